@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from jaxlife.interface.reading import ReadError, read_table, sources
+from jaxlife.interface.reading import ReadError, read_sample, read_table, sources
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLEAN = "time,event\n12.5,1\n1500,0\n20,1\n"
@@ -66,6 +66,7 @@ def test_named_encoding():
         "Time, h\n12,5\n1500+\n20,0\n",
         "strength\n12,5\n1\u202f500+\n20\n",
         "time,event\n\uff11\uff12\uff0e\uff15,1\n1500,0\n20,1\n",
+        "Hours,R (ohm),U1\n12.5,3,2\n1500+,4,5\n20,2,7\n",
         "12.5 1500+ 20",
         "12.5, 1500 +, 20,",
         "12.5,1500+,20",
@@ -131,6 +132,11 @@ def test_an_option_settles_what_is_ambiguous(text, message, options):
         ("time\n5\ninf", "not finite"),
         ("12a\n13\n14", "Row 1: '12a'"),
         ("12\nabc\n14", "Row 2.*'abc'"),
+        ("12 15 l8 20", "Value 3: 'l8' is not a number"),
+        ("12 15 x\n20\n21", "Row 1"),
+        ('""\n1\n', "Row 1"),
+        ("Unit,Hours,Status,Note\nU7,n/a,Failed,ran for days\nU8,5,Failed,", "Row 2, column 'Hours'"),
+        ("time,Failure mode\n5,wear\n6,", "'Failure mode'.*may say which units failed"),
         ("12,15,,20", "Value 3"),
         ("12,15, 20", "one number or two"),
         ("1,234", "one number or two"),
@@ -261,6 +267,22 @@ def test_a_long_file_is_exact_and_checked_to_its_last_row():
     np.testing.assert_array_equal(read(text).times, times)
     with pytest.raises(ReadError, match="Row 20002"):
         read(text + "x,1\n")
+
+
+def test_samples_equal_those_built_by_hand():
+    import jax
+
+    from jaxlife.sampling.sample import Sample
+
+    cases = {
+        "12 15+ 20": Sample([12.0, 15.0, 20.0], events=[1, 0, 1]),
+        "time,event,count,entry\n5,1,2,0\n7,0,3,1": Sample([5.0, 7.0], [1, 0], counts=[2, 3], entry=[0.0, 1.0]),
+        "time,removed\n1,2\n3,0": Sample.progressive([1.0, 3.0], [2, 0]),
+        "lower,upper,count\n,2,1\n2,4,0\n4,,5": Sample.interval([0.0, 2.0, 4.0], [2.0, 4.0, np.inf], [1, 0, 5]),
+        "lower,upper,entry\n2,3,1\n4,,4": Sample.interval([2.0, 4.0], [3.0, np.inf], entry=[1.0, 4.0]),
+    }
+    for text, expected in cases.items():
+        jax.tree.map(np.testing.assert_array_equal, read_sample(text), expected)
 
 
 def test_examples():

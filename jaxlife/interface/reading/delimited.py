@@ -166,7 +166,12 @@ def _title(text: str) -> tuple[str, str]:
     title, _, body = text.lstrip().partition("\n")
     items = body.lstrip()[:1000].partition("\n")[0].replace(", ", " ").split()
     plain = re.search(r"[^\W\d]{2}", title) and not re.match(r"\W*\d", title) and not re.search(r"[,;\t|]", title)
-    if plain and len(items) >= 3 and len(items) != len(_split_at_spaces(title.strip(), " ")):
+    if (
+        plain
+        and len(items) >= 3
+        and all(is_number(item) for item in items[:3])
+        and len(items) != len(_split_at_spaces(title.strip(), " "))
+    ):
         one_line = "\n" not in body.strip()
         if one_line or sum(role_of(word) is not None for word in title.split()[:50]) < 2 or len(items) > 6:
             return title, body
@@ -178,13 +183,13 @@ def _bare_list(text: str, decimal: str | None) -> list[str] | None:
     text = text.strip()
     if enclosed := re.fullmatch(r"(?:c?\(|\[)([^()\[\]]*)[)\]]", text):
         text = enclosed[1].strip()
-    if not text or not re.fullmatch(r"[-+\d.,;eE*\s]+", text) or not re.match(r"[-+.\d]", text):
+    if not re.match(r"[-+.\d]", text):
         return None
+    if "\n" not in text:
+        return _list_items(text, decimal)
+    if not re.fullmatch(r"[-+\d.,;eE*\s]+", text) or not re.search(r"[^\S\n]|[,;]", text):
+        return None  # a table, or a column, whose rows have numbers to cite
     lines = [line for line in map(str.strip, text.split("\n")) if line]
-    if len(lines) == 1:
-        return _list_items(lines[0], decimal)
-    if not re.search(r"[^\S\n]|[,;]", text):
-        return None  # a column, whose rows have numbers to cite
     if all(line.endswith(",") for line in lines[:-1]) and not lines[-1].endswith(","):
         return _list_items(" ".join(lines), decimal)
     if max(len(re.split(r"[,;\s]+", line)) for line in lines[:HEAD_ROWS]) < 4:

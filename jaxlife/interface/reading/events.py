@@ -1,6 +1,7 @@
 """Status columns: which codes mean that a unit failed."""
 
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -27,7 +28,7 @@ def _code(cell: object) -> str:
     """A status in a standard spelling, so that `1`, `1.0` and `1,00`, or `Run-out` and `runout`, are equal."""
     if is_missing(cell):
         return ""
-    text = str(cell).strip().casefold()
+    text = unicodedata.normalize("NFKC", str(cell)).strip().rstrip(".").casefold()
     try:
         return f"{float(text.replace(',', '.')) + 0.0:.15g}"
     except ValueError:
@@ -47,7 +48,7 @@ def _distinct(column: Column) -> tuple[list[str], NDArray[np.intp]]:
 def status_evidence(column: Column, suspect: bool = False) -> str | None:
     """`words` if a column's values state who failed, `flags` if they might, and None if they are something else.
 
-    Under a `suspect` name, any short codes might.
+    Under a `suspect` name, so might short codes or empty cells.
     """
     if len({_code(cell) for cell in column.cells[:200]}) > 12:
         return None
@@ -57,6 +58,8 @@ def status_evidence(column: Column, suspect: bool = False) -> str | None:
         return "words"
     if suspect and filled and len(codes) <= 3 and all(len(code) == 1 or code in _YES | _NO for code in filled):
         return "flags"
+    if suspect and filled and "" in codes:
+        return "flags"  # a failure mode, left empty for the survivors
     if {code for code in filled & _SURVIVED if len(code) > 2} or (len(codes) > 1 and filled in ({"x"}, {"+"}, {"*"})):
         return "flags"
     return "flags" if len(codes) > 1 and filled and filled <= _YES | _NO | {"f"} else None

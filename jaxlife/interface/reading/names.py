@@ -62,7 +62,9 @@ def role_of(name: str) -> str | None:
     """
     stem = _stem(name)
     core = stem - _FILLER
-    if stem == {"r"}:
+    if stem in ({"r"}, {"l"}, {"u"}) and len(name.strip()) > 1:
+        return None  # R2, L10 or U (volts)
+    if stem == {"r"} or words(name[:200]) == ["r", "i"]:
         return "r"
     if stem & {"date", "timestamp", "id"}:
         return None

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,7 +15,11 @@ from jaxlife.interface.reading.numbers import is_missing, is_number
 
 HEAD_ROWS = 200  # the header is looked for in this many rows
 _TIME_ROLES = {"time", "time?", "lower", "upper", "start"}
-_DAMAGED_NUMBER = re.compile(r"[-<>~≤≥=.,\s]*\d\S*(?:\s\w{1,6})?")
+
+
+def _is_damaged_number(text: str) -> bool:
+    """Whether a text such as `12a`, `<5` or `300 hours` is more likely a value than a name."""
+    return bool(re.match(r"[-<>~≤≥=.,\s]*\d", text)) and not re.search(r"[^\W\d]{7}", text)
 
 
 def time_positions(row: Sequence[Cell], given: Collection[str]) -> list[int]:
@@ -23,7 +28,7 @@ def time_positions(row: Sequence[Cell], given: Collection[str]) -> list[int]:
         position
         for position, cell in enumerate(row)
         if isinstance(cell, str)
-        and not _DAMAGED_NUMBER.fullmatch(cell.strip())
+        and not _is_damaged_number(cell)
         and (role_of(cell) in _TIME_ROLES or any(same_name(name, cell) for name in given))
     ]
 
@@ -51,10 +56,14 @@ def find_header(rows: Sequence[Sequence[Cell]], given: Collection[str]) -> int |
     number below that name wins, so that settings such as `Temperature, 170` may stand above the table.
     """
 
-    def merit(index: int) -> tuple[bool, int, int, bool, int]:
+    def merit(index: int, below: Sequence[Cell] = ()) -> tuple[bool, bool, int, int, bool, int]:
         row = rows[index]
+        positions = time_positions(row, given)
+        numeric = any(p < len(below) and is_number(below[p]) for p in positions)
         roles = sum(role_of(str(cell)) is not None for cell in row)
-        return bool(time_positions(row, given)), roles, _filled(row), not _is_units(row), index
+        # Of two equal rows, a single cell is a title over the header, and a wide one a damaged row under it.
+        order = -index if _filled(row) > 1 else index
+        return numeric, bool(positions), _filled(row), roles, not _is_units(row), order
 
     offers: list[tuple[int, Sequence[Cell]]] = []
     run: list[int] = []
@@ -64,17 +73,16 @@ def find_header(rows: Sequence[Sequence[Cell]], given: Collection[str]) -> int |
         elif run:
             # A title such as "Failure times" must not outrank a wider header whose names are unknown.
             wide = [i for i in run if _filled(rows[i]) > 1] if _filled(row) > 1 else run
-            offers.append((max(wide or run, key=merit), row))
+            offers.append((max(wide or run, key=partial(merit, below=row)), row))
             run = []
     for index, below in offers:
-        numeric = any(p < len(below) and is_number(below[p]) for p in time_positions(rows[index], given))
-        if numeric and (_filled(rows[index]) > 1 or _filled(below) == 1):
+        if merit(index, below)[0] and (_filled(rows[index]) > 1 or _filled(below) == 1):
             return index
     if rows and time_positions(rows[0], given) and _filled(rows[0]) > 1 and not offers:
         return 0  # a header in which some names are numbers, or with no number under it
     if not offers:
-        return max(run, key=lambda i: (*merit(i)[:3], -i)) if len(run) == len(rows) > 0 else None
-    best = max((index for index, _ in offers), key=lambda i: (_filled(rows[i]) > 1, *merit(i)[:3], -i))
+        return max(run, key=lambda i: (*merit(i)[:4], -i)) if len(run) == len(rows) > 0 else None
+    best = max((index for index, _ in offers), key=lambda i: (_filled(rows[i]) > 1, *merit(i)[:4], -i))
     return best if best == 0 or not all(is_number(cell) or is_blank(cell) for cell in rows[0]) else None
 
 
@@ -135,8 +143,8 @@ def _rows(numbers: list[int]) -> str:
 def _check_above(grid: Grid, index: int, names: list[str], given: Collection[str]) -> None:
     """Refuse to pass over data, whether above the header or mistaken for it."""
     positions = time_positions(names, given)
-    filled = [name for name in names if name]
-    if not positions and any(is_missing(name) or _DAMAGED_NUMBER.fullmatch(name) for name in filled[:1]):
+    filled = [name for name in names if name] or [""]
+    if not positions and (_is_damaged_number(filled[0]) or is_missing(filled[0])):
         raise ReadError(
             f"Row {grid.numbers[index]}: {quote(filled[0])} is neither a number nor a column name. Correct it, or "
             "add a header such as 'time'."
