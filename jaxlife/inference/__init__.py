@@ -1,0 +1,1 @@
+"""Inference from one sample: likelihood, spacings, fits, posteriors, intervals and goodness of fit."""

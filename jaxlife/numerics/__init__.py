@@ -1,0 +1,1 @@
+"""Log-space arithmetic, special functions, solvers and quadrature. Nothing here knows statistics."""

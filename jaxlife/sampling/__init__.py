@@ -1,0 +1,1 @@
+"""Samples, and the censoring schemes that draw them."""

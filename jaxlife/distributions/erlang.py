@@ -1,0 +1,43 @@
+"""The gamma distribution of shape 2, in closed form: the base of the exponentiated gamma."""
+
+import math
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.logspace import epsilon, log, log1p
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.special import invert_x_minus_log1p, x_minus_log1p
+from jaxlife.numerics.tree import Real
+
+
+class Erlang(Distribution):
+    """S(x) = (1 + z) exp(-z), with z = rate x."""
+
+    rate: Real
+
+    def _formula(self, t: Points) -> Tail:
+        z, log_z = self.rate * t.x, log(self.rate) + t.log
+        cumhazard = x_minus_log1p(z)
+        tiny = z < epsilon(z)
+        return Tail(
+            log_p=-cumhazard,
+            log_cum=lambda: jnp.where(tiny, 2 * log_z - math.log(2), log(jnp.where(tiny, 1, cumhazard))),
+            log_rate=lambda: log(self.rate) + log_z - log1p(z),
+            log_pdf=lambda: log(self.rate) + log_z - z,
+        )
+
+    def _quantile(self, survival: Tail) -> Array:
+        # Where the cumulative hazard z² / 2 underflows, z need not.
+        tiny = survival.log_p > -(epsilon(survival.log_p) ** 2)
+        z = invert_x_minus_log1p(jnp.where(tiny, 1, -survival.log_p))
+        return jnp.where(tiny, math.sqrt(2) * jnp.exp(jnp.where(tiny, survival.other.log_p, 0) / 2), z) / self.rate
+
+    @classmethod
+    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+        cumhazard = jnp.exp(pilot.level)
+        return [{"rate": (cumhazard + jnp.sqrt(2 * cumhazard)) / jnp.exp(pilot.centre)}]

@@ -1,0 +1,57 @@
+"""The gamma distribution."""
+
+import functools
+from collections.abc import Mapping
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlife.distributions import generic
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.lognormal import rough_normal_score
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.logspace import log
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.special import log_gamma, log_incomplete_gamma
+from jaxlife.numerics.tree import Real
+
+
+class Gamma(Distribution):
+    """f(x) ∝ x ** (shape - 1) exp(-rate x). Censored likelihoods have derivatives of every order in the shape."""
+
+    shape: Real
+    rate: Real
+
+    def _formula(self, t: Points) -> Tail:
+        z, log_z = self.rate * t.x, log(self.rate) + t.log
+        tails = functools.cache(lambda: log_incomplete_gamma(self.shape, z, log_z))
+        return Tail.pair(
+            logsf=lambda: tails()[1],
+            logcdf=lambda: tails()[0],
+            log_pdf=lambda: self.shape * log_z - z - log_gamma(self.shape) - t.log,
+            log_hazard=lambda: tails()[2] - t.log,
+        )
+
+    def _quantile(self, survival: Tail) -> Array:
+        guess = _rough_log_quantile(self.shape, survival) - log(self.rate)
+        return generic.quantile(self, survival, lax.stop_gradient(guess))
+
+    def _mean(self) -> Array:
+        return self.shape / self.rate
+
+    @classmethod
+    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+        # In the far left tail the two shapes agree; in the bulk the gamma's grows as the square of the Weibull's.
+        failed = jnp.exp(pilot.survival.other.log_p)
+        shape = fixed.get("shape", pilot.shape * (1 + failed**0.6 * jnp.maximum(pilot.shape - 1, 0)))
+        if "rate" in fixed:
+            return [{"shape": jnp.exp(pilot.centre) * fixed["rate"] + 0.5}]
+        return [{"shape": shape, "rate": jnp.exp(_rough_log_quantile(shape, pilot.survival) - pilot.centre)}]
+
+
+def _rough_log_quantile(shape: Real, survival: Tail) -> Array:
+    """The larger of the left tail's power law and the Wilson-Hilferty approximation, for a rate of 1."""
+    cube_root = 1 - 1 / (9 * shape) + rough_normal_score(survival) / (3 * jnp.sqrt(shape))
+    power_law = (survival.other.log_p + log_gamma(shape + 1)) / shape
+    return jnp.maximum(power_law, log(shape) + 3 * log(jnp.maximum(cube_root, 0)))

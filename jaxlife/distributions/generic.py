@@ -1,0 +1,120 @@
+"""Everything a family needs, from nothing but its log survival function or log CDF."""
+
+import itertools
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.logform import Quantity, replay
+from jaxlife.numerics.logspace import epsilon, is_single, log
+from jaxlife.numerics.roots import find_root
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.tree import Real, float_dtype
+
+
+def survival(dist: Any, t: Points) -> Tail:
+    """The survival function from the methods that a user wrote. Its density is their derivative."""
+    density = {"log_pdf": lambda: dist.logpdf(t.x)} if "logpdf" in dist._written else {}
+    if {"logsf", "logcdf"} <= dist._written:
+        upper, lower = _written_tail(dist, "logsf", t), _written_tail(dist, "logcdf", t)
+        derived = lambda: jnp.where(upper.log_p < lower.log_p, upper.log_pdf, lower.log_pdf)  # noqa: E731
+        return Tail.pair(lambda: upper.log_p, lambda: lower.log_p, density.get("log_pdf", derived))
+    if "logsf" in dist._written:
+        tail = _written_tail(dist, "logsf", t)
+    else:
+        tail = _written_tail(dist, "logcdf", t).other if "logcdf" in dist._written else dist._formula(t)
+    return Tail.pair(lambda: tail.log_p, lambda: tail.other.log_p, **density) if density else tail
+
+
+def _written_tail(dist: Any, method: str, t: Points) -> Tail:
+    signs = [1 if dist._range(name)[0] >= 0 else 0 for name in dist._leaves]
+    in_log_space = []
+
+    def formula(x: Real, *values: Real) -> Real:
+        return getattr(dist._unflatten((), values), method)(x)
+
+    def evaluate(x: Real, log_x: Real, values: tuple[Real, ...]) -> tuple[Real, Real]:
+        result = replay(formula, [Quantity.of(x, 1, log_x), *map(Quantity.of, values, signs)])
+        in_log_space.append(result.sign < 0)
+        return result.value, result.log if result.sign < 0 else log(-result.value)
+
+    def derivative(x: Real, log_x: Real, *values: Real) -> Real:
+        _, (of_log_p, of_log_cum) = jax.jvp(lambda *t: evaluate(*t, values), (x, log_x), (x, jnp.ones_like(x)))
+        rising = 1 if method == "logcdf" else -1
+        return log(-rising * of_log_cum if in_log_space[0] else rising * of_log_p) - log_x
+
+    arguments = (*t, *dist.params.values())
+    log_p, log_cum = jnp.vectorize(lambda x, log_x, *values: evaluate(x, log_x, values))(*arguments)
+    name = "log_slope" if in_log_space[0] else "log_rate"
+    return Tail(log_p=log_p, log_cum=log_cum, **{name: lambda: jnp.vectorize(derivative)(*arguments)})
+
+
+def _excess_cumhazard(dist: Any, log_cum: Array, log_x: Array) -> Array:
+    return dist._survival(Points(jnp.exp(log_x), log_x)).log_cum - log_cum
+
+
+def quantile(dist: Any, survival: Tail, guess: Real = 0.0) -> Array:
+    """The root in log x of the log cumulative hazard, which for most lifetimes is nearly a straight line."""
+    target = survival.log_cum
+    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((dist, target))))
+    start = jnp.broadcast_to(jnp.asarray(guess, target.dtype), shape)
+    return jnp.exp(find_root(Partial(_excess_cumhazard, dist, target), start, np.asarray(4, target.dtype)))
+
+
+def mean(dist: Any) -> Array:
+    """The integral of x(h) exp(-h) over the cumulative hazard h, by the double-exponential rule."""
+    dtype = float_dtype(dist)
+    t = np.linspace(-3.5, 4.2 if is_single(np.zeros((), dtype)) else 6.2, 161)
+    log_h = t - np.exp(-t)
+    weights = ((t[1] - t[0]) * (1 + np.exp(-t)) * np.exp(log_h - np.exp(log_h))).astype(dtype)
+    # A first pass finds the nodes that overflow, which then stay out of the derivative.
+    log_cum = jnp.asarray(log_h.astype(dtype))
+    terms = weights * jax.lax.stop_gradient(dist)._quantile(Tail(log_cum=log_cum))
+    finite = jnp.isfinite(terms)
+    total = jnp.sum(jnp.where(finite, weights, 0) * dist._quantile(Tail(log_cum=jnp.where(finite, log_cum, 0))))
+    last = terms[jnp.max(jnp.where(finite, np.arange(t.size, dtype=np.int32), 0))]
+    unresolved = jnp.where(last >= jnp.max(jnp.where(finite, terms, 0)), np.inf, np.asarray(np.nan, dtype))
+    return jnp.where(jnp.abs(last) < epsilon(total) ** 0.6 * jnp.abs(total), total, unresolved)
+
+
+def starts(family: Any, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    """Try each parameter as a scale, a rate, a shape and so on, and keep what best matches the pilot's line."""
+    free = [name for name in family._leaves if name not in fixed]
+    options = [_candidates(family._range(name), pilot)[: 6 if len(free) < 5 else 3] for name in free]
+    picks = np.array(list(itertools.product(*(range(len(values)) for values in options))), np.int32)
+    columns = [jnp.stack(values)[picks[:, i]] for i, values in enumerate(options)]
+    offsets = np.array([-1, 0.7], pilot.level.dtype)
+    log_x = pilot.centre + offsets / pilot.shape
+
+    def misfit(*values: Real) -> Real:
+        dist = family._build(**fixed, **dict(zip(free, values, strict=True)))
+        error = jnp.sum((dist._survival(Points(jnp.exp(log_x), log_x)).log_cum - pilot.level - offsets) ** 2)
+        return jnp.where(jnp.isnan(error), np.inf, error)
+
+    errors, found = jax.vmap(misfit)(*columns), []
+    for _ in range(1 if len(free) < 3 else 4):
+        best = jax.lax.argmin(errors, 0, np.int32)
+        found.append({name: column[best] for name, column in zip(free, columns, strict=True)})
+        errors = jnp.where(np.arange(len(picks), dtype=np.int32) == best, np.inf, errors)
+    return found
+
+
+def _candidates(allowed: tuple[float, float], pilot: Pilot) -> list[Real]:
+    low, high = allowed
+    one, scale = jnp.ones_like(pilot.shape), jnp.exp(pilot.log_scale)
+    if math.isfinite(low) and math.isfinite(high):
+        return [one * (low + share * (high - low)) for share in (0.5, 0.15, 0.85)]
+    if math.isfinite(low) or math.isfinite(high):
+        sizes = [one, scale, 1 / scale, pilot.shape, 1 / pilot.shape, jnp.exp(-pilot.shape * pilot.log_scale)]
+        return [low + size if math.isfinite(low) else high - size for size in sizes]
+    # None is near zero, because the size of its start is the unit in which a real parameter is searched.
+    location = jnp.where(jnp.abs(pilot.log_scale) < 0.1, 0.1, pilot.log_scale)
+    return [location, scale, 1 / scale, one, -location * pilot.shape, -0.1 / scale]

@@ -1,0 +1,112 @@
+"""One tail of a distribution at some points, with everything that follows from it in log space."""
+
+import functools
+import math
+from collections.abc import Callable
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.numerics.logspace import epsilon, log, log1mexp, log1mexp_of_log
+from jaxlife.numerics.tree import Real
+
+
+class Tail:
+    """A tail probability P(x), which is the survival function or the CDF, beside the density f(x).
+
+    - `log_p` is log P.
+    - `log_cum` is log(-log P): the log cumulative hazard, if P is the survival function.
+    - `log_rate` is log(f / P): the log hazard, if P is the survival function.
+    - `log_slope` is `log_rate - log_cum`, the log of the size of the derivative of `log_cum` in x.
+    - `other` is the opposite tail, 1 - P.
+
+    Give one of the first two and, for densities, one of the next two: arrays, or functions that return them.
+    The rest is derived when it is first asked for, in an order that cancels exactly where P is near 0 or 1.
+    """
+
+    def __init__(self, **known: "Real | Callable[[], Real]") -> None:
+        self._known = known
+
+    @classmethod
+    def pair(cls, logsf: Real, logcdf: Real, log_pdf: Real = None, log_hazard: Real = None) -> "Tail":
+        """The survival function, where both tails can be computed directly."""
+
+        def side(log_p: Real, opposite: Callable[[], Tail], log_rate: Real = None) -> Tail:
+            tail: Tail = cls(
+                log_p=log_p,
+                log_cum=lambda: _log_minus(tail.log_p, opposite().log_p),
+                log_pdf=log_pdf,
+                log_rate=(lambda: tail.log_pdf - tail.log_p) if log_rate is None else log_rate,
+                other=opposite,
+            )
+            return tail
+
+        upper: Tail = side(logsf, lambda: lower, log_hazard)
+        lower: Tail = side(logcdf, lambda: upper)
+        return upper
+
+    def _get(self, name: str, derive: Callable[[], Real]) -> Real:
+        value = self._known.get(name, derive)
+        return value() if callable(value) else value
+
+    @functools.cached_property
+    def log_p(self) -> Real:
+        return self._get("log_p", lambda: -jnp.exp(self.log_cum))
+
+    @functools.cached_property
+    def log_cum(self) -> Real:
+        return self._get("log_cum", lambda: log(-self.log_p))
+
+    @functools.cached_property
+    def log_rate(self) -> Real:
+        return self._get("log_rate", lambda: self.log_slope + self.log_cum)
+
+    @functools.cached_property
+    def log_slope(self) -> Real:
+        return self._get("log_slope", lambda: self.log_rate - self.log_cum)
+
+    @functools.cached_property
+    def log_pdf(self) -> Real:
+        return self._get("log_pdf", lambda: self.log_rate + self.log_p)
+
+    @functools.cached_property
+    def other(self) -> "Tail":
+        return self._get("other", self._complement)
+
+    def _complement(self) -> "Tail":
+        other: Tail = Tail(
+            log_p=lambda: log1mexp_of_log(-self.log_p, self.log_cum),
+            log_cum=lambda: _log_minus(other.log_p, self.log_p),
+            log_rate=lambda: self.log_slope + (self.log_cum - other.log_p) + self.log_p,
+            log_slope=lambda: self.log_rate + (self.log_p - other.log_cum) - other.log_p,
+            log_pdf=lambda: self.log_pdf,
+            other=self,
+        )
+        return other
+
+    def raised(self, power: Real) -> "Tail":
+        """The tail P ** power."""
+        return Tail(
+            log_p=lambda: power * self.log_p,
+            log_cum=lambda: log(power) + self.log_cum,
+            log_rate=lambda: log(power) + self.log_rate,
+            log_slope=lambda: self.log_slope,
+        )
+
+
+def _log_minus(log_p: Real, log_complement: Real) -> Real:
+    """log(-log P). Where P rounds to 1, it is log(1 - P)."""
+    rounded = log_complement < math.log(epsilon(log_p))
+    return jnp.where(rounded, log_complement, log(-jnp.where(rounded, -1, log_p)))
+
+
+def log_between(lower: tuple[Real, Real], upper: tuple[Real, Real], narrow: Real, log_if_narrow: Real) -> Real:
+    """The log probability between two points, each given as (log CDF, log survival).
+
+    The difference is taken in the smaller tail. Where the points are too close for any difference, as
+    `narrow` says, the result is `log_if_narrow`.
+    """
+    left = upper[0] < np.log(0.5).item()
+    larger = jnp.where(left, upper[0], lower[1])
+    gap = larger - jnp.where(left, lower[0], upper[1])
+    return jnp.where(narrow, log_if_narrow, larger + log1mexp(jnp.where(narrow, 1, gap)))

@@ -1,0 +1,170 @@
+"""The posterior distribution function of a target: quantiles, shortest intervals and losses without a formula."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxlife.numerics.interpolation import cell_masses, mass_below
+from jaxlife.numerics.logspace import epsilon, is_single, log, sigmoid
+from jaxlife.numerics.quadrature import Grid, alternating
+from jaxlife.numerics.roots import find_root, value_and_slope
+from jaxlife.numerics.status import Status, first_fault, flag
+from jaxlife.numerics.tree import Node, Real
+
+
+class Spread(Node):
+    """A target over a grid, as scores: a rising function of it, of order 1 in the bulk and tame in the tails.
+
+    Along each innermost line the mass below a score is found by interpolation. That is smooth from line to
+    line, so the outer axes sum it as accurately as any other integrand.
+    """
+
+    grid: Grid
+    scores: Array
+    cells: Array
+    middle: Array
+    width: Array
+    unlink: Any
+    monotone: bool
+
+    def value(self, score: Array) -> Array:
+        """The target at a score."""
+        return self.unlink(self.middle + self.width * jnp.sinh(score / 3))
+
+    def cdf(self, score: Array) -> Array:
+        line = functools.partial(mass_below, level=score, monotone=self.monotone)
+        flat = (part.reshape(-1, part.shape[-1]) for part in (self.scores, self.cells))
+        return jnp.sum(jax.vmap(line)(*flat))
+
+    def score_at(self, q: Real) -> Array:
+        start = jnp.clip(log(q / (1 - q)) / 1.5, -3, 3)
+        return find_root(Partial(_cdf_excess, self, q), start, 0.25, tolerance=1e3 * epsilon(start))
+
+    def judge(self, score: Array, q: Real) -> Array:
+        """Whether every second node of every axis gives the same probability."""
+        if self.grid.checks is None:
+            return flag(jnp.isnan(score), Status.UNDEFINED)
+        self, score, q = lax.stop_gradient((self, score, q))
+        half = (slice(None, None, 2),) * self.scores.ndim
+        weights = jnp.exp(self.grid.log_weight[half])
+        error = self._replace(scores=self.scores[half], cells=cell_masses(weights / jnp.sum(weights))).cdf(score) - q
+        tolerance = max(self.grid.checks.tolerance, 1e3 * epsilon(score))  # type: ignore[union-attr]
+        allowed = tolerance * jnp.minimum(1, 10 * jnp.sqrt(jnp.minimum(q, 1 - q)))
+        return flag(~(jnp.abs(error) <= allowed) & (self.width > 0), Status.INACCURATE)
+
+
+def _cdf_excess(spread: Spread, q: Array, score: Array) -> Array:
+    return jnp.where(spread.width > 0, spread.cdf(score) - q, score)
+
+
+@functools.partial(jax.jit, static_argnums=3)
+def spread_of(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monotone: bool) -> tuple[Spread, Array]:
+    """The `Spread` of a target that has the values `unlink(linked)` at the nodes, and a status."""
+    weights = jnp.exp(grid.log_weight)
+    known = ~jnp.isnan(linked) & (weights > 0)
+    fixed_weights, fixed = lax.stop_gradient((weights, linked))
+    bulk = jnp.where((fixed_weights > 1e-3 * jnp.max(fixed_weights)) & jnp.isfinite(fixed), fixed_weights, 0)
+    middle = fixed.ravel()[lax.argmax(bulk.ravel(), 0, np.int32)]
+    width = 3.75 * jnp.sum(jnp.where(bulk > 0, bulk * jnp.abs(fixed - middle), 0)) / jnp.sum(bulk)
+    huge = 1e15 if is_single(linked) else 1e100
+    tame = jnp.abs(fixed - middle) < huge * width
+    ratio = jnp.where(tame, (jnp.where(tame, linked, middle) - middle) / jnp.where(width > 0, width, 1), 0)
+    scores = 3 * jnp.arcsinh(jnp.where(tame, ratio, huge * jnp.sign(jnp.where(known, fixed - middle, 0))))
+    # A target that does not vary is its own quantile, and keeps its derivative.
+    middle = jnp.where(width > 0, middle, jnp.sum(bulk * jnp.where(bulk > 0, linked, 0)) / jnp.sum(bulk))
+    undefined = jnp.sum(jnp.where(known, 0, fixed_weights)) > 1e-6
+    return Spread(grid, scores, cell_masses(weights), middle, width, unlink, monotone), flag(
+        undefined, Status.UNDEFINED
+    )
+
+
+@jax.jit
+def quantile(spread: Spread, q: Array) -> tuple[Array, Array]:
+    """A quantile of the target, and a status."""
+    score = spread.score_at(q)
+    value = spread.value(score)
+    return value, first_fault(flag(jnp.abs(score) > 100, Status.UNDEFINED), spread.judge(score, q))
+
+
+_ONE_SIDED = 11.0  # the log odds between the two tails at which the smaller counts as empty
+
+
+def _tails(level: Array, log_odds: Array) -> Array:
+    lower = (1 - level) * sigmoid(jnp.clip(log_odds, -_ONE_SIDED, _ONE_SIDED))
+    return jnp.stack([lower, lower + level])
+
+
+def _density_gap(spread: Spread, level: Array, log_odds: Array) -> Array:
+    def log_density(q: Array) -> Array:
+        score = spread.score_at(q)
+        slope = jnp.maximum(value_and_slope(spread.cdf, score)[1], epsilon(q) ** 2)
+        return log(slope) - log(jnp.maximum(value_and_slope(spread.value, score)[1], jnp.finfo(q.dtype).tiny))
+
+    lower, upper = jax.vmap(log_density)(_tails(level, log_odds))
+    beyond = log_odds - jnp.clip(log_odds, -_ONE_SIDED, _ONE_SIDED)
+    return jnp.where(spread.width > 0, lower - upper + 1e3 * beyond, log_odds)
+
+
+@jax.jit
+def shortest_interval(spread: Spread, level: Array) -> tuple[Array, Array]:
+    """The interval of this probability whose ends have equal densities, or that starts at an end of the range."""
+    zero = jnp.zeros_like(level)
+    log_odds = find_root(Partial(_density_gap, spread, level), zero, 0.5, tolerance=epsilon(level) ** 0.5)
+    at_end = jnp.stack([log_odds <= -_ONE_SIDED, log_odds >= _ONE_SIDED])
+    q = jnp.where(at_end[0], level, jnp.where(at_end[1], 1 - level, _tails(level, log_odds)))
+    ends, codes = jax.vmap(quantile, (None, 0))(spread, q)
+    seen = spread.grid.log_weight > -np.inf
+    extremes = jnp.stack([jnp.min(jnp.where(seen, spread.scores, 0)), jnp.max(jnp.where(seen, spread.scores, 0))])
+    ends = jnp.where(at_end, spread.value(jnp.where(at_end, lax.stop_gradient(extremes), 0)), ends)
+    return ends, first_fault(*codes)
+
+
+def _loss_slope(loss: Any, estimate: Array, truth: Array) -> Array:
+    return value_and_slope(lambda d: loss(d, truth), estimate)[1]
+
+
+def _slope_terms(spread: Spread, loss: Any, score: Array) -> tuple[Array, Array]:
+    """The slope of the expected loss: terms for the trapezoid rule, and the share of a kink at the estimate.
+
+    A kink makes the slope jump between two nodes. The jump is taken out, and put back through the CDF.
+    """
+    weights, estimate = jnp.exp(spread.grid.log_weight), spread.value(score)
+    matters = (weights > (1e-20 if is_single(score) else 1e-60)) & (jnp.abs(spread.scores) < 100)
+    nudge = epsilon(score) ** 0.5
+    near = jnp.abs(spread.scores - score) < nudge
+    truths = spread.value(jnp.where(matters & ~near, spread.scores, score + nudge))
+    sides = _loss_slope(loss, estimate, spread.value(score + np.array([-nudge, nudge], score.dtype)))
+    jump = sides[0] - sides[1]
+    slopes = _loss_slope(loss, estimate, truths) - jnp.where((spread.scores < score) & ~near, jump, 0)
+    return jnp.where(matters, weights * slopes, 0), jump * spread.cdf(score)
+
+
+def _expected_slope(spread: Spread, loss: Any, score: Array) -> Array:
+    terms, kink = _slope_terms(spread, loss, score)
+    return jnp.where(spread.width > 0, jnp.sum(terms) + kink, score)
+
+
+@jax.jit
+def least_expected_loss(spread: Spread, loss: Any) -> tuple[Array, Array]:
+    """The Bayes estimate under any loss, and a status."""
+    slope = Partial(_expected_slope, spread, loss)
+    score = find_root(slope, jnp.zeros_like(spread.middle), 0.25, tolerance=epsilon(spread.middle) ** 0.6)
+    estimate = spread.value(score)
+
+    spread, loss, slope, score = lax.stop_gradient((spread, loss, slope, score))
+    curvature, grid = value_and_slope(slope, score)[1], spread.grid
+    found = flag(~(curvature > 0), Status.NOT_CONVERGED)
+    if grid.checks is None:
+        return estimate, found
+    losses = loss(spread.value(score), spread.value(spread.scores))
+    exists = grid.log_total(grid.log_weight + log(jnp.abs(losses)), ~jnp.isnan(losses), Status.NO_MOMENT)[1]
+    terms = _slope_terms(spread, loss, score)[0]
+    ripple = sum(jnp.abs(jnp.sum(terms * alternating(terms, axis))) for axis in range(terms.ndim))
+    smooth = flag(ripple > max(grid.checks.tolerance, 1e-4 * is_single(score)) * curvature, Status.INACCURATE)
+    return estimate, first_fault(found, flag((exists == Status.NO_MOMENT.value) & (spread.width > 0), exists), smooth)

@@ -1,0 +1,95 @@
+"""Quadrature rules for posteriors. The default needs no name, checks itself and refines itself."""
+
+from typing import NamedTuple
+
+from jaxlife.numerics.checks import whole_number
+from jaxlife.numerics.quadrature import Checks
+from jaxlife.numerics.tree import Node
+
+
+class GaussLaguerre(Node):
+    """Plain Gauss-Laguerre quadrature on (0, ∞) in each parameter, as the older literature used it.
+
+    It is applied as given, with no check and no refinement. Its nodes ignore the data, so it is 1% off for a
+    Gamma(16) posterior at 19 nodes, and worse for a narrower one. Use it to reproduce published numbers.
+    """
+
+    nodes: int
+
+    def __post_init__(self) -> None:
+        self._set(nodes=whole_number("nodes", self.nodes, least=2))
+        if self.nodes > 150:
+            raise ValueError(f"nodes must be at most 150, beyond which the weights underflow, got {self.nodes}.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, GaussLaguerre) and self.nodes == other.nodes
+
+    def __hash__(self) -> int:
+        return self.nodes
+
+
+class Resolution(NamedTuple):
+    """One rung of the default rule: trapezoid nodes under a sinh map, centred and scaled at the mode."""
+
+    nodes: tuple[int, ...]  # for each axis, outermost first
+    reach: float  # in standard deviations
+    checks: Checks
+    nested: bool = True  # each inner axis is centred and scaled anew at each node of the outer ones
+    core: float = 2.0
+    smooth_nodes: tuple[int, ...] | None = None  # for quantiles and modes, if they need more
+
+
+_STUDY, _EXACT = (2e-3, 1e-6), (1e-4, 1e-7)
+
+# A study starts each replication on the first rung and climbs only if the checks fail. Its tolerances give
+# errors near 1e-5, far below Monte Carlo error. One sample starts higher, and gets 1e-7 or better.
+LADDERS: dict[int, tuple[Resolution, ...]] = {
+    1: (
+        Resolution((22,), 10, Checks(*_STUDY, probes=1), nested=False, core=3, smooth_nodes=(46,)),
+        Resolution((96,), 200, Checks(*_STUDY)),
+        Resolution((512,), 4000, Checks(1e-6, 1e-8)),
+        Resolution((8192,), 4000, Checks(1e-5, 1e-7)),
+    ),
+    2: (
+        Resolution((44, 44), 24, Checks(*_STUDY, probes=2), nested=False),
+        Resolution((96, 64), 200, Checks(*_STUDY)),
+        Resolution((192, 128), 1500, Checks(*_EXACT)),
+        Resolution((640, 512), 4000, Checks(*_EXACT)),
+    ),
+    3: (
+        Resolution((48, 32, 32), 40, Checks(5e-3, 1e-5)),
+        Resolution((96, 64, 64), 400, Checks(1e-3, 1e-6)),
+        Resolution((224, 128, 128), 1500, Checks(1e-3, 1e-6)),
+    ),
+    4: (
+        Resolution((48, 32, 32, 32), 40, Checks(5e-3, 1e-5)),
+        Resolution((72, 44, 44, 44), 100, Checks(5e-3, 1e-5)),
+    ),
+}
+RUNGS = max(map(len, LADDERS.values()))
+FIRST_FOR_ONE_SAMPLE = {1: 2, 2: 2, 3: 1, 4: 0}
+MAX_NODES = 1 << 23
+
+Rule = GaussLaguerre | Resolution
+
+
+def resolution(dimension: int, rung: int) -> Resolution:
+    """A rung of the default rule, or its top one."""
+    ladder = LADDERS[dimension]
+    return ladder[min(rung, len(ladder) - 1)]
+
+
+def check_rule(rule: object, free: tuple[str, ...]) -> None:
+    """Require a rule that can be laid over these parameters."""
+    if rule is not None and not isinstance(rule, GaussLaguerre):
+        raise ValueError(f"rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), got {rule!r}.")
+    if len(free) > max(LADDERS):
+        raise ValueError(
+            f"quadrature covers at most {max(LADDERS)} free parameters, and there are {len(free)} "
+            f"({', '.join(free)}); fix some of them."
+        )
+    if rule is not None and rule.nodes ** len(free) > MAX_NODES:
+        raise ValueError(
+            f"{rule.nodes} nodes on {len(free)} parameters make {rule.nodes ** len(free):,}, and the limit is "
+            f"{MAX_NODES:,}; use at most {int(MAX_NODES ** (1 / len(free)))} nodes."
+        )

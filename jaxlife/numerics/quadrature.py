@@ -1,0 +1,145 @@
+"""The trapezoid rule on a grid of nodes, with checks of its own accuracy.
+
+For a smooth integrand that dies away, the rule's error falls exponentially with the number of nodes. Two things
+can go wrong, and both show in the terms. If the nodes are too sparse, every second node gives another sum. If the
+grid is too short, or the integral is infinite, the terms at its edge are not negligible.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife.numerics.logspace import is_single, log
+from jaxlife.numerics.smallmatrix import Vector
+from jaxlife.numerics.status import Status, flag
+from jaxlife.numerics.tree import Node, Real, static
+
+SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
+
+
+def sinh_nodes(count: int, reach: float, core: float) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes out to ±reach and the logs of their widths: evenly spaced within ±core, and geometrically beyond."""
+    t, step = np.linspace(-1, 1, count, retstep=True)
+    stretch = math.asinh(reach / core)
+    return core * np.sinh(stretch * t), np.log(core * stretch * step * np.cosh(stretch * t))
+
+
+def along(vector: Real, axis: int, ndim: int) -> Real:
+    """A vector shaped to broadcast along one axis."""
+    return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
+
+
+class Checks(NamedTuple):
+    """How the sums over a grid are judged."""
+
+    tolerance: float  # for the gap to the rule with every second node; the rule's own error is near its square
+    edge: float  # for the share of the sum that lies at the edge of the grid
+    probes: int = 0  # so many nodes at each end of each axis lie far out, only to see if the integrand rises again
+
+
+class Grid(Node):
+    """Nodes, and the share of a density at each. Without `checks`, sums are taken on trust."""
+
+    coordinates: Vector  # each broadcasts to the shape of the grid
+    log_weight: Array  # -inf where the density could not be evaluated
+    log_widths: Vector  # for each axis, the log spacing of its nodes
+    centre: Vector  # a point where everything is well behaved
+    checks: Checks | None = static()
+
+    def total(self, terms: Array, known: Real, infinite: Status, signed: bool = False) -> tuple[Array, Array]:
+        """The sum of the `known` terms, and a status, which is `infinite` if the edge dominates."""
+        known = known & jnp.isfinite(terms)
+        terms = jnp.where(known, terms, 0)
+        total = jnp.sum(terms)
+        if self.checks is None:
+            return total, flag(~jnp.any(known), Status.UNDEFINED)
+        terms = lax.stop_gradient(terms)
+        sizes = jnp.abs(terms) if signed else terms
+        size = jnp.sum(sizes) if signed else lax.stop_gradient(total)
+        ripple = sum(jnp.abs(jnp.sum(terms * alternating(terms, axis))) for axis in range(terms.ndim))
+        if self.checks.probes:
+            probes, rim = (_rim(terms, depth) for depth in (self.checks.probes, self.checks.probes + 1))
+            runaway = jnp.sum(jnp.where(probes, sizes, 0)) > size / 2
+            # Only a probe may fail to evaluate. Anywhere else, a finer grid has to find out what is hidden.
+            edge = jnp.sum(jnp.where(known | probes | (self.log_weight == -np.inf), jnp.where(rim, sizes, 0), np.inf))
+        else:
+            edge = jnp.sum(jnp.where(_border(known & (self.log_weight > -np.inf)), sizes, 0))
+            runaway = (edge > 1e-3 * size) | ~jnp.any(known)
+        least = 1e-5 if is_single(terms) else 0
+        accurate = (ripple <= max(self.checks.tolerance, 10 * least) * size) & (
+            edge <= max(self.checks.edge, least) * size
+        )
+        return total, flag(runaway, infinite, flag(~accurate, Status.INACCURATE))
+
+    def log_total(self, log_terms: Array, known: Real, infinite: Status) -> tuple[Array, Array]:
+        """`total`, for terms and a sum that are logarithms."""
+        known = known & (log_terms < np.inf)
+        log_terms = jnp.where(known, log_terms, -np.inf)
+        top = lax.stop_gradient(jnp.max(log_terms))
+        total, status = self.total(jnp.exp(log_terms - top), known, infinite)
+        return top + log(total), status
+
+    def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
+        """A pytree function at every node, in the shape of the grid. `cost` is its size in elements."""
+        values = _evaluate(function, self.coordinates, self.centre, self.log_weight, cost)
+        return jnp.broadcast_to(values, jnp.broadcast_shapes(*(u.shape for u in self.coordinates)))
+
+
+def alternating(like: Array, axis: int) -> np.ndarray:
+    """1, -1, 1, ... along an axis."""
+    return along((1 - 2 * (np.arange(like.shape[axis]) % 2)).astype(like.dtype), axis, like.ndim)
+
+
+def _rim(like: Array, depth: int) -> np.ndarray:
+    rim = np.ones(like.shape, bool)
+    rim[(slice(depth, -depth),) * like.ndim] = False
+    return rim
+
+
+def _border(inside: Array) -> Array:
+    """The nodes that lack a neighbour."""
+    padded = jnp.pad(inside, 1)
+    core = [slice(1, -1)] * inside.ndim
+    sides = (slice(None, -2), slice(2, None))
+    neighbours = [padded[(*core[:axis], side, *core[axis + 1 :])] for axis in range(inside.ndim) for side in sides]
+    return inside & ~functools.reduce(jnp.logical_and, neighbours)
+
+
+def _over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:
+    """Map over one axis at a time, so that what depends on few coordinates is computed for few nodes."""
+    if coordinates[0].ndim == 0:
+        return function(coordinates)
+    varying = [i for i, u in enumerate(coordinates) if u.shape[0] > 1]
+
+    def inner(moving: list[Array]) -> Array:
+        chosen = dict(zip(varying, moving, strict=True))
+        return _over_nodes(function, tuple(chosen[i] if i in chosen else u[0] for i, u in enumerate(coordinates)), cost)
+
+    moving = [coordinates[i] for i in varying]
+    nodes = math.prod(jnp.broadcast_shapes(*(u.shape for u in coordinates)))
+    return jax.vmap(inner)(moving) if nodes * cost <= SLAB else lax.map(inner, moving)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
+def _evaluate(function: Any, coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int) -> Array:
+    return _over_nodes(function, coordinates, cost)
+
+
+@_evaluate.defjvp
+def _evaluate_jvp(cost: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+    # Far nodes overflow, and reverse mode would turn their zero weights into NaN. They are differentiated at
+    # the centre instead, and then left out. Without weights, the function is the log density itself.
+    function, coordinates, centre, log_weight = primals
+    values = _evaluate(*primals, cost)
+    heights = lax.stop_gradient(values if log_weight is None else log_weight)
+    heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
+    matters = jnp.isfinite(values) & (heights > jnp.max(heights) - (40 if is_single(values) else 150))
+    safe = tuple(jnp.where(matters, u, middle) for u, middle in zip(coordinates, centre, strict=True))
+    _, tangent = jax.jvp(lambda f: _over_nodes(f, safe, cost), (function,), (tangents[0],))
+    return values, jnp.where(matters, tangent, 0)

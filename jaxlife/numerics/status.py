@@ -1,0 +1,90 @@
+"""Why a number is, or is not, an answer."""
+
+import enum
+import inspect
+import warnings
+from pathlib import Path
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.numerics.tree import Real, is_concrete
+
+
+class NoAnswerWarning(UserWarning):
+    """Valid input had no finite answer, and NaN was returned."""
+
+
+class Status(enum.IntEnum):
+    """The outcome of an estimate. Under `jit` or `vmap` it is an integer array with these values."""
+
+    OK = 0
+    INACCURATE = 1
+    NOT_CONVERGED = 2
+    NO_MAXIMUM = 3
+    UNBOUNDED = 4
+    NO_MOMENT = 5
+    IMPROPER = 6
+    NO_FAILURES = 7
+    UNDEFINED = 8
+
+    @property
+    def message(self) -> str:
+        """The outcome as a sentence."""
+        return _MESSAGES[self]
+
+    def __str__(self) -> str:
+        return self.name.lower()
+
+
+_MESSAGES = {
+    Status.OK: "converged",
+    Status.INACCURATE: "the quadrature could not reach its accuracy, even on its finest grid",
+    Status.NOT_CONVERGED: "no solution was found within the limit of steps; there may be none",
+    Status.NO_MAXIMUM: "there is no interior maximum: the objective levels off towards a boundary or along a ridge",
+    Status.UNBOUNDED: "the likelihood is unbounded: it keeps rising towards a boundary, as far as floats reach",
+    Status.NO_MOMENT: "the posterior moment that this loss needs does not exist: its integrand does not die away",
+    Status.IMPROPER: "the posterior is improper, or its tails are too heavy to integrate",
+    Status.NO_FAILURES: "no unit failed, so there is no finite estimate",
+    Status.UNDEFINED: "the value is undefined or not finite for these data and parameters",
+}
+
+
+def flag(condition: Real, status: Real, otherwise: Real = Status.OK) -> Real:
+    """`status` where the condition holds, as a 32-bit code."""
+    status, otherwise = (np.int32(code) if isinstance(code, Status) else code for code in (status, otherwise))
+    return jnp.where(condition, status, otherwise)
+
+
+def first_fault(*codes: Real) -> Real:
+    """The first code that is not OK, since later faults follow from it."""
+    result = codes[-1]
+    for code in reversed(codes[:-1]):
+        result = flag(code != 0, code, result)
+    return result
+
+
+def answer(value: Real, code: Real) -> Real:
+    """The value if the code is OK. Otherwise NaN, whose derivative is NaN and not a silent zero."""
+    return value * jnp.where(code == 0, 1, np.asarray(np.nan, jnp.result_type(value)))
+
+
+def readable(code: Any) -> Any:
+    """A `Status` for one concrete code; a batched or traced code stays an array."""
+    return Status(int(code)) if is_concrete(code) and np.ndim(code) == 0 else code
+
+
+def warn_if_failed(what: str, code: Any, advice: str = "") -> None:
+    """Warn, in the caller's name, about a concrete code that is not OK."""
+    status = readable(code)
+    if isinstance(status, Status) and status != Status.OK:
+        warn(f"{what} is NaN: {status.message}{advice}.")
+
+
+def warn(message: str) -> None:
+    """Issue a `NoAnswerWarning` that points at the first frame outside this package."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, NoAnswerWarning, stacklevel=level)
