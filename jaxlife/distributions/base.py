@@ -207,6 +207,11 @@ class Distribution(Node, metaclass=_Family):
         """A distribution on (0, ∞), and the threshold that is added to it."""
         return self, 0.0
 
+    @classmethod
+    def _width(cls) -> int:
+        """How many numbers the survival function works on for each point."""
+        return 1
+
     # The machinery behind both.
 
     @classmethod

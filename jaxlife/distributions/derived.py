@@ -16,6 +16,10 @@ class Derived(Distribution):
     def _base(self) -> Distribution:
         return self._base_family._build(**self.params)
 
+    @classmethod
+    def _width(cls) -> int:
+        return cls._base_family._width()
+
 
 def derive(
     construction: Callable[[Any], type[Distribution]],

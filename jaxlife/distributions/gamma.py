@@ -41,6 +41,10 @@ class Gamma(Distribution):
         return self.shape / self.rate
 
     @classmethod
+    def _width(cls) -> int:
+        return 32
+
+    @classmethod
     def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
         # In the far left tail the two shapes agree; in the bulk the gamma's grows as the square of the Weibull's.
         failed = jnp.exp(pilot.survival.other.log_p)

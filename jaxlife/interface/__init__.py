@@ -1,0 +1,1 @@
+"""Reading files, and showing results: tables, plots and the command line."""

@@ -165,7 +165,7 @@ class Sample(Node):
         upper: Real = None,
         n_exact: int | None = None,
     ) -> None:
-        ones = np.ones(times.shape, times.dtype)
+        ones = np.broadcast_to(np.ones((), times.dtype), times.shape)
         if counts is not None:
             _check_counts("counts", counts)
             if is_concrete(counts) and not counts.any():

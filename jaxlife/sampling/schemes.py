@@ -54,12 +54,24 @@ class Scheme(Node):
         """
         return as_sample(self.draw(key, distribution)), 0.0 if self.smooth else None
 
+    def _rows(self) -> int | None:
+        """At most how many rows a draw works on, if that is known without tracing one."""
+        return None
+
 
 class BuiltIn(Scheme):
     """A scheme of this package, which writes `_simulate` for parameters of one float type."""
 
+    _size_field: ClassVar[str] = "r"  # the field that sets the size of a draw, if the scheme has it; else `n` does
+
     def _simulate(self, key: Array, dist: Distribution, dtype: np.dtype) -> tuple[Sample, Real]:
         raise NotImplementedError
+
+    def _rows(self) -> int | None:
+        fields = self.__dict__
+        if type(self).draw is not BuiltIn.draw:
+            return None
+        return 2 * fields["removals"].shape[-1] if "removals" in fields else fields.get(self._size_field, fields["n"])
 
     def draw(self, key: Array, distribution: Distribution) -> Sample:
         """Simulate one life test of units with this distribution."""

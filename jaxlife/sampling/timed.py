@@ -105,6 +105,7 @@ class HybridI(Timed):
 class HybridII(Timed):
     """`n` units run until the `r`-th failure or until `time`, whichever comes last."""
 
+    _size_field = "n"
     n: int
     r: int
     time: Real

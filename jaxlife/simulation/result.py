@@ -1,0 +1,214 @@
+"""The result of a simulation."""
+
+import math
+import os
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife.numerics.checks import check_choice, whole_number
+from jaxlife.numerics.random import seed_words
+from jaxlife.numerics.status import Status
+from jaxlife.sampling.sample import Sample
+from jaxlife.simulation.chunks import precision
+from jaxlife.simulation.metrics import Width
+from jaxlife.simulation.replication import Setup, replication_key
+from jaxlife.simulation.study import Study
+from jaxlife.simulation.summary import Summary
+from jaxlife.simulation.tails import is_heavy
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+
+
+class Row(NamedTuple):
+    estimator: str
+    target: str
+    metric: str
+    value: float
+    mcse: float
+    failed: int
+    heavy_tail: bool
+
+
+COLUMNS = (*Row._fields, "baseline", "pairs", "reason")
+
+
+class Cell(NamedTuple):
+    """One study of a result, with the summary that gives its rows."""
+
+    keys: dict[str, Any]
+    study: Study
+    setup: Setup
+    summary: Summary
+
+    def _series(self) -> Iterator[tuple[int, str, str, bool]]:
+        """Each series' index, target and metric, and whether it is a risk or a width: the smaller the better."""
+        targets, losses, metrics = (list(part) for part in (self.study.targets, self.study.losses, self.study.metrics))
+        quantities = self.setup.quantities
+        for index, series in enumerate(self.setup.series):
+            target, metric = quantities[series.quantity]
+            name = "distribution" if target is None else targets[target]
+            if metric is not None:
+                yield index, name, metrics[metric], isinstance(self.setup.metrics[metric], Width)
+            elif series.kind == "loss":
+                yield index, name, losses[series.loss], True
+            else:
+                yield index, name, "mse" if series.kind == "squared" else "bias", series.kind == "squared"
+
+    def _applies(self, series: int, estimator: int) -> bool:
+        quantity = self.setup.quantities[self.setup.series[series].quantity]
+        return self.setup.applies(quantity, self.setup.estimators[estimator])
+
+    def _is_heavy(self, series: int, estimator: int) -> bool:
+        kinds = [one.kind for one in self.setup.series]
+        of_errors = kinds[series] == "error"
+        series += of_errors  # errors are judged by their squares, which come next
+        at, summary = (series, estimator, estimator), self.summary
+        largest = summary.largest[series - kinds[:series].count("error"), estimator]
+        moments = int(summary.pairs[at]), summary.mean[at], summary.squares[at]
+        return bool(summary.infinite[at]) or is_heavy(largest, *moments, root=of_errors)
+
+    def rows(self) -> Iterator[Row]:
+        for estimator, label in enumerate(self.study.estimators):
+            for series, target, metric, is_cost in self._series():
+                if not self._applies(series, estimator):
+                    continue
+                value, error, count = self.summary.average(series, estimator)
+                heavy = (is_cost or metric == "bias") and self._is_heavy(series, estimator)
+                rest = error, self.summary.replications - count, heavy
+                if metric == "bias":
+                    truth = self.summary.truths[list(self.study.targets).index(target)]
+                    yield Row(label, target, "mean", value + float(truth), *rest)
+                yield Row(label, target, metric, value, *rest)
+
+    def efficiencies(self, baseline: str) -> Iterator[tuple[Any, ...]]:
+        check_choice("estimator", baseline, self.study.estimators)
+        base = list(self.study.estimators).index(baseline)
+        for estimator, label in enumerate(self.study.estimators):
+            for series, target, metric, is_cost in self._series():
+                if is_cost and estimator != base and self._applies(series, estimator) and self._applies(series, base):
+                    heavy = self._is_heavy(series, estimator) or self._is_heavy(series, base)
+                    yield label, baseline, target, metric, *self.summary.ratio(series, base, estimator), heavy
+
+    def failures(self) -> Iterator[tuple[str, str, str, str, int]]:
+        for estimator, label in enumerate(self.study.estimators):
+            for index, target, metric, _ in self._series():
+                series = self.setup.series[index]
+                counts = self.summary.reasons[series.quantity, estimator]
+                if not self._applies(index, estimator):
+                    continue
+                if series.kind in ("error", "metric"):
+                    name = "estimate" if series.kind == "error" else metric
+                    yield from ((label, target, name, str(s), int(counts[s])) for s in list(Status)[1:] if counts[s])
+                elif undefined := int(counts[0] - self.summary.pairs[index, estimator, estimator]):
+                    yield label, target, metric, str(Status.UNDEFINED), undefined
+
+    def relative_error(self) -> float:
+        """The largest standard error of a risk, as a share of it; infinite if one cannot be trusted."""
+        risks = [row for row in self.rows() if row.metric == "mse" or row.metric in self.study.losses]
+        if any(row.heavy_tail or not math.isfinite(row.mcse) for row in risks):
+            return math.inf
+        return max(row.mcse / abs(row.value) if row.mcse else 0.0 for row in risks)
+
+    def check_truths(self) -> None:
+        for label, truth in zip(self.study.targets, self.summary.truths, strict=True):
+            if not np.isfinite(truth):
+                raise ValueError(
+                    f"the target {label!r} is {truth} for {self.study.truth}, so it has no error; drop it."
+                )
+
+
+class Result:
+    """What `jl.simulate` and `jl.sweep` return. It prints as a table.
+
+    Attributes:
+        seed: the seed of the run.
+        dtype: "float32" or "float64".
+        devices: the names of the devices that did the work.
+    """
+
+    def __init__(self, cells: list[Cell], seed: int, dtype: str, devices: tuple[str, ...]) -> None:
+        self._cells, self.seed, self.dtype, self.devices = cells, seed, dtype, devices
+
+    @property
+    def replications(self) -> int:
+        """How many replications were run. If the cells of a sweep stopped at a precision, it is the most in any."""
+        return max(cell.summary.replications for cell in self._cells)
+
+    def _frame(self, rows: Any, columns: tuple[str, ...]) -> "pd.DataFrame":
+        import pandas as pd
+
+        records = [(*cell.keys.values(), *row) for cell in self._cells for row in rows(cell)]
+        return pd.DataFrame(records, columns=[*self._cells[0].keys, *columns])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A tidy frame, with a row for each estimator, target and metric, and for each cell of a sweep.
+
+        `value` is the average over the replications in which the estimate exists, `mcse` its Monte Carlo standard
+        error, and `failed` the number of the others. `heavy_tail` says that a few replications dominate the average,
+        so that neither it nor its standard error is to be trusted.
+        """
+        return self._frame(Cell.rows, Row._fields)
+
+    def efficiency(self, baseline: str) -> "pd.DataFrame":
+        """The risk of the estimator `baseline` over that of each other one: above 1, the other is the better.
+
+        Both risks are taken over the `pairs` replications in which both estimates exist. `mcse` allows for the two
+        having seen the same samples.
+        """
+        columns = "estimator", "baseline", "target", "metric", "value", "mcse", "pairs", "heavy_tail"
+        return self._frame(lambda cell: cell.efficiencies(baseline), columns)
+
+    def failures(self) -> "pd.DataFrame":
+        """How many replications `failed` for each `reason`, which names a `jl.Status`."""
+        return self._frame(Cell.failures, ("estimator", "target", "metric", "reason", "failed"))
+
+    def sample(self, replication: int, /, **cell: Any) -> Sample:
+        """The sample of one replication, drawn again. In a sweep, keyword arguments choose the cell."""
+        for name in cell:
+            check_choice("key of the grid", name, self._cells[0].keys)
+        chosen = [one for one in self._cells if all(np.array_equal(one.keys[k], v) for k, v in cell.items())]
+        if len(chosen) != 1:
+            raise ValueError(f"{len(chosen)} cells match {cell}; choose one, as in {self._cells[0].keys}.")
+        index, setup = whole_number("replication", replication, least=0), chosen[0].setup
+        if index >= chosen[0].summary.replications:
+            raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
+        with precision(self.dtype):
+            key = jax.random.wrap_key_data(seed_words(self.seed), impl="threefry2x32")
+            return jax.device_get(setup.scheme.draw(replication_key(key, *seed_words(index)), setup.truth))
+
+    def to_csv(self, path: str | os.PathLike | None = None) -> str:
+        """`to_frame()` as CSV text, which is also written to `path` if one is given.
+
+        A label that a spreadsheet would run as a formula gets an apostrophe before it.
+        """
+        from jaxlife.interface.export import csv_text, write_text
+
+        return write_text(csv_text(self.to_frame()), path)
+
+    def to_latex(self, path: str | os.PathLike | None = None) -> str:
+        """A `booktabs` table, with each value rounded by its standard error. It is also written to `path` if given."""
+        from jaxlife.interface.export import latex_text, write_text
+
+        return write_text(latex_text(self), path)
+
+    def plot(
+        self, x: str | None = None, metric: str = "mse", target: str | None = None, ax: "Axes | None" = None
+    ) -> "Axes":
+        """Draw one metric of one target for each estimator, with bands of two standard errors.
+
+        A sweep gives curves along the grid's key `x`, by default the one with the most values; one study gives
+        points. Hollow markers are heavy-tailed.
+        """
+        from jaxlife.interface.risk_plot import plot_risks
+
+        return plot_risks(self.to_frame(), list(self._cells[0].keys), x, metric, target, ax)
+
+    def __repr__(self) -> str:
+        from jaxlife.interface.tables import describe_result
+
+        return describe_result(self)

@@ -1,0 +1,158 @@
+"""Running a study, or a grid of studies."""
+
+import contextlib
+import itertools
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
+from jaxlife.numerics.tree import default_dtype, is_concrete
+from jaxlife.simulation.checkpoint import Checkpoint
+from jaxlife.simulation.chunks import Job
+from jaxlife.simulation.chunks import precision as working_precision
+from jaxlife.simulation.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.replication import Setup
+from jaxlife.simulation.result import COLUMNS, Cell, Result
+from jaxlife.simulation.runner import Run
+from jaxlife.simulation.sizing import choose_dtype, choose_sizes
+from jaxlife.simulation.study import Study
+
+
+def simulate(
+    study: Study,
+    replications: int,
+    seed: int = 0,
+    *,
+    chunk: int | None = None,
+    devices: Any = None,
+    dtype: Any = None,
+    checkpoint: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+    precision: float | None = None,
+) -> Result:
+    """Estimate the risks of a study by simulation.
+
+    The result depends on the study, the seed and the number of replications. The other arguments, apart from
+    `dtype` and `precision`, change it by rounding only.
+
+    Args:
+        study: a `jl.Study`.
+        replications: how many life tests to simulate; with `precision`, the most.
+        seed: a whole number from 0 to 2**64 - 1.
+        chunk: the most replications that a device takes at once. By default it suits the device.
+        devices: JAX devices, a count of them, or a platform such as "cpu". By default, every local device.
+        dtype: "float32" or "float64". By default float64, except on a TPU or with JAX's float64 turned off.
+        checkpoint: a file in which to save progress every few seconds. The same call resumes from it, and a call
+            with more replications extends it.
+        client: a `dask.distributed.Client`, whose workers then do the work.
+        progress: whether to show a progress bar. By default, only on a terminal.
+        precision: stop once every risk's standard error is at most this share of the risk.
+
+    >>> study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.TypeII(10, 8), {"mle": jl.estimators.MLE()})
+    >>> frame = jl.simulate(study, replications=100_000, seed=0).to_frame()
+    >>> frame.loc[frame["metric"] == "mean", "value"].round(1).item()  # exactly 2 · 8 / 7
+    2.3
+    """
+    return _run([({}, study)], replications, seed, chunk, devices, dtype, checkpoint, client, progress, precision)
+
+
+def sweep(
+    make_study: Callable[..., Study],
+    grid: Mapping[str, Iterable[Any]],
+    replications: int,
+    seed: int = 0,
+    *,
+    chunk: int | None = None,
+    devices: Any = None,
+    dtype: Any = None,
+    checkpoint: Any = None,
+    client: Any = None,
+    progress: bool | None = None,
+    precision: float | None = None,
+) -> Result:
+    """Simulate `make_study(**cell)` for every cell in the product of `grid`, a dict of lists.
+
+    Cells of the same shape share one compilation, and all use the same random numbers, so that differences between
+    them are precise and curves are smooth. The frame gains a column for each key. The other arguments are those of
+    `jl.simulate`, and apply to each cell.
+
+    >>> def make_study(rate):
+    ...     return jl.Study(jl.Exponential(rate=rate), jl.schemes.TypeII(10, 8), {"mle": jl.estimators.MLE()})
+    >>> frame = jl.sweep(make_study, {"rate": [1.0, 2.0]}, replications=1000).to_frame()
+    >>> low, high = frame.loc[frame["metric"] == "mse", "value"]
+    >>> round(high / low, 9)
+    4.0
+    """
+    if not callable(make_study):
+        raise ValueError(f"make_study must be a function that returns a Study, got {make_study!r}.")
+    if not isinstance(grid, Mapping) or not grid:
+        raise ValueError(f"grid must be a dict of lists, such as {{'n': [10, 20]}}, got {grid!r}.")
+    axes = {}
+    for name, values in grid.items():
+        if name in COLUMNS:
+            raise ValueError(f"the grid's key {name!r} is also a column of the result; rename it.")
+        if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
+            raise ValueError(f"grid[{name!r}] must be a list with at least one value, got {values!r}.")
+        axes[name] = [v.item() if getattr(v, "ndim", None) == 0 else v for v in listed]
+    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+    studies = [(cell, make_study(**cell)) for cell in cells]
+    return _run(studies, replications, seed, chunk, devices, dtype, checkpoint, client, progress, precision)
+
+
+def _run(
+    studies: list[tuple[dict[str, Any], Study]],
+    replications: int,
+    seed: int,
+    chunk: int | None,
+    devices: Any,
+    dtype: Any,
+    checkpoint: Any,
+    client: Any,
+    progress: bool | None,
+    precision: float | None,
+) -> Result:
+    from jaxlife.interface.progress import progress_bar
+
+    for _, study in studies:
+        check_instance("study", study, Study, "jl.Study(truth, scheme, estimators)")
+        if not is_concrete(study):
+            raise ValueError("jl.simulate cannot be traced; under jit, vmap or grad, use jl.risk.")
+    replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
+    if max(seed, replications) >= 1 << 64:
+        raise ValueError(f"seed and replications must be below 2**64, got {seed} and {replications}.")
+    chunk = None if chunk is None else whole_number("chunk", chunk)
+    if precision is not None:
+        check_scalar("precision", precision, 0, 1)
+    if client is not None and devices is not None:
+        raise ValueError("give devices or client, not both: each worker of a cluster uses its own devices.")
+
+    executor = LocalExecutor(devices) if client is None else ClusterExecutor(client)
+    with contextlib.closing(executor):
+        dtype = choose_dtype(dtype, executor.backend.platform, default_dtype())
+        with working_precision(dtype):
+            setups = [Setup.of(study, dtype) for _, study in studies]
+            jobs = [Job(setup, seed, choose_sizes(setup, executor.backend, chunk)) for setup in setups]
+
+        def cell(index: int, summary: Any) -> Cell:
+            return Cell(*studies[index], setups[index], summary)
+
+        def is_precise(index: int, summary: Any) -> bool:
+            return cell(index, summary).relative_error() <= precision  # type: ignore[operator]
+
+        store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, dtype)
+        run = Run(jobs, replications, executor, store, None if precision is None else is_precise)
+        with progress_bar(replications * len(jobs), progress) as report:
+            finished = run.finish(report)
+
+    cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
+    for one in cells:
+        one.check_truths()
+    if precision is not None and (worst := max(one.relative_error() for one in cells)) > precision:
+        reached = f"is {worst:.2g}" if np.isfinite(worst) else "is unknown, for a risk that is heavy-tailed or missing"
+        message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    return Result(cells, seed, dtype.name, tuple(sorted({name for saved in finished for name in saved.devices})))
