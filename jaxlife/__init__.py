@@ -26,7 +26,9 @@ from jaxlife.distributions.loglogistic import LogLogistic
 from jaxlife.distributions.lognormal import LogNormal
 from jaxlife.distributions.shifted import shifted
 from jaxlife.distributions.weibull import Weibull
+from jaxlife.inference.compare import compare
 from jaxlife.inference.fit import Fit, mle, mps
+from jaxlife.inference.goodness import goodness_of_fit
 from jaxlife.inference.ks import ks_test
 from jaxlife.inference.posterior import Posterior, posterior
 from jaxlife.inference.removals import removal_mle, removal_posterior
@@ -60,14 +62,17 @@ __all__ = [
     "Status",
     "Study",
     "Weibull",
+    "compare",
     "estimators",
     "exponentiated",
+    "goodness_of_fit",
     "ks_test",
     "losses",
     "metrics",
     "mle",
     "mps",
     "parameter",
+    "plots",
     "posterior",
     "priors",
     "read_sample",

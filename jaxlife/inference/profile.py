@@ -149,7 +149,7 @@ def _walk(
         )
         overflowing = distance(there.point, peak) > 0.8 * span
         open_ended = within & (level | overflowing) & (walk.outside == np.inf)
-        saturated = there.unit <= jnp.maximum(eps * jnp.abs(there.value), least)
+        saturated = (there.unit <= jnp.maximum(eps * jnp.abs(there.value), least)) & (growth < 1)
         beyond_floats = linked.covers_line & (linked.undo(side * there.value) == linked.undo(side * np.inf))
         outcome = jnp.select(
             [
@@ -181,9 +181,7 @@ def _walk(
     zero = jnp.zeros_like(top)
     first = station(peak, zero)
     # A target with no slope is either constant, as a fixed parameter is, or cannot be followed.
-    shifts = goal * jnp.sqrt(jnp.diagonal(covariance))
-    probes = jax.vmap(lambda sign: linked(tuple(u + sign * shifts[i] for i, u in enumerate(peak))))
-    constant = jnp.all(side * probes(np.array([-1, 1], top.dtype)) == first.value)
+    constant = linked.is_constant(peak, covariance)
     outcome = jnp.where(first.unit > 0, np.int32(_RUNNING), jnp.where(constant, np.int32(_AT_LIMIT), np.int32(_STUCK)))
     outcome = jnp.where(wanted & jnp.isfinite(first.value), outcome, np.int32(_STUCK))
     walk = _Walk(first, peak, first.value, zero + np.inf, zero + 2, zero + _SLACK, outcome, jnp.zeros((), np.int32))

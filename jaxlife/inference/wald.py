@@ -48,6 +48,13 @@ class Linked(Node):
             raise ValueError(f"an interval is for one number, but the target has shape {value.shape}; loop over it.")
         return value
 
+    def is_constant(self, point: Vector, covariance: Array) -> Array:
+        """Whether the target ignores the free parameters. One that has merely underflowed does not survive NaN."""
+        stderrs = jnp.sqrt(jnp.diagonal(covariance))
+        probe = jax.vmap(lambda score: self(tuple(u + score * stderrs[i] for i, u in enumerate(point))))
+        values = probe(np.array([0, -3, 3, np.nan], stderrs.dtype))
+        return jnp.all(values == values[0])
+
     def undo(self, linked: Array) -> Array:
         """The value of the target, from this scale."""
         if self.axis is not None:
@@ -74,6 +81,7 @@ class Line(NamedTuple):
 
     linked: Linked
     point: Vector
+    covariance: Array
     centre: Array
     stderr: Array
     move: Array
@@ -81,7 +89,7 @@ class Line(NamedTuple):
     @classmethod
     def through(cls, model: Model, point: Vector, covariance: Array, target: Target) -> "Line":
         linked = Linked(model, cast(target, float_dtype(point)))
-        return cls(linked, point, linked(point), *steepest(linked, point, covariance))
+        return cls(linked, point, covariance, linked(point), *steepest(linked, point, covariance))
 
     def at(self, score: Array) -> Array:
         """The target, on the linked scale, so many standard errors above its estimate."""
@@ -94,7 +102,7 @@ class Line(NamedTuple):
         ends = jax.vmap(self.at)(scores)
         # A target that turns back within the interval has no Wald interval, nor has one that moves without a slope.
         rising = jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
-        usable = jnp.where(self.stderr == 0, jnp.all(ends == self.centre), rising)
+        usable = jnp.where(self.stderr == 0, self.linked.is_constant(self.point, self.covariance), rising)
         return self.linked.undo(ends), flag(~(usable & jnp.isfinite(self.centre + self.stderr)), Status.UNDEFINED)
 
 

@@ -1,0 +1,155 @@
+"""Estimates of the survival function that assume no family: Kaplan-Meier's and Turnbull's. They work in NumPy."""
+
+import statistics
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife.inference.resampling import distinct_units
+from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.rows import Rows
+from jaxlife.numerics.tree import is_concrete
+from jaxlife.sampling.sample import Sample, as_sample
+
+_MAX_CYCLES = 5000
+
+
+class Curve(NamedTuple):
+    """A survival function that falls to `survival[i]` between `starts[i]` and `times[i]`, and is level elsewhere.
+
+    Attributes:
+        starts: equal to `times` at exact failures. Where it is earlier, the data do not say when the fall occurs.
+        lower, upper: pointwise confidence limits; NaN where there are none.
+        at_risk, failed: the numbers of units at each time; NaN for interval data.
+        origin: the earliest entry. The curve is conditional on survival to that time.
+        end: the last time at which anything was observed.
+    """
+
+    starts: np.ndarray
+    times: np.ndarray
+    survival: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+    at_risk: np.ndarray
+    failed: np.ndarray
+    origin: float
+    end: float
+
+
+def survival_curve(data: Any, level: float = 0.95) -> Curve:
+    """Kaplan-Meier's estimate, or Turnbull's if any failure is known only to an interval."""
+    sample = _concrete(data)
+    return kaplan_meier(sample, level) if sample._groups().intervals is None else turnbull(sample)
+
+
+def kaplan_meier(data: Any, level: float = 0.95) -> Curve:
+    """The product-limit estimate, with Greenwood's variance on the scale of log(-log S).
+
+    A unit censored at the time of a failure was at risk for it, and one that entered at that time was not.
+
+    >>> kaplan_meier(jl.Sample([1.0, 2.0, 3.0, 4.0], events=[1, 0, 1, 0])).survival.tolist()
+    [0.75, 0.375]
+    """
+    check_scalar("level", level, 0, 1)
+    sample = _concrete(data)
+    groups = sample._groups()
+    if groups.intervals is not None:
+        raise ValueError("the Kaplan-Meier estimate needs exact failure times, but some are intervals; use turnbull.")
+    times, failed = (np.asarray(column, float)[groups.failures.counts > 0] for column in groups.failures)
+    at_risk = from_time(groups.failures, times) + from_time(groups.censored, times) - from_time(groups.entries, times)
+    survivors = np.maximum(at_risk - failed, 0)
+    survival = np.cumprod(survivors / at_risk)
+    with np.errstate(all="ignore"):
+        stderr = np.sqrt(np.cumsum(failed / (at_risk * survivors))) / -np.log(survival)
+        spread = np.exp(statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr)
+        lower, upper = survival**spread, survival ** (1 / spread)
+    return Curve(times, times, survival, lower, upper, at_risk, failed, *_span(sample))
+
+
+def from_time(rows: Rows | None, times: np.ndarray) -> np.ndarray:
+    """The total count of the sorted rows that lie at or after each time."""
+    if rows is None:
+        return np.zeros(times.shape)
+    return np.append(np.cumsum(rows.counts[::-1], dtype=float)[::-1], 0)[np.searchsorted(rows.at, times)]
+
+
+def turnbull(data: Any) -> Curve:
+    """The nonparametric maximum-likelihood estimate under any censoring and left truncation (Turnbull, 1976).
+
+    >>> turnbull(jl.Sample.interval([0, 0, 1, 2], [1, 2, 2, np.inf])).survival.round(6).tolist()
+    [0.625, 0.25]
+    """
+    sample = _concrete(data)
+    lower, upper, entry, counts = (column.astype(float) for column in distinct_units(sample))
+    opens = np.where(lower == upper, np.nextafter(lower, -np.inf), lower)  # every row is now (opens, upper]
+
+    # Mass lies only where an interval's start is followed at once by an end. An entry counts as an end, since
+    # mass just before it costs that unit nothing.
+    ends = np.unique(np.concatenate([upper, entry[entry > entry.min()]]))
+    starts = np.unique(opens)
+    following = np.searchsorted(ends, starts, side="right")
+    innermost = np.append(following[1:] != following[:-1], True)
+    starts, ends = starts[innermost], ends[following[innermost]]
+
+    first, last = np.searchsorted(starts, opens), np.searchsorted(ends, upper, side="right")
+    mass = _self_consistent(first, last, np.searchsorted(starts, entry), counts, starts.size)
+    survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0)
+    kept = np.isfinite(ends) & (mass > 1e-7 / counts.sum())
+    starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
+    blank = np.full(np.count_nonzero(kept), np.nan)
+    return Curve(starts[kept], ends[kept], survival[kept], blank, blank, blank, blank, *_span(sample))
+
+
+def _self_consistent(
+    first: np.ndarray, last: np.ndarray, seen: np.ndarray, counts: np.ndarray, size: int
+) -> np.ndarray:
+    """The masses of `size` cells, given units that lie in the cells first..last-1 and were visible from `seen` on."""
+
+    def step(mass: np.ndarray) -> tuple[np.ndarray, float, float]:
+        """One EM step; and, before it, the log-likelihood and how far the masses are from a maximum."""
+        tail = np.append(np.cumsum(mass[::-1])[::-1], 0)
+        inside = np.where(last == first + 1, mass[first], tail[first] - tail[last])
+        by_interval, by_entry = counts / inside, counts / tail[seen]
+        gains = np.cumsum(np.bincount(first, by_interval, size + 1) - np.bincount(last, by_interval, size + 1))[:-1]
+        slopes = (gains - np.cumsum(np.bincount(seen, by_entry, size))) / by_entry.sum()
+        moved = mass * np.maximum(1 + slopes, 0)
+        return moved / moved.sum(), counts @ np.log(inside / tail[seen]), slopes.max()
+
+    mass = np.full(size, 1 / size)
+    with np.errstate(all="ignore"):
+        for _ in range(_MAX_CYCLES):
+            once, _, distance = step(mass)
+            if distance < 1e-9:
+                return once
+            # EM crawls. Extrapolating two of its steps, in logs, is kept whenever the likelihood does not fall.
+            twice, loglik, _ = step(once)
+            a, b, c = (np.log(np.maximum(values, 1e-200)) for values in (mass, once, twice))
+            move, bend = b - a, c - 2 * b + a
+            length, mass = np.sqrt((once @ move**2) / (once @ bend**2)), twice
+            while 1.5 < length < np.inf:
+                leap = twice * np.exp(np.clip(a + 2 * length * move + length**2 * bend - c, -3, 3))
+                settled, reached, _ = step(leap / leap.sum())
+                if reached >= loglik:
+                    mass = settled
+                    break
+                length /= 3
+    if not distance < 1e-5:
+        warnings.warn(
+            "Turnbull's estimate has not converged, so the curve is approximate.", RuntimeWarning, stacklevel=3
+        )
+    return mass
+
+
+def _concrete(data: Any) -> Sample:
+    sample = as_sample(data)
+    if not is_concrete(sample):
+        raise ValueError("a nonparametric estimate needs a concrete sample; call it outside jit, vmap and grad.")
+    return sample
+
+
+def _span(sample: Sample) -> tuple[float, float]:
+    """The earliest entry and the latest observation."""
+    real, times = np.asarray(sample.counts) > 0, np.asarray(sample.times)
+    latest = times if sample.upper is None else np.where(np.isfinite(sample.upper), sample.upper, times)
+    return 0.0 if sample.entry is None else float(np.asarray(sample.entry)[real].min()), float(latest[real].max())

@@ -1,0 +1,66 @@
+"""Probability paper: a scale of probability on which a family's CDF is a straight line against log time."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.inverse_weibull import InverseWeibull
+from jaxlife.distributions.loglogistic import LogLogistic
+from jaxlife.distributions.lognormal import LogNormal
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_EDGE = 1e-15
+_TICKS = (0.5, 0.1, 0.9, 0.01, 0.99, *(10.0**-k for k in range(3, 13)), 0.999, 0.9999, 0.05, 0.3, 0.7, 0.02, 0.2)
+
+
+def rule(ax: "Axes", dist: Distribution | None, low: float, high: float) -> None:
+    """Rule the axes for probabilities from `low` to `high`. A family with no paper of its own gets Weibull's."""
+    from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
+
+    name, straighten, restore = _paper(dist)
+
+    def forward(p: np.ndarray) -> np.ndarray:
+        return straighten(np.clip(p, _EDGE, 1 - _EDGE))
+
+    bottom, top = forward(np.array([low, high]))
+    margin = 0.08 * (top - bottom) + 0.2
+    ax.set_yscale("function", functions=(forward, lambda y: restore(np.clip(y, -40, 40))))
+    ax.set_ylim(*restore(np.array([bottom - margin, top + margin])))
+    ticks: list[float] = []
+    for tick in (*_TICKS, *(m * 10.0**-k for k in range(3, 13) for m in (5, 2))):  # the roundest first
+        if all(abs(forward(np.array(tick)) - forward(np.array(other))) > (top - bottom) / 14 for other in ticks):
+            ticks.append(tick)
+    ax.yaxis.set_major_locator(FixedLocator(sorted(ticks)))
+    ax.yaxis.set_minor_locator(NullLocator())
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{100 * p:g}%"))
+    ax.set_ylabel(f"failed ({name} scale)")
+
+
+def log_time(ax: "Axes") -> None:
+    """A logarithmic horizontal axis, labelled in plain numbers that do not collide."""
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+
+    ax.set_xscale("log")
+    low, high = ax.get_xlim()
+    if high < 5 * low:
+        ax.xaxis.set_major_locator(MaxNLocator(6))
+    elif high < 500 * low:
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+    ax.xaxis.set_minor_formatter(NullFormatter())
+
+
+def _paper(dist: Distribution | None) -> tuple[str, Callable, Callable]:
+    from scipy import special
+
+    if isinstance(dist, LogNormal):
+        return "normal", special.ndtri, special.ndtr
+    if isinstance(dist, LogLogistic):
+        return "logistic", special.logit, special.expit
+    if isinstance(dist, InverseWeibull):
+        return "Fréchet", lambda p: -np.log(-np.log(p)), lambda y: np.exp(-np.exp(-y))
+    return "Weibull", lambda p: np.log(-np.log1p(-p)), lambda y: -np.expm1(-np.exp(y))
