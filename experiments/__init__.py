@@ -1,0 +1,1 @@
+"""Five published studies, recomputed with jaxlife's public API. Run them with `python -m experiments`."""
