@@ -1,0 +1,141 @@
+"""What a life test can be expected to tell, and how long it can be expected to take."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.design import integrals, simulated
+from jaxlife.design.timeline import Timeline, has_timeline, timeline
+from jaxlife.distributions.base import Distribution
+from jaxlife.inference.model import free_parameters
+from jaxlife.numerics.checks import check_instance, whole_number
+from jaxlife.numerics.logspace import is_single
+from jaxlife.numerics.random import seed_words
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.status import Status, answer, first_fault, readable, warn
+from jaxlife.numerics.tree import cast, float_dtype
+from jaxlife.sampling.schemes import Complete, Scheme
+from jaxlife.sampling.timed import Timed
+
+_ROUGH = "the quadrature could not reach its accuracy; the hazard may have a jump or a corner"
+_NOISY = (
+    f"its simulation is not finite, or has a standard error above {simulated.NOISE:.0%}; it may not exist, or may "
+    "need more replications"
+)
+_IRREGULAR = (
+    "its integral does not die away within the range of floats. A threshold has a finite information only if the "
+    "density leaves it flatly, as a Weibull's does for a shape above 2; otherwise name it in fixed="
+)
+_HEAVY = "its integral does not die away within the range of floats: it is infinite, or nearly so"
+
+
+def fisher_information(
+    dist: Distribution, scheme: Scheme, fixed: Iterable[str] = (), *, replications: int = 20_000, seed: int = 0
+) -> Array:
+    """The expected Fisher information of one life test, in the order of `dist.params` without those in `fixed`.
+
+    Its inverse is the asymptotic covariance of the maximum likelihood estimates. For the built-in schemes it comes
+    from quadrature, and can be differentiated in the parameters and in the scheme's real numbers. Where it does not
+    exist it is NaN, with a warning outside `jit`.
+
+    Args:
+        dist: the distribution of the lifetimes, of any family.
+        scheme: one of `jl.schemes`, or your own. For your own, the result is an average over simulated tests,
+            which can be differentiated if the scheme has `smooth = True`.
+        fixed: the names of the parameters that are known.
+        replications: how many tests to simulate for a scheme of your own.
+        seed: the seed of that simulation.
+
+    >>> information = jl.design.fisher_information(jl.Exponential(rate=2.0), jl.schemes.TypeII(n=10, r=8))
+    >>> round(information.item(), 9)  # r / rate²
+    2.0
+    """
+    dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
+    free = free_names(dist, fixed)
+    if has_timeline(scheme):
+        value, status = integrals.information(free, dist, _timeline(dist, scheme))
+    else:
+        value, status = simulated.information(free, dist, scheme, key, replications)
+        if dist._has_threshold:  # an average of finite numbers would not show that there is no information
+            status = first_fault(integrals.information(free, dist, _timeline(dist, Complete(1)))[1], status)
+            value = answer(value, status)
+    _explain("the Fisher information", status, _IRREGULAR)
+    return value
+
+
+def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int = 20_000, seed: int = 0) -> Array:
+    """The expected time at which a life test ends. It is infinite if the last failure has no mean.
+
+    The arguments, the method and the derivatives are those of `fisher_information`. A scheme of your own is taken
+    to end at the latest time in its sample.
+
+    >>> duration = jl.design.expected_duration(jl.Exponential(rate=1.0), jl.schemes.Progressive([2, 0]))
+    >>> round(float(duration), 9)  # 1/4 with four units at risk, and then 1 with one
+    1.25
+    """
+    dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
+    if has_timeline(scheme):
+        time = scheme.__dict__["time"] if isinstance(scheme, Timed) else np.zeros((), float_dtype(dist))
+        value, status = integrals.duration(dist, _timeline(dist, scheme), time)
+    else:
+        value, status = simulated.duration(dist, scheme, key, replications)
+    _explain("the expected duration", status, _HEAVY)
+    return value
+
+
+def check_distribution(dist: Any) -> None:
+    """Require one distribution, and not a batch."""
+    check_instance("dist", dist, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
+    if any(np.ndim(value) for value in dist.params.values()):
+        raise ValueError(f"dist must have one number for each parameter, got {dist}; use jax.vmap for several.")
+
+
+def free_names(dist: Distribution, fixed: Iterable[str]) -> tuple[str, ...]:
+    """The parameters that are not named in `fixed`."""
+    if isinstance(fixed, Mapping):
+        raise ValueError(f"fixed parameters take their values from dist; give their names only: fixed={list(fixed)}.")
+    if not isinstance(fixed, Iterable | None):
+        raise ValueError(f"fixed must list names of parameters, such as {list(dist.params)[-1:]}, got {fixed!r}.")
+    names = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
+    return free_parameters(type(dist), {name: dist.params.get(name) for name in names})
+
+
+def checked_seed(seed: Any) -> int:
+    """The seed as an int."""
+    if (number := whole_number("seed", seed, least=0)) >= 1 << 64:
+        raise ValueError(f"seed must be below 2**64, got {seed}.")
+    return number
+
+
+def seed_key(seed: int) -> Array:
+    """The key of a seed, whatever JAX's default generator and precision are."""
+    return jax.random.wrap_key_data(jnp.asarray(seed_words(checked_seed(seed))), impl="threefry2x32")
+
+
+def _prepared(dist: Any, scheme: Any, replications: int, seed: int) -> tuple[Distribution, Scheme, Array, int]:
+    check_distribution(dist)
+    check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
+    dist, scheme = cast((dist, scheme), float_dtype(dist))
+    return dist, scheme, seed_key(seed), whole_number("replications", replications, least=2)
+
+
+def _timeline(dist: Distribution, scheme: Scheme) -> Timeline:
+    limit = _limit(dist, scheme.__dict__["time"]) if isinstance(scheme, Timed) else np.ones((), float_dtype(dist))
+    return timeline(scheme, limit)
+
+
+@jax.jit
+def _limit(dist: Distribution, time: Array) -> Array:
+    """The cumulative hazard at a time limit, kept where neither it nor its derivative overflows."""
+    least = -35 if is_single(time) else -200
+    return jnp.exp(jnp.clip(dist._survival(Points.of(time)).log_cum, least, 10))
+
+
+def _explain(what: str, code: Array, undefined: str) -> None:
+    reasons = {Status.INACCURATE: _ROUGH, Status.NOT_CONVERGED: _NOISY, Status.UNDEFINED: undefined}
+    if isinstance(status := readable(code), Status) and status != Status.OK:
+        warn(f"{what} is NaN: {reasons[status]}.")

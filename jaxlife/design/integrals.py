@@ -1,0 +1,124 @@
+"""The information and the duration of a test, as sums over its timeline that check their own accuracy.
+
+A failure at the time x contributes g gᵀ to the information, where g is the gradient of the log hazard at x in the
+parameters. Censored units need no term of their own: they only change when the failures fall.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.design.stages import matmul
+from jaxlife.design.timeline import Timeline
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.logspace import epsilon, is_single
+from jaxlife.numerics.quadrature import alternating
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.status import Status, answer, flag
+
+Integrand = Callable[[Distribution, Array], Array]  # a row of numbers for each log cumulative hazard
+
+
+def scores(free: tuple[str, ...], dist: Distribution, log_cumhazard: Array) -> Array:
+    """The gradients of the log hazard, and then of the log cumulative hazard, at each node."""
+    # Times are measured from the threshold, to which the earliest of them would otherwise round.
+    base, threshold = dist._unshifted()
+    times = base._quantile(Tail(log_cum=log_cumhazard))
+
+    def logs(values: Array) -> Array:
+        moved, start = dist._replace(**dict(zip(free, values, strict=True)))._unshifted()
+        tail = moved._survival(Points.of(times - (start - threshold)))
+        return jnp.stack([jnp.broadcast_to(part, times.shape) for part in (tail.log_rate, tail.log_cum)], axis=1)
+
+    slopes = jax.jacfwd(logs)(jnp.stack([dist.params[name] for name in free]))
+    return jnp.where(((times > 0) & (times < np.inf))[:, None], slopes.reshape(times.size, -1), np.nan)
+
+
+def lifetimes(dist: Distribution, log_cumhazard: Array) -> Array:
+    """The time at each node, as a column."""
+    return dist._quantile(Tail(log_cum=log_cumhazard))[:, None]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def evaluate(integrand: Integrand, power: int, dist: Distribution, at: Array, weights: Array) -> tuple[Array, Array]:
+    """The integrand, which will be raised to `power`, and a 1 where it is known. Where it overflows both are 0."""
+    values = integrand(dist, at)
+    known = jnp.all(jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** (0.9 / power), axis=1)
+    return jnp.where(known[:, None], values, 0), known.astype(values.dtype)
+
+
+@evaluate.defjvp
+def _evaluate_jvp(integrand: Integrand, power: int, primals: Any, tangents: Any) -> Any:
+    # Derivatives overflow at far nodes, and reverse mode would turn their zero weights into NaN. Those nodes are
+    # differentiated at the heaviest one instead, and then left out.
+    dist, at, weights = primals
+    values, known = evaluate(integrand, power, *primals)
+    sizes = weights[:, None] * jnp.abs(values) ** power
+    matters = jnp.any(sizes > epsilon(sizes) / 100 * jnp.max(sizes, axis=0, keepdims=True), axis=1)
+    heaviest = at[jnp.argmax(known * weights)]
+    safe = jnp.where(matters, at, heaviest), jnp.where(matters, tangents[1], 0)
+    _, change = jax.jvp(integrand, (dist, safe[0]), (tangents[0], safe[1]))
+    return (values, known), (jnp.where(matters[:, None], change, 0), jnp.zeros_like(known))
+
+
+def outer_total(weights: Array, slopes: Array) -> Array:
+    """Σ weight · g gᵀ over the nodes."""
+    total = matmul(slopes.T, weights[:, None] * slopes)
+    return (total + total.T) / 2
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def information(free: tuple[str, ...], dist: Distribution, line: Timeline) -> tuple[Array, Array]:
+    """The information matrix and a status."""
+    values, known = evaluate(functools.partial(scores, free), 2, dist, line.log_cumhazard, line.failures)
+    of_rate, of_cumulative = values[:, : len(free)], values[:, len(free) :]
+    # The second score shows a support that moves with a parameter, even where the hazard does not depend on it.
+    status = _verdict(line.failures, known > 0, of_rate**2, of_rate**2 + of_cumulative**2)
+    return answer(outer_total(line.failures, of_rate), status), status
+
+
+@jax.jit
+def duration(dist: Distribution, line: Timeline, time: Array) -> tuple[Array, Array]:
+    """The expected duration, which may be infinite, and a status. `time` is the time limit."""
+    values, known = evaluate(lifetimes, 1, dist, line.log_cumhazard, line.ending)
+    terms, at_limit = line.ending * values[:, 0], line.timed_out * time
+    status = _verdict(line.ending, known > 0, jnp.abs(values), jnp.abs(values), line.timed_out, at_limit)
+    # The integral diverges if its integrand is at its highest, to within rounding, where the floats end.
+    heights = terms / jnp.where(line.widths > 0, line.widths, 1)
+    level = last_term(heights) > (1 - 1e4 * epsilon(terms)) * jnp.max(heights)
+    infinite = (status != 0) & level & (line.timed_out == 0)
+    total = answer(jnp.sum(terms) + at_limit, status)
+    return jnp.where(infinite, np.inf, total), flag(infinite, Status.OK, status)
+
+
+def last_term(terms: Array) -> Array:
+    """The last positive term of a sum, after which its factors underflow or overflow."""
+    return terms[jnp.max(jnp.where(terms > 0, np.arange(terms.size, dtype=np.int32), 0))]
+
+
+def negligible_share(like: Array) -> float:
+    """How much of a sum may lie at the edge of its nodes."""
+    return 1e-5 if is_single(like) else 1e-9
+
+
+def _verdict(weights: Array, known: Array, sizes: Array, edge_sizes: Array, mass: Any = 0, rest: Any = 0) -> Array:
+    """Whether the sums of weights · sizes die away at both ends, and agree with those over every second node.
+
+    `mass` and `rest` are the weight and the part of the sum that lie outside the nodes.
+    """
+    negligible, smooth = negligible_share(weights), 2e-3 if is_single(weights) else 1e-4
+    terms = weights[:, None] * sizes
+    total = jnp.sum(terms, axis=0) + rest
+    inside = jnp.pad(known & (weights > 0), 1)
+    border = inside[1:-1] & ~(inside[:-2] & inside[2:])
+    edge = jnp.sum(jnp.where(border, weights, 0)[:, None] * edge_sizes, axis=0)
+    covered = jnp.sum(jnp.where(known, 0, weights)) <= negligible * (jnp.sum(weights) + mass)
+    ripple = jnp.abs(jnp.sum(terms * alternating(terms, 0), axis=0))
+    rough = flag(jnp.all(ripple <= smooth * total), Status.OK, Status.INACCURATE)
+    return flag(covered & jnp.all(edge <= negligible * total), rough, Status.UNDEFINED)

@@ -1,0 +1,263 @@
+"""The best progressive removal plan."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.decision.losses import Loss
+from jaxlife.decision.targets import Target, TargetLike, as_target
+from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
+from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
+from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, outer_total, scores
+from jaxlife.design.search import Problem, minimise
+from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
+from jaxlife.distributions.base import Distribution
+from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
+from jaxlife.numerics.logspace import epsilon
+from jaxlife.numerics.smallmatrix import factor
+from jaxlife.numerics.status import NoAnswerWarning, warn
+from jaxlife.numerics.tree import cast, float_dtype, is_concrete
+from jaxlife.sampling.schemes import Progressive, at_risk
+from jaxlife.simulation.estimators import Estimator
+from jaxlife.simulation.study import Study
+
+
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Plan:
+    """What `jl.design.best_plan` returns. It prints beside the Type II test of the same size.
+
+    Attributes:
+        removals: how many units to withdraw at each failure.
+        value: the criterion of that plan, without the cost of its duration.
+        duration: its expected duration.
+        mcse: the standard error of a simulated `value`, which comes from random numbers that the search did not
+            see. It is zero for the other criteria.
+        replications: how many life tests a simulated `value` comes from.
+        failed: in how many of them the estimator had no answer. The value leaves those out.
+        heavy_tail: whether a few of them dominate the value, so that it is not to be trusted.
+        type_ii: the same figures for the plan that withdraws every survivor at the last failure.
+    """
+
+    removals: tuple[int, ...]
+    value: float
+    duration: float
+    _criterion: str
+    mcse: float = 0.0
+    replications: int = 0
+    failed: int = 0
+    heavy_tail: bool = False
+    type_ii: "Plan | None" = None
+
+    @property
+    def scheme(self) -> Progressive:
+        """The plan as a scheme, for a `jl.Study`."""
+        return Progressive(self.removals)
+
+    def __repr__(self) -> str:
+        m = len(self.removals)
+        plans = {"plan": self} if self.type_ii is None else {"best": self, "Type II": self.type_ii}
+        rows, notes = [("", self._criterion, "duration", "removals")], []
+        for name, plan in plans.items():
+            value = f"{plan.value:.5g}" + (f" ± {plan.mcse:.2g}" if plan.replications else "")
+            removals = ", ".join(f"{count} at failure {i + 1}" for i, count in enumerate(plan.removals) if count)
+            rows.append((name, value, f"{plan.duration:.5g}", removals or "none"))
+            notes += [f"{name}: {note}" for note in caveats(plan.failed, plan.replications, plan.heavy_tail)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        return "\n".join([f"Progressive test of {m + sum(self.removals):,} units to failure {m:,}", *table, *notes])
+
+
+def best_plan(
+    dist: Distribution,
+    n: int,
+    m: int,
+    criterion: TargetLike = "D",
+    *,
+    duration_cost: float = 0.0,
+    fixed: Iterable[str] = (),
+    estimator: Estimator | None = None,
+    loss: Loss | None = None,
+    replications: int = 20_000,
+    seed: int = 0,
+) -> Plan:
+    """The removals for `n` units and `m` failures that minimise criterion + duration_cost · expected duration.
+
+    The removals are relaxed to real numbers, descended on from several starts, rounded, and polished by moving
+    units between failures. That does not prove the plan to be the best of all.
+
+    Args:
+        dist: the distribution that the lifetimes are thought to have.
+        n: how many units go on test.
+        m: how many failures end it.
+        criterion: "D", for the generalised variance det(information) ** (-1 / k) of the k free parameters. Or a
+            target, for the asymptotic variance of its maximum likelihood estimate.
+        duration_cost: what one unit of time costs, in the units of the criterion.
+        fixed: the names of the parameters that are known.
+        estimator: one of `jl.estimators`. The criterion is then its simulated risk in estimating the target.
+        loss: the loss of that risk. By default, squared error.
+        replications: how many life tests to simulate for each plan, with the same random numbers for all.
+        seed: the seed of that simulation.
+
+    >>> jl.design.best_plan(jl.Weibull(shape=2.0, scale=1.0), n=10, m=3, criterion="scale").removals
+    (7, 0, 0)
+    """
+    check_distribution(dist)
+    n, m, free = whole_number("n", n), whole_number("m", m), free_names(dist, fixed)
+    if m > n:
+        raise ValueError(f"m={m} failures cannot occur among n={n} units; lower m or raise n.")
+    check_scalar("duration_cost", duration_cost, 0, closed=True)
+    if not is_concrete(dist, duration_cost):
+        raise ValueError("jl.design.best_plan cannot be traced; under jit, vmap or grad, use fisher_information.")
+    target = None if isinstance(criterion, str) and criterion == "D" else _target(criterion, dist)
+    known, dtype = [name for name in dist.params if name not in free], float_dtype(dist)
+    dist, price = cast((dist, duration_cost), dtype)
+    type_ii = (0,) * (m - 1) + (n - m,)
+    if price and not np.isfinite(_quietly(expected_duration, dist, Progressive(type_ii))):
+        raise ValueError(f"no plan has a finite expected duration for {dist}; raise n, lower m or drop duration_cost.")
+
+    if estimator is not None:
+        study = _study(dist, type_ii, target, estimator, loss, known)
+        problem, assess = _simulated(study, price, replications, seed)
+    elif loss is not None:
+        raise ValueError("a loss is for a simulated risk; give an estimator too, such as jl.estimators.MLE().")
+    else:
+        problem, assess = _asymptotic(dist, type_ii, target, known, price)
+    removals, plain = minimise(problem, n - m, m), assess(type_ii)
+    plan = dataclasses.replace(plain if removals == type_ii else assess(removals), type_ii=plain)
+    if estimator is not None and not math.isfinite(plan.value):
+        warn(f"the risk of the plan is {plan.value}, so it is not known to be the best; jl.simulate says why.")
+    return plan
+
+
+def _target(criterion: TargetLike, dist: Distribution) -> Target:
+    if isinstance(criterion, Estimator | Study):
+        raise ValueError("for a simulated risk, give the target as criterion and the estimator as estimator=.")
+    return as_target(criterion, [*dist.params, "D"])
+
+
+def _quietly(function: Callable[..., Array], *arguments: Any) -> np.ndarray:
+    with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):
+        return np.asarray(function(*arguments))
+
+
+def _asymptotic(
+    dist: Distribution, type_ii: tuple[int, ...], target: Target | None, known: list[str], price: Any
+) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
+    """The search problem for a criterion of the information, and the figures of one plan."""
+    free = free_names(dist, known)
+    information = _quietly(fisher_information, dist, Progressive(type_ii), known)
+    if not np.isfinite(information).all():
+        raise ValueError(
+            f"{dist} has no finite Fisher information; name its threshold in fixed=, or give an estimator to plan "
+            "for its simulated risk."
+        )
+    sizes = np.sqrt(np.diag(information))
+    if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
+        raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
+    slope = None if target is None else _target_slope(target, dist, free)
+    label = "generalised variance" if target is None else f"variance of {target._label()}"
+    grid, times = _tabulate(dist, len(type_ii))
+    tables = grid, times, _scores_at(free, dist, grid), slope, price
+
+    def assess(removals: tuple[int, ...]) -> Plan:
+        value = _variance(fisher_information(dist, Progressive(removals), known), slope)
+        return Plan(removals, float(value), float(expected_duration(dist, Progressive(removals))), label)
+
+    objective = functools.partial(_objective, *tables)
+    return Problem(objective, lambda removals, _: objective(removals), float_dtype(dist)), assess
+
+
+def _target_slope(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
+    """The gradient of a target in the free parameters."""
+
+    def at(values: Array) -> Array:
+        return target._value(dist._replace(**dict(zip(free, values, strict=True))))
+
+    target, point = cast(target, float_dtype(dist)), np.stack([dist.params[name] for name in free])
+    value, slope = jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
+    if value.ndim or not np.isfinite(value + slope).all():
+        raise ValueError(f"the target {target._label()} must be one finite number, but is {value}; choose another.")
+    if not slope.any():
+        raise ValueError(f"the target {target._label()} does not depend on the free parameters; choose another.")
+    return slope
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _tabulate(dist: Distribution, m: int) -> tuple[Nodes, Array]:
+    """Nodes that suit every plan, so that the distribution is evaluated once, and the time at each."""
+    grid = nodes(jnp.ones((), float_dtype(dist)), m)
+    return grid, evaluate(lifetimes, 1, dist, grid.at.log, grid.widths)[0][:, 0]
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
+    return evaluate(functools.partial(scores, free), 2, dist, grid.at.log, grid.widths)[0][:, : len(free)]
+
+
+@jax.jit
+def _variance(information: Array, slope: Array | None) -> Array:
+    """The variance of a target with this gradient, or the generalised variance if there is none."""
+    size = information.shape[0]
+    factors = factor(tuple(tuple(information[i, j] for j in range(i + 1)) for i in range(size)))
+    if slope is None:
+        return jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
+    return jnp.sum(slope * jnp.stack(factors.solve(list(slope))))
+
+
+@jax.jit
+def _objective(grid: Nodes, times: Array, slopes: Array, slope: Array | None, price: Array, removals: Array) -> Array:
+    line = progressive(at_risk(removals), grid)
+    return _variance(outer_total(line.failures, slopes), slope) + _time_cost(line, times, price)
+
+
+def _time_cost(line: Timeline, times: Array, price: Array) -> Array:
+    """The price of the expected duration. It is infinite if the sum has not died away where the floats end."""
+    terms = line.ending * (price * times)
+    total = jnp.sum(terms)
+    return jnp.where(last_term(terms) > negligible_share(total) * jnp.abs(total), np.inf, total)
+
+
+def _study(
+    dist: Distribution, removals: Any, target: Target | None, estimator: Estimator, loss: Loss | None, known: list[str]
+) -> Study:
+    check_instance("estimator", estimator, Estimator, "jl.estimators.MLE()")
+    if loss is not None:
+        check_instance("loss", loss, Loss, "jl.losses.Squared()")
+    if target is None:
+        raise ValueError(f"a simulated risk needs a target; give one, as in criterion={free_names(dist, known)[0]!r}.")
+    losses = {} if loss is None else {"risk": loss}
+    return Study(dist, Progressive(removals), {"estimator": estimator}, {target._label(): target}, losses, known)
+
+
+def _simulated(
+    study: Study, price: Any, replications: int, seed: int
+) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
+    """The search problem for a simulated risk, and the figures of one plan."""
+    replications = whole_number("replications", replications, least=32)
+    choice, dist = Choice.of(study, None, None, None), study.truth
+    grid, times = _tabulate(dist, study.scheme.__dict__["removals"].size)
+    key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
+
+    def planned(removals: Any) -> Study:
+        return study._replace(scheme=Progressive(removals))
+
+    def objective(count: int, removals: Array, stream: Any) -> Array:
+        risk = choice.estimate(planned(removals), jax.random.fold_in(key, stream), count)
+        return risk + _time_cost(progressive(at_risk(removals), grid), times, price) if price else risk
+
+    def assess(removals: tuple[int, ...]) -> Plan:
+        row = choice.measure(planned(removals), seed, replications)
+        duration = expected_duration(dist, Progressive(removals))
+        label = f"{choice.metric} of {choice.target}"
+        return Plan(removals, row.value, float(duration), label, row.mcse, replications, row.failed, row.heavy_tail)
+
+    value = jax.jit(lambda removals: objective(replications, removals, SEARCH_STREAM))
+    return Problem(value, functools.partial(objective, max(32, replications // 64)), float_dtype(dist)), assess
