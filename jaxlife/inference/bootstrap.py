@@ -3,9 +3,11 @@
 A parameter or a built-in target gets the studentised interval: Wald's, with simulated quantiles in place of the
 normal ones. It is exact, up to simulation error, wherever the studentised estimate is a pivot, as it is for the
 parameters and quantiles of a log-location-scale family under progressive Type-II censoring. A plain function has no
-known scale on which that interval would stay in range, and gets the bias-corrected percentile interval.
+known scale on which that interval would stay in range, and gets the bias-corrected percentile interval. So do the
+built-in targets of a family with a free threshold.
 """
 
+import functools
 import math
 import statistics
 
@@ -36,21 +38,24 @@ def bootstrap_ends(
 ) -> tuple[Real, Real] | None:
     """The ends and their status; None, after a warning, if the bootstrap samples give no interval."""
     dtype, tail = estimate.stderr.dtype, (1 - level) / 2
-    studentised = (isinstance(target, Parameter) and target.name in fit.free) or target._is_linked(fit.dist)
-    centre, stderr = (np.asarray(value) for value in _centre(estimate, target))
+    # Before a threshold the reliability is 1 and the hazard 0, where their links are infinite.
+    linked = target._is_linked(fit.dist) and not (fit.dist._has_threshold and "threshold" in fit.free)
+    studentised = linked or (isinstance(target, Parameter) and target.name in fit.free)
+    centre, stderr = (np.asarray(value) for value in _centre(estimate, target, linked))
     if np.isnan(centre) or (studentised and not np.isfinite(centre + stderr)):
         return np.full(2, np.nan, dtype), Status.UNDEFINED
     if stderr == 0 and (studentised or isinstance(target, Parameter)):  # it depends on fixed parameters only
         return _between(estimate, target, np.array([-1, 1], dtype))
 
     batches = _replicates(fit, replications, seed)
-    values = np.concatenate([np.asarray(_measure(batch, target, centre))[:wanted] for batch, wanted in batches])
+    parts = [np.asarray(_measure(batch, target, centre, studentised))[:wanted] for batch, wanted in batches]
+    values = np.concatenate(parts)
     values = values[~np.isnan(values)]
     what, failed = f"the bootstrap interval for {target._label()}", replications - values.size
     if values.size < max(replications / 2, _fewest(level)):
         warn(f"{what} is NaN: {failed:,} of {replications:,} bootstrap samples had no estimate; try method='profile'.")
         return None
-    if values.min() == values.max() and stderr != 0:
+    if values.min() == values.max() and stderr > 0:
         warn(f"{what} is NaN: the resamples do not differ from the sample; try method='profile'.")
         return None
     report_failures(what, failed, replications, tolerated=tail / 5)
@@ -78,21 +83,21 @@ def _replicates(fit: Fit, replications: int, seed: int) -> list[tuple[Estimate, 
     return batches
 
 
-@jax.jit
-def _centre(estimate: Estimate, target: Target) -> tuple[Array, Array]:
+@functools.partial(jax.jit, static_argnums=2)
+def _centre(estimate: Estimate, target: Target, linked: bool) -> tuple[Array, Array]:
     """The target's estimate, on a scale that all bootstrap fits share, and its standard error on its own."""
     line = estimate.line(target)
-    return line.centre if line.linked.axis is None else target(estimate.dist), line.stderr
+    return line.centre if linked else target._value(estimate.dist), line.stderr
 
 
-@jax.jit
-def _measure(batch: Estimate, target: Target, truth: Array) -> Array:
+@functools.partial(jax.jit, static_argnums=3)
+def _measure(batch: Estimate, target: Target, truth: Array, studentised: bool) -> Array:
     """How many of its own standard errors each bootstrap estimate lies below the truth; or else, its plain value."""
 
     def measure(estimate: Estimate) -> Array:
+        if not studentised:  # NaN if the fit failed, whatever the function makes of that
+            return target._value(estimate.dist) + 0 * estimate.stderr[0]
         line = estimate.line(target)
-        if not line.linked.covers_line:
-            return line.centre + 0 * estimate.stderr[0]  # NaN if the fit failed, whatever the function makes of that
         axis = line.linked.axis  # the coordinate of a threshold depends on the sample
         linked = truth if axis is None else line.linked.model.bounds[axis].unconstrain(truth)
         return (linked - line.centre) / line.stderr

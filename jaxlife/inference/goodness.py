@@ -90,6 +90,7 @@ class _Ruler(NamedTuple):
 
     origin: float
     step: float
+    tolerance: float  # in steps
 
     @classmethod
     def of(cls, times: np.ndarray) -> "_Ruler | None":
@@ -102,21 +103,28 @@ class _Ruler(NamedTuple):
         for parts in range(1, 1001):
             steps = offsets[-1] / np.rint(offsets[-1] * parts / np.diff(marks).min())
             if all(np.abs(some / steps - np.rint(some / steps)).max() < tolerance for some in (offsets[:8], offsets)):
-                return cls(marks[0], steps)
+                return cls(marks[0], steps, tolerance)
         return None
 
     def round(self, times: np.ndarray, after: np.ndarray | float = 0.0) -> np.ndarray:
         """The nearest mark that is later than `after`, as a recorded failure is later than its entry."""
         marks = np.rint((times - self.origin) / self.step)
-        first = np.floor((after - self.origin) / self.step + 1e-6) + 1
+        first = np.floor((after - self.origin) / self.step + self.tolerance) + 1
         return (self.origin + self.step * np.maximum(marks, first)).astype(times.dtype)
+
+    def align(self, rows: Rows | None) -> Rows | None:
+        """Make times that lie on marks equal them to the last bit, so that they tie with rounded failures."""
+        if rows is None:
+            return None
+        marks = self.round(rows.at)
+        return Rows(np.where(np.abs(marks - rows.at) < self.tolerance * self.step, marks, rows.at), rows.counts)
 
 
 def _like(sample: Sample, dist: Distribution) -> tuple[Draw, int]:
     """Samples of the distribution, observed as this one was, and how many rows each has."""
     failures, scheme = sample._groups().failures, sample.scheme
     ruler = _Ruler.of(failures.at[failures.counts > 0])
-    tied = np.sum(np.maximum(failures.counts - 1, 0))
+    tied = np.sum(np.maximum(np.floor(failures.counts) - 1, 0))
     if ruler is None and tied > 0.1 * failures.counts.sum():
         message = (
             "many failures are tied, but not on an even grid that the bootstrap could round to, so the p-values may "
@@ -168,6 +176,9 @@ def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | Non
     rows = max(
         groups.failures.counts.size, padded_size(min(units.sum(), failure_times.size + 6 * failure_times.size**0.5))
     )
+
+    if ruler is not None:
+        groups = groups._replace(censored=ruler.align(groups.censored), entries=ruler.align(groups.entries))
 
     def draw(rng: np.random.Generator, size: int) -> Groups:
         new_limits = np.searchsorted(censoring_hazard[1:], escaped + rng.standard_exponential((size, escaped.size)))

@@ -1,5 +1,6 @@
 """Estimates of the survival function that assume no family: Kaplan-Meier's and Turnbull's. They work in NumPy."""
 
+import functools
 import statistics
 import warnings
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.tree import is_concrete
 from jaxlife.sampling.sample import Sample, as_sample
 
-_MAX_CYCLES = 5000
+_MAX_CYCLES = 2000
 
 
 class Curve(NamedTuple):
@@ -93,7 +94,7 @@ def turnbull(data: Any) -> Curve:
     starts, ends = starts[innermost], ends[following[innermost]]
 
     first, last = np.searchsorted(starts, opens), np.searchsorted(ends, upper, side="right")
-    mass = _self_consistent(first, last, np.searchsorted(starts, entry), counts, starts.size)
+    mass = _masses(first, last, np.searchsorted(starts, entry), counts, starts.size)
     survival = np.append(np.cumsum(mass[::-1])[::-1][1:], 0)
     kept = np.isfinite(ends) & (mass > 1e-7 / counts.sum())
     starts = np.where(np.nextafter(starts, np.inf) == ends, ends, starts)
@@ -101,43 +102,43 @@ def turnbull(data: Any) -> Curve:
     return Curve(starts[kept], ends[kept], survival[kept], blank, blank, blank, blank, *_span(sample))
 
 
-def _self_consistent(
-    first: np.ndarray, last: np.ndarray, seen: np.ndarray, counts: np.ndarray, size: int
-) -> np.ndarray:
-    """The masses of `size` cells, given units that lie in the cells first..last-1 and were visible from `seen` on."""
+def _masses(first: np.ndarray, last: np.ndarray, seen: np.ndarray, counts: np.ndarray, size: int) -> np.ndarray:
+    """The masses of `size` cells, given units that lie in the cells first..last-1 and were visible from `seen` on.
 
-    def step(mass: np.ndarray) -> tuple[np.ndarray, float, float]:
-        """One EM step; and, before it, the log-likelihood and how far the masses are from a maximum."""
+    EM alone crawls where many cells should be empty. So it alternates with the iterative convex minorant, a diagonal
+    Newton step on the survival function that is kept monotone by isotonic regression.
+    """
+    from scipy.optimize import isotonic_regression
+
+    def expand(mass: np.ndarray) -> tuple[float, np.ndarray, np.ndarray, np.ndarray]:
+        """The log-likelihood; the survival function at the cells' edges; and the slope and curvature in it."""
         tail = np.append(np.cumsum(mass[::-1])[::-1], 0)
         inside = np.where(last == first + 1, mass[first], tail[first] - tail[last])
-        by_interval, by_entry = counts / inside, counts / tail[seen]
-        gains = np.cumsum(np.bincount(first, by_interval, size + 1) - np.bincount(last, by_interval, size + 1))[:-1]
-        slopes = (gains - np.cumsum(np.bincount(seen, by_entry, size))) / by_entry.sum()
-        moved = mass * np.maximum(1 + slopes, 0)
-        return moved / moved.sum(), counts @ np.log(inside / tail[seen]), slopes.max()
+        opening, closing = (functools.partial(np.bincount, edge, minlength=size + 1) for edge in (first, last))
+        slopes = opening(counts / inside) - closing(counts / inside) - np.bincount(seen, counts / tail[seen], size + 1)
+        curvatures = opening(counts / inside**2) + closing(counts / inside**2)
+        return np.sum(counts * np.log(inside / tail[seen])), tail, slopes, curvatures
 
     mass = np.full(size, 1 / size)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_CYCLES):
-            once, _, distance = step(mass)
-            if distance < 1e-9:
-                return once
-            # EM crawls. Extrapolating two of its steps, in logs, is kept whenever the likelihood does not fall.
-            twice, loglik, _ = step(once)
-            a, b, c = (np.log(np.maximum(values, 1e-200)) for values in (mass, once, twice))
-            move, bend = b - a, c - 2 * b + a
-            length, mass = np.sqrt((once @ move**2) / (once @ bend**2)), twice
-            while 1.5 < length < np.inf:
-                leap = twice * np.exp(np.clip(a + 2 * length * move + length**2 * bend - c, -3, 3))
-                settled, reached, _ = step(leap / leap.sum())
-                if reached >= loglik:
-                    mass = settled
+            _, tail, slopes, _ = expand(mass)
+            growth = np.cumsum(slopes)[:-1] / np.sum(counts / tail[seen])
+            if growth.max() < 1e-9:  # no cell would gain from more mass
+                return mass
+            mass = mass * np.maximum(1 + growth, 0)
+            mass /= mass.sum()
+            loglik, tail, slopes, curvatures = expand(mass)
+            weights = np.maximum(curvatures[1:-1], 1)
+            aim = isotonic_regression(tail[1:-1] + slopes[1:-1] / weights, weights=weights, increasing=False).x
+            move = -np.diff(np.clip(aim, 0, 1), prepend=1, append=0) - mass
+            for length in 0.5 ** np.arange(8):
+                if loglik <= expand(mass + length * move)[0] < np.inf:
+                    mass = mass + length * move
                     break
-                length /= 3
-    if not distance < 1e-5:
-        warnings.warn(
-            "Turnbull's estimate has not converged, so the curve is approximate.", RuntimeWarning, stacklevel=3
-        )
+    if not growth.max() < 1e-5:
+        message = "Turnbull's estimate has not converged, so the curve is approximate."
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     return mass
 
 

@@ -28,7 +28,7 @@ _MAX_STEPS = 100  # of each search
 _SLACK = 0.2  # the spring's give, in standard errors. A stiffer one makes a narrow, curved valley, which is slow
 _FAR = 12.0  # a coordinate must move this far before a level profile is taken to stay level
 
-_RUNNING, _CROSSED, _AT_LIMIT, _ENDLESS, _TURNED, _POLE, _STUCK = range(7)
+_RUNNING, _CROSSED, _AT_LIMIT, _ENDLESS, _TURNED, _POLE, _STUCK = np.arange(7, dtype=np.int32)
 
 
 class _Pulled(Node):
@@ -159,8 +159,8 @@ def _walk(
                 (open_ended & (growth > 0.1)) | (stalled & (growth > 1e3)) | (within & beyond_floats),
                 (within & saturated) | (stalled & (growth < 1e-3)) | (open_ended & (growth < eps)),
             ],
-            np.array([_POLE, _RUNNING, _CROSSED, _ENDLESS, _AT_LIMIT], np.int32),
-            np.int32(_RUNNING),
+            [_POLE, _RUNNING, _CROSSED, _ENDLESS, _AT_LIMIT],
+            _RUNNING,
         )
         moved = _Walk(
             here=there,
@@ -174,7 +174,7 @@ def _walk(
         )
         reach = jnp.abs(aim) * here.stride / 4
         # Against a pole of the target, as where a mean stops existing, no step is short enough.
-        blocked = jnp.where((here.unit > 1e3 * first.unit) & (walk.outside == np.inf), *np.int32([_ENDLESS, _STUCK]))
+        blocked = jnp.where((here.unit > 1e3 * first.unit) & (walk.outside == np.inf), _ENDLESS, _STUCK)
         stuck = jnp.where((outcome == _RUNNING) & ~(reach > eps**0.5), blocked, outcome)
         return select(usable, moved, walk._replace(reach=reach, outcome=stuck, stages=walk.stages + 1))
 
@@ -182,11 +182,11 @@ def _walk(
     first = station(peak, zero)
     # A target with no slope is either constant, as a fixed parameter is, or cannot be followed.
     constant = linked.is_constant(peak, covariance)
-    outcome = jnp.where(first.unit > 0, np.int32(_RUNNING), jnp.where(constant, np.int32(_AT_LIMIT), np.int32(_STUCK)))
-    outcome = jnp.where(wanted & jnp.isfinite(first.value), outcome, np.int32(_STUCK))
+    outcome = jnp.where(first.unit > 0, _RUNNING, jnp.where(constant, _AT_LIMIT, _STUCK))
+    outcome = jnp.where(wanted & jnp.isfinite(first.value), outcome, _STUCK)
     walk = _Walk(first, peak, first.value, zero + np.inf, zero + 2, zero + _SLACK, outcome, jnp.zeros((), np.int32))
     walk = lax.while_loop(lambda walk: (walk.outcome == _RUNNING) & (walk.stages < _MAX_STAGES), advance, walk)
     # A target that turns back inside the region has a second branch, which may hold the other end.
     beyond = side * linked(tuple(2 * u - u0 for u, u0 in zip(walk.here.point, peak, strict=True)))
     turned = (walk.outcome == _AT_LIMIT) & (beyond < walk.here.value - (walk.here.value - first.value) / 100)
-    return walk.here, jnp.where(turned, np.int32(_TURNED), walk.outcome)
+    return walk.here, jnp.where(turned, _TURNED, walk.outcome)

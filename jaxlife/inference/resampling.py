@@ -131,6 +131,7 @@ def with_replacement(sample: Sample) -> tuple[Draw, int]:
             return Rows(repeated(rows.at, size), tally(where, drawn[:, chosen], rows.counts))
 
         failures, censored, intervals, entries = (kind and recount(*kind) for kind in kinds)
+        assert failures is not None  # there is always a row of them, if only of padding
         return Groups(failures, censored, intervals, entries, ordered=False)
 
     return draw, max(groups.failures.counts.size, counts.size)

@@ -13,7 +13,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
-import numpy as np
 from jax import Array
 
 import jaxlife as jl
@@ -160,8 +159,10 @@ def _bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         warnings.simplefilter("ignore", jl.NoAnswerWarning)
         post = jl.posterior(family, sample, prior, fixed)
         means = {name: post.estimate(name) for name in free}
-        stderr = {name: np.sqrt(post.estimate(_SquaredDistance(name, mean))) for name, mean in means.items()}
-        stderr = {name: value if np.isfinite(means[name]) else math.nan for name, value in stderr.items()}
+        stderr = {
+            name: math.sqrt(post.estimate(_SquaredDistance(name, mean))) if math.isfinite(mean) else math.nan
+            for name, mean in means.items()
+        }
         estimates = {name: float(post.estimate(name, loss)) for name in free}
     status, message, loglik = post.status, post.message, math.nan
     params = {name: {**fixed, **estimates}[name] for name in family._leaves}

@@ -42,12 +42,13 @@ def rule(ax: "Axes", dist: Distribution | None, low: float, high: float) -> None
 
 def log_time(ax: "Axes") -> None:
     """A logarithmic horizontal axis, labelled in plain numbers that do not collide."""
-    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter
+    from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
     ax.set_xscale("log")
     low, high = ax.get_xlim()
     if high < 5 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(6))
+        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        ax.xaxis.set_minor_locator(NullLocator())
     elif high < 500 * low:
         ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))

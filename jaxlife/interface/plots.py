@@ -1,6 +1,5 @@
 """The plots of `jl.plots`. Matplotlib is imported when the first one is drawn."""
 
-from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -101,10 +100,11 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axe
         logsf = np.asarray(one.dist.logsf(grid))
         ax.plot(grid, np.exp(logsf - (logsf[0] if curve.origin else 0)), label=_name(one))
     ax.use_sticky_edges = False
+    ax.yaxis.set_major_formatter("{x:.10g}")  # field data stay so near 1 that the default would print an offset
     return _finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
 
 
-def hazard(fit: Fit | Sequence[Fit], ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The fitted hazard rate with its pointwise Wald band, over the failures per unit of exposure in a few bins.
 
     Interval data have no exposure, and get no bins. The arguments are those of `probability`.
@@ -176,9 +176,8 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
 
     prior, ax, wide = post.prior[name], _axes(ax), low > 0 and high > 100 * low
     (start, end), (least, most) = prior._support().ends, post._landscape.model.template._range(name)
-    margin = 0.15 * (high - low)
-    grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - margin, high + margin, _POINTS)
-    grid = np.where((grid > max(start, least)) & (grid < min(end, most)), grid, np.nan)
+    left, right = (min(0.15 * (high - low), 0.99 * room) for room in (low - max(start, least), min(end, most) - high))
+    grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - left, high + right, _POINTS)
     density, before = np.asarray(post.pdf(name, grid)), np.exp(np.asarray(prior.logpdf(grid)))
     if wide:  # so that areas on the logarithmic axis are still probabilities
         density, before = density * grid, before * grid
