@@ -20,13 +20,17 @@ class Prior(Node):
         """The log density; for an improper prior, up to a constant."""
         prior, x = cast((self, jnp.asarray(x)), float_dtype(self, x))
         low, high = prior._support().ends
-        return jnp.where((x >= low) & (x <= high), prior._inside(x), -np.inf)
+        return jnp.where((x >= low) & (x <= high), prior._inside(x) + prior._constant(), -np.inf)
 
     def _inside(self, x: Real) -> Array:
-        """The log density at points of the support."""
+        """The log density at points of the support, less `_constant`."""
         if type(self).logpdf is Prior.logpdf:
             raise ValueError(f"{type(self).__name__} has no density; give it a method logpdf(self, x).")
         return self.logpdf(x)
+
+    def _constant(self) -> Real:
+        """The log of the normalising constant, which only the evidence needs."""
+        return 0.0
 
     def _support(self) -> Bounds:
         return Bounds()
@@ -54,8 +58,10 @@ class Gamma(Prior):
         return cls(mean**2 / variance, mean / variance)
 
     def _inside(self, x: Real) -> Array:
-        constant = self.shape * log(self.rate) - log_gamma(self.shape)
-        return constant + (self.shape - 1) * log(x) - self.rate * x
+        return weighted_log(self.shape - 1, log(x)) - self.rate * x
+
+    def _constant(self) -> Real:
+        return self.shape * log(self.rate) - log_gamma(self.shape)
 
     def _support(self) -> Bounds:
         return POSITIVE
@@ -84,7 +90,10 @@ class Uniform(Prior):
             raise ValueError(f"the uniform prior needs low < high, got low={self.low} and high={self.high}; swap them.")
 
     def _inside(self, x: Real) -> Array:
-        return jnp.zeros_like(x) - log(self.high - self.low)
+        return jnp.zeros_like(x)
+
+    def _constant(self) -> Real:
+        return -log(self.high - self.low)
 
     def _support(self) -> Bounds:
         return Bounds(self.low, self.high)
@@ -104,8 +113,10 @@ class Beta(Prior):
         return self._from_logs(log(x), log1p(-x))
 
     def _from_logs(self, log_x: Real, log_rest: Real) -> Array:
-        constant = log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
-        return constant + weighted_log(self.a - 1, log_x) + weighted_log(self.b - 1, log_rest)
+        return weighted_log(self.a - 1, log_x) + weighted_log(self.b - 1, log_rest)
+
+    def _constant(self) -> Real:
+        return log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
 
     def _support(self) -> Bounds:
         return Bounds(0.0, 1.0)
@@ -127,7 +138,10 @@ class LogNormal(Prior):
         check_scalar("the lognormal prior's sigma", self.sigma, 0)
 
     def _inside(self, x: Real) -> Array:
-        return Normal._build(mu=self.mu, sigma=self.sigma)._inside(log(x)) - log(x)
+        return -(((log(x) - self.mu) / self.sigma) ** 2) / 2 - log(x)
+
+    def _constant(self) -> Real:
+        return -log(self.sigma) - LOG_SQRT_2PI
 
     def _support(self) -> Bounds:
         return POSITIVE
@@ -144,4 +158,7 @@ class Normal(Prior):
         check_scalar("the normal prior's sigma", self.sigma, 0)
 
     def _inside(self, x: Real) -> Array:
-        return -(((x - self.mu) / self.sigma) ** 2) / 2 - log(self.sigma) - LOG_SQRT_2PI
+        return -(((x - self.mu) / self.sigma) ** 2) / 2
+
+    def _constant(self) -> Real:
+        return -log(self.sigma) - LOG_SQRT_2PI

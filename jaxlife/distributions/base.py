@@ -276,7 +276,7 @@ def _compiled_mean(dist: Distribution) -> Array:
 @functools.partial(jax.jit, static_argnums=2)
 def _compiled_sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     shape = jnp.broadcast_shapes(shape, *(value.shape for value in dist.params.values()))
-    return dist._quantile(Tail(log_p=-exponentials(key, shape, float_dtype(dist))))
+    return dist._quantile(Tail(log_p=-exponentials(key, shape, float_dtype(dist)), moderate=True))
 
 
 def check_family(family: Any) -> None:

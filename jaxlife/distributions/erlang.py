@@ -11,7 +11,7 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import epsilon, log, log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.special import invert_x_minus_log1p, x_minus_log1p
+from jaxlife.numerics.special import invert_x_minus_log1p, log_erlang_cdf, x_minus_log1p
 from jaxlife.numerics.tree import Real
 
 
@@ -22,13 +22,11 @@ class Erlang(Distribution):
 
     def _formula(self, t: Points) -> Tail:
         z, log_z = self.rate * t.x, log(self.rate) + t.log
-        cumhazard = x_minus_log1p(z)
-        tiny = z < epsilon(z)
-        return Tail(
-            log_p=-cumhazard,
-            log_cum=lambda: jnp.where(tiny, 2 * log_z - math.log(2), log(jnp.where(tiny, 1, cumhazard))),
-            log_rate=lambda: log(self.rate) + log_z - log1p(z),
+        return Tail.pair(
+            logsf=lambda: -x_minus_log1p(z),
+            logcdf=lambda: log_erlang_cdf(z, log_z),
             log_pdf=lambda: log(self.rate) + log_z - z,
+            log_hazard=lambda: log(self.rate) + log_z - log1p(z),
         )
 
     def _quantile(self, survival: Tail) -> Array:

@@ -24,8 +24,9 @@ class Tail:
     The rest is derived when it is first asked for, in an order that cancels exactly where P is near 0 or 1.
     """
 
-    def __init__(self, **known: "Real | Callable[[], Real]") -> None:
+    def __init__(self, *, moderate: bool = False, **known: "Real | Callable[[], Real]") -> None:
         self._known = known
+        self._moderate = moderate  # `log_p` does not underflow, so the other tail needs no `log_cum`
 
     @classmethod
     def pair(cls, logsf: Real, logcdf: Real, log_pdf: Real = None, log_hazard: Real = None) -> "Tail":
@@ -75,7 +76,8 @@ class Tail:
 
     def _complement(self) -> "Tail":
         other: Tail = Tail(
-            log_p=lambda: log1mexp_of_log(-self.log_p, self.log_cum),
+            moderate=self._moderate,
+            log_p=lambda: log1mexp(-self.log_p) if self._moderate else log1mexp_of_log(-self.log_p, self.log_cum),
             log_cum=lambda: _log_minus(other.log_p, self.log_p),
             log_rate=lambda: self.log_slope + (self.log_cum - other.log_p) + self.log_p,
             log_slope=lambda: self.log_rate + (self.log_p - other.log_cum) - other.log_p,
@@ -87,6 +89,7 @@ class Tail:
     def raised(self, power: Real) -> "Tail":
         """The tail P ** power."""
         return Tail(
+            moderate=self._moderate,
             log_p=lambda: power * self.log_p,
             log_cum=lambda: log(power) + self.log_cum,
             log_rate=lambda: log(power) + self.log_rate,

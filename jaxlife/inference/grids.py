@@ -16,7 +16,7 @@ from jaxlife.numerics.logspace import is_single, log
 from jaxlife.numerics.newton import curvature_floor, search
 from jaxlife.numerics.quadrature import Grid, along, sinh_nodes
 from jaxlife.numerics.smallmatrix import Vector, apply, cholesky, factor
-from jaxlife.numerics.status import Status
+from jaxlife.numerics.status import Status, first_fault, flag
 from jaxlife.numerics.tree import Node, Real, float_dtype, static
 
 
@@ -69,11 +69,12 @@ def lay_grid(landscape: Landscape, rule: Rule, first: int = 0, slope: Array | No
             centre, spreads = (jnp.zeros((), dtype),) * size, (jnp.ones((), dtype),) * size
         v, log_widths = _nested(axes, rule, (), centre, spreads[0]) if rule.nested else _tensor(rule, centre, spreads)
         grid = Grid(axes.coordinates(v), None, log_widths, frozen.mode, rule.checks)  # type: ignore[arg-type]
-    density = grid.evaluate(model, cost=evaluation_cost(model))
-    log_terms = density + sum(grid.log_widths)
-    log_terms = jnp.where(log_terms < np.inf, log_terms, -np.inf)
-    log_mass, status = grid._replace(log_weight=density).log_total(log_terms, density < np.inf, Status.IMPROPER)
-    return grid._replace(log_weight=log_terms - log_mass), log_mass, status
+    log_terms = grid.evaluate(model, cost=evaluation_cost(model)) + sum(grid.log_widths)
+    grid, evaluated = grid._replace(log_weight=log_terms).where(log_terms < np.inf)
+    log_mass, summed = grid.log_mean_exp(0, Status.IMPROPER)
+    log_evidence = log_mass + sum(prior._constant() for prior in model.priors)
+    status = first_fault(evaluated, summed, flag(~jnp.isfinite(log_mass), Status.UNDEFINED))
+    return grid._replace(log_weight=grid.log_weight - log_mass), log_evidence, status
 
 
 def evaluation_cost(model: Model) -> int:

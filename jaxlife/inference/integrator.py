@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -118,11 +118,16 @@ class Integrator:
         )
         return spread, first_fault(status, defined)
 
-    def at_nodes(self, target: Target, logs: bool) -> tuple[Array, Array, Array]:
-        """The target or its log, made finite; where it was finite; and whether it is infinite on a set that counts."""
-        function = Partial(_log_at if logs else _value_at, self.model, target)
-        cost = target._cost(self.model.template)
-        return self._once("logs" if logs else "values", target, lambda: _finite_values(self.grid()[0], function, cost))
+    def at_nodes(self, target: Target, logs: bool) -> "_AtNodes":
+        """The target, or its log, at the nodes."""
+
+        def make() -> _AtNodes:
+            grid, _, status = self.grid()
+            function = Partial(_log_at if logs else _value_at, self.model, target)
+            found = _at_nodes(grid, function, target._cost(self.model.template))
+            return found._replace(status=first_fault(status, found.status))
+
+        return self._once("logs" if logs else "values", target, make)
 
     def estimate(self, target: Target, loss: Loss) -> Answer:
         belief = _Belief(self, target)
@@ -177,32 +182,39 @@ def _slope(link: Any, mode: Vector) -> Array:
 _evaluate = jax.jit(Grid.evaluate, static_argnums=2)
 
 
+class _AtNodes(NamedTuple):
+    values: Array  # 0 where they are not finite
+    grid: Grid  # without those nodes
+    status: Array
+    infinite: Array  # whether the values are +inf on a set that has weight
+
+
 @functools.partial(jax.jit, static_argnums=2)
-def _finite_values(grid: Grid, function: Any, cost: int) -> tuple[Array, Array, Array]:
+def _at_nodes(grid: Grid, function: Any, cost: int) -> _AtNodes:
     values = grid.evaluate(function, cost)
     known = jnp.isfinite(values)
     infinite = jnp.any((values == np.inf) & (grid.log_weight > (-50 if is_single(values) else -600)))
-    return jnp.where(known, values, 0), known, infinite
+    return _AtNodes(jnp.where(known, values, 0), *grid.where(known), infinite)
 
 
 @jax.jit
-def _mean(grid: Grid, values: Array, known: Array) -> Answer:
-    return grid.total(jnp.exp(grid.log_weight) * values, known, Status.NO_MOMENT, signed=True)
+def _mean(grid: Grid, values: Array) -> Answer:
+    return grid.total(jnp.exp(grid.log_weight) * values, Status.NO_MOMENT, signed=True)
 
 
 @jax.jit
-def _log_mean_exp(grid: Grid, values: Array, known: Array) -> Answer:
-    return grid.log_total(grid.log_weight + values, known, Status.NO_MOMENT)
+def _log_mean_exp(grid: Grid, values: Array) -> Answer:
+    return grid.log_mean_exp(values, Status.NO_MOMENT)
 
 
 @jax.jit
-def _cumulant(grid: Grid, values: Array, known: Array, t: Array) -> Answer:
+def _cumulant(grid: Grid, values: Array, t: Array) -> Answer:
+    exponents = t * jnp.clip(values, -1e30 if is_single(values) else -1e290, 1e30 if is_single(values) else 1e290)
+    plain, status = _log_mean_exp(grid, exponents)
     # The log of a sum near 1 has lost the digits that dividing by a small t brings forward; expm1 keeps them.
-    plain, status = _log_mean_exp(grid, t * values, known)
-    weights, gentle = jnp.where(known, jnp.exp(grid.log_weight), 0), t * values < 30
-    steep = jnp.exp(jnp.where(gentle | ~known | (jnp.abs(plain) > 1), -np.inf, grid.log_weight + t * values))
-    excess = jnp.sum(jnp.where(gentle, weights * jnp.expm1(jnp.where(gentle, t * values, 0)), steep))
-    small = jnp.abs(plain) < 0.1
+    small, gentle = jnp.abs(plain) < 0.1, exponents < 30
+    steep = jnp.exp(jnp.where(gentle | ~small, -np.inf, grid.log_weight + exponents))
+    excess = jnp.sum(jnp.where(gentle, jnp.exp(grid.log_weight) * jnp.expm1(jnp.where(gentle, exponents, 0)), steep))
     return jnp.where(small, log1p(jnp.where(small, excess, 0)), plain), status
 
 
@@ -211,23 +223,16 @@ class _Belief:
 
     def __init__(self, integrator: Integrator, target: Target) -> None:
         self._integrator, self._target = integrator, target
-        self._known: Real = True
-        self._infinite: Real = False
         self.statuses: list[Array] = []
 
     def _read(self, logs: bool) -> Array:
-        values, known, infinite = self._integrator.at_nodes(self._target, logs)
-        self._known, self._infinite = known if self._known is True else self._known & known, infinite
-        return values
+        self._nodes = self._integrator.at_nodes(self._target, logs)
+        self.statuses.append(self._nodes.status)
+        return self._nodes.values
 
     def _record(self, answer: Answer) -> Array:
         self.statuses.append(answer[1])
         return answer[0]
-
-    def _integrate(self, integral: Callable[..., Answer], values: Array, *rest: Real) -> Array:
-        grid, _, status = self._integrator.grid()
-        self.statuses.append(status)
-        return self._record(integral(grid, values, self._known, *rest))
 
     @property
     def values(self) -> Array:
@@ -238,15 +243,16 @@ class _Belief:
         return self._read(logs=True)
 
     def mean(self, values: Array) -> Array:
-        mean = self._integrate(_mean, values)
-        self.statuses.insert(-1, flag(self._infinite & self._target._may_be_infinite, Status.NO_MOMENT))
-        return mean
+        if self._target._may_be_infinite:
+            self.statuses.append(flag(self._nodes.infinite, Status.NO_MOMENT))
+        return self._record(_mean(self._nodes.grid, values))
 
     def log_mean_exp(self, values: Array) -> Array:
-        return self._integrate(_log_mean_exp, values)
+        return self._record(_log_mean_exp(self._nodes.grid, values))
 
     def cumulant(self, t: Real) -> Array:
-        return self._integrate(_cumulant, self.values, t)
+        values = self.values
+        return self._record(_cumulant(self._nodes.grid, values, t))
 
     def quantile(self, q: Real) -> Array:
         return self._record(self._integrator.quantile(self._target, q))

@@ -163,7 +163,8 @@ def least_expected_loss(spread: Spread, loss: Any) -> tuple[Array, Array]:
     if grid.checks is None:
         return estimate, found
     losses = loss(spread.value(score), spread.value(spread.scores))
-    exists = grid.log_total(grid.log_weight + log(jnp.abs(losses)), ~jnp.isnan(losses), Status.NO_MOMENT)[1]
+    known = jnp.isfinite(losses)
+    exists = grid.where(known)[0].log_mean_exp(log(jnp.abs(jnp.where(known, losses, 0))), Status.NO_MOMENT)[1]
     terms = _slope_terms(spread, loss, score)[0]
     ripple = sum(jnp.abs(jnp.sum(terms * alternating(terms, axis))) for axis in range(terms.ndim))
     smooth = flag(ripple > max(grid.checks.tolerance, 1e-4 * is_single(score)) * curvature, Status.INACCURATE)

@@ -10,6 +10,7 @@ from jaxlife.distributions.tail import log_between
 from jaxlife.inference.likelihood import Score
 from jaxlife.numerics.logspace import epsilon
 from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.tree import stored
 from jaxlife.sampling.groups import Groups, with_logs
 
 
@@ -27,19 +28,23 @@ def spacings(dist: Distribution, groups: Groups, free: tuple[str, ...]) -> Score
     real = counts > 0
     last = jnp.where(real[0], jnp.max(jnp.where(real, times, -np.inf)), times[0])
     times = jnp.where(real, times, lax.stop_gradient(last))
+    # The first time is repeated, so that every failure has a point before it. Its own is F = 0.
+    points = jnp.concatenate([times[:1], times])
     # A gap near the rounding error has no digits left. It is a tie, whose spacing is a constant times the density.
-    gaps = times[1:] - times[:-1]
-    tied = (gaps <= epsilon(times) ** 0.5 * jnp.minimum(jnp.abs(times[1:]), last - times[0])) | ~real[1:]
+    gaps = points[1:] - points[:-1]
+    tied = (gaps <= epsilon(times) ** 0.5 * jnp.minimum(jnp.abs(times), last - times[0])) | ~real
     is_last = real & ~jnp.append(real[1:], False)
-    return Partial(_total, Points.of(times), counts, tied, is_last, groups.censored and with_logs(groups.censored))
+    return Partial(_total, Points.of(points), counts, tied, is_last, groups.censored and with_logs(groups.censored))
 
 
 def _total(
-    times: Points, counts: Array, tied: Array, is_last: Array, censored: Rows | None, dist: Distribution
+    points: Points, counts: Array, tied: Array, is_last: Array, censored: Rows | None, dist: Distribution
 ) -> Array:
-    survival = dist._survival(times)
-    logcdf, logsf, logpdf = survival.other.log_p, survival.log_p, survival.log_pdf
-    inner = log_between((logcdf[:-1], logsf[:-1]), (logcdf[1:], logsf[1:]), tied, logpdf[1:])
-    below = jnp.concatenate([logcdf[:1], inner])
-    terms = below + jnp.where(is_last, logsf, 0) + jnp.where(counts != 1, (counts - 1) * logpdf, 0)
+    survival = dist._survival(points)
+    # Each is read at two offsets, and unless it is stored, XLA computes it twice and in scalar code.
+    logcdf, logsf = (stored(values, counts[0] + 1) for values in (survival.other.log_p, survival.log_p))
+    logpdf = survival.log_pdf[1:]
+    if_tied = jnp.where(lax.iota(np.int32, counts.shape[0]) == 0, logcdf[1:], logpdf)
+    below = log_between((logcdf[:-1], logsf[:-1]), (logcdf[1:], logsf[1:]), tied, if_tied)
+    terms = below + jnp.where(is_last, logsf[1:], 0) + jnp.where(counts != 1, (counts - 1) * logpdf, 0)
     return jnp.sum(jnp.where(counts > 0, terms, 0)) + log_survival_total(censored, dist)

@@ -1,8 +1,8 @@
 """Logarithms, and arithmetic on numbers held as logarithms.
 
-XLA's CPU back end calls a scalar library routine for a double-precision `log` (in JAX 0.10), and
-builds `log1p` and `expm1` from several such calls. On the CPU these functions therefore share one
-vectorised rational kernel, good to two units in the last place. Other devices use their own.
+XLA's CPU back end builds `log1p` and `expm1` from several transcendental calls, so the functions here use one
+`log` or one `exp` and a polynomial. JAX 0.10 also takes a float64 `log` through a scalar library call, four
+times slower than vector code. There, on the CPU alone, the log of an array is a rational function.
 """
 
 import functools
@@ -29,7 +29,9 @@ def is_single(like: Real) -> bool:
 
 
 def polynomial(coefficients: Sequence[Real], x: Real) -> Real:
-    """Horner's rule, with the constant term first."""
+    """Horner's rule, with the constant term first. A long one is split by parity, into two chains that run at once."""
+    if len(coefficients) > 7:
+        return polynomial(coefficients[::2], x * x) + x * polynomial(coefficients[1::2], x * x)
     total = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
@@ -44,39 +46,37 @@ def _pade(n: int) -> tuple[list[float], list[float]]:
     return [float(c) for c in r], [float(c) for c in q]
 
 
-def _rational_log(u: Array, excess: Array | None = None) -> Array:
-    single = is_single(u)
-    integer, width = (np.int32, 23) if single else (np.int64, 52)
-    bits = lax.bitcast_convert_type(u, integer)
-    exponent = (bits - np.asarray(math.sqrt(0.5), u.dtype).view(integer)) >> integer(width)
-    f = lax.bitcast_convert_type(bits - (exponent << integer(width)), u.dtype) - 1
-    if excess is not None:
-        f = lax.select(exponent == 0, excess, f)
-    r, q = (polynomial(coefficients, f) for coefficients in _pade(4 if single else 8))
-    numerator = (exponent.astype(np.int32).astype(u.dtype) * math.log(2) + f) * q - f * f * r
-    special = jnp.where(u == 0, -np.inf, jnp.where(u > 0, u, np.nan))
+def _rational_log(x: Array) -> Array:
+    """The log in float64, to two units in the last place."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    f = lax.bitcast_convert_type(bits - (exponent << 52), np.float64) - 1
+    r, q = (polynomial(coefficients, f) for coefficients in _pade(8))
+    numerator = (exponent.astype(np.int32).astype(np.float64) * math.log(2) + f) * q - f * f * r
     # Ending on a division makes XLA store the result, where it would redo the polynomials in each consumer.
-    return lax.select((u > 0) & (u < np.inf), numerator, special) / jnp.where(q > 0, q, 1)
-
-
-def _native_log(u: Array, excess: Array | None = None) -> Array:
-    return jnp.log(u) if excess is None else jnp.where(u > 0.7, jnp.log1p(excess), jnp.log(u))
-
-
-@jax.jit
-def log_near_one(*arguments: Array) -> Array:
-    """log(u), without derivatives. An optional second argument is u - 1, which is used where u is near 1."""
-    floats = (x.astype(jnp.result_type(x, float)) for x in arguments)
-    return lax.platform_dependent(*floats, cpu=_rational_log, default=_native_log)
+    return jnp.where((x > 0) & (x < np.inf), numerator, jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))) / q
 
 
 @jax.custom_jvp
+@jax.jit
+def _vector_log(x: Array) -> Array:
+    return lax.platform_dependent(x, cpu=_rational_log, default=jnp.log)
+
+
+_vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
+_SCALAR_LOG = jax.__version_info__ < (0, 11)
+
+
 def log(x: Real) -> Array:
     """The natural logarithm."""
-    return log_near_one(x)
+    # A scalar is a parameter. XLA's own log compiles faster, and cancels against the `exp` that made it.
+    return _vector_log(x) if _SCALAR_LOG and jnp.ndim(x) and jnp.result_type(x) == np.float64 else jnp.log(x)
 
 
-log.defjvp(lambda x, dx: (log(*x), dx[0] / x[0]))
+def log_near_one(u: Real, excess: Real) -> Array:
+    """log(u), given u - 1 as well, which restores the digits that u has lost where it is near 1."""
+    # The `maximum` keeps XLA from cancelling this 1 against the one in u.
+    return log(u) + jnp.where(jnp.abs(u - 1) < 0.3, excess - (jnp.maximum(u, 0) - 1), 0)
 
 
 @jax.custom_jvp
@@ -166,10 +166,3 @@ def sigmoid(x: Real) -> Array:
 
 softplus.defjvp(lambda x, dx: (softplus(*x), sigmoid(*x) * dx[0]))
 sigmoid.defjvp(lambda x, dx: (sigmoid(*x), sigmoid(*x) * sigmoid(-x[0]) * dx[0]))
-
-
-def log_sum_exp(terms: Array) -> Array:
-    """log Σ exp(terms), over every axis."""
-    top = lax.stop_gradient(jnp.max(terms))
-    top = jnp.where(jnp.isfinite(top), top, 0)
-    return top + log(jnp.sum(jnp.exp(terms - top)))

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxlife.numerics.logspace import epsilon, is_single
 from jaxlife.numerics.smallmatrix import Triangle, Vector, factor
 from jaxlife.numerics.status import Status, flag
-from jaxlife.numerics.tree import Real, select
+from jaxlife.numerics.tree import Real, select, stored
 
 MAX_STEPS = 300
 _FAR = 8.0  # a coordinate that has moved this far from its start, a factor of 3,000, is on its way out
@@ -38,8 +38,7 @@ class _Search(NamedTuple):
     gain: Array  # what a full step is predicted to add; infinite where the objective is not concave
     radius: Array
     value_when_far: Array
-    settled: Array  # how many points in a row have passed the convergence test
-    flat: Array
+    settled: Array  # how many points in a row have passed the convergence test; -1 on a plateau
     steps: Array
 
 
@@ -81,7 +80,7 @@ def search(
         return _size(tuple(u - u0 for u, u0 in zip(point, start, strict=True)))
 
     def running(s: _Search) -> Array:
-        return (s.steps < limit) & (s.settled < needed) & ~s.flat & (s.radius > eps**0.75)
+        return (s.steps < limit) & (s.settled < needed) & (s.settled >= 0) & (s.radius > eps**0.75)
 
     def advance(s: _Search) -> _Search:
         # One evaluation a step, accepted or not, keeps the program small and the lanes of a batch in step.
@@ -100,6 +99,11 @@ def search(
         closer = concave & (s.gain < 1e-3) & (gain < s.gain) & (value > s.value - 0.01 - 100 * eps * jnp.abs(value))
         better = jnp.isfinite(value + gain + sum(factors.pivots)) & ((value > s.value) | closer)
         passes = concave & (_size(step) < enough) & (gain < 1e3 * enough**2)
+        flat = (jnp.abs(least) <= floor + 100 * eps * sum(factors.divisors)) & ~concave & (gain < floor / 10)
+        # The four tests travel as one stored number, or XLA would work them all out for each field of the state.
+        tests = (better, better & concave, better & passes, better & flat)
+        code = stored(sum(test.astype(gain.dtype) * 2**i for i, test in enumerate(tests)), s.steps + 1)
+        better, concave, passes, flat = code > 0, (code == 3) | (code == 7), code == 7, code == 9
         accepted = _Search(
             point=point,
             value=value,
@@ -108,8 +112,7 @@ def search(
             gain=jnp.where(concave, gain, np.inf),
             radius=jnp.clip(2 * fraction * length, s.radius, 16),
             value_when_far=jnp.where(travelled(point) < _FAR, value, s.value_when_far),
-            settled=jnp.where(passes, s.settled + 1, 0),
-            flat=(jnp.abs(least) <= floor + 100 * eps * sum(factors.divisors)) & ~concave & (gain < floor / 10),
+            settled=jnp.where(flat, -1, jnp.where(passes, s.settled + 1, 0)),
             steps=s.steps + 1,
         )
         rejected = s._replace(radius=fraction * length / 4, settled=s.settled * 2, steps=s.steps + 1)
@@ -118,12 +121,12 @@ def search(
     zero, count = jnp.zeros_like(start[0]), jnp.zeros((), np.int32)
     identity = tuple(tuple(zero + (i == j) for j in range(i + 1)) for i in range(len(start)))
     still = tuple(zero for _ in start)
-    first = _Search(start, zero - np.inf, identity, still, zero + np.inf, zero + 2, zero, count, count > 0, count)
+    first = _Search(start, zero - np.inf, identity, still, zero + np.inf, zero + 2, zero, count, count)
     end = lax.while_loop(running, advance, first)
 
-    converged, distance = end.settled >= needed, travelled(end.point)
-    rising = (end.value - end.value_when_far > 0.02 * (distance - _FAR + 2)) & ~end.flat
-    status = flag(end.flat, Status.NO_MAXIMUM, Status.NOT_CONVERGED)
+    converged, flat, distance = end.settled >= needed, end.settled < 0, travelled(end.point)
+    rising = (end.value - end.value_when_far > 0.02 * (distance - _FAR + 2)) & ~flat
+    status = flag(flat, Status.NO_MAXIMUM, Status.NOT_CONVERGED)
     status = flag(distance > _FAR, flag(rising, Status.UNBOUNDED, Status.NO_MAXIMUM), status)
     status = flag(converged, Status.OK, flag(jnp.isfinite(end.value), status, Status.UNDEFINED))
     point = tuple(jnp.where(converged, u + d, u) for u, d in zip(end.point, end.step, strict=True))

@@ -52,37 +52,41 @@ class Grid(Node):
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
 
-    def total(self, terms: Array, known: Real, infinite: Status, signed: bool = False) -> tuple[Array, Array]:
-        """The sum of the `known` terms, and a status, which is `infinite` if the edge dominates."""
-        known = known & jnp.isfinite(terms)
-        terms = jnp.where(known, terms, 0)
-        total = jnp.sum(terms)
-        if self.checks is None:
-            return total, flag(~jnp.any(known), Status.UNDEFINED)
-        terms = lax.stop_gradient(terms)
-        sizes = jnp.abs(terms) if signed else terms
-        size = jnp.sum(sizes) if signed else lax.stop_gradient(total)
-        ripple = sum(jnp.abs(jnp.sum(terms * alternating(terms, axis))) for axis in range(terms.ndim))
-        if self.checks.probes:
-            probes, rim = (_rim(terms, depth) for depth in (self.checks.probes, self.checks.probes + 1))
-            runaway = jnp.sum(jnp.where(probes, sizes, 0)) > size / 2
-            # Only a probe may fail to evaluate. Anywhere else, a finer grid has to find out what is hidden.
-            edge = jnp.sum(jnp.where(known | probes | (self.log_weight == -np.inf), jnp.where(rim, sizes, 0), np.inf))
-        else:
-            edge = jnp.sum(jnp.where(_border(known & (self.log_weight > -np.inf)), sizes, 0))
-            runaway = (edge > 1e-3 * size) | ~jnp.any(known)
-        least = 1e-5 if is_single(terms) else 0
-        accurate = (ripple <= max(self.checks.tolerance, 10 * least) * size) & (
-            edge <= max(self.checks.edge, least) * size
-        )
-        return total, flag(runaway, infinite, flag(~accurate, Status.INACCURATE))
+    def where(self, known: Array) -> tuple["Grid", Array]:
+        """The grid without the nodes at which an integrand could not be evaluated, and a status."""
+        restricted = self._replace(log_weight=jnp.where(known, self.log_weight, -np.inf))
+        if self.checks is None or not self.checks.probes:
+            return restricted, flag(~jnp.any(known), Status.UNDEFINED)
+        # Only a probe may fail. Anywhere else, a grid that can find its own edge has to look at what is hidden.
+        hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
+        return restricted, flag(jnp.any(hidden), Status.INACCURATE)
 
-    def log_total(self, log_terms: Array, known: Real, infinite: Status) -> tuple[Array, Array]:
-        """`total`, for terms and a sum that are logarithms."""
-        known = known & (log_terms < np.inf)
-        log_terms = jnp.where(known, log_terms, -np.inf)
+    def total(self, terms: Array, infinite: Status, signed: bool = False) -> tuple[Array, Array]:
+        """The sum of the terms, and a status, which is `infinite` if the edge dominates."""
+        if self.checks is None:
+            return jnp.sum(terms), flag(False, infinite)
+        if self.checks.probes:  # a small grid, summed in all the ways at once
+            patterns = _patterns(terms.shape, self.checks.probes).astype(terms.dtype)
+            sums = functools.partial(jnp.matmul, b=patterns, precision=lax.Precision.HIGHEST)
+            total, *others = sums(terms.ravel())
+            size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
+            ripples, runaway = others[2:], probes > size / 2
+        else:
+            sizes = jnp.abs(terms) if signed else terms
+            total, size = jnp.sum(terms), jnp.sum(sizes)
+            edge = jnp.sum(jnp.where(_border(self.log_weight > -np.inf), sizes, 0))
+            ripples = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
+            runaway = edge > 1e-3 * size
+        least = 1e-5 if is_single(terms) else 0
+        dense = sum(map(jnp.abs, ripples)) <= max(self.checks.tolerance, 10 * least) * size
+        wide = edge <= max(self.checks.edge, least) * size
+        return total, flag(runaway | (size == np.inf), infinite, flag(~(dense & wide), Status.INACCURATE))
+
+    def log_mean_exp(self, values: Real, infinite: Status) -> tuple[Array, Array]:
+        """The log of the weighted sum of exp(values), for finite values, and a status."""
+        log_terms = self.log_weight + values
         top = lax.stop_gradient(jnp.max(log_terms))
-        total, status = self.total(jnp.exp(log_terms - top), known, infinite)
+        total, status = self.total(jnp.exp(log_terms - top), infinite)
         return top + log(total), status
 
     def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
@@ -91,15 +95,22 @@ class Grid(Node):
         return jnp.broadcast_to(values, jnp.broadcast_shapes(*(u.shape for u in self.coordinates)))
 
 
-def alternating(like: Array, axis: int) -> np.ndarray:
+def alternating(like: Real, axis: int) -> np.ndarray:
     """1, -1, 1, ... along an axis."""
     return along((1 - 2 * (np.arange(like.shape[axis]) % 2)).astype(like.dtype), axis, like.ndim)
 
 
-def _rim(like: Array, depth: int) -> np.ndarray:
-    rim = np.ones(like.shape, bool)
-    rim[(slice(depth, -depth),) * like.ndim] = False
+def _rim(shape: tuple[int, ...], depth: int) -> np.ndarray:
+    rim = np.ones(shape, bool)
+    rim[(slice(depth, -depth),) * len(shape)] = False
     return rim
+
+
+def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
+    """Columns of weights: all nodes, the rim, the probes, and alternating signs along each axis."""
+    ones = np.ones(shape)
+    signs = [ones * alternating(ones, axis) for axis in range(len(shape))]
+    return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs], axis=-1).reshape(ones.size, -1)
 
 
 def _border(inside: Array) -> Array:

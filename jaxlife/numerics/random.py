@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.numerics.logspace import log_near_one
+from jaxlife.numerics.tree import Real, stored
 
 
 def as_key(key: Array) -> Array:
@@ -26,24 +27,49 @@ def seed_words(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
+def threefry(key: tuple[Real, Real], counter: tuple[Real, Real]) -> tuple[Real, Real]:
+    """The Threefry-2x32 hash (Salmon et al., 2011), on arrays of 32-bit words from NumPy or JAX.
+
+    It is the hash behind `jax.random.fold_in`. Written out, it compiles to one loop where JAX's takes a dozen on a
+    CPU, needs no 64-bit counter, and gives the same stream under every version of JAX.
+    """
+    schedule = [*key, key[0] ^ key[1] ^ np.uint32(0x1BD11BDA)]
+    left, right = counter[0] + schedule[0], counter[1] + schedule[1]
+    for group in range(1, 6):
+        for shift in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            left = left + right
+            right = ((right << np.uint32(shift)) | (right >> np.uint32(32 - shift))) ^ left
+        left, right = left + schedule[group % 3], right + schedule[(group + 1) % 3] + np.uint32(group)
+    return left, right
+
+
+def key_words(key: Array) -> tuple[Array, Array]:
+    """Two words that stand for a key of any kind."""
+    words = jax.random.key_data(as_key(key))
+    if words.ndim != 1:
+        raise ValueError(f"key must be one key, got a batch of shape {words.shape[:-1]}; map over it with jax.vmap.")
+    words = words if words.shape == (2,) else jax.random.bits(key, (2,), np.uint32)
+    return words[0], words[1]
+
+
+def key_of(words: tuple[Real, Real]) -> Array:
+    return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
+
+
 def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     """Standard exponential variates, never zero and never infinite.
 
-    Each comes from the 64 bits of one folded key, read as a binary fraction. `jax.random.exponential` draws
-    unrelated numbers in the two precisions, and counts with 64-bit integers even in float32.
+    Each comes from one 64-bit hash, read as a binary fraction. `jax.random.exponential` draws unrelated numbers
+    in the two precisions.
     """
-    key = as_key(key)
-    if jax.random.key_data(key).shape != (2,):  # only Threefry's folded keys are known to be good random bits
-        words = jax.random.bits(key, (2,), np.uint32)
-        key = jax.random.wrap_key_data(words, impl="threefry2x32")
-    counters = lax.iota(np.uint32, math.prod(shape))
-    words = jax.vmap(lambda i: jax.random.key_data(jax.random.fold_in(key, i)))(counters)
-    high, low = words[:, 0], words[:, 1]
+    # The first word of the counter keeps these apart from the keys that `split` and `fold_in` make of this one.
+    high, low = threefry(key_words(key), (np.uint32(0xFFFFFFFF), lax.iota(np.uint32, math.prod(shape))))
     upper_half = high >= np.uint32(1 << 31)
     # The distance to the nearer end of (0, 1) keeps its relative precision in both tails.
     nearer = jnp.where(upper_half, ~high, high).astype(np.int32).astype(dtype)
     distance = (nearer + ((low >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-32
-    return -log_near_one(jnp.where(upper_half, 1 - distance, distance), -distance).reshape(shape)
+    signed = stored(jnp.where(upper_half, -distance, distance), high | 1)
+    return -log_near_one(jnp.where(signed < 0, 1 + signed, signed), signed - (signed > 0)).reshape(shape)
 
 
 def running_total(x: Array) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.scipy import special
 
-from jaxlife.numerics.logspace import epsilon, is_single, log, log1mexp, log1p, polynomial
+from jaxlife.numerics.logspace import epsilon, is_single, log, log1mexp, log1p, log_near_one, polynomial
 from jaxlife.numerics.tree import Real
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
@@ -121,13 +121,31 @@ x_minus_log1p.defjvp(lambda x, dx: (x_minus_log1p(*x), x[0] / (1 + x[0]) * dx[0]
 
 
 @jax.custom_jvp
+def log_erlang_cdf(x: Real, log_x: Real) -> Array:
+    """log(1 - (1 + x) exp(-x)), from one `exp` and one `log`. Derivatives go through `log_x`."""
+    decay = jnp.exp(-x)
+    left = (1 + jnp.minimum(x, 1e3)) * decay
+    series = polynomial([1 / math.factorial(k + 2) for k in range(7 if is_single(x) else 13)], x)
+    value = log_near_one(jnp.where(x < 0.5, x * x * series * decay, 1 - left), -left)
+    return jnp.where(x < epsilon(x), 2 * log_x - math.log(2), value)
+
+
+@log_erlang_cdf.defjvp
+def _log_erlang_cdf_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
+    (x, log_x), value = primals, log_erlang_cdf(*primals)
+    return value, jnp.exp(2 * log_x - x - value) * tangents[1]
+
+
+@jax.custom_jvp
 def invert_x_minus_log1p(h: Real) -> Array:
     """The x ≥ 0 with x - log(1 + x) = h."""
     p = jnp.sqrt(2 * h)
     x = h + log1p(h + p * (1 - p / (6 + 4 * p)))  # within 0.3% everywhere
-    for _ in range(1 if is_single(h) else 2):  # Halley's method
-        error = (x_minus_log1p(x) - h) / x
-        x -= error * (1 + x) / (1 - error / (2 * x))
+    # One step of the inverse Taylor series, to fifth order in the relative error s.
+    t = (h - x_minus_log1p(x)) / x
+    s = t / x
+    terms = [1 / 2 - t * (1 / 3 - t * (1 / 4 - t / 5)), -1 / 2 + t * (5 / 6 - t * 13 / 12), 5 / 8 - t * 7 / 4, -7 / 8]
+    x += (1 + x) * t * (1 - s * polynomial(terms, s))
     return jnp.where((h > 0) & (h < np.inf), x, h)
 
 

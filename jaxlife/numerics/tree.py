@@ -139,3 +139,12 @@ def cast(tree: T, dtype: Any) -> T:
 def select(condition: Real, chosen: T, otherwise: T) -> T:
     """`jnp.where` over two pytrees of scalars or equal shapes."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
+
+
+def stored(x: Real, nonzero: Real) -> Real:
+    """`x`, computed once. `nonzero` is any traced number that is not zero.
+
+    XLA copies a chain of cheap operations into each of its consumers, at a price in both compilation and running,
+    but it stores the result of a division. This divides by a 1 that it cannot see through.
+    """
+    return x / (nonzero != 0).astype(x.dtype)

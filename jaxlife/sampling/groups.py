@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -37,6 +38,17 @@ class Groups(Node):
         """The first time by which a unit had surely failed."""
         rows = join(self.failures, self.intervals and Rows(self.intervals.at[1], self.intervals.counts))
         return jnp.min(jnp.where(rows.counts > 0, rows.at, np.inf))
+
+    def vectorised(self) -> "Groups":
+        """The same rows, padded to a whole number of CPU vectors. A short loop of any other length runs as scalars."""
+
+        def pad(rows: Rows) -> Rows:
+            size = rows.counts.shape[0]
+            extra = -size % (8 if size > 4 else 4) if 1 < size < 256 else 0
+            repeat = lambda column: jnp.concatenate([column, jnp.broadcast_to(column[-1:], (extra,))])  # noqa: E731
+            return Rows(jax.tree.map(repeat, rows.at), jnp.pad(rows.counts, (0, extra))) if extra else rows
+
+        return jax.tree.map(pad, self, is_leaf=lambda node: isinstance(node, Rows))
 
     def pilot(self) -> Pilot:
         """The rough fit that gives starting values. It takes an interval for a failure at its middle."""

@@ -101,7 +101,7 @@ def countdown(n: int, r: int, dtype: np.dtype) -> Array:
 
 def times_at(dist: Distribution, cumhazards: Array) -> Array:
     """The times at which the cumulative hazard has these values."""
-    return dist._quantile(Tail(log_p=-cumhazards))
+    return dist._quantile(Tail(log_p=-cumhazards, moderate=True))
 
 
 def check_sizes(scheme: Scheme, stop: str | None = None) -> None:

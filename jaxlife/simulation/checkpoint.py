@@ -13,10 +13,8 @@ import jax
 import numpy as np
 
 from jaxlife.numerics.comparable import Comparable
-from jaxlife.numerics.random import exponentials, seed_words
 from jaxlife.numerics.tree import Node
-from jaxlife.simulation.chunks import precision
-from jaxlife.simulation.replication import replication_key
+from jaxlife.simulation.replication import host_key
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
 
@@ -47,11 +45,9 @@ def describe(thing: Any) -> Any:
     return thing if thing is None or isinstance(thing, str) else np.asarray(thing, float).tolist()
 
 
-def _stream(seed: int) -> list[float]:
-    """A few of the run's random numbers, which another version of JAX might not reproduce."""
-    with precision(np.float32):
-        key = replication_key(jax.random.wrap_key_data(seed_words(seed), impl="threefry2x32"), 0, 0)
-        return np.asarray(jax.jit(exponentials, static_argnums=(1, 2))(key, (4,), np.dtype(np.float32))).tolist()
+def _stream(seed: int) -> list[int]:
+    """The key of the first replication, which names the random stream."""
+    return np.asarray(jax.random.key_data(host_key(seed, 0))).tolist()
 
 
 class Checkpoint:
@@ -113,8 +109,8 @@ class Checkpoint:
         for theirs, mine in zip(header["studies"], ours["studies"], strict=True):
             if changed := [name for name in mine if json.dumps(theirs.get(name)) != json.dumps(mine[name])]:
                 return f"is of another study: it differs in {' and '.join(changed)}"
-        if not np.allclose(header["stream"], ours["stream"], rtol=1e-4):
-            return "was made with another random stream, by another version of JAX or jaxlife"
+        if header["stream"] != ours["stream"]:
+            return "was made with another random stream, by another version of jaxlife"
         return None
 
     def save(self, cells: list[Saved]) -> None:

@@ -1,6 +1,7 @@
 """Running one chunk of replications on one device: compile once, make the passes, fetch the sums."""
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
-from jaxlife.simulation.kernel import STEP_BINS, fresh_work, reduce_chunk, run_pass
+from jaxlife.simulation.kernel import STEP_BINS, blank_records, reduce_chunk, requeue, run_pass
 from jaxlife.simulation.replication import Setup
 from jaxlife.simulation.sizing import Sizes
 from jaxlife.simulation.summary import Summary
@@ -31,55 +32,76 @@ def precision(dtype: Any) -> Any:
     return jax.enable_x64(np.dtype(dtype) == np.float64)
 
 
+# For the CPU compiler: wide vectors hide the latency of long polynomials, and a library call for each short sum
+# costs more than the sum. A version of XLA that lacks these options compiles without them.
+_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+
+
 class _Programs:
     """The compiled programs for studies of one shape on one device."""
 
     def __init__(self, setup: Setup, sizes: Sizes, device: Any) -> None:
         self.sizes, self.device = sizes, device
         self.limit = 12  # Newton steps in a first pass. It adapts, which changes the speed and nothing else.
+        self.everything = jax.device_put(np.arange(sizes.chunk, dtype=np.int32), device)  # the first queue
+        self.spare: list[Any] = []  # records of finished chunks, whose memory the next ones reuse
         sharding = jax.sharding.SingleDeviceSharding(device)
-        arguments = setup, fresh_work(setup, sizes.chunk), np.zeros(4, np.uint32), np.zeros(3, np.int32), np.int32(0)
+        arguments = setup, blank_records(setup, sizes.chunk), self.everything, np.zeros(4, np.uint32), _pair(0, 0)
         self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
-        self._compiled: dict[int | None, Future] = {}
+        self._compiled: dict[int | str, Future] = {}
         self._lock = threading.Lock()
-        self.spare: list[Any] = []  # states left by finished chunks, whose memory the next ones reuse
 
-    def get(self, rung: int | None, wait: bool = True) -> Callable[..., Any] | None:
-        """The pass on a rung, or the reduction for None. One thread compiles it, and the others wait or move on."""
+    def prepare(self, name: int | str) -> Future:
+        """Compile the pass on a rung, "requeue" or "reduce", unless another thread has begun to."""
         with self._lock:
-            mine = rung not in self._compiled
-            future = self._compiled.setdefault(rung, Future())
+            mine = name not in self._compiled
+            future = self._compiled.setdefault(name, Future())
         if mine:
             try:
-                future.set_result(self._compile(rung))
+                future.set_result(self._compile(name))
             except BaseException as error:
-                del self._compiled[rung]
+                del self._compiled[name]
                 future.set_exception(error)
-        return future.result() if wait or mine else None
+                raise
+        return future
 
-    def _compile(self, rung: int | None) -> Any:
-        setup, work, words, counts, size = self._shapes
-        if rung is None:
-            return jax.jit(reduce_chunk).lower(setup, work, size).compile()
-        return _pass_program(self.sizes.blocks[rung], rung).lower(setup, work, words, counts).compile()
+    def __getitem__(self, name: int | str) -> Callable[..., Any]:
+        return self.prepare(name).result()
 
-    def learn(self, histogram: np.ndarray) -> None:
+    def _compile(self, name: int | str) -> Any:
+        setup, records, *_, counts = self._shapes
+        if isinstance(name, int):
+            lowered = _pass_program(self.sizes.blocks[name], name, self.sizes.pad).lower(*self._shapes)
+        else:
+            lowered = _requeue.lower(records, counts) if name == "requeue" else _reduce.lower(setup, records, counts)
+        if self.device.platform == "cpu":
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return lowered.compile(_CPU_OPTIONS)
+        return lowered.compile()
+
+    def learn(self, histogram: np.ndarray, limit: int) -> None:
         """Choose the limit that costs least: every lane pays it, and those that it cuts short are run again."""
-        if histogram.sum() >= 1000:
-            again = np.cumsum(histogram[::-1])[::-1] / histogram.sum()  # the share that reaches each limit
-            if again[min(self.limit, STEP_BINS - 1)] > 0.3:
-                self.limit = min(2 * self.limit, MAX_STEPS)
-            elif self.limit < STEP_BINS:
-                limits = np.arange(2, self.limit + 1)
-                best = int(limits[np.argmin(limits + again[limits] * (2 * limits + 15))])
-                self.limit = best + (best == self.limit and again[best] > 0.05)
+        if histogram.sum() < 1000:
+            return
+        again = np.cumsum(histogram[::-1])[::-1] / histogram.sum()  # the share that reaches each limit
+        if again[min(limit, STEP_BINS - 1)] > 0.5:
+            self.limit = min(2 * limit, MAX_STEPS)
+        elif limit < STEP_BINS:
+            limits = np.arange(2, limit + 1)
+            best = int(limits[np.argmin(limits + again[limits] * (2 * limits + 15))])
+            self.limit = best + int(best == limit and again[best] > 0.02)
 
 
 @functools.cache
-def _pass_program(block: int, rung: int) -> Any:
-    return jax.jit(functools.partial(run_pass, block=block, rung=rung), donate_argnums=1)
+def _pass_program(block: int, rung: int, pad: bool) -> Any:
+    return jax.jit(functools.partial(run_pass, block=block, rung=rung, pad=pad), donate_argnums=1)
 
 
+def _pair(first: int, second: int) -> np.ndarray:
+    return np.array([first, second], np.int32)
+
+
+_requeue, _reduce = jax.jit(requeue), jax.jit(reduce_chunk)
 _PROGRAMS: collections.OrderedDict[Any, _Programs] = collections.OrderedDict()
 _PROGRAMS_LOCK = threading.Lock()
 
@@ -98,30 +120,31 @@ def run_chunk(job: Job, start: int, size: int, device: Any) -> tuple[Summary, st
     """Summarise `size` replications from `start`, which must not cross a multiple of 2**32. Also names the device."""
     with precision(float_dtype_of(job)):
         programs = _programs(job, device)
-        if programs.get(0, wait=False) is None:  # while another thread compiles the pass, compile the reduction
-            programs.get(None, wait=False)
+        for name in (0, "requeue", "reduce"):  # while one thread compiles the pass, another compiles the rest
+            programs.prepare(name)
         setup, words = jax.device_put((job.setup, np.concatenate([seed_words(job.seed), seed_words(start)])), device)
         try:
-            work = programs.spare.pop()
+            records = programs.spare.pop()
         except IndexError:
-            work = jax.device_put(fresh_work(job.setup, job.sizes.chunk), device)
+            records = jax.device_put(blank_records(job.setup, job.sizes.chunk), device)
+        queue, limit = programs.everything, programs.limit
 
-        def run(rung: int, queued: int, limit: int, is_first: bool = False) -> np.ndarray:
-            nonlocal work
-            work, tally = programs.get(rung)(setup, work, words, np.array([queued, limit, is_first], np.int32))  # type: ignore[misc]
+        def run(rung: int, queued: int) -> np.ndarray:
+            nonlocal records, queue
+            records = programs[rung](setup, records, queue, words, _pair(queued, limit))
+            queue, tally = programs["requeue"](records, _pair(size, limit + (limit == MAX_STEPS)))
             return np.asarray(tally)
 
-        limit = programs.limit
-        tally = run(0, size, limit, is_first=True)
-        programs.learn(tally[2:])
-        while tally[1] and limit < MAX_STEPS:
+        tally = run(0, size)
+        programs.learn(tally[2:], limit)
+        while tally[1]:
             limit = min(MAX_STEPS, 4 * limit if tally[0] > job.sizes.blocks[0] else MAX_STEPS)
-            tally = run(0, tally[0], limit)
+            tally = run(0, tally[0])
+        limit = MAX_STEPS
         for rung in range(1, len(job.sizes.blocks)):
-            if tally[0]:
-                tally = run(rung, tally[0], MAX_STEPS)
-        sums = jax.device_get(programs.get(None)(setup, work, np.int32(size)))  # type: ignore[misc]
-        programs.spare.append(work)
+            tally = run(rung, tally[0]) if tally[0] else tally
+        sums = jax.device_get(programs["reduce"](setup, records, _pair(size, 0)))
+        programs.spare.append(records)
     return Summary.of(sums, size), f"{device.platform}:{device.id}" + _kind(device)
 
 

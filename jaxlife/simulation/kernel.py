@@ -1,12 +1,12 @@
-"""The two compiled programs of a simulation: one runs replications, and one reduces them to sums.
+"""The compiled programs of a simulation: run replications, queue the unfinished ones, and reduce all to sums.
 
 A vmapped loop lasts as long as its slowest lane. So a first pass gives every replication a few Newton steps and a
-small grid, and queues the ones that need more. Later passes take the queue, packed into full blocks, with more
+small grid. Later passes take the ones that need more, packed into full blocks, with more
 steps and then with finer grids. A replication is always redone from its key, so its result does not depend on
 the pass in which it ends.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,66 +21,60 @@ LARGEST = 256  # how many of each risk's largest losses are kept, for its tail i
 STEP_BINS = 32
 
 
-class Work(NamedTuple):
-    """The state of a chunk on its device. Replications are numbered from the start of the chunk."""
-
-    values: Array  # (chunk, quantities, estimators)
-    codes: Array
-    queue: Array  # the replications that the next pass runs
+def blank_records(setup: Setup, chunk: int) -> np.ndarray:
+    """A column for each replication of a chunk: its values, their statuses, and its number of Newton steps."""
+    return np.zeros((2 * len(setup.quantities) * len(setup.estimators) + 1, chunk), float_dtype(setup.truth))
 
 
-def fresh_work(setup: Setup, chunk: int) -> Work:
-    shape = chunk, len(setup.quantities), len(setup.estimators)
-    return Work(np.zeros(shape, float_dtype(setup.truth)), np.zeros(shape, np.int32), np.zeros(chunk, np.int32))  # type: ignore[arg-type]
+def _unpack(records: Array) -> tuple[Array, Array, Array]:
+    cells = records.shape[0] // 2
+    return records[:cells], records[cells:-1], records[-1]
 
 
-def run_pass(setup: Setup, work: Work, words: Array, counts: Array, *, block: int, rung: int) -> tuple[Work, Array]:
-    """Run the queued replications, and queue those that are not finished.
+def run_pass(
+    setup: Setup, records: Array, queue: Array, words: Array, counts: Array, *, block: int, rung: int, pad: bool
+) -> Array:
+    """Run the queued replications, a block at a time, and fill in their records.
 
     Args:
+        queue: replications, numbered from the start of the chunk.
         words: the two words of the seed, then the two of the number of the chunk's first replication.
-        counts: the length of the queue, the limit of Newton steps, and whether this is the first pass.
-
-    Returns:
-        The new state, and a vector: the length of the new queue, how many in it ran out of steps, and then a
-        histogram of the steps taken.
+        counts: the length of the queue, and the limit of Newton steps.
     """
-    key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
-    size, limit, is_first = counts[0], counts[1], counts[2] > 0
-    chunk = work.queue.shape[0]
 
-    def replicate(offset: Array) -> tuple[Array, Array, Array]:
-        sample, _ = draw(setup, replication_key(key, words[2], words[3] + offset.astype(np.uint32)))
-        return judge(setup, sample, limit, rung, only_refinable=rung > 0)
+    def replicate(offset: Array) -> list[Array]:
+        sample, _ = draw(setup, replication_key((words[0], words[1]), words[2], words[3] + offset.astype(np.uint32)))
+        values, codes, steps = judge(setup, sample, counts[1], rung, pad, only_refinable=rung > 0)
+        return [*values, *codes, steps]
 
-    def run_block(state: Any) -> Any:
-        start, (values, codes, queue), tally = state
-        places = start + lax.iota(np.int32, block)
-        live = places < size
-        places = jnp.where(live, places, start)  # spare lanes repeat a live one, and so hold nothing up
-        offsets = jnp.where(is_first, places, queue.at[places].get(mode="promise_in_bounds"))
-        new_values, new_codes, steps = jax.vmap(replicate)(offsets)
-        if rung > 0:  # a finer grid replaces only what was inaccurate, so no estimator affects another
-            redo = codes[offsets] == Status.INACCURATE.value
-            new_values, new_codes = (
-                jnp.where(redo, new_values, values[offsets]),
-                jnp.where(redo, new_codes, codes[offsets]),
-            )
-        cut_short = live & (steps >= limit)
-        pending = cut_short | (live & jnp.any(new_codes == Status.INACCURATE.value, axis=(1, 2)))
-        # The new queue overwrites the old one, always behind the place that is being read.
-        slots = jnp.where(pending, tally[0] + jnp.cumsum(pending, dtype=np.int32) - 1, chunk)
-        bins = jnp.minimum(steps, STEP_BINS - 1)[None, :] == lax.iota(np.int32, STEP_BINS)[:, None]
-        tally += jnp.sum(jnp.concatenate([pending[None], cut_short[None], bins & live[None]]), axis=1, dtype=np.int32)
-        work = Work(
-            values.at[offsets].set(new_values),
-            codes.at[offsets].set(new_codes),
-            queue.at[slots].set(offsets, mode="drop"),
-        )
-        return start + block, work, tally
+    def run_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, records = state
+        # Spare lanes repeat the last replication, and so hold nothing up.
+        offsets = queue.at[jnp.minimum(start + lax.iota(np.int32, block), counts[0] - 1)].get(mode="promise_in_bounds")
+        new = jnp.stack(jax.vmap(replicate)(offsets), dtype=records.dtype)
+        if rung > 0:  # a finer grid replaces only what was inaccurate, so that no estimator affects another
+            redo = _unpack(records[:, offsets])[1] == Status.INACCURATE.value
+            new = jnp.where(jnp.concatenate([redo, redo, jnp.zeros((1, block), bool)]), new, records[:, offsets])
+        return start + block, records.at[:, offsets].set(new, mode="promise_in_bounds")
 
-    first = jnp.zeros((), np.int32), work, jnp.zeros(2 + STEP_BINS, np.int32)
-    return lax.while_loop(lambda state: state[0] < size, run_block, first)[1:]
+    return lax.while_loop(lambda state: state[0] < counts[0], run_block, (jnp.zeros((), np.int32), records))[1]
+
+
+def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
+    """Queue the replications that ran out of steps or were inaccurate. `counts` are the chunk's size and the limit.
+
+    Also returns the length of the queue, how many in it ran out of steps, and then a histogram of the steps.
+    """
+    _, codes, steps = _unpack(records)
+    index = lax.iota(np.int32, steps.shape[0])
+    live = index < counts[0]
+    cut_short = live & (steps >= counts[1])
+    pending = cut_short | (live & jnp.any(codes == Status.INACCURATE.value, axis=0))
+    places = jnp.cumsum(pending, dtype=np.int32)
+    queue = jnp.zeros_like(index).at[jnp.where(pending, places - 1, index.shape[0])].set(index, mode="drop")
+    bins = jnp.where(live, jnp.minimum(steps, STEP_BINS - 1).astype(np.int32), STEP_BINS)
+    histogram = jnp.zeros(STEP_BINS, np.int32).at[bins].add(1, mode="drop")
+    return queue, jnp.concatenate([places[-1:], jnp.sum(cut_short, dtype=np.int32)[None], histogram])
 
 
 class Sums(NamedTuple):
@@ -98,11 +92,11 @@ class Sums(NamedTuple):
     reasons: Array  # (quantities, estimators, statuses)
 
 
-def reduce_chunk(setup: Setup, work: Work, size: Array) -> Sums:
-    """Score the first `size` replications of a chunk, and sum them up."""
-    values, codes = (jnp.moveaxis(part, 0, -1) for part in work[:2])
-    live = lax.iota(np.int32, values.shape[-1]) < size
-    scores, exists = score(setup, values, jnp.where(live[None, None, :], codes, -1))
+def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
+    """Score the first `counts[0]` replications of a chunk, and sum them up."""
+    values, codes = _unpack(records)[:2]
+    live = lax.iota(np.int32, values.shape[-1]) < counts[0]
+    scores, exists = score(setup, values, jnp.where(live[None, :], codes, -1))
     finite = exists & jnp.isfinite(scores)
     present, infinite = exists.astype(scores.dtype), (exists & ~finite).astype(scores.dtype)
 
@@ -125,6 +119,7 @@ def reduce_chunk(setup: Setup, work: Work, size: Array) -> Sums:
     order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(LARGEST, keys.shape[-1]))[1]
     largest = jnp.take_along_axis(heights, order.reshape(*keys.shape[:2], -1), axis=-1)
 
-    kinds = lax.iota(np.int32, len(Status))[None, None, :, None]
-    reasons = jnp.sum((codes[:, :, None, :] == kinds) & live[None, None, None, :], axis=-1, dtype=np.int32)
+    kinds = lax.iota(codes.dtype, len(Status))[None, :, None]
+    reasons = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
+    reasons = reasons.reshape(-1, len(setup.estimators), len(Status))
     return Sums(jnp.stack(setup.true_values()), (centre * unit)[..., 0], unit[..., 0], products, largest, reasons)

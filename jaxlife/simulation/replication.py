@@ -3,7 +3,6 @@
 import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -12,6 +11,7 @@ from jaxlife.decision.losses import Loss
 from jaxlife.decision.targets import Target
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.integrator import Answer
+from jaxlife.numerics.random import key_of, seed_words, threefry
 from jaxlife.numerics.status import Status, first_fault, flag
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, static
 from jaxlife.sampling.sample import Sample
@@ -129,9 +129,15 @@ def _prepared(metric: Metric, study: Study) -> Metric:
     return metric._prepared(study.scheme.n)
 
 
-def replication_key(key: Array, high: Real, low: Real) -> Array:
+def replication_key(seed: tuple[Real, Real], high: Real, low: Real) -> Array:
     """The key of replication `high · 2**32 + low`. Nothing else enters it, so no way of running can change it."""
-    return jax.random.fold_in(jax.random.fold_in(key, high), low)
+    return key_of(threefry(seed, (high, low)))
+
+
+def host_key(seed: int, index: int) -> Array:
+    """`replication_key`, for Python integers."""
+    with np.errstate(over="ignore"):  # the hash adds modulo 2**32
+        return replication_key(tuple(seed_words(seed)), *seed_words(index))
 
 
 def draw(setup: Setup, key: Array, truth: Distribution | None = None) -> tuple[Sample, Real]:
@@ -141,11 +147,12 @@ def draw(setup: Setup, key: Array, truth: Distribution | None = None) -> tuple[S
 
 
 def judge(
-    setup: Setup, sample: Sample, limit: Real, rung: int, only_refinable: bool = False
-) -> tuple[Array, Array, Array]:
-    """Values and statuses, each of shape (quantities, estimators), and the length of the longest search."""
+    setup: Setup, sample: Sample, limit: Real, rung: int, pad: bool, only_refinable: bool = False
+) -> tuple[list[Array], list[Array], Array]:
+    """A value and a status for each quantity and estimator, in that order, and the length of the longest search."""
     dtype = float_dtype(setup.truth)
-    trial = Trial(type(setup.truth), sample, {name: getattr(setup.truth, name) for name in setup.fixed}, limit, rung)
+    fixed = {name: getattr(setup.truth, name) for name in setup.fixed}
+    trial = Trial(type(setup.truth), sample, fixed, limit, rung, pad)
     truths = setup.true_values() if setup.metrics else []
 
     @functools.cache
@@ -172,12 +179,12 @@ def judge(
         return value, first_fault(status, flag(jnp.isnan(value), Status.UNDEFINED))
 
     cells = [cell(quantity, index) for quantity in setup.quantities for index in range(len(setup.estimators))]
-    values, codes = (jnp.stack(part).reshape(-1, len(setup.estimators)) for part in zip(*cells, strict=True))
-    return values.astype(dtype), codes.astype(np.int32), trial.steps
+    return [value.astype(dtype) for value, _ in cells], [code.astype(np.int32) for _, code in cells], trial.steps
 
 
 def score(setup: Setup, values: Array, codes: Array) -> tuple[Array, Array]:
-    """Each series and whether it exists, from values and statuses whose first axis is the quantity."""
+    """Each series and whether it exists, from values and statuses as `judge` orders them along the first axis."""
+    values, codes = (part.reshape(-1, len(setup.estimators), *part.shape[1:]) for part in (values, codes))
     truths, quantities = setup.true_values(), setup.quantities
     scores, exists = [], []
     for series in setup.series:

@@ -9,12 +9,11 @@ import jax
 import numpy as np
 
 from jaxlife.numerics.checks import check_choice, whole_number
-from jaxlife.numerics.random import seed_words
 from jaxlife.numerics.status import Status
 from jaxlife.sampling.sample import Sample
 from jaxlife.simulation.chunks import precision
 from jaxlife.simulation.metrics import Width
-from jaxlife.simulation.replication import Setup, replication_key
+from jaxlife.simulation.replication import Setup, host_key
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
 from jaxlife.simulation.tails import is_heavy
@@ -178,8 +177,7 @@ class Result:
         if index >= chosen[0].summary.replications:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
         with precision(self.dtype):
-            key = jax.random.wrap_key_data(seed_words(self.seed), impl="threefry2x32")
-            return jax.device_get(setup.scheme.draw(replication_key(key, *seed_words(index)), setup.truth))
+            return jax.device_get(setup.scheme.draw(host_key(self.seed, index), setup.truth))
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
         """`to_frame()` as CSV text, which is also written to `path` if one is given.

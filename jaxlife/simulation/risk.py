@@ -18,7 +18,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxlife.inference.likelihood import likelihood
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.newton import MAX_STEPS
-from jaxlife.numerics.random import as_key
+from jaxlife.numerics.random import as_key, key_words
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import Real, float_dtype
 from jaxlife.simulation.chunks import precision
@@ -33,6 +33,7 @@ class _Plan(NamedTuple):
     structure: Any
     replications: int
     chunk: int
+    pad: bool
     orders: tuple[tuple[int, ...], ...] = ()  # for each order of derivative, the leaves that it is taken in
 
 
@@ -61,11 +62,11 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     if replications >= 1 << 31:
         raise ValueError(f"jl.risk takes fewer than 2**31 replications, got {replications}; use jl.simulate.")
     setup = Setup.of(study, dtype, with_metrics=False)
-    blocks = choose_sizes(setup, describe_backend(), None if chunk is None else whole_number("chunk", chunk)).blocks
+    _, blocks, pad = choose_sizes(setup, describe_backend(), None if chunk is None else whole_number("chunk", chunk))
     chunks = -(-replications // blocks[min(_RUNG, len(blocks) - 1)])
     leaves, structure = jax.tree.flatten(setup)
     averages, failed, truths = _averages(
-        _Plan(structure, replications, -(-replications // chunks)), leaves, as_key(key)
+        _Plan(structure, replications, -(-replications // chunks), pad), leaves, as_key(key)
     )
 
     table: dict[str, Any] = {}
@@ -108,11 +109,11 @@ def _scores(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -
     if free:
         log_likelihood = likelihood(drawn, sample._groups(), free)
         log_weight += jnp.where(by_likelihood, log_likelihood(truth) - log_likelihood(drawn), 0)
-    values, codes, _ = judge(setup, sample, MAX_STEPS, _RUNG)
+    values, codes = map(jnp.stack, judge(setup, sample, MAX_STEPS, _RUNG, plan.pad)[:2])
     scores, exists = score(setup, values, codes)
     weight = jnp.exp(jnp.asarray(log_weight, scores.dtype))
     terms = weight * jnp.stack([scores, jnp.ones_like(scores), lax.stop_gradient(scores)])
-    applies = np.array([[setup.applies(q, e) for e in setup.estimators] for q in setup.quantities])
+    applies = np.array([setup.applies(q, e) for q in setup.quantities for e in setup.estimators])
     return terms, exists, jnp.any(applies & (codes != 0) & (codes != Status.NO_FAILURES.value))
 
 
@@ -154,7 +155,9 @@ def _sum_chunks(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Rea
             terms, *rest = _scores(plan._replace(orders=orders), values, own_key, by_likelihood)
             return terms, rest
 
-        own_key = replication_key(key, np.uint32(0), jnp.minimum(index, plan.replications - 1).astype(np.uint32))
+        own_key = replication_key(
+            key_words(key), np.uint32(0), jnp.minimum(index, plan.replications - 1).astype(np.uint32)
+        )
         terms, (exists, broke) = functools.reduce(_with_derivatives, orders, function)(leaves)
         counted = (exists & (index < plan.replications)).reshape(1, *exists.shape, *(1,) * len(orders))
         return jnp.where(counted, terms, 0), broke

@@ -30,6 +30,7 @@ class Backend(NamedTuple):
 class Sizes(NamedTuple):
     chunk: int  # replications that are summarised together, and sent to a device or worker as one task
     blocks: tuple[int, ...]  # replications in each vmap, on each rung of the quadrature
+    pad: bool  # whether samples are padded to whole vectors
 
 
 def choose_devices(devices: Any) -> list[Any]:
@@ -130,7 +131,7 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
         wanted = [min(256, max((1 << 14) // size, min(32, (1 << 19) // size))) for size in sizes]
     else:  # few replications reach the finer grids
         wanted = [chunk] + [min(chunk, 1024)] * (rungs - 1)
-    return Sizes(chunk, tuple(min(chunk, _power_of_two(min(pair))) for pair in zip(wanted, fits, strict=True)))
+    return Sizes(chunk, tuple(min(chunk, _power_of_two(min(pair))) for pair in zip(wanted, fits, strict=True)), on_cpu)
 
 
 def _power_of_two(at_most: int) -> int:

@@ -33,10 +33,9 @@ def is_heavy(largest: np.ndarray, count: int, mean: float, squares: float, root:
     tail = largest[: size + 1]
     with np.errstate(all="ignore"):
         if root:
-            return tail_index(np.sqrt(tail)) > _threshold(size) and bool(tail.sum() > count * mean / 2)
-        dominates = not np.sum((tail - mean) ** 2) < squares / 2
-        return dominates and not tail_index(tail) <= _threshold(size)
-
-
-def _threshold(size: int) -> float:
-    return 0.5 + 1.5 / size**0.5
+            dominates, tail = tail.sum() > count * mean / 2, np.sqrt(tail)
+        else:
+            dominates = not np.sum((tail - mean) ** 2) < squares / 2
+        # Losses that pile up under a cap mislead the Pareto fit, and light tails mislead Hill's estimate.
+        hill = np.mean(np.log(tail[:-1] / tail[-1])) if tail[-1] > 0 else np.inf
+        return bool(dominates and np.fmin(tail_index(tail), hill) > 0.5 + 1.5 / size**0.5)

@@ -22,14 +22,15 @@ class Trial:
     """A sample, and the searches and posteriors made of it so far, which estimators share.
 
     `limit` caps the Newton steps of each search, and `rung` chooses the grids of the default quadrature rule.
+    `pad` lengthens the rows to suit a CPU.
     """
 
     def __init__(
-        self, family: type[Distribution], sample: Sample, fixed: dict[str, Real], limit: Real, rung: int
+        self, family: type[Distribution], sample: Sample, fixed: dict[str, Real], limit: Real, rung: int, pad: bool
     ) -> None:
         self.family, self.sample, self.fixed, self.limit, self.rung = family, sample, fixed, limit, rung
         self.free = tuple(name for name in family._leaves if name not in fixed)
-        self.groups = sample._groups()
+        self.groups = sample._groups().vectorised() if pad else sample._groups()
         self._steps: list[Array] = []
         self._optima: dict[str, Optimum] = {}
         self._posteriors: dict[tuple[int, bool], Integrator] = {}
