@@ -127,7 +127,9 @@ def _walk(
         aim = jnp.where(((aim > low) & (aim < high)) | (high == np.inf), aim, (low + high) / 2)
         aim = jnp.clip(aim, -longest, longest)
         tension = jnp.maximum(slope, 0) * jnp.maximum(root + slope * aim, 0)
-        slack = walk.slack / jnp.maximum(slope, 1)
+        # Near a pole of the target the unit is huge, and a spring as loose as that would not hold it.
+        grip = jnp.clip(jnp.maximum(first.unit / here.unit, jnp.abs(aim)), eps**0.2, 1)
+        slack = walk.slack * grip / jnp.maximum(slope, 1)
 
         pulled = _Pulled(linked, side * here.value, side * here.unit, aim, tension, slack)
         rest = search(pulled, walk.start, _MAX_STEPS)
