@@ -42,7 +42,7 @@ def _total(
 ) -> Array:
     survival = dist._survival(points)
     # Each is read at two offsets, and unless it is stored, XLA computes it twice and in scalar code.
-    logcdf, logsf = (stored(values, counts[0] + 1) for values in (survival.other.log_p, survival.log_p))
+    logcdf, logsf = (stored(values, points.x) for values in (survival.other.log_p, survival.log_p))
     logpdf = survival.log_pdf[1:]
     if_tied = jnp.where(lax.iota(np.int32, counts.shape[0]) == 0, logcdf[1:], logpdf)
     below = log_between((logcdf[:-1], logsf[:-1]), (logcdf[1:], logsf[1:]), tied, if_tied)

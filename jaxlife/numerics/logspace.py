@@ -135,9 +135,8 @@ def log1mexp_of_log(h: Real, log_h: Real) -> Array:
 @jax.custom_jvp
 def _elasticity(h: Real, log_h: Real) -> Array:
     """h / (exp(h) - 1), the derivative of log(1 - exp(-h)) in log h."""
-    h = jnp.clip(h, epsilon(h) ** 2, 1e3)
     left, gone = _decay(h)
-    return h * left / gone
+    return jnp.where(h < epsilon(h), 1, jnp.minimum(h, 1e3) * left) / jnp.where(h < epsilon(h), 1, gone)
 
 
 @log1mexp_of_log.defjvp

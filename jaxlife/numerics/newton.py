@@ -87,7 +87,9 @@ def search(
         length = _size(s.step)
         fraction = jnp.minimum(1, s.radius / length)
         point = tuple(u + fraction * d for u, d in zip(s.point, s.step, strict=True))
-        value, slopes, curvature = expand(objective, point)
+        # XLA would hoist each entry's copy of the constant work out of the loop, and then fail to merge the copies.
+        held = lax.optimization_barrier((objective, point)) if len(point) > 1 else (objective, point)
+        value, slopes, curvature = expand(*held)
         factors = factor(curvature, floor)
         step = factors.solve(slopes)
         gain = sum(g * d for g, d in zip(slopes, step, strict=True)) / 2

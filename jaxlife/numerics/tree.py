@@ -142,7 +142,7 @@ def select(condition: Real, chosen: T, otherwise: T) -> T:
 
 
 def stored(x: Real, nonzero: Real) -> Real:
-    """`x`, computed once. `nonzero` is any traced number that is not zero.
+    """`x`, computed once. `nonzero` is any traced array of the same shape that holds no zero.
 
     XLA copies a chain of cheap operations into each of its consumers, at a price in both compilation and running,
     but it stores the result of a division. This divides by a 1 that it cannot see through.
