@@ -7,6 +7,8 @@ the shape and the rate of the gamma prior, and `c1` is the loss's parameter. It 
 import functools
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import pandas as pd
 
 import jaxlife as jl
@@ -30,13 +32,27 @@ FIGURES = [  # figures 1 to 12: the target, the x axis, and c1
 ]
 
 
+class PaddedTypeII(jl.schemes.Scheme):
+    """`jl.schemes.TypeII`, with n and r as numbers and not sizes, so that one compilation serves all 14 designs."""
+
+    n: float
+    r: float
+    rows: int = max(DEPARTURES["r"]["r"])  # failures beyond the r-th get a count of zero
+
+    def draw(self, key: jax.Array, distribution: jl.Distribution) -> jl.Sample:
+        earlier = jnp.arange(self.rows)
+        seen = earlier < self.r
+        gaps = jnp.where(seen, jax.random.exponential(key, (self.rows,)) / (self.n - earlier), 0)
+        times = distribution.isf(jnp.exp(-jnp.cumsum(gaps)))
+        return jl.Sample(jnp.append(times, times[-1]), [1] * self.rows + [0], jnp.append(seen, self.n - self.r))
+
+
 def make_study(unknown: str, n: int, r: int, m: float, c: float, power: float, rate: float, c1: float) -> jl.Study:
     prior = {unknown: jl.priors.Gamma(shape=c, rate=m) if unknown == "rate" else jl.priors.Reciprocal()}
     loss = jl.losses.GeneralEntropy(c1)
     return jl.Study(
         truth=jl.ExponentiatedExponential(power=power, rate=rate),
-        # This is TypeII(n, r), written so that n is a number and not a size: changing it does not recompile.
-        scheme=jl.schemes.Progressive([0] * (r - 1) + [n - r]),
+        scheme=PaddedTypeII(n, r),
         fixed=["power" if unknown == "rate" else "rate"],
         estimators={
             "entropy": jl.estimators.Bayes(prior, loss),
@@ -73,8 +89,10 @@ def rate_findings(risks: pd.DataFrame, ratios: pd.DataFrame) -> list[Finding]:
     """Section 4.1. G is the Bayes estimator under the general entropy loss, and S the posterior mean."""
     risk = functools.partial(select, risks, unknown="rate", target="rate", metric="risk")
     ratio = functools.partial(select, ratios, unknown="rate", target="rate", metric="risk")
-    mse = functools.partial(ratio, metric="mse", varied=["m", "c", "power", "rate"])
-    survival = functools.partial(ratio, target="R(0.5)", varied=["m", "c", "power", "rate"])
+    cells = distinct(select(ratios, unknown="rate", varied=["m", "c", "power", "rate"]))
+    mse = functools.partial(select, cells, target="rate", metric="mse")
+    survival = functools.partial(select, cells, target="R(0.5)", metric="risk")
+    slow = ratio(target="R(0.5)", c1=-1.5, varied="rate", rate=[1, 2, 3])
     large_m = ratio(varied="m", m=[5, 6, 7], c1=1.5)
     over = mse(c1=1.5, estimator="squared", m=[1, 2, 3], rate=1)
     under = mse(c1=-1.5, m=[1, 2], c=[1, 2], rate=[1, 2], estimator="squared")
@@ -97,8 +115,8 @@ def rate_findings(risks: pd.DataFrame, ratios: pd.DataFrame) -> list[Finding]:
         Finding("Rate, MSE, c1 = 1.5: G beats S for m up to 3 and rate 1", below(over)),
         Finding("Rate, MSE, c1 = -1.5: G beats S for rate, m and c up to 2", below(under)),
         Finding("R(0.5), c1 = 1.5: G is best for rates 3 to 5", best(survival(c1=1.5, rate=[3, 4, 5]))),
-        Finding("R(0.5), c1 = -1.5: G is best for most m and c", best(survival(c1=-1.5, varied=["m", "c"])), "most"),
-        Finding("R(0.5), c1 = -1.5: G is best for rates to 3", best(survival(c1=-1.5, varied="rate", rate=[1, 2, 3]))),
+        Finding("R(0.5), c1 = -1.5: G is best for most m and c", best(survival(c1=-1.5, power=1, rate=1)), "most"),
+        Finding("R(0.5), c1 = -1.5: G is best for rates up to 3", best(slow)),
         Finding("R(0.5), MSE: G is sometimes best", best(survival(metric="mse")), "some"),
     ]
 
@@ -107,18 +125,23 @@ def power_findings(risks: pd.DataFrame, ratios: pd.DataFrame) -> list[Finding]:
     """Section 4.2."""
     risk = functools.partial(select, risks, unknown="power", target="power", metric="risk")
     ratio = functools.partial(select, ratios, unknown="power", target="power", metric="risk", varied=["power", "rate"])
-    survival = ratio(target="R(0.5)", metric=["risk", "mse"])
+    mse, survival = distinct(ratio(metric="mse")), distinct(ratio(target="R(0.5)", metric=["risk", "mse"]))
     return [
         Finding("Power: G has the least risk for every c1", best(ratio(varied="c1"))),
         Finding("Power: risks grow with the size of c1", rises(by_size(risk(varied="c1")), "c1")),
         Finding("Power: G has the least risk for every r and n", best(ratio(varied=["r", "n"]))),
         Finding("Power: risks fall as r grows", falls(risk(varied="r"), "r")),
         Finding("Power: risks fall as n grows", falls(risk(varied="n"), "n")),
-        Finding("Power: G has the least risk for every power and rate", best(ratio())),
-        Finding("Power, MSE, c1 = 1.5: G is always best", best(ratio(metric="mse", c1=1.5))),
-        Finding("Power, MSE, c1 = -1.5: G is sometimes best", best(ratio(metric="mse", c1=-1.5)), "some"),
+        Finding("Power: G has the least risk for every power and rate", best(distinct(ratio()))),
+        Finding("Power, MSE, c1 = 1.5: G is always best", best(select(mse, c1=1.5))),
+        Finding("Power, MSE, c1 = -1.5: G is sometimes best", best(select(mse, c1=-1.5)), "some"),
         Finding("R(0.5) with the rate known: G is sometimes best", best(survival), "some"),
     ]
+
+
+def distinct(ratios: pd.DataFrame) -> pd.DataFrame:
+    """Count the centre once, although every departure passes through it."""
+    return ratios.drop(columns="varied").drop_duplicates([*CENTRE, "estimator", "target", "metric"])
 
 
 def by_size(risks: pd.DataFrame) -> pd.DataFrame:

@@ -15,7 +15,7 @@ from experiments.reporting import Finding, Report, below, best, draw_curves, fal
 
 TITLE = "Singh, Singh and Kumar: exponential, binomial removals"
 REPLICATIONS = 2_000
-GRID = {"m": [12, 14, 16, 18], "p": [0.3, 0.4], "variance": [0.4, 8.0], "delta": [-1.5, 1.5]}
+GRID = {"p": [0.3, 0.4], "variance": [0.4, 8.0], "delta": [-1.5, 1.5], "m": [12, 14, 16, 18]}
 METRICS = {"mse": "MSE", "risk": "entropy risk"}
 
 

@@ -27,7 +27,7 @@ FIGURE_GRIDS = [
     {"n": [10], "c": [6], "shape": HELD, "power": [value for value in VALUES if value not in HELD]},
 ]
 C_GRID = {"n": [10], "c": [4, 8, 10, 12], "shape": [2.0], "power": [0.5, 2.0]}
-N_GRID = {"n": [20, 30, 40], "c": [6], "shape": [2.0], "power": [0.5, 2.0]}
+N_GRID = {"c": [6], "shape": [2.0], "power": [0.5, 2.0], "n": [20, 30, 40]}
 FULL_GRID = {"n": [10, 20, 30, 40], "c": [6], "shape": VALUES, "power": VALUES}
 
 
@@ -98,6 +98,7 @@ def figures(ratios: pd.DataFrame) -> dict[str, Figure]:
             rows = select(ratios, target=target, metric=metric, **{other: held})
             reporting.draw_curves(ax, rows, target, by="curve", title=f"{metric}, {other} = {held:g}")
             ax.axhline(1, color="grey", linewidth=0.6)
+        axes[0].set_ylabel("risk over that of MPS")
     return drawn
 
 
@@ -107,7 +108,7 @@ def failures(risks: pd.DataFrame, replications: int) -> pd.DataFrame:
     table = reporting.spread(rows.assign(value=100 * rows["failed"] / replications), ["n", "power"], "estimator")
     chance = (1 - 1 / math.e) ** (table["n"] * table["power"])
     z = (table["MLE"] / 100 - chance) / np.sqrt(chance * (1 - chance) / replications)
-    return table.assign(**{"all below 1, exact": (100 * chance).round(3), "z of the MLE": z.round(1) + 0.0})
+    return table.assign(**{"all below 1, exact": (100 * chance).round(3), "z of the MLE": z.round(1)})
 
 
 def heavy_tails(risks: pd.DataFrame) -> pd.DataFrame:
@@ -124,6 +125,7 @@ def findings(risks: pd.DataFrame, ratios: pd.DataFrame) -> list[Finding]:
     e1_over_e2 = {"estimator": "MLE", "baseline": "GMLE"}
     over, under = {"metric": "LINEX(1)"}, {"metric": "LINEX(-1)"}
     return [
+        Finding("MPS exists even where the MLE does not", always_exists(risks)),
         Finding("Shape: the GMLE's MSE barely depends on c", steady(modes(target="shape"), "c", 1.25)),
         Finding("Power: the GMLE's MSE barely depends on c", steady(modes(target="power"), "c", 1.25)),
         Finding("MSE: at n = 20 to 40, E1 and E2 stay on their side of 1", same_side(ratio(n=FULL_GRID["n"]))),
@@ -145,6 +147,13 @@ def findings(risks: pd.DataFrame, ratios: pd.DataFrame) -> list[Finding]:
         Finding("Power, LINEX(1): the GMLE beats the MLE", below(power(**over, **e1_over_e2))),
         Finding("Power, LINEX(-1): E1 and E2 are about 1", between(power(**under), 0.8, 1.25)),
     ]
+
+
+def always_exists(risks: pd.DataFrame) -> pd.DataFrame:
+    """A case for each cell in which the MLE failed. One failure of MPS is a counterexample."""
+    rows = select(risks, c=6, target="shape", metric="mse")
+    failed = reporting.spread(rows, ["n", "shape", "power"], "estimator", "failed").query("MLE > 0")
+    return pd.DataFrame({"z": np.where(failed["MPS"] == 0, math.inf, -math.inf), "heavy_tail": False})
 
 
 def same_side(ratios: pd.DataFrame) -> pd.DataFrame:

@@ -15,6 +15,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 CLEAR = 3.0  # a difference of this many standard errors is not put down to Monte Carlo error
+_SAME = 1e-4  # risks this close, relatively, differ only by the error of the quadrature
 _MEASURED = ("value", "mcse", "failed", "pairs", "heavy_tail")
 
 
@@ -78,9 +79,9 @@ def _groups(frame: pd.DataFrame, along: str) -> Iterable[pd.DataFrame]:
 
 
 def above(frame: pd.DataFrame, level: float = 1.0) -> pd.DataFrame:
-    """Each value exceeds `level`. One that equals it but for rounding decides nothing."""
+    """Each value exceeds `level`. A tie decides nothing."""
     margin = frame["value"] - level
-    return _cases((margin / frame["mcse"]).mask(margin.abs() < 1e-9, 0.0), frame["heavy_tail"])
+    return _cases((margin / frame["mcse"]).mask(margin.abs() < _SAME * level, 0.0), frame["heavy_tail"])
 
 
 def below(frame: pd.DataFrame, level: float = 1.0) -> pd.DataFrame:
@@ -101,14 +102,17 @@ def best(efficiencies: pd.DataFrame) -> pd.DataFrame:
 
 def _curves(frame: pd.DataFrame, along: str, judge: Callable[[np.ndarray, np.ndarray], float]) -> pd.DataFrame:
     # Points of a curve are treated as independent. They share random numbers, so this errs towards "too close".
-    curves = list(_groups(frame, along))
+    curves = []
+    for rows in _groups(frame, along):
+        trusted = rows[~rows["heavy_tail"]]
+        curves.append(trusted if len(trusted) > len(rows) / 2 else rows)  # a few heavy-tailed points are left out
     with np.errstate(all="ignore"):
         z = [judge(rows["value"].to_numpy(), rows["mcse"].to_numpy()) for rows in curves]
     return _cases(z, [rows["heavy_tail"].any() for rows in curves])
 
 
 def _rise(values: np.ndarray, errors: np.ndarray) -> float:
-    if np.ptp(values) <= 1e-4 * np.abs(values).max():  # the same samples gave the same risk: it is invariant
+    if np.ptp(values) <= _SAME * np.abs(values).max():  # the same samples gave the same risk: it is invariant
         return -math.inf
     steps = (values[None, :] - values[:, None]) / np.hypot(errors[None, :], errors[:, None])
     worst = steps[np.triu_indices(len(values), 1)].min()
@@ -198,7 +202,7 @@ def draw_curves(ax: Axes, frame: pd.DataFrame, x: str, by: str = "estimator", **
 
 
 def _text(value: Any) -> str:
-    return f"{value:.5g}" if isinstance(value, float) else str(value)
+    return f"{value + 0.0:.5g}" if isinstance(value, float) else str(value)
 
 
 def markdown(frame: pd.DataFrame) -> str:
