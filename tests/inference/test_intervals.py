@@ -168,11 +168,11 @@ def test_resampled_units_keep_their_entry_times():
     assert_allclose([exact.mean(), survivors.mean(), between.mean(), left.mean()], [3, 4, 5, 6], atol=0.3)
 
 
-def test_another_length_of_sample_is_not_compiled_again(exponential):
+def test_another_length_of_sample_is_not_compiled_again(exponential, compilations):
     exponential.interval("rate", method="bootstrap", replications=100)
-    compiled = resampling._refit._cache_size()
-    jl.mle(jl.Exponential, jl.Sample.type_ii(np.arange(1.0, 30), 50)).interval("rate", method="bootstrap")
-    assert resampling._refit._cache_size() == compiled
+    with compilations() as compiled:
+        jl.mle(jl.Exponential, jl.Sample.type_ii(np.arange(1.0, 30), 50)).interval("rate", method="bootstrap")
+    assert not compiled
 
 
 def test_failed_resamples_are_reported():
