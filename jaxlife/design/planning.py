@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 
 from jaxlife.decision.losses import Loss
 from jaxlife.decision.targets import Target, TargetLike, as_target
@@ -18,16 +19,19 @@ from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, outer_total, scores
 from jaxlife.design.search import Problem, minimise
+from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.logspace import epsilon
 from jaxlife.numerics.smallmatrix import factor
 from jaxlife.numerics.status import NoAnswerWarning, warn
-from jaxlife.numerics.tree import cast, float_dtype, is_concrete
+from jaxlife.numerics.tree import Node, cast, float_dtype, is_concrete
 from jaxlife.sampling.schemes import Progressive, at_risk
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
+
+_PATIENCE = 4000
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -91,7 +95,8 @@ def best_plan(
     """The removals for `n` units and `m` failures that minimise criterion + duration_cost · expected duration.
 
     The removals are relaxed to real numbers, descended on from several starts, rounded, and polished by moving
-    units between failures. That does not prove the plan to be the best of all.
+    units between failures. Unless the criterion is simulated, up to 4,000 further plans are then tried, the most
+    promising first. That settles a small problem; for a large one it does not prove the plan to be the best of all.
 
     Args:
         dist: the distribution that the lifetimes are thought to have.
@@ -162,17 +167,18 @@ def _asymptotic(
     sizes = np.sqrt(np.diag(information))
     if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
         raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
-    slope = None if target is None else _target_slope(target, dist, free)
+    slope = np.zeros_like(sizes) if target is None else _target_slope(target, dist, free)
     label = "generalised variance" if target is None else f"variance of {target._label()}"
     grid, times = _tabulate(dist, len(type_ii))
-    tables = grid, times, _scores_at(free, dist, grid), slope, price
+    doublings = doublings_for(len(type_ii) + type_ii[-1])
+    objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slope, price, doublings))
 
     def assess(removals: tuple[int, ...]) -> Plan:
         value = _variance(fisher_information(dist, Progressive(removals), known), slope)
         return Plan(removals, float(value), float(expected_duration(dist, Progressive(removals))), label)
 
-    objective = functools.partial(_objective, *tables)
-    return Problem(objective, lambda removals, _: objective(removals), float_dtype(dist)), assess
+    patience = int(_PATIENCE * min(1, (30 / len(type_ii)) ** 2))  # a longer plan takes longer to evaluate
+    return Problem(objective, objective, float_dtype(dist), patience), assess
 
 
 def _target_slope(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
@@ -203,19 +209,28 @@ def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
 
 
 @jax.jit
-def _variance(information: Array, slope: Array | None) -> Array:
-    """The variance of a target with this gradient, or the generalised variance if there is none."""
+def _variance(information: Array, slope: Array) -> Array:
+    """The variance of a target with this gradient, or the generalised variance if the gradient is zero."""
     size = information.shape[0]
     factors = factor(tuple(tuple(information[i, j] for j in range(i + 1)) for i in range(size)))
-    if slope is None:
-        return jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
-    return jnp.sum(slope * jnp.stack(factors.solve(list(slope))))
+    generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
+    return jnp.where(jnp.any(slope != 0), jnp.sum(slope * jnp.stack(factors.solve(list(slope)))), generalised)
 
 
-@jax.jit
-def _objective(grid: Nodes, times: Array, slopes: Array, slope: Array | None, price: Array, removals: Array) -> Array:
-    line = progressive(at_risk(removals), grid)
-    return _variance(outer_total(line.failures, slopes), slope) + _time_cost(line, times, price)
+class _Objective(Node):
+    """A criterion of the information and the cost of the duration, from what does not depend on the plan."""
+
+    grid: Nodes
+    times: Array
+    scores: Array
+    slope: Array
+    price: Array
+    doublings: int
+
+    @jax.jit
+    def __call__(self, removals: Array, step: Array | None = None) -> Array:
+        line = progressive(at_risk(removals), self.grid, self.doublings)
+        return _variance(outer_total(line.failures, self.scores), self.slope) + _time_cost(line, self.times, self.price)
 
 
 def _time_cost(line: Timeline, times: Array, price: Array) -> Array:
@@ -260,4 +275,4 @@ def _simulated(
         return Plan(removals, row.value, float(duration), label, row.mcse, replications, row.failed, row.heavy_tail)
 
     value = jax.jit(lambda removals: objective(replications, removals, SEARCH_STREAM))
-    return Problem(value, functools.partial(objective, max(32, replications // 64)), float_dtype(dist)), assess
+    return Problem(value, Partial(functools.partial(objective, max(32, replications // 64))), float_dtype(dist)), assess

@@ -4,6 +4,7 @@ The best plan often lies at a corner or on an edge of the simplex, and the relax
 So the search descends from several starts, and every corner competes with what the descents find.
 """
 
+import heapq
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -14,8 +15,10 @@ import optax
 from jax import Array
 
 Removals = tuple[int, ...]
+Estimate = Callable[[Array, Array], Array]  # of removals and a step's number; a differentiable pytree, perhaps noisy
 
 _STEPS = 80
+_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.05), b1=0.7, b2=0.9, eps=1e-12)
 _CORNERS = 2  # how many of the best corners a descent starts near
 _POLISHED = 4  # how many of the best candidates the local search starts from
 
@@ -24,8 +27,9 @@ class Problem(NamedTuple):
     """An objective in real-valued removals."""
 
     value: Callable[[np.ndarray], Any]  # always the same for the same removals
-    estimate: Callable[[Array, Array], Array]  # of the removals and a step's number; differentiable, perhaps noisy
+    estimate: Estimate
     dtype: np.dtype
+    patience: int = 0  # how many more plans to try around the best ones, once no single transfer helps
 
 
 def minimise(problem: Problem, spare: int, stages: int) -> Removals:
@@ -46,31 +50,29 @@ def minimise(problem: Problem, spare: int, stages: int) -> Removals:
     best_corners = sorted(corners, key=value)[:_CORNERS]
     even, ends = np.full(stages, 1 / stages), np.add(corners[0], corners[-1]) / (2 * spare)
     starts = [even, *(0.8 * near + 0.2 * even for near in (ends, *np.divide(best_corners, spare)))]
-    rounded = [whole_removals(shares, spare) for shares in _relax(problem, spare, starts)]
+    rounded = [whole_removals(_relax(problem, spare, *start), spare) for start in enumerate(starts)]
     candidates = sorted(dict.fromkeys([*rounded, *best_corners]), key=value)[:_POLISHED]
     polished = [_polish(value, plan, tolerance) for plan in candidates]
-    return _improved(value, corners[0], polished, tolerance)
+    found = _improved(value, corners[0], polished, tolerance)
+    _explore(value, known, problem.patience)
+    return _polish(value, _improved(value, found, list(known), tolerance), tolerance)
 
 
-def _relax(problem: Problem, spare: int, starts: list[np.ndarray]) -> list[np.ndarray]:
-    """The shares of the spare units at which a descent from each start ends."""
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.05), b1=0.7, b2=0.9, eps=1e-12)
+def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.ndarray:
+    """The shares of the spare units at which a descent ends. `number` gives it its own random numbers."""
+    logits = np.log(shares).astype(problem.dtype)
+    state = jax.device_get(_OPTIMIZER.init(logits))
+    for step in range(number * _STEPS, (number + 1) * _STEPS):
+        logits, state = jax.device_get(_advance(problem.estimate, spare, logits, state, np.uint32(step)))
+    return np.exp(logits - logits.max())
 
-    @jax.jit
-    def advance(logits: Array, state: Any, index: Array) -> tuple[Array, Any]:
-        level, slope = jax.value_and_grad(lambda u: problem.estimate(spare * jax.nn.softmax(u), index))(logits)
-        slope = slope / jnp.abs(level)
-        updates, state = optimizer.update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
-        return logits + updates, state
 
-    ends = []
-    for number, start in enumerate(starts):
-        logits = np.log(start).astype(problem.dtype)
-        state = jax.device_get(optimizer.init(logits))
-        for step in range(_STEPS):
-            logits, state = jax.device_get(advance(logits, state, np.uint32(number * _STEPS + step)))
-        ends.append(np.exp(logits - logits.max()))
-    return ends
+@jax.jit
+def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: Array) -> tuple[Array, Any]:
+    level, slope = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
+    slope = slope / jnp.abs(level)
+    updates, state = _OPTIMIZER.update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
+    return logits + updates.astype(logits.dtype), state
 
 
 def whole_removals(shares: np.ndarray, spare: int) -> Removals:
@@ -89,12 +91,28 @@ def _polish(value: Callable[[Removals], float], plan: Removals, tolerance: float
             return plan
 
 
+def _explore(value: Callable[[Removals], float], known: dict[Removals, float], patience: int) -> None:
+    """Add to the known plans by every transfer from the best one not yet explored, even if none of them helps.
+
+    The variance of one target can be least along a whole surface of real plans. The whole plans that lie nearest to
+    that surface are then far from one another.
+    """
+    enough, waiting = len(known) + patience, sorted((result, plan) for plan, result in known.items())
+    while waiting and len(known) < enough:
+        _, plan = heapq.heappop(waiting)
+        for other in (other for source in range(len(plan)) for other in _transfers(plan, source)):
+            if other not in known and len(known) < enough:
+                heapq.heappush(waiting, (value(other), other))
+
+
 def _transfers(plan: Removals, source: int) -> Iterable[Removals]:
     held = plan[source]
     for amount in sorted({held, *(1 << power for power in range(held.bit_length()))} - {0}):
         for sink in range(len(plan)):
             if sink != source:
-                yield tuple(count + amount * ((i == sink) - (i == source)) for i, count in enumerate(plan))
+                moved = list(plan)
+                moved[source], moved[sink] = held - amount, plan[sink] + amount
+                yield tuple(moved)
 
 
 def _improved(

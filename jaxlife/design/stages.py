@@ -20,7 +20,7 @@ from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import Real
 
 _TERMS = 20  # of the series for one unit of time; the next is below 1e-18
-_DOUBLINGS = 32  # of that unit: enough for the last of a million units to fail
+DOUBLINGS = 32  # of that unit: enough for the last of a million units to fail
 
 
 def matmul(a: Array, b: Array) -> Array:
@@ -28,7 +28,12 @@ def matmul(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def occupancy(risk: Array, cumhazards: Array) -> Array:
+def doublings_for(n: int) -> int:
+    """Enough doublings for every probability of a test of `n` units to have underflowed."""
+    return (1000 * n).bit_length() + 1
+
+
+def occupancy(risk: Array, cumhazards: Array, doublings: int = DOUBLINGS) -> Array:
     """The probability of each stage (columns) at each cumulative hazard (rows), for any real numbers at risk.
 
     It is the first row of exp(h Q), with Q the chain's generator. Time is counted in units of the shortest mean
@@ -37,7 +42,7 @@ def occupancy(risk: Array, cumhazards: Array) -> Array:
     count, size, dtype = cumhazards.shape[0], risk.shape[0], risk.dtype
     unit = lax.stop_gradient(risk[0])
     leaving = (risk / unit)[None, :]
-    elapsed = jnp.minimum(cumhazards * unit, 2.0 ** (_DOUBLINGS - 1))
+    elapsed = jnp.minimum(cumhazards * unit, 2.0 ** (doublings - 1))
     whole = jnp.floor(elapsed)
 
     # The last `size` rows start in each stage and run for one unit, which makes them the matrix to square.
@@ -57,7 +62,7 @@ def occupancy(risk: Array, cumhazards: Array) -> Array:
         return (rows, matmul(matrix, matrix)), None
 
     rows = jnp.exp(-span) * lax.scan(add_term, start, np.arange(_TERMS, 0, -1).astype(dtype))[0]
-    return lax.scan(double, (rows[:count], rows[count:]), (2.0 ** np.arange(_DOUBLINGS)).astype(dtype))[0][0]
+    return lax.scan(double, (rows[:count], rows[count:]), (2.0 ** np.arange(doublings)).astype(dtype))[0][0]
 
 
 def order_density(n: int, r: Any, h: Points) -> Array:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import digamma, polygamma
 
-from jaxlife.design.stages import hurried, matmul, observed_ranks, occupancy, order_density, order_survival
+from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
 from jaxlife.numerics.logspace import is_single, log, softplus
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import Real
@@ -48,7 +48,7 @@ def nodes(centre: Array, stages: float, limit: Array | None = None) -> Nodes:
     last failure. Beyond that they spread doubly exponentially, which integrates a singularity at zero.
     """
     spacing = min(0.5 / math.sqrt(stages + 4), 0.3 / (math.log(stages) + 1))
-    count = 64 * max(3, math.ceil(23 / spacing / 64))  # few sizes, so that schemes share a family's compilation
+    count = 128 * max(2, math.ceil(23 / spacing / 128))  # few sizes, so that schemes share a family's compilation
     first, last = (-13.2, 6.7) if is_single(centre) else (-15.3, 7.6)
     t, step = np.linspace(first, last, count, retstep=True)
     below, above = np.exp(-10 - t), np.exp(t - 4)
@@ -72,9 +72,9 @@ def timeline(scheme: Any, limit: Array) -> Timeline:
     return next(rule for kind, rule in _RULES.items() if isinstance(scheme, kind))(scheme, limit)
 
 
-def progressive(risk: Array, grid: Nodes) -> Timeline:
+def progressive(risk: Array, grid: Nodes, doublings: int = DOUBLINGS) -> Timeline:
     """The timeline of a progressive test with these numbers at risk."""
-    shares = occupancy(risk, grid.at.x)
+    shares = occupancy(risk, grid.at.x, doublings)
     return grid.weigh(matmul(shares, risk), shares[:, -1] * risk[-1])
 
 
