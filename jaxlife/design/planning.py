@@ -26,7 +26,7 @@ from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.logspace import epsilon
 from jaxlife.numerics.smallmatrix import factor
 from jaxlife.numerics.status import NoAnswerWarning, warn
-from jaxlife.numerics.tree import Node, cast, float_dtype, is_concrete
+from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete
 from jaxlife.sampling.schemes import Progressive, at_risk
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
@@ -223,7 +223,7 @@ class _Objective(Node):
     grid: Nodes
     times: Array
     scores: Array
-    slope: Array
+    slope: Real
     price: Array
     doublings: int
 
