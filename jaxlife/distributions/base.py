@@ -17,6 +17,7 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.bounds import POSITIVE, Bounds
 from jaxlife.numerics.checks import as_numbers, check_choice, check_range
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import is_single, log, log1p
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points, Rows
@@ -36,7 +37,7 @@ def parameter(*, low: float = 0.0, high: float = math.inf) -> Any:
 
 def _elementwise(method: Callable[[Any, Array], Array]) -> Callable[[Any, Real], Array]:
     """Compile a method, and bring the parameters and the argument to one float type."""
-    compiled = jax.jit(method)
+    compiled = quick_jit(method)
 
     @functools.wraps(method)
     def call(self: Any, x: Real) -> Array:
@@ -268,12 +269,12 @@ def log_survival_total(rows: Rows | None, dist: Distribution) -> Real:
     return 0 if rows is None else rows.total(lambda t: dist._survival(t).log_p)
 
 
-@jax.jit
+@quick_jit
 def _compiled_mean(dist: Distribution) -> Array:
     return jnp.vectorize(lambda *values: dist._unflatten((), values)._mean())(*dist.params.values())
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _compiled_sample(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Array:
     shape = jnp.broadcast_shapes(shape, *(value.shape for value in dist.params.values()))
     return dist._quantile(Tail(log_p=-exponentials(key, shape, float_dtype(dist)), moderate=True))

@@ -64,7 +64,8 @@ def _statistics(base: Distribution, failures: Rows) -> tuple[Array, Array, Array
         cdf = base._survival(t).other
         return cdf.log_p, cdf.log_rate
 
-    return jnp.sum(failures.counts), *failures.total(terms)
+    log_cdfs, log_rates = failures.total(terms)
+    return jnp.sum(failures.counts), log_cdfs, log_rates
 
 
 def _of_failures(statistics: tuple[Array, Array, Array], power: Real) -> Array:

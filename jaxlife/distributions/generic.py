@@ -47,14 +47,17 @@ def _written_tail(dist: Any, method: str, t: Points) -> Tail:
         return result.value, result.log if result.sign < 0 else log(-result.value)
 
     def derivative(x: Real, log_x: Real, *values: Real) -> Real:
-        _, (of_log_p, of_log_cum) = jax.jvp(lambda *t: evaluate(*t, values), (x, log_x), (x, jnp.ones_like(x)))
+        _, (of_log_p, of_log_cum) = jax.jvp(
+            lambda y, log_y: evaluate(y, log_y, values), (x, log_x), (x, jnp.ones_like(x))
+        )
         rising = 1 if method == "logcdf" else -1
         return log(-rising * of_log_cum if in_log_space[0] else rising * of_log_p) - log_x
 
     arguments = (*t, *dist.params.values())
     log_p, log_cum = jnp.vectorize(lambda x, log_x, *values: evaluate(x, log_x, values))(*arguments)
     name = "log_slope" if in_log_space[0] else "log_rate"
-    return Tail(log_p=log_p, log_cum=log_cum, **{name: lambda: jnp.vectorize(derivative)(*arguments)})
+    density: dict[str, Real] = {name: lambda: jnp.vectorize(derivative)(*arguments)}
+    return Tail(log_p=log_p, log_cum=log_cum, **density)
 
 
 def _excess_cumhazard(dist: Any, log_cum: Array, log_x: Array) -> Array:

@@ -19,6 +19,7 @@ from jaxlife.decision.targets import Parameter, Target
 from jaxlife.inference.fit import Fit
 from jaxlife.inference.resampling import refits, report_failures, under_scheme, with_replacement
 from jaxlife.inference.wald import Estimate
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.status import Status, warn
 from jaxlife.numerics.tree import Real
 
@@ -83,14 +84,14 @@ def _replicates(fit: Fit, replications: int, seed: int) -> list[tuple[Estimate, 
     return batches
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _centre(estimate: Estimate, target: Target, linked: bool) -> tuple[Array, Array]:
     """The target's estimate, on a scale that all bootstrap fits share, and its standard error on its own."""
     line = estimate.line(target)
     return line.centre if linked else target._value(estimate.dist), line.stderr
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(quick_jit, static_argnums=3)
 def _measure(batch: Estimate, target: Target, truth: Array, studentised: bool) -> Array:
     """How many of its own standard errors each bootstrap estimate lies below the truth; or else, its plain value."""
 
@@ -105,6 +106,6 @@ def _measure(batch: Estimate, target: Target, truth: Array, studentised: bool) -
     return jax.vmap(measure)(batch)
 
 
-@jax.jit
+@quick_jit
 def _between(estimate: Estimate, target: Target, scores: Array) -> tuple[Array, Array]:
     return estimate.line(target).between(scores)

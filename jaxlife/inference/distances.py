@@ -19,6 +19,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.rows import Points
 from jaxlife.sampling.groups import Groups
 
@@ -44,7 +45,7 @@ def distances(dists: Distribution, batch: Groups) -> np.ndarray:
         return np.stack([*_from_steps(line, survival), _moran(line, survival[:, -1] == 0)], axis=1)
 
 
-@jax.jit
+@quick_jit
 def _logsf(dists: Distribution, times: Array) -> Array:
     return jax.vmap(lambda dist, x: dist._survival(Points.of(x)).log_p)(dists, times)
 

@@ -9,7 +9,7 @@ import numpy as np
 from jaxlife.decision.targets import TargetLike, as_target
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.model import free_parameters
-from jaxlife.inference.optimum import summarise
+from jaxlife.inference.optimum import summarise, summarise_on_host
 from jaxlife.numerics.status import Status, answer, readable, warn_if_failed
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, static
 from jaxlife.sampling.sample import Sample, as_sample
@@ -154,14 +154,11 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | Non
 def _fit(method: str, family: type[Distribution], data: Any, fixed: Mapping[str, Real] | None) -> Fit:
     fixed = {} if fixed is None else fixed
     free, sample = free_parameters(family, fixed), as_sample(data)
-    known = cast(dict(fixed), float_dtype(sample.times))
-    code, numbers = summarise(method, family, sample._groups(), known)
-    if is_concrete(code, numbers):
-        code, numbers = np.asarray(code), np.asarray(numbers)
-        known = {name: value[()] for name, value in known.items()}
-    k = len(free)
-    dist = family._build(**known, **{name: numbers[i] for i, name in enumerate(free)})
-    fit = Fit(dist, numbers[k : 2 * k], numbers[2 * k : -1].reshape(k, k), numbers[-1], code, sample, method, free)
-    if isinstance(fit.status, Status) and not fit.converged:
-        warn_if_failed(f"the {method.upper()} fit of {family.__name__}", code, fit._advice())
+    known, groups = cast(dict(fixed), float_dtype(sample.times)), sample._groups()
+    found = (summarise_on_host if is_concrete(groups, known) else summarise)(method, family, groups, known)
+    estimates = {name: found.estimates[i] for i, name in enumerate(free)}
+    dist = family._build(**{name: value[()] for name, value in known.items()}, **estimates)
+    fit = Fit(dist, found.stderr, found.cov, found.loglik, found.status, sample, method, free)
+    if isinstance(found.status, np.generic) and found.status:
+        warn_if_failed(f"the {method.upper()} fit of {family.__name__}", found.status, fit._advice())
     return fit

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 
 from jaxlife.inference.model import Model
 from jaxlife.inference.rules import GaussLaguerre, Resolution, Rule
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import is_single, log
 from jaxlife.numerics.newton import curvature_floor, search
 from jaxlife.numerics.quadrature import Grid, along, sinh_nodes
@@ -46,7 +47,7 @@ class _Axes(Node):
         return self.model(self.coordinates((*outer, *inner)))
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
+@functools.partial(quick_jit, static_argnums=(1, 2))
 def lay_grid(landscape: Landscape, rule: Rule, first: int = 0, slope: Array | None = None) -> tuple[Grid, Array, Array]:
     """A grid with weights that sum to one, the log evidence, and a status.
 

@@ -21,6 +21,7 @@ from jaxlife.inference.marginal import marginal_mode, marginal_pdf, marginalise
 from jaxlife.inference.model import Model, build_model, climb
 from jaxlife.inference.rules import GaussLaguerre, Resolution, Rule
 from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import is_single, log1p
 from jaxlife.numerics.newton import MAX_STEPS, Peak, gradient
 from jaxlife.numerics.quadrature import Grid
@@ -38,7 +39,7 @@ def survey(
     """Find where to put the nodes. Also gives a status, and the number of Newton steps."""
     if named_rule:
         none = jnp.zeros((), np.int32)
-        return Landscape(model, starts[0], np.eye(len(model.free), dtype=starts[0][0].dtype)), none, none
+        return Landscape(model, starts[0], jnp.eye(len(model.free), dtype=starts[0][0].dtype)), none, none
     # The nodes need only be near the mode, so the search stops early.
     peak: Peak = climb(lax.stop_gradient(model), starts, limit, tolerance=0.05)
     escaped = (peak.status == Status.NO_MAXIMUM.value) | (peak.status == Status.UNBOUNDED.value)
@@ -174,12 +175,12 @@ def _unlink(target: Target, dist: Any, linked: Array) -> Array:
     return target._unlink(linked, dist)
 
 
-@jax.jit
+@quick_jit
 def _slope(link: Any, mode: Vector) -> Array:
     return jnp.stack(gradient(lax.stop_gradient(link), mode))
 
 
-_evaluate = jax.jit(Grid.evaluate, static_argnums=2)
+_evaluate = quick_jit(Grid.evaluate, static_argnums=2)
 
 
 class _AtNodes(NamedTuple):
@@ -189,7 +190,7 @@ class _AtNodes(NamedTuple):
     infinite: Array  # whether the values are +inf on a set that has weight
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@functools.partial(quick_jit, static_argnums=2)
 def _at_nodes(grid: Grid, function: Any, cost: int) -> _AtNodes:
     values = grid.evaluate(function, cost)
     known = jnp.isfinite(values)
@@ -197,19 +198,20 @@ def _at_nodes(grid: Grid, function: Any, cost: int) -> _AtNodes:
     return _AtNodes(jnp.where(known, values, 0), *grid.where(known), infinite)
 
 
-@jax.jit
+@quick_jit
 def _mean(grid: Grid, values: Array) -> Answer:
     return grid.total(jnp.exp(grid.log_weight) * values, Status.NO_MOMENT, signed=True)
 
 
-@jax.jit
+@quick_jit
 def _log_mean_exp(grid: Grid, values: Array) -> Answer:
     return grid.log_mean_exp(values, Status.NO_MOMENT)
 
 
-@jax.jit
+@quick_jit
 def _cumulant(grid: Grid, values: Array, t: Array) -> Answer:
-    exponents = t * jnp.clip(values, -1e30 if is_single(values) else -1e290, 1e30 if is_single(values) else 1e290)
+    huge = 1 / jnp.finfo(values.dtype).tiny
+    exponents = jnp.clip(t * values, -huge, huge)
     plain, status = _log_mean_exp(grid, exponents)
     # The log of a sum near 1 has lost the digits that dividing by a small t brings forward; expm1 keeps them.
     small, gentle = jnp.abs(plain) < 0.1, exponents < 30

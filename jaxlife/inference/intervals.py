@@ -18,6 +18,7 @@ from jaxlife.inference.profile import profile_interval
 from jaxlife.inference.resampling import check_single
 from jaxlife.inference.wald import Estimate, parameter_ends, wald_ends, wald_interval
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.status import Status, answer, first_fault, warn_if_failed
 from jaxlife.numerics.tree import Real, cast, float_dtype, is_concrete
 from jaxlife.sampling.groups import Groups
@@ -79,7 +80,7 @@ def _only(stacked: Array) -> Real:
     return (np.asarray(stacked) if is_concrete(stacked) else stacked)[0]
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
+@functools.partial(quick_jit, static_argnums=(0, 1))
 def _profile(
     method: str, free: tuple[str, ...], dist: Distribution, groups: Groups, target: Target, level: Real
 ) -> tuple[Array, Array]:

@@ -2,19 +2,19 @@
 
 import functools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.interpolation import interpolate, refine_maximum
 from jaxlife.numerics.logspace import epsilon, is_single, log
 from jaxlife.numerics.quadrature import Grid, alternating
 from jaxlife.numerics.status import Status, flag
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(quick_jit, static_argnums=1)
 def marginalise(grid: Grid, index: int) -> tuple[Grid, Array]:
     """Sum a grid over every axis but the one along which the coordinate `index` varies."""
     u = grid.coordinates[index]
@@ -44,7 +44,7 @@ def _log_density(marginal: Grid, bounds: Bounds) -> tuple[Array, Array]:
     return jnp.where(valid, marginal.log_weight - marginal.log_widths[0] - bounds.log_slope(u), -np.inf), valid
 
 
-@jax.jit
+@quick_jit
 def marginal_mode(marginal: Grid, bounds: Bounds) -> tuple[Array, Array]:
     """The highest peak of the density, or the end of its range if the density is higher there.
 
@@ -78,7 +78,7 @@ def marginal_mode(marginal: Grid, bounds: Bounds) -> tuple[Array, Array]:
     return mode, flag(~(accurate & jnp.isfinite(mode)), Status.INACCURATE)
 
 
-@jax.jit
+@quick_jit
 def marginal_pdf(marginal: Grid, bounds: Bounds, x: Array) -> Array:
     """The density at any points, by interpolating its logarithm."""
     heights, valid = _log_density(marginal, bounds)

@@ -13,10 +13,11 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.inference.likelihood import likelihood
 from jaxlife.inference.model import Method, Model, build_model, climb, without_failures
 from jaxlife.inference.spacings import spacings
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.newton import MAX_STEPS, Peak, attach_curvature, expand
 from jaxlife.numerics.smallmatrix import factor
 from jaxlife.numerics.status import Status, answer, flag
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.tree import Real, float_dtype
 from jaxlife.sampling.groups import Groups
 
 METHODS: dict[str, Method] = {"mle": likelihood, "mps": spacings}
@@ -55,25 +56,43 @@ def optimise(
     return Optimum(model, without_failures(peak, groups))
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1))
-def summarise(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> tuple[Array, Array]:
-    """The status, and one vector of the estimates, their standard errors and covariance, and the log-likelihood.
+class Numbers(NamedTuple):
+    """What a fit reports. All are NaN unless the status is OK."""
 
-    One vector, because each array that leaves the device costs a good part of what a small fit does.
-    """
+    estimates: Array
+    stderr: Array
+    cov: Array
+    loglik: Array
+    status: Array
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def summarise(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Numbers:
+    """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
     optimum = optimise(method, family, groups, fixed, polish=True)
     model, peak = optimum
-    dist = optimum.dist
-    if method == "mle":
-        loglik = attach_curvature(model, peak).value
-    else:
-        loglik = likelihood(dist, groups, model.free)(dist)
+    dist, covariance = optimum.dist, optimum.covariance()
+    loglik = attach_curvature(model, peak).value if method == "mle" else likelihood(dist, groups, model.free)(dist)
     slopes = jnp.exp(jnp.stack([bounds.log_slope(u) for bounds, u in zip(model.bounds, peak.point, strict=True)]))
-    covariance = optimum.covariance()
     stderr = slopes * jnp.sqrt(jnp.stack([covariance[i, i] for i in range(len(model.free))]))
     estimates = jnp.stack([getattr(dist, name) for name in model.free])
-    parts = [estimates, stderr, (covariance * slopes[:, None] * slopes[None, :]).ravel(), loglik[None]]
-    return peak.status, answer(jnp.concatenate(parts), peak.status)
+    parts = estimates, stderr, covariance * slopes[:, None] * slopes[None, :], loglik
+    return Numbers._make([*(answer(part, peak.status) for part in parts), peak.status])
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1))
+def _packed(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Array:
+    return jnp.concatenate(
+        [part.ravel() for part in summarise(method, family, groups, fixed)], dtype=float_dtype(groups)
+    )
+
+
+def summarise_on_host(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Numbers:
+    """`summarise`, for concrete input. It fetches one array, since each costs a good part of what a small fit does."""
+    flat, k = _packed(method, family, groups, fixed), len(family._leaves) - len(fixed)
+    if not isinstance(flat, jax.core.Tracer):  # it is one inside a `jit`, even for concrete input
+        flat = np.asarray(flat)
+    return Numbers(flat[:k], flat[k : 2 * k], flat[2 * k : -2].reshape(k, k), flat[-2], flat[-1].astype(np.int32))
 
 
 def resume(method: str, dist: Distribution, groups: Groups, free: tuple[str, ...]) -> Optimum:

@@ -1,6 +1,5 @@
 """The posterior of one sample."""
 
-import functools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -18,6 +17,7 @@ from jaxlife.inference.integrator import Answer, Integrator, survey_sample
 from jaxlife.inference.model import free_parameters
 from jaxlife.inference.rules import FIRST_FOR_ONE_SAMPLE, LADDERS, GaussLaguerre, Rule, check_rule
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.status import Status, answer, readable, warn_if_failed
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, static
 from jaxlife.sampling.sample import as_sample
@@ -193,7 +193,7 @@ def check_positive_axes(family: type[Distribution], rule: GaussLaguerre | None, 
             raise ValueError(f"GaussLaguerre covers (0, ∞), but {name} may be negative; use the default rule.")
 
 
-_survey_sample = functools.partial(jax.jit, static_argnums=(0, 4))(survey_sample)
+_survey_sample = quick_jit(survey_sample, static_argnums=(0, 4))
 
 
 def posterior(

@@ -75,7 +75,7 @@ def profile_interval(optimum: Optimum, target: Target, level: Real) -> tuple[Arr
     """The two ends and their status, as a pure function. The ends are NaN unless the status is OK.
 
     The objective is the optimum's own: the likelihood, or the product of spacings. Where the profile never falls
-    to the cut-off, the end is that of the target's range. The ends have first derivatives, and no higher ones.
+    to the cut-off, the end is that of the target's range. The ends have first derivatives, and refuse higher ones.
     """
     dtype = float_dtype(optimum.peak.point)
     linked = Linked(optimum.model, cast(target, dtype))
@@ -97,7 +97,25 @@ def profile_interval(optimum: Optimum, target: Target, level: Real) -> tuple[Arr
         flag(jnp.any(outcomes == _POLE), Status.UNBOUNDED),
         flag(jnp.any((outcomes == _RUNNING) | (outcomes == _STUCK) | jnp.isnan(ends)), Status.NOT_CONVERGED),
     )
-    return answer(linked.undo(ends), status), status
+    return answer(linked.undo(_first_order_only(ends)), status), status
+
+
+@jax.custom_jvp
+def _first_order_only(x: Array) -> Array:
+    return x
+
+
+@jax.custom_jvp
+def _unit_slope(x: Array) -> Array:
+    return jnp.ones_like(x)
+
+
+@_unit_slope.defjvp
+def _refuse_second_order(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    raise ValueError("a profile interval has first derivatives only; use method='wald' for higher ones.")
+
+
+_first_order_only.defjvp(lambda x, dx: (_first_order_only(*x), _unit_slope(*x) * dx[0]))
 
 
 def _walk(

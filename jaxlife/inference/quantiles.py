@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.interpolation import cell_masses, mass_below
 from jaxlife.numerics.logspace import epsilon, is_single, log, sigmoid
 from jaxlife.numerics.quadrature import Grid, alternating
@@ -63,7 +64,7 @@ def _cdf_excess(spread: Spread, q: Array, score: Array) -> Array:
     return jnp.where(spread.width > 0, spread.cdf(score) - q, score)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(quick_jit, static_argnums=3)
 def spread_of(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monotone: bool) -> tuple[Spread, Array]:
     """The `Spread` of a target that has the values `unlink(linked)` at the nodes, and a status."""
     weights = jnp.exp(grid.log_weight)
@@ -84,7 +85,7 @@ def spread_of(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monot
     )
 
 
-@jax.jit
+@quick_jit
 def quantile(spread: Spread, q: Array) -> tuple[Array, Array]:
     """A quantile of the target, and a status."""
     score = spread.score_at(q)
@@ -111,7 +112,7 @@ def _density_gap(spread: Spread, level: Array, log_odds: Array) -> Array:
     return jnp.where(spread.width > 0, lower - upper + 1e3 * beyond, log_odds)
 
 
-@jax.jit
+@quick_jit
 def shortest_interval(spread: Spread, level: Array) -> tuple[Array, Array]:
     """The interval of this probability whose ends have equal densities, or that starts at an end of the range."""
     zero = jnp.zeros_like(level)
@@ -150,7 +151,7 @@ def _expected_slope(spread: Spread, loss: Any, score: Array) -> Array:
     return jnp.where(spread.width > 0, jnp.sum(terms) + kink, score)
 
 
-@jax.jit
+@quick_jit
 def least_expected_loss(spread: Spread, loss: Any) -> tuple[Array, Array]:
     """The Bayes estimate under any loss, and a status."""
     slope = Partial(_expected_slope, spread, loss)

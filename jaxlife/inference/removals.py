@@ -7,7 +7,6 @@ p is p ** A (1 - p) ** B. It does not involve the lifetimes.
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
@@ -19,6 +18,7 @@ from jaxlife.inference.model import Model
 from jaxlife.inference.posterior import Posterior, check_overlap, integrate
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_instance
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import log, log1p
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.status import Status, answer, flag, warn_if_failed
@@ -73,7 +73,7 @@ def survey_removals(removed: Real, prior: Prior, limit: Real = MAX_STEPS) -> tup
     return survey(model, [(bounds.near(start),)], False, limit)
 
 
-_survey_removals = jax.jit(survey_removals)
+_survey_removals = quick_jit(survey_removals)
 
 
 def removal_posterior(sample: Sample, prior: Prior | Mapping[str, Prior]) -> Posterior:

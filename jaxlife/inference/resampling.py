@@ -5,8 +5,6 @@ drawing them, therefore share one compilation of the fit.
 """
 
 import functools
-import inspect
-import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -18,7 +16,9 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fit import Fit
 from jaxlife.inference.optimum import summarise
 from jaxlife.inference.wald import Estimate
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.rows import Rows
+from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import Real, cast, float_dtype, is_concrete
 from jaxlife.sampling.groups import Groups
 from jaxlife.sampling.sample import Sample
@@ -29,7 +29,7 @@ Draw = Callable[[np.random.Generator, int], Groups]  # so many samples at once
 _MOST_SAMPLES = 128  # a batch runs until its slowest fit ends
 _MOST_ROWS = 1 << 20
 
-compiled_times_at = jax.jit(times_at)
+compiled_times_at = quick_jit(times_at)
 
 
 def padded_size(rows: int) -> int:
@@ -77,7 +77,7 @@ def _fixed_removals(scheme: Any) -> np.ndarray | None:
     return np.asarray(scheme.removals, float) if type(scheme) is Progressive else None
 
 
-@jax.jit
+@quick_jit
 def _draw_batch(scheme: Scheme, dist: Distribution, words: Array) -> Groups:
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
     return jax.vmap(lambda key: scheme._draw_weighted(key, dist)[0]._groups())(keys)
@@ -150,12 +150,11 @@ def refits(fit: Fit, draw: Draw, rows: int, replications: int, seed: int) -> Ite
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _refit(method: str, family: type[Distribution], batch: Groups, fixed: dict[str, Real]) -> Estimate:
     free = tuple(name for name in family._leaves if name not in fixed)
-    k = len(free)
 
     def one(groups: Groups) -> Estimate:
-        _, numbers = summarise(method, family, groups, fixed)
-        dist = family._build(**fixed, **{name: numbers[i] for i, name in enumerate(free)})
-        return Estimate(dist, numbers[k : 2 * k], numbers[2 * k : -1].reshape(k, k), groups.earliest, free)
+        found = summarise(method, family, groups, fixed)
+        dist = family._build(**fixed, **{name: found.estimates[i] for i, name in enumerate(free)})
+        return Estimate(dist, found.stderr, found.cov, groups.earliest, free)
 
     return jax.vmap(one)(batch)
 
@@ -173,11 +172,4 @@ def report_failures(what: str, failed: int, replications: int, tolerated: float)
             f"{failed:,} of {replications:,} bootstrap samples had no estimate and were left out, so {what} may be "
             "inaccurate; this happens with few failures, or with a parameter that the data hardly determine."
         )
-        warnings.warn(message, RuntimeWarning, stacklevel=_caller_level())
-
-
-def _caller_level() -> int:
-    frame, level = inspect.currentframe(), 0
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxlife."):
-        frame, level = frame.f_back, level + 1
-    return level
+        warn(message, RuntimeWarning)

@@ -66,15 +66,18 @@ LADDERS: dict[int, tuple[Resolution, ...]] = {
         Resolution((72, 44, 44, 44), 100, Checks(5e-3, 1e-5)),
     ),
 }
-RUNGS = max(map(len, LADDERS.values()))
+# Few failures give one parameter a long tail, and nearly every replication would climb. They start on this instead.
+_FEW, _WIDE = 16, Resolution((38,), 36, Checks(*_STUDY, probes=1), nested=False, smooth_nodes=(62,))
 FIRST_FOR_ONE_SAMPLE = {1: 2, 2: 2, 3: 1, 4: 0}
 MAX_NODES = 1 << 23
 
 Rule = GaussLaguerre | Resolution
 
 
-def resolution(dimension: int, rung: int) -> Resolution:
-    """A rung of the default rule, or its top one."""
+def resolution(dimension: int, rung: int, failures: int = 0) -> Resolution:
+    """A rung of the default rule, or its top one, for samples with at most so many failures."""
+    if dimension == 1 and rung == 0 and failures < _FEW:
+        return _WIDE
     ladder = LADDERS[dimension]
     return ladder[min(rung, len(ladder) - 1)]
 

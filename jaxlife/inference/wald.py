@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlife.decision.targets import Parameter, Target
 from jaxlife.inference.model import Model
 from jaxlife.inference.optimum import Optimum
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.newton import gradient
 from jaxlife.numerics.smallmatrix import Vector, apply
 from jaxlife.numerics.status import Status, answer, first_fault, flag
@@ -140,7 +141,7 @@ class Estimate(Node):
         return Line.through(Model(self.dist, bounds, None, (), self.free), point, covariance, target)
 
 
-@jax.jit
+@quick_jit
 def wald_ends(estimate: Estimate, targets: tuple[Target, ...], level: Real) -> tuple[Array, Array, Array]:
     """The values of several targets, their ends and their statuses, in one compilation."""
     scores, lines = normal_scores(level, estimate.stderr.dtype), [estimate.line(target) for target in targets]

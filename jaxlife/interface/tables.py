@@ -27,8 +27,8 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int =
 def round_by_error(value: float, error: float) -> tuple[str, str, int]:
     """A value and its standard error, down to the error's second digit, and the power of ten to multiply both by."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
-        mantissa, _, exponent = f"{value:.4g}".partition("e")
-        return mantissa, "0" if error == 0 else "", int(exponent or 0)
+        mantissa, _, power = f"{value:.4g}".partition("e")
+        return mantissa, "0" if error == 0 else "", int(power or 0)
     magnitude = math.floor(math.log10(max(abs(value), error)))
     last = max(math.floor(math.log10(float(f"{error:.1e}"))) - 1, magnitude - 11)
     exponent = magnitude if not -5 < magnitude < 6 else 0

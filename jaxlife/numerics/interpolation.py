@@ -9,6 +9,7 @@ from jax import Array, lax
 
 from jaxlife.numerics.logspace import polynomial
 from jaxlife.numerics.random import running_total
+from jaxlife.numerics.tree import Real
 
 _STENCIL = np.arange(-3, 5, dtype=np.int32)  # the eight nodes round the cell from 0 to 1
 _CELL_WEIGHTS = np.linalg.solve(np.vander(_STENCIL.astype(float), increasing=True).T, 1 / np.arange(1, 9))
@@ -36,7 +37,7 @@ def interpolate(nodes: Array, values: Array, x: Array) -> Array:
     return jnp.clip(curve, jnp.min(beside) - 1, jnp.max(beside) + 1)
 
 
-def cell_masses(weights: Array) -> Array:
+def cell_masses(weights: Array) -> Real:
     """The mass between each two neighbours along the last axis, from trapezoid weights."""
     size = weights.shape[-1]
     padded = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(3, 3)])
@@ -58,7 +59,7 @@ def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Arr
         chosen = jnp.append(chosen, lax.argmax(rest, 0, np.int32))
     first_time = np.array([True, False][: chosen.shape[0]])
 
-    def correction(cell: Array, fresh: Array) -> Array:
+    def correction(cell: Array, fresh: Real) -> Array:
         real = _around(crossing, cell, _STENCIL[3]) & (fresh | (cell != chosen[0]))
         nodes, masses = _around(values, cell, _STENCIL), _around(cells, cell, _STENCIL[:-1])
         width = jnp.where(real, nodes[4] - nodes[3], 1)

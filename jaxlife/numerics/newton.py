@@ -92,7 +92,7 @@ def search(
         value, slopes, curvature = expand(*held)
         factors = factor(curvature, floor)
         step = factors.solve(slopes)
-        gain = sum(g * d for g, d in zip(slopes, step, strict=True)) / 2
+        gain: Real = sum(g * d for g, d in zip(slopes, step, strict=True)) / 2
         margins = [pivot - 100 * eps * row[-1] for pivot, row in zip(factors.pivots, curvature, strict=True)]
         least = functools.reduce(jnp.minimum, margins)
         concave = least > floor

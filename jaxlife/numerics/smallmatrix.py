@@ -46,7 +46,8 @@ def factor(matrix: Triangle, floor: float = 0.0) -> Factors:
     A positive definite matrix is left as it is. Any other becomes one, so a Newton step still points uphill.
     """
     lower: list[Vector] = []
-    pivots, divisors = [], []
+    pivots: list[Real] = []
+    divisors: list[Real] = []
     for i, entries in enumerate(matrix):
         scaled: list[Real] = []
         for j in range(i):

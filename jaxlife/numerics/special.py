@@ -140,7 +140,7 @@ def _log_erlang_cdf_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real])
 def invert_x_minus_log1p(h: Real) -> Array:
     """The x ≥ 0 with x - log(1 + x) = h."""
     p = jnp.sqrt(2 * h)
-    x = h + log1p(h + p * (1 - p / (6 + 4 * p)))  # within 0.3% everywhere
+    x = h + log1p(h + p / (1 + p / 6))  # within 0.3% everywhere
     # One step of the inverse Taylor series, to fifth order in the relative error s.
     t = (h - x_minus_log1p(x)) / x
     s = t / x

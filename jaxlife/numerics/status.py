@@ -2,6 +2,7 @@
 
 import enum
 import inspect
+import os
 import warnings
 from pathlib import Path
 from typing import Any
@@ -82,9 +83,9 @@ def warn_if_failed(what: str, code: Any, advice: str = "") -> None:
         warn(f"{what} is NaN: {status.message}{advice}.")
 
 
-def warn(message: str) -> None:
-    """Issue a `NoAnswerWarning` that points at the first frame outside this package."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+def warn(message: str, category: type[Warning] = NoAnswerWarning) -> None:
+    """Issue a warning that points at the first frame outside this package."""
+    package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, NoAnswerWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)

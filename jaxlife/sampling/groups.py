@@ -24,7 +24,7 @@ class Groups(Node):
     ordered: bool  # the failures are sorted, and any padding comes last
 
     @property
-    def n_failed(self) -> Array:
+    def n_failed(self) -> Real:
         """The number of units known to have failed, at a known time or within an interval."""
         return sum(jnp.sum(rows.counts) for rows in (self.failures, self.intervals) if rows is not None)
 

@@ -224,7 +224,7 @@ def as_sample(data: Any) -> Sample:
         if np.ndim(data.times) != 1:
             raise ValueError(f"this Sample is a batch of shape {np.shape(data.times)}; map over it with jax.vmap.")
         return data
-    if isinstance(data, getattr(sys.modules.get("scipy.stats"), "CensoredData", ())):
+    if "scipy.stats" in sys.modules and type(data) is sys.modules["scipy.stats"].CensoredData:
         # SciPy gives no public access to the four kinds of row.
         exact, left, right, between = data._uncensored, data._left, data._right, data._interval
         if not (left.size or between.size):

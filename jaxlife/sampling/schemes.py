@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.checks import as_numbers, check_instance, check_range, check_scalar, whole_number
+from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import log, log1p
 from jaxlife.numerics.random import as_key, exponentials, running_total
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete
@@ -84,7 +85,7 @@ class BuiltIn(Scheme):
         return self._simulate(key, distribution, float_dtype(distribution))
 
 
-@jax.jit
+@quick_jit
 def _compiled_draw(scheme: BuiltIn, dist: Distribution, key: Array) -> Sample:
     return scheme._simulate(key, dist, float_dtype(dist))[0]._replace(_drawn_by=scheme)
 

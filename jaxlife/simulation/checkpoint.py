@@ -5,7 +5,6 @@ import dataclasses
 import io
 import json
 import os
-import warnings
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import jax
 import numpy as np
 
 from jaxlife.numerics.comparable import Comparable
+from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import Node
 from jaxlife.simulation.replication import host_key
 from jaxlife.simulation.study import Study
@@ -69,7 +69,7 @@ class Checkpoint:
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(
-            f"the checkpoint {self.path} {reason}. It was left as it is; give another path, or delete it to start again."
+            f"the checkpoint {self.path} {reason}. It is unchanged; give another path, or delete it to start again."
         )
 
     def load(self) -> list[Saved]:
@@ -121,7 +121,7 @@ class Checkpoint:
             if not self._warned:
                 self._warned = True
                 message = f"could not save the checkpoint {self.path} ({error.strerror}); it keeps its last good state."
-                warnings.warn(message, RuntimeWarning, stacklevel=2)
+                warn(message, RuntimeWarning)
 
     def _write(self, cells: list[Saved]) -> None:
         progress = [{"replications": c.summary.replications if c.summary else 0, "devices": c.devices} for c in cells]

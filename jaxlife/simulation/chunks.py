@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.numerics.compiling import QUICK_OPTIONS
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
 from jaxlife.simulation.kernel import STEP_BINS, blank_records, reduce_chunk, requeue, run_pass
@@ -45,9 +46,9 @@ class _Programs:
         self.limit = 12  # Newton steps in a first pass. It adapts, which changes the speed and nothing else.
         self.everything = jax.device_put(np.arange(sizes.chunk, dtype=np.int32), device)  # the first queue
         self.spare: list[Any] = []  # records of finished chunks, whose memory the next ones reuse
-        sharding = jax.sharding.SingleDeviceSharding(device)
-        arguments = setup, blank_records(setup, sizes.chunk), self.everything, np.zeros(4, np.uint32), _pair(0, 0)
-        self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
+        example = setup, blank_records(setup, sizes.chunk), self.everything, np.zeros(4, np.uint32), _pair(0, 0)
+        sharding = self.everything.sharding
+        self._shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), example)
         self._compiled: dict[int | str, Future] = {}
         self._lock = threading.Lock()
 
@@ -76,7 +77,7 @@ class _Programs:
             lowered = _requeue.lower(records, counts) if name == "requeue" else _reduce.lower(setup, records, counts)
         if self.device.platform == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(_CPU_OPTIONS)
+                return lowered.compile(_CPU_OPTIONS if name == 0 else _CPU_OPTIONS | QUICK_OPTIONS)
         return lowered.compile()
 
     def learn(self, histogram: np.ndarray, limit: int) -> None:
@@ -110,7 +111,10 @@ def _programs(job: Job, device: Any) -> _Programs:
     leaves, structure = jax.tree.flatten(job.setup)
     key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), job.sizes, device
     with _PROGRAMS_LOCK:
-        programs = _PROGRAMS[key] = _PROGRAMS.pop(key, None) or _Programs(job.setup, job.sizes, device)
+        if key not in _PROGRAMS:
+            _PROGRAMS[key] = _Programs(job.setup, job.sizes, device)
+        _PROGRAMS.move_to_end(key)
+        programs = _PROGRAMS[key]
         while len(_PROGRAMS) > 32 * jax.local_device_count():
             _PROGRAMS.popitem(last=False)
     return programs

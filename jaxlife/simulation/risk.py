@@ -59,8 +59,8 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     """
     check_instance("study", study, Study, "jl.Study(truth, scheme, estimators)")
     replications, dtype = whole_number("replications", replications), float_dtype(study.truth)
-    if replications >= 1 << 31:
-        raise ValueError(f"jl.risk takes fewer than 2**31 replications, got {replications}; use jl.simulate.")
+    if replications > 2 * 10**9:
+        raise ValueError(f"jl.risk takes at most 2,000,000,000 replications, got {replications}; use jl.simulate.")
     setup = Setup.of(study, dtype, with_metrics=False)
     _, blocks, pad = choose_sizes(setup, describe_backend(), None if chunk is None else whole_number("chunk", chunk))
     chunks = -(-replications // blocks[min(_RUNG, len(blocks) - 1)])
@@ -95,7 +95,7 @@ def _averages(plan: _Plan, leaves: list[Array], key: Array) -> Any:
     return [list(row) for row in averages], [list(row) for row in failed], setup.true_values()
 
 
-def _scores(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -> tuple[Array, Array, Array]:
+def _scores(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -> tuple[Array, tuple[Array, Array]]:
     """One replication: its terms (3, series, estimators), which of them exist, and whether an estimator broke down."""
     setup = jax.tree.unflatten(plan.structure, leaves)
     truth, free = setup.truth, _moving_parameters(plan, setup)
@@ -114,7 +114,7 @@ def _scores(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -
     weight = jnp.exp(jnp.asarray(log_weight, scores.dtype))
     terms = weight * jnp.stack([scores, jnp.ones_like(scores), lax.stop_gradient(scores)])
     applies = np.array([setup.applies(q, e) for q in setup.quantities for e in setup.estimators])
-    return terms, exists, jnp.any(applies & (codes != 0) & (codes != Status.NO_FAILURES.value))
+    return terms, (exists, jnp.any(applies & (codes != 0) & (codes != Status.NO_FAILURES.value)))
 
 
 def _moving_parameters(plan: _Plan, setup: Setup) -> tuple[str, ...]:
@@ -149,37 +149,31 @@ def _with_derivatives(function: Callable[[list[Array]], Any], moving: tuple[int,
     return extended
 
 
-def _sum_chunks(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real, orders: Any) -> tuple[Array, Array]:
+def _sum_chunks(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -> tuple[Array, Real]:
     def replicate(index: Array) -> tuple[Array, Array]:
-        def function(values: list[Array]) -> Any:
-            terms, *rest = _scores(plan._replace(orders=orders), values, own_key, by_likelihood)
-            return terms, rest
+        own_key = replication_key(key_words(key), np.uint32(0), index.astype(np.uint32))
+        function: Any = functools.partial(_scores, plan, key=own_key, by_likelihood=by_likelihood)
+        for moving in plan.orders:
+            function = _with_derivatives(function, moving)
+        terms, (exists, broke) = function(leaves)
+        live = index < plan.replications
+        return jnp.where((exists & live).reshape(1, *exists.shape, *(1,) * len(plan.orders)), terms, 0), broke & live
 
-        own_key = replication_key(
-            key_words(key), np.uint32(0), jnp.minimum(index, plan.replications - 1).astype(np.uint32)
-        )
-        terms, (exists, broke) = functools.reduce(_with_derivatives, orders, function)(leaves)
-        counted = (exists & (index < plan.replications)).reshape(1, *exists.shape, *(1,) * len(orders))
-        return jnp.where(counted, terms, 0), broke
+    @jax.jit
+    def chunk_sum(start: Real) -> tuple[Array, Array]:
+        terms, broke = jax.vmap(replicate)(start + lax.iota(np.int32, plan.chunk))
+        return jnp.sum(terms, axis=0), jnp.any(broke)
 
-    chunk_sum = jax.jit(
-        lambda start: jax.tree.map(
-            lambda x: jnp.sum(x, axis=0, dtype=x.dtype), jax.vmap(replicate)(start + lax.iota(np.int32, plan.chunk))
-        )
-    )
-
-    def step(carry: Any, _: None) -> Any:
+    def step(carry: Any) -> Any:
         start, total, lost, broke = carry
         part, broke_here = chunk_sum(start)
         part -= lost  # Kahan's summation, for float32
         lost = jnp.where(jnp.isfinite(part + total), ((total + part) - total) - part, 0)
-        return (start + plan.chunk, total + part, lost, broke | broke_here), None
+        return start + plan.chunk, total + part, lost, broke | broke_here
 
-    shape = jax.eval_shape(chunk_sum, np.int32(0))[0]
-    zero = jnp.zeros(shape.shape, shape.dtype)
-    (_, total, _, broke), _ = lax.scan(
-        step, (np.int32(0), zero, zero, False), length=-(-plan.replications // plan.chunk)
-    )
+    start = np.int32(0)
+    zero = jnp.zeros_like(jax.eval_shape(chunk_sum, start)[0])
+    _, total, _, broke = lax.while_loop(lambda carry: carry[0] < plan.replications, step, (start, zero, zero, False))
     return total, broke
 
 
@@ -190,8 +184,8 @@ def _total(plan: _Plan, leaves: list[Array], key: Array) -> Array:
         # set, which the path's derivative does not see. Holding the sample still and reweighting it does.
         by_likelihood: Real = False
         if _moving_parameters(plan, jax.tree.unflatten(plan.structure, leaves)):
-            by_likelihood = _sum_chunks(plan, leaves, key, False, ())[1]
-        return _sum_chunks(plan, leaves, key, by_likelihood, plan.orders)[0]
+            by_likelihood = _sum_chunks(plan._replace(orders=()), leaves, key, False)[1]
+        return _sum_chunks(plan, leaves, key, by_likelihood)[0]
 
 
 @functools.partial(_total.defjvp, symbolic_zeros=True)

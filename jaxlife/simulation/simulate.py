@@ -2,13 +2,13 @@
 
 import contextlib
 import itertools
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
+from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import default_dtype, is_concrete
 from jaxlife.simulation.checkpoint import Checkpoint
 from jaxlife.simulation.chunks import Job
@@ -154,5 +154,5 @@ def _run(
     if precision is not None and (worst := max(one.relative_error() for one in cells)) > precision:
         reached = f"is {worst:.2g}" if np.isfinite(worst) else "is unknown, for a risk that is heavy-tailed or missing"
         message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warn(message, RuntimeWarning)
     return Result(cells, seed, dtype.name, tuple(sorted({name for saved in finished for name in saved.devices})))

@@ -64,7 +64,7 @@ class Summary(NamedTuple):
         return float(self.mean[at]) if count else np.nan, float(error), count
 
     def ratio(self, series: int, above: int, below: int) -> tuple[float, float, int]:
-        """The ratio of two estimators' means where both exist, its standard error by the delta method, and the count."""
+        """The ratio of two estimators' means where both exist, its delta-method standard error, and the count."""
         top, bottom = (series, above, below), (series, below, above)
         count = int(self.pairs[top])
         a, b = (np.float64(np.inf if self.infinite[at] else self.mean[at]) for at in (top, bottom))

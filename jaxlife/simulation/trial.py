@@ -53,9 +53,11 @@ class Trial:
                 found, rule = survey_removals(self.sample.removed, prior["p"], self.limit), None
             else:
                 found = survey_sample(self.family, self.groups, self.fixed, prior, rule is not None, self.limit)
-            self._posteriors[share, of_p] = self._integrator(*found, rule)
+            self._posteriors[share, of_p] = self._integrator(*found, rule, 0 if of_p else self.sample._n_exact or 0)
         return self._posteriors[share, of_p]
 
-    def _integrator(self, landscape: Landscape, status: Array, steps: Array, rule: GaussLaguerre | None) -> Integrator:
+    def _integrator(
+        self, landscape: Landscape, status: Array, steps: Array, rule: GaussLaguerre | None, failures: int
+    ) -> Integrator:
         self._steps.append(steps)
-        return Integrator(landscape, status, rule or resolution(len(landscape.mode), self.rung))
+        return Integrator(landscape, status, rule or resolution(len(landscape.mode), self.rung, failures))

@@ -1,0 +1,1 @@
+"""Speed, scaling, memory and precision of jaxlife. Run `python -m experiments.benchmarks --help`."""

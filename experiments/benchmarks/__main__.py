@@ -1,0 +1,31 @@
+"""Run benchmarks, and print their tables in Markdown."""
+
+import argparse
+import os
+import platform
+import warnings
+
+import jax
+
+from experiments.benchmarks import scale, speed
+
+PARTS = {
+    "speed": speed.run,
+    "scaling": scale.scaling,
+    "floor": scale.floor,
+    "memory": scale.memory,
+    "float32": scale.float32,
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
+    parser.add_argument("part", nargs="?", default="speed", choices=PARTS, help="what to measure (default: speed)")
+    part = parser.parse_args().part
+    warnings.simplefilter("ignore")  # fits that fail are counted instead
+    print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}")
+    PARTS[part]()
+
+
+if __name__ == "__main__":
+    main()

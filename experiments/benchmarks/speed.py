@@ -1,0 +1,160 @@
+"""jaxlife beside other software: on the same work, in turns, with the answers compared."""
+
+import importlib.util
+import statistics
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import jaxlife as jl
+from experiments.benchmarks import peers, studies
+from experiments.benchmarks.timing import (
+    heading,
+    in_new_process,
+    in_turns,
+    microseconds,
+    per_replication,
+    seconds,
+    show,
+)
+
+
+def report(work: str, beside: str, times: tuple[float, float, float], answers: str) -> None:
+    ours, theirs, ratio = times
+    show(
+        work,
+        beside,
+        microseconds(ours),
+        microseconds(theirs),
+        f"{ratio:,.0f}" if ratio > 20 else f"{ratio:.2f}",
+        answers,
+    )
+
+
+def agreement(ours: np.ndarray, theirs: np.ndarray) -> str:
+    """How far two sets of fits differ. A peer's fit has failed if it is not finite, or is more than 1% off."""
+    exists = np.isfinite(ours).all(axis=1)
+    gaps = np.abs(theirs / ours - 1).max(axis=1)[exists]
+    text = f"median gap {np.nanmedian(gaps):.0e}; peer failed {np.sum(~(gaps < 0.01))} of {exists.sum()}"
+    if not exists.all():
+        invented = np.isfinite(theirs[~exists]).all(axis=1).sum()
+        text += f"; no maximum in {np.sum(~exists)}, of which the peer gave numbers for {invented}"
+    return text
+
+
+def replayed(study: jl.Study, count: int) -> tuple[list[tuple[np.ndarray, np.ndarray]], np.ndarray]:
+    """The study's first samples, a row a unit, and each estimator's estimates from them."""
+    result = jl.simulate(study, count, progress=False)
+    samples = [result.sample(i) for i in range(count)]
+    fits = [
+        [
+            e.fit(type(study.truth), s, {k: study.truth.params[k] for k in study.fixed})
+            for e in study.estimators.values()
+        ]
+        for s in samples
+    ]
+    estimates = np.array([[fit.params[name] for fit in row for name in fit.free] for row in fits])
+    means = result.to_frame().query("metric == 'mean'")["value"]
+    np.testing.assert_allclose(means, np.nanmean(estimates, axis=0), rtol=1e-7)  # the timed kernel does this work
+    units = [
+        (np.repeat(s.times, s.counts.astype(int)), np.repeat(s.events, s.counts.astype(int)).astype(int))
+        for s in samples
+    ]
+    return units, estimates
+
+
+def looped(fit: Callable[..., Any], data: list[Any]) -> Callable[[], float]:
+    return lambda: seconds(lambda: [fit(*one) for one in data]) / len(data)
+
+
+def beside_numba() -> None:
+    if not importlib.util.find_spec("numba"):
+        return show("paper 4's study", "Numba is not installed")
+    from experiments.benchmarks.numba_kernel import by_hand
+
+    count, study = 1 << 19, studies.paper4()
+    compiled = seconds(lambda: by_hand(64))
+    risks = jl.simulate(study, count, progress=False).to_frame().query("metric == 'entropy'")
+    gap = np.max(np.abs(by_hand(count) - risks["value"]) / (np.sqrt(2) * risks["mcse"]))
+    times = in_turns(per_replication(study, count), lambda: seconds(lambda: by_hand(count)) / count, rounds=9)
+    answers = (
+        f"risks within {gap:.1f} standard errors; {risks['failed'].max()} failed; Numba compiles in {compiled:.1f} s"
+    )
+    report("paper 4's study", "Numba, by hand", times, answers)
+
+
+def weibull_study() -> None:
+    work, study = "Weibull MLE, n = 30, r = 24", studies.weibull()
+    data, estimates = replayed(study, 500)
+    ours = per_replication(study, 1 << 20)
+    if peers.has_survreg():
+        times = in_turns(ours, lambda: peers.survreg(data)[0] / len(data), rounds=3)
+        report(work, "R `survreg`", times, agreement(estimates, peers.survreg(data)[1]))
+    else:
+        show(work, "R with `survival` is not installed")
+    for name, fit in peers.python_peers().items():
+        answers = agreement(estimates[:30], np.array([fit(*one) for one in data[:30]]))
+        report(work, name, in_turns(ours, looped(fit, data[:30]), rounds=3), answers)
+
+    written = studies.weibull(studies.UserWeibull)
+    frames = [jl.simulate(one, 1 << 17, progress=False).to_frame() for one in (written, study)]
+    gap = np.max(np.abs(frames[0]["value"] / frames[1]["value"] - 1))
+    answers = f"largest gap {gap:.0e}; {frames[0]['failed'].max()} failed"
+    report(
+        "the built-in Weibull, as above",
+        "a user's four lines",
+        in_turns(ours, per_replication(written, 1 << 20)),
+        answers,
+    )
+
+
+def exponentiated_weibull_study() -> None:
+    study = studies.exponentiated_weibull()
+    data, estimates = replayed(study, 100)
+    samples = [(times,) for times, _ in data]
+    theirs = np.array([peers.scipy_mle_and_mps(*one) for one in samples])
+    ours = per_replication(study, 1 << 18)
+    ours()
+    answers = f"MLE: {agreement(estimates[:, :2], theirs[:, :2])}. MPS: {agreement(estimates[:, 2:], theirs[:, 2:])}"
+    times = in_turns(ours, looped(peers.scipy_mle_and_mps, samples), rounds=3)
+    report("exponentiated Weibull MLE and MPS, n = 10", "SciPy", times, answers)
+
+
+def one_call() -> None:
+    data = [(10 * times, np.ones(100, int)) for times in np.random.default_rng(0).weibull(1.5, (30, 100))]
+
+    def fit(times: np.ndarray, events: np.ndarray) -> list[float]:
+        return list(jl.mle(jl.Weibull, jl.Sample(times, events)).params.values())
+
+    estimates = np.array([fit(*one) for one in data])
+    for name, peer in peers.python_peers().items():
+        answers = agreement(estimates, np.array([peer(*one) for one in data]))
+        report("one warm `jl.mle`, n = 100", name, in_turns(looped(fit, data * 20), looped(peer, data)), answers)
+
+
+_FIRST = """
+import time
+start = time.perf_counter()
+import jaxlife as jl
+from experiments.benchmarks import studies
+imported = time.perf_counter()
+repr(jl.simulate(studies.{name}(), 10_000, progress=False))
+print(imported - start, time.perf_counter() - imported)
+"""
+
+
+def first_results() -> None:
+    heading("first result of 10,000 replications, in a new process", "import", "compile and run")
+    for name in ("weibull", "exponentiated_weibull", "paper4"):
+        runs = [in_new_process(_FIRST.format(name=name)) for _ in range(3)]
+        show(name, *(f"{statistics.median(column):.1f} s" for column in zip(*runs, strict=True)))
+
+
+def run() -> None:
+    heading("work", "beside", "jaxlife", "the other", "ratio", "answers")
+    beside_numba()
+    weibull_study()
+    exponentiated_weibull_study()
+    one_call()
+    first_results()

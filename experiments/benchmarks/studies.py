@@ -1,0 +1,79 @@
+"""The studies that the benchmarks time."""
+
+import jaxlife as jl
+from jaxlife.estimators import MLE, MPS, Bayes, MarginalMode
+
+
+class UserWeibull(jl.Distribution):
+    shape: float
+    scale: float
+
+    def logsf(self, x: float) -> float:
+        return -((x / self.scale) ** self.shape)
+
+
+def weibull(family: type[jl.Distribution] = jl.Weibull, n: int = 30) -> jl.Study:
+    return jl.Study(family(shape=1.5, scale=10.0), jl.schemes.TypeII(n, n * 4 // 5), {"mle": MLE()})
+
+
+def exponentiated_weibull() -> jl.Study:
+    truth = jl.ExponentiatedWeibull(shape=2.0, power=0.5, scale=1.0)
+    return jl.Study(truth, jl.schemes.Complete(10), {"mle": MLE(), "mps": MPS()}, fixed=["scale"])
+
+
+def paper1() -> jl.Study:
+    prior, loss = {"rate": jl.priors.Gamma(1.0, 1.0)}, jl.losses.GeneralEntropy(1.5)
+    return jl.Study(
+        jl.ExponentiatedExponential(power=2.0, rate=1.0),
+        jl.schemes.TypeII(15, 12),
+        {"mle": MLE(), "squared": Bayes(prior, jl.losses.Squared()), "entropy": Bayes(prior, loss)},
+        targets={"rate": "rate", "R(0.5)": jl.targets.Reliability(0.5)},
+        losses={"entropy": loss},
+        fixed=["power"],
+    )
+
+
+def paper2() -> jl.Study:
+    prior = {"power": jl.priors.Gamma(3.0, 2.0)}
+    losses = {name: getattr(jl.losses, name)() for name in ("Squared", "Absolute", "SquaredLog", "Entropy")}
+    return jl.Study(
+        jl.ExponentiatedExponential(power=1.6091, rate=1.0),
+        jl.schemes.Complete(10),
+        {"mle": MLE(), **{name: Bayes(prior, loss) for name, loss in losses.items()}},
+        targets={"power": "power", "R(1)": jl.targets.Reliability(1.0)},
+        fixed=["rate"],
+    )
+
+
+def paper3() -> jl.Study:
+    prior = {"rate": jl.priors.Gamma(10.0, 5.0), "p": jl.priors.Beta(4.0, 6.0)}
+    loss = jl.losses.GeneralEntropy(1.5)
+    return jl.Study(
+        jl.Exponential(rate=2.0),
+        jl.schemes.BinomialRemovals(20, 12, 0.4),
+        {"mle": MLE(), "squared": Bayes(prior, jl.losses.Squared()), "entropy": Bayes(prior, loss)},
+        targets={"rate": "rate", "p": "p"},
+        losses={"entropy": loss},
+    )
+
+
+def paper4() -> jl.Study:
+    prior = {"power": jl.priors.Gamma(4.0, 2.0)}
+    return jl.Study(
+        jl.ExponentiatedGamma(power=2.0, rate=1.0),
+        jl.schemes.BinomialRemovals(20, 16, 0.7),
+        {"mle": MLE(), **{f"c={c}": Bayes(prior, jl.losses.GeneralEntropy(c)) for c in (-1.0, 2.0, -2.0)}},
+        losses={"entropy": jl.losses.GeneralEntropy(2.0)},
+        fixed=["rate"],
+    )
+
+
+def paper5(power: float = 0.5) -> jl.Study:
+    prior = {"shape": jl.priors.Uniform(0.0, 6.0), "power": jl.priors.Reciprocal()}
+    return jl.Study(
+        jl.ExponentiatedWeibull(shape=2.0, power=power, scale=1.0),
+        jl.schemes.Complete(10),
+        {"mle": MLE(), "mps": MPS(), "mode": MarginalMode(prior)},
+        losses={"linex": jl.losses.Linex(-1.0)},
+        fixed=["scale"],
+    )

@@ -1,0 +1,71 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+
+from jaxlife import Status
+from jaxlife.numerics.newton import attach, search
+from jaxlife.numerics.random import exponentials, threefry
+from jaxlife.numerics.roots import find_root
+
+
+def test_newton_follows_the_rosenbrock_valley():
+    peak = search(
+        Partial(lambda u: -((1 - u[0]) ** 2) - 100 * (u[1] - u[0] ** 2) ** 2), (jnp.array(-1.2), jnp.array(1.0))
+    )
+    assert peak.status == Status.OK
+    np.testing.assert_allclose(peak.point, 1, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("objective", "status"),
+    [
+        (lambda u: -jnp.exp(-u[0]), Status.NO_MAXIMUM),  # its gradient vanishes, and that is not convergence
+        (lambda u: -jnp.exp(-jnp.exp(u[0])), Status.NO_MAXIMUM),
+        (lambda u: jnp.log(1 + jnp.exp(u[0])), Status.UNBOUNDED),
+        (lambda u: jnp.log(-1 - u[0] ** 2), Status.UNDEFINED),
+    ],
+)
+def test_newton_says_why_there_is_no_maximum(objective, status):
+    assert search(Partial(objective), (jnp.array(0.3),)).status == status
+
+
+def test_a_flat_ridge_is_not_a_maximum():
+    assert (
+        search(Partial(lambda u: -((u[0] + u[1]) ** 2)), (jnp.array(1.0), jnp.array(0.5))).status == Status.NO_MAXIMUM
+    )
+
+
+def test_solutions_have_exact_derivatives_to_third_order():
+    def by_newton(a):  # the maximum of a u - exp(u) is at log a
+        objective = Partial(lambda a, u: a * u[0] - jnp.exp(u[0]), a)
+        return attach(objective, search(objective, (jnp.array(0.0),))).point[0]
+
+    def by_root(a):
+        return find_root(Partial(lambda a, u: jnp.exp(u) - a, a), jnp.array(0.0))
+
+    for solve in (by_newton, by_root):
+        third = jax.jit(jax.grad(jax.grad(jax.grad(solve))))(3.0)
+        np.testing.assert_allclose(third, 2 / 27, rtol=1e-9)
+
+
+def test_root_far_from_its_start_or_absent():
+    roots = find_root(Partial(lambda c, x: jnp.tanh(x / 50) - c, np.array([-0.999, 0.5, 2.0])), np.zeros(3))
+    np.testing.assert_allclose(roots, [50 * np.arctanh(-0.999), 50 * np.arctanh(0.5), np.nan], rtol=1e-10)
+
+
+def test_threefry_is_the_hash_of_jax():
+    key = jax.random.key(2024, impl="threefry2x32")
+    words = np.asarray(jax.random.key_data(key))[:, None]
+    mine = threefry(tuple(words), (np.zeros(1, np.uint32), np.array([77], np.uint32)))
+    np.testing.assert_array_equal(np.ravel(mine), jax.random.key_data(jax.random.fold_in(key, 77)))
+
+
+def test_exponentials_are_exponential_and_agree_across_precisions():
+    from scipy import stats
+
+    draw = jax.jit(exponentials, static_argnums=(1, 2))
+    double, single = (draw(jax.random.key(1), (200_000,), np.dtype(kind)) for kind in (np.float64, np.float32))
+    assert stats.kstest(np.asarray(double), "expon").pvalue > 0.001
+    np.testing.assert_allclose(single, double, rtol=1e-6)

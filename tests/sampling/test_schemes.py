@@ -1,0 +1,95 @@
+"""Every scheme against a literal life test, in which units have lifetimes and are taken off one by one."""
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxlife as jl
+from jaxlife import schemes
+
+N, TIME, PLAN, RUNS = 10, 0.8, [2, 0, 3, 0, 0], 6000
+
+
+def life_test(rng, removals=lambda i, time, alive: 0, stop_after=N, stop_at=np.inf, at_least=0):
+    """Failure times and censoring times. The test ends at `stop_after` failures, or at `stop_at` given `at_least`."""
+    alive, failures, censored = list(rng.weibull(1.5, N)), [], []
+    while alive and len(failures) < stop_after and (min(alive) <= stop_at or len(failures) < at_least):
+        failures.append(alive.pop(int(np.argmin(alive))))
+        for _ in range(removals(len(failures) - 1, failures[-1], len(alive)) if len(failures) < stop_after else 0):
+            alive.pop(rng.integers(len(alive)))
+            censored.append(failures[-1])
+    end = failures[-1] if len(failures) == stop_after else max([stop_at, *failures[-1:]])
+    return failures, censored + [end] * len(alive)
+
+
+CASES = [
+    (schemes.Complete(N), life_test),
+    (schemes.TypeII(N, 6), lambda rng: life_test(rng, stop_after=6)),
+    (schemes.TypeI(N, TIME), lambda rng: life_test(rng, stop_at=TIME)),
+    (schemes.HybridI(N, 5, TIME), lambda rng: life_test(rng, stop_after=5, stop_at=TIME)),
+    (schemes.HybridII(N, 5, TIME), lambda rng: life_test(rng, stop_at=TIME, at_least=5)),
+    (schemes.Progressive(PLAN), lambda rng: life_test(rng, lambda i, t, alive: PLAN[i], 5)),
+    (schemes.ProgressiveHybrid(PLAN, TIME), lambda rng: life_test(rng, lambda i, t, alive: PLAN[i], 5, TIME)),
+    (schemes.AdaptiveProgressive(PLAN, 0.4), lambda rng: life_test(rng, lambda i, t, alive: PLAN[i] * (t <= 0.4), 5)),
+    (
+        schemes.BinomialRemovals(N, 7, 0.3),
+        lambda rng: life_test(rng, lambda i, t, alive: rng.binomial(alive - (6 - i), 0.3), 7),
+    ),
+    (
+        schemes.BinomialRemovals(N, 4, 0.3),
+        lambda rng: life_test(rng, lambda i, t, alive: rng.binomial(alive - (3 - i), 0.3), 4),
+    ),
+]
+
+
+def draw_many(scheme, count=RUNS):
+    keys = jax.random.split(jax.random.key(3), count)
+    return jax.device_get(jax.jit(jax.vmap(lambda key: scheme.draw(key, jl.Weibull(shape=1.5, scale=1.0))))(keys))
+
+
+@pytest.mark.parametrize(("scheme", "literal"), CASES, ids=[type(scheme).__name__ for scheme, _ in CASES])
+def test_scheme_against_a_literal_life_test(scheme, literal):
+    rng = np.random.default_rng(11)
+    theirs = np.array(
+        [(len(f), sum(f), sum(c), max(f + c), sum(np.square(c))) for f, c in (literal(rng) for _ in range(RUNS))]
+    )
+    drawn = draw_many(scheme)
+    np.testing.assert_array_equal(drawn.n, N)
+    failed, left = drawn.counts * drawn.events, drawn.counts * (1 - drawn.events)
+    end = np.where(drawn.counts > 0, drawn.times, 0).max(axis=1)
+    mine = [
+        failed.sum(1),
+        (failed * drawn.times).sum(1),
+        (left * drawn.times).sum(1),
+        end,
+        (left * drawn.times**2).sum(1),
+    ]
+    for ours, literal_values in zip(mine, theirs.T, strict=True):
+        assert stats.ks_2samp(ours.round(9), literal_values.round(9), method="asymp").pvalue > 1e-3
+
+
+@pytest.mark.parametrize(("p", "removed"), [(0.0, [0, 0, 0, 6]), (1.0, [6, 0, 0, 0])])
+def test_certain_removals(p, removed):
+    sample = schemes.BinomialRemovals(N, 4, p).draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    np.testing.assert_array_equal(sample.removed, removed)
+    assert sample.scheme.p == p
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: schemes.BinomialRemovals(10, 12, 0.5), "m=12 failures cannot occur among n=10 units; lower m"),
+        (lambda: schemes.BinomialRemovals(10, 5, 1.5), "p must be between 0 and 1"),
+        (lambda: schemes.TypeII(10, 0), "r must be a whole number of at least 1"),
+        (lambda: schemes.Complete(2.5), "n must be a whole number"),
+        (lambda: schemes.TypeI(10, -1.0), "time must be positive"),
+        (lambda: schemes.Progressive([1, -1]), r"removals\[1\] is -1"),
+        (lambda: schemes.Progressive([]), "one number for each failure"),
+        (lambda: schemes.Complete(3).draw(0, jl.Exponential(rate=1.0)), "jax.random.key"),
+        (lambda: schemes.Complete(3).draw(jax.random.key(0), jl.Exponential), "the class Exponential itself"),
+    ],
+)
+def test_bad_schemes(make, message):
+    with pytest.raises(ValueError, match=message):
+        make()

@@ -1,0 +1,148 @@
+import json
+import resource
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import jaxlife as jl
+from tests.support import assert_same_result, rows
+
+SCRIPT = """
+import sys, jaxlife as jl
+study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()})
+jl.simulate(study, 10**12, checkpoint=sys.argv[1])
+"""
+
+
+def study(rate=2.0, **options):
+    return jl.Study(jl.Exponential(rate=rate), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()}, **options)
+
+
+def header(path):
+    with np.load(path) as archive:
+        return json.loads(archive["header"].tobytes())
+
+
+def done(path):
+    return header(path)["progress"][0]["replications"] if path.exists() else 0
+
+
+def rewrite(path, change, **arrays):
+    with np.load(path) as archive:
+        contents = {**archive, **arrays}
+    contents["header"] = np.frombuffer(json.dumps({**header(path), **change}).encode(), np.uint8)
+    with open(path, "wb") as file:
+        np.savez(file, **contents)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    jl.simulate(study(), 3000, checkpoint=tmp_path / "run")
+    return tmp_path / "run"
+
+
+def test_more_replications_extend_a_run(saved):
+    assert done(saved) == 3000
+    assert_same_result(jl.simulate(study(), 3000, checkpoint=saved), jl.simulate(study(), 3000))
+    assert_same_result(jl.simulate(study(), 50_001, checkpoint=saved), jl.simulate(study(), 50_001))
+    assert [path.name for path in saved.parent.iterdir()] == ["run"]
+
+
+def test_a_sweep_resumes(tmp_path):
+    grid = {"rate": [1.0, 2.0]}
+    jl.sweep(study, grid, 1000, checkpoint=tmp_path / "run")
+    assert_same_result(jl.sweep(study, grid, 2500, checkpoint=tmp_path / "run"), jl.sweep(study, grid, 2500))
+
+
+@pytest.mark.parametrize("signal_number", [signal.SIGKILL, signal.SIGINT], ids=["kill -9", "Ctrl-C"])
+def test_a_killed_run_resumes(tmp_path, signal_number):
+    path, deadline = tmp_path / "run", time.monotonic() + 200
+    script = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)" + SCRIPT
+    with subprocess.Popen([sys.executable, "-c", script, path], stderr=subprocess.DEVNULL) as process:
+        try:
+            while not done(path) and process.poll() is None and time.monotonic() < deadline:
+                time.sleep(0.05)
+            process.send_signal(signal_number)
+            assert process.wait(60) == -signal_number
+        finally:
+            process.kill()
+    assert done(path) > 0
+    total = done(path) + 12_345
+    assert_same_result(jl.simulate(study(), total, checkpoint=path), jl.simulate(study(), total))
+
+
+def test_counts_above_two_to_the_32(saved):
+    # A run that has got to just below the boundary is made by editing one whose estimates all failed.
+    start, progress = 2**32 - 5, header(saved)["progress"]
+    zeros = np.zeros((2, 1, 1))
+    empty = {"0/pairs": zeros.astype(int), "0/mean": zeros, "0/squares": zeros, "0/cross": zeros}
+    rewrite(saved, {"progress": [{**progress[0], "replications": start}]}, **empty)
+    result = jl.simulate(study(), start + 10, checkpoint=saved)
+    estimates = [8 / result.sample(start + i).times.sum() for i in range(10)]
+    np.testing.assert_allclose(rows(result).loc["mle", "rate", "mean"]["value"], np.mean(estimates), rtol=1e-9)
+    assert result.sample(2**32).times[0] != result.sample(0).times[0]
+    assert done(saved) == 2**32 + 5
+
+
+def assert_refused(path, message, run=None):
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match=message):
+        (run or (lambda: jl.simulate(study(), 5000, checkpoint=path)))()
+    assert path.read_bytes() == before
+
+
+def test_another_run_is_refused(saved):
+    assert_refused(saved, "differs in truth", lambda: jl.simulate(study(2.5), 5000, checkpoint=saved))
+    assert_refused(saved, "seed 0, and this run has seed 1", lambda: jl.simulate(study(), 5000, 1, checkpoint=saved))
+    assert_refused(saved, "dtype float64", lambda: jl.simulate(study(), 5000, dtype="float32", checkpoint=saved))
+    assert_refused(saved, "already holds 3,000", lambda: jl.simulate(study(), 10, checkpoint=saved))
+    rewrite(saved, {"stream": [1, 2]})
+    assert_refused(saved, "another random stream")
+    rewrite(saved, {"version": 2})
+    assert_refused(saved, "format version 2")
+
+
+def test_changed_code_is_refused(tmp_path):
+    def run(power):
+        return jl.simulate(study(targets={"t": lambda d: d.rate**power}), 100, checkpoint=tmp_path / "run")
+
+    run(2)
+    assert_refused(tmp_path / "run", "code of a family, scheme, estimator, target or loss has changed", lambda: run(3))
+
+
+def test_a_damaged_file_is_refused(saved):
+    whole = saved.read_bytes()
+    middle = whole.index(b"0/largest") + 400
+    for damaged in (whole[: len(whole) // 2], whole[:middle] + b"\xff\x00\xff" + whole[middle + 3 :], b"", b"notes"):
+        saved.write_bytes(damaged)
+        assert_refused(saved, "damaged, or is not a checkpoint")
+
+
+def test_a_full_disk_leaves_the_last_good_file(saved):
+    before, limits = saved.read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    with pytest.warns(RuntimeWarning, match="keeps its last good state"):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))  # writes now fail half way
+        try:
+            result = jl.simulate(study(), 9000, checkpoint=saved)
+        finally:
+            resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert_same_result(result, jl.simulate(study(), 9000))
+    assert saved.read_bytes() == before
+    assert [path.name for path in saved.parent.iterdir()] == ["run"]
+
+
+def test_a_path_that_cannot_be_written_is_refused_before_the_run(tmp_path):
+    with pytest.raises(ValueError, match="cannot write the checkpoint"):
+        jl.simulate(study(), 10, checkpoint=tmp_path / "missing" / "run")
+
+
+def test_a_stored_file_of_version_1_still_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("checkpoint-v1.npz"), tmp_path))
+    assert done(path) == 3000
+    assert_same_result(jl.simulate(study(), 5000, checkpoint=path), jl.simulate(study(), 5000))

@@ -1,0 +1,120 @@
+"""What can be shown of accelerators without one: the kernels lower for them, and several devices agree."""
+
+import functools
+import json
+import os
+import re
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlife as jl
+from jaxlife import estimators, losses, priors, schemes
+from jaxlife.simulation import kernel
+from jaxlife.simulation.chunks import precision
+from jaxlife.simulation.replication import Setup
+from jaxlife.simulation.sizing import Backend, choose_dtype, choose_sizes
+from tests.support import PlainWeibull, exponential_study
+
+PLAN = [2, 0, 1]
+SCHEMES = [
+    schemes.Complete(6),
+    schemes.TypeI(6, 1.0),
+    schemes.TypeII(6, 4),
+    schemes.Progressive(PLAN),
+    schemes.BinomialRemovals(6, 4, 0.3),
+    schemes.HybridI(6, 4, 1.0),
+    schemes.HybridII(6, 4, 1.0),
+    schemes.ProgressiveHybrid(PLAN, 1.0),
+    schemes.AdaptiveProgressive(PLAN, 1.0),
+]
+PRIOR = {"shape": priors.Uniform(0.0, 6.0), "scale": priors.Gamma(2.0, 1.0)}
+EVERY_ESTIMATOR = jl.Study(
+    PlainWeibull(shape=2.0, scale=1.0),
+    schemes.Complete(6),
+    {
+        "mle": estimators.MLE(),
+        "mps": estimators.MPS(),
+        "bayes": estimators.Bayes(PRIOR, losses.Absolute()),
+        "laguerre": estimators.Bayes(PRIOR, losses.Linex(1.0), jl.rules.GaussLaguerre(8)),
+        "mode": estimators.MarginalMode(PRIOR),
+    },
+    targets={"shape": "shape"},
+    metrics={"ks": jl.metrics.KSAcceptance(), "covers": jl.metrics.Coverage(method="wald")},
+)
+
+
+def assert_portable(function, *arguments, dtype):
+    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+    assert "callback" not in text
+    assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk", "Sharding"}
+    if dtype == np.float32:
+        assert not re.findall(
+            r"tensor<(?:[\dx]*x)?(?:f64|i64|ui64)>", re.sub(r"dense<[^>]*> : tensor<[\dx]*xi64>", "", text)
+        )
+
+
+def assert_kernels_portable(study, dtype, rung=0):
+    with precision(dtype):
+        setup = Setup.of(study, dtype)
+        records, counts = kernel.blank_records(setup, 512), np.zeros(2, np.int32)
+        run = functools.partial(kernel.run_pass, block=512, rung=rung, pad=False)
+        assert_portable(run, setup, records, np.zeros(512, np.int32), np.zeros(4, np.uint32), counts, dtype=dtype)
+        assert_portable(kernel.reduce_chunk, setup, records, counts, dtype=dtype)
+        assert_portable(kernel.requeue, records, counts, dtype=dtype)
+
+
+@pytest.mark.parametrize("scheme", SCHEMES, ids=lambda scheme: type(scheme).__name__)
+def test_every_scheme_lowers(scheme):
+    assert_kernels_portable(jl.Study(jl.Exponential(rate=1.0), scheme, {"mle": estimators.MLE()}), np.float32)
+
+
+@pytest.mark.parametrize(("dtype", "rung"), [(np.float32, 0), (np.float32, 1), (np.float64, 0)])
+def test_every_estimator_lowers(dtype, rung):
+    assert_kernels_portable(EVERY_ESTIMATOR, dtype, rung)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [jl.Gamma(shape=2.0, rate=1.0), jl.LogNormal(mu=0.0, sigma=1.0), jl.ExponentiatedGamma(power=2.0, rate=1.0)],
+)
+def test_special_functions_lower(truth):
+    assert_kernels_portable(jl.Study(truth, schemes.TypeII(6, 4), {"mle": estimators.MLE()}), np.float32)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_gradient_of_a_risk_lowers(dtype):
+    def risk(x, key):
+        return jl.risk(exponential_study(*x), key, 100)["bayes"]["rate"]["mse"]
+
+    assert_portable(jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype)
+
+
+def test_sizes_suit_the_back_end():
+    setup = Setup.of(exponential_study(), np.float32)
+    cpu, gpu, small = (
+        choose_sizes(setup, Backend(name, memory, 2), None)
+        for name, memory in (("cpu", 2**34), ("gpu", 2**35), ("gpu", 2**28))
+    )
+    assert cpu.blocks[0] <= 256 < small.blocks[0] < gpu.blocks[0]
+    assert cpu.pad and not gpu.pad
+    assert choose_dtype(None, "tpu", np.dtype(np.float64)) == np.float32
+
+
+def test_virtual_devices_give_the_same_result():
+    script = """
+import json, jaxlife as jl
+study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()})
+results = [jl.simulate(study, 5001, devices=devices) for devices in (None, 1)]
+print(json.dumps([[r.devices, r.to_frame()["value"].tolist()] for r in results]))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
+    output = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, check=True, timeout=300
+    )
+    (many, on_many), (one, on_one) = json.loads(output.stdout)
+    assert (many, one) == (["cpu:0", "cpu:1", "cpu:2"], ["cpu:0"])
+    np.testing.assert_allclose(on_many, on_one, rtol=1e-9)
