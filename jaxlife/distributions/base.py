@@ -213,6 +213,11 @@ class Distribution(Node, metaclass=_Family):
         """How many numbers the survival function works on for each point."""
         return 1
 
+    @classmethod
+    def _is_plain(cls) -> bool:
+        """Whether the formulas are known to be elementwise arithmetic and nothing more."""
+        return not cls._written and cls._width() == 1
+
     # The machinery behind both.
 
     @classmethod

@@ -17,6 +17,10 @@ class Derived(Distribution):
         return self._base_family._build(**self.params)
 
     @classmethod
+    def _is_plain(cls) -> bool:
+        return super()._is_plain() and cls._base_family._is_plain()
+
+    @classmethod
     def _width(cls) -> int:
         return cls._base_family._width()
 

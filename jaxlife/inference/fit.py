@@ -154,8 +154,10 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | Non
 def _fit(method: str, family: type[Distribution], data: Any, fixed: Mapping[str, Real] | None) -> Fit:
     fixed = {} if fixed is None else fixed
     free, sample = free_parameters(family, fixed), as_sample(data)
-    known, groups = cast(dict(fixed), float_dtype(sample.times)), sample._groups()
-    found = (summarise_on_host if is_concrete(groups, known) else summarise)(method, family, groups, known)
+    groups = sample._groups()
+    known = {name: cast(value, groups.failures.counts.dtype) for name, value in fixed.items()}
+    on_host = is_concrete(groups.failures.at, *known.values())
+    found = (summarise_on_host if on_host else summarise)(method, family, groups, known)
     estimates = {name: found.estimates[i] for i, name in enumerate(free)}
     dist = family._build(**{name: value[()] for name, value in known.items()}, **estimates)
     fit = Fit(dist, found.stderr, found.cov, found.loglik, found.status, sample, method, free)

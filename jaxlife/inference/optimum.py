@@ -13,7 +13,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.inference.likelihood import likelihood
 from jaxlife.inference.model import Method, Model, build_model, climb, without_failures
 from jaxlife.inference.spacings import spacings
-from jaxlife.numerics.compiling import quick_jit
+from jaxlife.numerics.compiling import quick_jit, tiny_jit
 from jaxlife.numerics.newton import MAX_STEPS, Peak, attach_curvature, expand
 from jaxlife.numerics.smallmatrix import factor
 from jaxlife.numerics.status import Status, answer, flag
@@ -80,16 +80,20 @@ def summarise(method: str, family: type[Distribution], groups: Groups, fixed: An
     return Numbers._make([*(answer(part, peak.status) for part in parts), peak.status])
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
 def _packed(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Array:
     return jnp.concatenate(
         [part.ravel() for part in summarise(method, family, groups, fixed)], dtype=float_dtype(groups)
     )
 
 
+_PACKED, _PACKED_TINY = quick_jit(_packed, (0, 1)), tiny_jit(_packed, (0, 1))
+
+
 def summarise_on_host(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Numbers:
     """`summarise`, for concrete input. It fetches one array, since each costs a good part of what a small fit does."""
-    flat, k = _packed(method, family, groups, fixed), len(family._leaves) - len(fixed)
+    counts = groups.failures.counts
+    tiny = counts.size <= 256 and counts.dtype == np.float64 and family._is_plain() and jax.default_backend() == "cpu"
+    flat, k = (_PACKED_TINY if tiny else _PACKED)(method, family, groups, fixed), len(family._leaves) - len(fixed)
     if not isinstance(flat, jax.core.Tracer):  # it is one inside a `jit`, even for concrete input
         flat = np.asarray(flat)
     return Numbers(flat[:k], flat[k : 2 * k], flat[2 * k : -2].reshape(k, k), flat[-2], flat[-1].astype(np.int32))

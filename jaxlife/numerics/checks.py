@@ -18,7 +18,7 @@ def as_numbers(name: str, value: Any) -> Real:
     if not is_concrete(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    if np.ma.is_masked(value):
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in or remove their rows.")
     try:
         host = np.asarray(value)
@@ -51,7 +51,7 @@ def check_scalar(
 
 def require(name: str, values: Any, valid: Any, wanted: str, mend: str = "") -> None:
     """Raise for the first of `values` that is not `valid`."""
-    if not np.all(valid):
+    if not valid.all():
         where = np.unravel_index(np.argmin(valid), np.shape(valid))
         place = f"{name}[{', '.join(map(str, where))}]" if where else "it"
         raise ValueError(f"{name} must be {wanted}, but {place} is {values[where]:g}{'; ' if mend else ''}{mend}.")

@@ -105,9 +105,14 @@ jax.tree_util.register_pytree_with_keys(
 )
 
 
+_PLAIN = frozenset({np.ndarray, float, int, type(None)})  # checked first: a small fit is mostly such bookkeeping
+
+
 def is_concrete(*trees: Any) -> bool:
     """Whether no leaf is being traced by `jit`, `vmap` or `grad`."""
-    return not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return _PLAIN.issuperset(map(type, trees)) or not any(
+        type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
+    )
 
 
 def default_dtype() -> np.dtype:
@@ -117,6 +122,8 @@ def default_dtype() -> np.dtype:
 
 def float_dtype(*trees: Any) -> np.dtype:
     """The float type in which to compute: that of the arrays, which Python numbers do not widen."""
+    if type(trees[0]) is np.ndarray and trees[0].dtype == np.float64:
+        return default_dtype()
     sizes = {
         leaf.dtype.itemsize
         for leaf in jax.tree.leaves(trees)
@@ -129,11 +136,11 @@ def cast(tree: T, dtype: Any) -> T:
     """Make every leaf an array of one type, so that `2`, `2.0` and an array share a compilation."""
 
     def convert(leaf: Any) -> Any:
-        if isinstance(leaf, jax.core.Tracer):
+        if type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer):
             return jax.lax.convert_element_type(leaf, dtype)
         return np.asarray(leaf, dtype)
 
-    return jax.tree.map(convert, tree)
+    return convert(tree) if type(tree) is np.ndarray else jax.tree.map(convert, tree)
 
 
 def select(condition: Real, chosen: T, otherwise: T) -> T:

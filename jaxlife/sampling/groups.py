@@ -86,13 +86,16 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
     The result is the same for any order of the rows and for counts in place of repeats. Samples of most lengths
     share a shape, and so a compilation.
     """
-    failed = events > 0
-    bounded = np.zeros_like(failed) if upper is None else np.isfinite(upper) & ~failed
+    failed, present = events > 0, counts > 0
+    censored, bounded = present & ~failed, None
+    if upper is not None:
+        bounded = censored & np.isfinite(upper)
+        censored &= ~bounded & (times > 0)
     kinds = [
-        _merge(times, counts, failed),
-        _merge(times, counts, ~failed & ~bounded & (times > 0)),
-        None if upper is None else _merge(times + 1j * np.where(bounded, upper, 0), counts, bounded),
-        None if entry is None else _merge(entry, counts, entry > 0),
+        _merge(times, counts, present & failed),
+        _merge(times, counts, censored),
+        None if bounded is None else _merge(times + 1j * np.where(bounded, upper, 0), counts, bounded),
+        None if entry is None else _merge(entry, counts, present & (entry > 0)),
     ]
     longest = max((kind[0].size for kind in kinds if kind is not None), default=1)
     size = max(_LEAST_ROWS, 1 << (longest - 1).bit_length())
@@ -101,8 +104,8 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
         kinds[0] = some.astype(times.dtype), np.zeros(1)
 
     def pad(values: np.ndarray, weights: np.ndarray) -> Rows:
-        column, padded = np.full(size, values[-1]), np.zeros(size, times.dtype)
-        column[: values.size], padded[: values.size] = values, weights
+        column, padded = np.empty(size, values.dtype), np.zeros(size, times.dtype)
+        column[: values.size], column[values.size :], padded[: values.size] = values, values[-1], weights
         return Rows((column.real.copy(), column.imag.copy()) if column.dtype.kind == "c" else column, padded)
 
     failures, censored, intervals, entries = (kind and pad(*kind) for kind in kinds)
@@ -110,11 +113,13 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
 
 
 def _merge(values: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> Any:
-    chosen = chosen & (counts > 0)
-    values, counts = values[chosen], counts[chosen]
+    values = values[chosen]
     if not values.size:
         return None
-    order = np.argsort(values)
-    values = values[order]
-    first = np.flatnonzero(np.concatenate([[True], values[1:] != values[:-1]]))
-    return values[first], np.add.reduceat(counts[order], first)
+    order = values.argsort()
+    values, counts = values[order], counts[chosen][order]
+    fresh = values[1:] != values[:-1]
+    if fresh.all():
+        return values, counts
+    first = np.flatnonzero(np.concatenate([[True], fresh]))
+    return values[first], np.add.reduceat(counts, first)

@@ -165,7 +165,7 @@ class Sample(Node):
         upper: Real = None,
         n_exact: int | None = None,
     ) -> None:
-        ones = np.broadcast_to(np.ones((), times.dtype), times.shape)
+        ones = np.ones(times.shape, times.dtype)
         if counts is not None:
             _check_counts("counts", counts)
             if is_concrete(counts) and not counts.any():
@@ -176,7 +176,7 @@ class Sample(Node):
 
     def _checked(self) -> Self:
         """Traced rows cannot raise. A bad one gets a NaN time, which makes every estimate NaN."""
-        if is_concrete(self):
+        if is_concrete(self.times, self.events, self.counts, self.upper, self.entry):
             return self
         times, counts = self.times, self.counts
         if self.upper is None and not (is_concrete(counts) and np.all(counts > 0)):
@@ -208,20 +208,20 @@ class Sample(Node):
     def _groups(self) -> Groups:
         """The rows by kind: merged and padded on the host if they are concrete, else in their present shapes."""
         columns = self.times, self.events, self.counts, self.upper, self.entry
-        if is_concrete(columns):
+        if is_concrete(*columns):
             return self._padded
         return split_traced(*columns, self._n_exact)._replace(ordered=self._ordered)
 
     @functools.cached_property
     def _padded(self) -> Groups:
-        columns = self.times, self.events, self.counts, self.upper, self.entry
-        return split_concrete(*cast(columns, float_dtype(self.times)))
+        columns, dtype = (self.times, self.events, self.counts, self.upper, self.entry), float_dtype(self.times)
+        return split_concrete(*(column if column is None else cast(column, dtype) for column in columns))
 
 
 def as_sample(data: Any) -> Sample:
     """A `Sample` from one, from failure times in any sequence, or from `scipy.stats.CensoredData`."""
     if isinstance(data, Sample):
-        if np.ndim(data.times) != 1:
+        if data.times.ndim != 1:
             raise ValueError(f"this Sample is a batch of shape {np.shape(data.times)}; map over it with jax.vmap.")
         return data
     if "scipy.stats" in sys.modules and type(data) is sys.modules["scipy.stats"].CensoredData:

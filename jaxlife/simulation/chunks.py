@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife.numerics.compiling import QUICK_OPTIONS
+from jaxlife.numerics.compiling import QUICK_OPTIONS, STAGED_SUMS
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
 from jaxlife.simulation.kernel import STEP_BINS, blank_records, reduce_chunk, requeue, run_pass
@@ -33,9 +33,15 @@ def precision(dtype: Any) -> Any:
     return jax.enable_x64(np.dtype(dtype) == np.float64)
 
 
-# For the CPU compiler: wide vectors hide the latency of long polynomials, and a library call for each short sum
-# costs more than the sum. A version of XLA that lacks these options compiles without them.
-_CPU_OPTIONS = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_experimental_ynn_fusion_type": ""}
+def _cpu_options(name: int | str, dtype: np.dtype) -> dict[str, Any]:
+    """Options for the CPU compiler. A version of XLA that lacks one of them compiles without them all."""
+    skipped = ["cpu-parallel-task-assigner"]  # every core has its own chunk already
+    return {
+        "xla_cpu_prefer_vector_width": 512,  # wide vectors hide the latency of long polynomials
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a library call for each short sum costs more than the sum
+        "xla_disable_hlo_passes": ",".join(skipped + [STAGED_SUMS] * (dtype == np.float64)),
+        **({} if name == 0 else QUICK_OPTIONS),  # the first rung is where the time goes
+    }
 
 
 class _Programs:
@@ -77,7 +83,7 @@ class _Programs:
             lowered = _requeue.lower(records, counts) if name == "requeue" else _reduce.lower(setup, records, counts)
         if self.device.platform == "cpu":
             with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return lowered.compile(_CPU_OPTIONS if name == 0 else _CPU_OPTIONS | QUICK_OPTIONS)
+                return lowered.compile(_cpu_options(name, records.dtype))
         return lowered.compile()
 
     def learn(self, histogram: np.ndarray, limit: int) -> None:

@@ -65,9 +65,9 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     _, blocks, pad = choose_sizes(setup, describe_backend(), None if chunk is None else whole_number("chunk", chunk))
     chunks = -(-replications // blocks[min(_RUNG, len(blocks) - 1)])
     leaves, structure = jax.tree.flatten(setup)
-    averages, failed, truths = _averages(
-        _Plan(structure, replications, -(-replications // chunks), pad), leaves, as_key(key)
-    )
+    plan = _Plan(structure, replications, -(-replications // chunks), pad)
+    with precision(dtype):
+        averages, failed, truths = _averages(plan, leaves, as_key(key))
 
     table: dict[str, Any] = {}
     metrics = ["bias", "mse", *study.losses]
@@ -195,6 +195,5 @@ def _total_jvp(plan: _Plan, primals: Any, tangents: Any) -> tuple[Array, Array]:
     direction = jnp.concatenate([tangents[0][index].ravel() for index in moving])
     # An infinite risk has no derivative. It gets none, so that it cannot spoil those of the finite ones.
     value, slopes = extended[..., 0], extended[..., 1:]
-    return value, jnp.sum(
-        jnp.where(jnp.isfinite(value)[..., None], slopes, 0) * direction[(None,) * value.ndim], axis=-1
-    )
+    slopes = jnp.where(jnp.isfinite(value)[..., None], slopes, jnp.zeros_like(slopes))
+    return value, jnp.sum(slopes * direction[(None,) * value.ndim], axis=-1)

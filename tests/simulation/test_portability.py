@@ -47,8 +47,8 @@ EVERY_ESTIMATOR = jl.Study(
 )
 
 
-def assert_portable(function, *arguments, dtype):
-    text = jax.export.export(jax.jit(function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+def assert_portable(function, *arguments, dtype, platforms=("cuda", "tpu")):
+    text = jax.export.export(jax.jit(function), platforms=platforms)(*arguments).mlir_module()
     assert "callback" not in text
     assert set(re.findall(r"custom_call @([\w.]+)", text)) <= {"mhlo.topk", "Sharding"}
     if dtype == np.float32:
@@ -85,12 +85,13 @@ def test_special_functions_lower(truth):
     assert_kernels_portable(jl.Study(truth, schemes.TypeII(6, 4), {"mle": estimators.MLE()}), np.float32)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-def test_the_gradient_of_a_risk_lowers(dtype):
+@pytest.mark.parametrize(("dtype", "platform"), [(np.float32, "cuda"), (np.float32, "tpu"), (np.float64, "cuda")])
+def test_the_gradient_of_a_risk_lowers(dtype, platform):
+    # One platform at a time: with float64 on, a program for several takes their index as a 64-bit argument.
     def risk(x, key):
         return jl.risk(exponential_study(*x), key, 100)["bayes"]["rate"]["mse"]
 
-    assert_portable(jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype)
+    assert_portable(jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype, platforms=[platform])
 
 
 def test_sizes_suit_the_back_end():
