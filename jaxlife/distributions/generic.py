@@ -1,6 +1,5 @@
 """Everything a family needs, from nothing but its log survival function or log CDF."""
 
-import itertools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -8,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logform import Quantity, replay
 from jaxlife.numerics.logspace import epsilon, is_single, log
-from jaxlife.numerics.roots import find_root
+from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import Real, float_dtype
 
@@ -44,7 +43,7 @@ def _written_tail(dist: Any, method: str, t: Points) -> Tail:
     def evaluate(x: Real, log_x: Real, values: tuple[Real, ...]) -> tuple[Real, Real]:
         result = replay(formula, [Quantity.of(x, 1, log_x), *map(Quantity.of, values, signs)])
         in_log_space.append(result.sign < 0)
-        return result.value, result.log if result.sign < 0 else log(-result.value)
+        return result.value, result.log if result.sign < 0 else log(jnp.maximum(-result.value, 0))
 
     def derivative(x: Real, log_x: Real, *values: Real) -> Real:
         _, (of_log_p, of_log_cum) = jax.jvp(
@@ -64,9 +63,13 @@ def _excess_cumhazard(dist: Any, log_cum: Array, log_x: Array) -> Array:
     return dist._survival(Points(jnp.exp(log_x), log_x)).log_cum - log_cum
 
 
-def quantile(dist: Any, survival: Tail, guess: Real = 0.0) -> Array:
+def quantile(dist: Any, survival: Tail, guess: Real = None) -> Array:
     """The root in log x of the log cumulative hazard, which for most lifetimes is nearly a straight line."""
     target = survival.log_cum
+    if guess is None:  # one Newton step from x = 1, which costs one evaluation for all the points
+        at_one = jnp.zeros((), target.dtype)
+        value, slope = value_and_slope(Partial(_excess_cumhazard, lax.stop_gradient(dist), at_one), at_one)
+        guess = jnp.clip(jnp.nan_to_num((target - value) / slope, posinf=0, neginf=0), -25, 25)
     shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((dist, target))))
     start = jnp.broadcast_to(jnp.asarray(guess, target.dtype), shape)
     return jnp.exp(find_root(Partial(_excess_cumhazard, dist, target), start, np.asarray(4, target.dtype)))
@@ -80,7 +83,7 @@ def mean(dist: Any) -> Array:
     weights = ((t[1] - t[0]) * (1 + np.exp(-t)) * np.exp(log_h - np.exp(log_h))).astype(dtype)
     # A first pass finds the nodes that overflow, which then stay out of the derivative.
     log_cum = jnp.asarray(log_h.astype(dtype))
-    terms = weights * jax.lax.stop_gradient(dist)._quantile(Tail(log_cum=log_cum))
+    terms = weights * lax.stop_gradient(dist)._quantile(Tail(log_cum=log_cum))
     finite = jnp.isfinite(terms)
     total = jnp.sum(jnp.where(finite, weights, 0) * dist._quantile(Tail(log_cum=jnp.where(finite, log_cum, 0))))
     last = terms[jnp.max(jnp.where(finite, np.arange(t.size, dtype=np.int32), 0))]
@@ -91,22 +94,25 @@ def mean(dist: Any) -> Array:
 def starts(family: Any, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
     """Try each parameter as a scale, a rate, a shape and so on, and keep what best matches the pilot's line."""
     free = [name for name in family._leaves if name not in fixed]
-    options = [_candidates(family._range(name), pilot)[: 6 if len(free) < 5 else 3] for name in free]
-    picks = np.array(list(itertools.product(*(range(len(values)) for values in options))), np.int32)
-    columns = [jnp.stack(values)[picks[:, i]] for i, values in enumerate(options)]
-    offsets = np.array([-1, 0.7], pilot.level.dtype)
-    log_x = pilot.centre + offsets / pilot.shape
+    options = [jnp.stack(_candidates(family._range(name), pilot)[: 6 if len(free) < 5 else 3]) for name in free]
+    offsets = (-1.0, 0.7)
+    points = [Points(jnp.exp(log_x), log_x) for log_x in (pilot.centre + offset / pilot.shape for offset in offsets)]
 
     def misfit(*values: Real) -> Real:
         dist = family._build(**fixed, **dict(zip(free, values, strict=True)))
-        error = jnp.sum((dist._survival(Points(jnp.exp(log_x), log_x)).log_cum - pilot.level - offsets) ** 2)
-        return jnp.where(jnp.isnan(error), np.inf, error)
+        gaps = (dist._survival(t).log_cum - pilot.level - offset for t, offset in zip(points, offsets, strict=True))
+        return sum(gap**2 for gap in gaps)
 
-    errors, found = jax.vmap(misfit)(*columns), []
+    for axis in reversed(range(len(free))):  # an axis for each parameter, so that each value's log is taken once
+        misfit = jax.vmap(misfit, tuple(0 if i == axis else None for i in range(len(free))))
+    errors = misfit(*options)
+    index, found = lax.iota(np.int32, errors.size).reshape(errors.shape), []
+    errors = jnp.where(errors < np.inf, errors, jnp.finfo(errors.dtype).max)
     for _ in range(1 if len(free) < 3 else 4):
-        best = jax.lax.argmin(errors, 0, np.int32)
-        found.append({name: column[best] for name, column in zip(free, columns, strict=True)})
-        errors = jnp.where(np.arange(len(picks), dtype=np.int32) == best, np.inf, errors)
+        best = jnp.min(jnp.where(errors == jnp.min(errors), index, errors.size))
+        picks = [best // math.prod(errors.shape[i + 1 :]) % size for i, size in enumerate(errors.shape)]
+        found.append({name: values[pick] for name, values, pick in zip(free, options, picks, strict=True)})
+        errors = jnp.where(index == best, np.inf, errors)
     return found
 
 

@@ -74,6 +74,11 @@ class Tail:
     def other(self) -> "Tail":
         return self._get("other", self._complement)
 
+    @property
+    def is_complement(self) -> bool:
+        """Whether this tail is derived from the other one, which is then the cheaper."""
+        return isinstance(self._known.get("other"), Tail)
+
     def _complement(self) -> "Tail":
         other: Tail = Tail(
             moderate=self._moderate,

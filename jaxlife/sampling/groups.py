@@ -22,6 +22,7 @@ class Groups(Node):
     intervals: Rows | None  # the times are (lower, upper), and a lower end of 0 is left-censoring
     entries: Rows | None
     ordered: bool  # the failures are sorted, and any padding comes last
+    typical: bool = False  # the rows were drawn from the family being fitted, so none lies in a far tail
 
     @property
     def n_failed(self) -> Real:
@@ -109,7 +110,7 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
         return Rows((column.real.copy(), column.imag.copy()) if column.dtype.kind == "c" else column, padded)
 
     failures, censored, intervals, entries = (kind and pad(*kind) for kind in kinds)
-    return Groups._build(failures=failures, censored=censored, intervals=intervals, entries=entries, ordered=True)
+    return Groups._build(failures=failures, censored=censored, intervals=intervals, entries=entries, ordered=True, typical=False)
 
 
 def _merge(values: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> Any:

@@ -15,7 +15,7 @@ from jaxlife.numerics.random import key_of, seed_words, threefry
 from jaxlife.numerics.status import Status, first_fault, flag
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, static
 from jaxlife.sampling.sample import Sample
-from jaxlife.sampling.schemes import Complete, Scheme
+from jaxlife.sampling.schemes import BuiltIn, Complete, Scheme
 from jaxlife.simulation.estimators import Bayesian, Estimator, RemovalProbability, Verdict
 from jaxlife.simulation.metrics import IntervalMetric, KSAcceptance, Metric
 from jaxlife.simulation.study import Study
@@ -152,7 +152,7 @@ def judge(
     """A value and a status for each quantity and estimator, in that order, and the length of the longest search."""
     dtype = float_dtype(setup.truth)
     fixed = {name: getattr(setup.truth, name) for name in setup.fixed}
-    trial = Trial(type(setup.truth), sample, fixed, limit, rung, pad)
+    trial = Trial(type(setup.truth), sample, fixed, limit, rung, pad, isinstance(setup.scheme, BuiltIn))
     truths = setup.true_values() if setup.metrics else []
 
     @functools.cache

@@ -22,15 +22,16 @@ class Trial:
     """A sample, and the searches and posteriors made of it so far, which estimators share.
 
     `limit` caps the Newton steps of each search, and `rung` chooses the grids of the default quadrature rule.
-    `pad` lengthens the rows to suit a CPU.
+    `pad` lengthens the rows to suit a CPU, and `typical` says that they follow the family.
     """
 
     def __init__(
-        self, family: type[Distribution], sample: Sample, fixed: dict[str, Real], limit: Real, rung: int, pad: bool
+        self, family: type[Distribution], sample: Sample, fixed: dict[str, Real], limit: Real, rung: int, pad: bool, typical: bool
     ) -> None:
         self.family, self.sample, self.fixed, self.limit, self.rung = family, sample, fixed, limit, rung
         self.free = tuple(name for name in family._leaves if name not in fixed)
-        self.groups = sample._groups().vectorised() if pad else sample._groups()
+        groups = sample._groups()._replace(typical=typical)
+        self.groups = groups.vectorised() if pad else groups
         self._steps: list[Array] = []
         self._optima: dict[str, Optimum] = {}
         self._posteriors: dict[tuple[int, bool], Integrator] = {}
