@@ -40,6 +40,9 @@ from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate, sweep
 from jaxlife.simulation.study import Study
 
+if _typing.TYPE_CHECKING:
+    from jaxlife import design, plots
+
 __version__ = "0.1.0"
 
 __all__ = [
@@ -63,6 +66,7 @@ __all__ = [
     "Study",
     "Weibull",
     "compare",
+    "design",
     "estimators",
     "exponentiated",
     "goodness_of_fit",

@@ -1,0 +1,73 @@
+"""What is released is kept for good, so any change to the public names has to be made on purpose."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jaxlife as jl
+
+
+def signature(function):
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
+
+
+def members(name, cls):
+    """A class's own public members: those that no public base has."""
+    inherited = {member for base in cls.__mro__[1:] if base in PUBLIC.values() for member in dir(base)}
+    fields = {*getattr(cls, "__dataclass_fields__", ()), *getattr(cls, "_fields", ())}
+    foreign = {member for base in cls.__mro__ if not base.__module__.startswith("jaxlife") for member in dir(base)}
+    for member in sorted(({*dir(cls)} - foreign | fields) - inherited):
+        if not member.startswith("_"):
+            value = getattr(cls, member, None)
+            yield f"{name}.{member}", value if member not in fields else None
+
+
+def public(module, prefix):
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield from public(value, f"{prefix}{name}.") if inspect.ismodule(value) else [(prefix + name, value)]
+
+
+PUBLIC = dict(public(jl, "jl."))
+# Users receive these and never build them, so their constructors are not part of the contract.
+RETURNED = {"jl.Fit", "jl.Posterior", "jl.Result", "jl.KSTest", "jl.design.Plan", "jl.design.Tuning"}
+UNSIGNED = RETURNED | {"jl.Status", "jl.NoAnswerWarning"}
+
+
+def everything():
+    for name, value in PUBLIC.items():
+        yield name, value
+        if inspect.isclass(value):
+            yield from members(name, value)
+
+
+def line(name, value):
+    if name.startswith("jl.Status.") and isinstance(value, jl.Status):
+        return f"{name} = {value.value}"
+    if name in UNSIGNED or not callable(value):
+        return name
+    return name + signature(value.__init__ if inspect.isclass(value) else value)
+
+
+def test_names_and_signatures_are_pinned():
+    assert [line(*item) for item in everything()] == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_every_public_name_has_a_docstring():
+    described = [(name, value) for name, value in everything() if callable(value) or isinstance(value, property)]
+    assert not [name for name, value in described if not value.__doc__ or re.match(r"\w+\(.*\)$", value.__doc__)]
+
+
+def test_import_is_light_and_respects_the_users_precision():
+    script = (
+        "import sys, jax, jaxlife; print(jax.config.jax_enable_x64, "
+        "*(name for name in ('pandas', 'matplotlib', 'optax', 'distributed', 'scipy.stats') if name in sys.modules))"
+    )
+    plain = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
+    for environment, expected in ((plain, "True"), (plain | {"JAX_ENABLE_X64": "0"}, "False")):
+        output = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
+        assert output.stdout.split() == [expected]
