@@ -20,8 +20,7 @@ class Fit(Node):
 
     Attributes:
         dist: the fitted distribution.
-        stderr: the standard error of each free parameter, from the curvature of the objective.
-        cov: their covariance matrix, in the order of `free`.
+        cov: the covariance matrix of the estimates, in the order of `free`.
         loglik: the log-likelihood at the estimate, without combinatorial constants.
         sample: the data.
         method: "mle" or "mps".
@@ -49,6 +48,7 @@ class Fit(Node):
 
     @property
     def stderr(self) -> dict[str, Real]:
+        """The standard error of each free parameter, from the curvature of the objective."""
         return {name: self._stderr[..., i][()] for i, name in enumerate(self.free)}
 
     @property

@@ -110,7 +110,9 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
         return Rows((column.real.copy(), column.imag.copy()) if column.dtype.kind == "c" else column, padded)
 
     failures, censored, intervals, entries = (kind and pad(*kind) for kind in kinds)
-    return Groups._build(failures=failures, censored=censored, intervals=intervals, entries=entries, ordered=True, typical=False)
+    return Groups._build(
+        failures=failures, censored=censored, intervals=intervals, entries=entries, ordered=True, typical=False
+    )
 
 
 def _merge(values: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> Any:

@@ -165,7 +165,9 @@ class Sample(Node):
         upper: Real = None,
         n_exact: int | None = None,
     ) -> None:
-        ones = np.ones(times.shape, times.dtype)
+        # A traced sample may be too large to hold, and is then refused by its shape alone.
+        one = np.ones((), times.dtype)
+        ones = np.ones_like(times) if is_concrete(times) else np.broadcast_to(one, times.shape)
         if counts is not None:
             _check_counts("counts", counts)
             if is_concrete(counts) and not counts.any():

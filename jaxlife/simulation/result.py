@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlife.numerics.checks import check_choice, whole_number
 from jaxlife.numerics.status import Status
-from jaxlife.sampling.sample import Sample
+from jaxlife.sampling.sample import Sample, as_sample
 from jaxlife.simulation.chunks import precision
 from jaxlife.simulation.metrics import Width
 from jaxlife.simulation.replication import Setup, host_key
@@ -177,7 +177,7 @@ class Result:
         if index >= chosen[0].summary.replications:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
         with precision(self.dtype):
-            return jax.device_get(setup.scheme.draw(host_key(self.seed, index), setup.truth))
+            return jax.device_get(as_sample(setup.scheme.draw(host_key(self.seed, index), setup.truth)))
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
         """`to_frame()` as CSV text, which is also written to `path` if one is given.

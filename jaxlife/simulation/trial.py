@@ -26,7 +26,14 @@ class Trial:
     """
 
     def __init__(
-        self, family: type[Distribution], sample: Sample, fixed: dict[str, Real], limit: Real, rung: int, pad: bool, typical: bool
+        self,
+        family: type[Distribution],
+        sample: Sample,
+        fixed: dict[str, Real],
+        limit: Real,
+        rung: int,
+        pad: bool,
+        typical: bool,
     ) -> None:
         self.family, self.sample, self.fixed, self.limit, self.rung = family, sample, fixed, limit, rung
         self.free = tuple(name for name in family._leaves if name not in fixed)

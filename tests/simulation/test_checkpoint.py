@@ -1,11 +1,9 @@
 import json
 import resource
-import shutil
 import signal
 import subprocess
 import sys
 import time
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -140,9 +138,3 @@ def test_a_full_disk_leaves_the_last_good_file(saved):
 def test_a_path_that_cannot_be_written_is_refused_before_the_run(tmp_path):
     with pytest.raises(ValueError, match="cannot write the checkpoint"):
         jl.simulate(study(), 10, checkpoint=tmp_path / "missing" / "run")
-
-
-def test_a_stored_file_of_version_1_still_resumes(tmp_path):
-    path = Path(shutil.copy(Path(__file__).with_name("checkpoint-v1.npz"), tmp_path))
-    assert done(path) == 3000
-    assert_same_result(jl.simulate(study(), 5000, checkpoint=path), jl.simulate(study(), 5000))

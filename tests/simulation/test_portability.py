@@ -91,7 +91,9 @@ def test_the_gradient_of_a_risk_lowers(dtype, platform):
     def risk(x, key):
         return jl.risk(exponential_study(*x), key, 100)["bayes"]["rate"]["mse"]
 
-    assert_portable(jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype, platforms=[platform])
+    assert_portable(
+        jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype, platforms=[platform]
+    )
 
 
 def test_sizes_suit_the_back_end():

@@ -1,3 +1,6 @@
+import shutil
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -78,6 +81,13 @@ def test_a_sweep_compiles_once_and_shares_its_random_numbers(result, compilation
     np.testing.assert_allclose(high, 4 * low, rtol=1e-9)
     np.testing.assert_allclose(swept.sample(3, rate=4.0).times, result.sample(3).times / 2)
     assert len(swept.plot().get_lines()) == 2
+
+
+def test_a_stored_checkpoint_of_version_1_still_resumes(result, tmp_path):
+    path = shutil.copy(Path(__file__).with_name("checkpoint-v1.npz"), tmp_path)
+    with np.load(path) as archive:
+        assert archive["0/pairs"].max() == 3000
+    assert_same_result(jl.simulate(exponential_study(), RUNS, seed=1, checkpoint=path), result)
 
 
 def test_the_chunk_changes_nothing(result):
