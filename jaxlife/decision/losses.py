@@ -1,6 +1,6 @@
 """Loss functions, each with the estimate that minimises its posterior expectation."""
 
-from typing import Protocol
+from typing import ClassVar, Protocol
 
 import jax.numpy as jnp
 from jax import Array
@@ -52,6 +52,8 @@ class Loss(Node):
     >>> round(float(post.estimate("rate", Pinball(0.9)) / post.quantile("rate", 0.9)), 6)
     1.0
     """
+
+    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
 
     def __call__(self, estimate: Real, truth: Real) -> Array:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, estimate, truth).")

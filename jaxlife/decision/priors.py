@@ -1,6 +1,7 @@
 """Priors for one parameter. A prior for several is a dict of them by name."""
 
-from typing import Self
+import math
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,7 +15,12 @@ from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete
 
 
 class Prior(Node):
-    """A prior density. Subclass it and write `logpdf`, which must be smooth over the parameter's range."""
+    """A prior density. Subclass it, annotate its numbers and write `logpdf`, which must be smooth where it is finite.
+
+    If it is zero outside an interval, set `support = (low, high)` in the class, or make that a property.
+    """
+
+    support: ClassVar[tuple[Real, Real]] = (-math.inf, math.inf)
 
     def logpdf(self, x: Real) -> Array:
         """The log density; for an improper prior, up to a constant."""
@@ -33,10 +39,21 @@ class Prior(Node):
         return 0.0
 
     def _support(self) -> Bounds:
-        return Bounds()
+        return Bounds(*(None if is_concrete(end) and math.isinf(end) else end for end in self.support))
+
+    @classmethod
+    def _is_users(cls) -> bool:
+        return cls.logpdf is not Prior.logpdf
 
 
-class Gamma(Prior):
+class _OnPositive(Prior):
+    support = (0.0, math.inf)
+
+    def _support(self) -> Bounds:
+        return POSITIVE
+
+
+class Gamma(_OnPositive):
     """Density ∝ x ** (shape - 1) exp(-rate x), with mean shape / rate."""
 
     shape: Real
@@ -63,18 +80,12 @@ class Gamma(Prior):
     def _constant(self) -> Real:
         return self.shape * log(self.rate) - log_gamma(self.shape)
 
-    def _support(self) -> Bounds:
-        return POSITIVE
 
-
-class Reciprocal(Prior):
+class Reciprocal(_OnPositive):
     """The improper density 1 / x, which is flat in log x. It is Jeffreys' prior for a rate or a scale."""
 
     def _inside(self, x: Real) -> Array:
         return -log(x)
-
-    def _support(self) -> Bounds:
-        return POSITIVE
 
 
 class Uniform(Prior):
@@ -95,8 +106,9 @@ class Uniform(Prior):
     def _constant(self) -> Real:
         return -log(self.high - self.low)
 
-    def _support(self) -> Bounds:
-        return Bounds(self.low, self.high)
+    @property
+    def support(self) -> tuple[Real, Real]:  # type: ignore[override]
+        return self.low, self.high
 
 
 class Beta(Prior):
@@ -104,6 +116,7 @@ class Beta(Prior):
 
     a: Real
     b: Real
+    support = (0.0, 1.0)
 
     def __post_init__(self) -> None:
         check_scalar("the beta prior's a", self.a, 0)
@@ -118,16 +131,13 @@ class Beta(Prior):
     def _constant(self) -> Real:
         return log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
 
-    def _support(self) -> Bounds:
-        return Bounds(0.0, 1.0)
-
 
 def weighted_log(weight: Real, logarithm: Real) -> Array:
     """weight · logarithm, where zero times infinity is zero."""
     return weight * jnp.where((weight == 0) & jnp.isinf(logarithm), 0, logarithm)
 
 
-class LogNormal(Prior):
+class LogNormal(_OnPositive):
     """log x is normal, with mean `mu` and standard deviation `sigma`."""
 
     mu: Real
@@ -142,9 +152,6 @@ class LogNormal(Prior):
 
     def _constant(self) -> Real:
         return -log(self.sigma) - LOG_SQRT_2PI
-
-    def _support(self) -> Bounds:
-        return POSITIVE
 
 
 class Normal(Prior):

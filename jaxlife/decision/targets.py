@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.generic import MEAN_NODES
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.checks import check_choice, check_range
-from jaxlife.numerics.comparable import Comparable
+from jaxlife.numerics.comparable import Comparable, captured, recaptured
 from jaxlife.numerics.logspace import log, log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, static
@@ -19,13 +20,17 @@ from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, st
 class Target(Node):
     """A number that depends on a distribution. Subclass it and write `__call__` to give it numbers of its own."""
 
+    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
     _may_be_infinite: ClassVar[bool] = True  # an infinite value may be the truth, and not an overflow
 
     def __call__(self, dist: Distribution) -> Array:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, dist).")
 
     def _value(self, dist: Any) -> Array:
-        return jnp.asarray(self(dist), float_dtype(dist))
+        value = jnp.asarray(self(dist), float_dtype(dist))
+        if value.ndim:
+            raise ValueError(f"the target {self._label()} gave shape {value.shape}; ask for one number at a time.")
+        return value
 
     def _log(self, dist: Any) -> Array:
         return log(self._value(dist))
@@ -148,7 +153,7 @@ class MeanLife(Lifetime):
     _may_be_infinite = True
 
     def _cost(self, dist: Any) -> int:
-        return 256
+        return MEAN_NODES[dist._is_users()]
 
     def _value(self, dist: Any) -> Array:
         return dist.mean()
@@ -174,15 +179,19 @@ class Parameter(Target):
 
 
 class Function(Target):
-    """A plain function of a distribution."""
+    """A plain function of a distribution. Traced numbers that it closes over are lifted out, to be leaves."""
 
     function: Comparable = static()
+    traced: dict[int, Any]
 
     def __call__(self, dist: Distribution) -> Array:
-        return self.function.call(dist)
+        return recaptured(self.function.call, self.traced)(dist)
 
     def _label(self) -> str:
         return getattr(self.function.call, "__name__", "target")
+
+    def __repr__(self) -> str:
+        return f"the function {self._label()}"
 
 
 TargetLike = str | Target | Callable[[Distribution], Real]
@@ -201,4 +210,5 @@ def as_target(target: TargetLike, names: Iterable[str]) -> Target:
             "a target must be a parameter's name, a function of a distribution, or an instance such as "
             f"jl.targets.Reliability(5.0), got {target!r}."
         )
-    return Function(Comparable(target))
+    traced = {place: value for place, value in enumerate(captured(target)) if not is_concrete(value)}
+    return Function(Comparable(recaptured(target, dict.fromkeys(traced))), traced)

@@ -197,12 +197,11 @@ class Distribution(Node, metaclass=_Family):
         return Partial(_row_by_row, failures, censored)
 
     def _search_bounds(self, name: str, earliest: Real) -> Bounds:
-        """The range in which to search for a parameter, from this start and given the earliest failure."""
+        """The range in which to search for a parameter, given the earliest failure."""
         low, high = self._range(name)
         if (low, high) == (0, math.inf):
             return POSITIVE
-        unit = 1.0 if math.isfinite(low) or math.isfinite(high) else jnp.abs(getattr(self, name))
-        return Bounds(low if math.isfinite(low) else None, high if math.isfinite(high) else None, unit)
+        return Bounds(low if math.isfinite(low) else None, high if math.isfinite(high) else None)
 
     def _unshifted(self) -> tuple["Distribution", Real]:
         """A distribution on (0, ∞), and the threshold that is added to it."""
@@ -214,9 +213,9 @@ class Distribution(Node, metaclass=_Family):
         return 1
 
     @classmethod
-    def _is_plain(cls) -> bool:
-        """Whether the formulas are known to be elementwise arithmetic and nothing more."""
-        return not cls._written and cls._width() == 1
+    def _is_users(cls) -> bool:
+        """Whether a user wrote the formula, of which nothing is then known."""
+        return bool(cls._written)
 
     # The machinery behind both.
 

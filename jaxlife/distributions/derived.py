@@ -17,8 +17,8 @@ class Derived(Distribution):
         return self._base_family._build(**self.params)
 
     @classmethod
-    def _is_plain(cls) -> bool:
-        return super()._is_plain() and cls._base_family._is_plain()
+    def _is_users(cls) -> bool:
+        return super()._is_users() or cls._base_family._is_users()
 
     @classmethod
     def _width(cls) -> int:

@@ -14,9 +14,13 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logform import Quantity, replay
 from jaxlife.numerics.logspace import epsilon, is_single, log
+from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import Real, float_dtype
+
+MEAN_NODES = (161, 2561)  # for a smooth formula, and for a user's, which may have kinks
+MANY_STARTS = 48
 
 
 def survival(dist: Any, t: Points) -> Tail:
@@ -43,7 +47,12 @@ def _written_tail(dist: Any, method: str, t: Points) -> Tail:
     def evaluate(x: Real, log_x: Real, values: tuple[Real, ...]) -> tuple[Real, Real]:
         result = replay(formula, [Quantity.of(x, 1, log_x), *map(Quantity.of, values, signs)])
         in_log_space.append(result.sign < 0)
-        return result.value, result.log if result.sign < 0 else log(jnp.maximum(-result.value, 0))
+        if result.sign > 0:
+            raise ValueError(f"{type(dist).__name__}.{method} is positive; it must give the log of the probability.")
+        if result.sign < 0:
+            return result.value, result.log
+        value = result.value + jnp.where(result.value > 1e-5, np.nan, jnp.zeros_like(x))  # no log of a probability
+        return value, log(jnp.maximum(-value, 0))
 
     def derivative(x: Real, log_x: Real, *values: Real) -> Real:
         _, (of_log_p, of_log_cum) = jax.jvp(
@@ -78,7 +87,7 @@ def quantile(dist: Any, survival: Tail, guess: Real = None) -> Array:
 def mean(dist: Any) -> Array:
     """The integral of x(h) exp(-h) over the cumulative hazard h, by the double-exponential rule."""
     dtype = float_dtype(dist)
-    t = np.linspace(-3.5, 4.2 if is_single(np.zeros((), dtype)) else 6.2, 161)
+    t = np.linspace(-3.5, 4.2 if is_single(np.zeros((), dtype)) else 6.2, MEAN_NODES[dist._is_users()])
     log_h = t - np.exp(-t)
     weights = ((t[1] - t[0]) * (1 + np.exp(-t)) * np.exp(log_h - np.exp(log_h))).astype(dtype)
     # A first pass finds the nodes that overflow, which then stay out of the derivative.
@@ -88,19 +97,20 @@ def mean(dist: Any) -> Array:
     total = jnp.sum(jnp.where(finite, weights, 0) * dist._quantile(Tail(log_cum=jnp.where(finite, log_cum, 0))))
     last = terms[jnp.max(jnp.where(finite, np.arange(t.size, dtype=np.int32), 0))]
     unresolved = jnp.where(last >= jnp.max(jnp.where(finite, terms, 0)), np.inf, np.asarray(np.nan, dtype))
-    return jnp.where(jnp.abs(last) < epsilon(total) ** 0.6 * jnp.abs(total), total, unresolved)
+    ripple = jnp.abs(jnp.sum(jnp.where(finite, terms, 0) * alternating(terms, 0)))
+    resolved = (jnp.abs(last) < epsilon(total) ** 0.6 * jnp.abs(total)) & (ripple < 1e-4 * jnp.abs(total))
+    return jnp.where(resolved, total, unresolved)
 
 
-def starts(family: Any, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+def starts(family: Any, pilot: Pilot, fixed: Mapping[str, Real], many: bool = False) -> list[dict[str, Real]]:
     """Try each parameter as a scale, a rate, a shape and so on, and keep what best matches the pilot's line."""
     free = [name for name in family._leaves if name not in fixed]
     options = [jnp.stack(_candidates(family._range(name), pilot)[: 6 if len(free) < 5 else 3]) for name in free]
-    offsets = (-1.0, 0.7)
-    points = [Points(jnp.exp(log_x), log_x) for log_x in (pilot.centre + offset / pilot.shape for offset in offsets)]
+    points = _points(pilot)
 
     def misfit(*values: Real) -> Real:
         dist = family._build(**fixed, **dict(zip(free, values, strict=True)))
-        gaps = (dist._survival(t).log_cum - pilot.level - offset for t, offset in zip(points, offsets, strict=True))
+        gaps = (dist._survival(t).log_cum - pilot.level - offset for t, offset in zip(points, _OFFSETS, strict=True))
         return sum(gap**2 for gap in gaps)
 
     for axis in reversed(range(len(free))):  # an axis for each parameter, so that each value's log is taken once
@@ -108,12 +118,32 @@ def starts(family: Any, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[st
     errors = misfit(*options)
     index, found = lax.iota(np.int32, errors.size).reshape(errors.shape), []
     errors = jnp.where(errors < np.inf, errors, jnp.finfo(errors.dtype).max)
-    for _ in range(1 if len(free) < 3 else 4):
-        best = jnp.min(jnp.where(errors == jnp.min(errors), index, errors.size))
+    if len(free) < 3 and not many:
+        ranked = jnp.min(jnp.where(errors == jnp.min(errors), index, errors.size))[None]
+    else:
+        ranked = lax.sort((errors.ravel(), index.ravel()), num_keys=1)[1][: MANY_STARTS if many else 4]
+    for best in ranked:
         picks = [best // math.prod(errors.shape[i + 1 :]) % size for i, size in enumerate(errors.shape)]
         found.append({name: values[pick] for name, values, pick in zip(free, options, picks, strict=True)})
-        errors = jnp.where(index == best, np.inf, errors)
     return found
+
+
+_OFFSETS = (-1.0, 0.7)  # of the log cumulative hazard from the pilot's level
+
+
+def _points(pilot: Pilot) -> list[Points]:
+    return [Points(jnp.exp(log_x), log_x) for log_x in (pilot.centre + offset / pilot.shape for offset in _OFFSETS)]
+
+
+def natural_unit(dist: Any, name: str, pilot: Pilot) -> Array:
+    """The change in a real parameter that changes the log cumulative hazard by 1. It follows the time unit."""
+
+    def log_cums(value: Array) -> Array:
+        return jnp.stack([dist._replace(**{name: value})._survival(t).log_cum for t in _points(pilot)])
+
+    start = jnp.asarray(dist.params[name])
+    unit = 1 / jnp.max(jnp.abs(value_and_slope(log_cums, start)[1]))
+    return jnp.where((unit > 0) & (unit < np.inf), unit, jnp.abs(start))
 
 
 def _candidates(allowed: tuple[float, float], pilot: Pilot) -> list[Real]:
@@ -124,6 +154,6 @@ def _candidates(allowed: tuple[float, float], pilot: Pilot) -> list[Real]:
     if math.isfinite(low) or math.isfinite(high):
         sizes = [one, scale, 1 / scale, pilot.shape, 1 / pilot.shape, jnp.exp(-pilot.shape * pilot.log_scale)]
         return [low + size if math.isfinite(low) else high - size for size in sizes]
-    # None is near zero, because the size of its start is the unit in which a real parameter is searched.
+    # None is zero, where a formula such as expm1(b x) / b is undefined.
     location = jnp.where(jnp.abs(pilot.log_scale) < 0.1, 0.1, pilot.log_scale)
     return [location, scale, 1 / scale, one, -location * pilot.shape, -0.1 / scale]

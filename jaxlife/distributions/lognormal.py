@@ -9,7 +9,6 @@ from jax import Array
 from jaxlife.distributions.base import Distribution, parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.logspace import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_ndtr, ndtri_of_log
@@ -38,9 +37,6 @@ class LogNormal(Distribution):
         z = rough_normal_score(pilot.survival)
         sigma = jnp.exp(-z * z / 2 - LOG_SQRT_2PI - pilot.survival.log_pdf)
         return [{"mu": pilot.centre - z * fixed.get("sigma", sigma), "sigma": sigma}]
-
-    def _search_bounds(self, name: str, earliest: Real) -> Bounds:
-        return Bounds() if name == "mu" else super()._search_bounds(name, earliest)
 
 
 def normal_score(survival: Tail) -> Array:

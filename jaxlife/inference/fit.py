@@ -113,6 +113,11 @@ class Fit(Node):
             return "; with a proper prior, the posterior still exists"
         if self.dist._has_threshold and "threshold" in self.free and self.method == "mle":
             return "; maximum product of spacings (mps) does not suffer from this"
+        if self.dist._is_users():
+            return (
+                "; check that the formula gives the log of a probability, and that any parameter which may be "
+                "negative is declared with jl.parameter(low=-math.inf)"
+            )
         return "; fix a parameter or try a simpler family" if len(self.free) > 1 else ""
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.inference.model import Model
-from jaxlife.inference.rules import GaussLaguerre, Resolution, Rule
+from jaxlife.inference.rules import FIRST_FOR_ONE_SAMPLE, LADDERS, GaussLaguerre, Resolution, Rule
 from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import is_single, log
 from jaxlife.numerics.newton import curvature_floor, search
@@ -72,7 +72,9 @@ def lay_grid(landscape: Landscape, rule: Rule, first: int = 0, slope: Array | No
         grid = Grid(axes.coordinates(v), None, log_widths, frozen.mode, rule.checks)  # type: ignore[arg-type]
     log_terms = grid.evaluate(model, cost=evaluation_cost(model)) + sum(grid.log_widths)
     grid, evaluated = grid._replace(log_weight=log_terms).where(log_terms < np.inf)
-    log_mass, summed = grid.log_mean_exp(0, Status.IMPROPER)
+    # Mass at the edge of a short grid only shows that a longer one is needed.
+    short = isinstance(rule, Resolution) and rule.reach < LADDERS[size][FIRST_FOR_ONE_SAMPLE[size]].reach
+    log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else Status.IMPROPER)
     log_evidence = log_mass + sum(prior._constant() for prior in model.priors)
     status = first_fault(evaluated, summed, flag(~jnp.isfinite(log_mass), Status.UNDEFINED))
     return grid._replace(log_weight=grid.log_weight - log_mass), log_evidence, status

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlife.decision.priors import Beta, Prior
+from jaxlife.distributions import generic
 from jaxlife.distributions.base import Distribution, check_family
 from jaxlife.inference.likelihood import Score
 from jaxlife.numerics.bounds import Bounds
@@ -77,17 +78,24 @@ def build_model(
     fixed: Mapping[str, Real],
     method: Method,
     priors: Mapping[str, Prior] | None = None,
+    many_starts: bool = False,
 ) -> tuple[Model, list[Vector]]:
     """The model, and the coordinates from which to search it."""
     dtype = float_dtype(groups)
     free = tuple(name for name in family._leaves if name not in fixed)
     data, known = lax.stop_gradient((groups, dict(fixed)))
-    starts = [cast({name: start[name] for name in free}, dtype) for start in family._starts(data.pilot(), known)]
+    pilot = data.pilot()
+    found = generic.starts(family, pilot, known, many=True) if many_starts else family._starts(pilot, known)
+    starts = [cast({name: start[name] for name in free}, dtype) for start in found]
     template = family._build(**fixed, **starts[0])
-    chosen = tuple(priors[name] for name in free) if priors else ()
-    bounds = tuple(template._search_bounds(name, groups.earliest) for name in free)
-    if chosen:
-        bounds = tuple(own.intersect(prior._support()) for own, prior in zip(bounds, chosen, strict=True))
+
+    def search_bounds(name: str) -> Bounds:
+        own = template._search_bounds(name, groups.earliest)
+        if own.low is None and own.high is None and family._is_users():
+            own = Bounds(unit=generic.natural_unit(lax.stop_gradient(template), name, pilot))
+        return own.intersect(priors[name]._support()) if priors else own
+
+    chosen, bounds = tuple(priors[name] for name in free) if priors else (), tuple(map(search_bounds, free))
     bounds = cast(bounds, dtype)
     model = Model(template, bounds, method(template, groups, free), chosen, free)
     points = [tuple(b.near(start[name]) for b, name in zip(bounds, free, strict=True)) for start in starts]

@@ -49,9 +49,10 @@ def optimise(
     fixed: Mapping[str, Real],
     limit: Real = MAX_STEPS,
     polish: bool = False,
+    many_starts: bool = False,
 ) -> Optimum:
     """Maximise the objective that `method` names, in at most `limit` Newton steps."""
-    model, starts = build_model(family, groups, fixed, METHODS[method])
+    model, starts = build_model(family, groups, fixed, METHODS[method], many_starts=many_starts)
     peak = climb(model, starts, jnp.where(groups.n_failed == 0, 0, np.int32(1)) * limit, polish=polish)
     return Optimum(model, without_failures(peak, groups))
 
@@ -66,10 +67,12 @@ class Numbers(NamedTuple):
     status: Array
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def summarise(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Numbers:
+@functools.partial(quick_jit, static_argnums=(0, 1, 4))
+def summarise(
+    method: str, family: type[Distribution], groups: Groups, fixed: Any, many_starts: bool = False
+) -> Numbers:
     """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
-    optimum = optimise(method, family, groups, fixed, polish=True)
+    optimum = optimise(method, family, groups, fixed, polish=True, many_starts=many_starts)
     model, peak = optimum
     dist, covariance = optimum.dist, optimum.covariance()
     loglik = attach_curvature(model, peak).value if method == "mle" else likelihood(dist, groups, model.free)(dist)
@@ -92,10 +95,14 @@ _PACKED, _PACKED_TINY = quick_jit(_packed, (0, 1)), tiny_jit(_packed, (0, 1))
 def summarise_on_host(method: str, family: type[Distribution], groups: Groups, fixed: Any) -> Numbers:
     """`summarise`, for concrete input. It fetches one array, since each costs a good part of what a small fit does."""
     counts = groups.failures.counts
-    tiny = counts.size <= 256 and counts.dtype == np.float64 and family._is_plain() and jax.default_backend() == "cpu"
+    plain = not family._is_users() and family._width() == 1
+    tiny = plain and counts.size <= 256 and counts.dtype == np.float64 and jax.default_backend() == "cpu"
     flat, k = (_PACKED_TINY if tiny else _PACKED)(method, family, groups, fixed), len(family._leaves) - len(fixed)
     if not isinstance(flat, jax.core.Tracer):  # it is one inside a `jit`, even for concrete input
         flat = np.asarray(flat)
+        if flat[-1] not in (Status.OK, Status.NO_FAILURES) and family._is_users() and not family._has_threshold:
+            # The starts of a user's family are guesses, so many more are tried before saying that there is no answer.
+            return Numbers._make(np.asarray(part)[()] for part in summarise(method, family, groups, fixed, True))
     return Numbers(flat[:k], flat[k : 2 * k], flat[2 * k : -2].reshape(k, k), flat[-2], flat[-1].astype(np.int32))
 
 

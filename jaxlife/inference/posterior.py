@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlife.decision.losses import Loss, Squared
 from jaxlife.decision.priors import Prior
-from jaxlife.decision.targets import Target, TargetLike, as_target
+from jaxlife.decision.targets import Positive, Target, TargetLike, as_target
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.grids import Landscape
 from jaxlife.inference.integrator import Answer, Integrator, survey_sample
@@ -108,7 +108,7 @@ class Posterior(Node):
 
     def _target(self, target: TargetLike) -> Target:
         chosen = as_target(target, self._landscape.model.template.params)
-        if any(np.ndim(leaf) for leaf in jax.tree.leaves(chosen)) and type(chosen).__module__ == Target.__module__:
+        if isinstance(chosen, Positive) and any(map(np.ndim, jax.tree.leaves(chosen))):
             raise ValueError(f"a posterior takes one target at a time, got {chosen!r}; loop over its values.")
         return cast(chosen, self._dtype)
 
@@ -153,10 +153,12 @@ def _refine(
 def integrate(landscape: Landscape, surveyed: Real, rule: GaussLaguerre | None, what: str) -> Posterior:
     """The `Posterior` over a surveyed landscape."""
     size = len(landscape.mode)
-    rules = LADDERS[size][FIRST_FOR_ONE_SAMPLE[size] :] if rule is None else (rule,)
+    users = any(prior._is_users() for prior in landscape.model.priors)
+    first = FIRST_FOR_ONE_SAMPLE[size] + (users and size == 1)  # where nodes are cheap, look for narrow peaks
+    rules = LADDERS[size][first:] if rule is None else (rule,)
     grids: dict = {}
     log_evidence, code, rung = _refine(landscape, surveyed, rules, grids, lambda i: i.grid()[1:])
-    warn_if_failed(what, code)
+    warn_if_failed(what, code, "; a prior of yours that is zero somewhere must declare its `support`" * users)
     result = Posterior(answer(log_evidence, code), code, landscape, surveyed, rules[rung:])
     result._set(_grids=grids)
     return result

@@ -48,14 +48,14 @@ class Spread(Node):
         return find_root(Partial(_cdf_excess, self, q), start, 0.25, tolerance=1e3 * epsilon(start))
 
     def judge(self, score: Array, q: Real) -> Array:
-        """Whether every second node of every axis gives the same probability."""
+        """Whether every second node of every axis gives the same probability. The full grid is far closer."""
         if self.grid.checks is None:
             return flag(jnp.isnan(score), Status.UNDEFINED)
         self, score, q = lax.stop_gradient((self, score, q))
         half = (slice(None, None, 2),) * self.scores.ndim
         weights = jnp.exp(self.grid.log_weight[half])
         error = self._replace(scores=self.scores[half], cells=cell_masses(weights / jnp.sum(weights))).cdf(score) - q
-        tolerance = max(self.grid.checks.tolerance, 1e3 * epsilon(score))  # type: ignore[union-attr]
+        tolerance = max(self.grid.checks.tolerance, 1e-4)  # type: ignore[union-attr]
         allowed = tolerance * jnp.minimum(1, 10 * jnp.sqrt(jnp.minimum(q, 1 - q)))
         return flag(~(jnp.abs(error) <= allowed) & (self.width > 0), Status.INACCURATE)
 

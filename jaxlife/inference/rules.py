@@ -1,7 +1,9 @@
 """Quadrature rules for posteriors. The default needs no name, checks itself and refines itself."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
+from jaxlife.decision.priors import Prior
 from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.quadrature import Checks
 from jaxlife.numerics.tree import Node
@@ -48,7 +50,7 @@ LADDERS: dict[int, tuple[Resolution, ...]] = {
         Resolution((22,), 10, Checks(*_STUDY, probes=1), nested=False, core=3, smooth_nodes=(46,)),
         Resolution((96,), 200, Checks(*_STUDY)),
         Resolution((512,), 4000, Checks(1e-6, 1e-8)),
-        Resolution((8192,), 4000, Checks(1e-5, 1e-7)),
+        Resolution((32768,), 4000, Checks(1e-5, 1e-7)),
     ),
     2: (
         Resolution((44, 44), 24, Checks(*_STUDY, probes=2), nested=False),
@@ -74,8 +76,10 @@ MAX_NODES = 1 << 23
 Rule = GaussLaguerre | Resolution
 
 
-def resolution(dimension: int, rung: int, failures: int = 0) -> Resolution:
+def resolution(dimension: int, rung: int, failures: int = 0, priors: Iterable[Prior] = ()) -> Resolution:
     """A rung of the default rule, or its top one, for samples with at most so many failures."""
+    if any(prior._is_users() for prior in priors):  # it may have a second peak, which a coarse grid would step over
+        rung += FIRST_FOR_ONE_SAMPLE[dimension] if dimension < 3 else 0
     if dimension == 1 and rung == 0 and failures < _FEW:
         return _WIDE
     ladder = LADDERS[dimension]

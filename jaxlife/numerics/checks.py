@@ -61,7 +61,8 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     """The value as an int. It sets a size, so it cannot be traced."""
     if not is_concrete(value):
         raise ValueError(f"{name} sets the size of arrays, so it cannot be traced; pass a Python int.")
-    number = value.item() if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 else value
+    is_array = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
+    number = value.item() if is_array and jnp.issubdtype(value.dtype, jnp.number) else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0 or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")
     return int(number)  # type: ignore[call-overload]

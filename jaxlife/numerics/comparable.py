@@ -1,7 +1,7 @@
 """Functions that compare by what they compute, so that an equal one reuses a compilation."""
 
 import types
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -40,9 +40,8 @@ def _meaning(thing: Any, enclosing: tuple[Any, ...]) -> Any:
     if thing in enclosing or (enclosing and thing.__globals__ is not enclosing[0].__globals__):
         return thing
     used = [thing.__globals__[name] for name in _names(thing.__code__) if name in thing.__globals__]
-    cells = [cell.cell_contents for cell in thing.__closure__ or ()]
-    defaults = [thing.__defaults__, list((thing.__kwdefaults__ or {}).values())]
-    return thing.__code__, _meaning([*used, *cells, *defaults], (*enclosing, thing))
+    held = [*captured(thing), *(thing.__kwdefaults__ or {}).values()]
+    return thing.__code__, _meaning([*used, *held], (*enclosing, thing))
 
 
 def _names(code: types.CodeType) -> Iterable[str]:
@@ -50,3 +49,22 @@ def _names(code: types.CodeType) -> Iterable[str]:
     for constant in code.co_consts:
         if isinstance(constant, types.CodeType):
             yield from _names(constant)
+
+
+def captured(function: Any) -> list[Any]:
+    """What a plain function holds: the contents of its closure, then its default arguments."""
+    if not isinstance(function, types.FunctionType):
+        return []
+    return [*(cell.cell_contents for cell in function.__closure__ or ()), *(function.__defaults__ or ())]
+
+
+def recaptured(function: Any, changes: Mapping[int, Any]) -> Any:
+    """A copy of a function that holds other values at some places of `captured`."""
+    if not changes:
+        return function
+    values = [changes.get(place, value) for place, value in enumerate(captured(function))]
+    size = len(function.__closure__ or ())
+    closure = tuple(map(types.CellType, values[:size]))
+    copy = types.FunctionType(function.__code__, function.__globals__, function.__name__, tuple(values[size:]), closure)
+    copy.__kwdefaults__ = function.__kwdefaults__
+    return copy

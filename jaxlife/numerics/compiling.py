@@ -14,6 +14,7 @@ _OLD_XLA = jax.__version_info__ < (0, 11)
 QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
 # XLA splits a sum of over 32 terms into stages, which costs more than a short sum does. Float64 needs none.
 STAGED_SUMS = "tree_reduction_rewriter"
+OWN_PROGRAMS: set[str] = set()  # the names under which these appear in a traced program
 
 
 def quick_jit(
@@ -24,6 +25,7 @@ def quick_jit(
 ) -> Callable[..., Any]:
     """`jax.jit`, with `QUICK_OPTIONS` and any other `options`. As part of a larger program it is plain, or `nested`."""
     plain, options = nested or jax.jit(function, static_argnums=static_argnums), QUICK_OPTIONS | (options or {})
+    OWN_PROGRAMS.add(function.__name__)
     if not options:
         return plain
     quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)

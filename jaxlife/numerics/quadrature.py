@@ -91,8 +91,26 @@ class Grid(Node):
 
     def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
         """A pytree function at every node, in the shape of the grid. `cost` is its size in elements."""
+        if len(self.coordinates) == 1 and self.checks is not None and not self.checks.probes:
+            return self._evaluate_continued(function, cost)
         values = _evaluate(function, self.coordinates, self.centre, self.log_weight, cost)
         return jnp.broadcast_to(values, jnp.broadcast_shapes(*(u.shape for u in self.coordinates)))
+
+    def _evaluate_continued(self, function: Callable[[Vector], Array], cost: int) -> Array:
+        """Where exp(u) underflows, continue the function as a straight line in u, as a power law is.
+
+        A vague gamma prior leaves half of its mass down there if no unit fails.
+        """
+        (u,) = self.coordinates
+        far, near = (-80.0, -70.0) if is_single(u) else (-650.0, -600.0)
+        log_weight = self.log_weight
+        if log_weight is not None:  # the two anchors matter as much as the nodes that they stand for
+            log_weight = jnp.append(log_weight, jnp.full(2, jnp.max(jnp.where(u < far, log_weight, -np.inf))))
+        values = _evaluate(function, (jnp.append(u, np.array([far, near], u.dtype)),), self.centre, log_weight, cost)
+        values, anchors = values[:-2], values[-2:]
+        lost = (u < far) & ~jnp.isfinite(values) & jnp.all(jnp.isfinite(anchors))
+        anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
+        return jnp.where(lost, anchors[0] + (anchors[1] - anchors[0]) * ((u - far) / (near - far)), values)
 
 
 def alternating(like: Real, axis: int) -> np.ndarray:

@@ -41,6 +41,7 @@ class Estimator(Node):
     2.0
     """
 
+    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
     _intervals: ClassVar[tuple[str, ...]] = ()  # the methods of interval that it has; the first is its default
     _estimates_p: ClassVar[bool] = True
 

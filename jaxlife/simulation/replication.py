@@ -94,11 +94,7 @@ class Setup(Node):
         return estimator._estimates_p or not isinstance(target, RemovalProbability)
 
     def true_values(self) -> list[Array]:
-        values = [t._value(self.scheme if isinstance(t, RemovalProbability) else self.truth) for t in self.targets]
-        for target, value in zip(self.targets, values, strict=True):
-            if value.ndim:
-                raise ValueError(f"the target {target._label()} must give one number, but gave shape {value.shape}.")
-        return values
+        return [t._value(self.scheme if isinstance(t, RemovalProbability) else self.truth) for t in self.targets]
 
 
 def refines(estimator: Estimator) -> bool:

@@ -15,12 +15,15 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxlife.decision.targets import Function
 from jaxlife.inference.likelihood import likelihood
 from jaxlife.numerics.checks import check_instance, whole_number
+from jaxlife.numerics.jumps import may_jump
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import Real, float_dtype
+from jaxlife.sampling.sample import Sample
 from jaxlife.simulation.chunks import precision
 from jaxlife.simulation.replication import Setup, draw, judge, replication_key, score
 from jaxlife.simulation.sizing import choose_sizes, describe_backend
@@ -106,6 +109,8 @@ def _scores(plan: _Plan, leaves: list[Array], key: Array, by_likelihood: Real) -
     if log_weight is None:
         _refuse_unknown_scheme(plan, setup)
         log_weight = 0.0
+    if plan.orders:
+        _refuse_jumps(setup, sample)
     if free:
         log_likelihood = likelihood(drawn, sample._groups(), free)
         log_weight += jnp.where(by_likelihood, log_likelihood(truth) - log_likelihood(drawn), 0)
@@ -132,6 +137,27 @@ def _refuse_unknown_scheme(plan: _Plan, setup: Setup) -> None:
             f"{type(setup.scheme).__name__} may change in jumps, which the derivative would miss. If for a fixed key "
             "they change continuously, say so with `smooth = True` in the class."
         )
+
+
+def _refuse_jumps(setup: Setup, sample: Sample) -> None:
+    family, number = type(setup.truth), setup.true_values()[0]
+    fixed = {name: setup.truth.params[name] for name in setup.fixed}
+    uses: list[tuple[Any, str, tuple[Any, ...]]] = [
+        *((estimator, "fit", (sample, fixed)) for estimator in setup.estimators),
+        *((loss, "__call__", (number, number)) for loss in setup.losses),
+        *((target, "__call__", (setup.truth,)) for target in setup.targets),
+    ]
+    for part, method, arguments in uses:
+        code = getattr(type(part), method)
+        if part.smooth or (code.__module__.startswith("jaxlife.") and not isinstance(part, Function)):
+            continue
+        first = (family,) if method == "fit" else ()
+        if may_jump(lambda own, *rest, code=code, first=first: code(own, *first, *rest), part, *arguments):
+            raise ValueError(
+                f"the risk cannot be differentiated, because {part!r} compares or rounds numbers, and a jump there "
+                "would be missed. Replace the step by a smooth function, such as a sigmoid. If it is continuous, say "
+                "so with `smooth = True` in its class (for a function, in a subclass of jl.targets.Target)."
+            )
 
 
 def _with_derivatives(function: Callable[[list[Array]], Any], moving: tuple[int, ...]) -> Callable[[list[Array]], Any]:

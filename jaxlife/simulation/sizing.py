@@ -102,7 +102,7 @@ def elements(setup: Setup, rows: int, rung: int) -> int:
     largest = max(width * (4 if free > 2 else 1), *(target._cost(setup.truth) for target in setup.targets))
     for estimator in setup.estimators:
         if isinstance(estimator, Bayesian):
-            rule, rung_nodes = estimator._rule, resolution(free, rung).nodes
+            rule, rung_nodes = estimator._rule, resolution(free, rung, 0, estimator.prior.values()).nodes
             nodes = rule.nodes**free if rule else math.prod(rung_nodes)
             largest = max(largest, nodes, min(nodes * width, SLAB) // 8)
     return largest

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxlife.decision.losses import Loss
-from jaxlife.decision.targets import Target, TargetLike, as_target
+from jaxlife.decision.targets import Positive, Target, TargetLike, as_target
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.model import free_parameters
 from jaxlife.inference.posterior import check_overlap, check_positive_axes, check_priors
@@ -93,7 +93,7 @@ class Study(Node):
                 raise ValueError(f"the label {label!r} already names a metric of this study; choose another.")
             taken.append(label)
         for label, target in self.targets.items():
-            if type(target).__module__ == Target.__module__ and any(map(np.ndim, jax.tree.leaves(target))):
+            if isinstance(target, Positive) and any(map(np.ndim, jax.tree.leaves(target))):
                 raise ValueError(f"the target {label!r} must be one number; give each value its own label.")
 
     def _check_estimators(self, free: tuple[str, ...], extra: tuple[str, ...]) -> None:

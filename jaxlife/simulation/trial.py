@@ -22,7 +22,8 @@ class Trial:
     """A sample, and the searches and posteriors made of it so far, which estimators share.
 
     `limit` caps the Newton steps of each search, and `rung` chooses the grids of the default quadrature rule.
-    `pad` lengthens the rows to suit a CPU, and `typical` says that they follow the family.
+    `pad` lengthens the rows to suit a CPU,
+    and `typical` says that they follow the family.
     """
 
     def __init__(
@@ -68,4 +69,6 @@ class Trial:
         self, landscape: Landscape, status: Array, steps: Array, rule: GaussLaguerre | None, failures: int
     ) -> Integrator:
         self._steps.append(steps)
-        return Integrator(landscape, status, rule or resolution(len(landscape.mode), self.rung, failures))
+        return Integrator(
+            landscape, status, rule or resolution(len(landscape.mode), self.rung, failures, landscape.model.priors)
+        )

@@ -144,6 +144,18 @@ def test_subclass_that_changes_a_built_in_formula():
     np.testing.assert_allclose(Doubled(shape=2.0, scale=1.0).ppf(0.5), np.sqrt(np.log(2) / 2))
 
 
+def test_mean_of_a_formula_with_a_kink():
+    class Piecewise(jl.Distribution):
+        early: float
+        late: float
+
+        def logsf(self, x):
+            return -jnp.where(x < 5, self.early * x, 5 * self.early + self.late * (x - 5))
+
+    exact = -np.expm1(-1.5) / 0.3 + np.exp(-1.5) / 0.001
+    np.testing.assert_allclose(Piecewise(early=0.3, late=0.001).mean(), exact, rtol=1e-5)
+
+
 def test_infinite_means():
     assert jl.LogLogistic(shape=0.9, scale=1.0).mean() == np.inf
     assert Frechet(location=0.0, shape=0.9).mean() == np.inf

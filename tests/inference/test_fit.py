@@ -200,6 +200,43 @@ def test_a_users_family_without_a_scale():
         assert abs(best_nearby(loglik, fit.params, step=0.05)[0] - fit.loglik) < 1e-8
 
 
+def test_users_families_of_several_rates_ignore_the_unit():
+    class Makeham(jl.Distribution):
+        a: float
+        b: float = jl.parameter(low=-np.inf)
+        c: float
+
+        def logsf(self, x):
+            return -self.c * x - self.a / self.b * jax.numpy.expm1(self.b * x)
+
+    rng = np.random.default_rng(0)
+    times = np.minimum(rng.exponential(200, 120), stats.gompertz.rvs(0.001, scale=11, size=120, random_state=rng))
+    fits = {unit: jl.mle(Makeham, times * unit) for unit in (1.0, 1e-6, 0.01, 525_600.0, 3e7)}
+    for unit, fit in fits.items():
+        np.testing.assert_allclose(np.array([*fit.params.values()]) * unit, [*fits[1.0].params.values()], rtol=1e-6)
+    a, b, c = fits[1.0].params.values()
+    assert abs(np.sum(1 / (c + a * np.exp(b * times))) / times.sum() - 1) < 1e-8  # the score equation of c
+
+
+def test_a_formula_that_is_no_log_probability_gives_no_fit():
+    class Wrong(jl.Distribution):
+        scale: float
+
+        def logsf(self, x):
+            return jax.numpy.exp(-x / self.scale)
+
+    class AlsoWrong(jl.Distribution):
+        scale: float
+
+        def logcdf(self, x):
+            return 1 - jax.numpy.exp(-x / self.scale)
+
+    with pytest.raises(ValueError, match="logsf is positive"):
+        jl.mle(Wrong, BEARINGS)
+    with pytest.warns(jl.NoAnswerWarning, match="log of a probability"):
+        assert not jl.mle(AlsoWrong, BEARINGS).converged
+
+
 def test_lengths_and_numbers_do_not_recompile(compilations):
     rng = np.random.default_rng(0)
     jl.mle(jl.Weibull, rng.weibull(2, 9), fixed={"shape": 2})

@@ -108,6 +108,30 @@ def test_improper_posterior():
         assert np.isnan(post.quantile("rate", 0.5))
 
 
+def test_a_vague_prior_and_no_failure_leave_mass_below_the_range_of_floats():
+    post = jl.posterior(jl.Exponential, jl.Sample([100.0], [0], [10]), {"rate": priors.Gamma(0.001, 0.001)})
+    exact = stats.gamma(0.001, scale=1 / 1000.001)
+    np.testing.assert_allclose(post.estimate("rate"), exact.mean(), rtol=1e-8)
+    np.testing.assert_allclose(post.estimate(targets.Reliability(500.0)), (1 + 500 / 1000.001) ** -0.001, rtol=1e-9)
+    np.testing.assert_allclose(post.quantile("rate", 0.999), exact.ppf(0.999), rtol=1e-6)
+    assert post.diagnose("rate", losses.Entropy()) == jl.Status.NO_MOMENT
+
+
+def test_a_users_prior_with_a_support_and_a_narrow_spike():
+    class Spiked(priors.Prior):
+        support = (1.0, 4.0)
+
+        def logpdf(self, x):
+            return jnp.log1p(1000 * jnp.exp(-(((x - 3) / 0.002) ** 2) / 2))
+
+    x = np.linspace(1, 4, 600_001)
+    density = x**4 * np.exp(-5 * x) * (1 + 1000 * np.exp(-(((x - 3) / 0.002) ** 2) / 2))
+    exact = integrate.simpson(x * density) / integrate.simpson(density)
+    np.testing.assert_allclose(
+        jl.posterior(jl.Exponential, TIMES, {"rate": Spiked()}).estimate("rate"), exact, rtol=1e-7
+    )
+
+
 def test_bounded_prior_and_a_mode_on_its_bound():
     for high, mode in ((0.5, 0.5), (0.81, 0.8)):
         post, whole = (

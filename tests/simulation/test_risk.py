@@ -35,7 +35,7 @@ def test_gradient_in_the_truth_the_removal_probability_the_prior_and_the_loss():
         return np.array([of_rate, chance @ (left / (left + stayed) - p) ** 2])
 
     def risks(x, key):
-        table = jl.risk(exponential_study(*x), key, 12_000)
+        table = jl.risk(exponential_study(*x), key, 20_000)
         return jnp.stack([table["bayes"]["rate"]["mse"], table["mle"]["p"]["mse"]])
 
     x = np.array([2.0, 0.4, 3.0, 2.0, 1.5])
@@ -105,7 +105,7 @@ class Choosy(estimators.Estimator):
 
     def fit(self, family, sample, fixed):
         total = jnp.sum(sample.times)
-        return {"rate": jnp.sqrt(total - 1.5) ** 0 * jnp.where(total > 1.5, 4 / total, jnp.nan)}
+        return {"rate": 4 / total + 0 * jnp.sqrt(total - 1.5)}
 
 
 def test_failed_replications_neither_spoil_nor_bias_the_gradient():
@@ -134,6 +134,46 @@ def test_a_scheme_that_may_jump_is_refused_unless_it_says_otherwise():
         jax.grad(lambda rate: mean_count(Mine(3), rate, KEYS[0]))(2.0)
     value, slope = jax.jit(jax.value_and_grad(lambda rate: mean_count(Smooth(3), rate, KEYS[0])))(2.0)
     np.testing.assert_allclose(slope, -(value - 3) / 2)
+
+
+def test_an_estimator_or_a_loss_that_may_jump_is_refused():
+    class PreTest(estimators.Estimator):
+        c: float
+
+        def fit(self, family, sample, fixed):
+            rate = jl.mle(family, sample).params["rate"]
+            return {"rate": jnp.where(rate < self.c, 2.0, rate)}
+
+    class Scaled(PreTest):
+        def fit(self, family, sample, fixed):
+            return {"rate": self.c * jnp.maximum(jl.mle(family, sample).params["rate"], 0.1)}
+
+    class Miss(jl.losses.Loss):
+        def __call__(self, estimate, truth):
+            return 1.0 * (jnp.abs(estimate - truth) > 0.5)
+
+    def slope(estimator, **options):
+        def mean(c):
+            study = jl.Study(jl.Exponential(rate=2.0), schemes.Complete(4), {"e": estimator(c)}, **options)
+            return jl.risk(study, KEYS[0], 10)["e"]["rate"]["mean"]
+
+        return jax.eval_shape(jax.grad(mean), 3.0)
+
+    assert slope(Scaled, targets={"rate": lambda d: d.sf(1.0)}).shape == ()
+    for estimator, options in ((PreTest, {}), (Scaled, {"losses": {"miss": Miss()}})):
+        with pytest.raises(ValueError, match="compares or rounds"):
+            slope(estimator, **options)
+
+
+def test_gradient_in_a_number_that_a_target_closes_over():
+    def mse(factor):
+        study = jl.Study(
+            jl.Exponential(rate=2.0), schemes.Complete(4), {"e": Count()}, {"t": lambda d: factor * d.rate}
+        )
+        return jl.risk(study, KEYS[0], 100)["e"]["t"]["mse"]
+
+    value, slope = jax.jit(jax.value_and_grad(mse))(3.0)
+    np.testing.assert_allclose(slope, 2 * value / 3)
 
 
 def test_memory_under_grad_does_not_grow_with_the_replications():

@@ -187,6 +187,17 @@ def test_a_moment_that_only_sometimes_exists_fails_exactly_there():
     np.testing.assert_allclose(row["value"], np.mean(-8 * np.log1p(-3 / exposure[exists]) / 3), rtol=1e-5)
 
 
+def test_a_vague_prior_answers_the_draws_without_a_failure():
+    bayes = estimators.Bayes({"rate": priors.Gamma(0.001, 0.001)}, losses.Squared())
+    found = jl.simulate(jl.Study(jl.Exponential(rate=0.1), schemes.TypeI(10, 1.0), {"bayes": bayes}), 40)
+    samples = [found.sample(i) for i in range(40)]
+    assert sum(sample.n_failures == 0 for sample in samples) > 5
+    exact = np.mean([(0.001 + s.n_failures) / (0.001 + s.times @ s.counts) for s in samples])
+    np.testing.assert_allclose(
+        rows(found).loc["bayes", "rate", "mean"][["value", "failed"]].tolist(), [exact, 0], rtol=1e-5
+    )
+
+
 def test_paper_5_design():
     prior = {"shape": priors.Uniform(0.0, 6.0), "power": priors.Reciprocal()}
     chosen = {"mle": estimators.MLE(), "mps": estimators.MPS(), "mode": estimators.MarginalMode(prior)}
