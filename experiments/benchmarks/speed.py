@@ -122,15 +122,17 @@ def exponentiated_weibull_study() -> None:
 
 
 def one_call() -> None:
-    data = [(10 * times, np.ones(100, int)) for times in np.random.default_rng(0).weibull(1.5, (30, 100))]
-
     def fit(times: np.ndarray, events: np.ndarray) -> list[float]:
         return list(jl.mle(jl.Weibull, jl.Sample(times, events)).params.values())
 
-    estimates = np.array([fit(*one) for one in data])
-    for name, peer in peers.python_peers().items():
-        answers = agreement(estimates, np.array([peer(*one) for one in data]))
-        report("one warm `jl.mle`, n = 100", name, in_turns(looped(fit, data * 20), looped(peer, data)), answers)
+    lives = 10 * np.random.default_rng(0).weibull(1.5, (30, 100))
+    for kind, end in (("complete", np.inf), ("a fifth censored", 13.7)):
+        data = [(np.minimum(times, end), (times < end).astype(int)) for times in lives]
+        estimates = np.array([fit(*one) for one in data])
+        for name, peer in peers.python_peers().items():
+            answers = agreement(estimates[:10], np.array([peer(*one) for one in data[:10]]))
+            times = in_turns(looped(fit, data * 20), looped(peer, data[:10]))
+            report(f"one warm `jl.mle`, n = 100, {kind}", name, times, answers)
 
 
 _FIRST = """

@@ -39,7 +39,8 @@ class Prior(Node):
         return 0.0
 
     def _support(self) -> Bounds:
-        return Bounds(*(None if is_concrete(end) and math.isinf(end) else end for end in self.support))
+        low, high = (None if is_concrete(end) and math.isinf(end) else end for end in self.support)
+        return Bounds(low, high)
 
     @classmethod
     def _is_users(cls) -> bool:

@@ -51,7 +51,7 @@ def check_scalar(
 
 def require(name: str, values: Any, valid: Any, wanted: str, mend: str = "") -> None:
     """Raise for the first of `values` that is not `valid`."""
-    if not valid.all():
+    if np.count_nonzero(valid) < valid.size:
         where = np.unravel_index(np.argmin(valid), np.shape(valid))
         place = f"{name}[{', '.join(map(str, where))}]" if where else "it"
         raise ValueError(f"{name} must be {wanted}, but {place} is {values[where]:g}{'; ' if mend else ''}{mend}.")

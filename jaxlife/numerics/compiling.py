@@ -1,6 +1,7 @@
 """Compiling programs that run so briefly that their compilation is most of the wait."""
 
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -17,44 +18,50 @@ STAGED_SUMS = "tree_reduction_rewriter"
 OWN_PROGRAMS: set[str] = set()  # the names under which these appear in a traced program
 
 
-def quick_jit(
-    function: Callable[..., Any],
-    static_argnums: int | tuple[int, ...] = (),
-    options: dict[str, Any] | None = None,
-    nested: Callable[..., Any] | None = None,
-) -> Callable[..., Any]:
-    """`jax.jit`, with `QUICK_OPTIONS` and any other `options`. As part of a larger program it is plain, or `nested`."""
-    plain, options = nested or jax.jit(function, static_argnums=static_argnums), QUICK_OPTIONS | (options or {})
+def quick_jit(function: Callable[..., Any], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., Any]:
+    """`jax.jit`, with `QUICK_OPTIONS` wherever the call is not part of a larger program."""
     OWN_PROGRAMS.add(function.__name__)
-    if not options:
+    plain = jax.jit(function, static_argnums=static_argnums)
+    if not QUICK_OPTIONS:
         return plain
-    quick = jax.jit(function, static_argnums=static_argnums, compiler_options=options)
+    quick = _or_nested(jax.jit(function, static_argnums=static_argnums, compiler_options=QUICK_OPTIONS), plain)
+    return functools.wraps(function)(lambda *arguments: (quick if is_concrete(arguments) else plain)(*arguments))
 
-    @functools.wraps(function)
+
+def _or_nested(with_options: Callable[..., Any], plain: Callable[..., Any]) -> Callable[..., Any]:
     def call(*arguments: Any) -> Any:
-        if is_concrete(arguments):
-            try:
-                return quick(*arguments)
-            except ValueError as error:  # concrete arguments inside someone's `jit`, whose options then hold
-                if "compiler_options" not in str(error):
-                    raise
+        try:
+            return with_options(*arguments)
+        except ValueError as error:  # concrete arguments inside someone's `jit`, whose options then hold
+            if "compiler_options" not in str(error):
+                raise
         return plain(*arguments)
 
     return call
 
 
 def tiny_jit(function: Callable[..., Any], static_argnums: tuple[int, ...]) -> Callable[..., Any]:
-    """`quick_jit`, for a few microseconds of plain float64 arithmetic on a CPU that give one array.
+    """`jax.jit`, for microseconds of plain float64 arithmetic on a CPU, from concrete arguments to one array.
 
     XLA's runtime would hand the program's many small kernels from thread to thread, which takes longer than they
     do. Newer versions join them into one by themselves, and JAX 0.10 does when asked.
     """
-    options = {"xla_disable_hlo_passes": STAGED_SUMS}
-    if not _OLD_XLA:
-        return quick_jit(function, static_argnums, options)
-    inner = jax.jit(function, static_argnums=static_argnums)
+    plain = jax.jit(function, static_argnums=static_argnums)
 
     def joined(*arguments: Any) -> Any:
-        return set_xla_metadata(inner(*arguments), xla_cpu_small_call="true", inlineable="false")
+        return set_xla_metadata(plain(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    return quick_jit(joined, static_argnums, options | {"xla_cpu_experimental_ynn_fusion_type": ""}, nested=inner)
+    options: dict[str, Any] = {"xla_disable_hlo_passes": STAGED_SUMS}
+    if _OLD_XLA:
+        options |= {"xla_cpu_experimental_ynn_fusion_type": "", **QUICK_OPTIONS}
+    program = jax.jit(joined if _OLD_XLA else function, static_argnums=static_argnums, compiler_options=options)
+    start = _or_nested(program, plain)
+
+    def call(*arguments: Any) -> Any:
+        result, deadline = start(*arguments), time.perf_counter() + 3e-4
+        # Going to sleep and being woken would take as long again as the work.
+        while not isinstance(result, jax.core.Tracer) and not result.is_ready() and time.perf_counter() < deadline:
+            pass
+        return result
+
+    return call

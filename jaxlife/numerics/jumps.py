@@ -30,11 +30,10 @@ def _steps(program: Any, moving_inputs: list[bool]) -> bool:
             return True
         if name.startswith("custom_") or eqn.params.get("name") in OWN_PROGRAMS:
             continue
-        for key, value in eqn.params.items():
-            for inner in value if isinstance(value, tuple) else (value,):
-                inner = getattr(inner, "jaxpr", inner)
-                if hasattr(inner, "eqns") and key != "cond_jaxpr":  # when a loop ends is no jump
-                    is_call = name in ("jit", "pjit")
-                    if _steps(inner, inputs if is_call else [True] * len(inner.invars)):
-                        return True
+        # When a loop ends is no jump. Inside anything but a plain call, every input is taken to move.
+        parts = jax.tree.leaves([value for key, value in eqn.params.items() if key != "cond_jaxpr"])
+        inner: Any
+        for inner in (getattr(part, "jaxpr", part) for part in parts):
+            if hasattr(inner, "eqns") and _steps(inner, inputs if name == "jit" else [True] * len(inner.invars)):
+                return True
     return False

@@ -55,7 +55,9 @@ class Node:
     @classmethod
     def _build(cls, **fields: Any) -> Self:
         """Make an instance from all of its fields, without validation."""
-        return cls._unflatten([fields[name] for name in cls._statics], [fields[name] for name in cls._leaves])
+        node = object.__new__(cls)
+        node.__dict__.update({name: fields[name] for name in cls._statics + cls._leaves})
+        return node
 
     def _replace(self, **changes: Any) -> Self:
         """Copy with some fields changed, without validation."""

@@ -116,13 +116,14 @@ def split_concrete(times: Any, events: Any, counts: Any, upper: Any, entry: Any)
 
 
 def _merge(values: np.ndarray, counts: np.ndarray, chosen: np.ndarray) -> Any:
-    values = values[chosen]
-    if not values.size:
+    if not (size := np.count_nonzero(chosen)):
         return None
+    if size < values.size:
+        values, counts = values[chosen], counts[chosen]
     order = values.argsort()
-    values, counts = values[order], counts[chosen][order]
+    values, counts = values[order], counts[order]
     fresh = values[1:] != values[:-1]
-    if fresh.all():
+    if np.count_nonzero(fresh) == fresh.size:
         return values, counts
     first = np.flatnonzero(np.concatenate([[True], fresh]))
     return values[first], np.add.reduceat(counts, first)

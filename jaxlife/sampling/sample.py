@@ -166,8 +166,8 @@ class Sample(Node):
         n_exact: int | None = None,
     ) -> None:
         # A traced sample may be too large to hold, and is then refused by its shape alone.
-        one = np.ones((), times.dtype)
-        ones = np.ones_like(times) if is_concrete(times) else np.broadcast_to(one, times.shape)
+        shape, dtype = times.shape, times.dtype
+        ones = np.ones(shape, dtype) if is_concrete(times) else np.broadcast_to(dtype.type(1), shape)
         if counts is not None:
             _check_counts("counts", counts)
             if is_concrete(counts) and not counts.any():
