@@ -15,7 +15,7 @@ def may_jump(function: Callable[..., Any], *arguments: Any) -> bool:
 
     This package's own programs, and functions with their own rule of differentiation, are taken on trust.
     """
-    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    program = jax.make_jaxpr(lambda *values: function(*values))(*arguments).jaxpr
     return _steps(program, [True] * len(program.invars))
 
 

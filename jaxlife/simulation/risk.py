@@ -6,6 +6,7 @@ derivative just as it is left out of the value.
 """
 
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -142,17 +143,19 @@ def _refuse_unknown_scheme(plan: _Plan, setup: Setup) -> None:
 def _refuse_jumps(setup: Setup, sample: Sample) -> None:
     family, number = type(setup.truth), setup.true_values()[0]
     fixed = {name: setup.truth.params[name] for name in setup.fixed}
-    uses: list[tuple[Any, str, tuple[Any, ...]]] = [
-        *((estimator, "fit", (sample, fixed)) for estimator in setup.estimators),
-        *((loss, "__call__", (number, number)) for loss in setup.losses),
-        *((target, "__call__", (setup.truth,)) for target in setup.targets),
+    times = {name: getattr(sample, name) for name in ("times", "upper", "entry")}
+
+    def fit(estimator: Any, times: dict[str, Real], fixed: dict[str, Real]) -> Any:
+        return estimator.fit(family, sample._replace(**times), fixed)  # jumps in the counts are in the weight
+
+    uses: list[tuple[Any, str, Any, tuple[Any, ...]]] = [
+        *((estimator, "fit", fit, (times, fixed)) for estimator in setup.estimators),
+        *((loss, "__call__", operator.call, (number, number)) for loss in setup.losses),
+        *((target, "__call__", operator.call, (setup.truth,)) for target in setup.targets),
     ]
-    for part, method, arguments in uses:
-        code = getattr(type(part), method)
-        if part.smooth or (code.__module__.startswith("jaxlife.") and not isinstance(part, Function)):
-            continue
-        first = (family,) if method == "fit" else ()
-        if may_jump(lambda own, *rest, code=code, first=first: code(own, *first, *rest), part, *arguments):
+    for part, method, use, arguments in uses:
+        is_users = isinstance(part, Function) or not getattr(type(part), method).__module__.startswith("jaxlife.")
+        if is_users and not part.smooth and may_jump(use, part, *arguments):
             raise ValueError(
                 f"the risk cannot be differentiated, because {part!r} compares or rounds numbers, and a jump there "
                 "would be missed. Replace the step by a smooth function, such as a sigmoid. If it is continuous, say "
