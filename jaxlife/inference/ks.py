@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.numerics.checks import check_instance, check_scalar
-from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.rows import Points, Rows, running_total
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import cast, float_dtype, is_concrete
 from jaxlife.sampling.sample import as_sample
@@ -27,7 +27,7 @@ def ks_distance(dist: Distribution, failures: Rows) -> Array:
     """The largest gap between the CDF and the empirical CDF of sorted failures."""
     cdf = jnp.exp(dist._survival(Points.of(failures.at)).other.log_p)
     total = jnp.sum(failures.counts)
-    after = jnp.cumsum(failures.counts) / total
+    after = running_total(failures.counts) / total
     return jnp.max(jnp.maximum(after - cdf, cdf - (after - failures.counts / total)))
 
 

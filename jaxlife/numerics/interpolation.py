@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.numerics.logspace import polynomial
-from jaxlife.numerics.random import running_total
+from jaxlife.numerics.rows import running_total
 from jaxlife.numerics.tree import Real
 
 _STENCIL = np.arange(-3, 5, dtype=np.int32)  # the eight nodes round the cell from 0 to 1

@@ -70,11 +70,3 @@ def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     distance = (nearer + ((low >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-32
     signed = stored(jnp.where(upper_half, -distance, distance), high | 1)
     return -log_near_one(jnp.where(signed < 0, 1 + signed, signed), signed - (signed > 0)).reshape(shape)
-
-
-def running_total(x: Array) -> Array:
-    """`jnp.cumsum` of a vector. XLA's own is five times slower on a CPU for the short ones of a life test."""
-    size = x.shape[0]
-    if size > 64:
-        return jnp.cumsum(x)
-    return jnp.matmul(x, np.triu(np.ones((size, size), x.dtype)), precision=lax.Precision.HIGHEST)

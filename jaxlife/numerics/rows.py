@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxlife.numerics.logspace import log
@@ -40,6 +41,14 @@ class Rows(NamedTuple):
 
     def _weigh(self, values: Array) -> Array:
         return jnp.sum(self.counts * jnp.where((self.counts != 0) | jnp.isfinite(values), values, 0))
+
+
+def running_total(x: Array) -> Array:
+    """`jnp.cumsum` of a vector, which is five times slower on a CPU for a short one, and counts in 64 bits on a GPU."""
+    size = x.shape[0]
+    if size <= 64 and jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.matmul(x, np.triu(np.ones((size, size), x.dtype)), precision=lax.Precision.HIGHEST)
+    return lax.platform_dependent(x, cpu=jnp.cumsum, default=lambda x: lax.associative_scan(jnp.add, x))
 
 
 def join(*groups: Rows | None) -> Rows:

@@ -17,7 +17,8 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.checks import as_numbers, check_instance, check_range, check_scalar, whole_number
 from jaxlife.numerics.compiling import quick_jit
 from jaxlife.numerics.logspace import log, log1p
-from jaxlife.numerics.random import as_key, exponentials, running_total
+from jaxlife.numerics.random import as_key, exponentials
+from jaxlife.numerics.rows import running_total
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete
 from jaxlife.sampling.sample import Sample, as_sample
 

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jaxlife.distributions.base import Distribution
 from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.logspace import log
-from jaxlife.numerics.random import exponentials, running_total
-from jaxlife.numerics.rows import Points
+from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.rows import Points, running_total
 from jaxlife.numerics.tree import Real
 from jaxlife.sampling.sample import Sample
 from jaxlife.sampling.schemes import BuiltIn, at_risk, check_removals, check_sizes, countdown, times_at

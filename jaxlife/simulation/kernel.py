@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.numerics.rows import running_total
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import float_dtype
 from jaxlife.simulation.replication import Setup, draw, judge, replication_key, score
@@ -70,7 +71,7 @@ def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
     live = index < counts[0]
     cut_short = live & (steps >= counts[1])
     pending = cut_short | (live & jnp.any(codes == Status.INACCURATE.value, axis=0))
-    places = jnp.cumsum(pending, dtype=np.int32)
+    places = running_total(pending.astype(np.int32))
     queue = jnp.zeros_like(index).at[jnp.where(pending, places - 1, index.shape[0])].set(index, mode="drop")
     bins = jnp.where(live, jnp.minimum(steps, STEP_BINS - 1).astype(np.int32), STEP_BINS)
     histogram = jnp.zeros(STEP_BINS, np.int32).at[bins].add(1, mode="drop")

@@ -21,7 +21,7 @@ from tests.support import PlainWeibull, exponential_study
 
 PLAN = [2, 0, 1]
 SCHEMES = [
-    schemes.Complete(6),
+    schemes.Complete(100),
     schemes.TypeI(6, 1.0),
     schemes.TypeII(6, 4),
     schemes.Progressive(PLAN),
