@@ -1,12 +1,12 @@
 """One tail of a distribution at some points, with everything that follows from it in log space."""
 
-import functools
 import math
 from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.logspace import epsilon, log, log1mexp, log1mexp_of_log
 from jaxlife.numerics.tree import Real
 
@@ -50,27 +50,27 @@ class Tail:
         value = self._known.get(name, derive)
         return value() if callable(value) else value
 
-    @functools.cached_property
+    @lazy
     def log_p(self) -> Real:
         return self._get("log_p", lambda: -jnp.exp(self.log_cum))
 
-    @functools.cached_property
+    @lazy
     def log_cum(self) -> Real:
         return self._get("log_cum", lambda: log(-self.log_p))
 
-    @functools.cached_property
+    @lazy
     def log_rate(self) -> Real:
         return self._get("log_rate", lambda: self.log_slope + self.log_cum)
 
-    @functools.cached_property
+    @lazy
     def log_slope(self) -> Real:
         return self._get("log_slope", lambda: self.log_rate - self.log_cum)
 
-    @functools.cached_property
+    @lazy
     def log_pdf(self) -> Real:
         return self._get("log_pdf", lambda: self.log_rate + self.log_p)
 
-    @functools.cached_property
+    @lazy
     def other(self) -> "Tail":
         return self._get("other", self._complement)
 

@@ -5,7 +5,6 @@ underflows in the left tail. Read as `-exp(shape * (log x - log scale))` it need
 everywhere. This module traces the formula once and replays it under those identities.
 """
 
-import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -14,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.logspace import log, log1mexp, log1mexp_of_log, softplus
 from jaxlife.numerics.tree import Real
 
@@ -37,11 +37,11 @@ class Quantity:
         quantity: Quantity = cls(lambda: jnp.exp(quantity.log), 1, size)
         return quantity
 
-    @functools.cached_property
+    @lazy
     def value(self) -> Real:
         return self._value()
 
-    @functools.cached_property
+    @lazy
     def log(self) -> Real:
         return self._size() if self._size else log(-self.value if self.sign < 0 else self.value)
 

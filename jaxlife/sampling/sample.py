@@ -1,6 +1,5 @@
 """The outcome of one life test."""
 
-import functools
 import sys
 from typing import TYPE_CHECKING, Any, Self
 
@@ -9,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.numerics.checks import as_numbers, require, whole_number
+from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, static
 from jaxlife.sampling.groups import Groups, split_concrete, split_traced
 
@@ -214,7 +214,7 @@ class Sample(Node):
             return self._padded
         return split_traced(*columns, self._n_exact)._replace(ordered=self._ordered)
 
-    @functools.cached_property
+    @lazy
     def _padded(self) -> Groups:
         columns, dtype = (self.times, self.events, self.counts, self.upper, self.entry), float_dtype(self.times)
         return split_concrete(*(column if column is None else cast(column, dtype) for column in columns))
