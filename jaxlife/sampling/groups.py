@@ -30,11 +30,6 @@ class Groups(Node):
         return sum(jnp.sum(rows.counts) for rows in (self.failures, self.intervals) if rows is not None)
 
     @property
-    def n_rows(self) -> int:
-        groups = (self.failures, self.censored, self.intervals, self.intervals, self.entries)
-        return sum(rows.counts.shape[0] for rows in groups if rows is not None)
-
-    @property
     def earliest(self) -> Array:
         """The first time by which a unit had surely failed."""
         rows = join(self.failures, self.intervals and Rows(self.intervals.at[1], self.intervals.counts))
