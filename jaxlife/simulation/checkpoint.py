@@ -1,7 +1,6 @@
 """Saving and resuming a run. docs/large-runs.md describes the format."""
 
 import contextlib
-import dataclasses
 import io
 import json
 import os
@@ -11,15 +10,14 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife.numerics.comparable import Comparable
-from jaxlife.numerics.status import warn
-from jaxlife.numerics.tree import Node
+from jaxlife.numerics.status import Status, warn
 from jaxlife.simulation.replication import host_key
+from jaxlife.simulation.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
 
-FORMAT, VERSION = "jaxlife checkpoint", 1
-_ARRAYS = Summary._fields[1:]
+FORMAT, VERSION = "jaxlife checkpoint", 2
+_ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")
 
 
 class Saved(NamedTuple):
@@ -28,21 +26,6 @@ class Saved(NamedTuple):
     summary: Summary | None = None  # of the replications from 0 up to its count
     probe: np.ndarray | None = None  # the means over the first few, which show if the code of a study has changed
     devices: tuple[str, ...] = ()
-
-
-def describe(thing: Any) -> Any:
-    """A study as plain JSON values: the name of each class, and each field."""
-    if isinstance(thing, Node):
-        fields = [field.name for field in dataclasses.fields(thing)]  # type: ignore[arg-type]
-        return {"class": type(thing).__name__, **{name: describe(getattr(thing, name)) for name in fields}}
-    if isinstance(thing, dict):
-        items = thing.items() if type(thing) is not dict else sorted(thing.items())
-        return [[str(key), describe(value)] for key, value in items]
-    if isinstance(thing, list | tuple):
-        return [describe(item) for item in thing]
-    if isinstance(thing, Comparable) or callable(thing):
-        return "function"
-    return thing if thing is None or isinstance(thing, str) else np.asarray(thing, float).tolist()
 
 
 def _stream(seed: int) -> list[int]:
@@ -63,7 +46,7 @@ class Checkpoint:
             "seed": seed,
             "dtype": dtype.name,
             "stream": _stream(seed),
-            "studies": [describe(study) for study in studies],
+            "studies": [describe_study(study) for study in studies],
         }
         self._warned = False
 
@@ -99,15 +82,16 @@ class Checkpoint:
         ours: Any = self._header
         if header["format"] != FORMAT:
             return "is not a checkpoint of jaxlife"
-        if header["version"] != VERSION:
-            return f"has format version {header['version']}, and this jaxlife reads version {VERSION}; upgrade it"
+        if header["version"] not in range(1, VERSION + 1):
+            return f"has format version {header['version']}, and this jaxlife reads up to {VERSION}; upgrade it"
         for name in ("seed", "dtype"):
             if header[name] != ours[name]:
                 return f"was made with {name} {header[name]}, and this run has {name} {ours[name]}"
         if len(header["studies"]) != len(ours["studies"]):
             return f"holds {len(header['studies'])} studies, and this run has {len(ours['studies'])}"
-        for theirs, mine in zip(header["studies"], ours["studies"], strict=True):
-            if changed := [name for name in mine if json.dumps(theirs.get(name)) != json.dumps(mine[name])]:
+        studies = map(from_version_1, header["studies"]) if header["version"] == 1 else header["studies"]
+        for theirs, mine in zip(studies, ours["studies"], strict=True):
+            if changed := [name for name in mine if not agree(theirs.get(name), mine[name])]:
                 return f"is of another study: it differs in {' and '.join(changed)}"
         if header["stream"] != ours["stream"]:
             return "was made with another random stream, by another version of jaxlife"
@@ -147,5 +131,8 @@ class Checkpoint:
 def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, Any]) -> Saved:
     if not progress["replications"]:
         return Saved()
-    summary = Summary(int(progress["replications"]), *(arrays[f"{index}/{name}"] for name in _ARRAYS))
+    stored = {name: arrays[f"{index}/{name}"] for name in _ARRAYS}
+    newer_statuses = len(Status) - stored["reasons"].shape[-1]
+    stored["reasons"] = np.pad(stored["reasons"], [(0, 0), (0, 0), (0, newer_statuses)])
+    summary = Summary(int(progress["replications"]), **stored)
     return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))

@@ -102,8 +102,37 @@ def test_another_run_is_refused(saved):
     assert_refused(saved, "already holds 3,000", lambda: jl.simulate(study(), 10, checkpoint=saved))
     rewrite(saved, {"stream": [1, 2]})
     assert_refused(saved, "another random stream")
-    rewrite(saved, {"version": 2})
-    assert_refused(saved, "format version 2")
+    rewrite(saved, {"version": 3})
+    assert_refused(saved, "format version 3")
+
+
+def test_the_header_holds_the_documented_schema(tmp_path):
+    chosen = study(targets={"rate": "rate", "mean": lambda d: d.mean()}, losses={"linex": jl.losses.Linex(2.0)})
+    jl.simulate(chosen, 10, checkpoint=tmp_path / "run")
+    assert header(tmp_path / "run")["version"] == 2
+    assert header(tmp_path / "run")["studies"] == [
+        {
+            "truth": {"kind": "Exponential", "arguments": {"rate": 2.0}, "defaults": []},
+            "scheme": {"kind": "Complete", "arguments": {"n": 8.0}, "defaults": []},
+            "estimators": [["mle", {"kind": "MLE", "arguments": {}, "defaults": []}]],
+            "targets": [["rate", {"kind": "parameter", "arguments": {"name": "rate"}}], ["mean", "function"]],
+            "losses": [["linex", {"kind": "Linex", "arguments": {"a": 2.0, "b": 1.0}, "defaults": ["b"]}]],
+            "fixed": [],
+            "metrics": [],
+        }
+    ]
+
+
+def test_an_argument_added_since_may_be_missing_only_at_its_default(tmp_path):
+    def run(b, replications):
+        return jl.simulate(study(losses={"linex": jl.losses.Linex(2.0, b)}), replications, checkpoint=tmp_path / "run")
+
+    run(1.0, 10)
+    studies = header(tmp_path / "run")["studies"]
+    del studies[0]["losses"][0][1]["arguments"]["b"]
+    rewrite(tmp_path / "run", {"studies": studies})
+    assert_refused(tmp_path / "run", "differs in losses", lambda: run(3.0, 20))
+    assert run(1.0, 20).replications == 20
 
 
 def test_changed_code_is_refused(tmp_path):
