@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +13,29 @@ import pytest
 import jaxlife as jl
 
 matplotlib.use("Agg")
-if jax.__version_info__ < (0, 11):
-    # The suite's time is all compilation, and the older code generator halves it.
-    os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_cpu_use_fusion_emitters=false"
+# The suite's time is nearly all compilation. The cache is shared by its workers, its subprocesses and later runs.
+_CACHE = {
+    "jax_compilation_cache_dir": str(Path(__file__).with_name(".jax_cache")),
+    "jax_persistent_cache_min_compile_time_secs": 0,
+}
+for _name, _value in _CACHE.items():
+    if _name.upper() not in os.environ:
+        os.environ[_name.upper()] = str(_value)
+        jax.config.update(_name, _value)
 _COMPILED = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, duration, **_: _COMPILED.append(event) if event.endswith("backend_compile_duration") else None
 )
+
+
+# What `make quick` leaves out: these spend their time on subprocesses, long derivatives and whole pages or papers.
+_SLOW = ("design", "experiments", "test_cluster", "test_derivatives", "test_docs", "test_portability", "test_risk")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if {item.path.parent.name, item.path.stem} & set(_SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True)
@@ -28,7 +45,7 @@ def _doctest_names(doctest_namespace):
 
 @pytest.fixture
 def compilations():
-    """A context manager whose list gains an entry for each program that XLA compiles inside it."""
+    """A context manager whose list gains an entry for each program that is compiled inside it, cached or not."""
 
     @contextlib.contextmanager
     def count():

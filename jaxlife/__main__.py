@@ -2,7 +2,7 @@
 
 import sys
 
-from jaxlife_cli import main
+from jaxlife.cli import main
 
 if __name__ == "__main__":
     sys.exit(main())

@@ -1,16 +1,15 @@
 """Loss functions. Each is called as `loss(estimate, truth)` and knows its own Bayes estimate."""
 
-from jaxlife.decision.losses import (
-    Absolute,
-    Entropy,
-    GeneralEntropy,
-    Linex,
-    Loss,
-    Precautionary,
-    RelativeSquared,
-    Squared,
-    SquaredLog,
-)
+from types import SimpleNamespace
+from typing import Any, ClassVar, Protocol
+
+import jax.numpy as jnp
+
+from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
+from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.interface import Interface, defaults, written_methods
+from jaxlife.numerics.tracing import continuous, watch
+from jaxlife.numerics.xla import log
 
 __all__ = [
     "Absolute",
@@ -23,3 +22,196 @@ __all__ = [
     "Squared",
     "SquaredLog",
 ]
+
+
+class TargetPosterior(Protocol):
+    """The posterior of one target, as a loss's Bayes rule sees it. Each method checks that its answer exists."""
+
+    @property
+    def values(self) -> Values:
+        """The target at each node."""
+
+    @property
+    def log_values(self) -> Values:
+        """Its logarithm, which stays finite where the target underflows."""
+
+    def mean(self, values: Values) -> Values:
+        """The posterior mean of a function that has these values at the nodes."""
+
+    def log_mean_exp(self, values: Values) -> Values:
+        """log E[exp(values)], without overflow."""
+
+    def cumulant(self, t: ValuesLike) -> Values:
+        """log E[exp(t · target)], accurate also for a small t."""
+
+    def quantile(self, q: ValuesLike) -> Values:
+        """A posterior quantile of the target."""
+
+    def minimise(self, loss: "Loss") -> Values:
+        """The estimate with the least posterior expected loss."""
+
+
+def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+    return defaults(Loss, "bayes_rule") if "__call__" in written else {}
+
+
+class Loss(Interface, required=["__call__"], derive=_derive):
+    """The cost `loss(estimate, truth)` of an error. Subclass it, annotate its numbers and write `__call__`.
+
+    The Bayes estimate is then found by minimising the posterior expected loss. The loss may have a kink where
+    the estimate equals the truth, and must be smooth elsewhere.
+
+    >>> class Pinball(jl.losses.Loss):
+    ...     q: float
+    ...
+    ...     def __call__(self, estimate, truth):
+    ...         return jnp.where(estimate < truth, self.q, self.q - 1) * (truth - estimate)
+    >>> post = jl.posterior(jl.Exponential, [0.5, 1.0, 2.0], {"rate": jl.priors.Reciprocal()})
+    >>> round(float(post.estimate("rate", Pinball(0.9)) / post.quantile("rate", 0.9)), 6)
+    1.0
+    """
+
+    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, estimate, truth).")
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        """The estimate with the least posterior expected loss. Write it, beside `__call__`, if it has a formula."""
+        return posterior.minimise(self)
+
+
+def refresh_loss(loss: Loss, dtype: Any) -> None:
+    """Make sure that no compiled program holds an earlier meaning of the loss's code."""
+    loss, number = cast((loss, 1.0), dtype)
+    watch(written_methods(type(loss), ["__call__"]), loss, number, number)
+    watch(written_methods(type(loss), ["bayes_rule"]), loss, number, call=_with_stand_in)
+
+
+def _with_stand_in(rule: Any, loss: Loss, number: Scalar) -> Scalar:
+    """Apply a Bayes rule to a posterior whose every summary is a different, cheap function of its argument."""
+    summaries = {"mean": jnp.sin, "log_mean_exp": jnp.cos, "cumulant": jnp.tan, "quantile": jnp.tanh}
+    return rule(loss, SimpleNamespace(values=number, log_values=-number, minimise=lambda _: number, **summaries))
+
+
+@continuous()
+def _exp_remainder(x: ValuesLike) -> Values:
+    """exp(x) - x - 1, without the cancellation near zero."""
+    x = jnp.asarray(x, jnp.result_type(x, float))
+    small = jnp.abs(x) < 0.1
+    y = jnp.where(small, x, 0)
+    series = [1 / 2, 1 / 6, 1 / 24, 1 / 120, 1 / 720, 1 / 5040, 1 / 40320, 1 / 362880][: 5 if is_single(x) else 8]
+    return jnp.where(small, y * y * polynomial(series, y), jnp.where(x == jnp.inf, x, jnp.exp(x) - 1 - x))
+
+
+def _log_ratio(estimate: ValuesLike, truth: ValuesLike) -> Values:
+    return log(jnp.asarray(estimate) / jnp.asarray(truth))
+
+
+def _check_nonzero(name: str, value: ValuesLike, instead: str) -> None:
+    check_scalar(name, value)
+    if is_concrete(value) and value == 0:
+        raise ValueError(f"{name} must not be 0, where the loss vanishes; its limit there is {instead}.")
+
+
+class Squared(Loss):
+    """(estimate - truth)². The Bayes estimate is the posterior mean."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return posterior.mean(posterior.values)
+
+
+class Absolute(Loss):
+    """|estimate - truth|. The Bayes estimate is the posterior median."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return jnp.abs(jnp.asarray(estimate) - jnp.asarray(truth))
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return posterior.quantile(0.5)
+
+
+class SquaredLog(Loss):
+    """(log estimate - log truth)². The Bayes estimate is exp(E[log θ])."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return _log_ratio(estimate, truth) ** 2
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return jnp.exp(posterior.mean(posterior.log_values))
+
+
+class Entropy(Loss):
+    """r - log r - 1, with r = estimate / truth. The Bayes estimate is 1 / E[1 / θ]."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return _exp_remainder(_log_ratio(estimate, truth))
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return jnp.exp(-posterior.log_mean_exp(-posterior.log_values))
+
+
+class GeneralEntropy(Loss):
+    """r ** c - c log r - 1, with r = estimate / truth (Calabria and Pulcini, 1996).
+
+    A positive `c` makes overestimation the costlier. The Bayes estimate is E[θ ** -c] ** (-1 / c).
+
+    >>> round(float(jl.losses.GeneralEntropy(2.0)(2.0, 1.0)), 4)
+    1.6137
+    """
+
+    c: ScalarLike
+
+    def __post_init__(self) -> None:
+        _check_nonzero("c", self.c, "SquaredLog()")
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return _exp_remainder(self.c * _log_ratio(estimate, truth))
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return jnp.exp(-posterior.log_mean_exp(posterior.log_values * -self.c) / self.c)
+
+
+class Linex(Loss):
+    """b (exp(a d) - a d - 1), with d = estimate - truth (Varian, 1975).
+
+    A positive `a` makes overestimation the costlier. The Bayes estimate is -log E[exp(-a θ)] / a.
+    """
+
+    a: ScalarLike
+    b: ScalarLike = 1.0
+
+    def __post_init__(self) -> None:
+        _check_nonzero("a", self.a, "Squared()")
+        check_scalar("b", self.b, 0)
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return self.b * _exp_remainder(self.a * (jnp.asarray(estimate) - jnp.asarray(truth)))
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return -posterior.cumulant(-self.a) / self.a
+
+
+class RelativeSquared(Loss):
+    """(estimate / truth - 1)². The Bayes estimate is E[1 / θ] / E[1 / θ²]."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return (jnp.asarray(estimate) / jnp.asarray(truth) - 1) ** 2
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return jnp.exp(
+            posterior.log_mean_exp(-posterior.log_values) - posterior.log_mean_exp(-2 * posterior.log_values)
+        )
+
+
+class Precautionary(Loss):
+    """(estimate - truth)² / estimate (Norstrøm, 1996). The Bayes estimate is the root of E[θ²]."""
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
+        return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2 / jnp.asarray(estimate)
+
+    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+        return jnp.exp(posterior.log_mean_exp(2 * posterior.log_values) / 2)

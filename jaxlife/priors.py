@@ -1,5 +1,196 @@
 """Priors for one parameter. A prior for several is a dict of them by name."""
 
-from jaxlife.decision.priors import Beta, Gamma, LogNormal, Normal, Prior, Reciprocal, Uniform
+import math
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
+from jaxlife.numerics.logspace import weighted_log
+from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
+from jaxlife.numerics.tracing import watch
+from jaxlife.numerics.xla import log
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
+
+_POSITIVE = (0.0, math.inf)
+
+
+def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+    if not written & {"logpdf", "log_kernel"}:
+        return {}
+    optional = defaults(Prior, "log_kernel", "log_normaliser", "unimodal")
+    return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
+
+
+def _from_kernel(cls: Any, prior: "Prior", x: ValuesLike) -> Values:
+    prior, x = cast((prior, jnp.asarray(x)), float_dtype(prior, x))
+    low, high = prior_support(prior).ends
+    density = cls.log_kernel(prior, x, log(high - x)) + cls.log_normaliser(prior)
+    return jnp.where((x >= low) & (x <= high), density, -np.inf)
+
+
+class Prior(Interface, required=["logpdf", "log_kernel"], derive=_derive):
+    """A prior density. Subclass it, annotate its numbers and write `logpdf`, which must be smooth where it is finite.
+
+    Attributes:
+        support: (low, high), if the density is zero outside an interval. It may be a property.
+        unimodal: a promise that the density has no second peak, which lets a posterior start on a coarser grid.
+    """
+
+    support: ClassVar[Any] = (-math.inf, math.inf)
+    unimodal: ClassVar[bool] = False
+
+    def logpdf(self, x: ValuesLike) -> Values:
+        """The log density; for an improper prior, up to a constant."""
+        raise ValueError(f"{type(self).__name__} has no density; give it a method logpdf(self, x).")
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        """The log density inside the support, less `log_normaliser`.
+
+        `log_headroom` is the log of the distance to a finite upper end of the support, to which x may have rounded.
+        """
+        return self.logpdf(x)
+
+    def log_normaliser(self) -> ScalarLike:
+        """The constant that `log_kernel` leaves out. Only the evidence needs it."""
+        return 0.0
+
+
+def prior_support(prior: Prior) -> Bounds:
+    return Bounds.between(*prior.support)
+
+
+def refresh_prior(prior: Prior, dtype: Any) -> None:
+    """Make sure that no compiled program holds an earlier meaning of the prior's code."""
+    prior, x = cast((prior, 1.0), dtype)
+    watch([*written_methods(type(prior), ["logpdf"]), _support_ends], prior, x)
+    watch(written_methods(type(prior), ["log_kernel"]), prior, x, x)
+
+
+def _support_ends(prior: Prior, x: Values) -> tuple[ValuesLike, ValuesLike]:
+    return prior_support(prior).ends
+
+
+class Gamma(Prior):
+    """Density ∝ x ** (shape - 1) exp(-rate x), with mean shape / rate."""
+
+    shape: ScalarLike
+    rate: ScalarLike
+    support = _POSITIVE
+    unimodal = True
+
+    def __post_init__(self) -> None:
+        check_scalar("the gamma prior's shape", self.shape, 0)
+        check_scalar("the gamma prior's rate", self.rate, 0)
+
+    @classmethod
+    def from_moments(cls, mean: ScalarLike, variance: ScalarLike) -> Self:
+        """The gamma prior with this mean and variance.
+
+        >>> jl.priors.Gamma.from_moments(mean=2.0, variance=1.0)
+        Gamma(shape=4.0, rate=2.0)
+        """
+        check_scalar("the gamma prior's mean", mean, 0)
+        check_scalar("the gamma prior's variance", variance, 0)
+        return cls(mean**2 / variance, mean / variance)
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return weighted_log(self.shape - 1, log(x)) - self.rate * x
+
+    def log_normaliser(self) -> ScalarLike:
+        return self.shape * log(self.rate) - log_gamma(self.shape)
+
+
+class Reciprocal(Prior):
+    """The improper density 1 / x, which is flat in log x. It is Jeffreys' prior for a rate or a scale."""
+
+    support = _POSITIVE
+    unimodal = True
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return -log(x)
+
+
+class Uniform(Prior):
+    """Flat between `low` and `high`."""
+
+    low: ScalarLike
+    high: ScalarLike
+    unimodal = True
+
+    def __post_init__(self) -> None:
+        check_scalar("the uniform prior's low", self.low)
+        check_scalar("the uniform prior's high", self.high)
+        if is_concrete(self) and not self.low < self.high:
+            raise ValueError(f"the uniform prior needs low < high, got low={self.low} and high={self.high}; swap them.")
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return jnp.zeros_like(x)
+
+    def log_normaliser(self) -> ScalarLike:
+        return -log(self.high - self.low)
+
+    @property
+    def support(self) -> tuple[ScalarLike, ScalarLike]:  # type: ignore[override]
+        return self.low, self.high
+
+
+class Beta(Prior):
+    """Density ∝ x ** (a - 1) (1 - x) ** (b - 1), between 0 and 1."""
+
+    a: ScalarLike
+    b: ScalarLike
+    support = (0.0, 1.0)
+    unimodal = True
+
+    def __post_init__(self) -> None:
+        check_scalar("the beta prior's a", self.a, 0)
+        check_scalar("the beta prior's b", self.b, 0)
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return weighted_log(self.a - 1, log(x)) + weighted_log(self.b - 1, log_headroom)
+
+    def log_normaliser(self) -> ScalarLike:
+        return log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
+
+
+class LogNormal(Prior):
+    """log x is normal, with mean `mu` and standard deviation `sigma`."""
+
+    mu: ScalarLike
+    sigma: ScalarLike
+    support = _POSITIVE
+    unimodal = True
+
+    def __post_init__(self) -> None:
+        check_scalar("the lognormal prior's mu", self.mu)
+        check_scalar("the lognormal prior's sigma", self.sigma, 0)
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return -(((log(x) - self.mu) / self.sigma) ** 2) / 2 - log(x)
+
+    def log_normaliser(self) -> ScalarLike:
+        return -log(self.sigma) - LOG_SQRT_2PI
+
+
+class Normal(Prior):
+    """Normal, with mean `mu` and standard deviation `sigma`. On a positive parameter it is cut off at zero."""
+
+    mu: ScalarLike
+    sigma: ScalarLike
+    unimodal = True
+
+    def __post_init__(self) -> None:
+        check_scalar("the normal prior's mu", self.mu)
+        check_scalar("the normal prior's sigma", self.sigma, 0)
+
+    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+        return -(((x - self.mu) / self.sigma) ** 2) / 2
+
+    def log_normaliser(self) -> ScalarLike:
+        return -log(self.sigma) - LOG_SQRT_2PI

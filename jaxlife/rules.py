@@ -1,5 +1,5 @@
 """Quadrature rules that can be named in place of the default."""
 
-from jaxlife.inference.rules import GaussLaguerre
+from jaxlife.inference.bayes.rules import GaussLaguerre
 
 __all__ = ["GaussLaguerre"]

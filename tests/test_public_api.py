@@ -7,6 +7,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import jaxlife as jl
 
 
@@ -62,12 +64,14 @@ def test_every_public_name_has_a_docstring():
     assert not [name for name, value in described if not value.__doc__ or re.match(r"\w+\(.*\)$", value.__doc__)]
 
 
-def test_import_is_light_and_respects_the_users_precision():
+@pytest.mark.parametrize("imports", ["jax, jaxlife", "jaxlife, jax"])
+def test_import_is_light_and_respects_the_users_precision(imports):
     script = (
-        "import sys, jax, jaxlife; print(jax.config.jax_enable_x64, "
+        f"import os, sys, {imports}; x64 = jax.config.jax_enable_x64; jaxlife.mle;"
+        "print(x64, os.environ.get('JAX_ENABLE_X64'), "
         "*(name for name in ('pandas', 'matplotlib', 'optax', 'distributed', 'scipy.stats') if name in sys.modules))"
     )
     plain = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
-    for environment, expected in ((plain, "True"), (plain | {"JAX_ENABLE_X64": "0"}, "False")):
+    for environment, expected in ((plain, "True None"), (plain | {"JAX_ENABLE_X64": "0"}, "False 0")):
         output = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
-        assert output.stdout.split() == [expected]
+        assert output.stdout.strip() == expected

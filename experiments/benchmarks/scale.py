@@ -106,7 +106,7 @@ def floor() -> None:
         values = np.linspace(1, 2, 4096)
         return min(seconds(lambda: loop(values).block_until_ready()) for _ in range(6)) / 5000 / values.size
 
-    from jaxlife.numerics.logspace import log  # the engine's own, which is faster than JAX 0.10's
+    from jaxlife.numerics.xla import log  # the engine's own, which is faster than JAX 0.10's
 
     exp_cost, log_cost = cost(lambda x: jnp.exp(-x)), cost(lambda x: log(x + 2))
     exps, logs = np.sum(list(CALLS.values()), axis=0)

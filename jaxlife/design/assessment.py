@@ -6,9 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.checks import check_choice, check_instance
-from jaxlife.numerics.tree import Labelled, float_dtype
-from jaxlife.simulation.result import Row
+from jaxlife.numerics.tree import Labelled, replace
+from jaxlife.simulation.result import Row, only_rows
 from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate
 from jaxlife.simulation.study import Study
@@ -46,11 +47,12 @@ class Choice(NamedTuple):
         chunk = 1 << (replications - 1).bit_length() if replications < 1 << 13 else None
         dtype = float_dtype(study.truth)
         result = simulate(self._narrowed(study), replications, seed, chunk=chunk, dtype=dtype, progress=False)
-        return next(row for row in result._cells[0].rows() if row.metric == self.metric)
+        return next(row for row in only_rows(result) if row.metric == self.metric)
 
     def _narrowed(self, study: Study) -> Study:
         """The study without what this risk does not need, which would only take time to compile."""
-        return study._replace(
+        return replace(
+            study,
             estimators=Labelled({self.estimator: study.estimators[self.estimator]}),
             targets=Labelled({self.target: study.targets[self.target]}),
             losses=Labelled({label: loss for label, loss in study.losses.items() if label == self.metric}),

@@ -9,17 +9,17 @@ import numpy as np
 from jax import Array
 
 from jaxlife.design import integrals, simulated
-from jaxlife.design.timeline import Timeline, has_timeline, timeline
+from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.model import free_parameters
+from jaxlife.distributions.calls import edges_of, log_tails
+from jaxlife.distributions.parameters import free_parameters
+from jaxlife.numerics.arrays import cast, float_dtype, is_single
 from jaxlife.numerics.checks import check_instance, whole_number
-from jaxlife.numerics.logspace import is_single
 from jaxlife.numerics.random import seed_words
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import Status, answer, first_fault, readable, warn
-from jaxlife.numerics.tree import cast, float_dtype
-from jaxlife.sampling.schemes import Complete, Scheme
-from jaxlife.sampling.timed import Timed
+from jaxlife.numerics.status import Status, first_fault, nan_unless_ok, readable, warn
+from jaxlife.schemes.base import Scheme, refresh_scheme
+from jaxlife.schemes.plan import CensoringPlan
 
 _ROUGH = "the quadrature could not reach its accuracy; the hazard may have a jump or a corner"
 _NOISY = (
@@ -56,13 +56,13 @@ def fisher_information(
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
     free = free_names(dist, fixed)
-    if has_timeline(scheme):
-        value, status = integrals.information(free, dist, _timeline(dist, scheme))
+    if (plan := scheme.censoring_plan()) is not None:
+        value, status = integrals.information(free, dist, _timeline(dist, plan))
     else:
         value, status = simulated.information(free, dist, scheme, key, replications)
-        if dist._has_threshold:  # an average of finite numbers would not show that there is no information
-            status = first_fault(integrals.information(free, dist, _timeline(dist, Complete(1)))[1], status)
-            value = answer(value, status)
+        if edges_of(type(dist)).moving:  # an average of finite numbers would not show that there is no information
+            status = first_fault(integrals.information(free, dist, _timeline(dist, CensoringPlan(1, 1)))[1], status)
+            value = nan_unless_ok(value, status)
     _explain("the Fisher information", status, _IRREGULAR)
     return value
 
@@ -78,9 +78,9 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
     1.25
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
-    if has_timeline(scheme):
-        time = scheme.__dict__["time"] if isinstance(scheme, Timed) else np.zeros((), float_dtype(dist))
-        value, status = integrals.duration(dist, _timeline(dist, scheme), time)
+    if (plan := scheme.censoring_plan()) is not None:
+        time = np.zeros((), float_dtype(dist)) if plan.time is None else plan.time
+        value, status = integrals.duration(dist, _timeline(dist, plan), time)
     else:
         value, status = simulated.duration(dist, scheme, key, replications)
     _explain("the expected duration", status, _HEAVY)
@@ -120,19 +120,20 @@ def _prepared(dist: Any, scheme: Any, replications: int, seed: int) -> tuple[Dis
     check_distribution(dist)
     check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
     dist, scheme = cast((dist, scheme), float_dtype(dist))
+    refresh_scheme(scheme, dist)
     return dist, scheme, seed_key(seed), whole_number("replications", replications, least=2)
 
 
-def _timeline(dist: Distribution, scheme: Scheme) -> Timeline:
-    limit = _limit(dist, scheme.__dict__["time"]) if isinstance(scheme, Timed) else np.ones((), float_dtype(dist))
-    return timeline(scheme, limit)
+def _timeline(dist: Distribution, plan: CensoringPlan) -> Timeline:
+    limit = np.ones((), float_dtype(dist)) if plan.time is None else _limit(dist, plan.time)
+    return timeline(plan, limit)
 
 
 @jax.jit
 def _limit(dist: Distribution, time: Array) -> Array:
     """The cumulative hazard at a time limit, kept where neither it nor its derivative overflows."""
     least = -35 if is_single(time) else -200
-    return jnp.exp(jnp.clip(dist._survival(Points.of(time)).log_cum, least, 10))
+    return jnp.exp(jnp.clip(log_tails(dist, Points.of(time)).log_cum, least, 10))
 
 
 def _explain(what: str, code: Array, undefined: str) -> None:

@@ -16,11 +16,13 @@ from jax import Array
 from jaxlife.design.stages import matmul
 from jaxlife.design.timeline import Timeline
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import epsilon, is_single
+from jaxlife.numerics.arrays import epsilon, is_single
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import Status, answer, flag
+from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
+from jaxlife.numerics.tree import replace
 
 Integrand = Callable[[Distribution, Array], Array]  # a row of numbers for each log cumulative hazard
 
@@ -28,12 +30,12 @@ Integrand = Callable[[Distribution, Array], Array]  # a row of numbers for each 
 def scores(free: tuple[str, ...], dist: Distribution, log_cumhazard: Array) -> Array:
     """The gradients of the log hazard, and then of the log cumulative hazard, at each node."""
     # Times are measured from the threshold, to which the earliest of them would otherwise round.
-    base, threshold = dist._unshifted()
-    times = base._quantile(Tail(log_cum=log_cumhazard))
+    base, threshold = type(dist).split_threshold(dist)
+    times = invert_tails(base, Tail(log_cum=log_cumhazard))
 
     def logs(values: Array) -> Array:
-        moved, start = dist._replace(**dict(zip(free, values, strict=True)))._unshifted()
-        tail = moved._survival(Points.of(times - (start - threshold)))
+        moved, start = type(dist).split_threshold(replace(dist, **dict(zip(free, values, strict=True))))
+        tail = log_tails(moved, Points.of(times - (start - threshold)))
         return jnp.stack([jnp.broadcast_to(part, times.shape) for part in (tail.log_rate, tail.log_cum)], axis=1)
 
     slopes = jax.jacfwd(logs)(jnp.stack([dist.params[name] for name in free]))
@@ -42,7 +44,7 @@ def scores(free: tuple[str, ...], dist: Distribution, log_cumhazard: Array) -> A
 
 def lifetimes(dist: Distribution, log_cumhazard: Array) -> Array:
     """The time at each node, as a column."""
-    return dist._quantile(Tail(log_cum=log_cumhazard))[:, None]
+    return invert_tails(dist, Tail(log_cum=log_cumhazard))[:, None]
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -74,27 +76,27 @@ def outer_total(weights: Array, slopes: Array) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def information(free: tuple[str, ...], dist: Distribution, line: Timeline) -> tuple[Array, Array]:
-    """The information matrix and a status."""
+def information(free: tuple[str, ...], dist: Distribution, line: Timeline) -> Answer:
+    """The information matrix."""
     values, known = evaluate(functools.partial(scores, free), 2, dist, line.log_cumhazard, line.failures)
     of_rate, of_cumulative = values[:, : len(free)], values[:, len(free) :]
     # The second score shows a support that moves with a parameter, even where the hazard does not depend on it.
-    status = _verdict(line.failures, known > 0, of_rate**2, of_rate**2 + of_cumulative**2)
-    return answer(outer_total(line.failures, of_rate), status), status
+    status = _accuracy(line.failures, known > 0, of_rate**2, of_rate**2 + of_cumulative**2)
+    return Answer(nan_unless_ok(outer_total(line.failures, of_rate), status), status)
 
 
 @jax.jit
-def duration(dist: Distribution, line: Timeline, time: Array) -> tuple[Array, Array]:
-    """The expected duration, which may be infinite, and a status. `time` is the time limit."""
+def duration(dist: Distribution, line: Timeline, time: Array) -> Answer:
+    """The expected duration, which may be infinite. `time` is the time limit."""
     values, known = evaluate(lifetimes, 1, dist, line.log_cumhazard, line.ending)
     terms, at_limit = line.ending * values[:, 0], line.timed_out * time
-    status = _verdict(line.ending, known > 0, jnp.abs(values), jnp.abs(values), line.timed_out, at_limit)
+    status = _accuracy(line.ending, known > 0, jnp.abs(values), jnp.abs(values), line.timed_out, at_limit)
     # The integral diverges if its integrand is at its highest, to within rounding, where the floats end.
     heights = terms / jnp.where(line.widths > 0, line.widths, 1)
     level = last_term(heights) > (1 - 1e4 * epsilon(terms)) * jnp.max(heights)
     infinite = (status != 0) & level & (line.timed_out == 0)
-    total = answer(jnp.sum(terms) + at_limit, status)
-    return jnp.where(infinite, np.inf, total), flag(infinite, Status.OK, status)
+    total = nan_unless_ok(jnp.sum(terms) + at_limit, status)
+    return Answer(jnp.where(infinite, np.inf, total), status_where(infinite, Status.OK, status))
 
 
 def last_term(terms: Array) -> Array:
@@ -107,7 +109,7 @@ def negligible_share(like: Array) -> float:
     return 1e-5 if is_single(like) else 1e-9
 
 
-def _verdict(weights: Array, known: Array, sizes: Array, edge_sizes: Array, mass: Any = 0, rest: Any = 0) -> Array:
+def _accuracy(weights: Array, known: Array, sizes: Array, edge_sizes: Array, mass: Any = 0, rest: Any = 0) -> Array:
     """Whether the sums of weights · sizes die away at both ends, and agree with those over every second node.
 
     `mass` and `rest` are the weight and the part of the sum that lie outside the nodes.
@@ -119,6 +121,6 @@ def _verdict(weights: Array, known: Array, sizes: Array, edge_sizes: Array, mass
     border = inside[1:-1] & ~(inside[:-2] & inside[2:])
     edge = jnp.sum(jnp.where(border, weights, 0)[:, None] * edge_sizes, axis=0)
     covered = jnp.sum(jnp.where(known, 0, weights)) <= negligible * (jnp.sum(weights) + mass)
-    ripple = jnp.abs(jnp.sum(terms * alternating(terms, 0), axis=0))
-    rough = flag(jnp.all(ripple <= smooth * total), Status.OK, Status.INACCURATE)
-    return flag(covered & jnp.all(edge <= negligible * total), rough, Status.UNDEFINED)
+    half_grid_error = jnp.abs(jnp.sum(terms * alternating(terms, 0), axis=0))
+    rough = status_where(jnp.all(half_grid_error <= smooth * total), Status.OK, Status.INACCURATE)
+    return status_where(covered & jnp.all(edge <= negligible * total), rough, Status.UNDEFINED)

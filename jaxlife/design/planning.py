@@ -13,8 +13,6 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxlife.decision.losses import Loss
-from jaxlife.decision.targets import Target, TargetLike, as_target
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, outer_total, scores
@@ -22,14 +20,19 @@ from jaxlife.design.search import Problem, minimise
 from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.formatting.tables import aligned
+from jaxlife.losses import Loss
+from jaxlife.numerics.arrays import Column, cast, epsilon, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
-from jaxlife.numerics.logspace import epsilon
-from jaxlife.numerics.smallmatrix import factor
+from jaxlife.numerics.linalg import factor, triangle
 from jaxlife.numerics.status import NoAnswerWarning, warn
-from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete
-from jaxlife.sampling.schemes import Progressive, at_risk
+from jaxlife.numerics.tree import Node, replace
+from jaxlife.schemes.plan import at_risk
+from jaxlife.schemes.progressive import Progressive
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
+from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile, value_of
 
 _PATIENCE = 4000
 
@@ -68,14 +71,13 @@ class Plan:
     def __repr__(self) -> str:
         m = len(self.removals)
         plans = {"plan": self} if self.type_ii is None else {"best": self, "Type II": self.type_ii}
-        rows, notes = [("", self._criterion, "duration", "removals")], []
+        rows, notes = [("", self._criterion, "duration", "removals")], list[str]()
         for name, plan in plans.items():
             value = f"{plan.value:.5g}" + (f" ± {plan.mcse:.2g}" if plan.replications else "")
             removals = ", ".join(f"{count} at failure {i + 1}" for i, count in enumerate(plan.removals) if count)
             rows.append((name, value, f"{plan.duration:.5g}", removals or "none"))
             notes += [f"{name}: {note}" for note in caveats(plan.failed, plan.replications, plan.heavy_tail)]
-        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-        table = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in rows]
+        table = aligned(rows, left=4)
         return "\n".join([f"Progressive test of {m + sum(self.removals):,} units to failure {m:,}", *table, *notes])
 
 
@@ -124,13 +126,14 @@ def best_plan(
     target = None if isinstance(criterion, str) and criterion == "D" else _target(criterion, dist)
     known, dtype = [name for name in dist.params if name not in free], float_dtype(dist)
     dist, price = cast((dist, duration_cost), dtype)
+    refresh_family(type(dist), dtype)
     type_ii = (0,) * (m - 1) + (n - m,)
     if price and not np.isfinite(_quietly(expected_duration, dist, Progressive(type_ii))):
         raise ValueError(f"no plan has a finite expected duration for {dist}; raise n, lower m or drop duration_cost.")
 
     if estimator is not None:
         study = _study(dist, type_ii, target, estimator, loss, known)
-        problem, assess = _simulated(study, price, replications, seed)
+        problem, assess = _simulated(study, m, price, replications, seed)
     elif loss is not None:
         raise ValueError("a loss is for a simulated risk; give an estimator too, such as jl.estimators.MLE().")
     else:
@@ -168,7 +171,7 @@ def _asymptotic(
     if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
         raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
     slope = np.zeros_like(sizes) if target is None else _target_slope(target, dist, free)
-    label = "generalised variance" if target is None else f"variance of {target._label()}"
+    label = "generalised variance" if target is None else f"variance of {target.short_name()}"
     grid, times = _tabulate(dist, len(type_ii))
     doublings = doublings_for(len(type_ii) + type_ii[-1])
     objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slope, price, doublings))
@@ -185,14 +188,17 @@ def _target_slope(target: Target, dist: Distribution, free: tuple[str, ...]) -> 
     """The gradient of a target in the free parameters."""
 
     def at(values: Array) -> Array:
-        return target._value(dist._replace(**dict(zip(free, values, strict=True))))
+        return value_of(target, replace(dist, **dict(zip(free, values, strict=True))))
 
-    target, point = cast(target, float_dtype(dist)), np.stack([dist.params[name] for name in free])
+    target, point = (
+        ready_to_compile(target, type(dist), float_dtype(dist)),
+        np.stack([dist.params[name] for name in free]),
+    )
     value, slope = jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
     if value.ndim or not np.isfinite(value + slope).all():
-        raise ValueError(f"the target {target._label()} must be one finite number, but is {value}; choose another.")
+        raise ValueError(f"the target {target.short_name()} must be one finite number, but is {value}; choose another.")
     if not slope.any():
-        raise ValueError(f"the target {target._label()} does not depend on the free parameters; choose another.")
+        raise ValueError(f"the target {target.short_name()} does not depend on the free parameters; choose another.")
     return slope
 
 
@@ -211,8 +217,7 @@ def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
 @jax.jit
 def _variance(information: Array, slope: Array) -> Array:
     """The variance of a target with this gradient, or the generalised variance if the gradient is zero."""
-    size = information.shape[0]
-    factors = factor(tuple(tuple(information[i, j] for j in range(i + 1)) for i in range(size)))
+    factors = factor(triangle(information))
     generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
     return jnp.where(jnp.any(slope != 0), jnp.sum(slope * jnp.stack(factors.solve(list(slope)))), generalised)
 
@@ -223,7 +228,7 @@ class _Objective(Node):
     grid: Nodes
     times: Array
     scores: Array
-    slope: Real
+    slope: Column
     price: Array
     doublings: int
 
@@ -249,20 +254,20 @@ def _study(
     if target is None:
         raise ValueError(f"a simulated risk needs a target; give one, as in criterion={free_names(dist, known)[0]!r}.")
     losses = {} if loss is None else {"risk": loss}
-    return Study(dist, Progressive(removals), {"estimator": estimator}, {target._label(): target}, losses, known)
+    return Study(dist, Progressive(removals), {"estimator": estimator}, {target.short_name(): target}, losses, known)
 
 
 def _simulated(
-    study: Study, price: Any, replications: int, seed: int
+    study: Study, failures: int, price: Any, replications: int, seed: int
 ) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
     """The search problem for a simulated risk, and the figures of one plan."""
     replications = whole_number("replications", replications, least=32)
     choice, dist = Choice.of(study, None, None, None), study.truth
-    grid, times = _tabulate(dist, study.scheme.__dict__["removals"].size)
+    grid, times = _tabulate(dist, failures)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
 
     def planned(removals: Any) -> Study:
-        return study._replace(scheme=Progressive(removals))
+        return replace(study, scheme=Progressive(removals))
 
     def objective(count: int, removals: Array, stream: Any) -> Array:
         risk = choice.estimate(planned(removals), jax.random.fold_in(key, stream), count)

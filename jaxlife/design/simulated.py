@@ -1,4 +1,4 @@
-"""The information and the duration of a user's scheme, of which nothing is known but how to draw from it."""
+"""The information and the duration of a scheme of which nothing is known but how to draw from it."""
 
 import functools
 from collections.abc import Callable
@@ -9,47 +9,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.data.sample import Sample, as_sample, groups_of
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.likelihood import likelihood
-from jaxlife.numerics.status import Status, answer, flag
-from jaxlife.numerics.tree import cast, float_dtype
-from jaxlife.sampling.sample import Sample, as_sample
-from jaxlife.sampling.schemes import Scheme
+from jaxlife.models.likelihood import log_likelihood
+from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
+from jaxlife.numerics.tree import replace
+from jaxlife.schemes.base import Scheme
 
 NOISE = 0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
 _BLOCK = 125
 
 
 @functools.partial(jax.jit, static_argnums=(0, 4))
-def information(
-    free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: Array, replications: int
-) -> tuple[Array, Array]:
-    """The average observed information at the true parameters, and a status."""
+def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
+    """The average observed information at the true parameters."""
 
     def observed(sample: Sample) -> Array:
-        log_likelihood = likelihood(dist, sample._groups(), free)
+        likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups_of(sample))
 
         def at(values: Array) -> Array:
-            return log_likelihood(dist._replace(**dict(zip(free, values, strict=True))))
+            return likelihood(replace(dist, **dict(zip(free, values, strict=True))))
 
         return -jax.jacfwd(jax.jacfwd(at))(jnp.stack([dist.params[name] for name in free]))
 
     mean, error = _average(observed, dist, scheme, key, replications)
-    status = flag(jnp.all(jnp.diag(error) <= NOISE * jnp.diag(mean)), Status.OK, Status.NOT_CONVERGED)
-    return answer((mean + mean.T) / 2, status), status
+    status = status_where(jnp.all(jnp.diag(error) <= NOISE * jnp.diag(mean)), Status.OK, Status.NOT_CONVERGED)
+    return Answer(nan_unless_ok((mean + mean.T) / 2, status), status)
 
 
 @functools.partial(jax.jit, static_argnums=3)
-def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) -> tuple[Array, Array]:
-    """The average of the latest time at which a sample records anything, and a status."""
+def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
+    """The average of the latest time at which a sample records anything."""
 
     def latest(sample: Sample) -> Array:
         ends = sample.times if sample.upper is None else jnp.where(sample.upper < np.inf, sample.upper, sample.times)
         return ends[jnp.argmax(jnp.where(sample.counts > 0, ends, -np.inf))]
 
     mean, error = _average(latest, dist, scheme, key, replications)
-    status = flag(error <= NOISE * mean, Status.OK, Status.NOT_CONVERGED)
-    return answer(mean, status), status
+    status = status_where(error <= NOISE * mean, Status.OK, Status.NOT_CONVERGED)
+    return Answer(nan_unless_ok(mean, status), status)
 
 
 def _average(

@@ -15,9 +15,10 @@ from jax import Array, lax
 from jax.scipy.special import betainc
 from scipy.special import betaln
 
-from jaxlife.numerics.logspace import log, log1mexp_of_log
+from jaxlife.numerics.arrays import ScalarLike
+from jaxlife.numerics.logspace import log1mexp_of_log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 _TERMS = 20  # of the series for one unit of time; the next is below 1e-18
 DOUBLINGS = 32  # of that unit: enough for the last of a million units to fail
@@ -50,11 +51,11 @@ def occupancy(risk: Array, cumhazards: Array, doublings: int = DOUBLINGS) -> Arr
     start = jnp.concatenate([jnp.broadcast_to(identity[:1], (count, size)), identity])
     span = jnp.concatenate([elapsed - whole, jnp.ones(size, dtype)])[:, None]
 
-    def add_term(rows: Array, order: Real) -> tuple[Array, None]:
+    def add_term(rows: Array, order: ScalarLike) -> tuple[Array, None]:
         arriving = jnp.pad((rows * leaving)[:, :-1], ((0, 0), (1, 0)))
         return start + span / order * (rows * (1 - leaving) + arriving), None
 
-    def double(state: tuple[Array, Array], length: Real) -> tuple[tuple[Array, Array], None]:
+    def double(state: tuple[Array, Array], length: ScalarLike) -> tuple[tuple[Array, Array], None]:
         rows, matrix = state
         matrix = jnp.where(identity > 0, jnp.exp(-length * leaving), matrix)  # squaring would double its error
         halves = jnp.floor(whole / length) / 2
@@ -102,7 +103,7 @@ def observed_ranks(n: int, m: int, p: Array) -> tuple[Array, Array]:
     staying = lax.scan(add_unit, jnp.zeros(spare + 1, dtype).at[0].set(1), length=spare + 1)[1]
     risk = (np.arange(m, 0, -1)[:, None] + np.arange(spare + 1)).astype(dtype)
 
-    def fail(state: Array, alive: Real) -> tuple[Array, tuple[Array, Array]]:
+    def fail(state: Array, alive: ScalarLike) -> tuple[Array, tuple[Array, Array]]:
         seen, unseen = state * risk / alive, state * jnp.maximum(alive - risk, 0) / alive
         return unseen + jnp.pad(matmul(seen[:-1], staying), ((1, 0), (0, 0))), (seen.sum(), seen[-1].sum())
 

@@ -13,11 +13,11 @@ from jax import Array, lax
 from scipy.special import digamma, polygamma
 
 from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
-from jaxlife.numerics.logspace import is_single, log, softplus
+from jaxlife.numerics.arrays import ScalarLike, is_single
+from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import Real
-from jaxlife.sampling.schemes import BinomialRemovals, BuiltIn, Complete, Progressive, Scheme, TypeII, at_risk
-from jaxlife.sampling.timed import AdaptiveProgressive, HybridI, HybridII, ProgressiveHybrid, TypeI
+from jaxlife.numerics.xla import log
+from jaxlife.schemes.plan import AtLimit, CensoringPlan, at_risk
 
 
 class Timeline(NamedTuple):
@@ -27,7 +27,7 @@ class Timeline(NamedTuple):
     widths: Array
     failures: Array  # the expected number of failures
     ending: Array  # the probability that the test ends there, at a failure
-    timed_out: Real = 0.0  # the probability that it ends at its time limit
+    timed_out: ScalarLike = 0.0  # the probability that it ends at its time limit
 
 
 class Nodes(NamedTuple):
@@ -36,7 +36,7 @@ class Nodes(NamedTuple):
     at: Points
     widths: Array
 
-    def weigh(self, intensity: Array, density: Array, timed_out: Real = 0.0) -> Timeline:
+    def weigh(self, intensity: Array, density: Array, timed_out: ScalarLike = 0.0) -> Timeline:
         """The timeline of an intensity of failures and a density of the end."""
         return Timeline(self.at.log, self.widths, self.widths * intensity, self.widths * density, timed_out)
 
@@ -61,15 +61,17 @@ def nodes(centre: Array, stages: float, limit: Array | None = None) -> Nodes:
     return Nodes(Points(jnp.exp(log_h), log_h), jnp.exp(log_widths))
 
 
-def has_timeline(scheme: Scheme) -> bool:
-    """Whether a scheme draws as one of the built-in ones does."""
-    return isinstance(scheme, tuple(_RULES)) and type(scheme).draw is BuiltIn.draw
-
-
 @jax.jit
-def timeline(scheme: Any, limit: Array) -> Timeline:
-    """The timeline of a built-in scheme. `limit` is the cumulative hazard at its time limit, if it has one."""
-    return next(rule for kind, rule in _RULES.items() if isinstance(scheme, kind))(scheme, limit)
+def timeline(plan: CensoringPlan, limit: Array) -> Timeline:
+    """The timeline of a plan. `limit` is the cumulative hazard at its time limit, if it has one."""
+    if plan.removal_probability is not None:
+        return _binomial(plan, limit)
+    if plan.removals is None:
+        return {None: _type_ii, AtLimit.STOP: _hybrid_i, AtLimit.WAIT: _hybrid_ii}[plan.at_limit](
+            plan.n, plan.failures, limit
+        )
+    rule = {None: _progressive, AtLimit.STOP: _progressive_hybrid, AtLimit.HURRY: _adaptive}[plan.at_limit]
+    return rule(at_risk(plan.removals), limit)
 
 
 def progressive(risk: Array, grid: Nodes, doublings: int = DOUBLINGS) -> Timeline:
@@ -93,31 +95,28 @@ def _after(limit: Array, grid: Nodes) -> Nodes:
     return Nodes(Points.of(limit + grid.at.x), grid.widths)
 
 
-def _joined(first: Timeline, second: Timeline, timed_out: Real = 0.0) -> Timeline:
+def _joined(first: Timeline, second: Timeline, timed_out: ScalarLike = 0.0) -> Timeline:
     at, widths, failures, ending = (jnp.concatenate(pair) for pair in zip(first[:4], second[:4], strict=True))
     return Timeline(at, widths, failures, ending, timed_out)
 
 
-def _type_ii(scheme: Any, limit: Array) -> Timeline:
-    n, r = scheme.n, getattr(scheme, "r", scheme.n)
+def _type_ii(n: int, r: int, limit: Array) -> Timeline:
     return _until_failure(n, r, _order_nodes(n, r, limit.dtype))
 
 
-def _hybrid_i(scheme: Any, limit: Array) -> Timeline:
-    n, r = scheme.n, getattr(scheme, "r", scheme.n)
+def _hybrid_i(n: int, r: int, limit: Array) -> Timeline:
     before = _until_failure(n, r, _order_nodes(n, r, limit.dtype, limit))
     return before._replace(timed_out=order_survival(n, r, Points.of(limit)))
 
 
-def _hybrid_ii(scheme: Any, limit: Array) -> Timeline:
-    n, r, end = scheme.n, scheme.r, Points.of(limit)
+def _hybrid_ii(n: int, r: int, limit: Array) -> Timeline:
+    end = Points.of(limit)
     before = _until_failure(n, n, _order_nodes(n, n, limit.dtype, limit))
     after = _until_failure(n, r, _after(limit, _order_nodes(n, r, limit.dtype)))
     return _joined(before, after, order_survival(n, n, end) - order_survival(n, r, end))
 
 
-def _progressive(scheme: Any, limit: Array) -> Timeline:
-    risk = at_risk(scheme.removals)
+def _progressive(risk: Array, limit: Array) -> Timeline:
     return progressive(risk, nodes(jnp.sum(1 / risk), risk.size))
 
 
@@ -128,34 +127,20 @@ def _up_to_limit(risk: Array, limit: Array) -> tuple[Timeline, Array]:
     return grid.weigh(matmul(shares[:-1], risk), shares[:-1, -1] * risk[-1]), shares[-1]
 
 
-def _progressive_hybrid(scheme: Any, limit: Array) -> Timeline:
-    before, shares = _up_to_limit(at_risk(scheme.removals), limit)
+def _progressive_hybrid(risk: Array, limit: Array) -> Timeline:
+    before, shares = _up_to_limit(risk, limit)
     return before._replace(timed_out=jnp.sum(shares))
 
 
-def _adaptive(scheme: Any, limit: Array) -> Timeline:
-    risk = at_risk(scheme.removals)
+def _adaptive(risk: Array, limit: Array) -> Timeline:
     before, shares = _up_to_limit(risk, limit)
     grid = nodes(jnp.sum(1 / risk), risk.size)
     return _joined(before, _after(limit, grid).weigh(*hurried(risk, shares, grid.at)))
 
 
-def _binomial(scheme: Any, limit: Array) -> Timeline:
-    n, m = scheme.n, scheme.m
+def _binomial(plan: Any, limit: Array) -> Timeline:
+    n, m = plan.n, plan.failures
     grid = nodes(jnp.ones_like(limit), m)
     densities = order_density(n, np.arange(1, n + 1)[None, :], Points(grid.at.x[:, None], grid.at.log[:, None]))
-    seen, last = observed_ranks(n, m, scheme.p)
+    seen, last = observed_ranks(n, m, plan.removal_probability)
     return grid.weigh(matmul(densities, seen), matmul(densities, last))
-
-
-_RULES = {
-    Complete: _type_ii,
-    TypeII: _type_ii,
-    TypeI: _hybrid_i,
-    HybridI: _hybrid_i,
-    HybridII: _hybrid_ii,
-    Progressive: _progressive,
-    ProgressiveHybrid: _progressive_hybrid,
-    AdaptiveProgressive: _adaptive,
-    BinomialRemovals: _binomial,
-}

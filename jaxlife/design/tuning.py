@@ -13,10 +13,11 @@ from jax import Array, lax
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.descent import Risks, default_optimizer, descend
 from jaxlife.design.expectations import checked_seed, seed_key
-from jaxlife.design.knobs import Knobs, checked_truths
+from jaxlife.design.parameters import TunedParameters, checked_truths
+from jaxlife.formatting.tables import aligned
+from jaxlife.numerics.arrays import ScalarLike, ValuesLike, cast, float_dtype
 from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.status import warn
-from jaxlife.numerics.tree import Real, cast, float_dtype
 from jaxlife.simulation.study import Study
 
 _UNSETTLED = "The descent had not settled: give it more steps or replications, or bounds if a value is running away."
@@ -59,23 +60,22 @@ class Tuning:
         }
         shown = [*rows.items(), ("risk", f"{self.risk:.5g} ± {self.mcse:.2g}")]
         shown += [("cost", f"{self.cost:.5g}")] if self.cost else []
-        width = max(len(name) for name, _ in shown)
-        lines = [self._title, *(f"  {name:<{width}}  {text}" for name, text in shown)]
+        lines = [self._title, *aligned([("", *row) for row in shown], left=3)]
         lines += caveats(self.failed, self.replications, self.heavy_tail)
         return "\n".join(lines if self.converged else [*lines, _UNSETTLED])
 
 
 def tune(
     make_study: Callable[..., Study],
-    start: Mapping[str, Real],
+    start: Mapping[str, ValuesLike],
     *,
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
-    truths: Sequence[Mapping[str, Real]] | None = None,
+    truths: Sequence[Mapping[str, ScalarLike]] | None = None,
     worst_case: bool = False,
     estimator: str | None = None,
     target: str | None = None,
     metric: str | None = None,
-    cost: Callable[[Study], Real] | None = None,
+    cost: Callable[[Study], ScalarLike] | None = None,
     steps: int = 300,
     replications: int | None = None,
     final_replications: int = 100_000,
@@ -118,8 +118,8 @@ def tune(
     for name, function in (("make_study", make_study), ("cost", cost or make_study)):
         if not callable(function):
             raise ValueError(f"{name} must be a function, got {function!r}.")
-    knobs = Knobs.of(start, bounds)
-    cases = checked_truths(truths, knobs.start, worst_case)
+    tuned = TunedParameters.of(start, bounds)
+    cases = checked_truths(truths, tuned.start, worst_case)
     steps, seed = whole_number("steps", steps), checked_seed(seed)
     sharers = 1 if worst_case else len(cases)
     each = max(8, 1024 // sharers) if replications is None else whole_number("replications", replications, least=2)
@@ -128,20 +128,20 @@ def tune(
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.05), got {optimizer!r}.")
 
-    first, *_ = [make_study(**knobs.start, **case) for case in cases]  # concrete numbers are checked; traced are not
+    first, *_ = [make_study(**tuned.start, **case) for case in cases]  # concrete numbers are checked; traced are not
     choice, dtype = Choice.of(first, estimator, target, metric), float_dtype(getattr(first, "truth", None))
 
     def objective(point: Array, case: dict[str, Array], key: Array) -> Array:
-        study = make_study(**knobs.at(point), **case)
+        study = make_study(**tuned.at(point), **case)
         return choice.estimate(study, key, each) + _price(cost, study, dtype)
 
     risks = _over_truths(objective, cast(cases, dtype), each, common=worst_case)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
-    path = descend(risks, len(cases), knobs.origin(dtype), key, steps, optimizer, worst_case, knobs.check_slopes)
+    path = descend(risks, len(cases), tuned.origin(dtype), key, steps, optimizer, worst_case, tuned.check_slopes)
     ends = path.tail().points
     point = ends.mean(axis=0) if len(ends) else path.points[path.taken][-1]
-    visited = jax.device_get(jax.jit(jax.vmap(knobs.at))(np.vstack([path.points, point])))
-    values = {name: visited[name][-1] if visited[name].ndim > 1 else visited[name][-1].item() for name in knobs.start}
+    visited = jax.device_get(jax.jit(jax.vmap(tuned.at))(np.vstack([path.points, point])))
+    values = {name: visited[name][-1] if visited[name].ndim > 1 else visited[name][-1].item() for name in tuned.start}
 
     # The errors of an average add only if its samples are independent. Common ones make the worst truth stand out.
     studies = [make_study(**values, **case) for case in cases]
@@ -168,7 +168,7 @@ def tune(
     return tuning
 
 
-def _price(cost: Callable[[Study], Real] | None, study: Study, dtype: np.dtype) -> Real:
+def _price(cost: Callable[[Study], ScalarLike] | None, study: Study, dtype: np.dtype) -> ScalarLike:
     price = 0.0 if cost is None else cost(study)
     if price is None or np.ndim(price):
         raise ValueError(f"cost must return one number, got {price!r}.")

@@ -4,43 +4,48 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.loglogistic import LogLogistic
+from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.tree import build
 
 
 class BurrXII(Distribution):
     """S(x) = (1 + (x / scale) ** shape) ** -power. The mean is infinite unless shape · power > 1."""
 
-    shape: Real
-    power: Real
-    scale: Real
+    shape: Numbers
+    power: Numbers
+    scale: Numbers
+    formula_traits = WELL_KNOWN
 
     def _base(self) -> LogLogistic:
-        return LogLogistic._build(shape=self.shape, scale=self.scale)
+        return build(LogLogistic, shape=self.shape, scale=self.scale)
 
-    def _formula(self, t: Points) -> Tail:
-        return self._base()._formula(t).raised(self.power)
+    def log_tails(self, t: Points) -> Tail:
+        return self._base().log_tails(t).raised(self.power)
 
-    def _quantile(self, survival: Tail) -> Array:
-        return self._base()._quantile(survival.raised(1 / self.power))
+    def invert_tails(self, survival: Tail) -> Values:
+        return self._base().invert_tails(survival.raised(1 / self.power))
 
-    def _mean(self) -> Array:
+    @closed_form
+    def mean(self) -> Values:
         spare = self.power - 1 / self.shape
         log_ratio = log_gamma(jnp.where(spare > 0, spare, 1)) + log_gamma(1 + 1 / self.shape) - log_gamma(self.power)
         return jnp.where(spare > 0, self.scale * jnp.exp(log_ratio), np.inf)
 
     @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         # A large power approaches the Weibull and a small one the Pareto; the supremum may lie at either.
         powers = [fixed["power"]] if "power" in fixed else [1.0] if fixed else [1.0, 10.0, 0.2, 0.02]
         return [
-            {**LogLogistic._starts(pilot.before_raising(power, cdf=False), fixed)[0], "power": power}
+            {**LogLogistic.initial_values(pilot.before_raising(power, cdf=False), fixed)[0], "power": power}
             for power in powers
         ]

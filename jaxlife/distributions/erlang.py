@@ -4,23 +4,26 @@ import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-from jax import Array
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import epsilon, log, log1p
+from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, epsilon
+from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import invert_x_minus_log1p, log_erlang_cdf, x_minus_log1p
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 
 class Erlang(Distribution):
     """S(x) = (1 + z) exp(-z), with z = rate x."""
 
-    rate: Real
+    rate: Numbers
+    formula_traits = WELL_KNOWN
 
-    def _formula(self, t: Points) -> Tail:
+    def log_tails(self, t: Points) -> Tail:
         z, log_z = self.rate * t.x, log(self.rate) + t.log
         return Tail.pair(
             logsf=lambda: -x_minus_log1p(z),
@@ -29,13 +32,13 @@ class Erlang(Distribution):
             log_hazard=lambda: log(self.rate) + log_z - log1p(z),
         )
 
-    def _quantile(self, survival: Tail) -> Array:
+    def invert_tails(self, survival: Tail) -> Values:
         # Where the cumulative hazard z² / 2 underflows, z need not.
         tiny = survival.log_p > -(epsilon(survival.log_p) ** 2)
         z = invert_x_minus_log1p(jnp.where(tiny, 1, -survival.log_p))
         return jnp.where(tiny, math.sqrt(2) * jnp.exp(jnp.where(tiny, survival.other.log_p, 0) / 2), z) / self.rate
 
     @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         cumhazard = jnp.exp(pilot.level)
         return [{"rate": (cumhazard + jnp.sqrt(2 * cumhazard)) / jnp.exp(pilot.centre)}]

@@ -4,15 +4,17 @@ from collections.abc import Callable, Mapping
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array
 from jax.tree_util import Partial
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
+from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import log
+from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.numerics.rows import Points, Rows, join
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 
 class Exponential(Distribution):
@@ -22,9 +24,10 @@ class Exponential(Distribution):
     0.25
     """
 
-    rate: Real
+    rate: Numbers
+    formula_traits = WELL_KNOWN
 
-    def _formula(self, t: Points) -> Tail:
+    def log_tails(self, t: Points) -> Tail:
         return Tail(
             log_p=-self.rate * t.x,
             log_cum=lambda: log(self.rate) + t.log,
@@ -32,25 +35,26 @@ class Exponential(Distribution):
             log_slope=lambda: -t.log,
         )
 
-    def _quantile(self, survival: Tail) -> Array:
+    def invert_tails(self, survival: Tail) -> Values:
         return -survival.log_p / self.rate
 
-    def _mean(self) -> Array:
+    @closed_form
+    def mean(self) -> Values:
         return 1 / self.rate
 
     @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         count, exposure = _totals(pilot.failures, pilot.censored)
         return [{"rate": jnp.maximum(count, 0.5) / exposure}]
 
-    def _likelihood(self, failures: Rows, censored: Rows | None, free: tuple[str, ...]) -> Callable[[Self], Array]:
+    def reduced_likelihood(self, failures: Rows, censored: Rows | None) -> Callable[[Self], Scalar]:
         return Partial(_from_totals, *_totals(failures, censored))
 
 
-def _totals(failures: Rows, censored: Rows | None) -> tuple[Array, Array]:
+def _totals(failures: Rows, censored: Rows | None) -> tuple[Values, Values]:
     """The number of failures, and the total time on test."""
     return jnp.sum(failures.counts), join(failures, censored).total(lambda t: t.x)
 
 
-def _from_totals(count: Array, exposure: Array, dist: Exponential) -> Array:
+def _from_totals(count: Values, exposure: Values, dist: Exponential) -> Values:
     return count * log(dist.rate) - dist.rate * exposure

@@ -4,26 +4,30 @@ import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
-from jaxlife.distributions import generic
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
+from jaxlife.distributions.inversion import invert_by_root
 from jaxlife.distributions.lognormal import rough_normal_score
+from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import log
+from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, ValuesLike
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma, log_incomplete_gamma
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 
 class Gamma(Distribution):
     """f(x) ∝ x ** (shape - 1) exp(-rate x). Censored likelihoods have derivatives of every order in the shape."""
 
-    shape: Real
-    rate: Real
+    shape: Numbers
+    rate: Numbers
+    formula_traits = WELL_KNOWN._replace(cost=32)  # the nodes of the incomplete gamma function
 
-    def _formula(self, t: Points) -> Tail:
+    def log_tails(self, t: Points) -> Tail:
         z, log_z = self.rate * t.x, log(self.rate) + t.log
         tails = functools.cache(lambda: log_incomplete_gamma(self.shape, z, log_z))
         return Tail.pair(
@@ -33,19 +37,16 @@ class Gamma(Distribution):
             log_hazard=lambda: tails()[2] - t.log,
         )
 
-    def _quantile(self, survival: Tail) -> Array:
+    def invert_tails(self, survival: Tail) -> Values:
         guess = _rough_log_quantile(self.shape, survival) - log(self.rate)
-        return generic.quantile(self, survival, lax.stop_gradient(guess))
+        return invert_by_root(Gamma, self, survival, lax.stop_gradient(guess))
 
-    def _mean(self) -> Array:
+    @closed_form
+    def mean(self) -> Values:
         return self.shape / self.rate
 
     @classmethod
-    def _width(cls) -> int:
-        return 32
-
-    @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         # In the far left tail the two shapes agree; in the bulk the gamma's grows as the square of the Weibull's.
         failed = jnp.exp(pilot.survival.other.log_p)
         shape = fixed.get("shape", pilot.shape * (1 + failed**0.6 * jnp.maximum(pilot.shape - 1, 0)))
@@ -54,7 +55,7 @@ class Gamma(Distribution):
         return [{"shape": shape, "rate": jnp.exp(_rough_log_quantile(shape, pilot.survival) - pilot.centre)}]
 
 
-def _rough_log_quantile(shape: Real, survival: Tail) -> Array:
+def _rough_log_quantile(shape: ValuesLike, survival: Tail) -> Values:
     """The larger of the left tail's power law and the Wilson-Hilferty approximation, for a rate of 1."""
     cube_root = 1 - 1 / (9 * shape) + rough_normal_score(survival) / (3 * jnp.sqrt(shape))
     power_law = (survival.other.log_p + log_gamma(shape + 1)) / shape

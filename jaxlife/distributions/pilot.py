@@ -6,9 +6,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import epsilon, log
+from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon
 from jaxlife.numerics.rows import Points, Rows, join
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 
 class Pilot(NamedTuple):
@@ -18,10 +18,10 @@ class Pilot(NamedTuple):
     change of time unit exactly.
     """
 
-    shape: Real
-    centre: Real
-    level: Real
-    spread: Real  # the standard deviation of the log failure times
+    shape: Scalar
+    centre: Scalar
+    level: Scalar
+    spread: Scalar  # the standard deviation of the log failure times
     failures: Rows
     censored: Rows | None
 
@@ -49,32 +49,41 @@ class Pilot(NamedTuple):
         return cls(shape, centre, level, spread, failures, censored)
 
     @property
-    def log_scale(self) -> Real:
+    def first_failure(self) -> Scalar:
+        return jnp.min(jnp.where(self.failures.counts > 0, self.failures.at.x, jnp.inf))
+
+    @property
+    def log_scale(self) -> Scalar:
         return self.centre - self.level / self.shape
+
+    @property
+    def scale(self) -> Scalar:
+        return jnp.exp(self.log_scale)
 
     @property
     def survival(self) -> Tail:
         """The survival function at the centre, with its density per unit of log time."""
         return Tail(log_cum=self.level, log_slope=log(self.shape))
 
-    def shape_and_scale(self, shape: Real, level: Real, fixed: Mapping[str, Real]) -> dict[str, Real]:
+    def shape_and_scale(self, shape: Scalar, level: Scalar, fixed: Mapping[str, ScalarLike]) -> dict[str, ScalarLike]:
         """Start a family in which shape · log(x / scale) should be `level` at the centre."""
         if "scale" in fixed:  # a scale far from the data calls for a smaller shape
             distance = jnp.abs(self.centre - log(fixed["scale"]))
             shape = jnp.minimum(shape, (jnp.abs(level) + 1.5) / jnp.hypot(distance, self.spread / 2))
         return {"shape": shape, "scale": jnp.exp(self.centre - level / fixed.get("shape", shape))}
 
-    def before_raising(self, power: Real, *, cdf: bool) -> "Pilot":
+    def before_raising(self, power: ScalarLike, *, cdf: bool) -> "Pilot":
         """The line of a distribution whose CDF, or survival function, to this power is the present one."""
         root = jnp.asarray(1 / power, self.level.dtype)
         base = self.survival.other.raised(root).other if cdf else self.survival.raised(root)
         return self._replace(level=base.log_cum, shape=jnp.exp(base.log_slope))
 
-    def shifted(self, threshold: Real) -> "Pilot":
+    def shifted(self, threshold: ScalarLike) -> "Pilot":
         """The pilot of the times less a threshold."""
 
         def shift(rows: Rows) -> Rows:
             inside = rows.at.x > threshold
-            return Rows(Points.of(jnp.where(inside, rows.at.x - threshold, 1)), jnp.where(inside, rows.counts, 0))
+            times = Points.of(jnp.where(inside, rows.at.x - threshold, 1), rows.at.columns)
+            return Rows(times, jnp.where(inside, rows.counts, 0))
 
         return Pilot.of(shift(self.failures), self.censored and shift(self.censored))

@@ -5,66 +5,54 @@ import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
 
-from jaxlife.distributions.base import Distribution, check_family, parameter
-from jaxlife.distributions.derived import Derived, derive
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails, support_of
+from jaxlife.distributions.derived import Derived, base_of, derive
+from jaxlife.distributions.parameters import Declaration, base_family, check_family
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.logspace import epsilon
+from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, epsilon
+from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import Real
 
 
 class Shifted(Derived):
     """X - threshold follows the base family. The threshold is any real number below the first failure."""
 
-    _has_threshold = True
+    formula_traits = WELL_KNOWN
 
-    def _unshifted(self) -> tuple[Distribution, Real]:
-        return self._base(), self.params["threshold"]
+    @computed
+    def support(self) -> tuple[ValuesLike, ValuesLike]:  # type: ignore[override]
+        base, threshold = support_of(base_of(self)), self.params["threshold"]
+        low = threshold if base.from_zero else -math.inf if base.low is None else threshold + base.low
+        return low, math.inf if base.high is None else threshold + base.high
 
-    def _formula(self, t: Points) -> Tail:
-        base, threshold = self._unshifted()
-        inside = t.x > threshold
+    def split_threshold(self) -> tuple[Distribution, ScalarLike]:
+        return base_of(self), self.params["threshold"]
+
+    def log_tails(self, t: Points) -> Tail:
+        threshold = self.params["threshold"]
+        before = t.x <= threshold
         stand_in = epsilon(t.x) * (jnp.abs(threshold) + jnp.abs(t.x))
-        tail = base._survival(Points.of(jnp.where(inside, t.x - threshold, stand_in)))
-        return Tail.pair(
-            logsf=lambda: jnp.where(inside, tail.log_p, 0),
-            logcdf=lambda: jnp.where(inside, tail.other.log_p, -np.inf),
-            log_pdf=lambda: jnp.where(inside, tail.log_pdf, -np.inf),
-            log_hazard=lambda: jnp.where(inside, tail.log_rate, -np.inf),
-        )
+        return log_tails(base_of(self), Points.of(jnp.where(before, stand_in, t.x - threshold))).continued(before)
 
-    def _quantile(self, survival: Tail) -> Array:
-        return self.params["threshold"] + self._base()._quantile(survival)
+    def invert_tails(self, survival: Tail) -> Values:
+        return self.params["threshold"] + invert_tails(base_of(self), survival)
 
-    def _mean(self) -> Array:
-        return self.params["threshold"] + self._base().mean()
+    def mean(self) -> Values:
+        return self.params["threshold"] + base_of(self).mean()
 
     @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
-        known = {name: value for name, value in fixed.items() if name != "threshold"}
-
-        def base_starts(threshold: Real) -> list[dict[str, Real]]:
-            unknown = len(known) < len(cls._base_family._leaves)
-            return cls._base_family._starts(pilot.shifted(threshold), known) if unknown else [{}]
-
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         if "threshold" in fixed:
-            return base_starts(fixed["threshold"])
-        (times, _), counts = pilot.failures
-        first = jnp.min(jnp.where(counts > 0, times, np.inf))
-        spread = jnp.sum(counts * (times - first)) / jnp.sum(counts)
+            return starting_values(base_family(cls), pilot.shifted(fixed["threshold"]), fixed)
+        first, counts = pilot.first_failure, pilot.failures.counts
+        spread = jnp.sum(counts * (pilot.failures.at.x - first)) / jnp.sum(counts)
         spread = jnp.where(spread > 0, spread, jnp.abs(first))
         thresholds = [first - share * spread for share in (0.2, 0.01, 2.0)]
-        return [{**base_starts(threshold)[0], "threshold": threshold} for threshold in thresholds]
-
-    def _search_bounds(self, name: str, earliest: Real) -> Bounds:
-        if name == "threshold":
-            return Bounds(None, earliest, earliest - self.params["threshold"])
-        return self._base()._search_bounds(name, earliest)
+        return [{**starting_values(base_family(cls), pilot.shifted(t), fixed)[0], "threshold": t} for t in thresholds]
 
 
 def shifted(family: type[Distribution]) -> type[Distribution]:
@@ -82,4 +70,5 @@ def shifted(family: type[Distribution]) -> type[Distribution]:
 
 @functools.cache
 def _shifted(family: type[Distribution]) -> type[Distribution]:
-    return derive(shifted, Shifted, family, "threshold", parameter(low=-math.inf))
+    traits = family.formula_traits._replace(restarts=0)  # guesses know nothing of thresholds, and would find the pole
+    return derive(shifted, Shifted, family, {"threshold": Declaration(low=-math.inf)}, traits)

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.numerics.arrays import Mask, Values, ValuesLike, epsilon
 from jaxlife.numerics.lazy import lazy
-from jaxlife.numerics.logspace import epsilon, log, log1mexp, log1mexp_of_log
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log
+from jaxlife.numerics.xla import log
+
+Given: TypeAlias = Any  # an array, or a function without arguments that returns one
 
 
 class Tail:
@@ -19,20 +23,21 @@ class Tail:
     - `log_rate` is log(f / P): the log hazard, if P is the survival function.
     - `log_slope` is `log_rate - log_cum`, the log of the size of the derivative of `log_cum` in x.
     - `other` is the opposite tail, 1 - P.
+    - `log_shortfall` is log(1 - P) too, but holds only where P is within rounding of 1, and costs little.
 
     Give one of the first two and, for densities, one of the next two: arrays, or functions that return them.
     The rest is derived when it is first asked for, in an order that cancels exactly where P is near 0 or 1.
     """
 
-    def __init__(self, *, moderate: bool = False, **known: "Real | Callable[[], Real]") -> None:
+    def __init__(self, *, moderate: bool = False, **known: Given) -> None:
         self._known = known
-        self._moderate = moderate  # `log_p` does not underflow, so the other tail needs no `log_cum`
+        self.moderate = moderate  # `log_p` does not underflow, so the other tail needs no `log_cum`
 
     @classmethod
-    def pair(cls, logsf: Real, logcdf: Real, log_pdf: Real = None, log_hazard: Real = None) -> "Tail":
+    def pair(cls, logsf: Given, logcdf: Given, log_pdf: Given = None, log_hazard: Given = None) -> "Tail":
         """The survival function, where both tails can be computed directly."""
 
-        def side(log_p: Real, opposite: Callable[[], Tail], log_rate: Real = None) -> Tail:
+        def side(log_p: Given, opposite: Callable[[], Tail], log_rate: Given = None) -> Tail:
             tail: Tail = cls(
                 log_p=log_p,
                 log_cum=lambda: _log_minus(tail.log_p, opposite().log_p),
@@ -46,29 +51,33 @@ class Tail:
         lower: Tail = side(logcdf, lambda: upper)
         return upper
 
-    def _get(self, name: str, derive: Callable[[], Real]) -> Real:
+    def _get(self, name: str, derive: Callable[[], Any]) -> Any:
         value = self._known.get(name, derive)
         return value() if callable(value) else value
 
     @lazy
-    def log_p(self) -> Real:
+    def log_p(self) -> Values:
         return self._get("log_p", lambda: -jnp.exp(self.log_cum))
 
     @lazy
-    def log_cum(self) -> Real:
+    def log_cum(self) -> Values:
         return self._get("log_cum", lambda: log(-self.log_p))
 
     @lazy
-    def log_rate(self) -> Real:
+    def log_rate(self) -> Values:
         return self._get("log_rate", lambda: self.log_slope + self.log_cum)
 
     @lazy
-    def log_slope(self) -> Real:
+    def log_slope(self) -> Values:
         return self._get("log_slope", lambda: self.log_rate - self.log_cum)
 
     @lazy
-    def log_pdf(self) -> Real:
+    def log_pdf(self) -> Values:
         return self._get("log_pdf", lambda: self.log_rate + self.log_p)
+
+    @lazy
+    def log_shortfall(self) -> Values:
+        return self._get("log_shortfall", lambda: self.other.log_p if "other" in self._known else self.log_cum)
 
     @lazy
     def other(self) -> "Tail":
@@ -81,8 +90,8 @@ class Tail:
 
     def _complement(self) -> "Tail":
         other: Tail = Tail(
-            moderate=self._moderate,
-            log_p=lambda: log1mexp(-self.log_p) if self._moderate else log1mexp_of_log(-self.log_p, self.log_cum),
+            moderate=self.moderate,
+            log_p=lambda: log1mexp(-self.log_p) if self.moderate else log1mexp_of_log(-self.log_p, self.log_cum),
             log_cum=lambda: _log_minus(other.log_p, self.log_p),
             log_rate=lambda: self.log_slope + (self.log_cum - other.log_p) + self.log_p,
             log_slope=lambda: self.log_rate + (self.log_p - other.log_cum) - other.log_p,
@@ -91,24 +100,36 @@ class Tail:
         )
         return other
 
-    def raised(self, power: Real) -> "Tail":
+    def raised(self, power: ValuesLike) -> "Tail":
         """The tail P ** power."""
         return Tail(
-            moderate=self._moderate,
+            moderate=self.moderate,
             log_p=lambda: power * self.log_p,
             log_cum=lambda: log(power) + self.log_cum,
             log_rate=lambda: log(power) + self.log_rate,
             log_slope=lambda: self.log_slope,
+            log_shortfall=lambda: log(power) + self.log_shortfall,
+        )
+
+    def continued(self, before: Mask, after: Mask | bool = False) -> "Tail":
+        """This survival function, but for the points that lie before its support or after it."""
+        return Tail.pair(
+            logsf=lambda: jnp.where(before, 0, jnp.where(after, -np.inf, self.log_p)),
+            logcdf=lambda: jnp.where(before, -np.inf, jnp.where(after, 0, self.other.log_p)),
+            log_pdf=lambda: jnp.where(before | after, -np.inf, self.log_pdf),
+            log_hazard=lambda: jnp.where(before, -np.inf, jnp.where(after, np.nan, self.log_rate)),
         )
 
 
-def _log_minus(log_p: Real, log_complement: Real) -> Real:
+def _log_minus(log_p: Values, log_complement: Values) -> Values:
     """log(-log P). Where P rounds to 1, it is log(1 - P)."""
     rounded = log_complement < math.log(epsilon(log_p))
     return jnp.where(rounded, log_complement, log(-jnp.where(rounded, -1, log_p)))
 
 
-def log_between(lower: tuple[Real, Real], upper: tuple[Real, Real], narrow: Real, log_if_narrow: Real) -> Real:
+def log_between(
+    lower: tuple[Values, Values], upper: tuple[Values, Values], narrow: Mask, log_if_narrow: Mask
+) -> Values:
     """The log probability between two points, each given as (log CDF, log survival).
 
     The difference is taken in the smaller tail. Where the points are too close for any difference, as

@@ -4,16 +4,19 @@ from collections.abc import Callable, Mapping
 from typing import Self
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
+from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import log
+from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.numerics.rows import Points, Rows, join
 from jaxlife.numerics.special import log_gamma
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.xla import log
 
 
 class Weibull(Distribution):
@@ -23,23 +26,25 @@ class Weibull(Distribution):
     4.0
     """
 
-    shape: Real
-    scale: Real
+    shape: Numbers
+    scale: Numbers
+    formula_traits = WELL_KNOWN
 
-    def _formula(self, t: Points) -> Tail:
+    def log_tails(self, t: Points) -> Tail:
         return Tail(log_cum=self.shape * (t.log - log(self.scale)), log_slope=lambda: log(self.shape) - t.log)
 
-    def _quantile(self, survival: Tail) -> Array:
+    def invert_tails(self, survival: Tail) -> Values:
         return self.scale * jnp.exp(survival.log_cum / self.shape)
 
-    def _mean(self) -> Array:
+    @closed_form
+    def mean(self) -> Values:
         return self.scale * jnp.exp(log_gamma(1 + 1 / self.shape))
 
     @classmethod
-    def _starts(cls, pilot: Pilot, fixed: Mapping[str, Real]) -> list[dict[str, Real]]:
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         return [pilot.shape_and_scale(pilot.shape, pilot.level, fixed)]
 
-    def _likelihood(self, failures: Rows, censored: Rows | None, free: tuple[str, ...]) -> Callable[[Self], Array]:
+    def reduced_likelihood(self, failures: Rows, censored: Rows | None) -> Callable[[Self], Scalar]:
         # Measured from the longest time, no power overflows, and the scale leaves the sum over the rows.
         rows = join(failures, censored)
         top = lax.stop_gradient(jnp.max(rows.at.log))
@@ -47,7 +52,7 @@ class Weibull(Distribution):
         return Partial(_from_offsets, jnp.sum(failures.counts), failures.total(lambda t: t.log - top), top, offsets)
 
 
-def _from_offsets(count: Array, failed_offsets: Array, top: Array, offsets: Rows, dist: Weibull) -> Array:
+def _from_offsets(count: Values, failed_offsets: Values, top: Values, offsets: Rows, dist: Weibull) -> Values:
     level = dist.shape * (top - log(dist.scale))
     log_hazards = count * (log(dist.shape) + level - top) + (dist.shape - 1) * failed_offsets
     return log_hazards - jnp.exp(level) * offsets.total(lambda offset: jnp.exp(dist.shape * offset))

@@ -1,18 +1,29 @@
 """Maximum likelihood and maximum product of spacings for one sample."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.decision.targets import TargetLike, as_target
+from jaxlife.data.sample import Sample, as_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.model import free_parameters
-from jaxlife.inference.optimum import summarise, summarise_on_host
-from jaxlife.numerics.status import Status, answer, readable, warn_if_failed
-from jaxlife.numerics.tree import Node, Real, cast, float_dtype, is_concrete, static
-from jaxlife.sampling.sample import Sample, as_sample
+from jaxlife.distributions.parameters import fixed_in, free_parameters, template_of
+from jaxlife.formatting.tables import coefficient_table
+from jaxlife.inference.fitting.estimate import Estimate, estimate
+from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.inference.fitting.resampling import check_single
+from jaxlife.inference.intervals.bootstrap import bootstrap_fits, bootstrap_interval, check_enough
+from jaxlife.inference.intervals.methods import confidence_interval
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.space import positions
+from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
+from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
+from jaxlife.numerics.status import Status, nan_unless_ok, readable, warn, warn_if_failed
+from jaxlife.numerics.tree import Node, assign, replace, static
+from jaxlife.targets import TargetLike, as_target, ready_to_compile
 
 
 class Fit(Node):
@@ -23,38 +34,42 @@ class Fit(Node):
         cov: the covariance matrix of the estimates, in the order of `free`.
         loglik: the log-likelihood at the estimate, without combinatorial constants.
         sample: the data.
-        method: "mle" or "mps".
         free: the names of the parameters that were estimated.
     """
 
-    dist: Distribution
-    _stderr: Real
-    cov: Real
-    loglik: Real
-    _code: Real
+    dist: Any
+    cov: Matrix
+    loglik: Scalar
     sample: Sample
-    method: str
+    _rest: Estimate  # without those of its parts that are above
     free: tuple[str, ...] = static()
 
     @property
-    def params(self) -> dict[str, Real]:
+    def method(self) -> str:
+        """What was maximised: "mle" or "mps"."""
+        return self._rest.objective.name
+
+    @property
+    def params(self) -> dict[str, Any]:
         """Every parameter by name, the fixed ones too."""
         return self.dist.params
 
     @property
-    def fixed(self) -> dict[str, Real]:
+    def fixed(self) -> dict[str, Any]:
         """The parameters that were given."""
         return {name: value for name, value in self.params.items() if name not in self.free}
 
     @property
-    def stderr(self) -> dict[str, Real]:
+    def stderr(self) -> dict[str, Any]:
         """The standard error of each free parameter, from the curvature of the objective."""
-        return {name: self._stderr[..., i][()] for i, name in enumerate(self.free)}
+        return {
+            name: self._rest.stderr[..., index][()] for name, index in positions(type(self.dist), self.free).items()
+        }
 
     @property
     def status(self) -> Any:
         """A `jl.Status`; under `jit` or `vmap`, an array of its codes."""
-        return readable(self._code)
+        return readable(self._rest.status)
 
     @property
     def converged(self) -> Any:
@@ -69,31 +84,41 @@ class Fit(Node):
         return self.status.message + (self._advice() if not self.converged else "")
 
     @property
-    def aic(self) -> Real:
+    def aic(self) -> ScalarLike:
         """Akaike's criterion, 2k - 2 loglik, with k free parameters."""
-        return 2 * len(self.free) - 2 * self.loglik
+        return 2 * self._size - 2 * self.loglik
 
     @property
-    def aicc(self) -> Real:
+    def aicc(self) -> ScalarLike:
         """AIC with the small-sample correction for n units; NaN unless n > k + 1."""
-        k, n = len(self.free), self.sample.n
+        k, n = self._size, self.sample.n
         xp = np if is_concrete(n) else jnp
         return self.aic + 2 * k * (k + 1) / xp.where(n > k + 1, n - k - 1, np.nan)[()]
 
     @property
-    def bic(self) -> Real:
+    def bic(self) -> ScalarLike:
         """Schwarz's criterion, k log n - 2 loglik, with n the number of units, failed or not."""
         n = self.sample.n
-        return len(self.free) * (np if is_concrete(n) else jnp).log(n) - 2 * self.loglik
+        return self._size * (np if is_concrete(n) else jnp).log(n) - 2 * self.loglik
 
-    def estimate(self, target: TargetLike) -> Real:
+    @property
+    def _size(self) -> int:
+        return self.cov.shape[-1]
+
+    def estimate(self, target: TargetLike) -> Values:
         """The target at the fitted distribution."""
         value = jnp.asarray(as_target(target, self.params)(self.dist), float_dtype(self.dist))
-        return answer(value, self._code)
+        return nan_unless_ok(value, self._rest.status)
 
     def interval(
-        self, target: TargetLike, level: Real = 0.95, method: str = "wald", *, replications: int = 2000, seed: int = 0
-    ) -> tuple[Real, Real]:
+        self,
+        target: TargetLike,
+        level: ScalarLike = 0.95,
+        method: str = "wald",
+        *,
+        replications: int = 2000,
+        seed: int = 0,
+    ) -> tuple[Scalar, Scalar]:
         """A confidence interval for the target, as (lower, upper).
 
         Args:
@@ -103,32 +128,86 @@ class Fit(Node):
                 the better with few failures; or "bootstrap".
             replications: the number of bootstrap samples.
             seed: their seed. The same call always gives the same interval.
-        """
-        from jaxlife.inference.intervals import fit_interval
 
-        return fit_interval(self, as_target(target, self.params), level, method, replications, seed)
+        >>> fit = jl.mle(jl.Exponential, jl.Sample.type_ii([1.0, 2.0, 3.0], n=5))
+        >>> [round(float(end), 4) for end in fit.interval("rate", method="profile")]
+        [0.0622, 0.6483]
+        """
+        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        check_scalar("level", level, 0, 1)
+        if np.ndim(self.loglik):
+            raise ValueError("this Fit is a batch; ask for its intervals inside the function given to jax.vmap.")
+        found, dtype = estimate_of(self), float_dtype(self.dist)
+        chosen = ready_to_compile(as_target(target, self.params), type(self.dist), dtype)
+        if method == "bootstrap":
+            check_single(found, "a bootstrap interval", chosen, level)
+            replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
+            check_enough(replications, float(level))
+
+        outcome: Any = np.full(2, np.nan, dtype), found.status
+        if method != "bootstrap" and not (is_concrete(found.status) and found.status):
+            outcome = confidence_interval(found, self.sample, chosen, cast(level, dtype), method)
+        elif not found.status:
+            batches = functools.partial(self._bootstrap_fits, replications, seed)
+            outcome = bootstrap_interval(found, chosen, float(level), batches) or outcome
+        ends, status = outcome
+        if not is_concrete(ends, status):
+            return tuple(nan_unless_ok(ends, status))  # type: ignore[return-value]
+        warn_if_failed(
+            f"the {method} interval for {chosen.short_name()}", status, self._interval_advice(method, status)
+        )
+        return tuple(np.where(status == 0, ends, dtype.type(np.nan)))
+
+    def _bootstrap_fits(self, replications: int, seed: int) -> list[tuple[Estimate, int]]:
+        """The latest are kept, so that further targets cost no more of them."""
+        key, batches = vars(self).get("_replicates", (None, []))
+        if key != (replications, seed):
+            batches = bootstrap_fits(estimate_of(self), self.sample, replications, seed)
+            assign(self, _replicates=((replications, seed), batches))
+        return batches
+
+    @property
+    def _has_pole(self) -> bool:
+        return self._rest.objective.has_pole(template_of(type(self.dist), self.fixed))
 
     def _advice(self) -> str:
         if self.status == Status.NO_FAILURES:
             return "; with a proper prior, the posterior still exists"
-        if self.dist._has_threshold and "threshold" in self.free and self.method == "mle":
+        if self._has_pole:
             return "; maximum product of spacings (mps) does not suffer from this"
-        if self.dist._is_users():
+        if not type(self.dist).formula_traits.smooth:
             return (
                 "; check that the formula gives the log of a probability, and that any parameter which may be "
                 "negative is declared with jl.parameter(low=-math.inf)"
             )
         return "; fix a parameter or try a simpler family" if len(self.free) > 1 else ""
 
+    def _interval_advice(self, method: str, status: Any) -> str:
+        if self._rest.status or method == "bootstrap":
+            return ""
+        if status == Status.UNDEFINED.value:
+            return "; the target must be finite, and rise or fall steadily across the interval. Try method='bootstrap'"
+        unbounded = status == Status.UNBOUNDED.value and self._has_pole
+        return "; the profile of a fit by mps does not suffer from this" if unbounded else ""
+
     def __repr__(self) -> str:
+        name = type(self.dist).__name__
         if not isinstance(self.status, Status) or not is_concrete(self):
-            return f"<Fit of {type(self.dist).__name__} by {self.method}, traced or batched>"
-        from jaxlife.interface.tables import describe_fit
+            return f"<Fit of {name} by {self.method}, traced or batched>"
+        title = f"{name} by {self._rest.objective.title}; {repr(self.sample).removeprefix('<Sample of ').rstrip('>')}"
+        if not self.converged:
+            return f"{title}\nNo estimate: {self.message}."
+        criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        return "\n".join([title, coefficient_table(self.params, self.stderr), criteria])
 
-        return describe_fit(self)
+
+def estimate_of(fit: Fit) -> Estimate:
+    """The numbers of a fit, without its data."""
+    dist, cov = cast((fit.dist, fit.cov), float_dtype(fit.dist))
+    return replace(fit._rest, dist=dist, cov=cov, loglik=fit.loglik, free=fit.free)
 
 
-def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | None = None) -> Fit:
+def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike] | None = None) -> Fit:
     """Fit a family by maximum likelihood.
 
     Args:
@@ -140,10 +219,10 @@ def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | Non
     >>> round(float(fit.params["rate"]), 10), round(float(fit.stderr["rate"]), 4)
     (0.25, 0.1443)
     """
-    return _fit("mle", family, sample, fixed)
+    return maximise(Likelihood(), family, sample, fixed)
 
 
-def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | None = None) -> Fit:
+def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike] | None = None) -> Fit:
     """Fit a family by maximum product of spacings (Cheng and Amin, 1983). The arguments are those of `jl.mle`.
 
     It maximises Σ log(F(xᵢ) - F(xᵢ₋₁)), which is bounded where the likelihood may not be. A tied failure
@@ -153,19 +232,20 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, Real] | Non
     >>> round(float(jl.mps(jl.Exponential, [2.0]).dist.cdf(2.0)), 10)
     0.5
     """
-    return _fit("mps", family, sample, fixed)
+    return maximise(ProductOfSpacings(), family, sample, fixed)
 
 
-def _fit(method: str, family: type[Distribution], data: Any, fixed: Mapping[str, Real] | None) -> Fit:
+def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, ScalarLike] | None) -> Fit:
+    """The `Fit` that maximises an objective."""
     fixed = {} if fixed is None else fixed
     free, sample = free_parameters(family, fixed), as_sample(data)
-    groups = sample._groups()
-    known = {name: cast(value, groups.failures.counts.dtype) for name, value in fixed.items()}
-    on_host = is_concrete(groups.failures.at, *known.values())
-    found = (summarise_on_host if on_host else summarise)(method, family, groups, known)
-    estimates = {name: found.estimates[i] for i, name in enumerate(free)}
-    dist = family._build(**{name: value[()] for name, value in known.items()}, **estimates)
-    fit = Fit(dist, found.stderr, found.cov, found.loglik, found.status, sample, method, free)
+    problem = LifetimeProblem.of(family, sample, fixed)
+    found = estimate(objective, problem)
+    if is_concrete(found):
+        found = jax.tree.map(lambda array: np.asarray(array)[()], found)
+    known = {name: value[()] for name, value in fixed_in(problem.template).items()}
+    rest = replace(found, dist=None, cov=None, loglik=None)
+    fit = Fit(replace(found.dist, **known), found.cov, found.loglik, sample, rest, free)
     if isinstance(found.status, np.generic) and found.status:
-        warn_if_failed(f"the {method.upper()} fit of {family.__name__}", found.status, fit._advice())
+        warn(f"the {objective.name.upper()} fit of {family.__name__} is NaN: {fit.message}.")
     return fit

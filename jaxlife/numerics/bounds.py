@@ -1,21 +1,31 @@
 """Intervals of the real line, and the maps that free a value from one."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.logspace import log, sigmoid, softplus
-from jaxlife.numerics.tree import Node, Real, static
+from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, is_concrete
+from jaxlife.numerics.logspace import sigmoid, softplus
+from jaxlife.numerics.tree import Node, static
+from jaxlife.numerics.xla import log
 
 
 class Bounds(Node):
     """An open interval. None is an infinite end; `unit` sizes the coordinate of one with no lower end."""
 
-    low: Real = None
-    high: Real = None
-    unit: Real = 1.0
+    low: Numbers | None = None
+    high: Numbers | None = None
+    unit: Numbers = 1.0
     from_zero: bool = static(default=False)  # the lower end is a structural zero, and costs no addition
 
-    def constrain(self, u: Real) -> Real:
+    @classmethod
+    def between(cls, low: Numbers | None, high: Numbers | None) -> "Bounds":
+        """The interval with these ends, of which either may be infinite."""
+        ends = [None if end is None or (is_concrete(end) and np.all(np.isinf(end))) else end for end in (low, high)]
+        return cls(ends[0], ends[1], from_zero=isinstance(low, int | float) and low == 0)
+
+    def constrain(self, u: Numbers) -> Values:
         """The point of the interval at the unconstrained coordinate `u`. It rises with `u`."""
         if self.high is None:
             if self.low is None:
@@ -26,7 +36,7 @@ class Bounds(Node):
         width = self.high - self.low
         return jnp.where(u < 0, self.low + width * sigmoid(u), self.high - width * sigmoid(-u))
 
-    def unconstrain(self, x: Real) -> Real:
+    def unconstrain(self, x: Numbers) -> Values:
         """The inverse of `constrain`."""
         if self.high is None:
             return x / self.unit if self.low is None else log(x - self.low)
@@ -34,7 +44,7 @@ class Bounds(Node):
             return -log((self.high - x) / self.unit)
         return log((x - self.low) / (self.high - x))
 
-    def log_slope(self, u: Real) -> Real:
+    def log_slope(self, u: Numbers) -> Values:
         """The log of the derivative of `constrain`."""
         if self.high is None:
             return log(self.unit) + 0 * u if self.low is None else u
@@ -42,7 +52,11 @@ class Bounds(Node):
             return log(self.unit) - u
         return log(self.high - self.low) + u - 2 * softplus(u)
 
-    def near(self, x: Real) -> Real:
+    def log_below_high(self, u: Numbers) -> Values:
+        """The log of the distance from `constrain(u)` to a finite upper end."""
+        return log(self.unit) - u if self.low is None else log(self.ends[1] - self.low) - softplus(u)
+
+    def near(self, x: Numbers) -> Values:
         """The coordinate of `x`, or of a point inside that is close to it if `x` is not inside."""
         u = self.unconstrain(x)
         fallback = 0 * x if self.high is None else jnp.where(x >= self.high, 2, -2 * jnp.ones_like(x))
@@ -55,15 +69,12 @@ class Bounds(Node):
         return Bounds(low, _tighter(jnp.minimum, self.high, other.high), self.unit, from_zero)
 
     @property
-    def ends(self) -> tuple[Real, Real]:
+    def ends(self) -> tuple[ValuesLike, ValuesLike]:
         """Both ends as numbers."""
         return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
 
 
-POSITIVE = Bounds(0.0, from_zero=True)
-
-
-def _tighter(choose: Real, first: Real, second: Real) -> Real:
+def _tighter(choose: Callable[..., Values], first: Numbers | None, second: Numbers | None) -> Numbers | None:
     if first is None or second is None:
         return second if first is None else first
     # At a tie `maximum` would halve the derivative; the second, which is a prior's, is the one that moves.

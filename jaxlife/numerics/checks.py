@@ -10,10 +10,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.tree import Real, is_concrete
+from jaxlife.numerics.arrays import is_concrete
 
 
-def as_numbers(name: str, value: Any) -> Real:
+def as_numbers(name: str, value: Any) -> Any:
     """A float array: NumPy's if the value is concrete, so that no device is involved."""
     if not is_concrete(value):
         array = jnp.asarray(value)

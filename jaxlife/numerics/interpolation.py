@@ -1,15 +1,15 @@
 """Local polynomials through nodes: partial integrals and maxima, to the order of the quadrature itself."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.logspace import polynomial
-from jaxlife.numerics.rows import running_total
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.arrays import Mask, polynomial
+from jaxlife.numerics.xla import running_total
 
 _STENCIL = np.arange(-3, 5, dtype=np.int32)  # the eight nodes round the cell from 0 to 1
 _CELL_WEIGHTS = np.linalg.solve(np.vander(_STENCIL.astype(float), increasing=True).T, 1 / np.arange(1, 9))
@@ -37,7 +37,7 @@ def interpolate(nodes: Array, values: Array, x: Array) -> Array:
     return jnp.clip(curve, jnp.min(beside) - 1, jnp.max(beside) + 1)
 
 
-def cell_masses(weights: Array) -> Real:
+def cell_masses(weights: Array) -> Any:
     """The mass between each two neighbours along the last axis, from trapezoid weights."""
     size = weights.shape[-1]
     padded = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(3, 3)])
@@ -59,7 +59,7 @@ def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Arr
         chosen = jnp.append(chosen, lax.argmax(rest, 0, np.int32))
     first_time = np.array([True, False][: chosen.shape[0]])
 
-    def correction(cell: Array, fresh: Real) -> Array:
+    def correction(cell: Array, fresh: Mask) -> Array:
         real = _around(crossing, cell, _STENCIL[3]) & (fresh | (cell != chosen[0]))
         nodes, masses = _around(values, cell, _STENCIL), _around(cells, cell, _STENCIL[:-1])
         width = jnp.where(real, nodes[4] - nodes[3], 1)

@@ -1,4 +1,4 @@
-"""A cached property without a lock."""
+"""Properties that an instance's own attribute of the same name takes precedence over."""
 
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
@@ -6,18 +6,25 @@ from typing import Any, Generic, TypeVar
 T = TypeVar("T")
 
 
-class lazy(Generic[T]):
+class computed(Generic[T]):
+    """A read-only property that leaves its name free for a subclass's field."""
+
+    def __init__(self, compute: Callable[[Any], T]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> T:
+        return self if instance is None else self._compute(instance)  # type: ignore[return-value]
+
+
+class lazy(computed[T]):
     """`functools.cached_property`, less the lock that Python 3.11 shares among all instances.
 
     Properties that call one another take those locks in different orders, so two threads that are tracing
     different studies would wait for each other for ever.
     """
 
-    def __init__(self, compute: Callable[[Any], T]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
     def __get__(self, instance: Any, owner: type | None = None) -> T:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value = instance.__dict__[self._compute.__name__] = self._compute(instance)
+        value = super().__get__(instance, owner)
+        if instance is not None:
+            instance.__dict__[self._compute.__name__] = value
         return value

@@ -13,9 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.numerics.arrays import Values, ValuesLike
 from jaxlife.numerics.lazy import lazy
-from jaxlife.numerics.logspace import log, log1mexp, log1mexp_of_log, softplus
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log, softplus
+from jaxlife.numerics.xla import log
 
 
 class Quantity:
@@ -24,25 +25,25 @@ class Quantity:
     With an unknown sign, `log` is the log of the value, and is asked for only where the formula takes that log.
     """
 
-    def __init__(self, value: Callable[[], Real], sign: int = 0, size: Callable[[], Real] | None = None) -> None:
+    def __init__(self, value: Callable[[], Values], sign: int = 0, size: Callable[[], Any] | None = None) -> None:
         self._value, self.sign, self._size = value, sign, size
         self.is_one = False
 
     @classmethod
-    def of(cls, value: Real, sign: int = 0, size: Real = None) -> "Quantity":
+    def of(cls, value: Values, sign: int = 0, size: ValuesLike | None = None) -> "Quantity":
         return cls(lambda: value, sign, None if size is None else lambda: size)
 
     @classmethod
-    def from_log(cls, size: Callable[[], Real]) -> "Quantity":
+    def from_log(cls, size: Callable[[], Values]) -> "Quantity":
         quantity: Quantity = cls(lambda: jnp.exp(quantity.log), 1, size)
         return quantity
 
     @lazy
-    def value(self) -> Real:
+    def value(self) -> Values:
         return self._value()
 
     @lazy
-    def log(self) -> Real:
+    def log(self) -> Values:
         return self._size() if self._size else log(-self.value if self.sign < 0 else self.value)
 
     def __neg__(self) -> "Quantity":
@@ -78,7 +79,7 @@ def _add(a: Quantity, b: Quantity) -> Quantity:
     return Quantity(lambda: a.value + b.value)
 
 
-def _raise(a: Quantity, exponent: Callable[[], Real]) -> Quantity | None:
+def _raise(a: Quantity, exponent: Callable[[], Any]) -> Quantity | None:
     return Quantity.from_log(lambda: exponent() * a.log) if a.sign > 0 else None
 
 
@@ -94,7 +95,7 @@ def _log1p(a: Quantity) -> Quantity | None:
 
 
 def _expm1(a: Quantity) -> Quantity | None:
-    def size() -> Real:
+    def size() -> Values:
         return log1mexp_of_log(a.sign * a.value, a.log) + (a.value if a.sign > 0 else 0)
 
     return Quantity(lambda: jnp.expm1(a.value), a.sign, size) if a.sign else None
@@ -117,7 +118,7 @@ _RULES: dict[str, Callable[..., Quantity | None]] = {
 }
 
 
-def replay(formula: Callable[..., Real], arguments: Sequence[Quantity]) -> Quantity:
+def replay(formula: Callable[..., Values], arguments: Sequence[Quantity]) -> Quantity:
     """`formula(*arguments)` for scalar arguments. One that is more than plain arithmetic is called as it is."""
     values = [argument.value for argument in arguments]
     traced = jax.make_jaxpr(formula)(*values)

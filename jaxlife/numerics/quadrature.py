@@ -14,13 +14,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float
 
-from jaxlife.numerics.logspace import is_single, log
-from jaxlife.numerics.smallmatrix import Vector
-from jaxlife.numerics.status import Status, flag
-from jaxlife.numerics.tree import Node, Real, static
+from jaxlife.numerics.arrays import Column, ValuesLike, is_single
+from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.status import Answer, Status, status_where
+from jaxlife.numerics.tree import Node, replace, static
+from jaxlife.numerics.xla import log
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
+_DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite
 
 
 def sinh_nodes(count: int, reach: float, core: float) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +33,7 @@ def sinh_nodes(count: int, reach: float, core: float) -> tuple[np.ndarray, np.nd
     return core * np.sinh(stretch * t), np.log(core * stretch * step * np.cosh(stretch * t))
 
 
-def along(vector: Real, axis: int, ndim: int) -> Real:
+def along(vector: Any, axis: int, ndim: int) -> Any:
     """A vector shaped to broadcast along one axis."""
     return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
 
@@ -47,47 +50,48 @@ class Grid(Node):
     """Nodes, and the share of a density at each. Without `checks`, sums are taken on trust."""
 
     coordinates: Vector  # each broadcasts to the shape of the grid
-    log_weight: Array  # -inf where the density could not be evaluated
+    log_weight: Float[Array, "*nodes"]  # -inf where the density could not be evaluated
     log_widths: Vector  # for each axis, the log spacing of its nodes
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
 
     def where(self, known: Array) -> tuple["Grid", Array]:
         """The grid without the nodes at which an integrand could not be evaluated, and a status."""
-        restricted = self._replace(log_weight=jnp.where(known, self.log_weight, -np.inf))
+        restricted = replace(self, log_weight=jnp.where(known, self.log_weight, -np.inf))
         if self.checks is None or not self.checks.probes:
-            return restricted, flag(~jnp.any(known), Status.UNDEFINED)
+            return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         # Only a probe may fail. Anywhere else, a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
-        return restricted, flag(jnp.any(hidden), Status.INACCURATE)
+        return restricted, status_where(jnp.any(hidden), Status.INACCURATE)
 
-    def total(self, terms: Array, infinite: Status, signed: bool = False) -> tuple[Array, Array]:
+    def total(self, terms: Array, infinite: Status, signed: bool = False) -> Answer:
         """The sum of the terms, and a status, which is `infinite` if the edge dominates."""
         if self.checks is None:
-            return jnp.sum(terms), flag(False, infinite)
+            return Answer(jnp.sum(terms), status_where(False, infinite))
         if self.checks.probes:  # a small grid, summed in all the ways at once
             patterns = _patterns(terms.shape, self.checks.probes).astype(terms.dtype)
             sums = functools.partial(jnp.matmul, b=patterns, precision=lax.Precision.HIGHEST)
             total, *others = sums(terms.ravel())
             size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
-            ripples, runaway = others[2:], probes > size / 2
+            half_grid_errors, runaway = others[2:], probes > size / 2
         else:
             sizes = jnp.abs(terms) if signed else terms
             total, size = jnp.sum(terms), jnp.sum(sizes)
             edge = jnp.sum(jnp.where(_border(self.log_weight > -np.inf), sizes, 0))
-            ripples = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
-            runaway = edge > 1e-3 * size
+            half_grid_errors = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
+            runaway = edge > _DIVERGENT_EDGE * size
         least = 1e-5 if is_single(terms) else 0
-        dense = sum(map(jnp.abs, ripples)) <= max(self.checks.tolerance, 10 * least) * size
+        dense = sum(map(jnp.abs, half_grid_errors)) <= max(self.checks.tolerance, 10 * least) * size
         wide = edge <= max(self.checks.edge, least) * size
-        return total, flag(runaway | (size == np.inf), infinite, flag(~(dense & wide), Status.INACCURATE))
+        accuracy = status_where(~(dense & wide), Status.INACCURATE)
+        return Answer(total, status_where(runaway | (size == np.inf), infinite, accuracy))
 
-    def log_mean_exp(self, values: Real, infinite: Status) -> tuple[Array, Array]:
+    def log_mean_exp(self, values: ValuesLike, infinite: Status) -> Answer:
         """The log of the weighted sum of exp(values), for finite values, and a status."""
         log_terms = self.log_weight + values
         top = lax.stop_gradient(jnp.max(log_terms))
         total, status = self.total(jnp.exp(log_terms - top), infinite)
-        return top + log(total), status
+        return Answer(top + log(total), status)
 
     def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
         """A pytree function at every node, in the shape of the grid. `cost` is its size in elements."""
@@ -113,7 +117,7 @@ class Grid(Node):
         return jnp.where(lost, anchors[0] + (anchors[1] - anchors[0]) * ((u - far) / (near - far)), values)
 
 
-def alternating(like: Real, axis: int) -> np.ndarray:
+def alternating(like: Column, axis: int) -> np.ndarray:
     """1, -1, 1, ... along an axis."""
     return along((1 - 2 * (np.arange(like.shape[axis]) % 2)).astype(like.dtype), axis, like.ndim)
 

@@ -1,14 +1,18 @@
 """Random numbers that depend on the key alone, and agree between float32 and float64 up to rounding."""
 
 import math
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.numerics.arrays import Values
 from jaxlife.numerics.logspace import log_near_one
-from jaxlife.numerics.tree import Real, stored
+from jaxlife.numerics.xla import compute_once
+
+Words: TypeAlias = tuple[Any, Any]  # two arrays of uint32, from NumPy or JAX
 
 
 def as_key(key: Array) -> Array:
@@ -27,7 +31,7 @@ def seed_words(seed: int) -> np.ndarray:
     return np.array([seed >> 32, seed & 0xFFFFFFFF], np.uint32)
 
 
-def threefry(key: tuple[Real, Real], counter: tuple[Real, Real]) -> tuple[Real, Real]:
+def threefry(key: Words, counter: Words) -> Words:
     """The Threefry-2x32 hash (Salmon et al., 2011), on arrays of 32-bit words from NumPy or JAX.
 
     It is the hash behind `jax.random.fold_in`. Written out, it compiles to one loop where JAX's takes a dozen on a
@@ -52,11 +56,11 @@ def key_words(key: Array) -> tuple[Array, Array]:
     return words[0], words[1]
 
 
-def key_of(words: tuple[Real, Real]) -> Array:
+def key_of(words: Words) -> Array:
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
-def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
+def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Values:
     """Standard exponential variates, never zero and never infinite.
 
     Each comes from one 64-bit hash, read as a binary fraction. `jax.random.exponential` draws unrelated numbers
@@ -68,5 +72,5 @@ def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:
     # The distance to the nearer end of (0, 1) keeps its relative precision in both tails.
     nearer = jnp.where(upper_half, ~high, high).astype(np.int32).astype(dtype)
     distance = (nearer + ((low >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-32
-    signed = stored(jnp.where(upper_half, -distance, distance), high | 1)
+    signed = compute_once(jnp.where(upper_half, -distance, distance), high | 1)
     return -log_near_one(jnp.where(signed < 0, 1 + signed, signed), signed - (signed > 0)).reshape(shape)

@@ -7,15 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
-from jaxlife.numerics.logspace import epsilon
-from jaxlife.numerics.tree import Real, select
+from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, select
 
-Rising = Callable[[Array], Array]  # also a pytree, such as a `jax.tree_util.Partial`
+Rising = Callable[[Values], Values]  # also a pytree, such as a `jax.tree_util.Partial`
 
 
-def find_root(function: Rising, start: Real, scale: Real = 1.0, tolerance: float | None = None) -> Array:
+def find_root(function: Rising, start: ValuesLike, scale: ValuesLike = 1.0, tolerance: float | None = None) -> Values:
     """The point where `function` passes from negative to positive, or NaN if none is found.
 
     `scale` is the size of a large step. Newton steps are kept inside a bracket, which doubles until it holds
@@ -25,13 +24,13 @@ def find_root(function: Rising, start: Real, scale: Real = 1.0, tolerance: float
     return _find_root(function, start, scale.astype(start.dtype), tolerance)
 
 
-def value_and_slope(function: Rising, x: Array) -> tuple[Array, Array]:
+def value_and_slope(function: Rising, x: Values) -> tuple[Values, Values]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
-def _find_root(function: Rising, start: Array, scale: Array, tolerance: float | None) -> Array:
+def _find_root(function: Rising, start: Values, scale: Values, tolerance: float | None) -> Values:
     eps = epsilon(start)
     enough = (tolerance or eps**0.6) * scale
 
@@ -67,7 +66,7 @@ def _find_root(function: Rising, start: Array, scale: Array, tolerance: float | 
 
 
 @_find_root.defjvp
-def _find_root_jvp(tolerance: float | None, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _find_root_jvp(tolerance: float | None, primals: Any, tangents: Any) -> tuple[Values, Values]:
     root = _find_root(*primals, tolerance)
     _, drift = jax.jvp(lambda function: function(root), primals[:1], tangents[:1])
     return root, -drift / value_and_slope(primals[0], root)[1]

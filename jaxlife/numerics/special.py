@@ -5,16 +5,17 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.scipy import special
 
-from jaxlife.numerics.logspace import epsilon, is_single, log, log1mexp, log1p, log_near_one, polynomial
-from jaxlife.numerics.tree import Real
+from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
+from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
+from jaxlife.numerics.xla import log
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-def log_gamma(a: Real) -> Array:
+def log_gamma(a: ValuesLike) -> Values:
     """log Γ(a) for a > 0, by Stirling's series after a shift.
 
     JAX's own has derivatives that take seconds to compile; these are a few arithmetic operations.
@@ -30,7 +31,7 @@ def log_gamma(a: Real) -> Array:
     return stirling - jnp.where(small, shift, 0)
 
 
-def log_incomplete_gamma(a: Real, x: Real, log_x: Real) -> tuple[Array, Array, Array]:
+def log_incomplete_gamma(a: ValuesLike, x: ValuesLike, log_x: ValuesLike) -> tuple[Values, Values, Values]:
     """log P(a, x), log Q(a, x) and log(x f / Q), with f the standard gamma density.
 
     Below x = 2 a power series gives P. Above it, the smaller tail is x f times the integral over s > 0 of
@@ -60,7 +61,7 @@ def log_incomplete_gamma(a: Real, x: Real, log_x: Real) -> tuple[Array, Array, A
     return jnp.where(upper, larger, smaller), log_q, jnp.where(upper, -log_integral, log_kernel - log_q)
 
 
-def _tail_integral(gap: Array, x: Array, sign: Array) -> Array:
+def _tail_integral(gap: Values, x: Values, sign: Values) -> Values:
     """The integral over s > 0 of exp(-gap s - x (exp(sign s) - 1 - sign s))."""
     depth = -math.log(epsilon(x)) + 1
     g, y = lax.stop_gradient((gap, x))
@@ -76,7 +77,7 @@ def _tail_integral(gap: Array, x: Array, sign: Array) -> Array:
 
 
 @jax.custom_jvp
-def log_ndtr(z: Real) -> Array:
+def log_ndtr(z: ValuesLike) -> Values:
     """The log of the standard normal CDF."""
     edge = 12.0 if is_single(z) else 35.0
     smaller = 0.5 * special.erfc(jnp.abs(z) / math.sqrt(2))
@@ -86,14 +87,14 @@ def log_ndtr(z: Real) -> Array:
 
 
 @log_ndtr.defjvp
-def _log_ndtr_jvp(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
+def _log_ndtr_jvp(primals: tuple[ValuesLike], tangents: tuple[ValuesLike]) -> tuple[Values, Values]:
     (z,) = primals
     value = log_ndtr(z)
     return value, jnp.exp(-z * z / 2 - LOG_SQRT_2PI - value) * tangents[0]
 
 
 @jax.custom_jvp
-def ndtri_of_log(log_p: Real) -> Array:
+def ndtri_of_log(log_p: ValuesLike) -> Values:
     """The normal quantile of exp(log_p) ≤ 1/2, also where that probability underflows."""
     edge = -70.0 if is_single(log_p) else -600.0
     square = -2 * jnp.minimum(log_p, edge)
@@ -104,13 +105,13 @@ def ndtri_of_log(log_p: Real) -> Array:
 
 
 @ndtri_of_log.defjvp
-def _ndtri_of_log_jvp(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
+def _ndtri_of_log_jvp(primals: tuple[ValuesLike], tangents: tuple[ValuesLike]) -> tuple[Values, Values]:
     z = ndtri_of_log(*primals)
     return z, jnp.exp(primals[0] + z * z / 2 + LOG_SQRT_2PI) * tangents[0]
 
 
 @jax.custom_jvp
-def x_minus_log1p(x: Real) -> Array:
+def x_minus_log1p(x: ValuesLike) -> Values:
     """x - log(1 + x) for x ≥ 0, without the cancellation near zero."""
     s = x / (2 + x)
     series = polynomial([2 / (2 * k + 3) for k in range(4 if is_single(x) else 10)], s * s)
@@ -121,7 +122,7 @@ x_minus_log1p.defjvp(lambda x, dx: (x_minus_log1p(*x), x[0] / (1 + x[0]) * dx[0]
 
 
 @jax.custom_jvp
-def log_erlang_cdf(x: Real, log_x: Real) -> Array:
+def log_erlang_cdf(x: ValuesLike, log_x: ValuesLike) -> Values:
     """log(1 - (1 + x) exp(-x)), from one `exp` and one `log`. Derivatives go through `log_x`."""
     decay = jnp.exp(-x)
     left = (1 + jnp.minimum(x, 1e3)) * decay
@@ -131,13 +132,15 @@ def log_erlang_cdf(x: Real, log_x: Real) -> Array:
 
 
 @log_erlang_cdf.defjvp
-def _log_erlang_cdf_jvp(primals: tuple[Real, Real], tangents: tuple[Real, Real]) -> tuple[Array, Array]:
+def _log_erlang_cdf_jvp(
+    primals: tuple[ValuesLike, ValuesLike], tangents: tuple[ValuesLike, ValuesLike]
+) -> tuple[Values, Values]:
     (x, log_x), value = primals, log_erlang_cdf(*primals)
     return value, jnp.exp(2 * log_x - x - value) * tangents[1]
 
 
 @jax.custom_jvp
-def invert_x_minus_log1p(h: Real) -> Array:
+def invert_x_minus_log1p(h: ValuesLike) -> Values:
     """The x ≥ 0 with x - log(1 + x) = h."""
     p = jnp.sqrt(2 * h)
     x = h + log1p(h + p / (1 + p / 6))  # within 0.3% everywhere
@@ -150,6 +153,6 @@ def invert_x_minus_log1p(h: Real) -> Array:
 
 
 @invert_x_minus_log1p.defjvp
-def _invert_jvp(primals: tuple[Real], tangents: tuple[Real]) -> tuple[Array, Array]:
+def _invert_jvp(primals: tuple[ValuesLike], tangents: tuple[ValuesLike]) -> tuple[Values, Values]:
     x = invert_x_minus_log1p(*primals)
     return x, (1 + 1 / x) * tangents[0]

@@ -5,12 +5,14 @@ import inspect
 import os
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from jaxtyping import Int32
 
-from jaxlife.numerics.tree import Real, is_concrete
+from jaxlife.numerics.arrays import Mask, Values, ValuesLike, is_concrete
 
 
 class NoAnswerWarning(UserWarning):
@@ -52,23 +54,33 @@ _MESSAGES = {
 }
 
 
-def flag(condition: Real, status: Real, otherwise: Real = Status.OK) -> Real:
+Code: TypeAlias = Int32[Array, ""]  # a `Status`, as compiled code holds it
+
+
+class Answer(NamedTuple):
+    """A value, which means something only if its status is OK."""
+
+    value: Values
+    status: Code
+
+
+def status_where(condition: Mask | bool, status: Status | Code, otherwise: Status | Code = Status.OK) -> Code:
     """`status` where the condition holds, as a 32-bit code."""
-    status, otherwise = (np.int32(code) if isinstance(code, Status) else code for code in (status, otherwise))
-    return jnp.where(condition, status, otherwise)
+    chosen, other = (np.int32(code) if isinstance(code, Status) else code for code in (status, otherwise))
+    return jnp.where(condition, chosen, other)
 
 
-def first_fault(*codes: Real) -> Real:
+def first_fault(*codes: Code) -> Code:
     """The first code that is not OK, since later faults follow from it."""
     result = codes[-1]
     for code in reversed(codes[:-1]):
-        result = flag(code != 0, code, result)
+        result = status_where(code != 0, code, result)
     return result
 
 
-def answer(value: Real, code: Real) -> Real:
+def nan_unless_ok(value: ValuesLike, code: Code) -> Values:
     """The value if the code is OK. Otherwise NaN, whose derivative is NaN and not a silent zero."""
-    return value * jnp.where(code == 0, 1, np.asarray(np.nan, jnp.result_type(value)))
+    return jnp.where(code == 0, 1, np.asarray(np.nan, jnp.result_type(value))) * value
 
 
 def readable(code: Any) -> Any:

@@ -1,19 +1,34 @@
-"""Immutable pytrees, and the line between concrete and traced values."""
+"""Immutable pytrees."""
 
 import dataclasses
 import re
+from collections.abc import Iterator
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-T = TypeVar("T")
+from jaxlife.numerics.arrays import is_concrete
 
-# A Python number, a NumPy array or a JAX array. Their union cannot be checked usefully.
-Real = Any
+N = TypeVar("N", bound="Node")
 
 _STRUCTURAL = re.compile(r"(<class ')?(typing\.|collections\.abc\.)?(int|bool|str|type|Callable)\b")
+
+
+class _Epoch:
+    """A part of every node's structure, and so of the key under which JAX keeps a program that takes one."""
+
+    def __repr__(self) -> str:
+        return "_"
+
+
+_epoch = _Epoch()
+
+
+def retire_programs() -> None:
+    """Have every function of a node traced again."""
+    global _epoch
+    _epoch = _Epoch()
 
 
 def static(**options: Any) -> Any:
@@ -27,45 +42,28 @@ class Node:
 
     Fields annotated `int`, `bool`, `str` or `Callable` are structure, and all others are leaves.
     `__post_init__` runs when a user builds the object, and not when JAX rebuilds it.
+
+    The operations on nodes are functions, so that they take no name from a subclass's fields.
     """
 
-    _keyword_only: ClassVar[bool] = False
+    _named_numbers: ClassVar[bool] = False  # every field is a leaf, and is given by keyword
     _leaves: ClassVar[tuple[str, ...]] = ()
     _statics: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
-        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, kw_only=cls._keyword_only)  # type: ignore[call-overload]
+        dataclasses.dataclass(cls, frozen=True, eq=False, repr=False, kw_only=cls._named_numbers)  # type: ignore[call-overload]
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-        cls._statics = tuple(field.name for field in fields if cls._is_static(field))
-        cls._leaves = tuple(field.name for field in fields if not cls._is_static(field))
+        cls._statics = tuple(field.name for field in fields if not cls._named_numbers and _is_static(field))
+        cls._leaves = tuple(field.name for field in fields if field.name not in cls._statics)
         cls.__setattr__ = _refuse_assignment  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
 
     @classmethod
-    def _is_static(cls, field: dataclasses.Field) -> bool:
-        return field.metadata.get("static", False) or bool(_STRUCTURAL.match(str(field.type)))
-
-    @classmethod
-    def _unflatten(cls, statics: Any, leaves: Any) -> Self:
+    def _unflatten(cls, structure: Any, leaves: Any) -> Self:
         node = object.__new__(cls)
-        node.__dict__.update(zip(cls._statics + cls._leaves, (*statics, *leaves), strict=True))
+        node.__dict__.update(zip(cls._statics + cls._leaves, (*structure[1:], *leaves), strict=True))
         return node
-
-    @classmethod
-    def _build(cls, **fields: Any) -> Self:
-        """Make an instance from all of its fields, without validation."""
-        node = object.__new__(cls)
-        node.__dict__.update({name: fields[name] for name in cls._statics + cls._leaves})
-        return node
-
-    def _replace(self, **changes: Any) -> Self:
-        """Copy with some fields changed, without validation."""
-        return self._build(**{**self.__dict__, **changes})
-
-    def _set(self, **fields: Any) -> None:
-        """Normalise fields while the object is being built."""
-        self.__dict__.update(fields)
 
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
@@ -73,14 +71,48 @@ class Node:
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
+def _is_static(field: dataclasses.Field) -> bool:
+    return field.metadata.get("static", False) or bool(_STRUCTURAL.match(str(field.type)))
+
+
+def leaf_names(cls: type[Node]) -> tuple[str, ...]:
+    """The fields that hold numbers, in order."""
+    return cls._leaves
+
+
+def build(cls: type[N], /, **fields: Any) -> N:
+    """An instance from all of its fields, without validation. Other names are ignored."""
+    node = object.__new__(cls)
+    node.__dict__.update({name: fields[name] for name in cls._statics + cls._leaves})
+    return node
+
+
+def replace(node: N, /, **changes: Any) -> N:
+    """A copy with some fields changed, without validation."""
+    return build(type(node), **{**node.__dict__, **changes})
+
+
+def assign(node: Node, /, **fields: Any) -> None:
+    """Set fields of a node that is being built."""
+    node.__dict__.update(fields)
+
+
+def nodes_in(tree: Any) -> Iterator[Node]:
+    """Every node of a pytree, at any depth."""
+    for node in jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, Node)):
+        if isinstance(node, Node):
+            yield node
+            yield from nodes_in(_flatten(node)[0])
+
+
 def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
     fields = node.__dict__
-    return [fields[name] for name in node._leaves], tuple([fields[name] for name in node._statics])
+    return [fields[name] for name in node._leaves], (_epoch, *[fields[name] for name in node._statics])
 
 
 def _flatten_with_keys(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-    leaves, statics = _flatten(node)
-    return list(zip(map(jax.tree_util.GetAttrKey, node._leaves), leaves, strict=True)), statics
+    leaves, structure = _flatten(node)
+    return list(zip(map(jax.tree_util.GetAttrKey, node._leaves), leaves, strict=True)), structure
 
 
 def _refuse_assignment(node: Any, name: str, value: Any) -> None:
@@ -105,55 +137,3 @@ jax.tree_util.register_pytree_with_keys(
     lambda items: ([(jax.tree_util.DictKey(key), value) for key, value in items.items()], tuple(items)),
     lambda keys, values: Labelled(zip(keys, values, strict=True)),
 )
-
-
-_PLAIN = frozenset({np.ndarray, float, int, type(None)})  # checked first: a small fit is mostly such bookkeeping
-
-
-def is_concrete(*trees: Any) -> bool:
-    """Whether no leaf is being traced by `jit`, `vmap` or `grad`."""
-    return _PLAIN.issuperset(map(type, trees)) or not any(
-        type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees)
-    )
-
-
-def default_dtype() -> np.dtype:
-    """The widest float that JAX is set to use."""
-    return jax.dtypes.canonicalize_dtype(np.float64)
-
-
-def float_dtype(*trees: Any) -> np.dtype:
-    """The float type in which to compute: that of the arrays, which Python numbers do not widen."""
-    if type(trees[0]) is np.ndarray and trees[0].dtype == np.float64:
-        return default_dtype()
-    sizes = {
-        leaf.dtype.itemsize
-        for leaf in jax.tree.leaves(trees)
-        if hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating) and not getattr(leaf, "weak_type", 0)
-    }
-    return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_dtype()
-
-
-def cast(tree: T, dtype: Any) -> T:
-    """Make every leaf an array of one type, so that `2`, `2.0` and an array share a compilation."""
-
-    def convert(leaf: Any) -> Any:
-        if type(leaf) not in _PLAIN and isinstance(leaf, jax.core.Tracer):
-            return jax.lax.convert_element_type(leaf, dtype)
-        return np.asarray(leaf, dtype)
-
-    return convert(tree) if type(tree) is np.ndarray else jax.tree.map(convert, tree)
-
-
-def select(condition: Real, chosen: T, otherwise: T) -> T:
-    """`jnp.where` over two pytrees of scalars or equal shapes."""
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, otherwise)
-
-
-def stored(x: Real, nonzero: Real) -> Real:
-    """`x`, computed once. `nonzero` is any traced array of the same shape that holds no zero.
-
-    XLA copies a chain of cheap operations into each of its consumers, at a price in both compilation and running,
-    but it stores the result of a division. This divides by a 1 that it cannot see through.
-    """
-    return x / (nonzero != 0).astype(x.dtype)

@@ -12,11 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import Float, Int32
 
-from jaxlife.numerics.rows import running_total
 from jaxlife.numerics.status import Status
-from jaxlife.numerics.tree import float_dtype
-from jaxlife.simulation.replication import Setup, draw, judge, replication_key, score
+from jaxlife.numerics.xla import largest, running_total
+from jaxlife.simulation.evaluation import draw, evaluate, score
+from jaxlife.simulation.replication import Effort, replication_key
+from jaxlife.simulation.setup import Setup
 
 LARGEST = 256  # how many of each risk's largest losses are kept, for its tail index
 STEP_BINS = 32
@@ -24,7 +26,7 @@ STEP_BINS = 32
 
 def blank_records(setup: Setup, chunk: int) -> np.ndarray:
     """A column for each replication of a chunk: its values, their statuses, and its number of Newton steps."""
-    return np.zeros((2 * len(setup.quantities) * len(setup.estimators) + 1, chunk), float_dtype(setup.truth))
+    return np.zeros((2 * len(setup.quantities) * len(setup.estimators) + 1, chunk), setup.dtype)
 
 
 def _unpack(records: Array) -> tuple[Array, Array, Array]:
@@ -33,7 +35,7 @@ def _unpack(records: Array) -> tuple[Array, Array, Array]:
 
 
 def run_pass(
-    setup: Setup, records: Array, queue: Array, words: Array, counts: Array, *, block: int, rung: int, pad: bool
+    setup: Setup, records: Array, queue: Array, words: Array, counts: Array, *, block: int, level: int, pad: bool
 ) -> Array:
     """Run the queued replications, a block at a time, and fill in their records.
 
@@ -44,16 +46,16 @@ def run_pass(
     """
 
     def replicate(offset: Array) -> list[Array]:
-        sample, _ = draw(setup, replication_key((words[0], words[1]), words[2], words[3] + offset.astype(np.uint32)))
-        values, codes, steps = judge(setup, sample, counts[1], rung, pad, only_refinable=rung > 0)
-        return [*values, *codes, steps]
+        key = replication_key((words[0], words[1]), words[2], words[3] + offset.astype(np.uint32))
+        found = evaluate(setup, draw(setup, key).sample, key, Effort(counts[1], level), pad, only_refinable=level > 0)
+        return [*found.values, *found.statuses, found.steps]
 
     def run_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
         start, records = state
         # Spare lanes repeat the last replication, and so hold nothing up.
         offsets = queue.at[jnp.minimum(start + lax.iota(np.int32, block), counts[0] - 1)].get(mode="promise_in_bounds")
         new = jnp.stack(jax.vmap(replicate)(offsets), dtype=records.dtype)
-        if rung > 0:  # a finer grid replaces only what was inaccurate, so that no estimator affects another
+        if level > 0:  # a finer grid replaces only what was inaccurate, so that no estimator affects another
             redo = _unpack(records[:, offsets])[1] == Status.INACCURATE.value
             new = jnp.where(jnp.concatenate([redo, redo, jnp.zeros((1, block), bool)]), new, records[:, offsets])
         return start + block, records.at[:, offsets].set(new, mode="promise_in_bounds")
@@ -85,12 +87,12 @@ class Sums(NamedTuple):
     1, the series of e, its square, whether it is infinite, and the product of the series of e and f.
     """
 
-    truths: Array
-    centre: Array  # (series, estimators)
-    unit: Array
-    products: Array
-    largest: Array  # (series, estimators, LARGEST), for risks and widths; -inf where there are fewer
-    reasons: Array  # (quantities, estimators, statuses)
+    truths: Float[Array, " targets"]
+    centre: Float[Array, "series estimators"]
+    unit: Float[Array, "series estimators"]
+    products: Float[Array, "series 5 estimators estimators"]
+    largest: Float[Array, "costs estimators LARGEST"]  # for risks and widths; -inf where there are fewer
+    reasons: Int32[Array, "quantities estimators statuses"]
 
 
 def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
@@ -113,14 +115,10 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
 
     products = jnp.stack([*(gram(left, present) for left in (present, x, x * x, infinite)), gram(x, x)], axis=1)
 
-    # XLA has a fast partial sort for float32 only. Rounding keeps the order, and a tail index needs few digits.
     tails = np.array([i for i, series in enumerate(setup.series) if series.kind != "error"], np.int32)
-    heights = jnp.where(finite, known, -np.inf)[tails]
-    keys = jnp.sqrt(jnp.sqrt(jnp.maximum(heights, 0))).astype(np.float32) - (heights == -np.inf)
-    order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(LARGEST, keys.shape[-1]))[1]
-    largest = jnp.take_along_axis(heights, order.reshape(*keys.shape[:2], -1), axis=-1)
+    extremes = largest(jnp.where(finite, known, -np.inf)[tails], LARGEST)
 
     kinds = lax.iota(codes.dtype, len(Status))[None, :, None]
     reasons = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
     reasons = reasons.reshape(-1, len(setup.estimators), len(Status))
-    return Sums(jnp.stack(setup.true_values()), (centre * unit)[..., 0], unit[..., 0], products, largest, reasons)
+    return Sums(jnp.stack(setup.true_values()), (centre * unit)[..., 0], unit[..., 0], products, extremes, reasons)

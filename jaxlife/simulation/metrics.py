@@ -3,14 +3,15 @@
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlife.decision.targets import Target
-from jaxlife.inference.integrator import Answer
-from jaxlife.inference.ks import critical_distance, ks_distance
+from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
+from jaxlife.inference.checks.ks import critical_distance, ks_distance
+from jaxlife.numerics.arrays import Scalar, ScalarLike
 from jaxlife.numerics.checks import check_choice, check_scalar
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.tree import Node, Real, static
-from jaxlife.sampling.groups import Groups
-from jaxlife.simulation.estimators import Bayesian, Estimator, RemovalProbability, Verdict
+from jaxlife.numerics.tree import Node, static
+from jaxlife.schemes.base import Scheme
+from jaxlife.schemes.progressive import Complete
 
 
 class Metric(Node):
@@ -20,7 +21,7 @@ class Metric(Node):
 class IntervalMetric(Metric):
     """A property of each estimator's interval for each target."""
 
-    level: Real = 0.95
+    level: ScalarLike = 0.95
     method: str | None = static(default=None)
 
     def __post_init__(self) -> None:
@@ -28,14 +29,13 @@ class IntervalMetric(Metric):
         if self.method is not None:
             check_choice("method", self.method, ("wald", "profile", "equal", "hpd"))
 
-    def _method_for(self, estimator: Estimator, target: Target) -> str | None:
-        """The kind of interval to make, or None if this estimator has no such interval."""
-        if isinstance(target, RemovalProbability) and not isinstance(estimator, Bayesian):
-            return None
-        return next((method for method in estimator._intervals if self.method in (None, method)), None)
-
-    def _of(self, lower: Real, upper: Real, truth: Real) -> Real:
+    def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:
         raise NotImplementedError
+
+
+def interval_method(metric: IntervalMetric, available: tuple[str, ...] | None) -> str | None:
+    """Which of an estimator's kinds of interval the metric measures, if any."""
+    return next((method for method in available or () if metric.method in (None, method)), None)
 
 
 class Coverage(IntervalMetric):
@@ -45,14 +45,14 @@ class Coverage(IntervalMetric):
     each estimator uses its first. One that has no such interval has no such row.
     """
 
-    def _of(self, lower: Real, upper: Real, truth: Real) -> Real:
+    def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:
         return ((lower <= truth) & (truth <= upper)).astype(lower.dtype)
 
 
 class Width(IntervalMetric):
     """The mean length of an estimator's interval. The arguments are those of `Coverage`."""
 
-    def _of(self, lower: Real, upper: Real, truth: Real) -> Real:
+    def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:
         return upper - lower
 
 
@@ -63,22 +63,30 @@ class KSAcceptance(Metric):
     Its rows have the target "distribution".
     """
 
-    alpha: Real = 0.05
+    alpha: ScalarLike = 0.05
 
     def __post_init__(self) -> None:
         check_scalar("alpha", self.alpha, 0, 1)
-
-    def _prepared(self, n: int) -> "WithinDistance":
-        return WithinDistance(critical_distance(n, float(self.alpha)))
 
 
 class WithinDistance(Metric):
     """`KSAcceptance` with its critical value, which SciPy finds before the kernel runs."""
 
-    critical: Real
+    critical: ScalarLike
 
-    def _measure(self, verdict: Verdict, groups: Groups) -> Answer:
-        dist, status = verdict.dist()
-        failures = groups.failures if groups.ordered else Rows(*lax.sort(tuple(groups.failures), num_keys=1))
-        distance = ks_distance(dist, failures)
-        return jnp.where(jnp.isnan(distance), distance, distance <= self.critical), status
+    def __call__(self, dist: Distribution, groups: Groups) -> Scalar:
+        times, counts = groups.failures.at, jnp.asarray(groups.failures.counts)
+        if not groups.ordered:
+            times, counts = lax.sort((times, counts), num_keys=1)
+        distance = ks_distance(dist, Rows(times, counts))
+        return jnp.where(jnp.isnan(distance), distance, distance <= self.critical)
+
+
+def for_scheme(metric: Metric, scheme: Scheme) -> Metric:
+    """The metric in the form in which the kernel calls it."""
+    if not isinstance(metric, KSAcceptance):
+        return metric
+    plan = scheme.censoring_plan()
+    if not (isinstance(scheme, Complete) or (plan is not None and plan.is_complete)):
+        raise ValueError(f"the exact Kolmogorov-Smirnov test needs jl.schemes.Complete, got {scheme}.")
+    return WithinDistance(critical_distance(scheme.n, float(metric.alpha)))  # type: ignore[attr-defined]

@@ -8,12 +8,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.data.sample import Sample, as_sample
+from jaxlife.formatting.export import csv_text, latex_text, write_text
+from jaxlife.formatting.risk_plot import plot_risks
+from jaxlife.formatting.tables import Average, AveragesTable, averages_text, label_of
+from jaxlife.numerics.arrays import working_precision
 from jaxlife.numerics.checks import check_choice, whole_number
 from jaxlife.numerics.status import Status
-from jaxlife.sampling.sample import Sample, as_sample
-from jaxlife.simulation.chunks import precision
 from jaxlife.simulation.metrics import Width
-from jaxlife.simulation.replication import Setup, host_key
+from jaxlife.simulation.replication import host_key
+from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
 from jaxlife.simulation.tails import is_heavy
@@ -60,7 +64,7 @@ class Cell(NamedTuple):
 
     def _applies(self, series: int, estimator: int) -> bool:
         quantity = self.setup.quantities[self.setup.series[series].quantity]
-        return self.setup.applies(quantity, self.setup.estimators[estimator])
+        return self.setup.applies(quantity, estimator)
 
     def _is_heavy(self, series: int, estimator: int) -> bool:
         kinds = [one.kind for one in self.setup.series]
@@ -176,7 +180,7 @@ class Result:
         index, setup = whole_number("replication", replication, least=0), chosen[0].setup
         if index >= chosen[0].summary.replications:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
-        with precision(self.dtype):
+        with working_precision(self.dtype):
             return jax.device_get(as_sample(setup.scheme.draw(host_key(self.seed, index), setup.truth)))
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
@@ -184,15 +188,11 @@ class Result:
 
         A label that a spreadsheet would run as a formula gets an apostrophe before it.
         """
-        from jaxlife.interface.export import csv_text, write_text
-
         return write_text(csv_text(self.to_frame()), path)
 
     def to_latex(self, path: str | os.PathLike | None = None) -> str:
         """A `booktabs` table, with each value rounded by its standard error. It is also written to `path` if given."""
-        from jaxlife.interface.export import latex_text, write_text
-
-        return write_text(latex_text(self), path)
+        return write_text(latex_text(self._table()), path)
 
     def plot(
         self, x: str | None = None, metric: str = "mse", target: str | None = None, ax: "Axes | None" = None
@@ -202,11 +202,30 @@ class Result:
         A sweep gives curves along the grid's key `x`, by default the one with the most values; one study gives
         points. Hollow markers are heavy-tailed.
         """
-        from jaxlife.interface.risk_plot import plot_risks
-
         return plot_risks(self.to_frame(), list(self._cells[0].keys), x, metric, target, ax)
 
-    def __repr__(self) -> str:
-        from jaxlife.interface.tables import describe_result
+    def _table(self) -> AveragesTable:
+        """A line for each cell, target and estimator."""
+        lines: dict[Any, tuple[list[str], dict[str, Average]]] = {}
+        for index, cell in enumerate(self._cells):
+            order = [*cell.study.targets, "distribution"]
+            for estimator, target, metric, *average in sorted(cell.rows(), key=lambda row: order.index(row.target)):
+                labels = [*map(label_of, cell.keys.values()), target, estimator]
+                lines.setdefault((index, target, estimator), (labels, {}))[1][metric] = Average._make(average)
+        return AveragesTable([*self._cells[0].keys, "target", "estimator"], list(lines.values()))
 
-        return describe_result(self)
+    def __repr__(self) -> str:
+        least = min(cell.summary.replications for cell in self._cells)
+        count = f"{least:,} to " * (least < self.replications) + f"{self.replications:,} replications"
+        devices = ", ".join(self.devices) if len(self.devices) <= 2 else f"{len(self.devices)} devices"
+        title = f"{count}{' a cell' * (len(self._cells) > 1)}, seed {self.seed}, {self.dtype} on {devices}"
+        parts = [title, averages_text(self._table())]
+        if reasons := dict.fromkeys((failure[0], failure[3]) for cell in self._cells for failure in cell.failures()):
+            parts.append("Failed replications are left out of that estimator's averages:")
+            parts += [f"  {estimator}: {Status[reason.upper()].message}" for estimator, reason in reasons]
+        return "\n".join(parts)
+
+
+def only_rows(result: Result) -> Iterator[Row]:
+    """The rows of a result of one study, without pandas."""
+    return result._cells[0].rows()

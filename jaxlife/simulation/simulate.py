@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.formatting.progress import progress_bar
+from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import warn
-from jaxlife.numerics.tree import default_dtype, is_concrete
-from jaxlife.simulation.checkpoint import Checkpoint
-from jaxlife.simulation.chunks import Job
-from jaxlife.simulation.chunks import precision as working_precision
-from jaxlife.simulation.executors import ClusterExecutor, LocalExecutor
-from jaxlife.simulation.replication import Setup
 from jaxlife.simulation.result import COLUMNS, Cell, Result
-from jaxlife.simulation.runner import Run
-from jaxlife.simulation.sizing import choose_dtype, choose_sizes
+from jaxlife.simulation.running.checkpoint import Checkpoint
+from jaxlife.simulation.running.chunks import Job
+from jaxlife.simulation.running.devices import choose_dtype
+from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.running.runner import Run
+from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
 
 
@@ -115,12 +116,9 @@ def _run(
     progress: bool | None,
     precision: float | None,
 ) -> Result:
-    from jaxlife.interface.progress import progress_bar
-
     for _, study in studies:
         check_instance("study", study, Study, "jl.Study(truth, scheme, estimators)")
-        if not is_concrete(study):
-            raise ValueError("jl.simulate cannot be traced; under jit, vmap or grad, use jl.risk.")
+        _check_concrete(study)
     replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
     if max(seed, replications) >= 1 << 64:
         raise ValueError(f"seed and replications must be below 2**64, got {seed} and {replications}.")
@@ -135,6 +133,7 @@ def _run(
         dtype = choose_dtype(dtype, executor.backend.platform, default_dtype())
         with working_precision(dtype):
             setups = [Setup.of(study, dtype) for _, study in studies]
+            _check_concrete(setups)  # a target may close over a traced number
             jobs = [Job(setup, seed, choose_sizes(setup, executor.backend, chunk)) for setup in setups]
 
         def cell(index: int, summary: Any) -> Cell:
@@ -156,3 +155,8 @@ def _run(
         message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."
         warn(message, RuntimeWarning)
     return Result(cells, seed, dtype.name, tuple(sorted({name for saved in finished for name in saved.devices})))
+
+
+def _check_concrete(studies: Any) -> None:
+    if not is_concrete(studies):
+        raise ValueError("jl.simulate cannot be traced; under jit, vmap or grad, use jl.risk.")

@@ -6,17 +6,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.decision.losses import Loss
-from jaxlife.decision.targets import Positive, Target, TargetLike, as_target
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.model import free_parameters
-from jaxlife.inference.posterior import check_overlap, check_positive_axes, check_priors
-from jaxlife.inference.rules import check_rule
+from jaxlife.distributions.parameters import free_parameters
+from jaxlife.inference.fit import Fit, estimate_of
+from jaxlife.losses import Loss
+from jaxlife.numerics.arrays import cast, float_dtype
 from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.tree import Labelled, Node, static
-from jaxlife.sampling.schemes import BinomialRemovals, Scheme
-from jaxlife.simulation.estimators import Bayesian, Estimator, RemovalProbability
-from jaxlife.simulation.metrics import IntervalMetric, Metric
+from jaxlife.numerics.tree import Labelled, Node, assign, static
+from jaxlife.schemes.base import Scheme
+from jaxlife.simulation.estimators import Capabilities, Estimator, Task
+from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
+from jaxlife.targets import Target, TargetLike, as_target, parameter_name
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -64,27 +64,22 @@ class Study(Node):
             raise ValueError(f"truth must have one number for each parameter, got {truth}; vary them with jl.sweep.")
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")
-        family = type(truth)
         known = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
-        free = free_parameters(family, {name: truth.params.get(name) for name in known})
-        extra = ("p",) if isinstance(scheme, BinomialRemovals) and "p" not in truth.params else ()
-
-        def target(given: TargetLike) -> Target:
-            chosen = as_target(given, (*truth.params, *extra))
-            return RemovalProbability("p") if extra and getattr(chosen, "name", None) == "p" else chosen
-
+        free = free_parameters(type(truth), {name: truth.params.get(name) for name in known})
+        names = [*truth.params, *_own_names(truth, scheme)]
         wanted = _labelled("targets", {name: name for name in free} if targets is None else targets, "'shape'")
-        self._set(
+        assign(
+            self,
             truth=truth,
             scheme=scheme,
             estimators=_labelled("estimators", estimators, "jl.estimators.MLE()", Estimator),
-            targets=Labelled({label: target(given) for label, given in wanted.items()}),
+            targets=Labelled({label: as_target(given, names) for label, given in wanted.items()}),
             losses=_labelled("losses", losses or {}, "jl.losses.Squared()", Loss, required=False),
             fixed=tuple(name for name in truth.params if name in known),
             metrics=_labelled("metrics", metrics or {}, "jl.metrics.Coverage(0.95)", Metric, required=False),
         )
         self._check_labels()
-        self._check_estimators(free, extra)
+        self._check_estimators()
 
     def _check_labels(self) -> None:
         taken = [*STANDARD_METRICS, "failed"]
@@ -92,33 +87,59 @@ class Study(Node):
             if label in taken:
                 raise ValueError(f"the label {label!r} already names a metric of this study; choose another.")
             taken.append(label)
-        for label, target in self.targets.items():
-            if isinstance(target, Positive) and any(map(np.ndim, jax.tree.leaves(target))):
-                raise ValueError(f"the target {label!r} must be one number; give each value its own label.")
 
-    def _check_estimators(self, free: tuple[str, ...], extra: tuple[str, ...]) -> None:
-        of_p = [isinstance(target, RemovalProbability) for target in self.targets.values()]
-        interval_metrics = {label: m for label, m in self.metrics.items() if isinstance(m, IntervalMetric)}
-        needs_parameters = not all(of_p) or len(interval_metrics) < len(self.metrics)
-        for label, estimator in self.estimators.items():
-            if not isinstance(estimator, Bayesian):
-                continue
-            required = free if needs_parameters else [name for name in free if name in estimator.prior]
-            check_priors(type(self.truth), estimator.prior, required, extra)
-            check_rule(estimator._rule, free)
-            check_positive_axes(type(self.truth), estimator._rule, free)
-            if any(of_p):
-                if "p" not in estimator.prior:
-                    raise ValueError(
-                        f"'p' is a target, but {label!r} has no prior for it; add 'p': jl.priors.Beta(1, 1)."
-                    )
-                check_overlap("p", estimator.prior["p"], 0, 1)
-        for label, metric in interval_metrics.items():
-            if not any(metric._method_for(e, t) for e in self.estimators.values() for t in self.targets.values()):
+    def _check_estimators(self) -> None:
+        offered = [able.interval_methods for task in capabilities_in(self) for able in task if able]
+        for label, metric in self.metrics.items():
+            if isinstance(metric, IntervalMetric) and not any(interval_method(metric, methods) for methods in offered):
                 raise ValueError(
                     f"no estimator has the intervals that {label!r} measures; 'wald' is for the MLE and MPS, "
-                    "'profile' for the MLE, and 'equal' and 'hpd' for Bayes estimators."
+                    "'profile' for the MLE, and 'equal' and 'hpd' for Bayes estimators. An estimator of your own has "
+                    "those of the Fit that it returns."
                 )
+
+
+def _own_names(truth: Distribution, scheme: Scheme) -> tuple[str, ...]:
+    """The scheme's own parameters, unless the family has one of their names."""
+    own = scheme.own_parameters()
+    return () if own is None or own.params.keys() & truth.params.keys() else tuple(own.params)
+
+
+def task_of(study: Study, target: Target) -> int:
+    """0 for a target of the lifetimes, and 1 for a parameter of the scheme."""
+    return int(parameter_name(target) in _own_names(study.truth, study.scheme))
+
+
+def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
+    """What each estimator can do for each of the two tasks. A task that nothing asks for gets nothing."""
+    own, free = _own_names(study.truth, study.scheme), tuple(n for n in study.truth.params if n not in study.fixed)
+    tasks = (
+        Task(type(study.truth), free, own),
+        Task(type(study.scheme.own_parameters()), own, tuple(study.truth.params)),
+    )
+    of_intervals = [isinstance(metric, IntervalMetric) for metric in study.metrics.values()]
+    asked = {task_of(study, target) for target in study.targets.values()} | (set() if all(of_intervals) else {0})
+
+    def capabilities(estimator: Estimator, index: int) -> Capabilities | None:
+        able = estimator.capabilities(tasks[index]) if index in asked else None
+        if able and able.interval_methods is None and index == 0 and any(of_intervals):
+            return able._replace(interval_methods=_intervals_of_result(study, estimator))
+        return able
+
+    return [[capabilities(estimator, index) for estimator in study.estimators.values()] for index in (0, 1)]
+
+
+def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
+    """The kinds of interval of what `fit` returns, which only tracing it can tell."""
+    methods: list[str] = []
+
+    def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
+        key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
+        result = estimator.fit_random(type(truth), scheme.weighted_draw(key, truth).sample, fixed, key)
+        methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ())
+
+    jax.eval_shape(fit, *cast((study.truth, study.scheme, estimator), float_dtype(study.truth)))
+    return tuple(methods)
 
 
 def _labelled(name: str, items: Any, example: str, kind: type | None = None, required: bool = True) -> Labelled:

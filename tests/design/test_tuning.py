@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import jaxlife as jl
 from jaxlife.design import tune
 from jaxlife.design.descent import Path
-from jaxlife.design.knobs import Knobs
+from jaxlife.design.parameters import TunedParameters
 
 
 class Conjugate(jl.estimators.Estimator):
@@ -100,7 +100,7 @@ def test_steps_without_a_gradient_do_not_count_as_settled():
 
 def test_every_kind_of_range_starts_where_it_was_told_to():
     start = {"positive": [1.0, 3.0], "real": -40.0, "below": -3.0, "between": 0.2}
-    knobs = Knobs.of(start, {"real": (None, None), "below": (-np.inf, 1), "between": (0, 1)})
+    knobs = TunedParameters.of(start, {"real": (None, None), "below": (-np.inf, 1), "between": (0, 1)})
     for name, value in knobs.at(knobs.origin(np.dtype(float))).items():
         assert_allclose(value, start[name])
     with pytest.raises(ValueError, match="does not depend on 'real'"):

@@ -5,12 +5,17 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.decision.targets import Parameter
-from jaxlife.inference import resampling
-from jaxlife.inference.intervals import estimate_of, profile_interval, wald_interval
-from jaxlife.inference.optimum import optimise
-from jaxlife.inference.wald import Estimate, parameter_ends, wald_ends
-from jaxlife.numerics.tree import cast
+from jaxlife.data.groups import Span
+from jaxlife.data.sample import groups_of
+from jaxlife.distributions.parameters import template_of
+from jaxlife.inference.fitting import resampling
+from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.inference.intervals.methods import interval_at_optimum
+from jaxlife.inference.intervals.wald import wald_intervals
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.arrays import cast
+from jaxlife.targets import Parameter
 
 TIMES = np.array([0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.50, 7.35])
 REMOVED = np.array([0, 0, 3, 0, 3, 0, 0, 5])
@@ -43,7 +48,7 @@ def test_wald_for_a_quantile_is_the_delta_method_on_its_log(weibull):
     assert_allclose(weibull.interval(jl.targets.Quantile(0.1)), expected, rtol=1e-9)
 
 
-def test_uncompiled_wald_agrees_with_the_compiled_one_for_every_kind_of_range():
+def test_wald_is_made_on_the_scale_that_suits_each_kind_of_range():
     class Ranges(jl.Distribution):
         share: float = jl.parameter(low=0.2, high=1)
         real: float = jl.parameter(low=-np.inf)
@@ -53,14 +58,17 @@ def test_uncompiled_wald_agrees_with_the_compiled_one_for_every_kind_of_range():
             return -x
 
     dist, stderr = jl.shifted(Ranges)(share=0.9, real=0.0, size=2.0, threshold=4.0), np.array([0.3, 1, 3, 2])
-    estimate = cast(Estimate(dist, stderr, np.diag(stderr**2), 5.0, tuple(dist.params)), np.float64)
-    _, ends, _ = wald_ends(estimate, tuple(map(Parameter, dist.params)), 0.95)
-    assert_allclose([parameter_ends(estimate, name, 0.95) for name in dist.params], ends, rtol=1e-12)
+    numbers = cast((dist, stderr, np.diag(stderr**2), 0.0), np.float64)
+    estimate = Estimate(*numbers, np.int32(0), Span(5.0, 9.0), Likelihood(), tuple(dist.params))
+    ends = np.array([answer.value for answer in wald_intervals(estimate, tuple(map(Parameter, dist.params)), 0.95)])
+    log_odds = np.log(0.7 / 0.1) + Z * 0.3 * (1 / 0.7 + 1 / 0.1)
+    expected = [0.2 + 0.8 / (1 + np.exp(-log_odds)), Z, 2 * np.exp(Z * 3 / 2), 5 - np.exp(-Z * 2)]
+    assert_allclose(ends, expected, rtol=1e-12)
     assert 0.2 < ends[0, 0] < ends[0, 1] < 1 and ends[3, 1] < 5
 
 
-def test_a_fixed_parameter_has_an_interval_of_no_width(weibull):
-    fit = weibull._replace(free=("scale",), _stderr=weibull._stderr[1:], cov=weibull.cov[1:, 1:])
+def test_a_fixed_parameter_has_an_interval_of_no_width():
+    fit = jl.mle(jl.Weibull, jl.Sample.progressive(TIMES, REMOVED), fixed={"shape": 1.3})
     assert fit.interval("shape") == fit.interval("shape", method="bootstrap") == (fit.params["shape"],) * 2
 
 
@@ -117,8 +125,9 @@ def test_pure_intervals_keep_float32_and_cover_as_theory_says():
     dist, scheme, target = cast(jl.Exponential(rate=2.0), np.float32), jl.schemes.TypeII(12, 6), Parameter("rate")
 
     def intervals(key):
-        optimum = optimise("mle", jl.Exponential, scheme._draw_weighted(key, dist)[0]._groups(), {})
-        return wald_interval(optimum, target, 0.95), profile_interval(optimum, target, 0.95)
+        problem = LifetimeProblem(template_of(jl.Exponential, {}), groups_of(scheme.draw(key, dist)))
+        optimum = Likelihood().maximise(problem)
+        return [interval_at_optimum(Likelihood(), optimum, target, 0.95, method) for method in ("wald", "profile")]
 
     # rate / estimate is Gamma(6) / 6, and each interval is a fixed range of that ratio.
     deviance = lambda ratio: 12 * (ratio - 1 - np.log(ratio)) - Z[1] ** 2  # noqa: E731
@@ -163,7 +172,8 @@ def test_resampled_units_keep_their_entry_times():
         groups.censored.counts[:, 0],
         groups.intervals.counts.T[:2],
     )
-    assert (groups.entries.counts[:, :2] == np.column_stack([exact + between, survivors])).all()
+    entered = [np.sum(groups.entries.counts * (groups.entries.at == time), axis=1) for time in (1, 1.5)]
+    assert np.array_equal(entered, [exact + between, survivors])
     assert (exact + survivors + left + between == 18).all()
     assert_allclose([exact.mean(), survivors.mean(), between.mean(), left.mean()], [3, 4, 5, 6], atol=0.3)
 
@@ -183,7 +193,7 @@ def test_failed_resamples_are_reported():
 
 def test_a_wald_interval_can_be_traced(exponential):
     ends = jax.jit(lambda fit: fit.interval("rate"))(exponential)
-    assert_allclose(ends, parameter_ends(estimate_of(exponential), "rate", 0.95), rtol=1e-12)
+    assert_allclose(ends, 8 / EXPOSURE * np.exp(Z / np.sqrt(8)), rtol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])

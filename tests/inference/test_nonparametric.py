@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.inference.nonparametric import kaplan_meier, turnbull
+from jaxlife.inference.checks.nonparametric import kaplan_meier, turnbull
 
 
 def censored(seed, size=60):

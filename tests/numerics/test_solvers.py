@@ -5,13 +5,14 @@ import pytest
 from jax.tree_util import Partial
 
 from jaxlife import Status
-from jaxlife.numerics.newton import attach, search
+from jaxlife.numerics.derivatives import with_implicit_derivatives
+from jaxlife.numerics.newton import newton
 from jaxlife.numerics.random import exponentials, threefry
 from jaxlife.numerics.roots import find_root
 
 
 def test_newton_follows_the_rosenbrock_valley():
-    peak = search(
+    peak = newton(
         Partial(lambda u: -((1 - u[0]) ** 2) - 100 * (u[1] - u[0] ** 2) ** 2), (jnp.array(-1.2), jnp.array(1.0))
     )
     assert peak.status == Status.OK
@@ -28,19 +29,41 @@ def test_newton_follows_the_rosenbrock_valley():
     ],
 )
 def test_newton_says_why_there_is_no_maximum(objective, status):
-    assert search(Partial(objective), (jnp.array(0.3),)).status == status
+    assert newton(Partial(objective), (jnp.array(0.3),)).status == status
 
 
 def test_a_flat_ridge_is_not_a_maximum():
     assert (
-        search(Partial(lambda u: -((u[0] + u[1]) ** 2)), (jnp.array(1.0), jnp.array(0.5))).status == Status.NO_MAXIMUM
+        newton(Partial(lambda u: -((u[0] + u[1]) ** 2)), (jnp.array(1.0), jnp.array(0.5))).status == Status.NO_MAXIMUM
     )
+
+
+@pytest.mark.parametrize("size", [3, 5, 30])
+def test_newton_in_scalars_and_in_arrays(size):
+    matrix = np.random.default_rng(size).normal(size=(2 * size, size))
+    counts = np.exp(matrix @ np.linspace(-0.5, 0.5, size))
+
+    def solve(counts):  # a Poisson regression, whose counts are exactly their means
+        objective = Partial(lambda y, u: jnp.sum(y * (matrix @ jnp.stack(u)) - jnp.exp(matrix @ jnp.stack(u))), counts)
+        result = newton(objective, (jnp.zeros(()),) * size)
+        return jnp.stack(with_implicit_derivatives(objective, result.point)), result
+
+    slopes, result = jax.jit(jax.jacfwd(solve, has_aux=True))(counts)
+    assert result.status == Status.OK
+    np.testing.assert_allclose(result.point, np.linspace(-0.5, 0.5, size), atol=1e-9)
+    np.testing.assert_allclose(slopes, np.linalg.solve(matrix.T @ (counts[:, None] * matrix), matrix.T), atol=1e-8)
+
+
+def test_newton_in_arrays_leaves_a_saddle_and_names_a_ridge():
+    wells, start = Partial(lambda u: -jnp.sum((jnp.stack(u) ** 2 - 1) ** 2)), tuple(jnp.linspace(-0.3, 0.2, 6) + 0.05)
+    np.testing.assert_allclose(newton(wells, start).point, np.sign(start), atol=1e-9)
+    assert newton(Partial(lambda u: -(sum(u) ** 2)), start).status == Status.NO_MAXIMUM
 
 
 def test_solutions_have_exact_derivatives_to_third_order():
     def by_newton(a):  # the maximum of a u - exp(u) is at log a
         objective = Partial(lambda a, u: a * u[0] - jnp.exp(u[0]), a)
-        return attach(objective, search(objective, (jnp.array(0.0),))).point[0]
+        return with_implicit_derivatives(objective, newton(objective, (jnp.array(0.0),)).point)[0]
 
     def by_root(a):
         return find_root(Partial(lambda a, u: jnp.exp(u) - a, a), jnp.array(0.0))

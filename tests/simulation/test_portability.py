@@ -13,10 +13,11 @@ import pytest
 
 import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
+from jaxlife.numerics.arrays import working_precision
 from jaxlife.simulation import kernel
-from jaxlife.simulation.chunks import precision
-from jaxlife.simulation.replication import Setup
-from jaxlife.simulation.sizing import Backend, choose_dtype, choose_sizes
+from jaxlife.simulation.running.devices import Backend, choose_dtype
+from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.setup import Setup
 from tests.support import PlainWeibull, exponential_study
 
 PLAN = [2, 0, 1]
@@ -57,11 +58,11 @@ def assert_portable(function, *arguments, dtype, platforms=("cuda", "tpu")):
         )
 
 
-def assert_kernels_portable(study, dtype, rung=0):
-    with precision(dtype):
+def assert_kernels_portable(study, dtype, level=0):
+    with working_precision(dtype):
         setup = Setup.of(study, dtype)
         records, counts = kernel.blank_records(setup, 512), np.zeros(2, np.int32)
-        run = functools.partial(kernel.run_pass, block=512, rung=rung, pad=False)
+        run = functools.partial(kernel.run_pass, block=512, level=level, pad=False)
         assert_portable(run, setup, records, np.zeros(512, np.int32), np.zeros(4, np.uint32), counts, dtype=dtype)
         assert_portable(kernel.reduce_chunk, setup, records, counts, dtype=dtype)
         assert_portable(kernel.requeue, records, counts, dtype=dtype)
@@ -72,9 +73,9 @@ def test_every_scheme_lowers(scheme):
     assert_kernels_portable(jl.Study(jl.Exponential(rate=1.0), scheme, {"mle": estimators.MLE()}), np.float32)
 
 
-@pytest.mark.parametrize(("dtype", "rung"), [(np.float32, 0), (np.float32, 1), (np.float64, 0)])
-def test_every_estimator_lowers(dtype, rung):
-    assert_kernels_portable(EVERY_ESTIMATOR, dtype, rung)
+@pytest.mark.parametrize(("dtype", "level"), [(np.float32, 0), (np.float32, 1), (np.float64, 0)])
+def test_every_estimator_lowers(dtype, level):
+    assert_kernels_portable(EVERY_ESTIMATOR, dtype, level)
 
 
 @pytest.mark.parametrize(

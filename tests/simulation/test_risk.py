@@ -165,6 +165,55 @@ def test_an_estimator_or_a_loss_that_may_jump_is_refused():
             slope(estimator, **options)
 
 
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda x: x.astype(int).astype(float),
+        lambda x: x % 1,
+        lambda x: jnp.searchsorted(jnp.arange(5.0), x) * 1.0,
+        lambda x: jnp.signbit(x - 1) * 1.0,
+        lambda x: jax.lax.while_loop(lambda s: s[0] > 0, lambda s: (s[0] - 1, s[1] + 1), (x, 0))[1] * 1.0,
+        lambda x: jax.jit(quantile)(x),
+    ],
+    ids=["truncation", "remainder", "search", "sign bit", "count of steps", "named like ours"],
+)
+def test_every_kind_of_step_is_refused(step):
+    class Stepped(estimators.MLE):
+        def fit(self, family, sample, fixed):
+            return {"rate": step(sample.n / jnp.sum(sample.times))}
+
+    def mean(rate):
+        return jl.risk(jl.Study(jl.Exponential(rate=rate), schemes.Complete(4), {"e": Stepped()}), KEYS[0], 10)["e"][
+            "rate"
+        ]["mean"]
+
+    with pytest.raises(ValueError, match="compares or rounds"):
+        jax.eval_shape(jax.grad(mean), 3.0)
+
+
+def quantile(x):
+    return jnp.floor(x)
+
+
+def test_the_name_of_a_parameter_does_not_change_its_gradient():
+    class Named(jl.Distribution):
+        threshold: float
+
+        def logsf(self, x):
+            return -self.threshold * x
+
+    class Renamed(Choosy):
+        def fit(self, family, sample, fixed):
+            return {"threshold": super().fit(family, sample, fixed)["rate"]}
+
+    def mean(rate, family, name, estimator):
+        study = jl.Study(family(**{name: rate}), schemes.Complete(4), {"e": estimator})
+        return jl.risk(study, KEYS[0], 4000)["e"][name]["mean"]
+
+    slope = jax.grad(mean)
+    np.testing.assert_allclose(slope(2.0, Named, "threshold", Renamed()), slope(2.0, jl.Exponential, "rate", Choosy()))
+
+
 def test_gradient_in_a_number_that_a_target_closes_over():
     def mse(factor):
         study = jl.Study(

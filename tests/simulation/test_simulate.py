@@ -9,6 +9,7 @@ from scipy import special, stats
 
 import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
+from jaxlife.simulation.replication import host_key
 from tests.support import (
     assert_same_result,
     assert_within_error,
@@ -205,7 +206,7 @@ def test_paper_5_design():
         jl.ExponentiatedWeibull(shape=2.0, power=0.5, scale=1.0), schemes.Complete(10), chosen, fixed=["scale"]
     )
     found = jl.simulate(study, 400, seed=3)
-    keys = [jl.simulation.replication.host_key(3, i) for i in range(400)]
+    keys = [host_key(3, i) for i in range(400)]
     times = np.asarray(jax.vmap(lambda key: study.scheme.draw(key, study.truth).times)(jnp.stack(keys)))
     table = rows(found)
     assert table.loc["mle", "shape", "mean"]["failed"] == np.sum(times.max(axis=1) < 1) > 25
@@ -226,7 +227,10 @@ def test_requests_that_cannot_fit_are_refused_at_once(compilations):
     family = jl.exponentiated(jl.shifted(jl.Weibull))
     with pytest.raises(ValueError, match="limit is 8,388,608"):
         jl.posterior(
-            family, [1.0], dict.fromkeys(family._leaves, priors.Reciprocal()), rule=jl.rules.GaussLaguerre(100)
+            family,
+            [1.0],
+            dict.fromkeys(("shape", "scale", "power", "threshold"), priors.Reciprocal()),
+            rule=jl.rules.GaussLaguerre(100),
         )
 
 

@@ -1,0 +1,77 @@
+"""The names that `jaxlife` gives on first use."""
+
+from jaxlife import estimators, losses, metrics, priors, rules, schemes, targets
+from jaxlife.data.reading import read_sample
+from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.burr import BurrXII
+from jaxlife.distributions.exponential import Exponential
+from jaxlife.distributions.exponentiated import (
+    ExponentiatedExponential,
+    ExponentiatedGamma,
+    ExponentiatedWeibull,
+    exponentiated,
+)
+from jaxlife.distributions.gamma import Gamma
+from jaxlife.distributions.gompertz import Gompertz
+from jaxlife.distributions.inverse_weibull import InverseWeibull
+from jaxlife.distributions.loglogistic import LogLogistic
+from jaxlife.distributions.lognormal import LogNormal
+from jaxlife.distributions.parameters import parameter
+from jaxlife.distributions.shifted import shifted
+from jaxlife.distributions.weibull import Weibull
+from jaxlife.inference.bayes.posterior import Posterior, posterior
+from jaxlife.inference.checks.compare import compare
+from jaxlife.inference.checks.goodness import goodness_of_fit
+from jaxlife.inference.checks.ks import ks_test
+from jaxlife.inference.fit import Fit, mle, mps
+from jaxlife.inference.removals import removal_mle, removal_posterior
+from jaxlife.numerics.status import NoAnswerWarning, Status
+from jaxlife.simulation.result import Result
+from jaxlife.simulation.risk import risk
+from jaxlife.simulation.simulate import simulate, sweep
+from jaxlife.simulation.study import Study
+
+__all__ = [
+    "BurrXII",
+    "Distribution",
+    "Exponential",
+    "ExponentiatedExponential",
+    "ExponentiatedGamma",
+    "ExponentiatedWeibull",
+    "Fit",
+    "Gamma",
+    "Gompertz",
+    "InverseWeibull",
+    "LogLogistic",
+    "LogNormal",
+    "NoAnswerWarning",
+    "Posterior",
+    "Result",
+    "Sample",
+    "Status",
+    "Study",
+    "Weibull",
+    "compare",
+    "estimators",
+    "exponentiated",
+    "goodness_of_fit",
+    "ks_test",
+    "losses",
+    "metrics",
+    "mle",
+    "mps",
+    "parameter",
+    "posterior",
+    "priors",
+    "read_sample",
+    "removal_mle",
+    "removal_posterior",
+    "risk",
+    "rules",
+    "schemes",
+    "shifted",
+    "simulate",
+    "sweep",
+    "targets",
+]

@@ -1,0 +1,116 @@
+"""The reports of the command line, as text and as strict JSON."""
+
+import json
+import math
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from jaxlife.formatting.tables import text_table
+
+Report = dict[str, Any]
+
+_METHODS = {"mle": "maximum likelihood", "mps": "maximum product of spacings", "bayes": "Bayes"}
+_INTERVALS = {
+    "wald": "Wald",
+    "profile": "profile",
+    "bootstrap": "bootstrap",
+    "equal": "equal-tailed credible",
+    "hpd": "highest-density credible",
+}
+
+
+def as_json(report: Report) -> str:
+    """JSON has no NaN or infinity. A missing number is null, and an infinite one the string "inf" or "-inf"."""
+    return json.dumps(_plain(report), indent=2, allow_nan=False)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    number = float(value)
+    return number if math.isfinite(number) else None if math.isnan(number) else str(number)
+
+
+def with_flags(message: str) -> str:
+    """A message of the library, with its advice spelled for the command line."""
+    return re.sub(r"method='(\w+)'", r"--interval \1", message)
+
+
+def as_text(report: Report) -> str:
+    """All but the account of the data, which is printed as soon as they are read."""
+    blocks = _comparison(report) if "families" in report else _fit(report)
+    notes = [f"Note: {note}" for note in report["warnings"]]
+    notes += [f"Plots saved to {report['plot']}"] if "plot" in report else []
+    return "\n\n".join(block for block in [*blocks, "\n".join(notes)] if block)
+
+
+def _fit(report: Report) -> list[str]:
+    bayes = report["method"] == "bayes"
+    title = f"{report['family']} by {_METHODS[report['method']]}"
+    if bayes:
+        title += f", with the loss {report['loss']}\nPriors: "
+        title += ", ".join(f"{name} ~ {prior}" for name, prior in report["prior"].items())
+    if report["status"] != "ok":
+        title += f"\nNo estimate: {report['message']}."
+    if not report["intervals"]:
+        return [title]
+
+    def parameter(name: str) -> list[str]:
+        if name in report["fixed"]:
+            return ["fixed", "", ""]
+        return [_number(report["stderr"][name], ".4g"), *map(_number, report["intervals"][name])]
+
+    rows = [[name, _number(value), *parameter(name)] for name, value in report["params"].items()]
+    for label, target in report["targets"].items():
+        show = _probability if label.startswith("R(") else _number
+        rows.append([label, show(target["estimate"]), "", show(target["lower"]), show(target["upper"])])
+    table = text_table(["", "estimate", "posterior sd" if bayes else "std. error", "lower", "upper"], rows)
+
+    labels = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "log_evidence": "log evidence"}
+    scores = ", ".join(f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report)
+    blocks = [
+        title,
+        table,
+        f"{100 * report['level']:g}% two-sided {_INTERVALS[report['interval']]} intervals\n{scores}",
+    ]
+    if "goodness" in report:
+        tests = report["goodness"].items()
+        rows = [[name, _number(test["statistic"], ".4f"), _number(test["p_value"], ".3g")] for name, test in tests]
+        blocks.append(text_table(["test of fit", "statistic", "p-value"], rows))
+    return blocks
+
+
+def _comparison(report: Report) -> list[str]:
+    def ranked(row: Report, key: str) -> str:
+        return "-" if row[f"{key}_rank"] is None else f"{row[key]:.2f} ({row[f'{key}_rank']})"
+
+    rows = [
+        [
+            row["family"],
+            str(row["parameters"]),
+            _number(row["loglik"], ".4f"),
+            _number(row["delta_aic"], ".2f"),
+            *(ranked(row, key) for key in ("aic", "aicc", "bic")),
+        ]
+        for row in report["families"]
+    ]
+    header = ["family", "parameters", "log-likelihood", "AIC - best", "AIC (rank)", "AICc (rank)", "BIC (rank)"]
+    failed = [
+        f"No estimate for {row['family']}: {row['message']}." for row in report["families"] if row["status"] != "ok"
+    ]
+    return [text_table(header, rows), "\n".join(failed)]
+
+
+def _number(value: Any, style: str = ".6g") -> str:
+    return "-" if math.isnan(value) else format(float(value), style)
+
+
+def _probability(value: Any) -> str:
+    """With enough digits that a reliability just under 1 is not printed as 1."""
+    gap = 1 - float(value)
+    return _number(value, f".{min(16, max(6, 2 - math.floor(math.log10(gap))))}g" if 0 < gap < 1 else ".6g")

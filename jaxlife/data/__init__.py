@@ -1,0 +1,1 @@
+"""Samples, their rows by kind, and reading them from files."""

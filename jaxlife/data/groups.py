@@ -1,0 +1,169 @@
+"""A sample split by the kind of each observation: the form in which estimators read it."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.data.kinds import Kinds
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, library_of
+from jaxlife.numerics.rows import Columns, Rows, join
+from jaxlife.numerics.tree import Node
+from jaxlife.numerics.xla import vector_padding
+
+_LEAST_ROWS = 128
+
+
+class Table(NamedTuple):
+    """The columns of a sample."""
+
+    times: Column
+    events: Column
+    counts: Column
+    upper: Column | None
+    entry: Column | None
+    columns: Columns
+
+    @property
+    def kinds(self) -> Kinds:
+        return Kinds.of(self.times, self.events, self.upper, self.entry)
+
+
+class Interval(NamedTuple):
+    """Where a failure lies. If `left_censored`, it is anywhere below `upper`, and `lower` is only a harmless time."""
+
+    lower: Column
+    upper: Column
+    left_censored: Mask
+
+
+class Span(NamedTuple):
+    """What the data say of the support."""
+
+    earliest: Scalar  # the first time by which a unit had surely failed
+    latest: Scalar  # the last time that a unit surely reached
+
+
+class Groups(Node):
+    """Rows by kind. A kind that cannot occur is None, and a row with a count of zero is padding."""
+
+    failures: Rows
+    censored: Rows | None
+    intervals: Rows | None  # at an `Interval`
+    entries: Rows | None
+    ordered: bool  # the failures are sorted, and any padding comes last
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.failures.counts.dtype
+
+    @property
+    def n_failed(self) -> ScalarLike:
+        """The number of units known to have failed, at a known time or within an interval."""
+        return sum(jnp.sum(rows.counts) for rows in (self.failures, self.intervals) if rows is not None)
+
+    @property
+    def span(self) -> Span:
+        failed, reached = [self.failures], [self.failures, self.censored]
+        if (rows := self.intervals) is not None:
+            failed.append(rows._replace(at=rows.at.upper))
+            reached.append(rows._replace(at=rows.at.lower, counts=jnp.where(rows.at.left_censored, 0, rows.counts)))
+        first, last = join(*failed), join(*reached)
+        return Span(
+            jnp.min(jnp.where(first.counts > 0, first.at, np.inf)), jnp.max(jnp.where(last.counts > 0, last.at, 0))
+        )
+
+    def map(self, change: Any) -> "Groups":
+        """The groups with `change(rows)` in place of each kind that is present."""
+        return jax.tree.map(change, self, is_leaf=lambda node: isinstance(node, Rows))
+
+    def vectorised(self) -> "Groups":
+        """The same rows, padded to suit a CPU."""
+        return self.map(lambda rows: _padded(rows, vector_padding(rows.counts.shape[0]), jnp))
+
+    def pilot(self) -> Pilot:
+        """The rough fit that gives starting values. It takes an interval for a failure at its middle."""
+        middles = None
+        if (rows := self.intervals) is not None:
+            middles = rows._replace(at=(jnp.where(rows.at.left_censored, 0, rows.at.lower) + rows.at.upper) / 2)
+        return Pilot.of(join(self.failures, middles).as_points(), self.censored and self.censored.as_points())
+
+
+def _padded(rows: Rows, extra: int, xp: Any = np) -> Rows:
+    """With the last row repeated, at a count of zero."""
+
+    def lengthen(column: Column) -> Column:
+        return xp.concatenate([column, xp.repeat(column[-1:], extra, axis=0)])
+
+    if not extra:
+        return rows
+    at, columns = jax.tree.map(lengthen, (rows.at, rows.columns))
+    return Rows(at, xp.concatenate([rows.counts, xp.zeros(extra, rows.counts.dtype)]), columns)
+
+
+def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:
+    """For failures, survivors, intervals and entries: a harmless place for every row, and the rows of that kind."""
+    times, kinds, xp = table.times, table.kinds, library_of(*table)
+    intervals = entries = None
+    if table.upper is not None:
+        bounded = kinds.left_censored | kinds.interval_censored
+        times = xp.where(times == 0, xp.where(bounded, table.upper / 2, 1), times)
+        intervals = Interval(times, xp.where(bounded, table.upper, 2 * times), kinds.left_censored), bounded
+    if table.entry is not None:
+        entries = xp.where(kinds.truncated, table.entry, xp.min(times)), kinds.truncated
+    return [(times, kinds.failed), (times, kinds.right_censored & (table.times != 0)), intervals, entries]
+
+
+def split_traced(table: Table, n_exact: int | None, ordered: bool) -> Groups:
+    """Split rows by their weights, without changing any shape. `n_exact` says that the failures come first."""
+    kinds = [kind and Rows(kind[0], table.counts * kind[1], table.columns) for kind in _by_kind(table)]
+    if n_exact is not None:
+        rows = Rows(table.times, table.counts, table.columns)
+        kinds[0] = _take(rows, slice(n_exact))
+        kinds[1] = _take(rows, slice(n_exact, None)) if n_exact < table.times.shape[0] else None
+    return Groups(*kinds, ordered)  # type: ignore[arg-type, call-arg]
+
+
+def split_concrete(table: Table) -> Groups:
+    """Sort each kind of row, merge equal ones, and pad all kinds to one length, a power of two.
+
+    The result is the same for any order of the rows and for counts in place of repeats. Samples of most lengths
+    share a shape, and so a compilation.
+    """
+    places = _by_kind(table)
+    kinds = [kind and distinct(Rows(kind[0], table.counts, table.columns), kind[1]) for kind in places]
+    size = padded_size(max((rows.counts.size for rows in kinds if rows), default=1))
+    if kinds[0] is None:  # no exact failure: a row of padding at some time inside the data
+        times = places[0][0]  # type: ignore[index]
+        row = _take(Rows(times, table.counts, table.columns), [np.argmin(np.where(table.counts > 0, times, np.inf))])
+        kinds[0] = row._replace(counts=0 * row.counts)
+    return Groups(*(rows and _padded(rows, size - rows.counts.size) for rows in kinds), True)  # type: ignore[arg-type, call-arg]
+
+
+def padded_size(rows: int) -> int:
+    """The power of two to which so many rows are padded."""
+    return max(_LEAST_ROWS, 1 << (int(rows) - 1).bit_length())
+
+
+def _take(rows: Rows, index: Any) -> Rows:
+    return jax.tree.map(lambda column: column[index], rows)
+
+
+def distinct(rows: Rows, chosen: Mask | bool = True) -> Rows | None:
+    """The chosen rows that have units, sorted, and merged where every column agrees. None if there are none."""
+    index = np.flatnonzero(chosen & (rows.counts > 0))
+    if not index.size:
+        return None
+    columns = jax.tree.leaves((rows.at, rows.columns))
+    keys = [key for column in columns for key in column[index].reshape(index.size, -1).T]
+    order = keys[0].argsort() if len(keys) == 1 else np.lexsort(keys[::-1])
+    fresh = np.ones(index.size, bool)
+    fresh[1:] = np.any([_differs(key[order]) for key in keys], axis=0)
+    index, first = index[order], np.flatnonzero(fresh)
+    return _take(rows, index[first])._replace(counts=np.add.reduceat(rows.counts[index], first))
+
+
+def _differs(values: np.ndarray) -> np.ndarray:
+    return values[1:] != values[:-1]

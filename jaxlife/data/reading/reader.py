@@ -1,0 +1,260 @@
+"""`read_table` and `read_sample`: from a source to checked columns and an account of them."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxlife.data.kinds import Kinds
+from jaxlife.data.reading import sources
+from jaxlife.data.reading.cells import Column, Table
+from jaxlife.data.reading.columns import NONE, STATUS_ROLES, choose_columns
+from jaxlife.data.reading.delimited import read_text
+from jaxlife.data.reading.errors import ReadError, listing, option, quote
+from jaxlife.data.reading.events import FailureValue, parse_events
+from jaxlife.data.reading.numbers import parse_numbers
+from jaxlife.data.reading.spreadsheets import read_object, read_workbook
+from jaxlife.data.reading.values import check_values
+
+if TYPE_CHECKING:
+    from jaxlife.data.sample import Sample
+
+_ROLES = ("time", "lower", "upper", "event", "censored", "removed", "count", "entry")
+
+
+@dataclass(frozen=True, eq=False)
+class Reading:
+    """What was read from a file: its values, in the file's order, and where each came from.
+
+    Attributes:
+        source: The path, or a few words for a source that has none.
+        columns: For each role in use (`time`, `event`, ...), its column's name, or its number if it has no name.
+        ignored: The other columns.
+        notes: How the status was coded, the decimal mark if a comma, and any rows skipped as titles or comments.
+        units: The number of units: the sum of the four numbers that follow.
+        failures: Units whose time of failure is known exactly.
+        right_censored: Units last seen working, with the removals of a progressive test.
+        left_censored: Units found failed at their first inspection.
+        interval_censored: Units that failed between two inspections.
+        times, events: The times and whether each is a failure; None for interval data.
+        lower, upper: The ends of the intervals, 0 and infinity where open; None for other data.
+        counts, entry, removed: None unless there is such a column.
+    """
+
+    source: str
+    columns: dict[str, str]
+    ignored: tuple[str, ...]
+    notes: tuple[str, ...]
+    units: int
+    failures: int
+    right_censored: int
+    left_censored: int
+    interval_censored: int
+    times: NDArray[np.float64] | None = None
+    events: NDArray[np.bool_] | None = None
+    lower: NDArray[np.float64] | None = None
+    upper: NDArray[np.float64] | None = None
+    counts: NDArray[np.int64] | None = None
+    entry: NDArray[np.float64] | None = None
+    removed: NDArray[np.int64] | None = None
+
+    @property
+    def censored(self) -> int:
+        """The number of units censored in any way."""
+        return self.units - self.failures
+
+    def describe(self) -> str:
+        """A few lines that let the user check the reading against what they know of their data."""
+        kinds = {"right": self.right_censored, "left": self.left_censored, "interval": self.interval_censored}
+        censored = ", ".join(f"{number:,} {kind}-censored" for kind, number in kinds.items() if number)
+        lines = [
+            f"Read {_several(self.units, 'unit')} from {self.source}: {_several(self.failures, 'failure')}, "
+            f"{censored or '0 censored'}",
+            "Columns: " + ", ".join(f"{role} = {quote(name)}" for role, name in self.columns.items()),
+        ]
+        if self.ignored:
+            lines.append(f"Ignored: {listing([quote(name) for name in self.ignored])}")
+        return "\n".join([*lines, *self.notes])
+
+    def sample(self) -> Sample:
+        """The data as a `Sample`."""
+        from jaxlife.data.sample import Sample
+
+        if self.lower is not None and self.upper is not None:
+            return Sample.interval(self.lower, self.upper, counts=self.counts, entry=self.entry)
+        assert self.times is not None
+        if self.removed is not None:
+            return Sample.progressive(self.times, self.removed)
+        return Sample(self.times, events=self.events, counts=self.counts, entry=self.entry)
+
+
+def _several(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def read_table(
+    source: Any,
+    *,
+    time: str | int | None = None,
+    event: str | int | None = None,
+    censored: str | int | None = None,
+    count: str | int | None = None,
+    entry: str | int | None = None,
+    lower: str | int | None = None,
+    upper: str | int | None = None,
+    removed: str | int | None = None,
+    failure_value: FailureValue | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Reading:
+    """Read lifetime data as `read_sample` does, and keep the account of what was read.
+
+    >>> print(read_table("Hours;State\\n12,5;F\\n20;S").describe())
+    Read 2 units from the text: 1 failure, 1 right-censored
+    Columns: time = 'Hours', event = 'State'
+    Status: 'F' = failed; 'S' = censored
+    Decimal mark: comma
+    """
+    if decimal not in (None, ".", ","):
+        raise ReadError(f"{option('decimal', decimal)} is not a decimal mark. Give '.' or ','.")
+    values = (time, lower, upper, event, censored, removed, count, entry)
+    options = {role: value for role, value in zip(_ROLES, values, strict=True) if value is not None}
+    given = [str(value) for value in options.values() if str(value).casefold() != NONE]
+    name, table = _open(source, given, decimal, encoding, sheet)
+    chosen = choose_columns(table, options)
+    ignored = [column for column in table.columns if column not in chosen.values()]
+    _check_totals(ignored)
+
+    status = next((role for role in STATUS_ROLES if role in chosen), None)
+    numeric = {role: column for role, column in chosen.items() if role != status}
+    parsed, mark = parse_numbers(list(numeric.values()), decimal, doubt_points=table.delimiter == ";")
+    events, notes = None, []
+    if status is not None:
+        events, coding = parse_events(chosen[status], status, failure_value)
+        notes.append(f"Status: {coding}")
+    elif failure_value is not None:
+        raise ReadError(f"{option('failure_value')} needs a status column. Name one with {option('event')}.")
+    elif "time" in chosen and "removed" not in chosen:
+        notes.append("Status: no column; a time is a failure unless a plus follows it")
+    if mark == ",":
+        notes.append("Decimal mark: comma")
+
+    arrays: dict[str, Any] = check_values(numeric, dict(zip(numeric, parsed, strict=True)), events)
+    keys = {role.rstrip("?"): _name(column) for role, column in chosen.items()}
+    return Reading(
+        source=name,
+        columns={role: keys[role] for role in _ROLES if role in keys},
+        ignored=tuple(map(_name, ignored)),
+        notes=(*notes, *table.notes),
+        **_tally(arrays),
+        **arrays,
+    )
+
+
+def read_sample(
+    source: Any,
+    *,
+    time: str | int | None = None,
+    event: str | int | None = None,
+    censored: str | int | None = None,
+    count: str | int | None = None,
+    entry: str | int | None = None,
+    lower: str | int | None = None,
+    upper: str | int | None = None,
+    removed: str | int | None = None,
+    failure_value: FailureValue | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Sample:
+    """Read a sample from a file, a DataFrame or a list of numbers such as `"12 15+ 20"` (plus means censored).
+
+    The layouts are `time[,event][,count][,entry]`, `time,removed` and `lower,upper[,count][,entry]`. Columns are
+    recognised by their names. A column option takes a name, a number counted from 1, or `"none"` for no column.
+
+    Args:
+        source: A path (CSV, TSV, text or xlsx), `"-"` for standard input, an open file, a DataFrame, a dict of
+            columns, or the data themselves as a string or a list.
+        time: The column of failure or censoring times.
+        event: The column in which 1, true or yes means a failure.
+        censored: The column in which 1, true or yes means right-censored.
+        count: The column of numbers of units that share a row.
+        entry: The column of ages at which observation began (left truncation).
+        lower: The column of times last seen working; 0 or empty is left-censored.
+        upper: The column of times first seen failed; infinite or empty is right-censored.
+        removed: The column of numbers of survivors withdrawn at each failure of a progressive test.
+        failure_value: The status, or a list of them, that means a failure. All others are right-censored.
+        decimal: `"."` or `","`, where the numbers leave it in doubt. The other may then group thousands.
+        encoding: The encoding of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
+        sheet: The sheet of a workbook, by name or by number counted from 1.
+
+    Raises:
+        ValueError: If the data are invalid or ambiguous. The message names the row or column and the mend.
+    """
+    return read_table(
+        source,
+        time=time,
+        event=event,
+        censored=censored,
+        count=count,
+        entry=entry,
+        lower=lower,
+        upper=upper,
+        removed=removed,
+        failure_value=failure_value,
+        decimal=decimal,
+        encoding=encoding,
+        sheet=sheet,
+    ).sample()
+
+
+def _open(
+    source: Any, given: list[str], decimal: str | None, encoding: str | None, sheet: str | int | None
+) -> tuple[str, Table]:
+    content: str | bytes | None = None
+    name = f"the {type(source).__name__}"
+    if isinstance(source, str | os.PathLike) or hasattr(type(source), "read") or hasattr(source, "fileno"):
+        name, content = sources.load(source)
+    if isinstance(content, bytes) and content.startswith(b"PK\x03\x04"):
+        return name, read_workbook(content, sheet, given)
+    if sheet is not None:
+        raise ReadError(f"{option('sheet', sheet)} applies only to an .xlsx workbook. Leave it out.")
+    if content is None:
+        return name, read_object(source)
+    return name, read_text(sources.decode(content, encoding), given, decimal)
+
+
+def _name(column: Column) -> str:
+    return column.name or ("the list" if column.row_word == "value" else f"column {column.number}")
+
+
+def _check_totals(ignored: list[Column]) -> None:
+    """Refuse a summary row at the foot of a table, whose numbers would pass for one more unit."""
+    for column in ignored:
+        for position in range(max(len(column.cells) - 10, 0), len(column.cells)):
+            word = str(column.cells[position]).strip(" :").casefold()
+            summary = word in ("total", "totals", "grand total", "sum", "mean", "average", "median", "summe", "gesamt")
+            if summary and column.cells[position] not in column.cells[:position].tolist():
+                raise ReadError(f"{column.show(position)} marks a summary, not a unit. Delete the row.")
+
+
+def _tally(arrays: dict[str, Any]) -> dict[str, Any]:
+    """The numbers of units of each kind."""
+    if "times" in arrays:
+        kinds = Kinds.of(arrays["times"], arrays["events"])
+    else:
+        kinds = Kinds.of(arrays["lower"], arrays["lower"] == arrays["upper"], arrays["upper"])
+    failures, right, left, interval, _ = map(int, kinds.tally(arrays.get("counts", 1)))
+    right += int(np.sum(arrays.get("removed", 0)))
+    return {
+        "units": failures + right + left + interval,
+        "failures": failures,
+        "right_censored": right,
+        "left_censored": left,
+        "interval_censored": interval,
+    }

@@ -1,0 +1,325 @@
+"""The outcome of one life test."""
+
+import dataclasses
+import functools
+import sys
+from typing import TYPE_CHECKING, Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
+from jaxlife.numerics.arrays import Column, Mask, cast, float_dtype, is_concrete, library_of
+from jaxlife.numerics.checks import as_numbers, require, whole_number
+from jaxlife.numerics.rows import Columns, Rows
+from jaxlife.numerics.tree import Node, assign, build, replace, static
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+S = TypeVar("S", bound="Sample")
+
+
+class Sample(Node):
+    """Failure and censoring times, as rows of equal length.
+
+    Args:
+        times: when each unit failed, or was last seen working.
+        events: 1 for a failure and 0 for right-censoring. By default every unit failed.
+        counts: how many units each row stands for. By default, one.
+        entry: when each unit came under observation (left truncation). By default, at time 0.
+
+    The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
+    lower ends are `times`, and `removed` the removals of a progressive sample; both are otherwise None.
+    A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only.
+
+    >>> jl.Sample([12.0, 15.0, 20.0], events=[1, 0, 1], counts=[1, 4, 2])
+    <Sample of 7 units: 3 failures, 4 right-censored>
+    """
+
+    times: Column
+    events: Column
+    counts: Column
+    entry: Column | None
+    upper: Column | None
+    removed: Column | None
+    _columns: Columns
+    _drawn_by: Any
+    _n_exact: int | None = static()  # if known: so many rows of failures come first, and the rest are censored
+    _ordered: bool = static()
+
+    def __init__(self, times: Any, events: Any = None, counts: Any = None, entry: Any = None) -> None:
+        columns = _vectors(times=times, events=events, counts=counts, entry=entry)
+        _check_times("times", columns["times"])
+        if events is not None and is_concrete(values := columns["events"]):
+            require("events", values, (values == 0) | (values == 1), "1 (failed) or 0 (censored)", "recode them")
+        if entry is not None and is_concrete(columns["times"], columns["entry"]):
+            before = (columns["entry"] >= 0) & (columns["entry"] < columns["times"])
+            require("entry", columns["entry"], before, "at least 0 and before its time", "use 0 if seen from new")
+        self._fill(**columns, n_exact=columns["times"].shape[0] if events is None else None)
+
+    @classmethod
+    def type_ii(cls, times: Any, n: int) -> Self:
+        """A test of `n` units that stopped at the last of these failures.
+
+        >>> jl.Sample.type_ii([3.0, 1.0, 2.0], n=10)
+        <Sample of 10 units: 3 failures, 7 right-censored>
+        """
+        failures, n = _vectors(times=times)["times"], whole_number("n", n)
+        _check_times("times", failures)
+        size = failures.shape[0]
+        if n < size:
+            raise ValueError(f"there are {size} failure times but n={n}; n counts all units put on test.")
+        removed = np.zeros(size, failures.dtype)
+        removed[-1] = n - size
+        failures = library_of(failures).sort(failures)
+        return _sealed(withdrawn_sample(failures, failures[-1:], removed[-1:], removed, kind=cls))
+
+    @classmethod
+    def progressive(cls, times: Any, removed: Any) -> Self:
+        """Failure times in the order in which they occurred, with the units withdrawn at each.
+
+        >>> jl.Sample.progressive([0.19, 0.78, 0.96], removed=[0, 2, 5])
+        <Sample of 10 units: 3 failures, 7 right-censored>
+        """
+        failures, removals = _vectors(times=times, removed=removed).values()
+        _check_times("times", failures)
+        _check_counts("removed", removals)
+        if is_concrete(failures):
+            rising = np.diff(failures, prepend=0) >= 0
+            require("times", failures, rising, "in rising order", "sort them, and the removals with them")
+        sample = withdrawn_sample(failures, failures, removals, removals, kind=cls)
+        return _sealed(replace(sample, _ordered=is_concrete(failures)))
+
+    @classmethod
+    def interval(cls, lower: Any, upper: Any, counts: Any = None, entry: Any = None) -> Self:
+        """Failures known to lie between `lower` and `upper`.
+
+        A lower end of 0 is left-censoring, an upper end of infinity right-censoring, and equal ends an exact failure.
+
+        >>> jl.Sample.interval([0, 5, 8, 9], [5, 10, 8, np.inf])
+        <Sample of 4 units: 1 failure, 1 right-censored, 1 left-censored, 1 interval-censored>
+        """
+        columns = _vectors(lower=lower, upper=upper, counts=counts, entry=entry)
+        low, high, start = columns.pop("lower"), columns.pop("upper"), columns.get("entry")
+        if is_concrete(low, high, start):
+            require("lower", low, (low >= 0) & np.isfinite(low), "finite and at least 0", "use 0 for left-censoring")
+            require("upper", high, (high >= low) & (high > 0), "positive and not below lower", "use inf for survivors")
+            if start is not None:
+                before = (start >= 0) & (start < high) & ((start <= low) | (low == 0))
+                require(
+                    "entry", start, before, "at least 0 and not after its interval starts", "use 0 if seen from new"
+                )
+        if start is not None:  # a unit that entered alive cannot have failed before
+            low = library_of(low, start).where(start > low, start, low)
+        sample = object.__new__(cls)
+        sample._fill(times=low, events=(low == high).astype(low.dtype), upper=high, **columns)
+        return sample
+
+    @property
+    def n(self) -> Any:
+        """The number of units."""
+        return _plain(self.counts.sum(axis=-1))
+
+    @property
+    def n_failures(self) -> Any:
+        """The number of failures whose times are known exactly."""
+        return _plain((self.counts * self.events).sum(axis=-1))
+
+    @property
+    def scheme(self) -> Any:
+        """The scheme that gives samples like this one, where that is known, and otherwise None."""
+        return implied_scheme(self) if self._drawn_by is None else self._drawn_by
+
+    def to_frame(self) -> "pd.DataFrame":
+        """The rows that have a positive count, under the column names that `jl.read_sample` reads."""
+        import pandas as pd
+
+        where = {"time": self.times, "event": np.asarray(self.events, int)}
+        where = where if self.upper is None else {"lower": self.times, "upper": self.upper}
+        columns = {**where, "count": self.counts, **({} if self.entry is None else {"entry": self.entry})}
+        frame = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
+        return frame[frame["count"] > 0].reset_index(drop=True)
+
+    def __repr__(self) -> str:
+        if not is_concrete(self) or np.ndim(self.times) != 1:
+            return f"<Sample with times of shape {np.shape(self.times)}>"
+        table = jax.device_get(table_of(self))
+        failed, *others = map(_plain, table.kinds.tally(table.counts))
+        names = "right-censored", "left-censored", "interval-censored", "left-truncated"
+        parts = [f"{failed:,} failure{'' if failed == 1 else 's'}"]
+        parts += [f"{count:,} {name}" for name, count in zip(names, others, strict=True) if count]
+        return f"<Sample of {self.n:,} unit{'' if self.n == 1 else 's'}: {', '.join(parts)}>"
+
+    def __reduce__(self) -> Any:
+        return _restored, (type(self), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})  # type: ignore[arg-type]
+
+    def _fill(self, times: Column, counts: Column | None = None, n_exact: int | None = None, **others: Any) -> None:
+        # A traced sample may be too large to hold, and is then refused by its shape alone.
+        shape, dtype = times.shape, times.dtype
+        ones = np.ones(shape, dtype) if is_concrete(times) else np.broadcast_to(dtype.type(1), shape)
+        if counts is not None:
+            _check_counts("counts", counts)
+            if is_concrete(counts) and not counts.any():
+                raise ValueError("every count is 0, so the sample is empty; give at least one unit.")
+        given = {"events": ones, **others, "times": times, "counts": ones if counts is None else counts}
+        assign(self, **(_ABSENT | given), _n_exact=n_exact, _ordered=False)
+        _sealed(self)
+
+
+_ABSENT = dict.fromkeys(("entry", "upper", "removed", "_columns", "_drawn_by"))
+
+
+def _sealed(sample: S) -> S:
+    """Finish a new sample: make its concrete rows read-only, and check its traced ones."""
+    table = table_of(sample)
+    for column in jax.tree.leaves((table, sample.removed)):
+        if isinstance(column, np.ndarray):
+            column.flags.writeable = False
+    if not is_concrete(*table):
+        assign(sample, times=_poisoned_if_invalid(table))
+    return sample
+
+
+def _restored(kind: type[S], fields: dict[str, Any]) -> S:
+    return _sealed(build(kind, **fields))
+
+
+def _poisoned_if_invalid(table: Table) -> Column:
+    """The times. Traced rows cannot raise, so a bad one makes every time NaN, and with it every estimate."""
+    times, events, counts, upper, entry, _ = table
+    if upper is None and not (is_concrete(counts) and np.all(counts > 0)):
+        # A row that counts for nothing is moved inside the others, where it cannot overflow a derivative.
+        low, high = jnp.min(jnp.where(counts > 0, times, np.inf)), jnp.max(jnp.where(counts > 0, times, 0))
+        times = jnp.where((counts == 0) & ~((times >= low) & (times <= high)), high, times)
+    valid = (counts >= 0) & ((events == 0) | (events == 1)) & (times < np.inf)
+    valid &= times > 0 if upper is None else (times >= 0) & (upper >= times) & (upper > 0)
+    if entry is not None:
+        valid &= (entry >= 0) & (entry <= times)
+    return times * jnp.where(jnp.all(valid), 1, np.asarray(np.nan, times.dtype))
+
+
+def withdrawn_sample(
+    failures: Column,
+    times: Column,
+    counts: Column,
+    removed: Column | None = None,
+    seen: Mask | None = None,
+    kind: Any = Sample,
+) -> Any:
+    """Sorted failures, of which `seen` are real, and `counts` survivors withdrawn at `times`."""
+    xp, ones = library_of(failures, times, counts, seen), np.ones(failures.shape, failures.dtype)
+    rows = {
+        "times": xp.concatenate([failures, times]),
+        "events": np.concatenate([ones, np.zeros(times.shape, failures.dtype)]),
+        "counts": xp.concatenate([ones if seen is None else seen.astype(failures.dtype), counts]),
+        "removed": removed,
+    }
+    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=True)
+
+
+def drawn_by(sample: Sample, scheme: Any) -> Sample:
+    return replace(sample, _drawn_by=scheme)
+
+
+@functools.singledispatch
+def implied_scheme(sample: Any) -> Any:
+    """The scheme that a sample's constructor implies. `jaxlife.schemes`, which knows them, registers the answer."""
+    raise ValueError("the schemes are not loaded yet; import jaxlife.schemes first.")
+
+
+def with_columns(sample: Sample, **columns: Any) -> Sample:
+    """The sample with further columns of numbers, such as covariates, which stay with their rows from here on."""
+    arrays = {name: cast(as_numbers(name, column), sample.times.dtype) for name, column in columns.items()}
+    for name, column in arrays.items():
+        if column.shape[:1] != sample.times.shape:
+            raise ValueError(
+                f"the sample has {sample.times.size} rows but {name} has shape {column.shape}; align them."
+            )
+    return _sealed(replace(sample, _columns=(sample._columns or {}) | arrays))
+
+
+def table_of(sample: Sample) -> Table:
+    return Table(sample.times, sample.events, sample.counts, sample.upper, sample.entry, sample._columns)
+
+
+def most_failures(sample: Sample) -> int:
+    """At most how many rows of failures a sample has, if its shape tells; otherwise 0."""
+    return sample._n_exact or 0
+
+
+def groups_of(sample: Sample) -> Groups:
+    """The rows by kind: merged and padded on the host if they are concrete, else in their present shapes."""
+    table = table_of(sample)
+    if not is_concrete(*table):
+        return split_traced(table, sample._n_exact, sample._ordered)
+    dtype = float_dtype(sample.times)
+    if (groups := vars(sample).get("_groups")) is None or groups.dtype != dtype:
+        groups = split_concrete(cast(table, dtype))
+        # JAX can rebuild a sample round arrays that their owner may still change.
+        if not any(isinstance(column, np.ndarray) and column.flags.writeable for column in jax.tree.leaves(table)):
+            assign(sample, _groups=groups)
+    return groups
+
+
+def distinct_units(sample: Sample) -> Table:
+    """A row for each distinct kind of unit of a concrete sample, as intervals, in an order of their own."""
+    times, events, counts, upper, entry, columns = jax.device_get(table_of(sample))
+    upper = np.where(events > 0, times, np.inf) if upper is None else upper
+    rows: Any = distinct(Rows((np.zeros_like(times) if entry is None else entry, upper, times), counts, columns))
+    entry, upper, times = rows.at
+    return Table(times, (times == upper).astype(times.dtype), rows.counts, upper, entry, rows.columns)
+
+
+def as_sample(data: Any) -> Sample:
+    """A `Sample` from one, from failure times in any sequence, or from `scipy.stats.CensoredData`."""
+    if isinstance(data, Sample):
+        if data.times.ndim != 1:
+            raise ValueError(f"this Sample is a batch of shape {np.shape(data.times)}; map over it with jax.vmap.")
+        return data
+    if "scipy.stats" in sys.modules and type(data) is sys.modules["scipy.stats"].CensoredData:
+        # SciPy gives no public access to the four kinds of row.
+        exact, left, right, between = data._uncensored, data._left, data._right, data._interval
+        if not (left.size or between.size):
+            return Sample(np.concatenate([exact, right]), np.arange(exact.size + right.size) < exact.size)
+        lower = np.concatenate([exact, np.zeros_like(left), right, between[:, 0]])
+        return Sample.interval(lower, np.concatenate([exact, left, np.full_like(right, np.inf), between[:, 1]]))
+    if isinstance(data, str) or hasattr(data, "__fspath__") or hasattr(data, "columns"):
+        raise ValueError(f"a sample cannot be a {type(data).__name__}; read it first with jl.read_sample(...).")
+    return Sample(data)
+
+
+def _vectors(**given: Any) -> dict[str, Any]:
+    """Vectors of one length, in the float type of the first."""
+    columns = {
+        name: as_numbers(name, value) for i, (name, value) in enumerate(given.items()) if value is not None or not i
+    }
+    lead, first = next(iter(columns.items()))
+    for name, column in columns.items():
+        if column.ndim != 1:
+            raise ValueError(f"{name} must be one-dimensional, got shape {column.shape}; batches go through jax.vmap.")
+        if column.shape != first.shape:
+            raise ValueError(f"{lead} has {first.size} entries but {name} has {column.size}; give one of each a row.")
+    if not first.size:
+        raise ValueError(f"{lead} is empty; a sample needs at least one unit.")
+    dtype = float_dtype(first)
+    return {name: cast(column, dtype) for name, column in columns.items()}
+
+
+def _check_times(name: str, times: Column) -> None:
+    if is_concrete(times):
+        mend = "correct or remove that row (a unit that failed before its first inspection is Sample.interval(0, t))"
+        require(name, times, (times > 0) & (times < np.inf), "positive and finite", mend)
+
+
+def _check_counts(name: str, counts: Column) -> None:
+    if is_concrete(counts):
+        require(name, counts, (counts >= 0) & (counts < np.inf), "finite and not negative", "use 0 for none")
+
+
+def _plain(total: Any) -> Any:
+    """An int for one concrete whole number."""
+    if not is_concrete(total) or np.ndim(total):
+        return total
+    return int(total) if total == int(total) else float(total)

@@ -1,0 +1,93 @@
+"""How the rest of the package calls a family: through its class, so that a parameter may have a method's name."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, default_dtype, is_concrete
+from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.tracing import sources
+from jaxlife.numerics.tree import leaf_names
+
+
+class FormulaTraits(NamedTuple):
+    """What is known of a formula. The defaults assume nothing."""
+
+    smooth: bool = False  # it has no kink, so few nodes integrate it
+    restarts: int = 48  # how many guessed starts to try if its initial values lead to no maximum
+    cost: int = 1  # how many numbers it works on for each point
+
+
+WELL_KNOWN = FormulaTraits(smooth=True, restarts=0)
+
+
+def log_tails(dist: Any, t: Points) -> Tail:
+    return type(dist).log_tails(dist, t)
+
+
+def invert_tails(dist: Any, survival: Tail) -> Values:
+    return type(dist).invert_tails(dist, survival)
+
+
+def times_at(dist: Any, cumhazards: Values) -> Values:
+    """The times at which the cumulative hazard has these values, which are neither tiny nor huge."""
+    return invert_tails(dist, Tail(log_p=-cumhazards, moderate=True))
+
+
+def log_survival_total(rows: Rows | None, dist: Any) -> ScalarLike:
+    """Σ count · log S(time)."""
+    return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_p)
+
+
+def likelihood_by_rows(failures: Rows, censored: Rows | None, dist: Any) -> Scalar:
+    return failures.total(lambda t: log_tails(dist, t).log_pdf) + log_survival_total(censored, dist)
+
+
+def support_of(dist: Any, family: Any = None) -> Bounds:
+    """The range of the lifetimes, as `family` declares it. By default that is the distribution's own class."""
+    declared = (family or type(dist)).support
+    ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
+    ends = ends() if callable(ends) else ends  # a method, as in SciPy
+    if not (isinstance(ends, tuple | list) and len(ends) == 2):
+        raise ValueError(f"the support of {type(dist).__name__} must be a pair (low, high), got {ends!r}.")
+    return Bounds.between(*ends)
+
+
+def is_positive_line(support: Bounds) -> bool:
+    return support.from_zero and support.high is None
+
+
+class Edges(NamedTuple):
+    """How the support of a family depends on its parameters."""
+
+    moving: frozenset[str]  # the parameters that move an end
+    lower: str | None  # the parameter that is the lower end, if one is: a threshold
+    upper: str | None
+    positive: bool  # whether every lifetime is, whatever the parameters
+
+
+_EDGES: dict[type, Edges] = {}
+
+
+def edges_of(family: Any) -> Edges:
+    if family not in _EDGES:
+        _EDGES[family] = _traced_edges(family)
+    return _EDGES[family]
+
+
+def _traced_edges(family: Any) -> Edges:
+    names, constants = leaf_names(family), []
+
+    def ends(dist: Any) -> tuple[ValuesLike, ValuesLike]:
+        low, high = support_of(dist, family).ends
+        constants.append(low if is_concrete(low) else -math.inf)
+        return low, high
+
+    found = sources(ends, example_of(family, default_dtype()))
+    lower, upper = (names[min(used)] if is_one_of_them else None for used, is_one_of_them in found)
+    least = declarations(family)[lower].low if lower else constants[0]
+    return Edges(frozenset(names[i] for used, _ in found for i in used), lower, upper, bool(np.all(least >= 0)))

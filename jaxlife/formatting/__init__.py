@@ -1,0 +1,1 @@
+"""Plain values as text, CSV, LaTeX and curves. Nothing here knows the results that it shows."""

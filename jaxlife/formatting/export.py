@@ -1,0 +1,64 @@
+"""Tables as CSV and LaTeX. In both, text stays text."""
+
+import math
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from jaxlife.formatting.tables import HEAVY_NOTE, Average, AveragesTable, label_of, round_by_error
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
+)
+
+
+def write_text(text: str, path: str | os.PathLike | None) -> str:
+    if path is not None:
+        Path(path).write_text(text, encoding="utf-8")
+    return text
+
+
+def _inert(value: Any) -> Any:
+    if isinstance(value, int | float):
+        return value
+    text = label_of(value)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+
+
+def csv_text(frame: "pd.DataFrame") -> str:
+    """CSV in which no label starts as a spreadsheet's formula does."""
+    labels = frame.select_dtypes(exclude=["number", "bool"])
+    safe = frame.assign(**{name: labels[name].map(_inert) for name in labels}).rename(columns=_inert)
+    return safe.to_csv(index=False, lineterminator="\n")
+
+
+def _latex_number(row: Average) -> str:
+    if math.isnan(row.value):
+        return "--"
+    value, error, exponent = round_by_error(row.value, row.mcse)
+    text = value.replace("inf", r"\infty") + (rf"\;({error})" if error else "")
+    text += rf"\times 10^{{{exponent}}}" if exponent else ""
+    return f"${text}$" + (r"$^{\dagger}$" if row.heavy_tail else "")
+
+
+def latex_text(table: AveragesTable) -> str:
+    """A tabular for the `booktabs` package, with standard errors in parentheses."""
+    rows = table.cells(_latex_number, lambda label: label.translate(_LATEX), str)
+    header, *body = (" & ".join(cells) + r" \\" for cells in rows)
+    left, width = len(table.names), len(rows[0])
+    text = [
+        rf"\begin{{tabular}}{{{'l' * left}{'r' * (width - left)}}}",
+        r"\toprule",
+        header,
+        r"\midrule",
+        *body,
+        r"\bottomrule",
+    ]
+    if table.has_heavy_tail:
+        text.append(rf"\multicolumn{{{width}}}{{l}}{{\footnotesize $^{{\dagger}}$ Heavy tail: {HEAVY_NOTE}}} \\")
+    return "\n".join([*text, r"\end{tabular}", ""])

@@ -1,0 +1,100 @@
+"""Tables as plain text."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its standard error."
+_MOST_LINES = 100
+
+
+def aligned(rows: Sequence[Sequence[str]], left: int) -> list[str]:
+    """Rows as lines of columns. The first `left` columns are flush left, and the others flush right."""
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+
+    def justified(column: int, cell: str) -> str:
+        return cell.ljust(widths[column]) if column < left else cell.rjust(widths[column])
+
+    return ["  ".join(justified(*cell) for cell in enumerate(row)).rstrip() for row in rows]
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
+    """Aligned columns under a ruled header."""
+    rule = ["-" * max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    return "\n".join(aligned([header, rule, *rows], left))
+
+
+def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> str:
+    """A line for each parameter, or each element of one. Those without an error were fixed."""
+    rows = [
+        [
+            name + (str(list(index)) if index else ""),
+            f"{value:.6g}",
+            f"{errors[name][index]:.4g}" if name in errors else "fixed",
+        ]
+        for name, values in estimates.items()
+        for index, value in np.ndenumerate(values)
+    ]
+    return text_table(["parameter", "estimate", "std. error"], rows)
+
+
+def round_by_error(value: float, error: float) -> tuple[str, str, int]:
+    """A value and its standard error, down to the error's second digit, and the power of ten to multiply both by."""
+    if not (math.isfinite(value) and math.isfinite(error) and error > 0):
+        mantissa, _, power = f"{value:.4g}".partition("e")
+        return mantissa, "0" if error == 0 else "", int(power or 0)
+    magnitude = math.floor(math.log10(max(abs(value), error)))
+    last = max(math.floor(math.log10(float(f"{error:.1e}"))) - 1, magnitude - 11)
+    exponent = magnitude if not -5 < magnitude < 6 else 0
+    texts = [f"{round(x / 10.0**exponent, exponent - last):.{max(exponent - last, 0)}f}" for x in (value, error)]
+    return texts[0], texts[1], exponent
+
+
+def label_of(value: Any) -> str:
+    """A value of a sweep's grid, in short."""
+    return f"{value:.10g}" if isinstance(value, float) else getattr(value, "__name__", None) or str(value)
+
+
+class Average(NamedTuple):
+    value: float
+    mcse: float
+    failed: int
+    heavy_tail: bool
+
+
+class AveragesTable(NamedTuple):
+    """Monte Carlo averages: each line has a label for each of `names`, and an average for some of the metrics."""
+
+    names: list[str]
+    lines: list[tuple[list[str], dict[str, Average]]]
+
+    @property
+    def has_heavy_tail(self) -> bool:
+        return any(average.heavy_tail for _, averages in self.lines for average in averages.values())
+
+    def cells(
+        self, show: Callable[[Average], str], label: Callable[[str], str], count: Callable[[int], str]
+    ) -> list[list[str]]:
+        """The header and the body. There is a column of failures only if there are any."""
+        metrics = list(dict.fromkeys(metric for _, averages in self.lines for metric in averages))
+        rows = [list(map(label, [*self.names, *metrics, "failed"]))]
+        failed = [max(average.failed for average in averages.values()) for _, averages in self.lines]
+        for (labels, averages), failures in zip(self.lines, failed, strict=True):
+            shown = (show(averages[metric]) if metric in averages else "" for metric in metrics)
+            rows.append([*map(label, labels), *shown, count(failures)])
+        return rows if any(failed) else [row[:-1] for row in rows]
+
+
+def averages_text(table: AveragesTable) -> str:
+    def show(average: Average) -> str:
+        value, error, exponent = round_by_error(average.value, average.mcse)
+        power = f"e{exponent}" if exponent else ""
+        return f"{value}{power}" + (f" ({error}{power})" if error else "") + ("*" if average.heavy_tail else "")
+
+    header, *body = table.cells(show, str, "{:,}".format)
+    if len(body) > _MOST_LINES:
+        body[_MOST_LINES // 2 : -_MOST_LINES // 2] = [["..."] * len(header)]
+    text = text_table(header, body, left=len(table.names)) + "\nMonte Carlo standard errors are in parentheses."
+    return text + f"\n* Heavy tail: {HEAVY_NOTE}" * table.has_heavy_tail

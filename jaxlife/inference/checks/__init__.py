@@ -1,0 +1,1 @@
+"""Checks of a fit: tests, rankings of families, and estimates that assume no family."""

@@ -1,0 +1,94 @@
+"""Several families fitted to one sample, and ranked."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxlife.data.sample import Sample, as_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import check_family
+from jaxlife.inference.fit import Fit, mle
+from jaxlife.numerics.arrays import is_concrete
+from jaxlife.numerics.status import NoAnswerWarning, warn
+from jaxlife.numerics.tree import leaf_names
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_CRITERIA = ("aic", "aicc", "bic")
+
+
+def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribution]], sample: Any) -> "pd.DataFrame":
+    """Fit each family by maximum likelihood, and rank them by AIC, AICc and BIC. Smaller is better.
+
+    A family that has no estimate, or whose code raises an error, comes last with NaN, and `message` says why.
+
+    Args:
+        families: classes of distributions, or a dict of them by the names to show.
+        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
+
+    Returns:
+        A row for each `family`, in order of AIC, with the number of `parameters`, `loglik`, `aic`, `aicc`, `bic`,
+        `delta_aic` (the excess over the best), `aic_rank`, `aicc_rank`, `bic_rank`, `status` and `message`.
+
+    >>> table = jl.compare([jl.Exponential, jl.Weibull], [9.1, 9.6, 9.9, 10.0, 10.2, 10.3, 10.7, 11.4])
+    >>> table["family"].tolist()
+    ['Weibull', 'Exponential']
+    """
+    import pandas as pd
+
+    rows = [row for row, _ in ranked(families, sample)]
+    if all(row["status"] != "ok" for row in rows):
+        warn(f"no family has an estimate; for {rows[0]['family']}, {rows[0]['message']}.")
+    return pd.DataFrame(rows).astype({f"{criterion}_rank": "Int64" for criterion in _CRITERIA})
+
+
+def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
+    """The rows of `compare`, each beside its fit."""
+    named, sample = _named(families), as_sample(data)
+    if not is_concrete(sample):
+        raise ValueError("compare needs a concrete sample; under jit or vmap, use jl.mle(family, sample).aic.")
+    attempts = [_attempt(family, sample) for _, family in named]
+    scores = {
+        key: np.array([getattr(fit, key, np.nan) for fit, _, _ in attempts], float) for key in ("loglik", *_CRITERIA)
+    }
+    order = np.argsort(scores["aic"], kind="stable")
+
+    def rank(values: np.ndarray, i: int) -> int | None:
+        return None if np.isnan(values[i]) else 1 + int(np.sum(values < values[i]))
+
+    def row(i: int) -> dict[str, Any]:
+        return {
+            "family": named[i][0],
+            "parameters": len(leaf_names(named[i][1])),
+            **{key: float(values[i]) for key, values in scores.items()},
+            "delta_aic": float(scores["aic"][i] - scores["aic"][order[0]]),
+            **{f"{criterion}_rank": rank(scores[criterion], i) for criterion in _CRITERIA},
+            "status": attempts[i][1],
+            "message": attempts[i][2],
+        }
+
+    return [(row(i), attempts[i][0]) for i in order]
+
+
+def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
+    if isinstance(families, str | Sample) or not isinstance(families, Iterable):
+        raise ValueError(f"families must be a list, such as [jl.Weibull, jl.LogNormal], got {families!r}.")
+    given = list(families.items()) if isinstance(families, Mapping) else [(None, family) for family in families]
+    if not given:
+        raise ValueError("families is empty; give at least one, as in [jl.Weibull, jl.LogNormal].")
+    for _, family in given:
+        check_family(family)
+    return [(family.__name__ if name is None else str(name), family) for name, family in given]
+
+
+def _attempt(family: type[Distribution], sample: Sample) -> tuple[Fit | None, str, str]:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", NoAnswerWarning)  # the table says it
+            fit = mle(family, sample)
+    except Exception as error:  # a user's formula can raise anything, and must not cost the other families
+        return None, "error", f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
+    return fit, str(fit.status), fit.message

@@ -1,0 +1,1 @@
+"""Objectives, and the estimates that maximise them."""

@@ -1,0 +1,51 @@
+"""The numbers of a fit, without its data."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+from jaxtyping import Float
+
+from jaxlife.data.groups import Span
+from jaxlife.distributions.calls import edges_of
+from jaxlife.inference.fitting.objectives import Objective
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.arrays import Matrix, Scalar
+from jaxlife.numerics.status import Code, nan_unless_ok
+from jaxlife.numerics.tree import Node, replace, static
+from jaxlife.numerics.xla import quick_jit
+
+
+class Estimate(Node):
+    """The estimates that maximise an objective. All are NaN unless the status is OK."""
+
+    dist: Any
+    stderr: Float[Array, " size"]  # kept beside `cov`, whose squares may overflow
+    cov: Matrix
+    loglik: Scalar
+    status: Code
+    span: Span | None  # of the data, if a parameter moves an end of the support
+    objective: Objective
+    free: tuple[str, ...] = static()
+
+    @property
+    def template(self) -> Any:
+        return replace(self.dist, **dict.fromkeys(self.free))
+
+
+@quick_jit
+def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
+    """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
+    optimum = objective.maximise(problem, polish=True)
+    space, status = optimum.criterion.space, optimum.result.status
+    covariance, slopes = objective.covariance(optimum), space.slopes(optimum.result.point)
+    return Estimate(
+        dist=replace(space.template, **{name: nan_unless_ok(optimum.dist.params[name], status) for name in space.free}),
+        stderr=nan_unless_ok(slopes * jnp.sqrt(jnp.stack([row[i] for i, row in enumerate(covariance)])), status),
+        cov=nan_unless_ok(covariance * slopes[:, None] * slopes[None, :], status),
+        loglik=nan_unless_ok(objective.log_likelihood(problem, optimum), status),
+        status=status,
+        span=problem.groups.span if edges_of(space.family).moving else None,
+        objective=objective,
+        free=space.free,
+    )

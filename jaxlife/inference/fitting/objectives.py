@@ -1,0 +1,110 @@
+"""What a fit maximises."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.inference.fitting.spacings import log_spacings
+from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.arrays import CountLike, Matrix, Scalar
+from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
+from jaxlife.numerics.linalg import Symmetric, Vector, factor
+from jaxlife.numerics.multistart import multistart
+from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
+from jaxlife.numerics.status import Status, status_where
+from jaxlife.numerics.tree import Node
+
+
+class Criterion(Node):
+    """An objective as a function of unconstrained coordinates."""
+
+    space: ParameterSpace
+    function: Any  # of a distribution
+
+    def __call__(self, point: Vector) -> Scalar:
+        return self.function(self.space.at(point))
+
+
+class Optimum(NamedTuple):
+    """A criterion at the end of its search. The numbers mean something only if the status is OK."""
+
+    criterion: Criterion
+    result: NewtonResult
+
+    @property
+    def dist(self) -> Any:
+        return self.criterion.space.at(self.result.point)
+
+    def value_and_curvature(self) -> tuple[Scalar, Symmetric]:
+        """Both with their derivatives."""
+        return known_curvature(self.criterion, self.result.point, self.result.value, self.result.curvature)
+
+
+class Objective(Node):
+    """A function of the data and a distribution, with what follows from its maximum."""
+
+    name: ClassVar[str]
+    title: ClassVar[str]
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald",)  # those that a study reports; the first is its default
+
+    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+        """The objective, as a pytree that is called on a distribution."""
+        raise NotImplementedError
+
+    def covariance(self, optimum: Optimum) -> Matrix:
+        """Of the estimates, in the unconstrained coordinates."""
+        return factor(optimum.value_and_curvature()[1]).inverse()
+
+    def log_likelihood(self, problem: LifetimeProblem, optimum: Optimum) -> Scalar:
+        """At the estimates."""
+        return problem.log_likelihood()(optimum.dist)
+
+    def has_pole(self, template: Any) -> bool:
+        """Whether the objective may be unbounded as a threshold nears the first failure."""
+        return False
+
+    def maximise(self, problem: LifetimeProblem, max_steps: CountLike = MAX_STEPS, polish: bool = False) -> Optimum:
+        """The one search behind every fit: of one sample or of a batch, concrete or traced."""
+        space, starts = problem.search_space()
+        criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
+        result = multistart(criterion, starts, jnp.where(no_failures, np.int32(0), max_steps), polish=polish)
+        point = with_implicit_derivatives(criterion, result.point)
+        status = status_where(no_failures, Status.NO_FAILURES, result.status)
+        return Optimum(criterion, result._replace(point=point, status=status))
+
+    def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
+        """The optimum at estimates that are known already, rebuilt without a search."""
+        space, _ = problem.search_space()
+        criterion, point = Criterion(space, self.function(problem)), space.point_of(dist.params)
+        value, _, curvature = value_grad_hessian(*in_blocks(criterion, point))
+        status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
+        return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
+
+
+class Likelihood(Objective):
+    name = "mle"
+    title = "maximum likelihood"
+    interval_methods = ("wald", "profile")
+
+    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+        return problem.log_likelihood()
+
+    def log_likelihood(self, problem: LifetimeProblem, optimum: Optimum) -> Scalar:
+        return optimum.value_and_curvature()[0]
+
+    def has_pole(self, template: Any) -> bool:
+        return has_free_threshold(template)
+
+
+class ProductOfSpacings(Objective):
+    name = "mps"
+    title = "maximum product of spacings"
+
+    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+        if not isinstance(problem.template, Distribution):
+            raise ValueError("the product of spacings needs one distribution for all the rows; use jl.mle.")
+        return log_spacings(problem.groups)

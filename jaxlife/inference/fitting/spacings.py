@@ -1,0 +1,60 @@
+"""The log product of spacings (Cheng and Amin, 1983), with ties and right-censoring."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+
+from jaxlife.data.groups import Groups
+from jaxlife.distributions.calls import log_survival_total, log_tails
+from jaxlife.numerics.arrays import Scalar, epsilon, select
+from jaxlife.numerics.logspace import log1mexp
+from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.xla import compute_once
+
+
+def log_spacings(groups: Groups) -> Callable[[Any], Scalar]:
+    """Σ log(F(xᵢ) - F(xᵢ₋₁)) over the ordered failures, from F = 0 up to F = 1, as a function of a distribution.
+
+    A failure tied with the one before contributes the density, and each censored unit its log survival.
+    """
+    for rows, kind in ((groups.intervals, "left- or interval-censored"), (groups.entries, "left-truncated")):
+        if rows is not None:
+            raise ValueError(f"the product of spacings has no definition for {kind} data; use jl.mle or jl.posterior.")
+    times, counts = groups.failures.at, jnp.asarray(groups.failures.counts)
+    if not groups.ordered:
+        _, times, counts = lax.sort((jnp.where(counts > 0, times, np.inf), times, counts), num_keys=1)
+    real = counts > 0
+    last = jnp.where(real[0], jnp.max(jnp.where(real, times, -np.inf)), times[0])
+    times = jnp.where(real, times, last)
+    # A gap near the rounding error has no digits left. It is a tie, whose spacing is a constant times the density.
+    gaps = times - _previous(times, -np.inf)
+    tied = (gaps <= epsilon(times) ** 0.5 * jnp.minimum(jnp.abs(times), last - times[0])) | ~real
+    return Partial(_total, Points.of(times), counts, tied, groups.censored and groups.censored.as_points())
+
+
+def _previous(values: Array, before_first: float) -> Array:
+    return lax.pad(values, np.asarray(before_first, values.dtype), [(1, -1, 0)])
+
+
+def _total(times: Points, counts: Array, tied: Array, censored: Rows | None, dist: Any) -> Scalar:
+    """Each spacing is a difference in whichever tail is the cheaper, or, where that rounds to 1, in the other."""
+    survival = log_tails(dist, times)
+    tail = survival.other if survival.is_complement else survival
+    # Each is read at two offsets, and unless it is stored, XLA computes it twice and in scalar code.
+    log_p, shortfall = (compute_once(values, times.x) for values in (tail.log_p, tail.log_shortfall))
+    rounded = -epsilon(log_p)
+    if survival.is_complement:  # the tail is the CDF
+        direct, opposite = (log_p, _previous(log_p, -np.inf)), (_previous(shortfall, 0), shortfall)
+        above_last = jnp.where(log_p[-1] > rounded, shortfall[-1], log1mexp(-jnp.minimum(log_p[-1], rounded)))
+    else:
+        direct, opposite = (_previous(log_p, 0), log_p), (shortfall, _previous(shortfall, -np.inf))
+        above_last = log_p[-1]
+    larger, smaller = select(direct[1] > rounded, opposite, direct)
+    below = jnp.where(tied, survival.log_pdf, larger + log1mexp(jnp.where(tied, 1, larger - smaller)))
+    terms = below + jnp.where(counts != 1, (counts - 1) * survival.log_pdf, 0)
+    total = jnp.sum(jnp.where(counts > 0, terms, 0)) + jnp.where(counts[0] > 0, above_last, 0)
+    return total + log_survival_total(censored, dist)

@@ -1,0 +1,1 @@
+"""Confidence intervals for any target of a fit."""

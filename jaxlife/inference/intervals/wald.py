@@ -1,0 +1,161 @@
+"""Wald intervals, on a scale that keeps them inside the target's range."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.objectives import Objective, Optimum
+from jaxlife.models.space import ParameterSpace, limits_from_data, positions
+from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, Values
+from jaxlife.numerics.derivatives import gradient
+from jaxlife.numerics.linalg import Vector, apply
+from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.numerics.tree import Node
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.targets import Target, one_number, parameter_name, value_of
+
+Ends = Float[Array, "2"]
+
+
+class NormalApproximation(NamedTuple):
+    """The sampling distribution of an estimate, in the coordinates of a parameter space."""
+
+    space: ParameterSpace
+    point: Vector
+    covariance: Matrix
+    status: Code
+
+    @classmethod
+    def at_optimum(cls, objective: Objective, optimum: Optimum) -> "NormalApproximation":
+        return cls(optimum.criterion.space, optimum.result.point, objective.covariance(optimum), optimum.result.status)
+
+    @classmethod
+    def of(cls, found: Estimate) -> "NormalApproximation":
+        """From the numbers of a fit. They hold no data, so the likelihood is not compiled again."""
+        family, stderr = type(found.dist), lax.stop_gradient(found.stderr)
+        units = {name: stderr[index] for name, index in positions(family, found.free).items()}
+        limits = found.span and limits_from_data(family, found.span)
+        space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
+        point = space.point_of(found.dist.params)
+        slopes = space.slopes(point)
+        return cls(space, point, found.cov / slopes[:, None] / slopes[None, :], found.status)
+
+
+class LinkedTarget(Node):
+    """A target as a function of the coordinates, on the straightest scale that is known for it.
+
+    That is a free parameter's own coordinate, the target's link, and otherwise the plain value.
+    """
+
+    space: ParameterSpace
+    target: Target
+
+    @property
+    def axis(self) -> int | None:
+        """The coordinate that the target is, if it is a free parameter."""
+        return self.space.axis(parameter_name(self.target))
+
+    @property
+    def covers_line(self) -> bool:
+        """Whether every real number on this scale is a possible value of the target."""
+        return self.axis is not None or self.target.link_scale(self.space.family) is not None
+
+    def __call__(self, u: Vector) -> Scalar:
+        if self.axis is not None:
+            return u[self.axis]
+        link, dist = self.target.link_scale(self.space.family), self.space.at(u)
+        return value_of(self.target, dist) if link is None else one_number(self.target, link.of(dist))
+
+    def inverse(self, linked: Values) -> Values:
+        """The value of the target, from this scale."""
+        if self.axis is not None:
+            return self.space.bounds_of(self.target.short_name()).constrain(linked)
+        link = self.target.link_scale(self.space.family)
+        return linked if link is None else link.inverse(linked)
+
+    def is_constant(self, point: Vector, covariance: Matrix) -> Flag:
+        """Whether the target ignores the free parameters. One that has merely underflowed does not survive NaN."""
+        stderrs = jnp.sqrt(jnp.diagonal(covariance))
+        values = jax.vmap(lambda score: self(moved(point, score * stderrs)))(
+            np.array([0, -3, 3, np.nan], stderrs.dtype)
+        )
+        return jnp.all(values == values[0])
+
+
+def moved(point: Vector, change: Float[Array, " size"]) -> Vector:
+    return tuple(u + change[i] for i, u in enumerate(point))
+
+
+class DeltaMethod(NamedTuple):
+    """For a function with the gradient g."""
+
+    stderr: Scalar  # √(gᵀΣg)
+    direction: Float[Array, " size"]  # the move of the coordinates that adds one standard error: Σg / √(gᵀΣg)
+
+
+def delta_method(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> DeltaMethod:
+    slopes = gradient(function, point)
+    size = lax.stop_gradient(jnp.max(jnp.abs(slopes)))  # the square of a small slope would underflow
+    slopes = jnp.where(size == 0, 1, slopes / jnp.where(size == 0, 1, size))
+    move = apply(covariance, slopes)
+    spread = jnp.sqrt(jnp.sum(slopes * move))
+    return DeltaMethod(size * spread, move / spread)
+
+
+class Linearisation(NamedTuple):
+    """A target as a function of the number of standard errors from its estimate.
+
+    On a scale that covers the line this is a straight line. On any other it is the target's own value as the
+    coordinates move, so it is in range, and the same for any rising function of the target.
+    """
+
+    linked: LinkedTarget
+    normal: NormalApproximation
+    centre: Scalar
+    stderr: Scalar
+    direction: Float[Array, " size"]
+
+    @classmethod
+    def of(cls, normal: NormalApproximation, target: Target) -> "Linearisation":
+        linked = LinkedTarget(normal.space, target)
+        return cls(linked, normal, linked(normal.point), *delta_method(linked, normal.point, normal.covariance))
+
+    def at(self, score: Scalar) -> Scalar:
+        """The target, on the linked scale, so many standard errors above its estimate."""
+        if self.linked.covers_line:
+            return self.centre + score * self.stderr
+        return self.linked(moved(self.normal.point, score * self.direction))
+
+    def between(self, scores: Ends) -> Answer:
+        """The ends at two scores."""
+        ends = jax.vmap(self.at)(scores)
+        # A target that turns back within the interval has no Wald interval, nor has one that moves without a slope.
+        rising = jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
+        constant = self.linked.is_constant(self.normal.point, self.normal.covariance)
+        usable = jnp.where(self.stderr == 0, constant, rising) & jnp.isfinite(self.centre + self.stderr)
+        return Answer(
+            self.linked.inverse(ends), first_fault(self.normal.status, status_where(~usable, Status.UNDEFINED))
+        )
+
+
+def normal_scores(level: ScalarLike, dtype: Any) -> Ends:
+    """-z and z, between which a standard normal lies with probability `level`."""
+    return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, dtype)) * np.array([-1, 1], dtype)
+
+
+def wald_interval(normal: NormalApproximation, target: Target, level: ScalarLike) -> Answer:
+    return Linearisation.of(normal, target).between(normal_scores(level, normal.covariance.dtype))
+
+
+@quick_jit
+def wald_intervals(found: Estimate, targets: tuple[Target, ...], level: ScalarLike) -> list[Answer]:
+    """The intervals of several targets of one fit, in one compilation."""
+    normal = NormalApproximation.of(found)
+    return [wald_interval(normal, target, level) for target in targets]

@@ -1,1 +1,0 @@
-"""Reading files, and showing results: tables, plots and the command line."""

@@ -1,0 +1,135 @@
+"""Workarounds for XLA, each with what it gains. None changes a result by more than rounding."""
+
+import functools
+import math
+from collections.abc import Callable
+from fractions import Fraction
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife.numerics.arrays import Column, Values, ValuesLike, is_concrete, polynomial
+from jaxlife.numerics.tracing import continuous
+
+T = TypeVar("T")
+
+_OLD_XLA = jax.__version_info__ < (0, 11)
+# JAX 0.10 still has its older CPU code generator, which takes half the time and gives somewhat slower code.
+_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+
+
+def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
+    """`jax.jit`, for a continuous function that runs so briefly that its compilation is most of the wait."""
+    marked = continuous()(function)
+    nested = jax.jit(marked, static_argnums=static_argnums)
+    alone = jax.jit(marked, static_argnums=static_argnums, compiler_options=_QUICK_OPTIONS)
+
+    @functools.wraps(function)
+    def call(*arguments: Any) -> Any:
+        if _QUICK_OPTIONS and is_concrete(arguments):
+            try:
+                return alone(*arguments)
+            except ValueError as error:  # concrete arguments inside someone's `jit`, whose options then hold
+                if "compiler_options" not in str(error):
+                    raise
+        return nested(*arguments)
+
+    return call
+
+
+def compile_for_cpu(lowered: Any, dtype: np.dtype, hot: bool) -> Any:
+    """Compile a program of a study. A `hot` one is where the time goes; the others are compiled quickly."""
+    skipped = ["cpu-parallel-task-assigner"]  # every core has its own chunk already
+    if dtype == np.float64:  # it needs no sums in stages, which cost more than a short sum does
+        skipped.append("tree_reduction_rewriter")
+    options = {
+        "xla_cpu_prefer_vector_width": 512,  # wide vectors hide the latency of long polynomials
+        "xla_cpu_experimental_ynn_fusion_type": "",  # a library call for each short sum costs more than the sum
+        "xla_disable_hlo_passes": ",".join(skipped),
+    }
+    try:
+        return lowered.compile(options if hot else options | _QUICK_OPTIONS)
+    except jax.errors.JaxRuntimeError:  # this version of XLA lacks one of the options
+        return lowered.compile()
+
+
+def compute_once(x: Values, nonzero: Array) -> Values:
+    """`x`. `nonzero` is any traced array of the same shape that holds no zero.
+
+    XLA copies a chain of cheap operations into each of its consumers, at a price in both compilation and running,
+    but it stores the result of a division. This divides by a 1 that it cannot see through.
+    """
+    return x / (nonzero != 0).astype(x.dtype)
+
+
+def compute_flags_once(flags: T, nonzero: Array, dtype: np.dtype) -> T:
+    """`compute_once`, for a pytree of booleans. Without it, XLA triples the work of a Newton step."""
+    leaves, structure = jax.tree.flatten(flags)
+    packed: Any = sum(flag.astype(dtype) * 2**bit for bit, flag in enumerate(leaves))
+    bits = compute_once(packed, nonzero).astype(np.int32)
+    return jax.tree.unflatten(structure, [bits & (1 << bit) != 0 for bit in range(len(leaves))])
+
+
+def keep_inside_loop(tree: T) -> T:
+    """Stop XLA from hoisting several copies of the same constant work out of a loop, where it fails to merge them."""
+    return lax.optimization_barrier(tree)
+
+
+def running_total(x: Column) -> Array:
+    """`jnp.cumsum` of a vector, which is five times slower on a CPU for a short one, and counts in 64 bits on a GPU."""
+    size = x.shape[0]
+    if size <= 64 and jnp.issubdtype(x.dtype, jnp.floating):
+        return jnp.matmul(x, np.triu(np.ones((size, size), x.dtype)), precision=lax.Precision.HIGHEST)
+    return lax.platform_dependent(x, cpu=jnp.cumsum, default=lambda x: lax.associative_scan(jnp.add, x))
+
+
+def vector_padding(size: int) -> int:
+    """How many rows fill up a whole number of CPU vectors. LLVM leaves a short loop of any other length as scalars."""
+    return -size % (8 if size > 4 else 4) if 1 < size < 256 else 0
+
+
+def largest(values: Values, count: int) -> Values:
+    """The `count` largest along the last axis, of values that are -inf or not negative.
+
+    XLA has a fast partial sort for float32 only. A fourth root fits every float64 that matters into it, in order.
+    """
+    keys = jnp.sqrt(jnp.sqrt(jnp.maximum(values, 0))).astype(np.float32) - (values == -np.inf)
+    order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1]
+    return jnp.take_along_axis(values, order.reshape(*keys.shape[:-1], -1), axis=-1)
+
+
+def log(x: ValuesLike) -> Values:
+    """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""
+    # A scalar is a parameter. XLA's own log compiles faster, and cancels against the `exp` that made it.
+    return _vector_log(x) if _OLD_XLA and jnp.ndim(x) and jnp.result_type(x) == np.float64 else jnp.log(x)
+
+
+@jax.custom_jvp
+@jax.jit
+def _vector_log(x: Values) -> Values:
+    return lax.platform_dependent(x, cpu=_rational_log, default=jnp.log)
+
+
+_vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
+
+
+@functools.cache
+def _pade(n: int) -> tuple[list[float], list[float]]:
+    """R and Q of the [n/n] Padé approximant log(1 + f) = f - f² R(f) / Q(f)."""
+    q = [Fraction(math.comb(n, k) * math.comb(2 * n - k, n), math.comb(2 * n, n)) for k in range(n + 1)]
+    r = [sum(q[k - j] * Fraction((-1) ** j, j + 2) for j in range(k + 1)) for k in range(n)]
+    return [float(c) for c in r], [float(c) for c in q]
+
+
+def _rational_log(x: Values) -> Values:
+    """The log in float64, to two units in the last place."""
+    bits = lax.bitcast_convert_type(x, np.int64)
+    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
+    f = lax.bitcast_convert_type(bits - (exponent << 52), np.float64) - 1
+    r, q = (polynomial(coefficients, f) for coefficients in _pade(8))
+    numerator = (exponent.astype(np.int32).astype(np.float64) * math.log(2) + f) * q - f * f * r
+    # Ending on a division makes XLA store the result, where it would redo the polynomials in each consumer.
+    return jnp.where((x > 0) & (x < np.inf), numerator, jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))) / q

@@ -1,0 +1,274 @@
+"""The plots of `jl.plots`. Matplotlib is imported when the first one is drawn."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxlife.data.sample import Sample, as_sample, groups_of
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import declarations
+from jaxlife.inference.bayes.posterior import Posterior, family_of
+from jaxlife.inference.checks.nonparametric import from_time, survival_curve
+from jaxlife.inference.fit import Fit, estimate_of
+from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.inference.fitting.resampling import check_single
+from jaxlife.inference.intervals.wald import wald_intervals
+from jaxlife.numerics.arrays import ScalarLike
+from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
+from jaxlife.numerics.status import Status, nan_unless_ok
+from jaxlife.numerics.tree import build
+from jaxlife.priors import Reciprocal, prior_support
+from jaxlife.reporting.paper import log_time, rule
+from jaxlife.targets import Hazard, Reliability, Target
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_POINTS = 256
+_MOST_MARKS = 2000
+_DATA = "0.2"  # the colour of whatever assumes no family
+
+
+def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """The failures on probability paper, with the fitted CDF and its pointwise Wald band.
+
+    The paper is the family's own if it has one, and otherwise Weibull's. Each failure is drawn at the middle of its
+    Kaplan-Meier step; interval data are drawn from Turnbull's estimate, at the ends of the intervals.
+
+    Args:
+        fit: a `jl.Fit`; a list of fits to one sample, which are drawn without bands; or a sample alone.
+        ax: the axes to draw on. By default, those of a new figure.
+        level: the coverage of the band.
+
+    >>> ax = jl.plots.probability(jl.mle(jl.Exponential, [1.0, 2.0, 3.0]))
+    >>> ax.get_ylabel()
+    'failed (Weibull scale)'
+    """
+    fits, sample = _subjects(fit)
+    curve = survival_curve(sample, level)
+    middles = (np.append(1, curve.survival[:-1]) + curve.survival) / 2
+    heights = np.where(curve.starts == curve.times, middles, curve.survival)
+    times, heights = curve.times[heights > 0], heights[heights > 0]
+    if not times.size:
+        raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
+    # With late entry the data say nothing of what failed before, so the fit supplies that share.
+    failed = 1 - heights * (float(fits[0].dist.sf(curve.origin)) if fits and curve.origin else 1)
+
+    ax, shown = _axes(ax), _thinned(times.size)
+    ax.plot(times[shown], failed[shown], "o", color=_DATA, markersize=4, label="data", zorder=3)
+    margin = max((curve.end / times[0]) ** 0.08, 1.02)
+    grid = np.geomspace(times[0] / margin, curve.end * margin, _POINTS)
+    for one in fits:
+        cdf = np.asarray(one.dist.cdf(grid))
+        (line,) = ax.plot(grid, np.where(cdf > 0, cdf, np.nan), label=_name(one))
+        if len(fits) == 1:
+            _shade(ax, grid, 1 - _band(one, Reliability, grid, level), line.get_color(), f"{100 * level:g}% band")
+    ax.set_xlim(grid[0], grid[-1])
+    log_time(ax)
+    rule(ax, fits[0].dist if fits else None, failed.min(), failed.max())
+    return _finish(ax, "time", ax.get_ylabel())
+
+
+def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """The fitted survival function over the Kaplan-Meier estimate and its pointwise band.
+
+    Interval data get Turnbull's estimate, with a box wherever it leaves the curve undetermined. If every unit entered
+    late, both curves are conditional on the earliest entry. The arguments are those of `probability`.
+    """
+    fits, sample = _subjects(fit)
+    curve, ax, groups = survival_curve(sample, level), _axes(ax), groups_of(sample)
+    shown = _thinned(curve.times.size)
+    edges = np.concatenate([[curve.origin], np.column_stack([curve.starts, curve.times])[shown].ravel(), [curve.end]])
+
+    def stairs(values: np.ndarray, first: float) -> np.ndarray:
+        return np.repeat(np.append(first, values[shown]), 2)
+
+    heights = stairs(curve.survival, 1)
+    if groups.intervals is None:
+        ax.plot(edges, heights, color=_DATA, label="Kaplan-Meier")
+        band = np.column_stack([stairs(curve.lower, np.nan), stairs(curve.upper, np.nan)])
+        _shade(ax, edges, band, _DATA, f"{100 * level:g}% band")
+        if groups.censored is not None and np.count_nonzero(groups.censored.counts) <= 200:
+            marks = groups.censored.at[groups.censored.counts > 0]
+            levels = np.append(1, curve.survival)[np.searchsorted(curve.times, marks, side="right")]
+            ax.plot(marks, levels, "|", color=_DATA, markersize=9, label="censored")
+    else:
+        ax.plot(edges, heights, color=_DATA, label="Turnbull")
+        starts, tops = edges[1:-1:2], heights[1:-1:2]
+        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, align="edge", color=_DATA, alpha=0.15)
+    grid = np.linspace(curve.origin, curve.end, _POINTS)
+    for one in fits:
+        logsf = np.asarray(one.dist.logsf(grid))
+        ax.plot(grid, np.exp(logsf - (logsf[0] if curve.origin else 0)), label=_name(one))
+    ax.use_sticky_edges = False
+    ax.yaxis.set_major_formatter("{x:.10g}")  # field data stay so near 1 that the default would print an offset
+    return _finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
+
+
+def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """The fitted hazard rate with its pointwise Wald band, over the failures per unit of exposure in a few bins.
+
+    Interval data have no exposure, and get no bins. The arguments are those of `probability`.
+    """
+    check_scalar("level", level, 0, 1)
+    fits, sample = _subjects(fit)
+    curve, ax, top = survival_curve(sample), _axes(ax), 0.0
+    if groups_of(sample).intervals is None and curve.times.size:
+        failures = np.cumsum(curve.failed)
+        bins = int(np.clip(np.sqrt(failures[-1]), 1, 20))
+        last = np.unique(np.searchsorted(failures, failures[-1] * (np.arange(1, bins + 1) / bins)))
+        edges = np.append(curve.origin, np.append(curve.times[last[:-1]], curve.end))
+        rates = np.diff(failures[last], prepend=0) / np.diff(_exposure(sample, edges))
+        ax.stairs(rates, edges, baseline=None, color=_DATA, label="failures / exposure")
+        top = rates.max()
+    grid = np.linspace(curve.origin, curve.end, _POINTS + 1)[1:]
+    for one in fits:
+        rates = np.asarray(one.dist.hazard(grid))
+        (line,) = ax.plot(grid, rates, label=_name(one))
+        if len(fits) == 1:
+            _shade(ax, grid, _band(one, Hazard, grid, level), line.get_color(), f"{100 * level:g}% band")
+        top = max(top, np.nanquantile(rates, 0.97))  # a pole at zero must not flatten the rest
+    ax.set_ylim(0, 1.6 * top or None)
+    return _finish(ax, "time", "hazard rate")
+
+
+def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
+    """The scaled total time on test at each failure, against the share of the failures, with what a fit expects.
+
+    A constant hazard follows the diagonal, under any right-censoring or truncation. A rising hazard bows above it, a
+    falling one below, and a bathtub goes below and then above. The arguments are those of `probability`.
+    """
+    fits, sample = _subjects(fit)
+    if groups_of(sample).intervals is not None or not sample.n_failures:
+        raise ValueError("total time on test needs exact failure times, and no intervals; use jl.plots.survival.")
+    curve, ax = survival_curve(sample), _axes(ax)
+    failures, totals, shown = np.cumsum(curve.failed), _exposure(sample, curve.times), _thinned(curve.times.size)
+    ax.plot([0, 1], [0, 1], ":", color="0.5", label="constant hazard")
+    shares = (np.append(0, values[shown] / values[-1]) for values in (failures, totals))
+    ax.plot(*shares, "o-", color=_DATA, markersize=4, linewidth=1, label="data")
+    grid = np.interp(np.linspace(0, 1, _POINTS), np.linspace(0, 1, totals.size + 1), [curve.origin, *curve.times])
+    exposure = _exposure(sample, grid)
+    for one in fits:
+        rates = np.diff(np.asarray(one.dist.cumhazard(grid))) / np.diff(grid)
+        expected = np.append(0, np.cumsum(rates * np.diff(exposure)))
+        ax.plot(expected / expected[-1], exposure / exposure[-1], label=_name(one))
+    return _finish(ax, "share of the failures", "share of the total time on test")
+
+
+def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+    """The prior and the marginal posterior density of one parameter, with its equal-tailed interval shaded.
+
+    Args:
+        post: what `jl.posterior` returned.
+        name: the parameter. By default, the first that is free.
+        ax: the axes to draw on. By default, those of a new figure.
+        level: the probability of the shaded interval.
+    """
+    check_instance("post", post, Posterior, "jl.posterior(jl.Exponential, sample, prior)")
+    check_scalar("level", level, 0, 1)
+    name = post.free[0] if name is None else name
+    check_choice("free parameter", name, post.free)
+    if post.message != Status.OK.message:
+        raise ValueError(f"there is no posterior to plot: {post.message}; try a more informative prior.")
+    tail = (1 - level) / 2
+    low, lower, upper, high = (float(post.quantile(name, q)) for q in (tail / 20, tail, 1 - tail, 1 - tail / 20))
+    if not np.isfinite(low + high):
+        raise ValueError(f"the posterior of {name} has no quantiles to plot between; try a more informative prior.")
+
+    prior, ax, wide = post.prior[name], _axes(ax), low > 0 and high > 100 * low
+    (start, end), (least, most, _) = prior_support(prior).ends, declarations(family_of(post))[name]
+    left, right = (min(0.15 * (high - low), 0.99 * room) for room in (low - max(start, least), min(end, most) - high))
+    grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - left, high + right, _POINTS)
+    density, before = np.asarray(post.pdf(name, grid)), np.exp(np.asarray(prior.logpdf(grid)))
+    if wide:  # so that areas on the logarithmic axis are still probabilities
+        density, before = density * grid, before * grid
+    arbitrary = isinstance(prior, Reciprocal) or start < least or end > most  # improper, or cut off
+    if arbitrary:
+        before = before * np.nanmax(density) / np.nanmedian(before) / 4
+    (line,) = ax.plot(grid, density, label="posterior")
+    inside = (grid >= lower) & (grid <= upper)
+    ax.fill_between(grid, density, where=inside, color=line.get_color(), alpha=0.2, label=f"{100 * level:g}% interval")
+    ax.plot(grid, before, "--", color=_DATA, label="prior (any scale)" if arbitrary else "prior")
+    ax.set_ylim(0, 1.15 * np.nanmax(density))
+    if wide:
+        log_time(ax)
+    return _finish(ax, name, f"density of log {name}" if wide else "density")
+
+
+def _subjects(given: Any) -> tuple[list[Fit], Sample]:
+    """The fits to draw, and their sample."""
+    several = isinstance(given, list | tuple) and any(isinstance(item, Fit) for item in given)
+    fits = list(given) if several else [given] if isinstance(given, Fit) else []
+    if isinstance(given, Posterior):
+        raise ValueError("this plot takes a Fit or a sample, got a Posterior; draw that with jl.plots.posterior.")
+    for fit in fits:
+        check_instance("each fit", fit, Fit, "jl.mle(jl.Weibull, sample)")
+        check_single(estimate_of(fit), "a plot")
+        if not fit.converged:
+            raise ValueError(f"the {_name(fit)} fit has no estimate to plot: {fit.message}. Plot fit.sample alone.")
+        mine, first = (jax.tree.leaves(groups_of(one.sample)) for one in (fit, fits[0]))
+        if len(mine) != len(first) or not all(map(np.array_equal, mine, first)):
+            raise ValueError("the fits are of different samples; plot each by itself, passing the same ax.")
+    return fits, fits[0].sample if fits else as_sample(given)
+
+
+def _exposure(sample: Sample, times: np.ndarray) -> np.ndarray:
+    """The time that all units together had spent under observation by each of these times."""
+    groups, total = groups_of(sample), np.zeros(times.shape)
+    for rows, sign in ((groups.failures, 1), (groups.censored, 1), (groups.entries, -1)):
+        if rows is not None:
+            ended = np.append(0, np.cumsum(rows.at * rows.counts, dtype=float))[np.searchsorted(rows.at, times)]
+            total += sign * (ended + times * from_time(rows, times))
+    return total
+
+
+def _band(fit: Fit, kind: type[Target], times: np.ndarray, level: float) -> np.ndarray:
+    found = estimate_of(fit)
+    refresh_family(type(found.dist), found.cov.dtype)
+    return np.asarray(_pointwise(found, build(kind, t=times.astype(found.cov.dtype)), level))
+
+
+@jax.jit
+def _pointwise(found: Estimate, targets: Target, level: ScalarLike) -> Array:
+    ends, statuses = jax.vmap(lambda target: wald_intervals(found, (target,), level)[0])(targets)
+    return nan_unless_ok(ends, statuses[:, None])
+
+
+def _shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: Any, label: str) -> None:
+    ax.fill_between(x, ends[:, 0], ends[:, 1], color=colour, alpha=0.15, linewidth=0, label=label)
+
+
+def _thinned(size: int) -> np.ndarray:
+    """The rows to draw: all of a short sample; of a long one both tails, and the rest evenly."""
+    if size <= _MOST_MARKS:
+        return np.arange(size)
+    tail = np.geomspace(1, size, _MOST_MARKS // 4).astype(int)
+    return np.unique(np.concatenate([tail - 1, size - tail, np.linspace(0, size - 1, _MOST_MARKS // 2).astype(int)]))
+
+
+def _name(fit: Fit) -> str:
+    return type(fit.dist).__name__ + ("" if fit.method == Likelihood.name else f" ({fit.method.upper()})")
+
+
+def _axes(ax: "Axes | None") -> "Axes":
+    if ax is None:
+        from matplotlib import pyplot
+
+        return pyplot.subplots(layout="constrained")[1]
+    from matplotlib.axes import Axes
+
+    check_instance("ax", ax, Axes, "plt.subplots()[1]")
+    return ax
+
+
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(True, color="0.9")
+    ax.set_axisbelow(True)
+    handles, labels = ax.get_legend_handles_labels()
+    if named := dict(zip(labels, handles, strict=True)):
+        ax.legend(named.values(), named.keys(), fontsize="small")
+    return ax

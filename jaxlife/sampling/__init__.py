@@ -1,1 +1,0 @@
-"""Samples, and the censoring schemes that draw them."""

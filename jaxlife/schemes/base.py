@@ -1,0 +1,116 @@
+"""The base class of censoring schemes."""
+
+import functools
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+from jax import Array
+
+from jaxlife.data.sample import Sample, as_sample, drawn_by
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import Parametric
+from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype
+from jaxlife.numerics.checks import check_instance
+from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
+from jaxlife.numerics.random import as_key
+from jaxlife.numerics.status import Code
+from jaxlife.numerics.tracing import watch
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.schemes.plan import CensoringPlan
+
+
+class Draw(NamedTuple):
+    """A sample, and the score-function term of the discrete draws behind it.
+
+    `log_weight` is zero, but has derivatives that make those of exp(log_weight) · f(sample) unbiased for those of
+    the expectation of f, at every order. It is None where that cannot be promised.
+    """
+
+    sample: Sample
+    log_weight: ScalarLike | None = 0.0
+
+
+class SchemeParameters(Parametric, required=["log_likelihood"], derive=lambda cls, written: {}):
+    """Numbers of a scheme that a study can estimate. Their likelihood does not involve the lifetimes."""
+
+    @classmethod
+    def statistics(cls, sample: Sample) -> Any:
+        """What a sample says of them."""
+        raise NotImplementedError
+
+    def log_likelihood(self, statistics: Any) -> Scalar:
+        raise NotImplementedError
+
+    @classmethod
+    def maximum(cls, statistics: Any) -> tuple[Self, Code]:
+        """The maximum likelihood estimate, which may lie at an end of its range, and a status."""
+        raise NotImplementedError
+
+    @classmethod
+    def initial_values(cls, statistics: Any) -> dict[str, Scalar]:
+        """A point inside the range, from which to search for the mode of a posterior."""
+        raise NotImplementedError
+
+
+def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+    if not written & {"draw", "weighted_draw"}:
+        return {}
+    return defaults(Scheme, "weighted_draw", "censoring_plan") | {"draw": method_like(Scheme.draw, _draw, cls)}
+
+
+class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
+    """A plan for a life test. Subclass it, annotate its fields and write `draw`.
+
+    `draw` must return arrays of fixed shapes, and may give a row a count of zero to leave it out. Fields
+    annotated `int` are sizes; the others can be differentiated.
+
+    `jl.risk` differentiates through a scheme of yours only if you set the class attribute `smooth = True`,
+    which promises that, for a fixed key, the sample moves continuously with the distribution and the fields.
+
+    >>> class TwoBatches(jl.schemes.Scheme):
+    ...     n: int
+    ...     smooth = True
+    ...
+    ...     def draw(self, key, distribution):
+    ...         return jl.Sample(distribution.sample(key, (2 * self.n,)))
+    >>> TwoBatches(5).draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    <Sample of 10 units: 10 failures>
+    """
+
+    smooth: ClassVar[bool] = False
+
+    def draw(self, key: Array, distribution: Distribution) -> Sample:
+        """Simulate one life test of units with this distribution."""
+        raise ValueError(f"{type(self).__name__} cannot draw; give it a method draw(self, key, distribution).")
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        """A sample and a log weight, whose derivatives allow for whatever in the sample changes in jumps."""
+        return Draw(as_sample(self.draw(key, distribution)), 0.0 if self.smooth else None)
+
+    def censoring_plan(self) -> CensoringPlan | None:
+        """The test in standard terms, if it has them. It spares the bootstrap and `jl.design` from simulating it."""
+        return None
+
+    def own_parameters(self) -> SchemeParameters | None:
+        """The numbers of the scheme itself that a study can have as targets."""
+        return None
+
+
+def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribution) -> Sample:
+    check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
+    dtype = float_dtype(distribution)
+    refresh_family(type(distribution), dtype)
+    return _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> Sample:
+    return drawn_by(cls.weighted_draw(scheme, key, dist).sample, scheme)
+
+
+def refresh_scheme(scheme: Scheme, dist: Distribution) -> None:
+    """Make sure that no compiled program holds an earlier meaning of the scheme's code, or of the family's."""
+    refresh_family(type(dist), float_dtype(dist))
+    if methods := written_methods(type(scheme), ["draw", "weighted_draw"], unless="censoring_plan"):
+        watch(methods, scheme, jax.eval_shape(jax.random.key, 0), dist)

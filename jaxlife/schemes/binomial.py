@@ -1,0 +1,104 @@
+"""Progressive censoring with binomial removals, and the likelihood of their probability."""
+
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife.data.sample import Sample, withdrawn_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import parameter
+from jaxlife.numerics.arrays import Scalar, ScalarLike, float_dtype
+from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.logspace import log1p, weighted_log
+from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.status import Code, Status, status_where
+from jaxlife.numerics.tree import build
+from jaxlife.numerics.xla import log
+from jaxlife.schemes.base import Draw, Scheme, SchemeParameters
+from jaxlife.schemes.plan import CensoringPlan, at_risk, check_sizes, failure_times
+
+_MOST_COMPARISONS = 4096  # up to so many, comparing every spare unit with every stage beats a scatter
+
+
+class RemovalCounts(NamedTuple):
+    """How often a spare unit left, and how often one stayed, over all failures but the last."""
+
+    left: Scalar
+    stayed: Scalar
+
+
+class RemovalProbability(SchemeParameters):
+    """The chance `p` that a spare unit is withdrawn at a failure. Its likelihood is p ** left (1 - p) ** stayed."""
+
+    p: ScalarLike = parameter(high=1)
+
+    @classmethod
+    def statistics(cls, sample: Sample) -> RemovalCounts:
+        if not isinstance(sample, Sample) or sample.removed is None:
+            raise ValueError("the removal probability needs the removals; make the sample with jl.Sample.progressive.")
+        removed = jnp.asarray(sample.removed)
+        return RemovalCounts(removed[:-1].sum(), (removed * np.arange(removed.shape[0], dtype=removed.dtype)).sum())
+
+    def log_likelihood(self, statistics: RemovalCounts) -> Scalar:
+        return weighted_log(statistics.left, log(self.p)) + weighted_log(statistics.stayed, log1p(-self.p))
+
+    @classmethod
+    def maximum(cls, statistics: RemovalCounts) -> tuple[Self, Code]:
+        chances = statistics.left + statistics.stayed
+        return build(cls, p=statistics.left / chances), status_where(chances == 0, Status.UNDEFINED)
+
+    @classmethod
+    def initial_values(cls, statistics: RemovalCounts) -> dict[str, Scalar]:
+        return {"p": (statistics.left + 1) / (statistics.left + statistics.stayed + 2)}
+
+
+class BinomialRemovals(Scheme):
+    """A progressive test of `n` units and `m` failures, with random removals.
+
+    At each failure but the last, each of the units that can still be spared is withdrawn with probability `p`.
+    At the last, all that remain are.
+    """
+
+    n: int
+    m: int
+    p: ScalarLike
+
+    def __post_init__(self) -> None:
+        check_sizes(self, "m")
+        check_scalar("p", self.p, 0, 1, closed=True)
+
+    def censoring_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.m, self.n, removal_probability=self.p)
+
+    def own_parameters(self) -> RemovalProbability:
+        return build(RemovalProbability, p=self.p)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        # Each spare unit leaves at a geometric stage, capped at the last, so no binomial is ever drawn.
+        m, spare, dtype = self.m, self.n - self.m, float_dtype(distribution)
+        variates = exponentials(key, (self.n,), dtype)
+        stages = jnp.minimum(jnp.floor(variates[m:] / jnp.abs(log1p(-lax.stop_gradient(self.p)))), m - 1)
+        if m * spare <= _MOST_COMPARISONS:
+            removed = jnp.sum(stages[None, :] == lax.iota(dtype, m)[:, None], axis=1, dtype=dtype)
+        else:
+            removed = jnp.zeros(m, dtype).at[stages.astype(np.int32)].add(1)
+        times = failure_times(distribution, variates[:m], at_risk(removed))
+        if spare < m:  # survival is then evaluated once for each spare unit, and not at every failure
+            sample = withdrawn_sample(times, times[stages.astype(np.int32)], np.ones(spare, dtype), removed)
+        else:
+            sample = withdrawn_sample(times, times, removed, removed)
+        chance = build(RemovalProbability, p=_interior(self.p))
+        log_probability = chance.log_likelihood(chance.statistics(sample))
+        return Draw(sample, log_probability - lax.stop_gradient(log_probability))
+
+
+@jax.custom_jvp
+def _interior(p: ScalarLike) -> Scalar:
+    """p itself. At 0 and 1 the draws say nothing of nearby p, so its derivative is NaN and not a biased number."""
+    return jnp.where((p > 0) & (p < 1), p, 0.5)
+
+
+_interior.defjvp(lambda p, dp: (_interior(*p), dp[0] * jnp.where(_interior(*p) == p[0], 1, np.nan * p[0])))

@@ -1,0 +1,83 @@
+"""Censoring schemes that stop at a failure, and whose removals are fixed beforehand."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.data.sample import Sample, implied_scheme, withdrawn_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.numerics.arrays import Numbers, float_dtype, is_concrete
+from jaxlife.numerics.random import exponentials
+from jaxlife.schemes.base import Draw, Scheme
+from jaxlife.schemes.plan import CensoringPlan, at_risk, check_removals, check_sizes, countdown, failure_times
+
+
+class Complete(Scheme):
+    """All `n` units run to failure."""
+
+    n: int
+
+    def __post_init__(self) -> None:
+        check_sizes(self)
+
+    def censoring_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.n, self.n)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        times = _first_failures(key, distribution, self.n, self.n)
+        return Draw(withdrawn_sample(times, times[:0], np.zeros(0, times.dtype)))
+
+
+class TypeII(Scheme):
+    """`n` units run until the `r`-th failure."""
+
+    n: int
+    r: int
+
+    def __post_init__(self) -> None:
+        check_sizes(self, "r")
+
+    def censoring_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.r, self.n)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        times = _first_failures(key, distribution, self.n, self.r)
+        removed = jnp.zeros(self.r, times.dtype).at[-1].set(self.n - self.r)
+        left = np.full(int(self.r < self.n), self.n - self.r, times.dtype)
+        return Draw(withdrawn_sample(times, times[self.r - left.size :], left, removed))
+
+
+def _first_failures(key: Array, dist: Distribution, n: int, r: int) -> Array:
+    dtype = float_dtype(dist)
+    return failure_times(dist, exponentials(key, (r,), dtype), countdown(n, r, dtype))
+
+
+class Progressive(Scheme):
+    """At the i-th failure, `removals[i]` of the surviving units are withdrawn at random.
+
+    >>> jl.schemes.Progressive([0, 3, 2]).draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    <Sample of 8 units: 3 failures, 5 right-censored>
+    """
+
+    removals: Numbers
+
+    def __post_init__(self) -> None:
+        check_removals(self)
+
+    def censoring_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.removals.size, removals=self.removals)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        variates = exponentials(key, self.removals.shape, float_dtype(distribution))
+        times = failure_times(distribution, variates, at_risk(self.removals))
+        return Draw(withdrawn_sample(times, times, self.removals, self.removals))
+
+
+@implied_scheme.register
+def _implied_scheme(sample: Sample) -> Scheme | None:
+    if sample.removed is not None:
+        return Progressive(sample.removed)
+    rows = sample.counts, sample.events
+    if sample.entry is None and is_concrete(rows) and sample.n_failures == sample.n == int(sample.n):
+        return Complete(sample.n)
+    return None

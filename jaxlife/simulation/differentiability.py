@@ -1,0 +1,48 @@
+"""Refusing the derivatives of a risk that would be biased."""
+
+import operator
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxlife.distributions.parameters import fixed_in
+from jaxlife.losses import Loss
+from jaxlife.numerics.tracing import may_jump
+from jaxlife.numerics.tree import replace
+from jaxlife.schemes.base import Draw
+from jaxlife.simulation.estimators import Estimator, plain_fits
+from jaxlife.simulation.setup import Setup
+from jaxlife.targets import Target
+
+
+def check_differentiable(setup: Setup, moving: Setup, drawn: Draw, key: Array) -> None:
+    """Require that nothing jumps unseen. `moving` is the setup with True for each number that is differentiated."""
+    if drawn.log_weight is None and any(jax.tree.leaves((moving.truth, moving.scheme))):
+        raise ValueError(
+            f"the risk cannot be differentiated in the truth or the scheme, because the samples of "
+            f"{type(setup.scheme).__name__} may change in jumps, which the derivative would miss. If for a fixed key "
+            "they change continuously, say so with `smooth = True` in the class."
+        )
+    # Only the times move: jumps in the counts are allowed for by the scheme's weight.
+    times = {"times": drawn.sample.times, "upper": drawn.sample.upper, "entry": drawn.sample.entry}
+
+    def fit(estimator: Estimator, times: dict[str, Any], fixed: dict[str, Any]) -> Any:
+        return estimator.fit_random(type(setup.truth), replace(drawn.sample, **times), fixed, key)
+
+    number = setup.true_values()[0]
+    for estimator in filter(plain_fits, setup.estimators):
+        _refuse_jumps(fit, estimator, times, fixed_in(setup.template))
+    for loss in setup.losses:
+        _refuse_jumps(operator.call, loss, number, number)
+    for target, task in zip(setup.targets, setup.tasks, strict=True):
+        _refuse_jumps(operator.call, target, setup.truth_of(task))
+
+
+def _refuse_jumps(use: Any, part: Estimator | Loss | Target, *arguments: Any) -> None:
+    if not part.smooth and may_jump(use, part, *arguments):
+        raise ValueError(
+            f"the risk cannot be differentiated, because {part!r} compares or rounds numbers, and a jump there "
+            "would be missed. Replace the step by a smooth function, such as a sigmoid. If it is continuous, say "
+            "so with `smooth = True` in its class (for a function, in a subclass of jl.targets.Target)."
+        )

@@ -1,0 +1,1 @@
+"""Running a study: devices, clusters, chunks and checkpoints."""

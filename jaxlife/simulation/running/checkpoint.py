@@ -1,0 +1,139 @@
+"""Saving and resuming a run. docs/large-runs.md describes the format."""
+
+import contextlib
+import io
+import json
+import os
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife.numerics.status import Status, warn
+from jaxlife.simulation.replication import host_key
+from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
+from jaxlife.simulation.study import Study
+from jaxlife.simulation.summary import Summary
+
+FORMAT, VERSION = "jaxlife checkpoint", 2
+_ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")
+
+
+class Saved(NamedTuple):
+    """The state of one study of a run."""
+
+    summary: Summary | None = None  # of the replications from 0 up to its count
+    probe: np.ndarray | None = None  # the means over the first few, which show if the code of a study has changed
+    devices: tuple[str, ...] = ()
+
+
+def _stream(seed: int) -> list[int]:
+    """The key of the first replication, which names the random stream."""
+    return np.asarray(jax.random.key_data(host_key(seed, 0))).tolist()
+
+
+class Checkpoint:
+    """One file that holds the progress of a run. It is replaced whole or not at all."""
+
+    def __init__(self, path: Any, studies: list[Study], seed: int, dtype: np.dtype) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise ValueError(f"checkpoint must be the path of a file, got {path!r}.")
+        self.path = Path(path).expanduser().resolve()
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "seed": seed,
+            "dtype": dtype.name,
+            "stream": _stream(seed),
+            "studies": [describe_study(study) for study in studies],
+        }
+        self.version_read = VERSION
+        self._warned = False
+
+    def refusal(self, reason: str) -> ValueError:
+        return ValueError(
+            f"the checkpoint {self.path} {reason}. It is unchanged; give another path, or delete it to start again."
+        )
+
+    def load(self) -> list[Saved]:
+        """What an earlier run left. If there was none, an empty checkpoint is written, to show that one can be."""
+        count = len(self._header["studies"])  # type: ignore[arg-type]
+        if not self.path.exists():
+            try:
+                self._write([Saved()] * count)
+            except OSError as error:
+                raise ValueError(
+                    f"cannot write the checkpoint {self.path}: {error.strerror}; give another path."
+                ) from None
+            return [Saved()] * count
+        try:
+            with np.load(io.BytesIO(self.path.read_bytes()), allow_pickle=False) as archive:
+                arrays = dict(archive)  # reading every member checks its CRC
+            header = json.loads(arrays["header"].tobytes())
+            reason, self.version_read = self._mismatch(header), header.get("version")
+            saved = [] if reason else [_read_cell(arrays, i, header["progress"][i]) for i in range(count)]
+        except Exception as error:  # a damaged archive fails in many ways, and all mean the same
+            raise self.refusal(f"is damaged, or is not a checkpoint ({type(error).__name__}: {error})") from None
+        if reason:
+            raise self.refusal(reason)
+        return saved
+
+    def _mismatch(self, header: dict[str, Any]) -> str | None:
+        ours: Any = self._header
+        if header["format"] != FORMAT:
+            return "is not a checkpoint of jaxlife"
+        if header["version"] not in range(1, VERSION + 1):
+            return f"has format version {header['version']}, and this jaxlife reads up to {VERSION}; upgrade it"
+        for name in ("seed", "dtype"):
+            if header[name] != ours[name]:
+                return f"was made with {name} {header[name]}, and this run has {name} {ours[name]}"
+        if len(header["studies"]) != len(ours["studies"]):
+            return f"holds {len(header['studies'])} studies, and this run has {len(ours['studies'])}"
+        studies = map(from_version_1, header["studies"]) if header["version"] == 1 else header["studies"]
+        for theirs, mine in zip(studies, ours["studies"], strict=True):
+            if changed := [name for name in mine if not agree(theirs.get(name), mine[name])]:
+                return f"is of another study: it differs in {' and '.join(changed)}"
+        if header["stream"] != ours["stream"]:
+            return "was made with another random stream, by another version of jaxlife"
+        return None
+
+    def save(self, cells: list[Saved]) -> None:
+        """Write the progress. If that fails, as on a full disk, the last good file stays and the run goes on."""
+        try:
+            self._write(cells)
+        except OSError as error:
+            if not self._warned:
+                self._warned = True
+                message = f"could not save the checkpoint {self.path} ({error.strerror}); it keeps its last good state."
+                warn(message, RuntimeWarning)
+
+    def _write(self, cells: list[Saved]) -> None:
+        progress = [{"replications": c.summary.replications if c.summary else 0, "devices": c.devices} for c in cells]
+        arrays: dict[str, Any] = {
+            "header": np.frombuffer(json.dumps({**self._header, "progress": progress}).encode(), np.uint8)
+        }
+        for index, cell in enumerate(cells):
+            if cell.summary:
+                arrays |= {f"{index}/{name}": getattr(cell.summary, name) for name in _ARRAYS}
+                arrays[f"{index}/probe"] = cell.probe
+        scratch = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
+        try:
+            with open(scratch, "wb") as file:
+                np.savez(file, **arrays)
+                file.flush()
+                os.fsync(file.fileno())
+            os.replace(scratch, self.path)
+        finally:
+            with contextlib.suppress(OSError):
+                scratch.unlink()
+
+
+def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, Any]) -> Saved:
+    if not progress["replications"]:
+        return Saved()
+    stored = {name: arrays[f"{index}/{name}"] for name in _ARRAYS}
+    newer_statuses = len(Status) - stored["reasons"].shape[-1]
+    stored["reasons"] = np.pad(stored["reasons"], [(0, 0), (0, 0), (0, newer_statuses)])
+    summary = Summary(int(progress["replications"]), **stored)
+    return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))

@@ -1,0 +1,85 @@
+"""A study as plain JSON values, in the schema of checkpoints. docs/large-runs.md describes it.
+
+The schema holds only names that are promised to stay: those of public classes and of their arguments, and its own
+words for the targets that users give as a name or as a function.
+"""
+
+import dataclasses
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxlife.numerics.tree import Node
+from jaxlife.simulation.study import Study
+from jaxlife.targets import Function, Parameter
+
+_FUNCTION = "function"  # code is not stored; a run tells that it has changed by the numbers that it gives
+
+
+def describe_study(study: Study) -> dict[str, Any]:
+    """The study in the schema of the current version."""
+
+    def labelled(parts: Mapping[str, Any]) -> list[list[Any]]:
+        return [[label, _describe(part)] for label, part in parts.items()]
+
+    return {
+        "truth": _describe(study.truth),
+        "scheme": _describe(study.scheme),
+        "estimators": labelled(study.estimators),
+        "targets": labelled(study.targets),
+        "losses": labelled(study.losses),
+        "fixed": list(study.fixed),
+        "metrics": labelled(study.metrics),
+    }
+
+
+def _describe(thing: Any) -> Any:
+    if isinstance(thing, Parameter):
+        return {"kind": "parameter", "arguments": {"name": thing.name}}
+    if isinstance(thing, Function):
+        return _FUNCTION
+    if isinstance(thing, Node):
+        fields = dataclasses.fields(thing)  # type: ignore[arg-type]
+        arguments = {field.name: _describe(getattr(thing, field.name)) for field in fields}
+        optional = (field for field in fields if field.default is not dataclasses.MISSING)
+        defaults = [field.name for field in optional if _describe(field.default) == arguments[field.name]]
+        return {"kind": type(thing).__name__, "arguments": arguments, "defaults": defaults}
+    if isinstance(thing, dict):
+        return [[str(key), _describe(thing[key])] for key in (sorted(thing) if type(thing) is dict else thing)]
+    if isinstance(thing, list | tuple):
+        return [_describe(item) for item in thing]
+    if callable(thing):
+        return _FUNCTION
+    return thing if thing is None or isinstance(thing, str) else np.asarray(thing, float).tolist()
+
+
+def agree(stored: Any, current: Any) -> bool:
+    """Whether two descriptions are of one thing. An argument added since may be missing, if it is at its default."""
+    if isinstance(stored, list) and isinstance(current, list):
+        return len(stored) == len(current) and all(map(agree, stored, current))
+    if isinstance(stored, dict) and isinstance(current, dict):
+        old, new = stored["arguments"], current["arguments"]
+        same_names = old.keys() <= new.keys() <= {*old, *current.get("defaults", ())}
+        return stored["kind"] == current["kind"] and same_names and all(agree(old[name], new[name]) for name in old)
+    return json.dumps(stored) == json.dumps(current)  # as text, so that NaN equals itself
+
+
+def from_version_1(study: dict[str, Any]) -> dict[str, Any]:
+    """Migrate a study from version 1, which stored the names of classes and fields as the code had them."""
+
+    def migrate(thing: Any) -> Any:
+        if isinstance(thing, list):
+            return [migrate(item) for item in thing]
+        if not isinstance(thing, dict):
+            return thing
+        kind = thing["class"]
+        arguments = {name: value for name, value in thing.items() if name != "class"}
+        if kind == "Function" and arguments.keys() == {"function", "traced"}:
+            return _FUNCTION
+        if kind in ("Parameter", "RemovalProbability") and arguments.keys() == {"name"}:
+            return {"kind": "parameter", "arguments": arguments}
+        return {"kind": kind, "arguments": {name: migrate(value) for name, value in arguments.items()}}
+
+    return {part: migrate(value) for part, value in study.items() if part != "class"}
