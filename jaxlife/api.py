@@ -1,5 +1,6 @@
 """The names that `jaxlife` gives on first use."""
 
+# ruff: noqa: F401
 from jaxlife import estimators, losses, metrics, priors, rules, schemes, targets
 from jaxlife.data.reading import read_sample
 from jaxlife.data.sample import Sample
@@ -32,46 +33,4 @@ from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate, sweep
 from jaxlife.simulation.study import Study
 
-__all__ = [
-    "BurrXII",
-    "Distribution",
-    "Exponential",
-    "ExponentiatedExponential",
-    "ExponentiatedGamma",
-    "ExponentiatedWeibull",
-    "Fit",
-    "Gamma",
-    "Gompertz",
-    "InverseWeibull",
-    "LogLogistic",
-    "LogNormal",
-    "NoAnswerWarning",
-    "Posterior",
-    "Result",
-    "Sample",
-    "Status",
-    "Study",
-    "Weibull",
-    "compare",
-    "estimators",
-    "exponentiated",
-    "goodness_of_fit",
-    "ks_test",
-    "losses",
-    "metrics",
-    "mle",
-    "mps",
-    "parameter",
-    "posterior",
-    "priors",
-    "read_sample",
-    "removal_mle",
-    "removal_posterior",
-    "risk",
-    "rules",
-    "schemes",
-    "shifted",
-    "simulate",
-    "sweep",
-    "targets",
-]
+__all__ = sorted(name for name in globals() if not name.startswith("_"))

@@ -68,7 +68,8 @@ def prior_support(prior: Prior) -> Bounds:
 def refresh_prior(prior: Prior, dtype: Any) -> None:
     """Make sure that no compiled program holds an earlier meaning of the prior's code."""
     prior, x = cast((prior, 1.0), dtype)
-    watch([*written_methods(type(prior), ["logpdf"]), _support_ends], prior, x)
+    computed_support = [] if isinstance(type(prior).support, tuple) else [_support_ends]
+    watch([*written_methods(type(prior), ["logpdf"]), *computed_support], prior, x)
     watch(written_methods(type(prior), ["log_kernel"]), prior, x, x)
 
 

@@ -1,5 +1,6 @@
 """A sample split by the kind of each observation: the form in which estimators read it."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -54,6 +55,7 @@ class Groups(Node):
     intervals: Rows | None  # at an `Interval`
     entries: Rows | None
     ordered: bool  # the failures are sorted, and any padding comes last
+    without_outliers: bool = False  # the rows are quantiles of the family being fitted, so no tail underflows
 
     @property
     def dtype(self) -> np.dtype:
@@ -158,12 +160,11 @@ def distinct(rows: Rows, chosen: Mask | bool = True) -> Rows | None:
         return None
     columns = jax.tree.leaves((rows.at, rows.columns))
     keys = [key for column in columns for key in column[index].reshape(index.size, -1).T]
-    order = keys[0].argsort() if len(keys) == 1 else np.lexsort(keys[::-1])
-    fresh = np.ones(index.size, bool)
-    fresh[1:] = np.any([_differs(key[order]) for key in keys], axis=0)
-    index, first = index[order], np.flatnonzero(fresh)
-    return _take(rows, index[first])._replace(counts=np.add.reduceat(rows.counts[index], first))
-
-
-def _differs(values: np.ndarray) -> np.ndarray:
-    return values[1:] != values[:-1]
+    index = index[keys[0].argsort() if len(keys) == 1 else np.lexsort(keys[::-1])]
+    rows = _take(rows, index)
+    differs = (column[1:] != column[:-1] for column in jax.tree.leaves((rows.at, rows.columns)))
+    fresh = functools.reduce(np.logical_or, (d.any(axis=tuple(range(1, d.ndim))) for d in differs))
+    if fresh.all():
+        return rows
+    first = np.flatnonzero(np.append(True, fresh))
+    return _take(rows, first)._replace(counts=np.add.reduceat(rows.counts, first))

@@ -87,7 +87,7 @@ def refresh_family(family: Any, dtype: Any) -> None:
     tails = written_methods(family, ["log_tails"], unless="formula_traits")
     if formulas or tails:
         example = example_of(family, dtype), np.ones((), dtype)
-        watch([_support_ends, *formulas], *example)
+        watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example)
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
     if base := base_family(family):
         refresh_family(base, dtype)

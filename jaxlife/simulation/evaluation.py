@@ -13,6 +13,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.models.problem import LifetimeProblem, SchemeProblem
 from jaxlife.numerics.arrays import Count, Scalar, cast
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.numerics.tree import replace
 from jaxlife.schemes.base import Draw
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.simulation.metrics import interval_method
@@ -42,7 +43,8 @@ def evaluate(
     setup: Setup, sample: Sample, key: Array, effort: Effort, pad: bool, only_refinable: bool = False
 ) -> Evaluation:
     """Apply every estimator to the sample of the replication that has this key. `pad` lengthens the rows for a CPU."""
-    groups = groups_of(sample).vectorised() if pad else groups_of(sample)
+    groups = replace(groups_of(sample), without_outliers=setup.scheme.censoring_plan() is not None)
+    groups = groups.vectorised() if pad else groups
     truths, own_key = setup.true_values() if setup.metrics else [], estimator_key(key)
     replications: dict[Any, Replication] = {}
 

@@ -1,5 +1,6 @@
 """The log product of spacings (Cheng and Amin, 1983), with ties and right-censoring."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -33,28 +34,39 @@ def log_spacings(groups: Groups) -> Callable[[Any], Scalar]:
     # A gap near the rounding error has no digits left. It is a tie, whose spacing is a constant times the density.
     gaps = times - _previous(times, -np.inf)
     tied = (gaps <= epsilon(times) ** 0.5 * jnp.minimum(jnp.abs(times), last - times[0])) | ~real
-    return Partial(_total, Points.of(times), counts, tied, groups.censored and groups.censored.as_points())
+    total = _total_without_outliers if groups.without_outliers else _total
+    return Partial(total, Points.of(times), counts, tied, groups.censored and groups.censored.as_points())
 
 
 def _previous(values: Array, before_first: float) -> Array:
     return lax.pad(values, np.asarray(before_first, values.dtype), [(1, -1, 0)])
 
 
-def _total(times: Points, counts: Array, tied: Array, censored: Rows | None, dist: Any) -> Scalar:
-    """Each spacing is a difference in whichever tail is the cheaper, or, where that rounds to 1, in the other."""
+def _total(
+    times: Points, counts: Array, tied: Array, censored: Rows | None, dist: Any, outliers: bool = True
+) -> Scalar:
+    """Each spacing is a difference in the log of whichever tail is the cheaper.
+
+    That is accurate unless the other tail underflows. Then, with `outliers`, it is taken in the other tail, which
+    adds a quarter to the cost. Without, the sum is -inf there, and so is never another number.
+    """
     survival = log_tails(dist, times)
     tail = survival.other if survival.is_complement else survival
-    # Each is read at two offsets, and unless it is stored, XLA computes it twice and in scalar code.
-    log_p, shortfall = (compute_once(values, times.x) for values in (tail.log_p, tail.log_shortfall))
-    rounded = -epsilon(log_p)
+    log_p = compute_once(tail.log_p, times.x)  # it is read at two offsets
     if survival.is_complement:  # the tail is the CDF
-        direct, opposite = (log_p, _previous(log_p, -np.inf)), (_previous(shortfall, 0), shortfall)
-        above_last = jnp.where(log_p[-1] > rounded, shortfall[-1], log1mexp(-jnp.minimum(log_p[-1], rounded)))
+        larger, smaller, above_last = log_p, _previous(log_p, -np.inf), log1mexp(-log_p[-1])
     else:
-        direct, opposite = (_previous(log_p, 0), log_p), (shortfall, _previous(shortfall, -np.inf))
-        above_last = log_p[-1]
-    larger, smaller = select(direct[1] > rounded, opposite, direct)
+        larger, smaller, above_last = _previous(log_p, 0), log_p, log_p[-1]
+    if outliers:
+        rest, rounded = compute_once(tail.log_shortfall, times.x), -epsilon(log_p)
+        opposite = (_previous(rest, 0), rest) if survival.is_complement else (rest, _previous(rest, -np.inf))
+        larger, smaller = select(smaller > rounded, opposite, (larger, smaller))
+        if survival.is_complement:
+            above_last = jnp.where(log_p[-1] > rounded, rest[-1], log1mexp(-jnp.minimum(log_p[-1], rounded)))
     below = jnp.where(tied, survival.log_pdf, larger + log1mexp(jnp.where(tied, 1, larger - smaller)))
     terms = below + jnp.where(counts != 1, (counts - 1) * survival.log_pdf, 0)
     total = jnp.sum(jnp.where(counts > 0, terms, 0)) + jnp.where(counts[0] > 0, above_last, 0)
     return total + log_survival_total(censored, dist)
+
+
+_total_without_outliers = functools.partial(_total, outliers=False)
