@@ -52,7 +52,7 @@ class TargetPosterior(Protocol):
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
-    return defaults(Loss, "bayes_rule") if "__call__" in written else {}
+    return defaults(Loss, "posterior_rule") if "__call__" in written else {}
 
 
 class Loss(Interface, required=["__call__"], derive=_derive):
@@ -76,7 +76,7 @@ class Loss(Interface, required=["__call__"], derive=_derive):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, estimate, truth).")
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         """The estimate with the least posterior expected loss. Write it, beside `__call__`, if it has a formula."""
         return posterior.minimise(self)
 
@@ -85,7 +85,7 @@ def refresh_loss(loss: Loss, dtype: Any) -> None:
     """Make sure that no compiled program holds an earlier meaning of the loss's code."""
     loss, number = cast((loss, 1.0), dtype)
     watch(written_methods(type(loss), ["__call__"]), loss, number, number)
-    watch(written_methods(type(loss), ["bayes_rule"]), loss, number, call=_with_stand_in)
+    watch(written_methods(type(loss), ["posterior_rule"]), loss, number, call=_with_stand_in)
 
 
 def _with_stand_in(rule: Any, loss: Loss, number: Scalar) -> Scalar:
@@ -120,7 +120,7 @@ class Squared(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return posterior.mean(posterior.values)
 
 
@@ -130,7 +130,7 @@ class Absolute(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return jnp.abs(jnp.asarray(estimate) - jnp.asarray(truth))
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return posterior.quantile(0.5)
 
 
@@ -140,7 +140,7 @@ class SquaredLog(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return _log_ratio(estimate, truth) ** 2
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(posterior.mean(posterior.log_values))
 
 
@@ -150,7 +150,7 @@ class Entropy(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return _exp_remainder(_log_ratio(estimate, truth))
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(-posterior.log_mean_exp(-posterior.log_values))
 
 
@@ -171,7 +171,7 @@ class GeneralEntropy(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return _exp_remainder(self.c * _log_ratio(estimate, truth))
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(-posterior.log_mean_exp(posterior.log_values * -self.c) / self.c)
 
 
@@ -191,7 +191,7 @@ class Linex(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return self.b * _exp_remainder(self.a * (jnp.asarray(estimate) - jnp.asarray(truth)))
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return -posterior.cumulant(-self.a) / self.a
 
 
@@ -201,7 +201,7 @@ class RelativeSquared(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) / jnp.asarray(truth) - 1) ** 2
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(
             posterior.log_mean_exp(-posterior.log_values) - posterior.log_mean_exp(-2 * posterior.log_values)
         )
@@ -213,5 +213,5 @@ class Precautionary(Loss):
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2 / jnp.asarray(estimate)
 
-    def bayes_rule(self, posterior: TargetPosterior) -> Scalar:
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(posterior.log_mean_exp(2 * posterior.log_values) / 2)

@@ -21,20 +21,20 @@ _POSITIVE = (0.0, math.inf)
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
-    if not written & {"logpdf", "log_kernel"}:
+    if not written & {"logpdf", "log_density_kernel"}:
         return {}
-    optional = defaults(Prior, "log_kernel", "log_normaliser", "unimodal")
+    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "unimodal")
     return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
 
 
 def _from_kernel(cls: Any, prior: "Prior", x: ValuesLike) -> Values:
     prior, x = cast((prior, jnp.asarray(x)), float_dtype(prior, x))
     low, high = prior_support(prior).ends
-    density = cls.log_kernel(prior, x, log(high - x)) + cls.log_normaliser(prior)
+    density = cls.log_density_kernel(prior, x, log(high - x)) + cls.log_density_constant(prior)
     return jnp.where((x >= low) & (x <= high), density, -np.inf)
 
 
-class Prior(Interface, required=["logpdf", "log_kernel"], derive=_derive):
+class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive):
     """A prior density. Subclass it, annotate its numbers and write `logpdf`, which must be smooth where it is finite.
 
     Attributes:
@@ -49,15 +49,15 @@ class Prior(Interface, required=["logpdf", "log_kernel"], derive=_derive):
         """The log density; for an improper prior, up to a constant."""
         raise ValueError(f"{type(self).__name__} has no density; give it a method logpdf(self, x).")
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
-        """The log density inside the support, less `log_normaliser`.
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
+        """The log density inside the support, less `log_density_constant`.
 
         `log_headroom` is the log of the distance to a finite upper end of the support, to which x may have rounded.
         """
-        return self.logpdf(x)
+        return self.logpdf(x) - self.log_density_constant()
 
-    def log_normaliser(self) -> ScalarLike:
-        """The constant that `log_kernel` leaves out. Only the evidence needs it."""
+    def log_density_constant(self) -> ScalarLike:
+        """The constant that `log_density_kernel` leaves out. Only the evidence needs it."""
         return 0.0
 
 
@@ -70,7 +70,7 @@ def refresh_prior(prior: Prior, dtype: Any) -> None:
     prior, x = cast((prior, 1.0), dtype)
     computed_support = [] if isinstance(type(prior).support, tuple) else [_support_ends]
     watch([*written_methods(type(prior), ["logpdf"]), *computed_support], prior, x)
-    watch(written_methods(type(prior), ["log_kernel"]), prior, x, x)
+    watch(written_methods(type(prior), ["log_density_kernel"]), prior, x, x)
 
 
 def _support_ends(prior: Prior, x: Values) -> tuple[ValuesLike, ValuesLike]:
@@ -100,10 +100,10 @@ class Gamma(Prior):
         check_scalar("the gamma prior's variance", variance, 0)
         return cls(mean**2 / variance, mean / variance)
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return weighted_log(self.shape - 1, log(x)) - self.rate * x
 
-    def log_normaliser(self) -> ScalarLike:
+    def log_density_constant(self) -> ScalarLike:
         return self.shape * log(self.rate) - log_gamma(self.shape)
 
 
@@ -113,7 +113,7 @@ class Reciprocal(Prior):
     support = _POSITIVE
     unimodal = True
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -log(x)
 
 
@@ -130,10 +130,10 @@ class Uniform(Prior):
         if is_concrete(self) and not self.low < self.high:
             raise ValueError(f"the uniform prior needs low < high, got low={self.low} and high={self.high}; swap them.")
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return jnp.zeros_like(x)
 
-    def log_normaliser(self) -> ScalarLike:
+    def log_density_constant(self) -> ScalarLike:
         return -log(self.high - self.low)
 
     @property
@@ -153,10 +153,10 @@ class Beta(Prior):
         check_scalar("the beta prior's a", self.a, 0)
         check_scalar("the beta prior's b", self.b, 0)
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return weighted_log(self.a - 1, log(x)) + weighted_log(self.b - 1, log_headroom)
 
-    def log_normaliser(self) -> ScalarLike:
+    def log_density_constant(self) -> ScalarLike:
         return log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
 
 
@@ -172,10 +172,10 @@ class LogNormal(Prior):
         check_scalar("the lognormal prior's mu", self.mu)
         check_scalar("the lognormal prior's sigma", self.sigma, 0)
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -(((log(x) - self.mu) / self.sigma) ** 2) / 2 - log(x)
 
-    def log_normaliser(self) -> ScalarLike:
+    def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
 
 
@@ -190,8 +190,8 @@ class Normal(Prior):
         check_scalar("the normal prior's mu", self.mu)
         check_scalar("the normal prior's sigma", self.sigma, 0)
 
-    def log_kernel(self, x: Values, log_headroom: Values) -> Values:
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -(((x - self.mu) / self.sigma) ** 2) / 2
 
-    def log_normaliser(self) -> ScalarLike:
+    def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI

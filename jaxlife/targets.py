@@ -32,17 +32,17 @@ class Link(NamedTuple):
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
-    if not written & {"__call__", "log_value"}:
+    if not written & {"__call__", "log_of_target"}:
         return {}
-    optional = defaults(Target, "log_value", "link_scale", "short_name", "evaluation_cost", "always_finite")
+    optional = defaults(Target, "log_of_target", "link_scale", "name_in_messages", "evaluation_cost", "always_finite")
     return optional | {"__call__": method_like(Target.__call__, _from_log, cls)}
 
 
 def _from_log(cls: Any, target: "Target", dist: Distribution) -> Values:
-    return jnp.exp(cls.log_value(target, dist))
+    return jnp.exp(cls.log_of_target(target, dist))
 
 
-class Target(Interface, required=["__call__", "log_value"], derive=_derive):
+class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
     """A number that depends on a distribution. Subclass it and write `__call__` to give it numbers of its own.
 
     Attributes:
@@ -56,7 +56,7 @@ class Target(Interface, required=["__call__", "log_value"], derive=_derive):
     def __call__(self, dist: Distribution) -> Values:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, dist).")
 
-    def log_value(self, dist: Distribution) -> Values:
+    def log_of_target(self, dist: Distribution) -> Values:
         """The logarithm, which a target that may underflow writes in place of `__call__`."""
         return log(value_of(self, dist))
 
@@ -64,7 +64,7 @@ class Target(Interface, required=["__call__", "log_value"], derive=_derive):
         """The scale on which to make intervals, if one is known."""
         return None
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         """What messages call the target."""
         return repr(self)
 
@@ -81,8 +81,8 @@ def value_of(target: Target, dist: Any) -> Scalar:
 def one_number(target: Target, value: Values) -> Scalar:
     if value.ndim:
         raise ValueError(
-            f"the target {target.short_name()} has shape {value.shape}, but a posterior, an interval or a study is "
-            "for one number; take one target at a time, each with its own label."
+            f"the target {target.name_in_messages()} has shape {value.shape}, but a posterior, an interval or a "
+            "study is for one number; take one target at a time, each with its own label."
         )
     return value
 
@@ -107,7 +107,7 @@ def _named(name: str, number: ValuesLike) -> str:
 
 
 def _lifetime_link(target: Target, family: type[Distribution]) -> Link | None:
-    return Link(target.log_value, jnp.exp) if edges_of(family).positive else None
+    return Link(target.log_of_target, jnp.exp) if edges_of(family).positive else None
 
 
 class Reliability(Target):
@@ -119,13 +119,13 @@ class Reliability(Target):
     def __post_init__(self) -> None:
         check_range("the time t", self.t, 0)
 
-    def log_value(self, dist: Distribution) -> Values:
+    def log_of_target(self, dist: Distribution) -> Values:
         return _log_reliability(dist, self.t)
 
     def link_scale(self, family: type[Distribution]) -> Link:
         return Link(lambda dist: -log_tails(dist, Points.of(self.t)).log_cum, lambda v: jnp.exp(-jnp.exp(-v)))
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return _named("R", self.t)
 
 
@@ -138,13 +138,13 @@ class Hazard(Target):
     def __post_init__(self) -> None:
         check_range("the time t", self.t, 0)
 
-    def log_value(self, dist: Distribution) -> Values:
+    def log_of_target(self, dist: Distribution) -> Values:
         return _log_hazard(dist, self.t)
 
     def link_scale(self, family: type[Distribution]) -> Link:
-        return Link(self.log_value, jnp.exp)
+        return Link(self.log_of_target, jnp.exp)
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return _named("h", self.t)
 
 
@@ -163,7 +163,7 @@ class Quantile(Target):
     def link_scale(self, family: type[Distribution]) -> Link | None:
         return _lifetime_link(self, family)
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return _named("Q", self.q)
 
 
@@ -177,7 +177,7 @@ class MeanLife(Target):
     def link_scale(self, family: type[Distribution]) -> Link | None:
         return _lifetime_link(self, family)
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return "mean life"
 
     def evaluation_cost(self, family: type[Distribution]) -> int:
@@ -193,7 +193,7 @@ class Parameter(Target):
     def __call__(self, dist: Any) -> Values:
         return jnp.asarray(dist.params[self.name])
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return self.name
 
     def evaluation_cost(self, family: type[Distribution]) -> int:
@@ -208,11 +208,11 @@ class Function(Target):
     def __call__(self, dist: Distribution) -> Values:
         return self.function(dist)
 
-    def short_name(self) -> str:
+    def name_in_messages(self) -> str:
         return getattr(self.function, "__name__", "target")
 
     def __repr__(self) -> str:
-        return f"the function {self.short_name()}"
+        return f"the function {self.name_in_messages()}"
 
 
 class TracedFunction(Target):
@@ -224,8 +224,8 @@ class TracedFunction(Target):
     def __call__(self, dist: Distribution) -> Values:
         return self.snapshot(dist, self.closed_over)
 
-    def short_name(self) -> str:
-        return Function(self.snapshot.function).short_name()
+    def name_in_messages(self) -> str:
+        return Function(self.snapshot.function).name_in_messages()
 
     def __repr__(self) -> str:
         return repr(Function(self.snapshot.function))
@@ -263,5 +263,5 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
         return TracedFunction(*Snapshot.take(target.function, example))
     target = cast(target, dtype)
     if not isinstance(target, Parameter):
-        watch(written_methods(type(target), ["__call__", "log_value"]), target, example)
+        watch(written_methods(type(target), ["__call__", "log_of_target"]), target, example)
     return target

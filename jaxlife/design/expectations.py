@@ -56,7 +56,7 @@ def fisher_information(
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
     free = free_names(dist, fixed)
-    if (plan := scheme.censoring_plan()) is not None:
+    if (plan := scheme.standard_plan()) is not None:
         value, status = integrals.information(free, dist, _timeline(dist, plan))
     else:
         value, status = simulated.information(free, dist, scheme, key, replications)
@@ -78,7 +78,7 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
     1.25
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
-    if (plan := scheme.censoring_plan()) is not None:
+    if (plan := scheme.standard_plan()) is not None:
         time = np.zeros((), float_dtype(dist)) if plan.time is None else plan.time
         value, status = integrals.duration(dist, _timeline(dist, plan), time)
     else:

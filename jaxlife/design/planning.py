@@ -171,7 +171,7 @@ def _asymptotic(
     if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
         raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
     slope = np.zeros_like(sizes) if target is None else _target_slope(target, dist, free)
-    label = "generalised variance" if target is None else f"variance of {target.short_name()}"
+    label = "generalised variance" if target is None else f"variance of {target.name_in_messages()}"
     grid, times = _tabulate(dist, len(type_ii))
     doublings = doublings_for(len(type_ii) + type_ii[-1])
     objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slope, price, doublings))
@@ -196,9 +196,13 @@ def _target_slope(target: Target, dist: Distribution, free: tuple[str, ...]) -> 
     )
     value, slope = jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
     if value.ndim or not np.isfinite(value + slope).all():
-        raise ValueError(f"the target {target.short_name()} must be one finite number, but is {value}; choose another.")
+        raise ValueError(
+            f"the target {target.name_in_messages()} must be one finite number, but is {value}; choose another."
+        )
     if not slope.any():
-        raise ValueError(f"the target {target.short_name()} does not depend on the free parameters; choose another.")
+        raise ValueError(
+            f"the target {target.name_in_messages()} does not depend on the free parameters; choose another."
+        )
     return slope
 
 
@@ -254,7 +258,9 @@ def _study(
     if target is None:
         raise ValueError(f"a simulated risk needs a target; give one, as in criterion={free_names(dist, known)[0]!r}.")
     losses = {} if loss is None else {"risk": loss}
-    return Study(dist, Progressive(removals), {"estimator": estimator}, {target.short_name(): target}, losses, known)
+    return Study(
+        dist, Progressive(removals), {"estimator": estimator}, {target.name_in_messages(): target}, losses, known
+    )
 
 
 def _simulated(

@@ -10,9 +10,16 @@ from jax.tree_util import Partial
 
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
 from jaxlife.distributions.density import INTEGRATION_COST
-from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, from_formulas, within_support
+from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, within_support
 from jaxlife.distributions.inversion import invert_by_formula, invert_by_root
-from jaxlife.distributions.methods import POINTWISE, generic_mean, pointwise, random_lifetimes
+from jaxlife.distributions.methods import (
+    POINTWISE,
+    as_definition,
+    derived_method,
+    generic_mean,
+    pointwise,
+    random_lifetimes,
+)
 from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
@@ -33,19 +40,21 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     members: dict[str, Any] = {}
     formulas = written & _FORMULAS
     if formulas or "support" in written:
-        tails = functools.partial(from_formulas, cls, formulas) if formulas else cls.log_tails
+        inherited = None if cls.log_tails is Distribution.log_tails else cls.log_tails
+        tails = functools.partial(from_formulas, cls, formulas, inherited) if formulas else inherited
+        if inherited and (formula := defining_formula(formulas)):
+            setattr(cls, formula, as_definition(cls, getattr(cls, formula)))
         members = defaults(Distribution, "sample", "reduced_likelihood", "split_threshold") | {
             "log_tails": method_like(Distribution.log_tails, within_support, cls, tails),
             "invert_tails": method_like(Distribution.invert_tails, invert_by_root, cls),
             "mean": method_like(Distribution.mean, generic_mean, cls),
             "formula_traits": FormulaTraits(cost=INTEGRATION_COST if formulas and not written & _TAILS else 1),
         }
-    # Beside a formula, an `isf` is more often written in terms of `ppf` than in place of it.
-    if quantile := "ppf" if "ppf" in written else "isf" if "isf" in written and not formulas else None:
+    if quantile := next((name for name in ("ppf", "isf") if name in written), None):
         otherwise = members.get("invert_tails", cls.invert_tails)
         members["invert_tails"] = method_like(Distribution.invert_tails, invert_by_formula, cls, quantile, otherwise)
     renewed = POINTWISE if "log_tails" in members else ("ppf", "isf") if members or "invert_tails" in written else ()
-    return members | {name: method_like(getattr(Distribution, name), pointwise, name, cls) for name in renewed}
+    return members | {name: method_like(getattr(Distribution, name), derived_method, name, cls) for name in renewed}
 
 
 class Distribution(Parametric, required=_FORMULAS, derive=_derive):

@@ -52,6 +52,7 @@ def support_of(dist: Any, family: Any = None) -> Bounds:
     declared = (family or type(dist)).support
     ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
     ends = ends() if callable(ends) else ends  # a method, as in SciPy
+    ends = (0.0, math.inf) if isinstance(ends, str) else ends  # a note for its readers
     if not (isinstance(ends, tuple | list) and len(ends) == 2):
         raise ValueError(f"the support of {type(dist).__name__} must be a pair (low, high), got {ends!r}.")
     return Bounds.between(*ends)

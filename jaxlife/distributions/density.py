@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlife.distributions.calls import is_positive_line, support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Mask, Values, epsilon, select
+from jaxlife.numerics.arrays import Values, epsilon, select
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope
@@ -23,12 +23,13 @@ _LOG_WIDTHS = _LOG_DISTANCES + np.log(_STEP * (1 + np.exp(-_T)))
 INTEGRATION_COST = 2 * _T.size
 _HALF_GRID_TOLERANCE = 1e-3  # the rule's own error is near the square of its gap to the rule with half the nodes
 _BULK = 0.01  # where each tail holds this much, both can be integrated, and they must add up to 1
+_MASS_TOLERANCE = 1e-4  # the integral across the mode is much less accurate than the other
 _NEGLIGIBLE = 80  # a node whose log term is this far below the largest is left out
 
 
 class _Integral(NamedTuple):
     log: Values
-    accurate: Mask
+    error: Values  # a generous bound, as a share of it
 
 
 def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
@@ -47,7 +48,7 @@ def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
 
     def log_cumhazard() -> Values:
         below = _integrate(integrand, start, -1)
-        return jnp.where(below.accurate, below.log, np.nan)
+        return jnp.where(below.error <= _HALF_GRID_TOLERANCE, below.log, np.nan)
 
     if method == "hazard":
         return Tail(log_cum=log_cumhazard, log_rate=lambda: log_formula(t.x))
@@ -59,8 +60,8 @@ def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
         slope = value_and_slope(integrand, start)[1]
         use_above = jnp.where(jnp.isnan(slope), above.log < below.log, slope < 0)
         smaller = select(use_above, above, below)
-        proper = jnp.abs(jnp.logaddexp(above.log, below.log)) < epsilon(start) ** 0.4
-        known = smaller.accurate & (proper | (smaller.log < np.log(_BULK).item()))
+        proper = jnp.abs(jnp.logaddexp(above.log, below.log)) < _MASS_TOLERANCE + above.error + below.error
+        known = (smaller.error <= _HALF_GRID_TOLERANCE) & (proper | (smaller.log < np.log(_BULK).item()))
         direct = jnp.where(known, smaller.log, np.nan)
         return select(use_above, (direct, log1mexp(-direct)), (log1mexp(-direct), direct))
 
@@ -83,4 +84,4 @@ def _integrate(log_integrand: Callable[[Values], Values], start: Values, directi
     terms = jnp.exp(jnp.where(matters, log_terms, -np.inf))
     total = jnp.sum(terms, axis=0)
     error = jnp.abs(jnp.sum(terms * alternating(terms, 0), axis=0)) + terms[-1] / epsilon(start) ** 0.5
-    return _Integral(top[0] + log(scale[0] * total), error <= _HALF_GRID_TOLERANCE * total)
+    return _Integral(top[0] + log(scale[0] * total), lax.stop_gradient(error / total))

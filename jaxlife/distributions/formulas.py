@@ -9,11 +9,13 @@ import numpy as np
 
 from jaxlife.distributions.calls import edges_of, is_positive_line, support_of
 from jaxlife.distributions.density import from_density
-from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Scalar, Values
 from jaxlife.numerics.logform import Quantity, replay
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.status import warn
+from jaxlife.numerics.tracing import is_traceable
 from jaxlife.numerics.tree import build
 from jaxlife.numerics.xla import log
 
@@ -26,11 +28,20 @@ DENSITIES = ("logpdf", "pdf", "hazard")
 _ROUNDING = 1e-5  # a log probability above this is a mistake in the formula
 
 
-def from_formulas(family: Any, written: frozenset[str], dist: Any, t: Points) -> Tail:
+def defining_formula(written: frozenset[str]) -> str | None:
+    """The one among the methods that a class wrote from which the others are derived."""
+    return next((name for name in ("logsf", "logcdf", "cumhazard", "sf", "cdf", *DENSITIES) if name in written), None)
+
+
+def from_formulas(family: Any, written: frozenset[str], inherited: TailsOf | None, dist: Any, t: Points) -> Tail:
     """The survival function from the methods that `family` wrote. A missing density is its derivative."""
-    best = next((name for name in ("logsf", "logcdf", "cumhazard", "sf", "cdf") if name in written), None)
-    if best is None:
-        return from_density(family, next(name for name in DENSITIES if name in written), dist, t)
+    best: Any = defining_formula(written)
+    example = example_of(type(dist), t.x.dtype), np.ones((), t.x.dtype)
+    if inherited and not best.startswith("log") and not is_traceable(getattr(family, best), *example):
+        warn(f"{family.__name__}.{best} is not written in jax.numpy, so the inherited formula is used.", UserWarning)
+        return inherited(dist, t)
+    if best in DENSITIES:
+        return from_density(family, best, dist, t)
     density = (lambda: family.logpdf(dist, t.x)) if "logpdf" in written else None
     tail = _written_tail(family, best, dist, t)
     if {"logsf", "logcdf"} <= written:

@@ -16,6 +16,7 @@ from jaxlife.numerics.arrays import Scalar, Values, epsilon, float_dtype
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.tracing import evaluating, is_evaluating
 
 Inverse = Callable[[Any, Tail], Values]
 
@@ -44,13 +45,16 @@ def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None 
 
 def invert_by_formula(family: Any, method: str, otherwise: Inverse, dist: Any, survival: Tail) -> Values:
     """The times from a family's `ppf` or `isf`. So far out that its argument would round to 1, from `otherwise`."""
+    if is_evaluating((family, "quantile")):  # one of the two is written in terms of the other
+        return otherwise(dist, survival)
     given = survival.other if method == "ppf" else survival
     share, eps = jnp.exp(given.log_p), epsilon(given.log_p)
     usable = (share > 0) & (1 - share > eps**0.4)
     try:
-        if survival.moderate:
-            return getattr(family, method)(dist, jnp.minimum(share, 1 - eps))
-        times = getattr(family, method)(dist, jnp.where(usable, share, 0.5))
+        with evaluating((family, "quantile")):
+            if survival.moderate:
+                return getattr(family, method)(dist, jnp.minimum(share, 1 - eps))
+            times = getattr(family, method)(dist, jnp.where(usable, share, 0.5))
     except jax.errors.JAXTypeError:  # it is written in NumPy, for its author's own use
         return otherwise(dist, survival)
     return jnp.where(usable, times, otherwise(dist, survival))
@@ -73,8 +77,11 @@ def mean_by_quadrature(family: Any, dist: Any) -> Scalar:
     times = family.invert_tails(dist, Tail(log_cum=jnp.where(finite, log_cum, 0)))
     total = jnp.sum(jnp.where(finite, weights, 0) * times)
 
-    last = terms[jnp.max(jnp.where(finite, np.arange(t.size, dtype=np.int32), 0))]
+    index = np.arange(t.size, dtype=np.int32)
+    end = jnp.max(jnp.where(finite, index, 0))
+    last, missed = terms[end], jnp.sum(jnp.where(~finite & (index < end), weights, 0))
     half_grid_error = jnp.abs(jnp.sum(jnp.where(finite, terms, 0) * alternating(terms, 0)))
     resolved = (jnp.abs(last) < epsilon(total) ** 0.6 * jnp.abs(total)) & (half_grid_error < 1e-4 * jnp.abs(total))
+    resolved &= missed < epsilon(total) ** 0.6
     still_rising = last >= jnp.max(jnp.where(finite, terms, 0))
     return jnp.where(resolved, total, jnp.where(still_rising, np.inf, np.asarray(np.nan, dtype)))

@@ -12,14 +12,15 @@ from jax import Array, lax
 from jaxlife.distributions.calls import support_of, times_at
 from jaxlife.distributions.inversion import mean_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of
+from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_single
 from jaxlife.numerics.checks import as_numbers
 from jaxlife.numerics.interface import written_methods
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import watch
+from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.tracing import evaluating, is_evaluating, watch
 from jaxlife.numerics.xla import log, quick_jit
 
 _LEVEL = 1e-3  # a log density that changes by less than this on its way to the lower end has a limit there
@@ -89,8 +90,14 @@ def refresh_family(family: Any, dtype: Any) -> None:
         example = example_of(family, dtype), np.ones((), dtype)
         watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example)
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
+    if starts := written_methods(family, ["initial_values"], unless="formula_traits"):
+        watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
     if base := base_family(family):
         refresh_family(base, dtype)
+
+
+def _with_pilot(initial_values: Any, dist: Any, times: Values) -> Any:
+    return initial_values(Pilot.of(Rows(times, times).as_points(), None), {})
 
 
 def _support_ends(dist: Any, x: Values) -> tuple[ValuesLike, ValuesLike]:
@@ -101,6 +108,23 @@ def _prepared(dist: Any, *arguments: Any) -> Any:
     dtype = float_dtype(dist, *arguments)
     refresh_family(type(dist), dtype)
     return cast((dist, *arguments), dtype)
+
+
+def as_definition(family: Any, formula: Callable[..., Any]) -> Callable[..., Any]:
+    """A subclass's new formula. Inside it, the methods that derive from it would be circular, and are the parent's."""
+
+    @functools.wraps(formula)
+    def method(*arguments: Any, **named: Any) -> Any:
+        with evaluating((family, "formula")):
+            return formula(*arguments, **named)
+
+    return method
+
+
+def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
+    if is_evaluating((family, "formula")):
+        return getattr(super(family, dist), name)(x)
+    return pointwise(name, family, dist, x)
 
 
 def pointwise(name: str, family: Any, dist: Any, x: Numbers) -> Values:

@@ -34,6 +34,8 @@ class Shifted(Derived):
 
     def log_tails(self, t: Points) -> Tail:
         threshold = self.params["threshold"]
+        if not support_of(base_of(self)).from_zero:  # the base knows what lies outside its own support
+            return log_tails(base_of(self), Points.of(t.x - threshold))
         before = t.x <= threshold
         stand_in = epsilon(t.x) * (jnp.abs(threshold) + jnp.abs(t.x))
         return log_tails(base_of(self), Points.of(jnp.where(before, stand_in, t.x - threshold))).continued(before)

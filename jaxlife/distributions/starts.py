@@ -1,5 +1,6 @@
 """Starting values: a family's own, and guesses for the parameters that it gives none for."""
 
+import inspect
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -17,6 +18,7 @@ from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import build, leaf_names, replace
 
 Start = dict[str, ScalarLike]
@@ -31,7 +33,7 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
     known = {name: fixed[name] for name in leaf_names(family) if name in fixed}
     if len(known) == len(leaf_names(family)):
         return [known]
-    given = family.initial_values(pilot, known)
+    given = _given_values(family, pilot, known)
     starts: list[Start] = []
     for start in [given] if isinstance(given, Mapping) else given:
         for name in start:
@@ -40,6 +42,17 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
         complete = len(values) == len(leaf_names(family))
         starts += [values] if complete else Guesses(family, pilot, values).best()
     return starts
+
+
+def _given_values(family: Any, pilot: Pilot, known: Start) -> Any:
+    method = family.initial_values
+    on_class = isinstance(inspect.getattr_static(family, "initial_values"), classmethod | staticmethod)
+    if on_class and len(inspect.signature(method).parameters) == 2:
+        return method(pilot, known)
+    warn(
+        f"{family.__name__}.initial_values is not used; write it as a class method of (cls, pilot, fixed).", UserWarning
+    )
+    return {}
 
 
 class Guesses:

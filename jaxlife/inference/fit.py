@@ -154,7 +154,7 @@ class Fit(Node):
         if not is_concrete(ends, status):
             return tuple(nan_unless_ok(ends, status))  # type: ignore[return-value]
         warn_if_failed(
-            f"the {method} interval for {chosen.short_name()}", status, self._interval_advice(method, status)
+            f"the {method} interval for {chosen.name_in_messages()}", status, self._interval_advice(method, status)
         )
         return tuple(np.where(status == 0, ends, dtype.type(np.nan)))
 

@@ -39,7 +39,7 @@ def log_incomplete_gamma(a: ValuesLike, x: ValuesLike, log_x: ValuesLike) -> tup
     Nothing iterates, so autodiff gives every derivative in the shape.
     """
     log_norm = log_gamma(a)
-    log_kernel = a * log_x - x - log_norm
+    log_density_kernel = a * log_x - x - log_norm
     a, x, log_x = jnp.broadcast_arrays(a, x, log_x)
     dtype, near = x.dtype, x < 2
     upper = (x >= a) & ~near
@@ -55,10 +55,10 @@ def log_incomplete_gamma(a: ValuesLike, x: ValuesLike, log_x: ValuesLike) -> tup
     far_a, far_x = jnp.where(near, 3, a), jnp.where(near, 2, jnp.minimum(x, jnp.finfo(dtype).max ** 0.9))
     log_integral = log(_tail_integral(sign * (far_x - far_a), far_x, sign))
 
-    smaller = jnp.minimum(jnp.where(near, from_series, log_kernel + log_integral), -(epsilon(x) ** 2))
+    smaller = jnp.minimum(jnp.where(near, from_series, log_density_kernel + log_integral), -(epsilon(x) ** 2))
     larger = log1mexp(-smaller)
     log_q = jnp.where(upper, smaller, larger)
-    return jnp.where(upper, larger, smaller), log_q, jnp.where(upper, -log_integral, log_kernel - log_q)
+    return jnp.where(upper, larger, smaller), log_q, jnp.where(upper, -log_integral, log_density_kernel - log_q)
 
 
 def _tail_integral(gap: Values, x: Values, sign: Values) -> Values:

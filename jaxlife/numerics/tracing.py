@@ -1,5 +1,6 @@
 """What a function traces to: whether that has changed, whether it may jump, and what it depends on."""
 
+import contextlib
 import functools
 import hashlib
 import operator
@@ -75,7 +76,22 @@ def _constant(value: Any) -> Any:
 
 
 _LAST_SEEN: dict[Any, list[Any]] = {}
-_watching = threading.local()
+_thread = threading.local()
+
+
+@contextlib.contextmanager
+def evaluating(what: Any) -> Iterator[None]:
+    """Note that this thread is inside something, so that a call which comes back to it can tell."""
+    outer: frozenset[Any] = getattr(_thread, "inside", frozenset())
+    _thread.inside = outer | {what}
+    try:
+        yield
+    finally:
+        _thread.inside = outer
+
+
+def is_evaluating(what: Any) -> bool:
+    return what in getattr(_thread, "inside", ())
 
 
 def watch(methods: Sequence[Any], subject: Any, *arguments: Any, call: Callable[..., Any] = operator.call) -> None:
@@ -84,20 +100,26 @@ def watch(methods: Sequence[Any], subject: Any, *arguments: Any, call: Callable[
     JAX keeps a program under the classes of its arguments, so it would not notice that a global has changed which
     one of their methods reads.
     """
-    use, active = (type(subject), call.__qualname__), vars(_watching).setdefault("uses", set())
-    if not methods or use in active:  # a formula may call another method of its own class
+    use = type(subject), call.__qualname__
+    if not methods or is_evaluating(use):  # a formula may call another method of its own class
         return
     shapes = abstract((subject, *arguments))
-    active.add(use)
-    try:
+    with evaluating(use):
         digests = [_meaning(functools.partial(call, method), shapes) for method in methods]
-    finally:
-        active.remove(use)
     leaves, structure = jax.tree.flatten(shapes)
     key = use, hash((str(structure), *leaves, default_dtype()))
     if _LAST_SEEN.get(key, digests) != digests:
         retire_programs()
     _LAST_SEEN[key] = digests
+
+
+def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether a function is written in JAX, and not in NumPy or with Python's branches."""
+    try:
+        _trace(function, *abstract(arguments))
+    except jax.errors.JAXTypeError:
+        return False
+    return True
 
 
 def _meaning(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:

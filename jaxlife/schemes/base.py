@@ -56,7 +56,7 @@ class SchemeParameters(Parametric, required=["log_likelihood"], derive=lambda cl
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     if not written & {"draw", "weighted_draw"}:
         return {}
-    return defaults(Scheme, "weighted_draw", "censoring_plan") | {"draw": method_like(Scheme.draw, _draw, cls)}
+    return defaults(Scheme, "weighted_draw", "standard_plan") | {"draw": method_like(Scheme.draw, _draw, cls)}
 
 
 class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
@@ -88,7 +88,7 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         """A sample and a log weight, whose derivatives allow for whatever in the sample changes in jumps."""
         return Draw(as_sample(self.draw(key, distribution)), 0.0 if self.smooth else None)
 
-    def censoring_plan(self) -> CensoringPlan | None:
+    def standard_plan(self) -> CensoringPlan | None:
         """The test in standard terms, if it has them. It spares the bootstrap and `jl.design` from simulating it."""
         return None
 
@@ -112,5 +112,8 @@ def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: A
 def refresh_scheme(scheme: Scheme, dist: Distribution) -> None:
     """Make sure that no compiled program holds an earlier meaning of the scheme's code, or of the family's."""
     refresh_family(type(dist), float_dtype(dist))
-    if methods := written_methods(type(scheme), ["draw", "weighted_draw"], unless="censoring_plan"):
+    methods = written_methods(type(scheme), ["draw"]) + written_methods(
+        type(scheme), ["weighted_draw"], "standard_plan"
+    )
+    if methods:
         watch(methods, scheme, jax.eval_shape(jax.random.key, 0), dist)

@@ -70,7 +70,7 @@ class BinomialRemovals(Scheme):
         check_sizes(self, "m")
         check_scalar("p", self.p, 0, 1, closed=True)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.m, self.n, removal_probability=self.p)
 
     def own_parameters(self) -> RemovalProbability:

@@ -20,7 +20,7 @@ class Complete(Scheme):
     def __post_init__(self) -> None:
         check_sizes(self)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.n, self.n)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
@@ -37,7 +37,7 @@ class TypeII(Scheme):
     def __post_init__(self) -> None:
         check_sizes(self, "r")
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.r, self.n)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
@@ -64,7 +64,7 @@ class Progressive(Scheme):
     def __post_init__(self) -> None:
         check_removals(self)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.removals.size, removals=self.removals)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:

@@ -80,11 +80,11 @@ class TypeI(Scheme):
         check_sizes(self)
         check_scalar("time", self.time, 0)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.n, self.n, time=self.time, at_limit=AtLimit.STOP)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, TypeI.censoring_plan(self))
+        return _until_limit(key, distribution, TypeI.standard_plan(self))
 
 
 class HybridI(Scheme):
@@ -98,11 +98,11 @@ class HybridI(Scheme):
         check_sizes(self, "r")
         check_scalar("time", self.time, 0)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.r, self.n, time=self.time, at_limit=AtLimit.STOP)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, HybridI.censoring_plan(self))
+        return _until_limit(key, distribution, HybridI.standard_plan(self))
 
 
 class HybridII(Scheme):
@@ -116,7 +116,7 @@ class HybridII(Scheme):
         check_sizes(self, "r")
         check_scalar("time", self.time, 0)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.r, self.n, time=self.time, at_limit=AtLimit.WAIT)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
@@ -138,11 +138,11 @@ class ProgressiveHybrid(Scheme):
         check_removals(self)
         check_scalar("time", self.time, 0)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.removals.size, removals=self.removals, time=self.time, at_limit=AtLimit.STOP)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, ProgressiveHybrid.censoring_plan(self))
+        return _until_limit(key, distribution, ProgressiveHybrid.standard_plan(self))
 
 
 class AdaptiveProgressive(Scheme):
@@ -158,7 +158,7 @@ class AdaptiveProgressive(Scheme):
         check_removals(self)
         check_scalar("time", self.time, 0)
 
-    def censoring_plan(self) -> CensoringPlan:
+    def standard_plan(self) -> CensoringPlan:
         return CensoringPlan(self.removals.size, removals=self.removals, time=self.time, at_limit=AtLimit.HURRY)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:

@@ -46,7 +46,11 @@ class Capabilities(NamedTuple):
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
-    return defaults(Estimator, "fit_random", "estimates", "capabilities") if written & {"fit", "fit_random"} else {}
+    return (
+        defaults(Estimator, "fit_random", "study_estimates", "study_capabilities")
+        if written & {"fit", "fit_random"}
+        else {}
+    )
 
 
 class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
@@ -76,19 +80,19 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
         """Write this in place of `fit` to draw random numbers. In a study, the key is independent of the sample."""
         return self.fit(family, sample, fixed)
 
-    def estimates(self, replication: Replication) -> Estimates:
+    def study_estimates(self, replication: Replication) -> Estimates:
         """The estimates and intervals of any target in one replication of a study."""
         result = self.fit_random(replication.family, replication.sample, replication.fixed, replication.key)
         return estimates_from(result, replication)
 
-    def capabilities(self, task: Task) -> Capabilities | None:
-        """What `estimates` can do for a task; None if nothing. It raises if the estimator is wrongly set up."""
+    def study_capabilities(self, task: Task) -> Capabilities | None:
+        """What `study_estimates` can do for a task; None if nothing. It raises if the estimator is wrongly set up."""
         return Capabilities()
 
 
 def plain_fits(estimator: Estimator) -> list[Any]:
-    """The versions of `fit` that a study may call, because no `estimates` stands in for them."""
-    return written_methods(type(estimator), ["fit", "fit_random"], unless="estimates")
+    """The versions of `fit` that a study may call, because no `study_estimates` stands in for them."""
+    return written_methods(type(estimator), ["fit", "fit_random"], unless="study_estimates")
 
 
 class MLE(Estimator):
@@ -97,12 +101,12 @@ class MLE(Estimator):
     def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
         return mle(family, sample, fixed)
 
-    def estimates(self, replication: Replication) -> Estimates:
+    def study_estimates(self, replication: Replication) -> Estimates:
         if isinstance(problem := replication.problem, SchemeProblem):
             return Estimates(*problem.template.maximum(problem.statistics))
         return OptimumEstimates(Likelihood(), replication.optimum(Likelihood()))
 
-    def capabilities(self, task: Task) -> Capabilities:
+    def study_capabilities(self, task: Task) -> Capabilities:
         # A scheme's estimate may lie at an end of its range, where it has no interval.
         return Capabilities(
             Likelihood.interval_methods if issubclass(task.family, Distribution) else (), work=Likelihood
@@ -115,10 +119,10 @@ class MPS(Estimator):
     def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
         return mps(family, sample, fixed)
 
-    def estimates(self, replication: Replication) -> Estimates:
+    def study_estimates(self, replication: Replication) -> Estimates:
         return OptimumEstimates(ProductOfSpacings(), replication.optimum(ProductOfSpacings()))
 
-    def capabilities(self, task: Task) -> Capabilities | None:
+    def study_capabilities(self, task: Task) -> Capabilities | None:
         if not issubclass(task.family, Distribution):
             return None
         return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings)
@@ -171,11 +175,11 @@ class Bayes(_Bayesian):
         post = self._posterior(family, sample, fixed, self.rule)
         return {name: post.estimate(name, self.loss) for name in post.free}
 
-    def estimates(self, replication: Replication) -> Estimates:
+    def study_estimates(self, replication: Replication) -> Estimates:
         integrator = replication.posterior(self.prior, self._rule_for(type(replication.problem.template)))
         return PosteriorEstimates(integrator, lambda posterior, target: posterior.estimate(target, self.loss))
 
-    def capabilities(self, task: Task) -> Capabilities:
+    def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, self._rule_for(task.family))
 
     def _rule_for(self, family: Any) -> GaussLaguerre | None:
@@ -189,11 +193,11 @@ class MarginalMode(_Bayesian):
         post = self._posterior(family, sample, fixed)
         return {name: post.mode(name) for name in post.free}
 
-    def estimates(self, replication: Replication) -> Estimates:
+    def study_estimates(self, replication: Replication) -> Estimates:
         def read(posterior: Integrator, target: Target) -> Answer | None:
-            return posterior.mode(target.short_name()) if parameter_name(target) in posterior.space.free else None
+            return posterior.mode(target.name_in_messages()) if parameter_name(target) in posterior.space.free else None
 
         return PosteriorEstimates(replication.posterior(self.prior, None), read)
 
-    def capabilities(self, task: Task) -> Capabilities:
+    def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task)

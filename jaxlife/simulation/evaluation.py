@@ -43,7 +43,7 @@ def evaluate(
     setup: Setup, sample: Sample, key: Array, effort: Effort, pad: bool, only_refinable: bool = False
 ) -> Evaluation:
     """Apply every estimator to the sample of the replication that has this key. `pad` lengthens the rows for a CPU."""
-    groups = replace(groups_of(sample), without_outliers=setup.scheme.censoring_plan() is not None)
+    groups = replace(groups_of(sample), without_outliers=setup.scheme.standard_plan() is not None)
     groups = groups.vectorised() if pad else groups
     truths, own_key = setup.true_values() if setup.metrics else [], estimator_key(key)
     replications: dict[Any, Replication] = {}
@@ -54,7 +54,7 @@ def evaluate(
             family = type(setup.truth_of(task))
             problem = SchemeProblem.of(family, sample) if task else LifetimeProblem(setup.template, groups)
             replications[task, work] = Replication(setup.template, sample, own_key, problem, effort, setup.names)
-        return setup.estimators[estimator].estimates(replications[task, work])
+        return setup.estimators[estimator].study_estimates(replications[task, work])
 
     @functools.cache
     def interval(task: int, work: int, target: int, metric: int, method: str) -> Answer:

@@ -86,7 +86,7 @@ def for_scheme(metric: Metric, scheme: Scheme) -> Metric:
     """The metric in the form in which the kernel calls it."""
     if not isinstance(metric, KSAcceptance):
         return metric
-    plan = scheme.censoring_plan()
+    plan = scheme.standard_plan()
     if not (isinstance(scheme, Complete) or (plan is not None and plan.is_complete)):
         raise ValueError(f"the exact Kolmogorov-Smirnov test needs jl.schemes.Complete, got {scheme}.")
     return WithinDistance(critical_distance(scheme.n, float(metric.alpha)))  # type: ignore[attr-defined]

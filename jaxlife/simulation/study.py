@@ -121,7 +121,7 @@ def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
     asked = {task_of(study, target) for target in study.targets.values()} | (set() if all(of_intervals) else {0})
 
     def capabilities(estimator: Estimator, index: int) -> Capabilities | None:
-        able = estimator.capabilities(tasks[index]) if index in asked else None
+        able = estimator.study_capabilities(tasks[index]) if index in asked else None
         if able and able.interval_methods is None and index == 0 and any(of_intervals):
             return able._replace(interval_methods=_intervals_of_result(study, estimator))
         return able

@@ -56,6 +56,80 @@ def _precisely(function, start, args=(), disp=0):
     return optimize.fmin(function, start, args, xtol=1e-10, ftol=1e-14, disp=False)
 
 
+@pytest.mark.parametrize("shape", [0.5, 1.0, 5.0])
+def test_a_density_alone_gives_every_probability_and_the_mean(shape):
+    class ByDensity(jl.Distribution):
+        shape: float
+
+        def pdf(self, x):
+            return self.shape * x ** (self.shape - 1) * jnp.exp(-(x**self.shape))
+
+    exact, q = stats.weibull_min(shape), np.linspace(0.0005, 0.9995, 1000)
+    assert_allclose(ByDensity(shape=shape).cdf(exact.ppf(q)), q, rtol=1e-8)
+    assert_allclose(ByDensity(shape=shape).mean(), exact.mean(), rtol=1e-7)
+
+
+RESTATED = {
+    "logpdf": lambda self, x: jnp.log(self.rate) + self.logsf(x),
+    "hazard": lambda self, x: self.pdf(x) / self.sf(x),
+    "logcdf": lambda self, x: jnp.log(-jnp.expm1(self.logsf(x))),
+    "ppf": lambda self, q: self.isf(1 - q),
+    "isf": lambda self, q: self.ppf(1 - q),
+}
+
+
+@pytest.mark.parametrize("method", RESTATED)
+def test_a_method_may_be_written_in_terms_of_the_others(method):
+    dist = type("Restated", (jl.Exponential,), {method: RESTATED[method]})(rate=2.0)
+    got = jax.jit(lambda d: (d.logpdf(0.3), d.hazard(0.3), d.cdf(0.3), d.ppf(0.3), d.isf(0.3)))(dist)
+    assert_allclose(got, [np.log(2) - 0.6, 2, -np.expm1(-0.6), -np.log(0.7) / 2, -np.log(0.3) / 2], rtol=1e-8)
+
+
+def test_super_reaches_a_parents_formula_that_calls_its_own_helper():
+    class Parent(jl.Distribution):
+        rate: float
+
+        def cumhazard(self, x):
+            return self.rate * x
+
+        def logsf(self, x):
+            return -self.cumhazard(x)
+
+    class Child(Parent):
+        def logsf(self, x):
+            return 3 * super().logsf(x)
+
+    dist = Child(rate=2.0)
+    assert_allclose([-dist.logsf(1.0), dist.cumhazard(1.0), dist.hazard(1.0)], 6)
+
+
+def test_what_the_first_release_ignored_does_not_stop_a_fit():
+    class Documented(jl.Exponential):
+        support = "positive"
+
+        def pdf(self, x):
+            return stats.expon.pdf(x, scale=1 / self.rate)
+
+        @staticmethod
+        def initial_values(data):
+            return 1 / np.mean(data)
+
+    with pytest.warns(UserWarning, match="inherited formula is used"), pytest.warns(UserWarning, match="is not used"):
+        assert_allclose(jl.mle(Documented, [1.0, 3.0]).params["rate"], 0.5)
+
+
+def test_a_family_on_the_whole_line_can_be_shifted():
+    class Logistic(jl.Distribution):
+        scale: float
+        support = (-math.inf, math.inf)
+
+        def logcdf(self, x):
+            return -jnp.log1p(jnp.exp(-x / self.scale))
+
+    dist, exact = jl.shifted(Logistic)(scale=2.0, threshold=1.0), stats.logistic(1, 2)
+    assert_allclose([dist.cdf(-0.5), dist.pdf(0.5), dist.ppf(0.1)], [exact.cdf(-0.5), exact.pdf(0.5), exact.ppf(0.1)])
+
+
 def test_a_density_that_does_not_integrate_to_one_has_no_tails():
     class Short(jl.Exponential):
         def pdf(self, x):
@@ -177,12 +251,15 @@ def test_initial_values_choose_among_maxima():
         def logsf(self, x):
             return -(self.root**2) * x
 
-    class Negative(Mirrored):
+    side = [0]
+
+    class Sided(Mirrored):
         @classmethod
         def initial_values(cls, pilot, fixed):
-            return {"root": -1 / jnp.sqrt(pilot.scale)}
+            return {"root": side[0] / jnp.sqrt(pilot.scale)}
 
-    assert_allclose(jl.mle(Negative, [2.0, 6.0]).params["root"], -0.5)
+    for side[0] in (-1, 1):
+        assert_allclose(jl.mle(Sided, [2.0, 6.0]).params["root"], side[0] / 2)
 
 
 NEW_MEMBERS = [

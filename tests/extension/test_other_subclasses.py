@@ -31,6 +31,17 @@ def test_a_prior_with_a_new_density():
     assert_allclose(post.log_evidence, np.log(720 / 116**7), rtol=1e-7)
 
 
+def test_a_constant_beside_a_whole_density_counts_once():
+    class Falling(priors.Prior):
+        def log_density_constant(self):
+            return np.log(5)
+
+        def logpdf(self, x):
+            return self.log_density_constant() - 5 * x
+
+    assert_allclose(posterior(Falling()).log_evidence, np.log(5 * 120 / 20**6), rtol=1e-7)
+
+
 def test_a_prior_with_a_new_support():
     class Truncated(priors.Gamma):
         support = (0.0, 0.3)
@@ -58,7 +69,7 @@ def test_a_loss_with_a_new_formula_loses_the_old_rule():
 
 def test_a_loss_may_give_its_own_rule():
     class Cautious(losses.Absolute):
-        def bayes_rule(self, posterior):
+        def posterior_rule(self, posterior):
             return posterior.quantile(0.9)
 
     exact = stats.gamma(7, scale=1 / 16).ppf(0.9)

@@ -75,7 +75,7 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, first: int = 0, slope: A
     # Mass at the edge of a short grid only shows that a longer one is needed.
     short = isinstance(rule, Resolution) and rule.reach < GRID_LEVELS[size][SINGLE_SAMPLE_LEVEL[size]].reach
     log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else Status.IMPROPER)
-    log_evidence = log_mass + sum(prior.log_normaliser() for prior in log_posterior.priors)
+    log_evidence = log_mass + sum(prior.log_density_constant() for prior in log_posterior.priors)
     status = first_fault(evaluated, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))
     return LaidGrid(replace(grid, log_weight=grid.log_weight - log_mass), log_evidence, status)
 

@@ -72,7 +72,7 @@ class Integrator:
     def _cdf(self, target: Target) -> tuple[quantiles.TargetCDF, Code]:
         linked = LinkedTarget(self.space, target)
         if linked.axis is not None:
-            grid, status = self.marginal(target.short_name())
+            grid, status = self.marginal(target.name_in_messages())
             values, inverse = grid.coordinates[0], Partial(Bounds.constrain, self.space.bounds[linked.axis])
         else:
             if len(self.space.free) == 1 or isinstance(self.rule, GaussLaguerre):
@@ -98,7 +98,7 @@ class Integrator:
 
     def estimate(self, target: Target, loss: Loss) -> Answer:
         posterior = _CheckedPosterior(self, target)
-        value = loss.bayes_rule(posterior)
+        value = loss.posterior_rule(posterior)
         return Answer(value, first_fault(*posterior.statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
 
     def quantile(self, target: Target, q: ScalarLike) -> Answer:
@@ -130,7 +130,7 @@ def _value_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
 
 
 def _log_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
-    return one_number(target, target.log_value(space.at(u)))
+    return one_number(target, target.log_of_target(space.at(u)))
 
 
 @quick_jit

@@ -33,7 +33,7 @@ class LogPosterior(Node):
         total = self.log_likelihood(dist)
         for prior, name, bounds, u in zip(self.priors, self.space.free, self.space.bounds, point, strict=True):
             value = dist.params[name]
-            total += prior.log_kernel(value, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u)
+            total += prior.log_density_kernel(value, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u)
         return total
 
 

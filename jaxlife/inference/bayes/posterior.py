@@ -75,7 +75,9 @@ class Posterior(Node):
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The Bayes estimate of the target under the loss. By default it is the posterior mean."""
         chosen, loss = self._target(target), self._loss(loss)
-        return self._report(f"the estimate of {chosen.short_name()} under {loss}", lambda i: i.estimate(chosen, loss))
+        return self._report(
+            f"the estimate of {chosen.name_in_messages()} under {loss}", lambda i: i.estimate(chosen, loss)
+        )
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
@@ -99,14 +101,16 @@ class Posterior(Node):
             values, codes = jax.lax.map(lambda level: integrator.quantile(chosen, level), levels.ravel())
             return Answer(values.reshape(levels.shape), jnp.max(codes))
 
-        return self._report(f"the quantile of {chosen.short_name()}", ask)
+        return self._report(f"the quantile of {chosen.name_in_messages()}", ask)
 
     def interval(self, target: TargetLike, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
         check_choice("method", method, ("equal", "hpd"))
         check_scalar("level", level, 0, 1)
         chosen = self._target(target)
-        ends = self._report(f"the interval for {chosen.short_name()}", lambda i: i.interval(chosen, level, method))
+        ends = self._report(
+            f"the interval for {chosen.name_in_messages()}", lambda i: i.interval(chosen, level, method)
+        )
         return ends[0], ends[1]
 
     def pdf(self, name: str, x: Numbers) -> Array:

@@ -50,7 +50,7 @@ def repeated(tree: Any, size: int) -> Any:
 
 def under_scheme(scheme: Scheme, dist: Distribution) -> Sampler:
     """Life tests of the distribution under the scheme."""
-    dtype, plan = float_dtype(dist), scheme.censoring_plan()
+    dtype, plan = float_dtype(dist), scheme.standard_plan()
     scheme, dist = cast((scheme, dist), dtype)
     refresh_scheme(scheme, dist)
     if plan is None or (removals := plan.fixed_removals()) is None:

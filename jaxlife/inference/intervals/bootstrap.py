@@ -63,7 +63,7 @@ def bootstrap_interval(
     values = np.concatenate(parts)
     replications = values.size
     values = values[~np.isnan(values)]
-    what, failed = f"the bootstrap interval for {target.short_name()}", replications - values.size
+    what, failed = f"the bootstrap interval for {target.name_in_messages()}", replications - values.size
     if values.size < max(replications / 2, _fewest(level)):
         warn(f"{what} is NaN: {failed:,} of {replications:,} bootstrap samples had no estimate; try method='profile'.")
         return None
@@ -101,7 +101,7 @@ def _measure(batch: Estimate, target: Target, truth: Scalar, studentised: bool) 
         line = Linearisation.of(NormalApproximation.of(found), target)
         linked = truth
         if line.linked.axis is not None:  # the coordinate of a threshold depends on the sample
-            linked = line.normal.space.bounds_of(target.short_name()).unconstrain(truth)
+            linked = line.normal.space.bounds_of(target.name_in_messages()).unconstrain(truth)
         return nan_unless_ok((linked - line.centre) / line.stderr, found.status)
 
     return jax.vmap(measure)(batch)

@@ -76,7 +76,7 @@ class LinkedTarget(Node):
     def inverse(self, linked: Values) -> Values:
         """The value of the target, from this scale."""
         if self.axis is not None:
-            return self.space.bounds_of(self.target.short_name()).constrain(linked)
+            return self.space.bounds_of(self.target.name_in_messages()).constrain(linked)
         link = self.target.link_scale(self.space.family)
         return linked if link is None else link.inverse(linked)
 

@@ -57,7 +57,7 @@ def _cpu_block(elements: int) -> int:
 
 def _sample_rows(setup: Setup) -> int:
     """The number of rows in a sample, found without making one."""
-    if (plan := setup.scheme.censoring_plan()) is not None:
+    if (plan := setup.scheme.standard_plan()) is not None:
         return plan.rows
     return jax.eval_shape(lambda s: draw(s, jax.random.key(0)).sample.times, setup).shape[0]
 
