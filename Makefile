@@ -22,7 +22,8 @@ lint: $(VENV)/.dev
 	$(BIN)/lint-imports
 
 benchmark: $(VENV)/.benchmarks
-	$(BIN)/python -m experiments.benchmarks
+	$(BIN)/python -m experiments.benchmarks waits
+	$(BIN)/python -m experiments.benchmarks speed
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -29,7 +29,16 @@ jax.monitoring.register_event_duration_secs_listener(
 
 
 # What `make quick` leaves out: these spend their time on subprocesses, long derivatives and whole pages or papers.
-_SLOW = ("design", "experiments", "test_cluster", "test_derivatives", "test_docs", "test_portability", "test_risk")
+_SLOW = (
+    "design",
+    "experiments",
+    "test_cache",
+    "test_cluster",
+    "test_derivatives",
+    "test_docs",
+    "test_portability",
+    "test_risk",
+)
 
 
 def pytest_collection_modifyitems(items):

@@ -7,23 +7,39 @@ from jaxlife.float64 import turn_on_float64 as _turn_on_float64
 
 if _typing.TYPE_CHECKING:
     from jaxlife import design as design
+    from jaxlife import estimators as estimators
+    from jaxlife import losses as losses
+    from jaxlife import metrics as metrics
     from jaxlife import plots as plots
-    from jaxlife.api import *  # noqa: F403
+    from jaxlife import priors as priors
+    from jaxlife import rules as rules
+    from jaxlife import schemes as schemes
+    from jaxlife import targets as targets
+    from jaxlife.api.fits import *  # noqa: F403
+    from jaxlife.api.studies import *  # noqa: F403
 
 __version__ = "0.1.0"
 _MODULES = ("design", "estimators", "losses", "metrics", "plots", "priors", "rules", "schemes", "targets")
+_PARTS = ("jaxlife.api.fits", "jaxlife.api.studies")
 
 _turn_on_float64()
+
+
+def _load(part: str) -> list[str]:
+    module = _importlib.import_module(part)
+    globals().update({public: getattr(module, public) for public in module.__all__})
+    return module.__all__
 
 
 def __getattr__(name: str) -> _typing.Any:
     # Names are loaded on first use, so that the command line can print its help without waiting for JAX.
     if name in _MODULES:
         return _importlib.import_module(f"jaxlife.{name}")
-    if name == "__all__" or not name.startswith("_"):
-        api = _importlib.import_module("jaxlife.api")
-        globals().update({public: getattr(api, public) for public in api.__all__})
-        globals()["__all__"] = sorted({*api.__all__, *_MODULES})
+    if name == "__all__":
+        globals()[name] = sorted({*_MODULES, *(public for part in _PARTS for public in _load(part))})
+    for part in () if name.startswith("_") else _PARTS:
+        if name in _load(part):
+            break
     if name not in globals():
         raise AttributeError(f"module 'jaxlife' has no attribute {name!r}")
     return globals()[name]

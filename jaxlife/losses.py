@@ -1,9 +1,10 @@
 """Loss functions. Each is called as `loss(estimate, truth)` and knows its own Bayes estimate."""
 
-from types import SimpleNamespace
 from typing import Any, ClassVar, Protocol
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
 from jaxlife.numerics.checks import check_scalar
@@ -88,10 +89,28 @@ def refresh_loss(loss: Loss, dtype: Any) -> None:
     watch(written_methods(type(loss), ["posterior_rule"]), loss, number, call=_with_stand_in)
 
 
+class _StandIn:
+    """A posterior whose every summary is a different, cheap function of its argument. It notes which are asked for."""
+
+    def __init__(self, number: Scalar) -> None:
+        self.asked: set[str] = set()
+        self._members = {"values": number, "log_values": -number, "minimise": lambda _: number}
+        self._members |= {"mean": jnp.sin, "log_mean_exp": jnp.cos, "cumulant": jnp.tan, "quantile": jnp.tanh}
+
+    def __getattr__(self, name: str) -> Any:
+        self.asked.add(name)
+        return self._members[name] if name in self._members else object.__getattribute__(self, name)
+
+
 def _with_stand_in(rule: Any, loss: Loss, number: Scalar) -> Scalar:
-    """Apply a Bayes rule to a posterior whose every summary is a different, cheap function of its argument."""
-    summaries = {"mean": jnp.sin, "log_mean_exp": jnp.cos, "cumulant": jnp.tan, "quantile": jnp.tanh}
-    return rule(loss, SimpleNamespace(values=number, log_values=-number, minimise=lambda _: number, **summaries))
+    return rule(loss, _StandIn(number))
+
+
+def summaries_needed(loss: Loss, dtype: Any) -> set[str]:
+    """The members of `TargetPosterior` that the loss's rule uses."""
+    stand_in = _StandIn(np.ones((), dtype))  # type: ignore[arg-type]
+    jax.eval_shape(lambda traced: traced.posterior_rule(stand_in), loss)
+    return stand_in.asked
 
 
 @continuous()

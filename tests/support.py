@@ -38,6 +38,19 @@ def exponential_study(rate=2.0, p=0.4, shape=3.0, prior_rate=2.0, c=1.5):
     )
 
 
+def table_study():
+    """Two free parameters, with intervals. `checkpoint-v1-table.npz` holds its first 200 replications."""
+    prior = {"shape": jl.priors.Gamma(3.0, 2.0), "scale": jl.priors.Gamma(2.0, 2.0)}
+    losses = {"squared": jl.losses.Squared(), "linex": jl.losses.Linex(0.5), "absolute": jl.losses.Absolute()}
+    return jl.Study(
+        truth=PlainWeibull(shape=1.5, scale=1.0),
+        scheme=jl.schemes.TypeII(20, 16),
+        estimators={"mle": jl.estimators.MLE(), **{k: jl.estimators.Bayes(prior, loss) for k, loss in losses.items()}},
+        targets={"shape": "shape", "R": jl.targets.Reliability(1.0), "F": lambda dist: dist.cdf(0.5)},
+        metrics={"coverage": jl.metrics.Coverage(), "width": jl.metrics.Width()},
+    )
+
+
 def expect_over_exposure(function, rate, m=8):
     """E[function(T)] for T ~ Gamma(m, rate)."""
     return integrate.quad(lambda t: function(t) * stats.gamma.pdf(t, m, scale=1 / rate), 0, np.inf, epsrel=1e-12)[0]

@@ -7,9 +7,10 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import scale, speed
+from experiments.benchmarks import scale, speed, waits
 
 PARTS = {
+    "waits": waits.run,
     "speed": speed.run,
     "scaling": scale.scaling,
     "floor": scale.floor,

@@ -1,6 +1,7 @@
 """Paper 4's study, specialised by hand in Numba.
 
-The kernel knows its model: it never forms a lifetime, has analytic derivatives and checks nothing.
+The kernel knows its model: it never forms a lifetime, has analytic derivatives and checks nothing. It has no more
+nodes than five digits of the risks need.
 """
 
 import math
@@ -8,9 +9,9 @@ import math
 import numba
 import numpy as np
 
-N, M, P, POWER, PRIOR_SHAPE, PRIOR_RATE = 20, 16, 0.7, 2.0, 4.0, 2.0
+P, POWER, PRIOR_SHAPE, PRIOR_RATE = 0.7, 2.0, 4.0, 2.0
 STREAMS = 64
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(32)
+NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(10)
 LOG_WEIGHTS = np.log(WEIGHTS) + NODES**2 / 2
 
 
@@ -31,26 +32,26 @@ def peak(s: float, count: float, total: float, withdrawn: np.ndarray) -> tuple[f
 
 
 @numba.njit(parallel=True, fastmath=True)
-def by_hand(replications: int) -> np.ndarray:
+def by_hand(replications: int, n: int, m: int) -> np.ndarray:
     """Risk under general entropy (c = 2) of the MLE and of the Bayes rules for c = -1, 2 and -2."""
     sums = np.zeros((STREAMS, 4))
     for stream in numba.prange(STREAMS):
-        u, stage, withdrawn = np.empty(M), np.empty(N - M, np.int64), np.empty(N - M)
+        u, stage, withdrawn = np.empty(m), np.empty(n - m, np.int64), np.empty(n - m)
         for _ in range(replications // STREAMS):
-            for j in range(N - M):
-                stage[j] = min(int(math.log(np.random.random()) / math.log(1 - P)), M - 1)
+            for j in range(n - m):
+                stage[j] = min(int(math.log(np.random.random()) / math.log(1 - P)), m - 1)
             hazard = total = 0.0
-            for i in range(M):
-                at_risk = M - i
-                for j in range(N - M):
+            for i in range(m):
+                at_risk = m - i
+                for j in range(n - m):
                     at_risk += stage[j] >= i
                 hazard -= math.log(np.random.random()) / at_risk
                 u[i] = -math.log(-math.expm1(-hazard)) / POWER
                 total += u[i]
-            for j in range(N - M):
+            for j in range(n - m):
                 withdrawn[j] = u[stage[j]]
-            mle, _ = peak(math.log(M / total), float(M), total, withdrawn)
-            count, total = M + PRIOR_SHAPE, total + PRIOR_RATE
+            mle, _ = peak(math.log(m / total), float(m), total, withdrawn)
+            count, total = m + PRIOR_SHAPE, total + PRIOR_RATE
             mode, curve = peak(mle, count, total, withdrawn)
             spread = 1 / math.sqrt(-curve)
             mass = first = second = inverse = 0.0

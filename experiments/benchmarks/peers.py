@@ -56,7 +56,14 @@ def scipy_mle_and_mps(times: np.ndarray) -> tuple[float, float, float, float]:
 _SURVREG = """
 suppressMessages(library(survival))
 tests <- split(read.csv(commandArgs(TRUE)[1]), ~test)
-fit <- function(d) { f <- survreg(Surv(time, event) ~ 1, data = d, dist = "weibull"); c(1 / f$scale, exp(coef(f))) }
+tests <- lapply(tests, function(d) cbind(log(d$time), d$event))
+ones <- matrix(1, nrow(tests[[1]]), 1, dimnames = list(NULL, "(Intercept)"))
+control <- survreg.control()
+extreme <- survreg.distributions$extreme
+fit <- function(y) {
+  f <- survreg.fit(ones, y, NULL, rep(0, nrow(y)), NULL, control, extreme, scale = 0, nstrat = 1, strata = 0)
+  exp(c(-f$coefficients[2], f$coefficients[1]))
+}
 invisible(lapply(tests[1:20], fit))
 elapsed <- system.time(estimates <- sapply(tests, fit))[["elapsed"]]
 cat(format(c(elapsed, estimates), digits = 15))
@@ -69,7 +76,7 @@ def has_survreg() -> bool:
 
 
 def survreg(data: list[tuple[np.ndarray, np.ndarray]]) -> tuple[float, np.ndarray]:
-    """The seconds that R's loop takes, by its own clock and without its start-up, and the estimates."""
+    """The seconds of a loop over `survreg.fit`, which has no formula to read, by R's own clock; and the estimates."""
     with tempfile.TemporaryDirectory() as folder:
         table, script = Path(folder, "tests.csv"), Path(folder, "fit.R")
         rows = np.vstack(

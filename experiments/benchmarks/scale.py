@@ -6,7 +6,15 @@ import numpy as np
 
 import jaxlife as jl
 from experiments.benchmarks import studies
-from experiments.benchmarks.timing import heading, in_new_process, microseconds, per_replication, seconds, show
+from experiments.benchmarks.timing import (
+    heading,
+    in_new_process,
+    microseconds,
+    on_one_core,
+    per_replication,
+    seconds,
+    show,
+)
 
 
 def warm(study: jl.Study, replications: int) -> float:
@@ -89,14 +97,23 @@ def float32() -> None:
         )
 
 
-# The calls of (exp, log) in one replication of paper 4's study, with its 16 failures and 4 withdrawn units.
+# The calls of (exp, log) in one replication of a study.
 CALLS = {
-    "exponential variates": (0, 20),
-    "lifetimes: two changes of tail, and the base's quantile": (32, 64),
-    "the base's CDF at the data": (20, 44),
-    "three Newton steps for the MLE, and two for the mode": (25, 20),
-    "the posterior at 24 nodes": (24 * 6, 24 * 4),
-    "three Bayes rules and four losses": (24 * 3 + 7, 8),
+    "paper4": {  # with its 16 failures and 4 withdrawn units
+        "exponential variates": (0, 20),
+        "lifetimes: two changes of tail, and the base's quantile": (32, 64),
+        "the base's CDF at the data": (20, 44),
+        "three Newton steps for the MLE, and two for the mode": (25, 20),
+        "the posterior at 26 nodes": (26 * 7, 26 * 4),
+        "three Bayes rules and four losses": (24 * 3 + 7, 8),
+    },
+    "power_lindley_table": {  # with its 20 rows, on a grid of 36 by 32 nodes
+        "five Newton steps for each lifetime, and seven each for the MLE and the mode": (19 * 20 * 2, 19 * 20 * 2),
+        "the powers of the times, along one axis": (36 * 20, 0),
+        "the likelihood": (1152 * 20, 1152 * 20 * 2),
+        "the parameters, the weights and two targets": (1152 * 6, 1152 * 4),
+        "two Bayes rules for four targets": (1152 * 8, 0),
+    },
 }
 
 
@@ -109,17 +126,9 @@ def floor() -> None:
     from jaxlife.numerics.xla import log  # the engine's own, which is faster than JAX 0.10's
 
     exp_cost, log_cost = cost(lambda x: jnp.exp(-x)), cost(lambda x: log(x + 2))
-    exps, logs = np.sum(list(CALLS.values()), axis=0)
-    least = exps * exp_cost + logs * log_cost
-    cores = jl.simulation.sizing.describe_backend().streams
-    actual = warm(studies.paper4(), 1 << 19) * cores
-    heading("exp calls", "log calls", "an exp", "a log", "their cost", "the engine, on one core", "ratio")
-    show(
-        exps,
-        logs,
-        f"{exp_cost * 1e9:.2f} ns",
-        f"{log_cost * 1e9:.2f} ns",
-        microseconds(least),
-        microseconds(actual),
-        f"{actual / least:.1f}",
-    )
+    heading("study", "exp calls", "log calls", "their cost", "the engine, on one core", "ratio")
+    for name, count in (("paper4", 1 << 18), ("power_lindley_table", 4096)):
+        exps, logs = np.sum(list(CALLS[name].values()), axis=0)
+        least, actual = exps * exp_cost + logs * log_cost, on_one_core(name, count)()
+        show(name, f"{exps:,}", f"{logs:,}", microseconds(least), microseconds(actual), f"{actual / least:.1f}")
+    print(f"An exp takes {exp_cost * 1e9:.2f} ns, and a log {log_cost * 1e9:.2f} ns.")

@@ -1,7 +1,6 @@
 """jaxlife beside other software: on the same work, in turns, with the answers compared."""
 
 import importlib.util
-import statistics
 from collections.abc import Callable
 from typing import Any
 
@@ -11,9 +10,9 @@ import jaxlife as jl
 from experiments.benchmarks import peers, studies
 from experiments.benchmarks.timing import (
     heading,
-    in_new_process,
     in_turns,
     microseconds,
+    on_one_core,
     per_replication,
     seconds,
     show,
@@ -73,24 +72,24 @@ def beside_numba() -> None:
         return show("paper 4's study", "Numba is not installed")
     from experiments.benchmarks.numba_kernel import by_hand
 
-    count, study = 1 << 19, studies.paper4()
-    compiled = seconds(lambda: by_hand(64))
-    risks = jl.simulate(study, count, progress=False).to_frame().query("metric == 'entropy'")
-    gap = np.max(np.abs(by_hand(count) - risks["value"]) / (np.sqrt(2) * risks["mcse"]))
-    times = in_turns(per_replication(study, count), lambda: seconds(lambda: by_hand(count)) / count, rounds=9)
-    answers = (
-        f"risks within {gap:.1f} standard errors; {risks['failed'].max()} failed; Numba compiles in {compiled:.1f} s"
-    )
-    report("paper 4's study", "Numba, by hand", times, answers)
+    count = 1 << 19
+    by_hand(64, 20, 16)
+    for size in ((20, 16), (19, 15), (14, 10)):
+        study = studies.paper4(*size)
+        risks = jl.simulate(study, count, progress=False).to_frame().query("metric == 'entropy'")
+        gap = np.max(np.abs(by_hand(count, *size) - risks["value"]) / (np.sqrt(2) * risks["mcse"]))
+        times = in_turns(per_replication(study, count), lambda s=size: seconds(lambda: by_hand(count, *s)) / count)
+        answers = f"risks within {gap:.1f} standard errors; {risks['failed'].max()} failed"
+        report("paper 4's study, n = {}, m = {}".format(*size), "Numba, by hand, on every core", times, answers)
 
 
 def weibull_study() -> None:
     work, study = "Weibull MLE, n = 30, r = 24", studies.weibull()
     data, estimates = replayed(study, 500)
-    ours = per_replication(study, 1 << 20)
+    ours = on_one_core("weibull", 1 << 19)
     if peers.has_survreg():
         times = in_turns(ours, lambda: peers.survreg(data)[0] / len(data), rounds=3)
-        report(work, "R `survreg`", times, agreement(estimates, peers.survreg(data)[1]))
+        report(work, "R `survreg.fit`", times, agreement(estimates, peers.survreg(data)[1]))
     else:
         show(work, "R with `survival` is not installed")
     for name, fit in peers.python_peers().items():
@@ -104,7 +103,7 @@ def weibull_study() -> None:
     report(
         "the built-in Weibull, as above",
         "a user's four lines",
-        in_turns(ours, per_replication(written, 1 << 20)),
+        in_turns(per_replication(study, 1 << 20), per_replication(written, 1 << 20)),
         answers,
     )
 
@@ -114,8 +113,7 @@ def exponentiated_weibull_study() -> None:
     data, estimates = replayed(study, 100)
     samples = [(times,) for times, _ in data]
     theirs = np.array([peers.scipy_mle_and_mps(*one) for one in samples])
-    ours = per_replication(study, 1 << 18)
-    ours()
+    ours = on_one_core("exponentiated_weibull", 1 << 16)
     answers = f"MLE: {agreement(estimates[:, :2], theirs[:, :2])}. MPS: {agreement(estimates[:, 2:], theirs[:, 2:])}"
     times = in_turns(ours, looped(peers.scipy_mle_and_mps, samples), rounds=3)
     report("exponentiated Weibull MLE and MPS, n = 10", "SciPy", times, answers)
@@ -135,28 +133,9 @@ def one_call() -> None:
             report(f"one warm `jl.mle`, n = 100, {kind}", name, times, answers)
 
 
-_FIRST = """
-import time
-start = time.perf_counter()
-import jaxlife as jl
-from experiments.benchmarks import studies
-imported = time.perf_counter()
-repr(jl.simulate(studies.{name}(), 10_000, progress=False))
-print(imported - start, time.perf_counter() - imported)
-"""
-
-
-def first_results() -> None:
-    heading("first result of 10,000 replications, in a new process", "import", "compile and run")
-    for name in ("weibull", "exponentiated_weibull", "paper4"):
-        runs = [in_new_process(_FIRST.format(name=name)) for _ in range(3)]
-        show(name, *(f"{statistics.median(column):.1f} s" for column in zip(*runs, strict=True)))
-
-
 def run() -> None:
     heading("work", "beside", "jaxlife", "the other", "ratio", "answers")
     beside_numba()
     weibull_study()
     exponentiated_weibull_study()
     one_call()
-    first_results()

@@ -1,5 +1,7 @@
 """The studies that the benchmarks time."""
 
+import jax.numpy as jnp
+
 import jaxlife as jl
 from jaxlife.estimators import MLE, MPS, Bayes, MarginalMode
 
@@ -10,6 +12,48 @@ class UserWeibull(jl.Distribution):
 
     def logsf(self, x: float) -> float:
         return -((x / self.scale) ** self.shape)
+
+
+class PowerLindley(jl.Distribution):
+    rate: float
+    shape: float
+
+    def logsf(self, x: float) -> float:
+        z = self.rate * x**self.shape
+        return jnp.log1p(z / (1 + self.rate)) - z
+
+
+class ExponentiatedAlphaPower(jl.Distribution):
+    rate: float
+    shape: float
+
+    def cdf(self, x: float) -> float:
+        return 2 ** ((1 - jnp.exp(-self.rate * x)) ** self.shape) - 1
+
+
+def _table(truth: jl.Distribution, **classical: jl.estimators.Estimator) -> jl.Study:
+    """What a paper on a new family reports: three Bayes rules, R(t) and h(t), and the intervals."""
+    prior = {name: jl.priors.Gamma(2 * value, 2.0) for name, value in truth.params.items()}
+    losses = {"squared": jl.losses.Squared(), "linex": jl.losses.Linex(0.5), "entropy": jl.losses.GeneralEntropy(0.5)}
+    return jl.Study(
+        truth,
+        jl.schemes.Progressive([10] + [0] * 19),
+        {**classical, **{name: Bayes(prior, loss) for name, loss in losses.items()}},
+        targets={**{name: name for name in prior}, "R": jl.targets.Reliability(1.0), "h": jl.targets.Hazard(1.0)},
+        metrics={"coverage": jl.metrics.Coverage(), "width": jl.metrics.Width()},
+    )
+
+
+def power_lindley_table() -> jl.Study:
+    return _table(PowerLindley(rate=0.8, shape=1.5), mle=MLE())
+
+
+def exponentiated_alpha_power_table() -> jl.Study:
+    return _table(ExponentiatedAlphaPower(rate=0.8, shape=1.5), mle=MLE(), mps=MPS())
+
+
+def three_parameter_table() -> jl.Study:
+    return _table(jl.ExponentiatedWeibull(shape=1.5, power=1.5, scale=1.0), mle=MLE())
 
 
 def weibull(family: type[jl.Distribution] = jl.Weibull, n: int = 30) -> jl.Study:
@@ -57,11 +101,11 @@ def paper3() -> jl.Study:
     )
 
 
-def paper4() -> jl.Study:
+def paper4(n: int = 20, m: int = 16) -> jl.Study:
     prior = {"power": jl.priors.Gamma(4.0, 2.0)}
     return jl.Study(
         jl.ExponentiatedGamma(power=2.0, rate=1.0),
-        jl.schemes.BinomialRemovals(20, 16, 0.7),
+        jl.schemes.BinomialRemovals(n, m, 0.7),
         {"mle": MLE(), **{f"c={c}": Bayes(prior, jl.losses.GeneralEntropy(c)) for c in (-1.0, 2.0, -2.0)}},
         losses={"entropy": jl.losses.GeneralEntropy(2.0)},
         fixed=["rate"],

@@ -21,6 +21,18 @@ def per_replication(study: jl.Study, replications: int) -> Timer:
     return lambda: seconds(lambda: jl.simulate(study, replications, progress=False).to_frame()) / replications
 
 
+def on_one_core(study: str, replications: int) -> Timer:
+    """The warm time of a replication in a process that is held to one core, as a loop over another library is."""
+    script = f"""
+import os
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+from experiments.benchmarks import studies, timing
+timer = timing.per_replication(studies.{study}(), {replications})
+print(timer(), timer())
+"""
+    return lambda: in_new_process(script)[1]
+
+
 def in_turns(ours: Timer, theirs: Timer, rounds: int = 5) -> tuple[float, float, float]:
     """The median time of each side, and the median of theirs over ours. Both must be warm."""
     pairs = [(ours(), theirs()) for _ in range(rounds)]

@@ -1,11 +1,27 @@
 """The `jaxlife` command. Help and mistyped options are answered before JAX is imported, which takes over a second."""
 
+import contextlib
+import gc
 import io
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from jaxlife.cli.arguments import parse
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Imports leave no garbage. Looking for it, then and at the exit, would take a tenth of a repeated command."""
+    first, collecting = "jax" not in sys.modules, gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if first:
+            gc.freeze()
+        if collecting:
+            gc.enable()
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -15,7 +31,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = parse(arguments)
     try:
-        from jaxlife.cli.commands import run
+        with _without_collection():
+            from jaxlife.cli.commands import run
 
         status = run(options)
         sys.stdout.flush()

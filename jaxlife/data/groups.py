@@ -55,6 +55,7 @@ class Groups(Node):
     intervals: Rows | None  # at an `Interval`
     entries: Rows | None
     ordered: bool  # the failures are sorted, and any padding comes last
+    paired: bool = False  # the censored rows are at the times of the failures, row for row
     without_outliers: bool = False  # the rows are quantiles of the family being fitted, so no tail underflows
 
     @property
@@ -118,14 +119,14 @@ def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:
     return [(times, kinds.failed), (times, kinds.right_censored & (table.times != 0)), intervals, entries]
 
 
-def split_traced(table: Table, n_exact: int | None, ordered: bool) -> Groups:
+def split_traced(table: Table, n_exact: int | None, ordered: bool, paired: bool) -> Groups:
     """Split rows by their weights, without changing any shape. `n_exact` says that the failures come first."""
     kinds = [kind and Rows(kind[0], table.counts * kind[1], table.columns) for kind in _by_kind(table)]
     if n_exact is not None:
         rows = Rows(table.times, table.counts, table.columns)
         kinds[0] = _take(rows, slice(n_exact))
         kinds[1] = _take(rows, slice(n_exact, None)) if n_exact < table.times.shape[0] else None
-    return Groups(*kinds, ordered)  # type: ignore[arg-type, call-arg]
+    return Groups(*kinds, ordered, paired)  # type: ignore[arg-type, call-arg]
 
 
 def split_concrete(table: Table) -> Groups:

@@ -48,6 +48,7 @@ class Sample(Node):
     _drawn_by: Any
     _n_exact: int | None = static()  # if known: so many rows of failures come first, and the rest are censored
     _ordered: bool = static()
+    _paired: bool = static()  # the censored rows repeat the times of the failures
 
     def __init__(self, times: Any, events: Any = None, counts: Any = None, entry: Any = None) -> None:
         columns = _vectors(times=times, events=events, counts=counts, entry=entry)
@@ -164,7 +165,7 @@ class Sample(Node):
             if is_concrete(counts) and not counts.any():
                 raise ValueError("every count is 0, so the sample is empty; give at least one unit.")
         given = {"events": ones, **others, "times": times, "counts": ones if counts is None else counts}
-        assign(self, **(_ABSENT | given), _n_exact=n_exact, _ordered=False)
+        assign(self, **(_ABSENT | given), _n_exact=n_exact, _ordered=False, _paired=False)
         _sealed(self)
 
 
@@ -216,7 +217,7 @@ def withdrawn_sample(
         "counts": xp.concatenate([ones if seen is None else seen.astype(failures.dtype), counts]),
         "removed": removed,
     }
-    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=True)
+    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=True, _paired=times is failures)
 
 
 def drawn_by(sample: Sample, scheme: Any) -> Sample:
@@ -253,7 +254,7 @@ def groups_of(sample: Sample) -> Groups:
     """The rows by kind: merged and padded on the host if they are concrete, else in their present shapes."""
     table = table_of(sample)
     if not is_concrete(*table):
-        return split_traced(table, sample._n_exact, sample._ordered)
+        return split_traced(table, sample._n_exact, sample._ordered, sample._paired and sample._columns is None)
     dtype = float_dtype(sample.times)
     if (groups := vars(sample).get("_groups")) is None or groups.dtype != dtype:
         groups = split_concrete(cast(table, dtype))

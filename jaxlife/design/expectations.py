@@ -13,6 +13,7 @@ from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import edges_of, log_tails
 from jaxlife.distributions.parameters import free_parameters
+from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import cast, float_dtype, is_single
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.random import seed_words
@@ -33,6 +34,7 @@ _IRREGULAR = (
 _HEAVY = "its integral does not die away within the range of floats: it is infinite, or nearly so"
 
 
+@waiting("computing the Fisher information")
 def fisher_information(
     dist: Distribution, scheme: Scheme, fixed: Iterable[str] = (), *, replications: int = 20_000, seed: int = 0
 ) -> Array:
@@ -67,6 +69,7 @@ def fisher_information(
     return value
 
 
+@waiting("computing the expected duration")
 def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int = 20_000, seed: int = 0) -> Array:
     """The expected time at which a life test ends. It is infinite if the last failure has no mean.
 

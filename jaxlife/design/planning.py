@@ -21,6 +21,7 @@ from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
+from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
 from jaxlife.numerics.arrays import Column, cast, epsilon, float_dtype, is_concrete
@@ -81,6 +82,7 @@ class Plan:
         return "\n".join([f"Progressive test of {m + sum(self.removals):,} units to failure {m:,}", *table, *notes])
 
 
+@waiting("planning a life test")
 def best_plan(
     dist: Distribution,
     n: int,

@@ -14,6 +14,7 @@ from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.descent import Risks, default_optimizer, descend
 from jaxlife.design.expectations import checked_seed, seed_key
 from jaxlife.design.parameters import TunedParameters, checked_truths
+from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.numerics.arrays import ScalarLike, ValuesLike, cast, float_dtype
 from jaxlife.numerics.checks import whole_number
@@ -65,6 +66,7 @@ class Tuning:
         return "\n".join(lines if self.converged else [*lines, _UNSETTLED])
 
 
+@waiting("tuning")
 def tune(
     make_study: Callable[..., Study],
     start: Mapping[str, ValuesLike],

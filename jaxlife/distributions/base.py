@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
 from jax import Array
-from jax.tree_util import Partial
 
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
 from jaxlife.distributions.density import INTEGRATION_COST
@@ -155,7 +154,7 @@ class Distribution(Parametric, required=_FORMULAS, derive=_derive):
 
         The free parameters of `self` are None. A family can reduce the rows beforehand to sufficient statistics.
         """
-        return Partial(likelihood_by_rows, failures, censored)
+        return likelihood_by_rows(failures, censored)
 
     def split_threshold(self) -> tuple["Distribution", ScalarLike]:
         """A distribution and the threshold that is added to it, to which the earliest times would otherwise round."""

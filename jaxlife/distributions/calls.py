@@ -1,14 +1,17 @@
 """How the rest of the package calls a family: through its class, so that a parameter may have a method's name."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, default_dtype, is_concrete
+from jaxlife.numerics.arrays import Column, Scalar, ScalarLike, Values, ValuesLike, default_dtype, is_concrete
 from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tracing import sources
 from jaxlife.numerics.tree import leaf_names
@@ -43,8 +46,25 @@ def log_survival_total(rows: Rows | None, dist: Any) -> ScalarLike:
     return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_p)
 
 
-def likelihood_by_rows(failures: Rows, censored: Rows | None, dist: Any) -> Scalar:
+def likelihood_by_rows(failures: Rows, censored: Rows | None) -> Callable[[Any], Scalar]:
+    """The log-likelihood of failures and right-censored times, as a pytree that is called on a distribution."""
+    if censored is not None and censored.at is failures.at:
+        present = (failures.counts != 0) | (censored.counts != 0)
+        rows = Rows((failures.at, failures.counts, censored.counts), present.astype(failures.counts.dtype))
+        return Partial(_with_withdrawals, rows)
+    return Partial(_separately, failures, censored)
+
+
+def _separately(failures: Rows, censored: Rows | None, dist: Any) -> Scalar:
     return failures.total(lambda t: log_tails(dist, t).log_pdf) + log_survival_total(censored, dist)
+
+
+def _with_withdrawals(rows: Rows, dist: Any) -> Scalar:
+    def term(row: tuple[Points, Column, Column]) -> Values:
+        tail = log_tails(dist, row[0])
+        return weighted_log(row[1], tail.log_pdf) + weighted_log(row[2], tail.log_p)
+
+    return rows.total(term)
 
 
 def support_of(dist: Any, family: Any = None) -> Bounds:

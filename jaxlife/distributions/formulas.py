@@ -65,28 +65,28 @@ def _written_tail(family: Any, method: str, dist: Any, t: Points) -> Tail:
         member = build(type(dist), **dict(zip(declared, values, strict=True)))
         return (UPPER | LOWER)[method](getattr(family, method)(member, x))
 
-    def evaluate(x: Scalar, log_x: Scalar, *values: Scalar) -> tuple[Scalar, Scalar]:
+    def evaluate(x: Values, log_x: Values) -> tuple[Values, Values]:
         """log P, and log(-log P)."""
         time = Quantity.of(x, 1, log_x) if positive else Quantity.of(x)
-        result = replay(formula, [time, *map(Quantity.of, values, signs)])
+        result = replay(formula, [time, *map(Quantity.of, dist.params.values(), signs)])
         in_log_space.append(result.sign < 0)
-        if result.sign > 0:
+        if result.sign > 0 and result.complement is None:  # 1 - exp(-z) gets NaN below, as any other wrong value does
             raise ValueError(f"{type(dist).__name__}.{method} is positive; it must give the log of the probability.")
         if result.sign < 0:
-            return result.value, result.log
-        value = result.value + jnp.where(result.value > _ROUNDING, np.nan, jnp.zeros_like(x))
+            return jnp.broadcast_to(result.value, shape), jnp.broadcast_to(result.log, shape)
+        value = result.value + jnp.where(result.value > _ROUNDING, np.nan, jnp.zeros(shape, x.dtype))
         return value, log(jnp.maximum(-value, 0))
 
-    def log_derivative(x: Scalar, log_x: Scalar, *values: Scalar) -> Scalar:
+    def log_derivative() -> Values:
         """Of log(-log P) if that is what the formula gave exactly, and otherwise of log P."""
-        one = jnp.ones_like(x)  # a positive time is moved in its logarithm, where derivatives do not overflow
-        of_log_p, of_log_cum = jax.jvp(lambda *at: evaluate(*at, *values), (x, log_x), (x if positive else one, one))[1]
+        one = jnp.ones_like(t.x)  # a positive time is moved in its logarithm, where derivatives do not overflow
+        of_log_p, of_log_cum = jax.jvp(evaluate, (t.x, t.log), (t.x if positive else one, one))[1]
         rising = 1 if method in LOWER else -1
-        return log(-rising * of_log_cum if in_log_space[0] else rising * of_log_p) - (log_x if positive else 0)
+        return log(-rising * of_log_cum if in_log_space[0] else rising * of_log_p) - (t.log if positive else 0)
 
-    arguments = t.x, t.log, *dist.params.values()
-    log_p, log_cum = jnp.vectorize(evaluate)(*arguments)
-    density: Any = {"log_slope" if in_log_space[0] else "log_rate": lambda: jnp.vectorize(log_derivative)(*arguments)}
+    shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
+    log_p, log_cum = evaluate(t.x, t.log)
+    density: Any = {"log_slope" if in_log_space[0] else "log_rate": log_derivative}
     return Tail(log_p=log_p, log_cum=log_cum, **density)
 
 

@@ -1,15 +1,14 @@
 """One tail of a distribution at some points, with everything that follows from it in log space."""
 
-import math
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Mask, Values, ValuesLike, epsilon
+from jaxlife.numerics.arrays import Mask, Values, ValuesLike
 from jaxlife.numerics.lazy import lazy
-from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log
+from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log, log_minus
 from jaxlife.numerics.xla import log
 
 Given: TypeAlias = Any  # an array, or a function without arguments that returns one
@@ -40,7 +39,7 @@ class Tail:
         def side(log_p: Given, opposite: Callable[[], Tail], log_rate: Given = None) -> Tail:
             tail: Tail = cls(
                 log_p=log_p,
-                log_cum=lambda: _log_minus(tail.log_p, opposite().log_p),
+                log_cum=lambda: log_minus(tail.log_p, opposite().log_p),
                 log_pdf=log_pdf,
                 log_rate=(lambda: tail.log_pdf - tail.log_p) if log_rate is None else log_rate,
                 other=opposite,
@@ -92,7 +91,7 @@ class Tail:
         other: Tail = Tail(
             moderate=self.moderate,
             log_p=lambda: log1mexp(-self.log_p) if self.moderate else log1mexp_of_log(-self.log_p, self.log_cum),
-            log_cum=lambda: _log_minus(other.log_p, self.log_p),
+            log_cum=lambda: log_minus(other.log_p, self.log_p),
             log_rate=lambda: self.log_slope + (self.log_cum - other.log_p) + self.log_p,
             log_slope=lambda: self.log_rate + (self.log_p - other.log_cum) - other.log_p,
             log_pdf=lambda: self.log_pdf,
@@ -119,12 +118,6 @@ class Tail:
             log_pdf=lambda: jnp.where(before | after, -np.inf, self.log_pdf),
             log_hazard=lambda: jnp.where(before, -np.inf, jnp.where(after, np.nan, self.log_rate)),
         )
-
-
-def _log_minus(log_p: Values, log_complement: Values) -> Values:
-    """log(-log P). Where P rounds to 1, it is log(1 - P)."""
-    rounded = log_complement < math.log(epsilon(log_p))
-    return jnp.where(rounded, log_complement, log(-jnp.where(rounded, -1, log_p)))
 
 
 def log_between(

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlife.data.sample import Sample, as_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_parameters, template_of
+from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import coefficient_table
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
@@ -110,6 +111,7 @@ class Fit(Node):
         value = jnp.asarray(as_target(target, self.params)(self.dist), float_dtype(self.dist))
         return nan_unless_ok(value, self._rest.status)
 
+    @waiting("computing an interval")
     def interval(
         self,
         target: TargetLike,
@@ -153,6 +155,7 @@ class Fit(Node):
         ends, status = outcome
         if not is_concrete(ends, status):
             return tuple(nan_unless_ok(ends, status))  # type: ignore[return-value]
+        ends, status = jax.device_get(outcome)
         warn_if_failed(
             f"the {method} interval for {chosen.name_in_messages()}", status, self._interval_advice(method, status)
         )
@@ -240,9 +243,10 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
     fixed = {} if fixed is None else fixed
     free, sample = free_parameters(family, fixed), as_sample(data)
     problem = LifetimeProblem.of(family, sample, fixed)
-    found = estimate(objective, problem)
-    if is_concrete(found):
-        found = jax.tree.map(lambda array: np.asarray(array)[()], found)
+    with waiting(f"fitting {family.__name__}"):
+        found = estimate(objective, problem)
+        if is_concrete(found):
+            found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     known = {name: value[()] for name, value in fixed_in(problem.template).items()}
     rest = replace(found, dist=None, cov=None, loglik=None)
     fit = Fit(replace(found.dist, **known), found.cov, found.loglik, sample, rest, free)

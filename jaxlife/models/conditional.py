@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jax.tree_util import Partial
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows, log_tails
@@ -43,4 +42,4 @@ class ConditionalModel(Parametric, required=["at"], derive=lambda cls, written: 
         return log_tails(type(self).at(self, **t.columns or {}), t)
 
     def reduced_likelihood(self, failures: Rows, censored: Rows | None) -> Callable[[Self], Scalar]:
-        return Partial(likelihood_by_rows, failures, censored)
+        return likelihood_by_rows(failures, censored)

@@ -28,6 +28,8 @@ def log_likelihood(template: Any, groups: Groups) -> LogLikelihood:
     failures, censored, entries = (
         rows and rows.as_points() for rows in (groups.failures, groups.censored, groups.entries)
     )
+    if groups.paired:  # the very same points, so that the formula is evaluated at them once
+        censored = censored._replace(at=failures.at)  # type: ignore[union-attr]
     intervals = None
     if (rows := groups.intervals) is not None:
         lower, upper, left_censored = rows.at

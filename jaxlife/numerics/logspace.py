@@ -10,7 +10,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
-from jaxlife.numerics.xla import log
+from jaxlife.numerics.xla import log, traced_once
+
+SERIES_RANGE = 0.25
 
 
 def log_near_one(u: ValuesLike, excess: ValuesLike) -> Values:
@@ -20,6 +22,7 @@ def log_near_one(u: ValuesLike, excess: ValuesLike) -> Values:
 
 
 @jax.custom_jvp
+@traced_once
 def log1p(x: ValuesLike) -> Values:
     """log(1 + x)."""
     return log_near_one(1 + x, x)
@@ -28,12 +31,16 @@ def log1p(x: ValuesLike) -> Values:
 log1p.defjvp(lambda x, dx: (log1p(*x), dx[0] / (1 + x[0])))
 
 
+def small_expm1(x: Values) -> Values:
+    """exp(x) - 1, for x within SERIES_RANGE of zero. Beyond that the plain difference is accurate."""
+    return x * polynomial([1 / math.factorial(k + 1) for k in range(6 if is_single(x) else 12)], x)
+
+
 @jax.jit
 def _decay(h: Values) -> tuple[Values, Values]:
     """exp(-h) and 1 - exp(-h) for h ≥ 0, both to full relative accuracy, from one exponential."""
     left = jnp.exp(-h)
-    series = [(-1) ** k / math.factorial(k + 1) for k in range(6 if is_single(h) else 12)]
-    return left, jnp.where(h < 0.25, h * polynomial(series, h), 1 - left)
+    return left, jnp.where(h < SERIES_RANGE, -small_expm1(-h), 1 - left)
 
 
 @jax.jit
@@ -43,12 +50,14 @@ def _log1mexp(h: Values) -> Values:
 
 
 @jax.custom_jvp
+@traced_once
 def log1mexp(h: ValuesLike) -> Values:
     """log(1 - exp(-h)) for h ≥ 0."""
     return _log1mexp(h)
 
 
 @jax.custom_jvp
+@traced_once
 def _odds(h: ValuesLike) -> Values:
     left, gone = _decay(h)
     return left / gone
@@ -64,6 +73,7 @@ log1mexp.defjvp(lambda h, dh: (log1mexp(*h), _odds(*h) * dh[0]))
 
 
 @jax.custom_jvp
+@traced_once
 def log1mexp_of_log(h: ValuesLike, log_h: ValuesLike) -> Values:
     """log(1 - exp(-h)), given log h as well.
 
@@ -73,6 +83,7 @@ def log1mexp_of_log(h: ValuesLike, log_h: ValuesLike) -> Values:
 
 
 @jax.custom_jvp
+@traced_once
 def _elasticity(h: ValuesLike, log_h: ValuesLike) -> Values:
     """h / (exp(h) - 1), the derivative of log(1 - exp(-h)) in log h."""
     left, gone = _decay(h)
@@ -95,12 +106,14 @@ def _elasticity_jvp(
 
 
 @jax.custom_jvp
+@traced_once
 def softplus(x: ValuesLike) -> Values:
     """log(1 + exp(x))."""
     return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
 
 
 @jax.custom_jvp
+@traced_once
 def sigmoid(x: ValuesLike) -> Values:
     """1 / (1 + exp(-x)), with derivatives that keep their relative accuracy in both tails."""
     small = jnp.exp(-jnp.abs(x))
@@ -109,6 +122,12 @@ def sigmoid(x: ValuesLike) -> Values:
 
 softplus.defjvp(lambda x, dx: (softplus(*x), sigmoid(*x) * dx[0]))
 sigmoid.defjvp(lambda x, dx: (sigmoid(*x), sigmoid(*x) * sigmoid(-x[0]) * dx[0]))
+
+
+def log_minus(log_p: Values, log_complement: Values) -> Values:
+    """log(-log P). Where P rounds to 1, it is log(1 - P)."""
+    rounded = log_complement < math.log(epsilon(log_p))
+    return jnp.where(rounded, log_complement, log(-jnp.where(rounded, -1, log_p)))
 
 
 def weighted_log(weight: ValuesLike, logarithm: ValuesLike) -> Values:

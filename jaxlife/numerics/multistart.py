@@ -6,12 +6,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxlife.numerics.arrays import Count, CountLike, Flag, epsilon, select, stack
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
+from jaxlife.numerics.xla import compute_flags_once, packed
 
 _RESTART_STEPS = 100  # a restart that needs more would hold up a whole block of replications
 
@@ -42,20 +43,22 @@ def multistart(function: Function, starts: Starts, max_steps: CountLike = MAX_ST
         return search(starts.first, max_steps)
 
     # The first round runs inside the same loop as the restarts, so that Newton's method is compiled once.
-    def wanted(state: tuple[Count, Count, NewtonResult]) -> Flag:
+    def wanted(state: tuple[Count, Count, Array]) -> Flag:
         return state[0] < state[1]
 
-    def next_round(state: tuple[Count, Count, NewtonResult]) -> tuple[Count, Count, NewtonResult]:
+    def next_round(state: tuple[Count, Count, Array]) -> tuple[Count, Count, Array]:
         done, rounds, best = state
         others = [reserve(jnp.clip((done - 1) * width + i, 0, starts.restarts - 1)) for i in range(width)]
         limit = jnp.where(done == 0, max_steps, _RESTART_STEPS) * wanted(state)  # under vmap, finished lanes idle
         found = search(select(done == 0, starts.first, others), limit)
         restart = (done == 0) & (found.status != 0) & (max_steps >= MAX_STEPS)
         rounds = jnp.where(restart, 1 + -(-starts.restarts // width), rounds)
-        return done + 1, rounds, select(_betters(found, best, starts.has_pole) | (done == 0), found, best)
+        better = _betters(found, unpack(best), starts.has_pole) | (done == 0)
+        return done + 1, rounds, jnp.where(compute_flags_once(better, done + 1, best.dtype), packed(found)[0], best)
 
-    none = jnp.zeros((), np.int32)
-    best = lax.while_loop(wanted, next_round, (none, none + 1, no_result(starts.first[0])))[2]
+    nothing = no_result(starts.first[0])
+    first, unpack = packed(nothing)
+    best = unpack(lax.while_loop(wanted, next_round, (nothing.steps, nothing.steps + 1, first))[2])
     return best._replace(steps=jnp.where(best.status != 0, max_steps, best.steps))
 
 

@@ -7,7 +7,6 @@ log-likelihood. Nothing here has derivatives: `with_implicit_derivatives` adds t
 import functools
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,8 +14,9 @@ from jax import lax
 from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
 from jaxlife.numerics.derivatives import Function, as_vector, in_blocks, value_grad_hessian
 from jaxlife.numerics.linalg import Blocks, Symmetric, Vector, factor
+from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import compute_flags_once, keep_inside_loop
+from jaxlife.numerics.xla import compute_flags_once, keep_inside_loop, zero_like_batch
 
 MAX_STEPS = 300
 _FIRST_RADIUS, _MAX_RADIUS = 2, 16
@@ -71,7 +71,7 @@ def newton(
     those of the final point and not of the one before it.
     """
     function, origin = in_blocks(*lax.stop_gradient((function, start)))
-    eps = epsilon(origin[0])
+    function, eps = simplified(function, origin), epsilon(origin[0])
     tolerance = tolerance or min(eps ** (1 / 3), 2e-3)
     passes_needed = 2 if polish else 1
 
@@ -97,7 +97,8 @@ def newton(
         rejected = state._replace(radius=fraction * length / 4, passes=state.passes * 2, steps=steps)
         return select(tests.accepted, accepted, rejected)
 
-    end = lax.while_loop(running, advance, _first_state(origin))
+    first = _first_state(origin)
+    end = lax.while_loop(running, simplified(advance, first, last_derivative=True), first)
     best, converged = end.best, end.passes >= passes_needed
     point = tuple(jnp.where(converged, u + d, u) for u, d in zip(best.point, best.step, strict=True))
     status = status_where(converged, Status.OK, _why_not(end, distance(best.point, origin)))
@@ -141,12 +142,15 @@ def _why_not(end: _State, travelled: Scalar) -> Code:
 
 def _first_state(origin: Blocks) -> _State:
     """A state whose step is zero, so that the loop's first evaluation is at the start."""
-    zero, none = jnp.zeros((), origin[0].dtype), jnp.zeros((), np.int32)
+    zero = zero_like_batch(jnp.max(origin[0]))
+    none = zero.astype(np.int32)
     if origin[0].ndim:
-        identity: Symmetric = jnp.eye(origin[0].size, dtype=zero.dtype)
+        identity: Symmetric = zero + jnp.eye(origin[0].size, dtype=zero.dtype)
     else:
         identity = tuple(tuple(zero + (i == j) for j in range(i + 1)) for i in range(len(origin)))
-    best = _Iterate(origin, zero - np.inf, identity, jax.tree.map(jnp.zeros_like, origin), zero + np.inf)
+    best = _Iterate(
+        origin, zero - np.inf, identity, tuple(jnp.broadcast_to(zero, block.shape) for block in origin), zero + np.inf
+    )
     return _State(best, zero + _FIRST_RADIUS, zero, none, none)
 
 

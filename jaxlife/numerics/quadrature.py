@@ -16,11 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Column, ValuesLike, is_single
+from jaxlife.numerics.arrays import Column, Mask, Scalar, ValuesLike, is_single
 from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Answer, Status, status_where
 from jaxlife.numerics.tree import Node, replace, static
-from jaxlife.numerics.xla import log
+from jaxlife.numerics.xla import log, short_code, stored
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
 _DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite
@@ -44,6 +45,7 @@ class Checks(NamedTuple):
     tolerance: float  # for the gap to the rule with every second node; the rule's own error is near its square
     edge: float  # for the share of the sum that lies at the edge of the grid
     probes: int = 0  # so many nodes at each end of each axis lie far out, only to see if the integrand rises again
+    series: float = 0.0  # for the last terms of a distribution function's series, where that is used
 
 
 class Grid(Node):
@@ -54,13 +56,17 @@ class Grid(Node):
     log_widths: Vector  # for each axis, the log spacing of its nodes
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
+    exposed: Mask | None = None  # on a short grid, the nodes beside one that could not be evaluated
 
     def where(self, known: Array) -> tuple["Grid", Array]:
         """The grid without the nodes at which an integrand could not be evaluated, and a status."""
         restricted = replace(self, log_weight=jnp.where(known, self.log_weight, -np.inf))
         if self.checks is None or not self.checks.probes:
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
-        # Only a probe may fail. Anywhere else, a grid that can find its own edge has to look at what is hidden.
+        if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
+            exposed = _border(restricted.log_weight > -np.inf)
+            return replace(restricted, exposed=exposed), status_where(~jnp.any(exposed), Status.INACCURATE)
+        # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
         return restricted, status_where(jnp.any(hidden), Status.INACCURATE)
 
@@ -74,6 +80,8 @@ class Grid(Node):
             total, *others = sums(terms.ravel())
             size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
             half_grid_errors, runaway = others[2:], probes > size / 2
+            if self.exposed is not None:
+                edge = jnp.maximum(edge, jnp.sum(jnp.where(self.exposed, jnp.abs(terms), 0)))
         else:
             sizes = jnp.abs(terms) if signed else terms
             total, size = jnp.sum(terms), jnp.sum(sizes)
@@ -86,11 +94,17 @@ class Grid(Node):
         accuracy = status_where(~(dense & wide), Status.INACCURATE)
         return Answer(total, status_where(runaway | (size == np.inf), infinite, accuracy))
 
+    def scaled_terms(self, values: ValuesLike) -> tuple[Scalar, Array]:
+        """The log of the largest of weight · exp(values), and each of them over that one."""
+        # With a sum of its own for the maximum, `exp` does not overwrite its input, which LLVM would not vectorise.
+        log_weight = lax.stop_gradient(self.log_weight)
+        top = jnp.max((stored(log_weight) if log_weight.ndim > 1 else log_weight) + lax.stop_gradient(values))
+        return top, jnp.exp(self.log_weight + values - top)
+
     def log_mean_exp(self, values: ValuesLike, infinite: Status) -> Answer:
         """The log of the weighted sum of exp(values), for finite values, and a status."""
-        log_terms = self.log_weight + values
-        top = lax.stop_gradient(jnp.max(log_terms))
-        total, status = self.total(jnp.exp(log_terms - top), infinite)
+        top, terms = self.scaled_terms(values)
+        total, status = self.total(terms, infinite)
         return Answer(top + log(total), status)
 
     def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
@@ -129,9 +143,10 @@ def _rim(shape: tuple[int, ...], depth: int) -> np.ndarray:
 
 
 def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
-    """Columns of weights: all nodes, the rim, the probes, and alternating signs along each axis."""
+    """Columns of weights: all nodes, the rim, the probes, and alternating signs along each axis and all."""
     ones = np.ones(shape)
     signs = [ones * alternating(ones, axis) for axis in range(len(shape))]
+    signs += [math.prod(signs)] * (len(shape) > 1)  # a ridge that runs between the axes shows in a chequerboard
     return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs], axis=-1).reshape(ones.size, -1)
 
 
@@ -144,7 +159,7 @@ def _border(inside: Array) -> Array:
     return inside & ~functools.reduce(jnp.logical_and, neighbours)
 
 
-def _over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:
+def over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:
     """Map over one axis at a time, so that what depends on few coordinates is computed for few nodes."""
     if coordinates[0].ndim == 0:
         return function(coordinates)
@@ -152,7 +167,7 @@ def _over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: 
 
     def inner(moving: list[Array]) -> Array:
         chosen = dict(zip(varying, moving, strict=True))
-        return _over_nodes(function, tuple(chosen[i] if i in chosen else u[0] for i, u in enumerate(coordinates)), cost)
+        return over_nodes(function, tuple(chosen[i] if i in chosen else u[0] for i, u in enumerate(coordinates)), cost)
 
     moving = [coordinates[i] for i in varying]
     nodes = math.prod(jnp.broadcast_shapes(*(u.shape for u in coordinates)))
@@ -161,7 +176,9 @@ def _over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
 def _evaluate(function: Any, coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int) -> Array:
-    return _over_nodes(function, coordinates, cost)
+    with short_code(False):  # this is where the time goes
+        at_node = simplified(function, tuple(u.ravel()[0] for u in coordinates), last_derivative=True)
+    return over_nodes(at_node, coordinates, cost)
 
 
 @_evaluate.defjvp
@@ -174,5 +191,5 @@ def _evaluate_jvp(cost: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
     matters = jnp.isfinite(values) & (heights > jnp.max(heights) - (40 if is_single(values) else 150))
     safe = tuple(jnp.where(matters, u, middle) for u, middle in zip(coordinates, centre, strict=True))
-    _, tangent = jax.jvp(lambda f: _over_nodes(f, safe, cost), (function,), (tangents[0],))
+    _, tangent = jax.jvp(lambda f: over_nodes(f, safe, cost), (function,), (tangents[0],))
     return values, jnp.where(matters, tangent, 0)

@@ -10,6 +10,8 @@ import numpy as np
 from jax import lax
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, select
+from jaxlife.numerics.simplify import simplified
+from jaxlife.numerics.xla import zero_like_batch
 
 Rising = Callable[[Values], Values]  # also a pytree, such as a `jax.tree_util.Partial`
 
@@ -59,8 +61,9 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
         )
         return select(done, state[0], moved), steps + 1
 
-    far = jnp.full_like(start, np.inf)
-    first = (start, -far, far, far, start, jnp.zeros(start.shape, bool)), np.int32(0)
+    far = zero_like_batch(start) + np.inf
+    first = (start, -far, far, far, start, far < 0), np.int32(0)
+    advance = simplified(advance, first, last_derivative=True)
     (root, *_, done), _ = lax.while_loop(lambda state: ~jnp.all(state[0][-1]) & (state[1] < 200), advance, first)
     return jnp.where(done, root, np.nan)
 

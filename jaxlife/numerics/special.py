@@ -10,11 +10,12 @@ from jax.scipy import special
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
 from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
-from jaxlife.numerics.xla import log
+from jaxlife.numerics.xla import log, traced_once
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
+@traced_once
 def log_gamma(a: ValuesLike) -> Values:
     """log Γ(a) for a > 0, by Stirling's series after a shift.
 

@@ -7,6 +7,7 @@ import warnings
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -67,20 +68,27 @@ class Answer(NamedTuple):
 def status_where(condition: Mask | bool, status: Status | Code, otherwise: Status | Code = Status.OK) -> Code:
     """`status` where the condition holds, as a 32-bit code."""
     chosen, other = (np.int32(code) if isinstance(code, Status) else code for code in (status, otherwise))
-    return jnp.where(condition, chosen, other)
+    # NumPy spares a concrete call the compilation of each of these small steps.
+    return (np if is_concrete(condition, chosen, other) else jnp).where(condition, chosen, other)
 
 
 def first_fault(*codes: Code) -> Code:
     """The first code that is not OK, since later faults follow from it."""
     result = codes[-1]
     for code in reversed(codes[:-1]):
-        result = status_where(code != 0, code, result)
+        result = status_where(_on_host(code) != 0, code, result)
     return result
 
 
 def nan_unless_ok(value: ValuesLike, code: Code) -> Values:
     """The value if the code is OK. Otherwise NaN, whose derivative is NaN and not a silent zero."""
+    if is_concrete(value, code):
+        return jax.device_put(np.where(np.asarray(code) == 0, value, np.asarray(np.nan, jnp.result_type(value))))
     return jnp.where(code == 0, 1, np.asarray(np.nan, jnp.result_type(value))) * value
+
+
+def _on_host(code: Code) -> Any:
+    return np.asarray(code) if is_concrete(code) else code
 
 
 def readable(code: Any) -> Any:

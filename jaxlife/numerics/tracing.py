@@ -41,10 +41,16 @@ def _inner_programs(params: Iterable[Any]) -> Iterator[Any]:
     return (part for part in jax.tree.leaves(list(params)) if hasattr(part, "eqns"))
 
 
+def largest_array(eqn: Any) -> int:
+    """The number of elements in the largest array that an operation makes, inside it too."""
+    inner = (largest_array(part) for program in _inner_programs(eqn.params.values()) for part in program.eqns)
+    return max([0, *(var.aval.size for var in eqn.outvars), *inner])
+
+
 _DIGESTS: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
 
-def _digest(program: Any) -> bytes:
+def digest(program: Any) -> bytes:
     """A hash of a jaxpr's operations and constants."""
     if program in _DIGESTS:
         return _DIGESTS[program]
@@ -56,14 +62,14 @@ def _digest(program: Any) -> bytes:
 
     parts: list[Any] = [[str(var.aval) for var in jaxpr.invars], [*map(_constant, getattr(program, "consts", ()))]]
     for eqn in jaxpr.eqns:
-        inner = {key: [*map(_digest, _inner_programs([value]))] for key, value in eqn.params.items()}
+        inner = {key: [*map(digest, _inner_programs([value]))] for key, value in eqn.params.items()}
         # A custom rule of differentiation is a new closure at each trace; the function that it is for stands for it.
         plain = {} if eqn.primitive.name.startswith("custom_") else eqn.params
         parts.append((eqn.primitive.name, [*map(name, eqn.invars)], [inner[key] or plain.get(key) for key in inner]))
         numbers.update({id(var): (len(parts), index) for index, var in enumerate(eqn.outvars)})  # type: ignore[misc]
     parts.append([*map(name, jaxpr.outvars)])
-    digest = _DIGESTS[program] = hashlib.sha256(repr(parts).encode()).digest()
-    return digest
+    _DIGESTS[program] = hashlib.sha256(repr(parts).encode()).digest()
+    return _DIGESTS[program]
 
 
 def _constant(value: Any) -> Any:
@@ -127,7 +133,7 @@ def _meaning(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
         program = _trace(function, *arguments)
     except Exception:  # it may never be needed; if it is, the error will come from there
         return None
-    return _digest(program), [id(value) for value in program.consts if not is_concrete(value)]
+    return digest(program), [id(value) for value in program.consts if not is_concrete(value)]
 
 
 class Snapshot:
@@ -137,7 +143,7 @@ class Snapshot:
     """
 
     def __init__(self, function: Callable[[Any], Any], example: Any, program: Any) -> None:
-        self.function, self._example, self._digest = function, example, _digest(program)
+        self.function, self._example, self._digest = function, example, digest(program)
         self._jaxpr = program.jaxpr
         self._constants = [jax.tree.map(_copy, value) if is_concrete(value) else None for value in program.consts]
 
@@ -225,3 +231,15 @@ def sources(function: Callable[..., Any], *arguments: Any) -> list[tuple[frozens
         inputs = frozenset().union(*(found.get(id(var), ()) for var in eqn.invars))
         found.update({id(var): inputs for var in eqn.outvars})
     return [(found.get(id(var), frozenset()), id(var) in given) for var in jaxpr.outvars]
+
+
+def work_on_each(function: Callable[[Any], Any], point: Sequence[Any]) -> list[int]:
+    """For each coordinate, how many elements a function computes that depend on it and on no other."""
+    jaxpr = _trace(function, point).jaxpr
+    found, work = {id(var): {index} for index, var in enumerate(jaxpr.invars)}, [0] * len(point)
+    for eqn in jaxpr.eqns:
+        inputs = set[int]().union(*(found.get(id(var), ()) for var in eqn.invars))
+        found.update({id(var): inputs for var in eqn.outvars})
+        if len(inputs) == 1:
+            work[min(inputs)] += sum(var.aval.size for var in eqn.outvars)
+    return work

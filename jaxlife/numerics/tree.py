@@ -2,15 +2,17 @@
 
 import dataclasses
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete
+from jaxlife.numerics.arrays import is_concrete, stack
 
 N = TypeVar("N", bound="Node")
+T = TypeVar("T")
 
 _STRUCTURAL = re.compile(r"(<class ')?(typing\.|collections\.abc\.)?(int|bool|str|type|Callable)\b")
 
@@ -103,6 +105,33 @@ def nodes_in(tree: Any) -> Iterator[Node]:
         if isinstance(node, Node):
             yield node
             yield from nodes_in(_flatten(node)[0])
+
+
+def kind_of(tree: Any) -> Any:
+    """What is equal for pytrees that differ only in their numbers."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, *map(np.shape, leaves)
+
+
+def map_alike(function: Callable[[Any, Any], T], nodes: Sequence[Any]) -> T:
+    """`function(node, position)` for each node, stacked. Nodes of one structure share one trace, under `vmap`."""
+    groups: dict[Any, list[int]] = {}
+    for position, node in enumerate(nodes):
+        groups.setdefault(kind_of(node), []).append(position)
+    parts = [
+        jax.vmap(function)(stack([nodes[i] for i in members]), jnp.asarray(members, np.int32))
+        if len(members) > 1
+        else stack([function(nodes[members[0]], members[0])])
+        for members in groups.values()
+    ]
+    return gather_parts(parts, [*groups.values()])
+
+
+def gather_parts(parts: Sequence[T], positions: Sequence[Sequence[int]]) -> T:
+    """One stacked pytree from several, each of which holds the entries at some positions."""
+    order = np.argsort(np.concatenate(positions)).astype(np.int32)
+    joined = jax.tree.map(lambda *arrays: jnp.concatenate(arrays), *parts)
+    return joined if np.all(np.diff(order) == 1) else jax.tree.map(lambda array: array[order], joined)
 
 
 def _flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:

@@ -1,5 +1,6 @@
 """Workarounds for XLA, each with what it gains. None changes a result by more than rounding."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable
@@ -11,27 +12,46 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.arrays import Column, Values, ValuesLike, is_concrete, polynomial
+from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete, polynomial
+from jaxlife.numerics.stored_traces import current_store
 from jaxlife.numerics.tracing import continuous
 
 T = TypeVar("T")
 
 _OLD_XLA = jax.__version_info__ < (0, 11)
-# JAX 0.10 still has its older CPU code generator, which takes half the time and gives somewhat slower code.
-_QUICK_OPTIONS = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+
+
+class Optimisation(enum.IntEnum):
+    """How hard LLVM works on a program. Unrolling loops, which only FULL does, can take most of its time."""
+
+    NONE = 0
+    SOME = 2
+    FULL = 3
+
+
+def _quick_options(optimisation: Optimisation = Optimisation.SOME) -> dict[str, Any]:
+    # JAX 0.10 still has its older CPU code generator, which takes half the time and gives somewhat slower code.
+    older = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+    return {"xla_backend_optimization_level": optimisation.value, **older}
+
+
+def traced_once(function: Callable[..., T]) -> Callable[..., T]:
+    """A short function whose trace is copied into its callers, which takes a tenth of the time of tracing it again."""
+    return jax.jit(function, inline=True)
 
 
 def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, for a continuous function that runs so briefly that its compilation is most of the wait."""
     marked = continuous()(function)
     nested = jax.jit(marked, static_argnums=static_argnums)
-    alone = jax.jit(marked, static_argnums=static_argnums, compiler_options=_QUICK_OPTIONS)
+    alone = jax.jit(marked, static_argnums=static_argnums, compiler_options=_quick_options())
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
-        if _QUICK_OPTIONS and is_concrete(arguments):
+        if is_concrete(arguments):
+            store = current_store() if static_argnums == () else None
             try:
-                return alone(*arguments)
+                return ((store and store.find(marked, arguments, _quick_options())) or alone)(*arguments)
             except ValueError as error:  # concrete arguments inside someone's `jit`, whose options then hold
                 if "compiler_options" not in str(error):
                     raise
@@ -40,18 +60,23 @@ def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] 
     return call
 
 
-def compile_for_cpu(lowered: Any, dtype: np.dtype, hot: bool) -> Any:
-    """Compile a program of a study. A `hot` one is where the time goes; the others are compiled quickly."""
-    skipped = ["cpu-parallel-task-assigner"]  # every core has its own chunk already
+def compile_for_cpu(lowered: Any, dtype: np.dtype, optimisation: Optimisation) -> Any:
+    """Compile a program of a study."""
+    # Every core has its own chunk already. JAX 0.10 would drop the barriers of `stored` before it fuses.
+    skipped = ["cpu-parallel-task-assigner", "cse_barrier_expander"]
     if dtype == np.float64:  # it needs no sums in stages, which cost more than a short sum does
         skipped.append("tree_reduction_rewriter")
+    if optimisation < Optimisation.FULL:  # whatever it hoists out of the loop over blocks becomes one more kernel
+        skipped.append("while-loop-invariant-code-motion")
     options = {
         "xla_cpu_prefer_vector_width": 512,  # wide vectors hide the latency of long polynomials
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call for each short sum costs more than the sum
         "xla_disable_hlo_passes": ",".join(skipped),
     }
+    if optimisation < Optimisation.FULL:
+        options |= _quick_options(optimisation)
     try:
-        return lowered.compile(options if hot else options | _QUICK_OPTIONS)
+        return lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # this version of XLA lacks one of the options
         return lowered.compile()
 
@@ -73,9 +98,34 @@ def compute_flags_once(flags: T, nonzero: Array, dtype: np.dtype) -> T:
     return jax.tree.unflatten(structure, [bits & (1 << bit) != 0 for bit in range(len(leaves))])
 
 
+def packed(tree: T) -> tuple[Array, Callable[[Array], T]]:
+    """Floats and small integers as one vector, and the way back. Each array in a loop's state costs a kernel."""
+    structure: Any
+    leaves, structure = jax.tree.flatten(tree)
+    dtype, ends = float_dtype(leaves), np.cumsum([leaf.size for leaf in leaves]).tolist()
+
+    def unpack(vector: Array) -> T:
+        parts = (lax.slice_in_dim(vector, end - leaf.size, end) for leaf, end in zip(leaves, ends, strict=True))
+        return structure.unflatten(
+            [part.reshape(a.shape).astype(a.dtype) for part, a in zip(parts, leaves, strict=True)]
+        )
+
+    return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves]), unpack
+
+
+def stored(tree: T) -> T:
+    """Keep XLA from fusing the work behind some arrays into a concatenation or a sum, where it is not vectorised."""
+    return lax.optimization_barrier(tree)
+
+
 def keep_inside_loop(tree: T) -> T:
     """Stop XLA from hoisting several copies of the same constant work out of a loop, where it fails to merge them."""
     return lax.optimization_barrier(tree)
+
+
+def zero_like_batch(x: Array) -> Array:
+    """Zeros that `vmap` batches if it batches `x`. A loop that starts on unbatched ones is batched twice over."""
+    return jnp.where(x == x, np.zeros((), x.dtype), np.zeros((), x.dtype))
 
 
 def running_total(x: Column) -> Array:
@@ -91,6 +141,16 @@ def vector_padding(size: int) -> int:
     return -size % (8 if size > 4 else 4) if 1 < size < 256 else 0
 
 
+whole_vectors = jax.make_user_context(False)  # under `with whole_vectors(True)`, code is traced for a CPU's vectors
+
+
+def on_whole_vectors(function: Callable[[Array], Array], x: Array) -> Array:
+    """A long elementwise function of a short vector. With `vector_padding` it takes a fifth of the time."""
+    if not (extra := whole_vectors.value and vector_padding(x.size)):
+        return function(x)
+    return stored(function(stored(jnp.concatenate([x, jnp.broadcast_to(x[-1], extra)]))))[: x.size]
+
+
 def largest(values: Values, count: int) -> Values:
     """The `count` largest along the last axis, of values that are -inf or not negative.
 
@@ -101,10 +161,15 @@ def largest(values: Values, count: int) -> Values:
     return jnp.take_along_axis(values, order.reshape(*keys.shape[:-1], -1), axis=-1)
 
 
+# Under `with short_code(True)`, `log` is XLA's own. The polynomials make a search's program a fifth longer.
+short_code = jax.make_user_context(False)
+
+
 def log(x: ValuesLike) -> Values:
     """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""
     # A scalar is a parameter. XLA's own log compiles faster, and cancels against the `exp` that made it.
-    return _vector_log(x) if _OLD_XLA and jnp.ndim(x) and jnp.result_type(x) == np.float64 else jnp.log(x)
+    slow = _OLD_XLA and jnp.ndim(x) and jnp.result_type(x) == np.float64
+    return _vector_log(x) if slow and not short_code.value else jnp.log(x)
 
 
 @jax.custom_jvp

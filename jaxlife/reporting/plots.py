@@ -9,13 +9,14 @@ from jax import Array
 from jaxlife.data.sample import Sample, as_sample, groups_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import declarations
+from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.posterior import Posterior, family_of
 from jaxlife.inference.checks.nonparametric import from_time, survival_curve
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
-from jaxlife.inference.intervals.wald import wald_intervals
+from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.numerics.arrays import ScalarLike
 from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
 from jaxlife.numerics.status import Status, nan_unless_ok
@@ -32,6 +33,7 @@ _MOST_MARKS = 2000
 _DATA = "0.2"  # the colour of whatever assumes no family
 
 
+@waiting("plotting")
 def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The failures on probability paper, with the fitted CDF and its pointwise Wald band.
 
@@ -72,6 +74,7 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "
     return _finish(ax, "time", ax.get_ylabel())
 
 
+@waiting("plotting")
 def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The fitted survival function over the Kaplan-Meier estimate and its pointwise band.
 
@@ -108,6 +111,7 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axe
     return _finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
 
 
+@waiting("plotting")
 def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The fitted hazard rate with its pointwise Wald band, over the failures per unit of exposure in a few bins.
 
@@ -135,6 +139,7 @@ def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes"
     return _finish(ax, "time", "hazard rate")
 
 
+@waiting("plotting")
 def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
     """The scaled total time on test at each failure, against the share of the failures, with what a fit expects.
 
@@ -158,6 +163,7 @@ def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
     return _finish(ax, "share of the failures", "share of the total time on test")
 
 
+@waiting("plotting")
 def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The prior and the marginal posterior density of one parameter, with its equal-tailed interval shaded.
 
@@ -233,8 +239,8 @@ def _band(fit: Fit, kind: type[Target], times: np.ndarray, level: float) -> np.n
 
 @jax.jit
 def _pointwise(found: Estimate, targets: Target, level: ScalarLike) -> Array:
-    ends, statuses = jax.vmap(lambda target: wald_intervals(found, (target,), level)[0])(targets)
-    return nan_unless_ok(ends, statuses[:, None])
+    ends, statuses = jax.vmap(lambda target: wald_intervals(NormalApproximation.of(found), (target,), level))(targets)
+    return nan_unless_ok(ends[:, 0], statuses)
 
 
 def _shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: Any, label: str) -> None:

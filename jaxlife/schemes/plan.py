@@ -6,6 +6,7 @@ the running total. That also gives fractional removals a meaning, and a derivati
 """
 
 import enum
+import functools
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxlife.distributions.calls import times_at
 from jaxlife.numerics.arrays import Column, ScalarLike
 from jaxlife.numerics.checks import as_numbers, check_range, whole_number
 from jaxlife.numerics.tree import Node, assign, static
-from jaxlife.numerics.xla import running_total
+from jaxlife.numerics.xla import on_whole_vectors, running_total
 
 
 class AtLimit(enum.Enum):
@@ -69,7 +70,7 @@ def countdown(n: int, r: int, dtype: np.dtype) -> Array:
 
 def failure_times(dist: Any, variates: Column, risk: Column) -> Array:
     """The ordered failures of a test, from standard exponentials and the numbers at risk."""
-    return times_at(dist, running_total(variates / risk))
+    return on_whole_vectors(functools.partial(times_at, dist), running_total(variates / risk))
 
 
 def check_sizes(scheme: Any, stop: str | None = None) -> None:

@@ -1,26 +1,29 @@
 """What one estimator makes of one replication. Every answer comes with a status."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 
+from jaxlife.data.sample import groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import free_in
-from jaxlife.inference.bayes.integrator import Integrator
+from jaxlife.inference.bayes.integrator import Integrator, Targets
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.objectives import Objective, Optimum
-from jaxlife.inference.intervals.methods import confidence_interval, interval_at_optimum
-from jaxlife.numerics.arrays import Scalar, cast, float_dtype
+from jaxlife.inference.intervals.methods import profile_intervals, resumed
+from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
+from jaxlife.losses import Loss
+from jaxlife.numerics.arrays import Scalar, cast, float_dtype, stack
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import replace
+from jaxlife.numerics.tree import gather_parts, map_alike, replace
 from jaxlife.simulation.replication import Replication
-from jaxlife.targets import Parameter, Target, value_of
+from jaxlife.targets import Parameter, parameter_name, value_of
 
 
 class Estimates:
-    """Estimated parameters, at which every target is evaluated."""
+    """Estimated parameters, at which every target is evaluated. Each answer has an entry for each target."""
 
     def __init__(self, dist: Any, status: Code) -> None:
         self._dist, self._status = dist, status
@@ -29,11 +32,13 @@ class Estimates:
         """The distribution at the estimated parameters."""
         return self._dist, self._status
 
-    def estimate(self, target: Target) -> Answer:
+    def estimates(self, targets: Targets) -> Answer:
         dist, status = self.fitted()
-        return Answer(value_of(target, dist), status)
+        return Answer(
+            map_alike(lambda target, _: value_of(target, dist), targets), jnp.broadcast_to(status, len(targets))
+        )
 
-    def interval(self, target: Target, level: Scalar, method: str) -> Answer:
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         raise NotImplementedError
 
 
@@ -42,8 +47,10 @@ class OptimumEstimates(Estimates):
         super().__init__(optimum.dist, optimum.result.status)
         self._objective, self._optimum = objective, optimum
 
-    def interval(self, target: Target, level: Scalar, method: str) -> Answer:
-        return interval_at_optimum(self._objective, self._optimum, target, level, method)
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+        if method == "profile":
+            return profile_intervals(self._objective, self._optimum, targets, level)
+        return wald_intervals(NormalApproximation.at_optimum(self._objective, self._optimum), targets, level)
 
 
 class FitEstimates(Estimates):
@@ -51,27 +58,41 @@ class FitEstimates(Estimates):
         self._found, self._sample = estimate_of(fit), fit.sample
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
-    def interval(self, target: Target, level: Scalar, method: str) -> Answer:
-        return confidence_interval(self._found, self._sample, target, level, method)
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+        if method == "profile":
+            return profile_intervals(
+                self._found.objective, resumed(self._found, groups_of(self._sample)), targets, level
+            )
+        return wald_intervals(NormalApproximation.of(self._found), targets, level)
 
 
 class PosteriorEstimates(Estimates):
-    """`read` gives a target's own estimate from the posterior, or None for one to evaluate at the parameters'."""
+    """Each target's own Bayes estimate under a loss."""
 
-    def __init__(self, posterior: Integrator, read: Callable[[Integrator, Target], Answer | None]) -> None:
-        self._posterior, self._read = posterior, read
+    def __init__(self, posterior: Integrator, loss: Loss | None) -> None:
+        self._posterior, self._loss = posterior, loss
 
     def fitted(self) -> tuple[Any, Code]:
         space = self._posterior.space
-        found = {name: self.estimate(Parameter(name)) for name in space.free}
-        dist = replace(space.template, **{name: answer.value for name, answer in found.items()})
-        return dist, first_fault(*(answer.status for answer in found.values()))
+        values, statuses = self.estimates(tuple(map(Parameter, space.free)))
+        return replace(space.template, **dict(zip(space.free, values, strict=True))), first_fault(*statuses)
 
-    def estimate(self, target: Target) -> Answer:
-        return self._read(self._posterior, target) or super().estimate(target)
+    def estimates(self, targets: Targets) -> Answer:
+        return self._posterior.estimates(targets, self._loss)  # type: ignore[arg-type]
 
-    def interval(self, target: Target, level: Scalar, method: str) -> Answer:
-        return self._posterior.interval(target, level, method)
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+        return self._posterior.intervals(targets, level, method)
+
+
+class ModeEstimates(PosteriorEstimates):
+    """The marginal mode of each free parameter, and any other target at those."""
+
+    def estimates(self, targets: Targets) -> Answer:
+        modes = [i for i, target in enumerate(targets) if parameter_name(target) in self._posterior.space.free]
+        parts = [stack([self._posterior.mode(targets[i].name_in_messages())]) for i in modes]
+        if others := [i for i in range(len(targets)) if i not in modes]:
+            parts.append(Estimates.estimates(self, tuple(targets[i] for i in others)))
+        return gather_parts(parts, [[*modes, *others]])
 
 
 def estimates_from(result: Any, replication: Replication) -> Estimates:

@@ -9,7 +9,6 @@ from jax import Array
 
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
 from jaxlife.inference.bayes.rules import GRID_LEVELS, GaussLaguerre, check_rule, resolution
 from jaxlife.inference.fit import Fit, mle, mps
@@ -19,12 +18,10 @@ from jaxlife.models.problem import SchemeProblem
 from jaxlife.numerics.arrays import Scalar, ScalarLike
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.interface import Interface, defaults, written_methods
-from jaxlife.numerics.status import Answer
 from jaxlife.numerics.tree import assign, leaf_names
 from jaxlife.priors import Prior
-from jaxlife.simulation.estimates import Estimates, OptimumEstimates, PosteriorEstimates, estimates_from
+from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
 from jaxlife.simulation.replication import Replication
-from jaxlife.targets import Target, parameter_name
 
 Fitted = Mapping[str, ScalarLike] | Distribution | Fit
 
@@ -142,12 +139,16 @@ class _Bayesian(Estimator):
         prior = {name: one for name, one in self.prior.items() if name in leaf_names(family)}
         return posterior(family, sample, prior, fixed, rule)
 
-    def _capabilities(self, task: Task, rule: GaussLaguerre | None = None) -> Capabilities:
+    def _capabilities(self, task: Task, rule: GaussLaguerre | None = None, modes: bool = False) -> Capabilities:
         check_priors(task.family, self.prior, task.free, task.other_names)
         check_rule(rule, task.family, task.free)
         size, priors = len(task.free), [self.prior[name] for name in task.free]
         levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
-        nodes = (rule.nodes**size,) if rule else tuple(math.prod(level.nodes) for level in levels)
+        nodes = (
+            (rule.nodes**size,)
+            if rule
+            else tuple(math.prod(((modes and level.for_modes) or level).nodes) for level in levels)
+        )
         # By identity, not by value: which estimators share is then a matter of the program, and no number recompiles.
         same = tuple(id(prior) if dataclasses.fields(prior) else type(prior) for prior in priors)  # type: ignore[arg-type]
         return Capabilities(("equal", "hpd"), nodes, work=(rule, same))
@@ -177,7 +178,7 @@ class Bayes(_Bayesian):
 
     def study_estimates(self, replication: Replication) -> Estimates:
         integrator = replication.posterior(self.prior, self._rule_for(type(replication.problem.template)))
-        return PosteriorEstimates(integrator, lambda posterior, target: posterior.estimate(target, self.loss))
+        return PosteriorEstimates(integrator, self.loss)
 
     def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, self._rule_for(task.family))
@@ -194,10 +195,7 @@ class MarginalMode(_Bayesian):
         return {name: post.mode(name) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        def read(posterior: Integrator, target: Target) -> Answer | None:
-            return posterior.mode(target.name_in_messages()) if parameter_name(target) in posterior.space.free else None
-
-        return PosteriorEstimates(replication.posterior(self.prior, None), read)
+        return ModeEstimates(replication.posterior(self.prior, None), None)
 
     def study_capabilities(self, task: Task) -> Capabilities:
-        return self._capabilities(task)
+        return self._capabilities(task, modes=True)

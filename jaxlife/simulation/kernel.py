@@ -6,19 +6,26 @@ steps and then with finer grids. A replication is always redone from its key, so
 the pass in which it ends.
 """
 
-from typing import NamedTuple
+import functools
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import Float, Int32
+from jaxtyping import Float, Int32, UInt32
 
+from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
+from jaxlife.numerics.arrays import Count, Flag
+from jaxlife.numerics.simplify import Stages, in_two_stages, simplified
 from jaxlife.numerics.status import Status
-from jaxlife.numerics.xla import largest, running_total
+from jaxlife.numerics.xla import largest, running_total, short_code, whole_vectors
 from jaxlife.simulation.evaluation import draw, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.setup import Setup
+
+T = TypeVar("T")
 
 LARGEST = 256  # how many of each risk's largest losses are kept, for its tail index
 STEP_BINS = 32
@@ -34,33 +41,102 @@ def _unpack(records: Array) -> tuple[Array, Array, Array]:
     return records[:cells], records[cells:-1], records[-1]
 
 
-def run_pass(
-    setup: Setup, records: Array, queue: Array, words: Array, counts: Array, *, block: int, level: int, pad: bool
-) -> Array:
-    """Run the queued replications, a block at a time, and fill in their records.
+class Pass(NamedTuple):
+    """One level of effort in a study.
 
-    Args:
-        queue: replications, numbered from the start of the chunk.
-        words: the two words of the seed, then the two of the number of the chunk's first replication.
-        counts: the length of the queue, and the limit of Newton steps.
+    With a large grid, the draws and the searches are a program of their own. It has longer blocks, needs little
+    optimisation, and compiles side by side with the other.
     """
 
-    def replicate(offset: Array) -> list[Array]:
+    estimators: tuple[int, ...]
+    level: int  # of the quadrature
+    block: int  # replications in each vmap
+    search_block: int  # the same for the searches, or 0 if they have no program of their own
+    grid_size: int  # an array of so many elements is on the grid
+    attempts: int
+
+
+class Batch(NamedTuple):
+    """Some replications of a chunk."""
+
+    queue: Int32[Array, " chunk"]  # their numbers, from the start of the chunk
+    words: UInt32[Array, "4"]  # the two of the seed, then the two of the number of the chunk's first replication
+    counts: Int32[Array, "3"]  # the length of the queue, the limit of Newton steps, and the number of the attempt
+
+
+def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> Stages:
+    """One replication's record, as a function of the setup and the batch, and of its number. Only shapes are read."""
+
+    def replicate(shared: tuple[Setup, Batch], offset: Array) -> Array:
+        setup, (_, words, counts) = shared
         key = replication_key((words[0], words[1]), words[2], words[3] + offset.astype(np.uint32))
-        found = evaluate(setup, draw(setup, key).sample, key, Effort(counts[1], level), pad, only_refinable=level > 0)
-        return [*found.values, *found.statuses, found.steps]
+        attempt = Attempt(*jnp.asarray(ATTEMPTS, setup.dtype)[counts[2]]) if plan.attempts > 1 else None
+        found = evaluate(
+            setup, draw(setup, key).sample, key, Effort(counts[1], plan.level, attempt), pad, plan.estimators
+        )
+        return jnp.concatenate([found.values.ravel(), found.statuses.ravel(), found.steps[None]], dtype=setup.dtype)
 
-    def run_block(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, records = state
-        # Spare lanes repeat the last replication, and so hold nothing up.
-        offsets = queue.at[jnp.minimum(start + lax.iota(np.int32, block), counts[0] - 1)].get(mode="promise_in_bounds")
-        new = jnp.stack(jax.vmap(replicate)(offsets), dtype=records.dtype)
-        if level > 0:  # a finer grid replaces only what was inaccurate, so that no estimator affects another
-            redo = _unpack(records[:, offsets])[1] == Status.INACCURATE.value
-            new = jnp.where(jnp.concatenate([redo, redo, jnp.zeros((1, block), bool)]), new, records[:, offsets])
-        return start + block, records.at[:, offsets].set(new, mode="promise_in_bounds")
+    if plan.search_block:
+        with short_code(True):
+            return in_two_stages(replicate, (setup, batch), np.int32(0), plan.grid_size)
+    with whole_vectors(pad):
+        whole = simplified(replicate, (setup, batch), np.int32(0), last_derivative=True)
+    return Stages(lambda shared, offset: [], lambda shared, offset, searches: whole(shared, offset), [])
 
-    return lax.while_loop(lambda state: state[0] < counts[0], run_block, (jnp.zeros((), np.int32), records))[1]
+
+def run_searches(stages: Stages, plan: Pass, setup: Setup, batch: Batch) -> list[Array]:
+    """What the grids need of each queued replication, in the order of the queue."""
+    search = functools.partial(stages.first, (setup, batch))
+
+    def run_block(start: Count, offsets: Array, found: list[Array]) -> list[Array]:
+        return jax.tree.map(
+            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), found, jax.vmap(search)(offsets)
+        )
+
+    length = -(-batch.queue.size // plan.search_block) * plan.search_block
+    blank = [jnp.zeros((length, *shape.shape), shape.dtype) for shape in stages.handed]
+    return _in_blocks(run_block, batch, plan.search_block, blank)
+
+
+def run_pass(stages: Stages, plan: Pass, setup: Setup, batch: Batch, searches: list[Array], records: Array) -> Array:
+    """Finish the queued replications, and fill in their records."""
+    finish = functools.partial(stages.second, (setup, batch))
+
+    def run_block(start: Count, offsets: Array, records: Array) -> Array:
+        found = [column.at[_places(batch, start, plan.block)].get(mode="promise_in_bounds") for column in searches]
+        new = jax.vmap(finish, out_axes=1)(offsets, found)
+        if plan.level or plan.attempts > 1:
+            cells = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
+            rows, old = np.append(cells[:, plan.estimators], np.int32(cells.size)), records[:, offsets]
+            new = old.at[rows].set(_merged(old[rows], new, (batch.counts[2] == 0) & (plan.level == 0)))
+        return records.at[:, offsets].set(new, mode="promise_in_bounds")
+
+    return _in_blocks(run_block, batch, plan.block, records)
+
+
+def _places(batch: Batch, start: Count, block: int) -> Array:
+    """Spare lanes repeat the last replication, and so hold nothing up."""
+    return jnp.minimum(start + lax.iota(np.int32, block), batch.counts[0] - 1)
+
+
+def _in_blocks(run_block: Callable[[Count, Array, T], T], batch: Batch, block: int, state: T) -> T:
+    def advance(carry: tuple[Count, T]) -> tuple[Count, T]:
+        start, state = carry
+        offsets = batch.queue.at[_places(batch, start, block)].get(mode="promise_in_bounds")
+        return start + block, run_block(start, offsets, state)
+
+    return lax.while_loop(lambda carry: carry[0] < batch.counts[0], advance, (jnp.zeros((), np.int32), state))[1]
+
+
+def _merged(old: Array, new: Array, afresh: Flag) -> Array:
+    """Another grid replaces only what was inaccurate, so that no estimator affects another."""
+    redo = (_unpack(old)[1] == Status.INACCURATE.value) | afresh
+    return jnp.concatenate(
+        [
+            jnp.where(jnp.concatenate([redo, redo]), new[:-1], old[:-1]),
+            jnp.where(afresh, new[-1:], jnp.maximum(old[-1:], new[-1:])),
+        ]
+    )
 
 
 def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
@@ -99,7 +175,10 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
     """Score the first `counts[0]` replications of a chunk, and sum them up."""
     values, codes = _unpack(records)[:2]
     live = lax.iota(np.int32, values.shape[-1]) < counts[0]
-    scores, exists = score(setup, values, jnp.where(live[None, :], codes, -1))
+    scores, exists = score(
+        setup,
+        *(part.reshape(-1, len(setup.estimators), live.size) for part in (values, jnp.where(live[None, :], codes, -1))),
+    )
     finite = exists & jnp.isfinite(scores)
     present, infinite = exists.astype(scores.dtype), (exists & ~finite).astype(scores.dtype)
 
@@ -121,4 +200,4 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
     kinds = lax.iota(codes.dtype, len(Status))[None, :, None]
     reasons = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
     reasons = reasons.reshape(-1, len(setup.estimators), len(Status))
-    return Sums(jnp.stack(setup.true_values()), (centre * unit)[..., 0], unit[..., 0], products, extremes, reasons)
+    return Sums(setup.true_values(), (centre * unit)[..., 0], unit[..., 0], products, extremes, reasons)

@@ -11,7 +11,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import find_mode
-from jaxlife.inference.bayes.rules import GaussLaguerre, resolution
+from jaxlife.inference.bayes.rules import Attempt, GaussLaguerre, resolution
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, Problem
 from jaxlife.numerics.arrays import Count, CountLike
@@ -24,6 +24,7 @@ class Effort(NamedTuple):
 
     max_steps: CountLike  # of each Newton search
     level: int  # of the default quadrature rule
+    attempt: Attempt | None = None
 
 
 class Replication:
@@ -64,7 +65,7 @@ class Replication:
             laplace, status, steps = find_mode(self.problem, prior, rule is None, self.effort.max_steps)
             failures = most_failures(self.sample) if isinstance(self.problem, LifetimeProblem) else 0
             default = resolution(len(laplace.mode), self.effort.level, failures, laplace.log_posterior.priors)
-            self._posterior = Integrator(laplace, status, rule or default)
+            self._posterior = Integrator(laplace, status, rule or default, attempt=self.effort.attempt)
             self.steps.append(steps)
         return self._posterior
 

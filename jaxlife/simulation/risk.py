@@ -12,6 +12,9 @@ from jaxtyping import Float
 
 from jaxlife.data.sample import groups_of
 from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.parameters import free_in
+from jaxlife.formatting.progress import waiting
+from jaxlife.inference.bayes.rules import RISK_LEVEL
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, float_dtype, working_precision
 from jaxlife.numerics.checks import check_instance, whole_number
@@ -27,8 +30,6 @@ from jaxlife.simulation.running.devices import describe_backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
-
-_LEVEL = 1  # a traced status cannot send a replication on to a finer grid, so all start on a finer one
 
 
 class _Job(NamedTuple):
@@ -48,6 +49,7 @@ class _Outcome(NamedTuple):
     broke_down: Flag  # whether an estimator failed, other than for want of a failure
 
 
+@waiting("computing risks")
 def risk(study: Study, key: Array, replications: int, *, chunk: int | None = None) -> dict[str, Any]:
     """The Monte Carlo risks of a study, as `risk(...)[estimator][target][metric]`.
 
@@ -76,7 +78,7 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     with working_precision(dtype):
         setup = Setup.of(study, dtype, with_metrics=False)
         sizes = choose_sizes(setup, describe_backend(), chunk)
-        chunks = math.ceil(replications / sizes.blocks[min(_LEVEL, len(sizes.blocks) - 1)])
+        chunks = math.ceil(replications / sizes.passes[min(_level(setup), len(sizes.passes) - 1)].block)
         leaves, structure = jax.tree.flatten(setup)
         job = _Job(structure, replications, math.ceil(replications / chunks), sizes.pad)
         averages, failed, truths = _averages(job, leaves, as_key(key))
@@ -92,6 +94,10 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     return table
 
 
+def _level(setup: Setup) -> int:
+    return RISK_LEVEL.get(len(free_in(setup.template)), 1)
+
+
 @functools.partial(jax.jit, static_argnums=0)
 def _averages(job: _Job, leaves: list[Array], key: Array) -> Any:
     """The average of each series, the failures of each target, and its true value, all as lists of scalars."""
@@ -105,7 +111,7 @@ def _averages(job: _Job, leaves: list[Array], key: Array) -> Any:
     exists = count > 0  # an average of nothing is NaN, and must not spread to the derivatives of the others
     averages = jnp.where(exists, weighted / jnp.where(exists, weights, 1) + jnp.where(exists, restored, 0), np.nan)
     failed = job.replications - count[:: 2 + len(setup.losses)]
-    return [list(row) for row in averages], [list(row) for row in failed], setup.true_values()
+    return [list(row) for row in averages], [list(row) for row in failed], list(setup.true_values())
 
 
 def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float[Array, "3 series estimators ..."]:
@@ -153,8 +159,8 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
         likelihood = log_likelihood(replace(truth, **dict.fromkeys(names)), groups_of(drawn.sample))
         log_weight += jnp.where(reweight, likelihood(truth) - likelihood(source), 0)
 
-    found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _LEVEL), pad)
-    codes = jnp.stack(found.statuses)
-    applies = np.array([setup.applies(q, e) for q in setup.quantities for e in range(len(setup.estimators))])
+    found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup)), pad, range(len(setup.estimators)))
+    codes = found.statuses
+    applies = np.array([[setup.applies(q, e) for e in range(len(setup.estimators))] for q in setup.quantities])
     broke_down = jnp.any(applies & (codes != 0) & (codes != Status.NO_FAILURES.value))
-    return _Outcome(score(setup, jnp.stack(found.values), codes), log_weight, broke_down)
+    return _Outcome(score(setup, found.values, codes), log_weight, broke_down)

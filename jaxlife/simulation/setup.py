@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 import jax
 from jax import Array
+from jaxtyping import Float
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, template_of
 from jaxlife.losses import Loss, refresh_loss
 from jaxlife.numerics.arrays import cast
 from jaxlife.numerics.tracing import watch
-from jaxlife.numerics.tree import Labelled, Node, nodes_in, replace, static
+from jaxlife.numerics.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
 from jaxlife.priors import Prior, refresh_prior
 from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
@@ -80,7 +81,7 @@ class Setup(Node):
     def ready_to_compile(self) -> "Setup":
         """Make sure that no compiled program holds an earlier meaning of any part's code."""
         refresh_scheme(self.scheme, self.truth)
-        for part in nodes_in((self.estimators, self.losses)):
+        for part in {kind_of(part): part for part in nodes_in((self.estimators, self.losses))}.values():
             if isinstance(part, Prior):
                 refresh_prior(part, self.dtype)
             if isinstance(part, Loss):
@@ -135,8 +136,21 @@ class Setup(Node):
     def truth_of(self, task: int) -> Any:
         return self.scheme.own_parameters() if task else self.truth
 
-    def true_values(self) -> list[Array]:
-        return [value_of(target, self.truth_of(task)) for target, task in zip(self.targets, self.tasks, strict=True)]
+    def true_values(self) -> Float[Array, " targets"]:
+        parts, positions = [], []
+        for task in set(self.tasks):
+            positions.append([index for index, its_task in enumerate(self.tasks) if its_task == task])
+            truth, targets = self.truth_of(task), [self.targets[index] for index in positions[-1]]
+            parts.append(map_alike(lambda target, _: value_of(target, truth), targets))  # noqa: B023
+        return gather_parts(parts, positions)
+
+    def grids(self) -> list[tuple[int, ...]]:
+        """For each quadrature in the study, its number of nodes at each level."""
+        return [able.grid_nodes for task in self.capabilities for able in task if able and able.grid_nodes]
+
+    def is_refinable(self, estimator: int) -> bool:
+        """Whether an estimator uses the default quadrature, which has finer levels."""
+        return any((able := task[estimator]) and len(able.grid_nodes) > 1 for task in self.capabilities)
 
 
 def _numbered(capabilities: Sequence[Capabilities | None]) -> tuple[Capabilities | None, ...]:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.formatting.progress import progress_bar
+from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import warn
@@ -50,7 +50,7 @@ def simulate(
         checkpoint: a file in which to save progress every few seconds. The same call resumes from it, and a call
             with more replications extends it.
         client: a `dask.distributed.Client`, whose workers then do the work.
-        progress: whether to show a progress bar. By default, only on a terminal.
+        progress: whether to show how far the run has come. By default a long one does, on a terminal or in a notebook.
         precision: stop once every risk's standard error is at most this share of the risk.
 
     >>> study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.TypeII(10, 8), {"mle": jl.estimators.MLE()})
@@ -128,13 +128,14 @@ def _run(
     if client is not None and devices is not None:
         raise ValueError("give devices or client, not both: each worker of a cluster uses its own devices.")
 
+    total = replications * len(studies)
     executor = LocalExecutor(devices) if client is None else ClusterExecutor(client)
-    with contextlib.closing(executor):
+    with contextlib.closing(executor), waiting("simulating", total, progress) as report:
         dtype = choose_dtype(dtype, executor.backend.platform, default_dtype())
         with working_precision(dtype):
             setups = [Setup.of(study, dtype) for _, study in studies]
             _check_concrete(setups)  # a target may close over a traced number
-            jobs = [Job(setup, seed, choose_sizes(setup, executor.backend, chunk)) for setup in setups]
+            jobs = [Job(setup, seed, choose_sizes(setup, executor.backend, chunk), total) for setup in setups]
 
         def cell(index: int, summary: Any) -> Cell:
             return Cell(*studies[index], setups[index], summary)
@@ -144,8 +145,7 @@ def _run(
 
         store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, dtype)
         run = Run(jobs, replications, executor, store, None if precision is None else is_precise)
-        with progress_bar(replications * len(jobs), progress) as report:
-            finished = run.finish(report)
+        finished = run.finish(report)
 
     cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
     for one in cells:

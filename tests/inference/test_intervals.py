@@ -11,8 +11,8 @@ from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting import resampling
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Likelihood
-from jaxlife.inference.intervals.methods import interval_at_optimum
-from jaxlife.inference.intervals.wald import wald_intervals
+from jaxlife.inference.intervals.methods import profile_intervals
+from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import cast
 from jaxlife.targets import Parameter
@@ -60,7 +60,7 @@ def test_wald_is_made_on_the_scale_that_suits_each_kind_of_range():
     dist, stderr = jl.shifted(Ranges)(share=0.9, real=0.0, size=2.0, threshold=4.0), np.array([0.3, 1, 3, 2])
     numbers = cast((dist, stderr, np.diag(stderr**2), 0.0), np.float64)
     estimate = Estimate(*numbers, np.int32(0), Span(5.0, 9.0), Likelihood(), tuple(dist.params))
-    ends = np.array([answer.value for answer in wald_intervals(estimate, tuple(map(Parameter, dist.params)), 0.95)])
+    ends = wald_intervals(NormalApproximation.of(estimate), tuple(map(Parameter, dist.params)), 0.95).value
     log_odds = np.log(0.7 / 0.1) + Z * 0.3 * (1 / 0.7 + 1 / 0.1)
     expected = [0.2 + 0.8 / (1 + np.exp(-log_odds)), Z, 2 * np.exp(Z * 3 / 2), 5 - np.exp(-Z * 2)]
     assert_allclose(ends, expected, rtol=1e-12)
@@ -127,7 +127,8 @@ def test_pure_intervals_keep_float32_and_cover_as_theory_says():
     def intervals(key):
         problem = LifetimeProblem(template_of(jl.Exponential, {}), groups_of(scheme.draw(key, dist)))
         optimum = Likelihood().maximise(problem)
-        return [interval_at_optimum(Likelihood(), optimum, target, 0.95, method) for method in ("wald", "profile")]
+        wald = wald_intervals(NormalApproximation.at_optimum(Likelihood(), optimum), (target,), 0.95)
+        return jax.tree.map(lambda x: x[0], [wald, profile_intervals(Likelihood(), optimum, (target,), 0.95)])
 
     # rate / estimate is Gamma(6) / 6, and each interval is a fixed range of that ratio.
     deviance = lambda ratio: 12 * (ratio - 1 - np.log(ratio)) - Z[1] ** 2  # noqa: E731

@@ -1,15 +1,17 @@
 import json
 import resource
+import shutil
 import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import jaxlife as jl
-from tests.support import assert_same_result, rows
+from tests.support import assert_same_result, rows, table_study
 
 SCRIPT = """
 import sys, jaxlife as jl
@@ -50,6 +52,17 @@ def test_more_replications_extend_a_run(saved):
     assert_same_result(jl.simulate(study(), 3000, checkpoint=saved), jl.simulate(study(), 3000))
     assert_same_result(jl.simulate(study(), 50_001, checkpoint=saved), jl.simulate(study(), 50_001))
     assert [path.name for path in saved.parent.iterdir()] == ["run"]
+
+
+def test_a_run_that_was_made_on_another_grid_resumes(tmp_path):
+    path = Path(shutil.copy(Path(__file__).with_name("checkpoint-v1-table.npz"), tmp_path))
+    assert_same_result(jl.simulate(table_study(), 300, checkpoint=path), jl.simulate(table_study(), 300), rtol=1e-3)
+    assert done(path) == 300
+    with np.load(path) as archive:
+        probe = archive["0/probe"]
+    probe[1, :, 1] *= 1.01
+    rewrite(path, {}, **{"0/probe": probe})
+    assert_refused(path, "has changed", lambda: jl.simulate(table_study(), 400, checkpoint=path))
 
 
 def test_a_sweep_resumes(tmp_path):

@@ -1,6 +1,5 @@
 """What can be shown of accelerators without one: the kernels lower for them, and several devices agree."""
 
-import functools
 import json
 import os
 import re
@@ -61,9 +60,16 @@ def assert_portable(function, *arguments, dtype, platforms=("cuda", "tpu")):
 def assert_kernels_portable(study, dtype, level=0):
     with working_precision(dtype):
         setup = Setup.of(study, dtype)
-        records, counts = kernel.blank_records(setup, 512), np.zeros(2, np.int32)
-        run = functools.partial(kernel.run_pass, block=512, level=level, pad=False)
-        assert_portable(run, setup, records, np.zeros(512, np.int32), np.zeros(4, np.uint32), counts, dtype=dtype)
+        records, counts = kernel.blank_records(setup, 512), np.zeros(3, np.int32)
+        batch = kernel.Batch(np.zeros(512, np.int32), np.zeros(4, np.uint32), counts)
+        plan = choose_sizes(setup, Backend("gpu", 2**35, 2), 512).passes[level]
+
+        def run(setup, batch, records):
+            stages = kernel.trace_pass(setup, batch, plan, pad=False)
+            searches = kernel.run_searches(stages, plan, setup, batch) if plan.search_block else []
+            return kernel.run_pass(stages, plan, setup, batch, searches, records)
+
+        assert_portable(run, setup, batch, records, dtype=dtype)
         assert_portable(kernel.reduce_chunk, setup, records, counts, dtype=dtype)
         assert_portable(kernel.requeue, records, counts, dtype=dtype)
 
@@ -103,7 +109,7 @@ def test_sizes_suit_the_back_end():
         choose_sizes(setup, Backend(name, memory, 2), None)
         for name, memory in (("cpu", 2**34), ("gpu", 2**35), ("gpu", 2**28))
     )
-    assert cpu.blocks[0] <= 256 < small.blocks[0] < gpu.blocks[0]
+    assert cpu.passes[0].block <= 256 < small.passes[0].block < gpu.passes[0].block
     assert cpu.pad and not gpu.pad
     assert choose_dtype(None, "tpu", np.dtype(np.float64)) == np.float32
 

@@ -2,6 +2,8 @@
 
 import functools
 import math
+import operator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,14 +13,19 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
-from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Resolution, Rule
-from jaxlife.numerics.arrays import Scalar, float_dtype, is_single
+from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
+from jaxlife.numerics.arrays import CountLike, Matrix, Scalar, float_dtype
+from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
-from jaxlife.numerics.quadrature import Grid, along, sinh_nodes
+from jaxlife.numerics.quadrature import Grid, along, over_nodes, sinh_nodes
 from jaxlife.numerics.status import Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, replace, static
-from jaxlife.numerics.xla import log, quick_jit
+from jaxlife.numerics.tracing import work_on_each
+from jaxlife.numerics.tree import replace
+from jaxlife.numerics.xla import log, quick_jit, stored
+
+_SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
+_LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail
 
 
 class LaidGrid(NamedTuple):
@@ -27,49 +34,60 @@ class LaidGrid(NamedTuple):
     status: Code
 
 
-class _Axes(Node):
-    """The axes of a grid: the coordinates in some order, or directions from the mode."""
+class Axes(NamedTuple):
+    """The point at v is origin + basis · v. The mode lies at `centre`, with these standard deviations."""
 
-    log_posterior: LogPosterior
     origin: Vector
-    basis: Array | None
-    order: tuple[int, ...] = static()
+    basis: Matrix
+    centre: Vector
+    spreads: Vector
+
+    @staticmethod
+    @quick_jit
+    def with_outermost(laplace: LaplaceApproximation, first: CountLike) -> "Axes":
+        """The coordinates themselves, with one of them outermost, so that the grid gives its marginal."""
+        axis, mode = np.arange(len(laplace.mode), dtype=np.int32), jnp.stack(laplace.mode)
+        order = jnp.where(axis == 0, first, axis - (axis <= first))
+        spreads = jnp.sqrt(jnp.diagonal(laplace.covariance))[order]
+        return Axes(
+            tuple(0 * mode), (axis[:, None] == order[None, :]).astype(mode.dtype), tuple(mode[order]), tuple(spreads)
+        )
+
+    @staticmethod
+    @quick_jit
+    def along_target(laplace: LaplaceApproximation, target: Callable[[Vector], Scalar]) -> "Axes":
+        """The innermost axis runs where a target changes most, and the others where it hardly does."""
+        slope = gradient(lax.stop_gradient(target), laplace.mode)
+        zeros = jnp.zeros_like(slope)
+        return Axes(laplace.mode, _aligned(laplace.covariance, slope), tuple(zeros), tuple(zeros + 1))
 
     def coordinates(self, v: Vector) -> Vector:
-        if self.basis is None:
-            return tuple(v[self.order.index(i)] for i in range(len(v)))
-        basis = self.basis
-        return tuple(start + sum(basis[i, j] * x for j, x in enumerate(v)) for i, start in enumerate(self.origin))
-
-    def given(self, outer: Vector, inner: Vector) -> Array:
-        return self.log_posterior(self.coordinates((*outer, *inner)))
+        return tuple(start + sum(self.basis[i, j] * x for j, x in enumerate(v)) for i, start in enumerate(self.origin))
 
 
-@functools.partial(quick_jit, static_argnums=(1, 2))
-def lay_grid(laplace: LaplaceApproximation, rule: Rule, first: int = 0, slope: Array | None = None) -> LaidGrid:
-    """Lay a rule over a posterior.
+def needs_axes(laplace: LaplaceApproximation, rule: Rule) -> bool:
+    """Whether the rule takes a grid of its own for the quantiles of each target."""
+    return isinstance(rule, Resolution) and rule.layout is Layout.NESTED and len(laplace.mode) > 1
 
-    The coordinate `first` is the outermost axis, which gives its marginal. If `slope`, the gradient of a target,
-    is given, the innermost axis runs where that target changes most, and the others where it hardly does.
-    """
-    log_posterior, dtype = laplace.log_posterior, float_dtype(laplace.mode)
-    size = len(laplace.mode)
-    order = (first, *(i for i in range(size) if i != first))
+
+def _given(log_posterior: LogPosterior, axes: Axes, outer: Vector, inner: Vector) -> Scalar:
+    return log_posterior(axes.coordinates((*outer, *inner)))
+
+
+@functools.partial(quick_jit, static_argnums=1)
+def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None) -> LaidGrid:
+    """Lay a rule over a posterior. A nested one needs `axes`."""
+    log_posterior, frozen, size = laplace.log_posterior, lax.stop_gradient(laplace), len(laplace.mode)
     if isinstance(rule, GaussLaguerre):
-        grid = _laguerre(laplace, rule.nodes, order)
+        coordinates, log_widths = _laguerre(frozen, rule.nodes)
+    elif axes is None:  # with one axis, a nested grid is a tensor grid too
+        place = {Layout.SHEARED: _sheared, Layout.SKEWED: _skewed}.get(rule.layout, _tensor)
+        coordinates, log_widths = place(frozen, rule)
     else:
-        frozen = lax.stop_gradient(laplace)
-        if slope is None:
-            axes = _Axes(frozen.log_posterior, frozen.mode, None, order)
-            centre = tuple(frozen.mode[i] for i in order)
-            spreads = tuple(jnp.sqrt(frozen.covariance[i, i]) for i in order)
-        else:
-            axes = _Axes(
-                frozen.log_posterior, frozen.mode, _aligned(frozen.covariance, lax.stop_gradient(slope)), order
-            )
-            centre, spreads = (jnp.zeros((), dtype),) * size, (jnp.ones((), dtype),) * size
-        v, log_widths = _nested(axes, rule, (), centre, spreads[0]) if rule.nested else _tensor(rule, centre, spreads)
-        grid = Grid(axes.coordinates(v), None, log_widths, frozen.mode, rule.checks)  # type: ignore[arg-type]
+        axes = lax.stop_gradient(axes)
+        v, log_widths = _nested(Partial(_given, frozen.log_posterior, axes), rule, (), axes.centre, axes.spreads[0])
+        coordinates = axes.coordinates(v)
+    grid = Grid(coordinates, None, log_widths, frozen.mode, getattr(rule, "checks", None))  # type: ignore[arg-type]
     log_terms = grid.evaluate(log_posterior, cost=evaluation_cost(log_posterior)) + sum(grid.log_widths)
     grid, evaluated = replace(grid, log_weight=log_terms).where(log_terms < np.inf)
     # Mass at the edge of a short grid only shows that a longer one is needed.
@@ -85,36 +103,81 @@ def evaluation_cost(log_posterior: LogPosterior) -> int:
     return max(math.prod(leaf.shape) for leaf in jax.tree.leaves(log_posterior))
 
 
-def _tensor(rule: Resolution, centre: Vector, spreads: Vector) -> tuple[Vector, Vector]:
-    dtype, size = centre[0].dtype, len(centre)
-    # The probes lie so far out that a moment which fails to exist shows there, if floats can show it at all.
-    far = np.array([8.0, 60.0 if is_single(centre[0]) else 600.0])[2 - rule.checks.probes :]
-    axes, widths = [], []
-    for axis, (count, middle, spread) in enumerate(zip(rule.nodes, centre, spreads, strict=True)):
-        z, log_width = sinh_nodes(count, rule.reach, rule.core)
-        extra = np.concatenate([-far[::-1], 0 * z, far])
-        z, log_width = np.pad(z, far.size, mode="edge"), np.pad(log_width, far.size)
-        axes.append(along(middle + spread * z.astype(dtype) + extra.astype(dtype), axis, size))
-        widths.append(along(log(spread) + log_width.astype(dtype), axis, size))
-    return tuple(axes), tuple(widths)
+def _probed_nodes(rule: Resolution, axis: int, dtype: np.dtype) -> list[np.ndarray]:
+    """Along one axis: the nodes in standard deviations, the logs of their widths, and the offsets of the probes.
+
+    The probes lie so far out that a moment which fails to exist shows there, if floats can show it at all.
+    """
+    far = np.array([8.0, 60.0 if dtype == np.float32 else 600.0])[2 - rule.checks.probes :]
+    z, log_width = sinh_nodes(rule.nodes[axis], (axis and rule.inner_reach) or rule.reach, rule.core)
+    parts = np.pad(z, far.size, mode="edge"), np.pad(log_width, far.size), np.concatenate([-far[::-1], 0 * z, far])
+    return [along(part.astype(dtype), axis, len(rule.nodes)) for part in parts]
 
 
-def _nested(axes: _Axes, rule: Resolution, outer: Vector, mode: Vector, spread: Array) -> tuple[Vector, Vector]:
+def _tensor(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Vector]:
+    coordinates, log_widths = [], []
+    for axis, middle in enumerate(laplace.mode):
+        (z, log_width, offsets), spread = (
+            _probed_nodes(rule, axis, middle.dtype),
+            jnp.sqrt(laplace.covariance[axis, axis]),
+        )
+        coordinates.append(middle + spread * z + offsets)
+        log_widths.append(log(spread) + log_width)
+    return tuple(coordinates), tuple(log_widths)
+
+
+def _skewed(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Vector]:
+    """In z, with u = (1 - exp(-bend z)) / bend, the log of a gamma variable is nearly normal."""
+    (mode,), spread = laplace.mode, jnp.sqrt(laplace.covariance[0, 0])
+    sides = mode + spread * np.array([-_SIDE, _SIDE], mode.dtype)
+    below, above = over_nodes(laplace.log_posterior, (sides,), evaluation_cost(laplace.log_posterior))
+    bend = jnp.clip(jnp.nan_to_num((below - above) / _SIDE**3), -_MOST_BEND, _MOST_BEND)
+    bend = stored(jnp.where(jnp.abs(bend) < _LEAST_BEND, _LEAST_BEND, bend))
+    z, log_width, offsets = _probed_nodes(rule, 0, mode.dtype)
+    return (mode + spread / bend * (1 - jnp.exp(-bend * z)) + offsets,), (log(spread) + log_width - bend * z,)
+
+
+def _sheared(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Vector]:
+    """Each axis at its conditional mean and spread, given the outer ones. Work on those alone is not repeated."""
+    order = _costliest_first(laplace)
+    root = cholesky(laplace.covariance[np.ix_(order, order)])
+    coordinates: dict[int, Any] = {}
+    scores: list[np.ndarray] = []
+    log_widths = []
+    for axis, index in enumerate(order):
+        z, log_width, offsets = _probed_nodes(rule, axis, root.dtype)
+        middle, spread = (
+            laplace.mode[index] + sum(root[axis, j] * outer for j, outer in enumerate(scores)),
+            root[axis, axis],
+        )
+        coordinates[index] = middle + spread * z + offsets
+        scores.append(z)
+        log_widths.append(log(spread) + log_width)
+    return tuple(coordinates[index] for index in range(len(order))), tuple(log_widths)
+
+
+def _costliest_first(laplace: LaplaceApproximation) -> list[int]:
+    """The coordinates, by how much of the likelihood's work depends on each one alone."""
+    savings = work_on_each(laplace.log_posterior, laplace.mode)
+    return sorted(range(len(savings)), key=lambda index: -savings[index])
+
+
+def _nested(given: Any, rule: Resolution, outer: Vector, mode: Vector, spread: Array) -> tuple[Vector, Vector]:
     """The nodes of the remaining axes at one node of the `outer` ones, where they have this `mode` and `spread`."""
     z, log_width = (part.astype(spread.dtype) for part in sinh_nodes(rule.nodes[len(outer)], rule.reach, rule.core))
     nodes, log_widths = mode[0] + spread * z, log(spread) + log_width
     if len(mode) == 1:
         return (nodes,), (log_widths,)
-    modes, spreads = _follow_ridge(axes, outer, nodes, mode[1:])
-    inner, inner_widths = jax.vmap(lambda x, m, s: _nested(axes, rule, (*outer, x), m, s))(nodes, modes, spreads)
+    modes, spreads = _follow_ridge(given, outer, nodes, mode[1:])
+    inner, inner_widths = jax.vmap(lambda x, m, s: _nested(given, rule, (*outer, x), m, s))(nodes, modes, spreads)
     return (along(nodes, 0, len(mode)), *inner), (along(log_widths, 0, len(mode)), *inner_widths)
 
 
-def _follow_ridge(axes: _Axes, outer: Vector, nodes: Array, start: Vector) -> tuple[Vector, Array]:
+def _follow_ridge(given: Any, outer: Vector, nodes: Array, start: Vector) -> tuple[Vector, Array]:
     """The conditional mode and spread at each node, going outwards so that each search starts from the last."""
 
     def step(previous: Vector, node: Array) -> tuple[Vector, Any]:
-        peak = newton(Partial(_Axes.given, axes, (*outer, node)), previous, max_steps=20, tolerance=1e-2)
+        peak = newton(Partial(operator.call, given, (*outer, node)), previous, max_steps=20, tolerance=1e-2)
         variance = factor(peak.curvature, curvature_floor(node)).solve([1.0] + [0.0] * (len(previous) - 1))[0]
         return peak.point, (peak.point, jnp.sqrt(variance))
 
@@ -135,14 +198,12 @@ def _aligned(covariance: Array, slope: Array) -> Array:
     return root - apply(root, normal)[:, None] * normal[None, :] * (2 / jnp.sum(normal**2))
 
 
-def _laguerre(laplace: LaplaceApproximation, count: int, order: tuple[int, ...]) -> Grid:
+def _laguerre(laplace: LaplaceApproximation, count: int) -> tuple[Vector, Vector]:
     nodes, weights = np.polynomial.laguerre.laggauss(count)
-    dtype, size = float_dtype(laplace.mode), len(order)
-    coordinates: list[Any] = [None] * size
-    widths = []
-    for axis, i in enumerate(order):
-        bounds = lax.stop_gradient(laplace.log_posterior.space.bounds[i])
+    dtype, size = float_dtype(laplace.mode), len(laplace.mode)
+    coordinates, log_widths = [], []
+    for axis, bounds in enumerate(laplace.log_posterior.space.bounds):
         u = bounds.unconstrain(jnp.asarray(nodes.astype(dtype)))  # NaN outside the prior's support
-        coordinates[i] = along(u, axis, size)
-        widths.append(along((np.log(weights) + nodes).astype(dtype) - bounds.log_slope(u), axis, size))
-    return Grid(tuple(coordinates), None, tuple(widths), laplace.mode, None)  # type: ignore[arg-type]
+        coordinates.append(along(u, axis, size))
+        log_widths.append(along((np.log(weights) + nodes).astype(dtype) - bounds.log_slope(u), axis, size))
+    return tuple(coordinates), tuple(log_widths)

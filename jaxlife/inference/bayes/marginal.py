@@ -6,24 +6,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.arrays import epsilon, is_single
+from jaxlife.numerics.arrays import CountLike, epsilon, is_single
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.interpolation import interpolate, refine_maximum
 from jaxlife.numerics.quadrature import Grid, alternating
-from jaxlife.numerics.status import Answer, Status, status_where
+from jaxlife.numerics.status import Answer, Code, Status, status_where
 from jaxlife.numerics.xla import log, quick_jit
 
 _LEVEL = 1e-2  # a log density that changes by less over the last cell has a limit at that end, and no pole
 
 
-@functools.partial(quick_jit, static_argnums=1)
-def marginalise(grid: Grid, index: int) -> tuple[Grid, Array]:
-    """Sum a grid over every axis but the one along which the coordinate `index` varies."""
-    u = grid.coordinates[index]
-    if u.ndim == 1:
+@functools.partial(quick_jit, static_argnums=2)
+def marginalise(grid: Grid, index: CountLike, axis: int) -> tuple[Grid, Code]:
+    """Sum a grid over every axis but one, along which alone the coordinate `index` varies."""
+    if len(grid.coordinates) == 1:
         return grid, status_where(False, Status.INACCURATE)
-    axis = int(np.argmax(u.shape))
-    others = tuple(i for i in range(u.ndim) if i != axis)
+    shape = grid.log_weight.shape
+    line = tuple(slice(None) if i == axis else 0 for i in range(len(shape)))
+    u = jnp.stack([jnp.broadcast_to(coordinate, shape)[line] for coordinate in grid.coordinates])[index]
+    others = tuple(i for i in range(len(shape)) if i != axis)
     weights = jnp.exp(grid.log_weight)
     sums = jnp.sum(weights, axis=others)
     # Errors that cancel in the total would still bend the marginal, so each line is checked by itself.
@@ -33,7 +34,9 @@ def marginalise(grid: Grid, index: int) -> tuple[Grid, Array]:
     )
     tiny = sums < _least_weight(sums)
     log_weight = jnp.where(tiny, -np.inf, log(jnp.where(tiny, 1, sums)))
-    return Grid((u.ravel(),), log_weight, (grid.log_widths[axis].ravel(),), (grid.centre[index],), grid.checks), status
+    return Grid(
+        (u,), log_weight, (grid.log_widths[axis].ravel(),), (jnp.stack(grid.centre)[index],), grid.checks
+    ), status
 
 
 def _least_weight(like: Array) -> float:

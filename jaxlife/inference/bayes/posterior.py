@@ -5,15 +5,15 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxlife.data.sample import as_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_parameters
+from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
-from jaxlife.inference.bayes.integrator import Integrator
+from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, find_mode
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Rule, check_rule
 from jaxlife.losses import Loss, Squared, refresh_loss
@@ -76,13 +76,14 @@ class Posterior(Node):
         """The Bayes estimate of the target under the loss. By default it is the posterior mean."""
         chosen, loss = self._target(target), self._loss(loss)
         return self._report(
-            f"the estimate of {chosen.name_in_messages()} under {loss}", lambda i: i.estimate(chosen, loss)
+            f"the estimate of {chosen.name_in_messages()} under {loss}",
+            lambda i: ask_about_one(i, "estimates", chosen, loss),
         )
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
         chosen, loss = self._target(target), self._loss(loss)
-        return readable(self._ask(lambda i: i.estimate(chosen, loss))[1])
+        return readable(self._ask(lambda i: ask_about_one(i, "estimates", chosen, loss))[1])
 
     def mode(self, name: str) -> Array:
         """The mode of one parameter's marginal density: the generalized MLE. It may lie on the prior's bound."""
@@ -92,14 +93,12 @@ class Posterior(Node):
     def quantile(self, target: TargetLike, q: Numbers) -> Array:
         """The value below which the target lies with probability `q`, which may be an array."""
         check_range("q", q, 0, 1)
-        chosen, levels = self._target(target), as_numbers("q", q)
+        chosen, levels = self._target(target), cast(as_numbers("q", q), self._dtype)
 
         def ask(integrator: Integrator) -> Answer:
-            if levels.ndim == 0:
-                return integrator.quantile(chosen, levels)
-            integrator.cdf(chosen)  # made once, outside the loop
-            values, codes = jax.lax.map(lambda level: integrator.quantile(chosen, level), levels.ravel())
-            return Answer(values.reshape(levels.shape), jnp.max(codes))
+            values, status = ask_about_one(integrator, "quantiles_at", chosen, levels.ravel())
+            on_host: Any = np.asarray(values) if is_concrete(values) else values  # a reshape would compile
+            return Answer(on_host.reshape(levels.shape), status)
 
         return self._report(f"the quantile of {chosen.name_in_messages()}", ask)
 
@@ -107,11 +106,10 @@ class Posterior(Node):
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
         check_choice("method", method, ("equal", "hpd"))
         check_scalar("level", level, 0, 1)
-        chosen = self._target(target)
-        ends = self._report(
-            f"the interval for {chosen.name_in_messages()}", lambda i: i.interval(chosen, level, method)
-        )
-        return ends[0], ends[1]
+        chosen, level = self._target(target), cast(level, self._dtype)
+        what = f"the interval for {chosen.name_in_messages()}"
+        ends = self._report(what, lambda i: ask_about_one(i, "intervals", chosen, level, method))
+        return tuple(map(jax.device_put, np.asarray(ends)) if is_concrete(ends) else ends)  # type: ignore[return-value]
 
     def pdf(self, name: str, x: Numbers) -> Array:
         """The marginal posterior density of one parameter."""
@@ -133,6 +131,7 @@ class Posterior(Node):
         refresh_loss(loss, self._dtype)
         return cast(loss, self._dtype)
 
+    @waiting("integrating over a posterior")
     def _ask(self, question: Callable[[Integrator], Answer]) -> Answer:
         if np.ndim(self._code):
             raise ValueError("this Posterior is a batch; ask for its estimates inside the function given to jax.vmap.")
@@ -145,6 +144,7 @@ class Posterior(Node):
         warn_if_failed(what, code)
         return nan_unless_ok(value, code)
 
+    @waiting("summarising a posterior")
     def __repr__(self) -> str:
         if not isinstance(self.status, Status) or not is_concrete(self):
             return f"<Posterior of {', '.join(self.free)}, traced or batched>"
@@ -184,6 +184,7 @@ def _refine(
 _find_mode = quick_jit(find_mode, static_argnums=2)
 
 
+@waiting("computing a posterior")
 def posterior_of(
     problem: Problem, priors: Mapping[str, Prior], rule: GaussLaguerre | None, dtype: np.dtype, what: str
 ) -> Posterior:

@@ -15,32 +15,63 @@ from jaxlife.numerics.interpolation import cell_masses, mass_below
 from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.quadrature import Grid, alternating
 from jaxlife.numerics.roots import find_root, value_and_slope
-from jaxlife.numerics.status import Answer, Status, first_fault, status_where
+from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
-from jaxlife.numerics.xla import log, quick_jit
+from jaxlife.numerics.xla import log
 
 _NEGLIGIBLE = 1e-6  # the posterior probability on which a target may be undefined
 _INFINITE_SCORE = 100  # a score beyond this stands for an infinite value
 
 
 class TargetCDF(Node):
-    """A target over a grid, as scores: a rising function of it, of order 1 in the bulk and tame in the tails.
+    """A target's distribution function in scores, which rise with it, are near 1 in the bulk and tame in the tails.
 
     Along each innermost line the mass below a score is found by interpolation. That is smooth from line to
     line, so the outer axes sum it as accurately as any other integrand.
     """
 
     grid: Grid
-    scores: Array
-    cells: Array
+    values: Array  # of the target at the nodes, on the scale that `unlink` undoes
     middle: Array
-    width: Array
+    width: Array  # 0 for a target that does not vary
     unlink: Any
     monotone: bool
 
+    def linked(self, score: Array) -> Array:
+        return self.middle + self.width * jnp.sinh(score / 3)
+
     def value(self, score: Array) -> Array:
         """The target at a score."""
-        return self.unlink(self.middle + self.width * jnp.sinh(score / 3))
+        return self.unlink(self.linked(score))
+
+    @property
+    def scores(self) -> Array:
+        huge, fixed = 1e15 if is_single(self.values) else 1e100, lax.stop_gradient(self.values - self.middle)
+        tame = jnp.abs(fixed) < huge * self.width
+        ratio = jnp.where(tame, self.values - self.middle, 0) / jnp.where(self.width > 0, self.width, 1)
+        known = ~jnp.isnan(fixed) & (self.grid.log_weight > -np.inf)
+        return 3 * jnp.arcsinh(jnp.where(tame, ratio, huge * jnp.sign(jnp.where(known, fixed, 0))))
+
+    def cdf(self, score: Array) -> Array:
+        raise NotImplementedError
+
+    def score_at(self, q: ScalarLike) -> Array:
+        raise NotImplementedError
+
+    def accuracy(self, score: Array, q: ScalarLike) -> Code:
+        """Whether the grid is fine enough for the quantile that has this score."""
+        raise NotImplementedError
+
+
+class CDFByCells(TargetCDF):
+    """For any target on any grid."""
+
+    node_scores: Array
+    cells: Array
+
+    @property
+    def scores(self) -> Array:
+        return self.node_scores
 
     def cdf(self, score: Array) -> Array:
         line = functools.partial(mass_below, level=score, monotone=self.monotone)
@@ -58,7 +89,9 @@ class TargetCDF(Node):
         self, score, q = lax.stop_gradient((self, score, q))
         half = (slice(None, None, 2),) * self.scores.ndim
         weights = jnp.exp(self.grid.log_weight[half])
-        error = replace(self, scores=self.scores[half], cells=cell_masses(weights / jnp.sum(weights))).cdf(score) - q
+        error = (
+            replace(self, node_scores=self.scores[half], cells=cell_masses(weights / jnp.sum(weights))).cdf(score) - q
+        )
         tolerance = max(self.grid.checks.tolerance, 1e-4)  # type: ignore[union-attr]
         allowed = tolerance * jnp.minimum(1, 10 * jnp.sqrt(jnp.minimum(q, 1 - q)))
         return status_where(~(jnp.abs(error) <= allowed) & (self.width > 0), Status.INACCURATE)
@@ -68,27 +101,33 @@ def _cdf_excess(posterior: TargetCDF, q: Array, score: Array) -> Array:
     return jnp.where(posterior.width > 0, posterior.cdf(score) - q, score)
 
 
-@functools.partial(quick_jit, static_argnums=3)
-def target_cdf(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monotone: bool) -> tuple[TargetCDF, Array]:
-    """The `TargetCDF` of a target that has the values `unlink(linked)` at the nodes, and a status."""
-    weights = jnp.exp(grid.log_weight)
-    known = ~jnp.isnan(linked) & (weights > 0)
+def location_and_scale(weights: Array, linked: Array) -> tuple[Array, Array]:
+    """A value of the target in the bulk, and about three standard deviations."""
     fixed_weights, fixed = lax.stop_gradient((weights, linked))
     bulk = jnp.where((fixed_weights > 1e-3 * jnp.max(fixed_weights)) & jnp.isfinite(fixed), fixed_weights, 0)
-    middle = fixed.ravel()[lax.argmax(bulk.ravel(), 0, np.int32)]
+    heaviest = lax.argmax(bulk.ravel(), 0, np.int32)
+    middle = fixed.ravel()[heaviest]
     width = 3.75 * jnp.sum(jnp.where(bulk > 0, bulk * jnp.abs(fixed - middle), 0)) / jnp.sum(bulk)
-    huge = 1e15 if is_single(linked) else 1e100
-    tame = jnp.abs(fixed - middle) < huge * width
-    ratio = jnp.where(tame, (jnp.where(tame, linked, middle) - middle) / jnp.where(width > 0, width, 1), 0)
-    scores = 3 * jnp.arcsinh(jnp.where(tame, ratio, huge * jnp.sign(jnp.where(known, fixed - middle, 0))))
     # A target that does not vary is its own quantile, and keeps its derivative.
-    middle = jnp.where(width > 0, middle, jnp.sum(bulk * jnp.where(bulk > 0, linked, 0)) / jnp.sum(bulk))
-    undefined = jnp.sum(jnp.where(known, 0, fixed_weights)) > _NEGLIGIBLE
-    posterior = TargetCDF(grid, scores, cell_masses(weights), middle, width, unlink, monotone)
-    return posterior, status_where(undefined, Status.UNDEFINED)
+    return jnp.where(width > 0, middle, linked.ravel()[heaviest]), width
 
 
-@quick_jit
+def cdf_by_cells(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monotone: bool) -> tuple[TargetCDF, Code]:
+    """For a target that has the values `unlink(linked)` at the nodes."""
+    weights = jnp.exp(grid.log_weight)
+    shared = (
+        Grid((), grid.log_weight, (), (), grid.checks),
+        linked,
+        *location_and_scale(weights, linked),
+        unlink,
+        monotone,
+    )
+    undefined = jnp.sum(jnp.where(jnp.isnan(linked), weights, 0)) > _NEGLIGIBLE
+    return CDFByCells(*shared, TargetCDF(*shared).scores, cell_masses(weights)), status_where(
+        undefined, Status.UNDEFINED
+    )
+
+
 def quantile(posterior: TargetCDF, q: Array) -> Answer:
     """A quantile of the target."""
     score = posterior.score_at(q)
@@ -118,7 +157,11 @@ def _density_gap(posterior: TargetCDF, level: Array, log_odds: Array) -> Array:
     return jnp.where(posterior.width > 0, lower - upper + 1e3 * beyond, log_odds)
 
 
-@quick_jit
+def equal_tailed_interval(posterior: TargetCDF, level: Array) -> Answer:
+    ends, codes = jax.vmap(quantile, (None, 0))(posterior, jnp.stack([1 - level, 1 + level]) / 2)
+    return Answer(ends, first_fault(*codes))
+
+
 def shortest_interval(posterior: TargetCDF, level: Array) -> Answer:
     """The interval of this probability whose ends have equal densities, or that starts at an end of the range."""
     zero = jnp.zeros_like(level)
@@ -157,7 +200,6 @@ def _expected_slope(posterior: TargetCDF, loss: Any, score: Array) -> Array:
     return jnp.where(posterior.width > 0, jnp.sum(terms) + kink, score)
 
 
-@quick_jit
 def least_expected_loss(posterior: TargetCDF, loss: Any) -> Answer:
     """The Bayes estimate under any loss."""
     slope = Partial(_expected_slope, posterior, loss)

@@ -1,9 +1,11 @@
 """Quadrature rules for posteriors. The default needs no name, checks itself and refines itself."""
 
+import enum
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 from jaxlife.distributions.parameters import declarations
+from jaxlife.numerics.arrays import ScalarLike
 from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.quadrature import Checks
 from jaxlife.numerics.tree import Node, assign
@@ -31,36 +33,56 @@ class GaussLaguerre(Node):
         return self.nodes
 
 
+class Layout(enum.Enum):
+    """Where the inner axes of a grid lie, at each node of the outer ones."""
+
+    TENSOR = enum.auto()  # in the same place
+    SHEARED = enum.auto()  # along the ridge, in smooth lines. One such grid gives the quantiles of every target
+    SKEWED = enum.auto()  # one axis only, with its nodes drawn out on the side of the longer tail
+    NESTED = enum.auto()  # on the ridge, found by a search at each node. The quantiles of each target need their own
+
+
 class Resolution(NamedTuple):
     """One level of the default rule: trapezoid nodes under a sinh map, centred and scaled at the mode."""
 
     nodes: tuple[int, ...]  # for each axis, outermost first
     reach: float  # in standard deviations
     checks: Checks
-    nested: bool = True  # each inner axis is centred and scaled anew at each node of the outer ones
+    layout: Layout = Layout.NESTED
     core: float = 2.0
-    smooth_nodes: tuple[int, ...] | None = None  # for quantiles and modes, if they need more
+    inner_reach: float | None = None  # if the inner axes of a sheared grid need less
+    for_quantiles: "Resolution | None" = None  # if they need more nodes than moments do
+    for_modes: "Resolution | None" = None
 
 
 _STUDY, _EXACT = (2e-3, 1e-6), (1e-4, 1e-7)
+_SKEWED_LINE = Resolution((22,), 10, Checks(*_STUDY, probes=1), Layout.SKEWED, core=4)
+_LINE = Resolution((46,), 10, Checks(*_STUDY, probes=1), Layout.TENSOR, core=3)
+_LONG_LINE = Resolution((62,), 36, Checks(*_STUDY, probes=1), Layout.TENSOR)
+_PLANE = Resolution((44, 44), 24, Checks(*_STUDY, probes=2), Layout.TENSOR)
+_SOLID = Resolution((48, 32, 32), 40, Checks(5e-3, 1e-5))
+# With its probes, the innermost axis fills whole vectors.
+_SHEARED_PLANE = Resolution((32, 28), 14, Checks(*_STUDY, probes=2, series=3e-5), Layout.SHEARED, 2.5, 12)
+_SHEARED_SOLID = Resolution((36, 32, 28), 14, Checks(5e-3, 1e-5, probes=2, series=1e-4), Layout.SHEARED, 2.5, 12)
 
 # A study starts each replication on the first level and moves up only if the checks fail. Its tolerances give
 # errors near 1e-5, far below Monte Carlo error. One sample starts higher, and gets 1e-7 or better.
 GRID_LEVELS: dict[int, tuple[Resolution, ...]] = {
     1: (
-        Resolution((22,), 10, Checks(*_STUDY, probes=1), nested=False, core=3, smooth_nodes=(46,)),
+        _SKEWED_LINE._replace(for_quantiles=_LINE),
         Resolution((96,), 200, Checks(*_STUDY)),
         Resolution((512,), 4000, Checks(1e-6, 1e-8)),
         Resolution((32768,), 4000, Checks(1e-5, 1e-7)),
     ),
     2: (
-        Resolution((44, 44), 24, Checks(*_STUDY, probes=2), nested=False),
+        _SHEARED_PLANE._replace(for_modes=_PLANE),
         Resolution((96, 64), 200, Checks(*_STUDY)),
         Resolution((192, 128), 1500, Checks(*_EXACT)),
         Resolution((640, 512), 4000, Checks(*_EXACT)),
     ),
     3: (
-        Resolution((48, 32, 32), 40, Checks(5e-3, 1e-5)),
+        _SHEARED_SOLID._replace(for_modes=_SOLID),
+        _SOLID,
         Resolution((96, 64, 64), 400, Checks(1e-3, 1e-6)),
         Resolution((224, 128, 128), 1500, Checks(1e-3, 1e-6)),
     ),
@@ -69,18 +91,32 @@ GRID_LEVELS: dict[int, tuple[Resolution, ...]] = {
         Resolution((72, 44, 44, 44), 100, Checks(5e-3, 1e-5)),
     ),
 }
-# Few failures give one parameter a long tail, and nearly every replication would move up. They start on this instead.
-_FEW, _WIDE = 16, Resolution((38,), 36, Checks(*_STUDY, probes=1), nested=False, smooth_nodes=(62,))
-SINGLE_SAMPLE_LEVEL = {1: 2, 2: 2, 3: 1, 4: 0}
+# Few failures give one parameter a long tail, which the line for quantiles has to reach.
+_FEW, _WIDE = 16, _SKEWED_LINE._replace(for_quantiles=_LONG_LINE)
+SINGLE_SAMPLE_LEVEL = {1: 2, 2: 2, 3: 2, 4: 0}
+RISK_LEVEL = {1: 1, 2: 1, 3: 2, 4: 1}  # a traced status cannot send a replication on, so all start on a finer grid
+_SEVERAL_PEAKS = {1: 2, 2: 2, 3: 1, 4: 0}  # the levels to skip, since a coarse grid would step over a second peak
 MAX_NODES = 1 << 23
+
+
+class Attempt(NamedTuple):
+    """Two numbers that adjust a grid without compiling it again. A study tries some before it goes up a level."""
+
+    stretch: ScalarLike  # of the nodes about the mode
+    # Of the series for a distribution function, in mean absolute deviations. A wide one neglects heavy tails, and a
+    # narrow one needs close nodes.
+    series_width: ScalarLike
+
+
+ATTEMPTS = (Attempt(1.0, 3.4), Attempt(0.8, 3.8), Attempt(1.0, 2.5), Attempt(1.3, 3.4))
 
 Rule = GaussLaguerre | Resolution
 
 
 def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[Prior] = ()) -> Resolution:
     """A level of the default rule, or its top one, for samples with at most so many failures."""
-    if not all(prior.unimodal for prior in priors):  # a coarse grid would step over a second peak
-        level += SINGLE_SAMPLE_LEVEL[dimension] if dimension < 3 else 0
+    if not all(prior.unimodal for prior in priors):
+        level += _SEVERAL_PEAKS[dimension]
     if dimension == 1 and level == 0 and failures < _FEW:
         return _WIDE
     ladder = GRID_LEVELS[dimension]

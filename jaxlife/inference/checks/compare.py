@@ -1,16 +1,22 @@
 """Several families fitted to one sample, and ranked."""
 
+import contextlib
+import os
 import warnings
 from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from jaxlife.data.sample import Sample, as_sample
+from jaxlife.data.sample import Sample, as_sample, groups_of
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import check_family
+from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
-from jaxlife.numerics.arrays import is_concrete
+from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.numerics.status import NoAnswerWarning, warn
 from jaxlife.numerics.tree import leaf_names
 
@@ -18,6 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _CRITERIA = ("aic", "aicc", "bic")
+_MOST_THREADS = 4  # tracing holds the interpreter, and is a quarter of the work
 
 
 def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribution]], sample: Any) -> "pd.DataFrame":
@@ -45,12 +52,13 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
     return pd.DataFrame(rows).astype({f"{criterion}_rank": "Int64" for criterion in _CRITERIA})
 
 
+@waiting("comparing families")
 def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     """The rows of `compare`, each beside its fit."""
     named, sample = _named(families), as_sample(data)
     if not is_concrete(sample):
         raise ValueError("compare needs a concrete sample; under jit or vmap, use jl.mle(family, sample).aic.")
-    attempts = [_attempt(family, sample) for _, family in named]
+    attempts = _side_by_side([family for _, family in named], sample)
     scores = {
         key: np.array([getattr(fit, key, np.nan) for fit, _, _ in attempts], float) for key in ("loglik", *_CRITERIA)
     }
@@ -84,11 +92,25 @@ def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
     return [(family.__name__ if name is None else str(name), family) for name, family in given]
 
 
+def _side_by_side(families: list[type[Distribution]], sample: Sample) -> list[tuple[Fit | None, str, str]]:
+    """Each family compiles in a thread, while the next is traced."""
+    dtype, device = default_dtype(), jax.config.jax_default_device  # type: ignore[attr-defined]
+    for family in families:  # finding that a formula has changed would disturb the other threads' traces
+        with contextlib.suppress(Exception):
+            refresh_family(family, groups_of(sample).dtype)
+
+    def attempt(family: type[Distribution]) -> tuple[Fit | None, str, str]:
+        with working_precision(dtype), jax.default_device(device):
+            return _attempt(family, sample)
+
+    ignoring = warnings.catch_warnings(action="ignore", category=NoAnswerWarning)  # the table says it
+    with ignoring, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "jaxlife") as pool:
+        return list(pool.map(attempt, families))
+
+
 def _attempt(family: type[Distribution], sample: Sample) -> tuple[Fit | None, str, str]:
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", NoAnswerWarning)  # the table says it
-            fit = mle(family, sample)
+        fit = mle(family, sample)
     except Exception as error:  # a user's formula can raise anything, and must not cost the other families
         return None, "error", f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0]}"
     return fit, str(fit.status), fit.message

@@ -9,6 +9,7 @@ from jaxlife.data.groups import Groups, padded_size
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
+from jaxlife.formatting.progress import waiting
 from jaxlife.inference.checks.distances import NAMES, distances
 from jaxlife.inference.checks.nonparametric import from_time
 from jaxlife.inference.fit import Fit, estimate_of
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
+@waiting("testing the fit by bootstrap")
 def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.DataFrame":
     """Test a fit by the statistics of Kolmogorov-Smirnov, Anderson-Darling, Cramér-von Mises and Moran.
 

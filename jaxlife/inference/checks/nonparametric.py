@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxlife.data.sample import Sample, as_sample, distinct_units, groups_of
+from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.rows import Rows
@@ -74,6 +75,7 @@ def from_time(rows: Rows | None, times: np.ndarray) -> np.ndarray:
     return np.append(np.cumsum(rows.counts[::-1], dtype=float)[::-1], 0)[np.searchsorted(rows.at, times)]
 
 
+@waiting("computing Turnbull's estimate")
 def turnbull(data: Any) -> Curve:
     """The nonparametric maximum-likelihood estimate under any censoring and left truncation (Turnbull, 1976).
 

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.inference.fitting.objectives import Criterion, Objective, Optimum
-from jaxlife.inference.intervals.wald import LinkedTarget, delta_method, normal_scores
-from jaxlife.numerics.arrays import Count, Flag, Matrix, Scalar, ScalarLike, epsilon, select
+from jaxlife.inference.intervals.wald import delta_method, is_constant, normal_scores
+from jaxlife.inference.linked import ChosenTarget
+from jaxlife.numerics.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon, select
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import distance, newton
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
@@ -38,7 +39,7 @@ class _AugmentedLagrangian(Node):
     """The objective, under the constraint that the target is `aim` units from `origin`."""
 
     criterion: Criterion
-    linked: LinkedTarget
+    linked: ChosenTarget
     origin: Scalar
     unit: Scalar
     aim: Scalar
@@ -79,7 +80,7 @@ class _Side:
     """The search for one end: where the root of the deviance is `score`, on the side of its sign."""
 
     def __init__(
-        self, criterion: Criterion, linked: LinkedTarget, peak: Vector, covariance: Matrix, top: Scalar, score: Scalar
+        self, criterion: Criterion, linked: ChosenTarget, peak: Vector, covariance: Matrix, top: Scalar, score: Scalar
     ) -> None:
         self.criterion, self.linked, self.covariance, self.top = criterion, linked, covariance, top
         self.sign, self.goal, self.cutoff = jnp.sign(score), jnp.abs(score), score**2 / 2
@@ -92,7 +93,7 @@ class _Side:
         """The last point of the profile that was reached, and the outcome."""
         peak, zero = self.peak, jnp.zeros_like(self.top)
         # A target with no slope is either constant, as a fixed parameter is, or cannot be followed.
-        without_slope = jnp.where(self.linked.is_constant(peak.point, self.covariance), _AT_LIMIT, _STUCK)
+        without_slope = jnp.where(is_constant(self.linked, peak.point, self.covariance), _AT_LIMIT, _STUCK)
         outcome = jnp.where(peak.unit > 0, _RUNNING, without_slope)
         outcome = jnp.where(wanted & jnp.isfinite(peak.value), outcome, _STUCK)
         first = _State(peak, peak.point, peak.value, zero + np.inf, zero + 2, zero + _MOST_SLACK, outcome, 0 * outcome)
@@ -168,7 +169,9 @@ class _Side:
         stalled = (distance(there.point, state.here.point) < eps**0.6) & (aim > 1e-3)
         least_unit = jnp.maximum(eps * jnp.abs(there.value), float(np.finfo(aim.dtype).tiny) / eps**2)
         saturated = (there.unit <= least_unit) & (growth < 1)
-        overflowed = linked.inverse(self.sign * there.value) == linked.inverse(self.sign * np.inf)
+        overflowed = linked.inverse(self.sign * there.value) == linked.inverse(
+            self.sign * np.asarray(np.inf, aim.dtype)
+        )
 
         endless = (
             (open_ended & (growth > 0.1)) | (stalled & (growth > _POLE_GROWTH)) | (linked.covers_line & overflowed)
@@ -182,14 +185,16 @@ class _Side:
         return beyond < end.value - (end.value - self.peak.value) / 100
 
 
-def profile_interval(objective: Objective, optimum: Optimum, target: Target, level: ScalarLike) -> Answer:
-    """The two ends, as a pure function. They are NaN unless the status is OK.
+def profile_interval(
+    objective: Objective, optimum: Optimum, targets: tuple[Target, ...], index: CountLike, level: ScalarLike
+) -> Answer:
+    """The two ends for one of the targets. They are NaN unless the status is OK.
 
     Where the profile never falls to the cut-off, the end is that of the target's range. The ends have first
     derivatives, and refuse higher ones.
     """
     criterion, peak = optimum.criterion, optimum.result.point
-    linked, top = LinkedTarget(criterion.space, target), criterion(peak)
+    linked, top = ChosenTarget(criterion.space, targets, index), criterion(peak)
     frozen = lax.stop_gradient((criterion, linked, peak, objective.covariance(optimum), top))
 
     def end(score: Scalar) -> tuple[Scalar, Code]:

@@ -12,14 +12,14 @@ from jaxtyping import Float
 
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Objective, Optimum
+from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data, positions
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, Values
+from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node
-from jaxlife.numerics.xla import quick_jit
-from jaxlife.targets import Target, one_number, parameter_name, value_of
+from jaxlife.numerics.tree import map_alike
+from jaxlife.targets import Target
 
 Ends = Float[Array, "2"]
 
@@ -48,45 +48,13 @@ class NormalApproximation(NamedTuple):
         return cls(space, point, found.cov / slopes[:, None] / slopes[None, :], found.status)
 
 
-class LinkedTarget(Node):
-    """A target as a function of the coordinates, on the straightest scale that is known for it.
-
-    That is a free parameter's own coordinate, the target's link, and otherwise the plain value.
-    """
-
-    space: ParameterSpace
-    target: Target
-
-    @property
-    def axis(self) -> int | None:
-        """The coordinate that the target is, if it is a free parameter."""
-        return self.space.axis(parameter_name(self.target))
-
-    @property
-    def covers_line(self) -> bool:
-        """Whether every real number on this scale is a possible value of the target."""
-        return self.axis is not None or self.target.link_scale(self.space.family) is not None
-
-    def __call__(self, u: Vector) -> Scalar:
-        if self.axis is not None:
-            return u[self.axis]
-        link, dist = self.target.link_scale(self.space.family), self.space.at(u)
-        return value_of(self.target, dist) if link is None else one_number(self.target, link.of(dist))
-
-    def inverse(self, linked: Values) -> Values:
-        """The value of the target, from this scale."""
-        if self.axis is not None:
-            return self.space.bounds_of(self.target.name_in_messages()).constrain(linked)
-        link = self.target.link_scale(self.space.family)
-        return linked if link is None else link.inverse(linked)
-
-    def is_constant(self, point: Vector, covariance: Matrix) -> Flag:
-        """Whether the target ignores the free parameters. One that has merely underflowed does not survive NaN."""
-        stderrs = jnp.sqrt(jnp.diagonal(covariance))
-        values = jax.vmap(lambda score: self(moved(point, score * stderrs)))(
-            np.array([0, -3, 3, np.nan], stderrs.dtype)
-        )
-        return jnp.all(values == values[0])
+def is_constant(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> Flag:
+    """Whether a function ignores the coordinates. One that has merely underflowed does not survive NaN."""
+    stderrs = jnp.sqrt(jnp.diagonal(covariance))
+    values = jax.vmap(lambda score: function(moved(point, score * stderrs)))(
+        np.array([0, -3, 3, np.nan], stderrs.dtype)
+    )
+    return jnp.all(values == values[0])
 
 
 def moved(point: Vector, change: Float[Array, " size"]) -> Vector:
@@ -138,7 +106,7 @@ class Linearisation(NamedTuple):
         ends = jax.vmap(self.at)(scores)
         # A target that turns back within the interval has no Wald interval, nor has one that moves without a slope.
         rising = jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
-        constant = self.linked.is_constant(self.normal.point, self.normal.covariance)
+        constant = is_constant(self.linked, self.normal.point, self.normal.covariance)
         usable = jnp.where(self.stderr == 0, constant, rising) & jnp.isfinite(self.centre + self.stderr)
         return Answer(
             self.linked.inverse(ends), first_fault(self.normal.status, status_where(~usable, Status.UNDEFINED))
@@ -150,12 +118,7 @@ def normal_scores(level: ScalarLike, dtype: Any) -> Ends:
     return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, dtype)) * np.array([-1, 1], dtype)
 
 
-def wald_interval(normal: NormalApproximation, target: Target, level: ScalarLike) -> Answer:
-    return Linearisation.of(normal, target).between(normal_scores(level, normal.covariance.dtype))
-
-
-@quick_jit
-def wald_intervals(found: Estimate, targets: tuple[Target, ...], level: ScalarLike) -> list[Answer]:
-    """The intervals of several targets of one fit, in one compilation."""
-    normal = NormalApproximation.of(found)
-    return [wald_interval(normal, target, level) for target in targets]
+def wald_intervals(normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike) -> Answer:
+    """The two ends for each target."""
+    scores = normal_scores(level, normal.covariance.dtype)
+    return map_alike(lambda target, _: Linearisation.of(normal, target).between(scores), targets)

@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import time
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -11,10 +12,15 @@ import numpy as np
 from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
 from jaxlife.simulation.running.chunks import Job
 from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
 SAVE_EVERY = 2.0  # seconds
 _PROBE = 16  # replications
+# How far their averages may move when a run resumes. The default quadrature promises five digits and no particular
+# nodes, so its estimators get a share of the size of what is averaged.
+_ROUNDING = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-2}
+_QUADRATURE = 1e-3
 
 
 def next_milestone(done: int) -> int:
@@ -24,6 +30,21 @@ def next_milestone(done: int) -> int:
     """
     base = 1000 << max((done // 1000).bit_length() - 1, 0)
     return next(count for count in (base, 3 * base // 2, 2 * base) if count > done)
+
+
+def _counts_and_means(summary: Summary) -> np.ndarray:
+    return np.stack([summary.pairs, summary.mean]).diagonal(axis1=2, axis2=3)
+
+
+def _reproduces(setup: Setup, first: Summary, saved: np.ndarray) -> bool:
+    """Whether the first replications give the counts and means that were saved."""
+    counts, means = _counts_and_means(first)
+    with np.errstate(over="ignore"):
+        sizes = np.hypot(means, np.sqrt(first.squares.diagonal(axis1=1, axis2=2) / np.maximum(counts, 1)))
+    by_quadrature = np.array([setup.is_refinable(index) for index in range(len(setup.estimators))])
+    slack = np.where(by_quadrature, _QUADRATURE * np.where(np.isfinite(sizes), sizes, np.abs(means)), 0)
+    close = np.isclose(means, saved[1], rtol=_ROUNDING[setup.dtype], atol=slack, equal_nan=True)
+    return bool(np.all(close & (counts == saved[0])))
 
 
 class Run:
@@ -48,14 +69,11 @@ class Run:
         summary = self.cells[index].summary
         return summary.replications if summary else 0
 
-    def _probe(self, index: int) -> np.ndarray:
+    def _probe(self, index: int) -> Summary:
         job = self.jobs[index]
         starts = range(0, _PROBE, job.sizes.chunk)
         futures = [self.executor.submit(job, start, min(job.sizes.chunk, _PROBE - start)) for start in starts]
-        summary, *rest = (future.result()[0] for future in futures)
-        for part in rest:
-            summary = summary.merge(part)
-        return np.stack([summary.pairs, summary.mean]).diagonal(axis1=2, axis2=3)
+        return functools.reduce(Summary.merge, (future.result()[0] for future in futures))
 
     def _check_saved(self, index: int) -> None:
         saved, checkpoint = self.cells[index].probe, self.checkpoint
@@ -65,12 +83,13 @@ class Run:
             raise checkpoint.refusal(
                 f"already holds {self._done(index):,} replications, more than the {self.replications:,} asked for"
             )
-        probe, tolerance = self._probe(index), 1e-6 if self.jobs[index].setup.dtype == np.float64 else 1e-2
+        first = self._probe(index)
+        probe = _counts_and_means(first)
         if saved.shape == probe.shape and checkpoint.version_read == 1:
             # Its studies made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
             saved = np.where(probe[0] > saved[0], probe, saved)
             self.cells[index] = self.cells[index]._replace(probe=saved)
-        if saved.shape != probe.shape or not np.allclose(probe, saved, rtol=tolerance, atol=0, equal_nan=True):
+        if saved.shape != probe.shape or not _reproduces(self.jobs[index].setup, first, saved):
             raise checkpoint.refusal(
                 "is of another study or random stream: its first replications now give other numbers, so the code "
                 "of a family, scheme, estimator, target or loss has changed"
@@ -86,7 +105,9 @@ class Run:
         for index, job in enumerate(self.jobs):
             start, size = self._done(index), job.sizes.chunk
             if len(self.jobs) == 1:  # a short run is still shared among the workers
-                size = min(size, max(-(-(self.replications - start) // self.executor.workers()), job.sizes.blocks[0]))
+                size = min(
+                    size, max(-(-(self.replications - start) // self.executor.workers()), job.sizes.passes[0].block)
+                )
             while start < self.replications and index not in self._stopped:
                 end = min(start + size, self.replications, ((start >> 32) + 1) << 32)
                 end = min(end, next_milestone(start)) if self.is_precise else end
@@ -96,7 +117,7 @@ class Run:
     def _merge(self, index: int, part: Summary, device: str) -> None:
         summary, probe, devices = self.cells[index]
         if probe is None and self.checkpoint:
-            probe = self._probe(index)
+            probe = _counts_and_means(self._probe(index))
         devices = devices if device in devices else tuple(sorted((*devices, device)))
         self.cells[index] = Saved(summary.merge(part) if summary else part, probe, devices)
         self._look(index)

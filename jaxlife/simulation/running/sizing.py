@@ -5,8 +5,10 @@ from typing import NamedTuple
 import jax
 
 from jaxlife.distributions.parameters import free_in
+from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.simulation.evaluation import draw
+from jaxlife.simulation.kernel import Pass
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.setup import Setup
 
@@ -17,14 +19,19 @@ _MAX_CHUNK = 1 << 24  # beyond it, float32 cannot count
 _CPU_CHUNK, _CPU_CHUNK_ELEMENTS = 1 << 14, 1 << 24  # a few hundredths of a second of work
 _CPU_BLOCK, _CACHED_ELEMENTS = 256, 1 << 14  # a block stays in the fastest caches...
 _CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS = 32, 1 << 19  # ...unless it would be too short for vector code
+_CACHED_NODES = 1 << 12  # each has some fifty numbers alive
 _ACCELERATOR_CHUNK = 1 << 19
 _ACCELERATOR_REFINING_BLOCK = 1024  # few replications reach the finer grids
+# Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
+_LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
+_SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and get a program of their own
 
 
 class Sizes(NamedTuple):
     chunk: int  # replications that are summarised together, and sent to a device or worker as one task
-    blocks: tuple[int, ...]  # replications in each vmap, at each level of the quadrature
     pad: bool  # whether samples are padded to whole vectors
+    long_run: int  # from so many replications on, it pays to optimise a program that only draws and searches
+    passes: tuple[Pass, ...]  # for each level of the quadrature
 
 
 def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
@@ -43,14 +50,34 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
     scores = len(setup.series) * len(setup.estimators) * _LIVE_SCORES * itemsize
     chunk = min(chunk, _MAX_CHUNK, max(1, budget // scores))
 
-    def block(level: int) -> int:
-        wanted = _cpu_block(elements[level]) if on_cpu else min(chunk, _ACCELERATOR_REFINING_BLOCK) if level else chunk
-        return min(chunk, _power_of_two(min(wanted, budget // needs[level])))
+    def block(size: int, level: int, nodes: int = 0) -> int:
+        wanted = _cpu_block(size, nodes) if on_cpu else min(chunk, _ACCELERATOR_REFINING_BLOCK) if level else chunk
+        return min(chunk, _power_of_two(min(wanted, budget // (size * _LIVE_ARRAYS * itemsize))))
 
-    return Sizes(chunk, tuple(map(block, range(len(elements)))), pad=on_cpu)
+    def plan(level: int) -> Pass:
+        everyone, searches, nodes = range(len(setup.estimators)), _without_grids(setup, rows), _nodes(setup, level)
+        search_block = min(block(elements[level] if level else searches, level), _CPU_VECTOR_BLOCK if on_cpu else chunk)
+        return Pass(
+            estimators=tuple(filter(setup.is_refinable, everyone) if level else everyone),
+            level=level,
+            block=block(elements[level], level, nodes if nodes > _SMALL_GRID and not level else 0),
+            search_block=search_block if nodes > _SMALL_GRID else 0,
+            grid_size=max(nodes, 8 * searches),
+            attempts=len(ATTEMPTS) if nodes > _SMALL_GRID and not level and len(elements) > 1 else 1,
+        )
+
+    long_run = _LONG_RUN_ELEMENTS // max(_without_grids(setup, rows), _LEAST_ELEMENTS) if on_cpu else 0
+    return Sizes(
+        chunk,
+        on_cpu,
+        long_run,
+        tuple(map(plan, range(len(elements)))),
+    )
 
 
-def _cpu_block(elements: int) -> int:
+def _cpu_block(elements: int, nodes: int) -> int:
+    if nodes:  # they fill the vectors by themselves
+        return _CACHED_NODES // nodes
     for_vectors = min(_CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS // elements)
     return min(_CPU_BLOCK, max(_CACHED_ELEMENTS // elements, for_vectors))
 
@@ -62,18 +89,27 @@ def _sample_rows(setup: Setup) -> int:
     return jax.eval_shape(lambda s: draw(s, jax.random.key(0)).sample.times, setup).shape[0]
 
 
+def _without_grids(setup: Setup, rows: int) -> int:
+    """Roughly the size of the largest array that a search or a target works on in one replication."""
+    family, starts = type(setup.truth), 4 if len(free_in(setup.template)) > 2 else 1
+    return max(
+        rows * family.formula_traits.cost * starts, *(target.evaluation_cost(family) for target in setup.targets)
+    )
+
+
 def _largest_arrays(setup: Setup, rows: int) -> list[int]:
-    """Roughly the size of the largest array that one replication works on, at each level of the quadrature."""
-    family = type(setup.truth)
-    likelihood, starts = rows * family.formula_traits.cost, 4 if len(free_in(setup.template)) > 2 else 1
-    without_grids = max(likelihood * starts, *(target.evaluation_cost(family) for target in setup.targets))
-    grids = [able.grid_nodes for task in setup.capabilities for able in task if able and able.grid_nodes]
+    """The same with the quadrature, at each of its levels."""
+    likelihood, without_grids = rows * type(setup.truth).formula_traits.cost, _without_grids(setup, rows)
 
     def at(level: int) -> int:
-        nodes = max((levels[min(level, len(levels) - 1)] for levels in grids), default=0)
+        nodes = _nodes(setup, level)
         return max(without_grids, nodes, min(nodes * likelihood, SLAB) // 8)  # XLA fuses most of a slab away
 
-    return [at(level) for level in range(max(map(len, grids), default=1))]
+    return [at(level) for level in range(max(map(len, setup.grids()), default=1))]
+
+
+def _nodes(setup: Setup, level: int) -> int:
+    return max((levels[min(level, len(levels) - 1)] for levels in setup.grids()), default=0)
 
 
 def _power_of_two(at_most: int) -> int:

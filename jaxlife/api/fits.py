@@ -1,7 +1,6 @@
-"""The names that `jaxlife` gives on first use."""
+"""Families, samples and fits."""
 
 # ruff: noqa: F401
-from jaxlife import estimators, losses, metrics, priors, rules, schemes, targets
 from jaxlife.data.reading import read_sample
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
@@ -21,16 +20,8 @@ from jaxlife.distributions.lognormal import LogNormal
 from jaxlife.distributions.parameters import parameter
 from jaxlife.distributions.shifted import shifted
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.inference.bayes.posterior import Posterior, posterior
 from jaxlife.inference.checks.compare import compare
-from jaxlife.inference.checks.goodness import goodness_of_fit
-from jaxlife.inference.checks.ks import ks_test
 from jaxlife.inference.fit import Fit, mle, mps
-from jaxlife.inference.removals import removal_mle, removal_posterior
 from jaxlife.numerics.status import NoAnswerWarning, Status
-from jaxlife.simulation.result import Result
-from jaxlife.simulation.risk import risk
-from jaxlife.simulation.simulate import simulate, sweep
-from jaxlife.simulation.study import Study
 
 __all__ = sorted(name for name in globals() if not name.startswith("_"))

@@ -1,0 +1,13 @@
+"""Posteriors, tests of fit and studies."""
+
+# ruff: noqa: F401
+from jaxlife.inference.bayes.posterior import Posterior, posterior
+from jaxlife.inference.checks.goodness import goodness_of_fit
+from jaxlife.inference.checks.ks import ks_test
+from jaxlife.inference.removals import removal_mle, removal_posterior
+from jaxlife.simulation.result import Result
+from jaxlife.simulation.risk import risk
+from jaxlife.simulation.simulate import simulate, sweep
+from jaxlife.simulation.study import Study
+
+__all__ = sorted(name for name in globals() if not name.startswith("_"))

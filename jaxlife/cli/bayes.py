@@ -1,0 +1,120 @@
+"""What `jaxlife fit --method bayes` does."""
+
+import dataclasses
+import functools
+import math
+import warnings
+from argparse import Namespace
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+from jax import Array
+
+import jaxlife as jl
+from jaxlife.cli.reports import Report
+from jaxlife.cli.shared import Panel, asked_targets, family_named, once, outcome, panels_of
+from jaxlife.data.groups import Groups
+from jaxlife.data.sample import groups_of
+from jaxlife.distributions.parameters import declarations, free_parameters
+from jaxlife.models.likelihood import log_likelihood
+from jaxlife.numerics.arrays import Scalar, cast, float_dtype
+from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.tree import build, leaf_names, replace
+from jaxlife.reporting import plots
+from jaxlife.targets import Target
+
+_PRIORS = {name.lower(): getattr(jl.priors, name) for name in jl.priors.__all__ if name != "Prior"}
+_LOSSES = {
+    "squared": jl.losses.Squared,
+    "absolute": jl.losses.Absolute,
+    "squared-log": jl.losses.SquaredLog,
+    "entropy": jl.losses.Entropy,
+    "general-entropy": jl.losses.GeneralEntropy,
+    "linex": jl.losses.Linex,
+    "relative-squared": jl.losses.RelativeSquared,
+    "precautionary": jl.losses.Precautionary,
+}
+
+
+class _SquaredDistance(Target):
+    """The square of a parameter's distance from a point. About the posterior mean, its mean is the variance."""
+
+    name: str
+    centre: Scalar
+    always_finite = True
+
+    def __call__(self, dist: jl.Distribution) -> Array:
+        return (getattr(dist, self.name) - self.centre) ** 2
+
+
+def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
+    method = options.interval or "equal"
+    if options.goodness or method not in ("equal", "hpd"):
+        flag = "--goodness" if options.goodness else f"--interval {method}"
+        raise ValueError(f"{flag} is not for a posterior; use --method mle or mps, or leave it out.")
+    family, fixed = family_named(options.family), once("--fixed", options.fixed)
+    free = free_parameters(family, fixed)
+    prior = {name: _build("prior", _PRIORS, *call) for name, call in once("--prior", options.prior).items()}
+    for name in prior:
+        check_choice(f"{family.__name__} parameter", name, leaf_names(family))
+    if missing := [name for name in free if name not in prior]:
+        flags = " ".join(
+            f"--prior '{name}={'normal(0,10)' if declarations(family)[name].low < 0 else 'gamma(1,1)'}'"
+            for name in missing
+        )
+        raise ValueError(f"--method bayes needs a prior for {' and '.join(missing)}, in the form {flags}.")
+    loss = _build("loss", _LOSSES, *(options.loss or ("squared", [])))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jl.NoAnswerWarning)
+        post = jl.posterior(family, sample, prior, fixed)
+        means = {name: post.estimate(name) for name in free}
+        stderr = {
+            name: math.sqrt(post.estimate(_SquaredDistance(name, mean))) if math.isfinite(mean) else math.nan
+            for name, mean in means.items()
+        }
+        estimates = {name: float(post.estimate(name, loss)) for name in free}
+    status, message, loglik = post.status, post.message, math.nan
+    params = {name: {**fixed, **estimates}[name] for name in leaf_names(family)}
+    if all(map(math.isfinite, estimates.values())):
+        loglik = _loglik(cast(build(family, **params), float_dtype(sample.times)), groups_of(sample), free)
+    elif status == jl.Status.OK:
+        name = next(name for name in free if not math.isfinite(estimates[name]))
+        status = post.diagnose(name, loss) or jl.Status.UNDEFINED
+        message = f"for {name}, {status.message}; --loss absolute gives the median, which always exists"
+    report: Report = {
+        **outcome(family, "bayes", status, message),
+        "params": params,
+        "stderr": stderr,
+        "fixed": list(fixed),
+        "prior": {name: repr(prior[name]) for name in free},
+        "loss": repr(loss),
+        "loglik": loglik,
+        "log_evidence": post.log_evidence,
+        "level": options.level,
+        "interval": method,
+        "intervals": {},
+        "targets": {},
+    }
+    if post.status != jl.Status.OK:
+        return report, panels_of([], sample)
+    report["intervals"] = {name: post.interval(name, options.level, method) for name in free}
+    for label, target in asked_targets(options).items():
+        lower, upper = post.interval(target, options.level, method)
+        report["targets"][label] = {"estimate": post.estimate(target, loss), "lower": lower, "upper": upper}
+    return report, [functools.partial(plots.posterior, post, name, level=options.level) for name in free]
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _loglik(dist: jl.Distribution, groups: Groups, free: tuple[str, ...]) -> Array:
+    return log_likelihood(replace(dist, **dict.fromkeys(free)), groups)(dist)
+
+
+def _build(what: str, kinds: Mapping[str, Any], name: str, numbers: Sequence[float]) -> Any:
+    check_choice(what, name, kinds)
+    fields = dataclasses.fields(kinds[name])
+    if not sum(field.default is dataclasses.MISSING for field in fields) <= len(numbers) <= len(fields):
+        form = f"{name}({','.join(field.name for field in fields)})" if fields else name
+        raise ValueError(f"the {what} {name} was given {len(numbers)} number(s); write it as {form}.")
+    return kinds[name](*numbers)

@@ -1,0 +1,131 @@
+"""A function without its repeated and unused operations, whole or in two stages.
+
+XLA removes those too, but only after each has been differentiated, batched and lowered in Python. For a Hessian inside
+a loop inside `vmap`, that is most of the time before compilation starts.
+"""
+
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.tree_util import Partial
+
+from jaxlife.numerics.tracing import abstract, digest, largest_array
+
+_SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
+
+
+class _Step(NamedTuple):
+    eqn: Any
+    inputs: list[int]  # places in the list of values
+    outputs: list[int]
+
+
+class _Program:
+    """A function as straight-line steps, with one step for all that compute the same thing."""
+
+    def __init__(self, function: Callable[..., Any], example: Any, last_derivative: bool) -> None:
+        closed, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*abstract(example))
+        self.constants = list(closed.consts)
+        self.structure: Any = jax.tree.structure(result)
+        self._inline_rules, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
+        self._values: list[Any] = []
+        self.inputs = [self._new() for _ in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+        self.outputs = self._add(closed.jaxpr, self.inputs)
+
+    def _new(self, value: Any = None) -> int:
+        self._values.append(value)
+        return len(self._values) - 1
+
+    def _add(self, jaxpr: Any, given: list[int]) -> list[int]:
+        places = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
+
+        def place(atom: Any) -> int:
+            if not hasattr(atom, "val"):
+                return places[atom]
+            key = atom.aval, np.asarray(atom.val).tobytes()
+            return self._seen.setdefault(key, self._seen.get(key) or [self._new(atom.val)])[0]
+
+        for eqn in jaxpr.eqns:
+            places.update(zip(eqn.outvars, self._add_step(eqn, list(map(place, eqn.invars))), strict=True))
+        return list(map(place, jaxpr.outvars))
+
+    def _add_step(self, eqn: Any, inputs: list[int]) -> list[int]:
+        name, params = eqn.primitive.name, eqn.params
+        body: Any = params.get({"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(name))
+        if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._inline_rules):
+            return self._add(body.jaxpr, [*map(self._new, body.consts), *inputs])
+        # A custom rule is a new closure at each trace, so the function's name and body stand for it.
+        custom = name == "custom_jvp_call"
+        what = (digest(body), body.jaxpr.debug_info.func_src_info) if custom else tuple(params.items())
+        key = eqn.primitive, what, *inputs, id(eqn) if eqn.effects else None
+        if key not in self._seen:
+            self._seen[key] = [self._new() for _ in eqn.outvars]
+            self.steps.append(_Step(eqn, inputs, self._seen[key]))
+        return self._seen[key]
+
+    def run(self, steps: list[_Step], given: list[int], wanted: list[int], *arguments: Any) -> list[Any]:
+        """The values at the `wanted` places, from the leaves of the arguments at the `given` ones."""
+        values = self._values.copy()
+        for place, value in zip(given, jax.tree.leaves(arguments), strict=True):
+            values[place] = value
+        for eqn, inputs, outputs in steps:
+            results = eqn.primitive.bind(*(values[i] for i in inputs), **eqn.primitive.get_bind_params(eqn.params))
+            for place, result in zip(outputs, results if eqn.primitive.multiple_results else [results], strict=True):
+                values[place] = result
+        return [values[place] for place in wanted]
+
+    def finish(self, steps: list[_Step], given: list[int], *arguments: Any) -> Any:
+        return self.structure.unflatten(self.run(steps, given, self.outputs, *arguments))
+
+
+def _needed(steps: list[_Step], wanted: Iterable[int]) -> list[_Step]:
+    live, needed = set(wanted), []
+    for step in reversed(steps):
+        if step.eqn.effects or live.intersection(step.outputs):
+            live.update(step.inputs)
+            needed.append(step)
+    return needed[::-1]
+
+
+def simplified(function: Callable[..., Any], *example: Any, last_derivative: bool = False) -> Callable[..., Any]:
+    """The function, for arguments like these, as a pytree whose leaves are what it closes over.
+
+    `last_derivative` promises that the result is not differentiated, so that custom rules can be dropped.
+    """
+    program = _Program(function, example, last_derivative)
+    steps = _needed(program.steps, program.outputs)
+    return Partial(functools.partial(program.finish, steps, program.inputs), program.constants)
+
+
+class Stages(NamedTuple):
+    """`function(shared, x)` is `second(shared, x, first(shared, x))`."""
+
+    first: Callable[[Any, Any], list[Any]]
+    second: Callable[[Any, Any, list[Any]], Any]
+    handed: list[Any]  # the shapes and types of what `first` gives
+
+
+def in_two_stages(function: Callable[[Any, Any], Any], shared: Any, x: Any, large: int) -> Stages:
+    """Cut a function that is not differentiated where it first needs arrays of `large` elements. `x` is one array."""
+    program = _Program(function, (shared, x), last_derivative=True)
+    varying, late = {program.inputs[-1]}, set[int]()
+    first, second, types = [], [], dict[int, Any]()
+    for step in _needed(program.steps, program.outputs):
+        varies = not varying.isdisjoint(step.inputs)
+        is_late = not late.isdisjoint(step.inputs) or (varies and largest_array(step.eqn) >= large)
+        types.update(zip(step.outputs, (var.aval for var in step.eqn.outvars), strict=True))
+        varying.update(step.outputs if varies else ())
+        late.update(step.outputs if is_late else ())
+        first += [] if is_late else [step]
+        second += [step] if is_late or not varies else []  # what is the same for every x is not handed over
+    second = _needed(second, program.outputs)
+    read = {place for step in second for place in step.inputs}.union(program.outputs)
+    handed = sorted(read & varying - late - {program.inputs[-1]})
+    return Stages(
+        functools.partial(program.run, _needed(first, handed), program.inputs, handed, program.constants),
+        functools.partial(program.finish, second, program.inputs + handed, program.constants),
+        [types[place] for place in handed],
+    )

@@ -1,0 +1,147 @@
+"""Studies with posteriors and intervals: their short grids against independent integrals, and what they compile."""
+
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+from jax.tree_util import Partial
+from numpy.testing import assert_allclose
+from scipy import integrate, optimize, special, stats
+
+import jaxlife as jl
+from jaxlife.inference.bayes.rules import ATTEMPTS
+from jaxlife.inference.bayes.series import cdf_by_series, straightened
+from jaxlife.numerics.quadrature import Checks, Grid, sinh_nodes
+from jaxlife.numerics.simplify import in_two_stages
+from jaxlife.simulation import kernel
+from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.setup import Setup
+from tests.support import assert_same_result, rows, table_study
+
+CPU = Backend("cpu", 2**34, 2)
+
+
+def normal_grid():
+    """Two independent standard normals, with one probe at each end of each axis."""
+    z, log_width = sinh_nodes(32, 14, 2.5)
+    z, line = np.pad(z, 1, mode="edge"), np.pad(stats.norm.logpdf(z) + log_width, 1, constant_values=-np.inf)
+    x, y = np.meshgrid(z, z, indexing="ij")
+    return Grid((), line[:, None] + line, (), (), Checks(2e-3, 1e-6, probes=1, series=3e-5)), x, y
+
+
+@pytest.mark.parametrize(
+    ("target", "exact"),
+    [
+        (lambda x, y: 3 + x - 2 * y, stats.norm(3, np.sqrt(5)).ppf),
+        (lambda x, y: np.exp(2 * x + y), stats.lognorm(np.sqrt(5)).ppf),
+        (lambda x, y: special.expit(3 + x + y), lambda q: special.expit(stats.norm(3, np.sqrt(2)).ppf(q))),
+        (lambda x, y: 0 * x + 7, lambda q: 7),
+    ],
+)
+def test_the_series_gives_quantiles(target, exact):
+    grid, x, y = normal_grid()
+    values, back = straightened(grid, target(x, y), np.False_)
+    cdf, status = cdf_by_series(grid, values, back, ATTEMPTS[0].series_width)
+    for q in np.array([0.025, 0.5, 0.9]):
+        score = cdf.score_at(q)
+        assert (status, cdf.accuracy(score, q)) == (0, 0)
+        assert_allclose(cdf.value(score), exact(q), rtol=2e-5)
+
+
+@pytest.mark.parametrize("target", [lambda x, y: 1.0 * (x > y), lambda x, y: x**2, lambda x, y: np.sin(3 * x) + y / 99])
+def test_the_series_refuses_a_density_that_is_not_smooth(target):
+    grid, x, y = normal_grid()
+    cdf, _ = cdf_by_series(grid, target(x, y), Partial(abs), ATTEMPTS[0].series_width)
+    q = np.float64(0.025)
+    assert cdf.accuracy(cdf.score_at(q), q) == jl.Status.INACCURATE
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_replication_of_a_table_against_scipy(seed):
+    result = jl.simulate(table_study(), 1, seed)
+    sample, found = result.sample(0), rows(result)["value"]
+    times, failed, counts = map(np.asarray, (sample.times, sample.events, sample.counts))
+
+    def density(shape, log_cumhazard, at):  # in the shape and the log of the cumulative hazard at one time
+        scale = at * np.exp(-log_cumhazard / shape)
+        z = (times / scale[..., None]) ** shape[..., None]
+        terms = failed * np.log(shape[..., None] * z / times) - z
+        priors = stats.gamma.logpdf(shape, 3, scale=0.5) + stats.gamma.logpdf(scale, 2, scale=0.5)
+        return np.exp(terms @ counts + priors) * scale / shape
+
+    shapes, logs = np.linspace(0.1, 6, 1201), np.linspace(-7, 2, 2401)
+    cases = {"shape": (1.0, shapes), "R": (1.0, np.exp(-np.exp(logs))), "F": (0.5, -np.expm1(-np.exp(logs)))}
+    for name, (at, values) in cases.items():
+        marginal = density(*np.meshgrid(shapes, logs, indexing="ij"), at).sum(axis=int(name == "shape"))
+        cdf = integrate.cumulative_simpson(marginal / marginal.sum(), initial=0)
+
+        def quantile(q, cdf=cdf, values=values):
+            place = optimize.brentq(lambda i: np.interp(i, np.arange(cdf.size), cdf) - q, 0, cdf.size - 1)
+            return np.interp(place, np.arange(cdf.size), values)
+
+        assert_allclose(found["squared", name, "mean"], np.average(values, weights=marginal), rtol=1e-6)
+        linex = -2 * np.log(np.average(np.exp(-values / 2), weights=marginal))
+        assert_allclose(found["linex", name, "mean"], linex, rtol=1e-6)
+        assert_allclose(found["absolute", name, "mean"], quantile(0.5), rtol=2e-5)
+        assert_allclose(found["linex", name, "width"], abs(quantile(0.975) - quantile(0.025)), rtol=1e-4)
+
+
+@pytest.mark.parametrize("failures", [3, 40])
+def test_the_skewed_grid_gives_the_conjugate_posterior_at_once(failures, compilations):
+    bayes = jl.estimators.Bayes({"rate": jl.priors.Gamma(2.0, 1.0)}, jl.losses.Entropy())
+    study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(failures), {"bayes": bayes})
+    with compilations() as compiled:
+        result = jl.simulate(study, 20)
+    exact = np.mean([(failures + 1) / (1 + result.sample(i).times.sum()) for i in range(20)])
+    assert_allclose(rows(result)["value"]["bayes", "rate", "mean"], exact, rtol=1e-6)
+    assert len(compiled) <= 3  # the pass, its queue and its sums, and no finer grid
+
+
+def test_a_long_run_gives_the_same_replications():
+    study = table_study()
+    long_run = choose_sizes(Setup.of(study, np.float64), CPU, None).long_run
+    early = jl.simulate(study, long_run, precision=0.99)
+    assert early.replications == 1000
+    assert_same_result(early, jl.simulate(study, 1000))
+
+
+def traced_size(study):
+    setup = Setup.of(study, np.float64)
+    sizes = choose_sizes(setup, CPU, 64)
+    plan, batch = sizes.passes[0], kernel.Batch(np.zeros(64, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))
+
+    def run(setup, batch, records):
+        stages = kernel.trace_pass(setup, batch, plan, sizes.pad)
+        records = kernel.run_pass(stages, plan, setup, batch, kernel.run_searches(stages, plan, setup, batch), records)
+        return kernel.reduce_chunk(setup, records, batch.counts)
+
+    return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text().count("\n")
+
+
+def test_twice_the_targets_or_the_bayes_rules_add_little_to_the_program():
+    prior = table_study().estimators["squared"].prior
+
+    def size(times, numbers):
+        targets = {
+            f"{kind.__name__}({t})": kind(t) for t in times for kind in (jl.targets.Reliability, jl.targets.Hazard)
+        }
+        losses = [kind(number) for number in numbers for kind in (jl.losses.Linex, jl.losses.GeneralEntropy)]
+        estimators = {"mle": jl.estimators.MLE(), **{repr(loss): jl.estimators.Bayes(prior, loss) for loss in losses}}
+        return traced_size(dataclasses.replace(table_study(), targets=targets, estimators=estimators))
+
+    small, large = (0.5, 1.0), (0.5, 1.0, 1.5, 2.0)
+    assert max(size(large, small), size(small, large)) < 1.03 * size(small, small)
+
+
+def test_two_stages_make_the_whole():
+    def function(shared, x):
+        early = jax.numpy.sin(x) + shared
+        return early * jax.numpy.sum(jax.numpy.exp(early * np.linspace(0, 1, 100))) + jax.numpy.cos(shared), x**2
+
+    stages = in_two_stages(function, 0.5, 2.0, large=100)
+    handed = stages.first(0.5, 2.0)
+    assert_allclose(handed, [np.sin(2) + 0.5, 4.0])
+    exact = handed[0] * np.exp(handed[0] * np.linspace(0, 1, 100)).sum() + np.cos(0.5)
+    assert_allclose(stages.second(0.5, 2.0, handed), [exact, 4.0])
