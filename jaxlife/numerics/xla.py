@@ -36,7 +36,7 @@ def _quick_options(optimisation: Optimisation = Optimisation.SOME) -> dict[str, 
 
 
 def traced_once(function: Callable[..., T]) -> Callable[..., T]:
-    """A short function whose trace is copied into its callers, which takes a tenth of the time of tracing it again."""
+    """A short function whose trace is copied into its callers, so that it is traced once for each shape."""
     return jax.jit(function, inline=True)
 
 
