@@ -16,7 +16,7 @@ from jaxlife.numerics.derivatives import Function, as_vector, in_blocks, value_g
 from jaxlife.numerics.linalg import Blocks, Symmetric, Vector, factor
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import compute_flags_once, keep_inside_loop, zero_like_batch
+from jaxlife.numerics.xla import compute_flags_once, stored, zero_like_batch
 
 MAX_STEPS = 300
 _FIRST_RADIUS, _MAX_RADIUS = 2, 16
@@ -108,7 +108,7 @@ def newton(
 def _try_point(function: Function, point: Blocks, best: _Iterate, tolerance: float) -> tuple[_Iterate, _StepTests]:
     rounding, floor = _ROUNDING * epsilon(best.value), curvature_floor(best.value)
     if len(point) > 1:  # each entry of the Hessian has its own copy of the constant work
-        function, point = keep_inside_loop((function, point))
+        function, point = stored((function, point))
     value, slopes, curvature = value_grad_hessian(function, point)
     factors = factor(curvature, floor)
     step = factors.solve(slopes)

@@ -72,6 +72,7 @@ def compile_for_cpu(lowered: Any, dtype: np.dtype, optimisation: Optimisation) -
         "xla_cpu_prefer_vector_width": 512,  # wide vectors hide the latency of long polynomials
         "xla_cpu_experimental_ynn_fusion_type": "",  # a library call for each short sum costs more than the sum
         "xla_disable_hlo_passes": ",".join(skipped),
+        "xla_cpu_multi_thread_eigen": False,  # handing a small product to other threads doubles its time
     }
     if optimisation < Optimisation.FULL:
         options |= _quick_options(optimisation)
@@ -114,12 +115,10 @@ def packed(tree: T) -> tuple[Array, Callable[[Array], T]]:
 
 
 def stored(tree: T) -> T:
-    """Keep XLA from fusing the work behind some arrays into a concatenation or a sum, where it is not vectorised."""
-    return lax.optimization_barrier(tree)
+    """Keep XLA from moving the work behind some arrays.
 
-
-def keep_inside_loop(tree: T) -> T:
-    """Stop XLA from hoisting several copies of the same constant work out of a loop, where it fails to merge them."""
+    It would fuse that into a concatenation or a sum, where it is not vectorised, or hoist copies of it out of a loop.
+    """
     return lax.optimization_barrier(tree)
 
 

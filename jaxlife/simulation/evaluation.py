@@ -14,10 +14,11 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.models.problem import LifetimeProblem, SchemeProblem
 from jaxlife.numerics.arrays import Count, cast, stack
 from jaxlife.numerics.status import Answer, Status, first_fault, status_where
-from jaxlife.numerics.tree import gather_parts, map_alike, replace
+from jaxlife.numerics.tree import gather_parts, kind_of, map_alike, replace
 from jaxlife.numerics.xla import stored
 from jaxlife.schemes.base import Draw
 from jaxlife.simulation.estimates import Estimates
+from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import IntervalMetric, interval_method
 from jaxlife.simulation.replication import Effort, Replication, estimator_key
 from jaxlife.simulation.setup import Setup
@@ -55,33 +56,50 @@ def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, pad: bool
         problem = (
             SchemeProblem.of(type(setup.truth_of(task)), sample) if task else LifetimeProblem(setup.template, groups)
         )
-        teams: dict[Any, list[int]] = {}
-        for index in chosen:
-            teams.setdefault((able := capabilities[index]) and able.work, []).append(index)
-        answers = []
-        for work, team in teams.items():
-            if work is None:
-                answers.append(_nothing((len(team), len(rows)), setup.dtype))
+        replicate = functools.partial(
+            Replication, setup.template, sample, estimator_key(key), problem, effort, setup.names
+        )
+        answers, members = [], []
+        for teams in _alike_teams(setup, task, chosen):
+            members.append([index for team in teams for index in team])
+            if (able := capabilities[teams[0][0]]) is None:
+                answers.append(_nothing((len(members[-1]), len(rows)), setup.dtype))
                 continue
-            replication = Replication(setup.template, sample, estimator_key(key), problem, effort, setup.names)
-            answers.append(_evaluate_team(setup, task, team, replication))
-            steps += replication.steps
-        by_estimator = gather_parts(answers, list(teams.values()))
+            evaluate_team = functools.partial(_evaluate_team, setup, task, able, replicate)
+            answer, longest = map_alike(evaluate_team, [[setup.estimators[i] for i in team] for team in teams])
+            answers.append(Answer(*(part.reshape(-1, len(rows)) for part in answer)))
+            steps.append(jnp.max(longest))
+        by_estimator = gather_parts(answers, members)
         parts.append(Answer(by_estimator.value.T, by_estimator.status.T))
         positions.append(rows)
     return Evaluation(*gather_parts(parts, positions), functools.reduce(jnp.maximum, steps))
 
 
-def _evaluate_team(setup: Setup, task: int, team: list[int], replication: Replication) -> Answer:
-    """A row of the task's quantities for each of some estimators that share their work."""
+def _alike_teams(setup: Setup, task: int, chosen: Sequence[int]) -> list[list[list[int]]]:
+    """Estimators that share their work are a team. Teams with posteriors that differ only in numbers share a trace."""
+    teams: dict[Any, list[int]] = {}
+    for index in chosen:
+        teams.setdefault((able := setup.capabilities[task][index]) and able.work, []).append(index)
+    alike: dict[Any, list[list[int]]] = {}
+    for work, team in teams.items():
+        able = setup.capabilities[task][team[0]]
+        kind = kind_of([setup.estimators[i] for i in team]), able and able._replace(work=None)
+        alike.setdefault(kind if able and able.grid_nodes else work, []).append(team)
+    return list(alike.values())
+
+
+def _evaluate_team(
+    setup: Setup, task: int, able: Capabilities, replicate: Callable[[], Replication], team: list[Estimator], _: Any
+) -> tuple[Answer, Count]:
+    """A row of the task's quantities for each estimator of a team, and the length of their longest search."""
+    replication = replicate()
     targets = tuple(target for target, its_task in zip(setup.targets, setup.tasks, strict=True) if its_task == task)
-    estimators, able = [setup.estimators[index] for index in team], setup.capabilities[task][team[0]]
-    leader = estimators[0].study_estimates(replication)  # the shared work, which `vmap` must not batch
+    leader = team[0].study_estimates(replication)  # the shared work, which `vmap` must not batch
 
     def each(question: Callable[[Estimates], Answer]) -> Answer:
         if len(team) == 1:
             return stack([question(leader)])
-        return map_alike(lambda estimator, _: question(estimator.study_estimates(replication)), estimators)
+        return map_alike(lambda estimator, _: question(estimator.study_estimates(replication)), team)
 
     @functools.cache
     def intervals(metric: int, method: str) -> Answer:
@@ -89,7 +107,7 @@ def _evaluate_team(setup: Setup, task: int, team: list[int], replication: Replic
 
     def of_intervals(index: int) -> Answer:
         shape, metric = (len(team), len(targets)), setup.metrics[index]
-        if (method := interval_method(metric, able and able.interval_methods)) is None:
+        if (method := interval_method(metric, able.interval_methods)) is None:
             return _nothing(shape, setup.dtype)
         ends, statuses = intervals(setup.same_interval[index], method)
         truths = map_alike(lambda target, _: value_of(target, setup.truth_of(task)), targets)
@@ -110,7 +128,8 @@ def _evaluate_team(setup: Setup, task: int, team: list[int], replication: Replic
             columns.append(each(functools.partial(of_fit, metric)))
     values = jnp.concatenate([column.value for column in columns], axis=1, dtype=setup.dtype)
     statuses = jnp.concatenate([column.status for column in columns], axis=1, dtype=np.int32)
-    return Answer(values, first_fault(statuses, status_where(jnp.isnan(values), Status.UNDEFINED)))
+    answer = Answer(values, first_fault(statuses, status_where(jnp.isnan(values), Status.UNDEFINED)))
+    return answer, functools.reduce(jnp.maximum, replication.steps, jnp.zeros((), np.int32))
 
 
 def _nothing(shape: tuple[int, ...], dtype: np.dtype) -> Answer:

@@ -54,6 +54,7 @@ class Pass(NamedTuple):
     search_block: int  # the same for the searches, or 0 if they have no program of their own
     grid_size: int  # an array of so many elements is on the grid
     attempts: int
+    first_steps: int  # the limit of Newton steps to start with, or 0 if it is to be learnt from earlier chunks
 
 
 class Batch(NamedTuple):

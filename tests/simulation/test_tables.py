@@ -135,6 +135,21 @@ def test_twice_the_targets_or_the_bayes_rules_add_little_to_the_program():
     assert max(size(large, small), size(small, large)) < 1.03 * size(small, small)
 
 
+def with_priors(*strengths):
+    priors = {k: {"shape": jl.priors.Gamma(1.5 * k, k), "scale": jl.priors.Gamma(k, k)} for k in strengths}
+    losses = jl.losses.Squared(), jl.losses.Linex(0.5)
+    rules = {f"{loss} {k}": jl.estimators.Bayes(prior, loss) for loss in losses for k, prior in priors.items()}
+    return dataclasses.replace(table_study(), estimators=rules)
+
+
+def test_priors_that_differ_in_their_numbers_share_a_trace():
+    assert traced_size(with_priors(1.0, 2.0, 3.0, 4.0)) < 1.03 * traced_size(with_priors(1.0, 2.0))
+    together = rows(jl.simulate(with_priors(1.0, 5.0), 20))["value"]
+    for strength in (1.0, 5.0):
+        alone = rows(jl.simulate(with_priors(strength), 20))["value"]
+        assert_allclose(together[alone.index], alone, rtol=1e-9)
+
+
 def test_two_stages_make_the_whole():
     def function(shared, x):
         early = jax.numpy.sin(x) + shared

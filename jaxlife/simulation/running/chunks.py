@@ -14,9 +14,6 @@ from jaxlife.simulation.running.sizing import Sizes
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
-# A replication that runs out of Newton steps pays for its grid again, and beside so many nodes the steps cost little.
-_HUGE_GRID, _STEPS_BESIDE_HUGE_GRID = 1 << 14, 100
-
 
 class Job(NamedTuple):
     """All that a thread or a remote worker needs to run any replications of a study."""
@@ -37,8 +34,7 @@ def run_chunk(job: Job, start: int, size: int, device: Any) -> tuple[Summary, st
             records = programs.spare.pop()
         except IndexError:
             records = jax.device_put(blank_records(job.setup, job.sizes.chunk), device)
-        beside_huge_grid = job.sizes.passes[0].search_block and job.sizes.passes[0].grid_size > _HUGE_GRID
-        queue, limit = programs.everything, _STEPS_BESIDE_HUGE_GRID if beside_huge_grid else programs.limit
+        queue, limit = programs.everything, job.sizes.passes[0].first_steps or programs.limit
 
         def run(level: int, queued: int, attempt: int = 0) -> np.ndarray:
             nonlocal records, queue

@@ -25,6 +25,8 @@ _ACCELERATOR_REFINING_BLOCK = 1024  # few replications reach the finer grids
 # Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
 _LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
 _SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and get a program of their own
+# A replication that runs out of Newton steps pays for its grid again, and beside so many nodes the steps cost little.
+_HUGE_GRID, _STEPS_BESIDE_HUGE_GRID = 1 << 14, 100
 
 
 class Sizes(NamedTuple):
@@ -57,22 +59,19 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
     def plan(level: int) -> Pass:
         everyone, searches, nodes = range(len(setup.estimators)), _without_grids(setup, rows), _nodes(setup, level)
         search_block = min(block(elements[level] if level else searches, level), _CPU_VECTOR_BLOCK if on_cpu else chunk)
+        large = nodes > _SMALL_GRID
         return Pass(
             estimators=tuple(filter(setup.is_refinable, everyone) if level else everyone),
             level=level,
-            block=block(elements[level], level, nodes if nodes > _SMALL_GRID and not level else 0),
-            search_block=search_block if nodes > _SMALL_GRID else 0,
+            block=block(elements[level], level, nodes if large and not level else 0),
+            search_block=search_block if large else 0,
             grid_size=max(nodes, 8 * searches),
-            attempts=len(ATTEMPTS) if nodes > _SMALL_GRID and not level and len(elements) > 1 else 1,
+            attempts=len(ATTEMPTS) if large and not level and len(elements) > 1 else 1,
+            first_steps=_STEPS_BESIDE_HUGE_GRID if nodes > _HUGE_GRID else 0,
         )
 
     long_run = _LONG_RUN_ELEMENTS // max(_without_grids(setup, rows), _LEAST_ELEMENTS) if on_cpu else 0
-    return Sizes(
-        chunk,
-        on_cpu,
-        long_run,
-        tuple(map(plan, range(len(elements)))),
-    )
+    return Sizes(chunk, on_cpu, long_run, tuple(map(plan, range(len(elements)))))
 
 
 def _cpu_block(elements: int, nodes: int) -> int:
