@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
-from jaxlife.numerics.xla import log, traced_once
+from jaxlife.numerics.xla import is_worth_a_polynomial, log, log1p_of_fraction, traced_once
 
 SERIES_RANGE = 0.25
 
@@ -109,7 +109,7 @@ def _elasticity_jvp(
 @traced_once
 def softplus(x: ValuesLike) -> Values:
     """log(1 + exp(x))."""
-    return jnp.maximum(x, 0) + log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + (log1p_of_fraction if is_worth_a_polynomial(x) else log1p)(jnp.exp(-jnp.abs(x)))
 
 
 @jax.custom_jvp

@@ -76,7 +76,10 @@ class Grid(Node):
             return Answer(jnp.sum(terms), status_where(False, infinite))
         if self.checks.probes:  # a small grid, summed in all the ways at once
             patterns = _patterns(terms.shape, self.checks.probes).astype(terms.dtype)
-            sums = functools.partial(jnp.matmul, b=patterns, precision=lax.Precision.HIGHEST)
+
+            def sums(values: Array) -> Array:  # on a CPU, faster than a product of matrices
+                return jnp.sum(patterns * stored(values)[None, :], axis=-1)
+
             total, *others = sums(terms.ravel())
             size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
             half_grid_errors, runaway = others[2:], probes > size / 2
@@ -143,11 +146,11 @@ def _rim(shape: tuple[int, ...], depth: int) -> np.ndarray:
 
 
 def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
-    """Columns of weights: all nodes, the rim, the probes, and alternating signs along each axis and all."""
+    """Rows of weights: all nodes, the rim, the probes, and alternating signs along each axis and all."""
     ones = np.ones(shape)
     signs = [ones * alternating(ones, axis) for axis in range(len(shape))]
     signs += [math.prod(signs)] * (len(shape) > 1)  # a ridge that runs between the axes shows in a chequerboard
-    return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs], axis=-1).reshape(ones.size, -1)
+    return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs]).reshape(-1, ones.size)
 
 
 def _border(inside: Array) -> Array:

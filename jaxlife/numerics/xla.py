@@ -166,9 +166,35 @@ short_code = jax.make_user_context(False)
 
 def log(x: ValuesLike) -> Values:
     """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""
-    # A scalar is a parameter. XLA's own log compiles faster, and cancels against the `exp` that made it.
-    slow = _OLD_XLA and jnp.ndim(x) and jnp.result_type(x) == np.float64
-    return _vector_log(x) if slow and not short_code.value else jnp.log(x)
+    return _vector_log(x) if _OLD_XLA and is_worth_a_polynomial(x) else jnp.log(x)
+
+
+def is_worth_a_polynomial(x: ValuesLike) -> bool:
+    """A scalar is a parameter. For it XLA's own log compiles faster, and cancels against the `exp` that made it."""
+    return bool(jnp.ndim(x)) and jnp.result_type(x) == np.float64 and not short_code.value
+
+
+def log1p_of_fraction(x: Values) -> Values:
+    """log(1 + x) for x in [0, 1], as 2 atanh(s) with s = x / (2 + x). It takes a third of the operations of `log1p`."""
+    s = x / (2 + x)
+    return s * polynomial(_atanh_series(), s * s)
+
+
+@functools.cache
+def _atanh_series() -> list[float]:
+    """Of 2 atanh(s) / s in s², economised to eleven terms on [0, 1/9] by subtracting Chebyshev polynomials."""
+    terms = [Fraction(2, 2 * k + 1) for k in range(20)]
+    for n in range(len(terms) - 1, 10, -1):
+        chebyshev = [Fraction(n * math.comb(n + k, 2 * k) * (-36) ** k, n + k) for k in range(n + 1)]
+        terms = [term - terms[n] * c / chebyshev[n] for term, c in zip(terms[:n], chebyshev, strict=False)]
+    return [float(term) for term in terms]
+
+
+def sin_pi(x: Values) -> Values:
+    """sin(πx), in vector code. On a CPU, XLA takes sines in scalar calls, five times slower."""
+    x -= 2 * jnp.floor(x / 2 + 0.5)
+    series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)]
+    return x * polynomial(series, x * x)
 
 
 @jax.custom_jvp

@@ -19,11 +19,11 @@ from jaxlife.numerics.arrays import Flag, Scalar, ScalarLike, polynomial
 from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import log, stored
+from jaxlife.numerics.xla import log, sin_pi, stored
 
 _SIDE = 6  # the means of all polynomials below degree _SIDE² follow from the products of two sets of _SIDE
 _ORDERS = np.arange(1, _SIDE**2)
-_TABLE = np.linspace(0, np.pi, 257)  # the angles from which a quantile is interpolated, to about 1e-4
+_TABLE = np.linspace(0, 1, 129)  # the angles over π from which a quantile is interpolated, to about 1e-3
 _LAST_TERMS = 4  # their size is about the error of the sum
 _USUAL_TAIL = 0.025  # a smaller tail needs its probability to be more accurate
 _NEGLIGIBLE_WEIGHT = 1e-12  # the target may do anything at such a node
@@ -36,21 +36,22 @@ class CDFBySeries(TargetCDF):
     coefficients: Float[Array, " orders"]
 
     def cdf(self, score: Scalar) -> Scalar:
-        return self._at_angle(np.pi / 2 + jnp.arctan(jnp.sinh(score / 3) / 2))
+        return self._at_angle(0.5 + jnp.arctan(jnp.sinh(score / 3) / 2) / np.pi)
 
-    def _at_angle(self, angle: Scalar) -> Scalar:
-        return angle / np.pi + jnp.sum(self.coefficients * jnp.sin(_ORDERS.astype(angle.dtype) * angle))
+    def _at_angle(self, share: Scalar) -> Scalar:
+        """F at this share of π."""
+        return share + jnp.sum(self.coefficients * sin_pi(_ORDERS.astype(share.dtype) * share))
 
     def score_at(self, q: ScalarLike) -> Scalar:
         dtype = self.coefficients.dtype
         orders, fixed = _ORDERS.astype(dtype), lax.stop_gradient(self.coefficients)
-        table = (_TABLE / np.pi).astype(dtype) + _product(fixed, np.sin(np.outer(_ORDERS, _TABLE)))
+        table = _TABLE.astype(dtype) + _product(fixed, np.sin(np.pi * np.outer(_ORDERS, _TABLE)))
         rises = jnp.maximum(table[1:] - table[:-1], jnp.finfo(dtype).eps)
-        angle = jnp.sum(jnp.clip((lax.stop_gradient(q) - table[:-1]) / rises, 0, 1)) * float(_TABLE[1])
+        share = jnp.sum(jnp.clip((lax.stop_gradient(q) - table[:-1]) / rises, 0, 1)) * float(_TABLE[1])
         for _ in range(2):  # Newton's steps, which also give the quantile its derivatives
-            density = 1 / np.pi + jnp.sum(self.coefficients * orders * jnp.cos(orders * angle))
-            angle -= (self._at_angle(angle) - q) / density
-        return jnp.where(self.width > 0, -3 * jnp.arcsinh(2 / jnp.tan(angle)), 0)
+            density = 1 + np.pi * jnp.sum(self.coefficients * orders * sin_pi(orders * share + 0.5))
+            share -= (self._at_angle(share) - q) / density
+        return jnp.where(self.width > 0, -3 * jnp.arcsinh(2 / jnp.tan(np.pi * share)), 0)
 
     def accuracy(self, score: Scalar, q: ScalarLike) -> Code:
         """Whether the series has converged, and the score solves it."""
@@ -65,7 +66,7 @@ def cdf_by_series(
 ) -> tuple[TargetCDF, Code]:
     """For a target with the values `unlink(linked)` at the nodes. Its width is so many mean absolute `deviations`."""
     inner = (slice(grid.checks.probes, -grid.checks.probes),) * linked.ndim  # type: ignore[union-attr]
-    weights, values = jnp.exp(grid.log_weight)[inner].ravel(), linked[inner].ravel()
+    weights, values = stored(jnp.exp(grid.log_weight)[inner].ravel()), linked[inner].ravel()
     matters, near_mode = weights > _NEGLIGIBLE_WEIGHT, linked[tuple(size // 2 for size in linked.shape)]
     fixed_weights, offsets = lax.stop_gradient((weights, jnp.where(matters, values - near_mode, 0)))
     mean = jnp.sum(fixed_weights * offsets)
