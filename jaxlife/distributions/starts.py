@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import Declaration, declarations
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.numerics.arrays import CountLike, Scalar, ScalarLike, cast
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.lazy import lazy
@@ -20,12 +21,18 @@ from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import build, leaf_names, replace
+from jaxlife.numerics.xla import log
 
 Start = dict[str, ScalarLike]
 
 _OFFSETS = (-1.0, 0.7)  # of the log cumulative hazard from the pilot's level, at the two points that a guess must match
 _MOST_GUESSES = 3**7
-_SEVERAL_FROM = 3  # from so many free parameters on, a likelihood often has several summits, and gets four starts
+_SCATTERED_GUESSES = 256
+_SEVERAL_FROM = 3  # from so many free parameters on, a likelihood often has several summits, and gets several starts
+
+
+def number_of_starts(free: int) -> int:
+    return 1 if free < _SEVERAL_FROM else 4 if free == _SEVERAL_FROM else 8
 
 
 def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
@@ -40,7 +47,7 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
             check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
         values = {**cast(dict(start), pilot.level.dtype), **known}
         complete = len(values) == len(leaf_names(family))
-        starts += [values] if complete else Guesses(family, pilot, values).best()
+        starts += [values] if complete else guesses_for(family, pilot, values).best()
     return starts
 
 
@@ -56,25 +63,23 @@ def _given_values(family: Any, pilot: Pilot, known: Start) -> Any:
 
 
 class Guesses:
-    """Each free parameter tried as a scale, a rate, a shape and so on, and judged by its match to the pilot's line."""
+    """Values for the free parameters, judged by their match to the pilot's line."""
+
+    count: int
 
     def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
         self._family, self._pilot, self._fixed = family, pilot, fixed
-        free = {name: declared for name, declared in declarations(family).items() if name not in fixed}
-        most = 6 if len(free) < 5 else 3
-        self._options = {name: jnp.stack(_candidates(declared, pilot)[:most]) for name, declared in free.items()}
-        self._sizes = [options.size for options in self._options.values()]
-        self.count = min(math.prod(self._sizes), _MOST_GUESSES)
+        self._free = {name: declared for name, declared in declarations(family).items() if name not in fixed}
 
     def best(self) -> list[Start]:
-        if len(self._options) >= _SEVERAL_FROM:
-            return list(map(self.ranking(), range(4)))
+        if len(self._free) >= _SEVERAL_FROM:
+            return list(map(self.ranking(), range(number_of_starts(len(self._free)))))
         misfits = self._misfits
         return [self._guess(jnp.min(jnp.where(misfits == jnp.min(misfits), self._index, self.count)))]
 
     def ranking(self) -> Callable[[CountLike], Start]:
         """The guess of each rank. With few parameters there are few guesses, and any order will do."""
-        if len(self._options) < _SEVERAL_FROM:
+        if len(self._free) < _SEVERAL_FROM:
             return self._guess
         order = lax.sort((self._misfits, self._index), num_keys=1)[1]
         return lambda rank: self._guess(order[rank])
@@ -84,33 +89,107 @@ class Guesses:
         return lax.iota(np.int32, self.count)
 
     def _guess(self, index: Any) -> Start:
-        if self.count == math.prod(self._sizes):
-            picks = [index // math.prod(self._sizes[i + 1 :]) % size for i, size in enumerate(self._sizes)]
-        else:  # too many to try them all: those that treat every parameter alike, and a fixed draw of the others
-            table = np.random.default_rng(0).integers(3, size=(self.count, len(self._sizes)), dtype=np.int32)
-            table[:3] = np.arange(3)[:, None]
-            picks = list(jnp.asarray(table)[index])
-        chosen = zip(self._options.items(), picks, strict=True)
-        return {**self._fixed, **{name: options[pick] for (name, options), pick in chosen}}
+        raise NotImplementedError
+
+    def _of_each(self, function: Callable[[Start], Scalar]) -> Array:
+        return jax.vmap(lambda index: function(self._guess(index)))(self._index)
 
     @lazy
     def _misfits(self) -> Array:
-        points, level, size = _points(self._pilot), self._pilot.level, len(self._options)
+        points, level = _points(self._pilot), self._pilot.level
 
         def misfit(values: Start) -> Any:
             dist = build(self._family, **values)
             return sum((log_tails(dist, t).log_cum - level - d) ** 2 for t, d in zip(points, _OFFSETS, strict=True))
 
-        def on_grid(*values: Array) -> Array:
-            return misfit({**self._fixed, **dict(zip(self._options, values, strict=True))})
-
-        if self.count == math.prod(self._sizes):
-            for axis in reversed(range(size)):  # an axis for each parameter, so that each value's log is taken once
-                on_grid = jax.vmap(on_grid, tuple(0 if i == axis else None for i in range(size)))
-            misfits = on_grid(*self._options.values()).ravel()
-        else:
-            misfits = jax.vmap(lambda index: misfit(self._guess(index)))(self._index)
+        misfits = self._of_each(misfit)
         return jnp.where(misfits < np.inf, misfits, jnp.finfo(misfits.dtype).max)
+
+
+def useful_scaling(family: Any, fixed: Mapping[str, ScalarLike]) -> Scaling | None:
+    """The family's rule for a change of unit. With few free parameters it is not worth its compilation."""
+    return scaling_of(family) if len(leaf_names(family) - fixed.keys()) >= _SEVERAL_FROM else None
+
+
+def guesses_for(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Guesses:
+    scaling = useful_scaling(family, fixed)
+    return _ByRole(family, pilot, fixed) if scaling is None else _Scattered(family, pilot, fixed, scaling)
+
+
+class _ByRole(Guesses):
+    """Each free parameter tried as a scale, a rate, a shape and so on."""
+
+    def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
+        super().__init__(family, pilot, fixed)
+        size = len(self._free)
+        # Two parts of a mixture that start alike stay alike.
+        factors = np.geomspace(1, 2 if size >= _SEVERAL_FROM else 1, size).tolist()
+        self._options = {
+            name: jnp.stack(_candidates(declared, pilot, factor)[: 6 if size < 5 else 3])
+            for (name, declared), factor in zip(self._free.items(), factors, strict=True)
+        }
+        self._sizes = [options.size for options in self._options.values()]
+        self.count = min(math.prod(self._sizes), _MOST_GUESSES)
+
+    def _guess(self, index: Any) -> Start:
+        if self.count == math.prod(self._sizes):
+            index = jnp.asarray(index, np.int32)
+            strides = [np.int32(math.prod(self._sizes[i + 1 :])) for i in range(len(self._sizes))]
+            picks = [lax.rem(lax.div(index, s), np.int32(n)) for s, n in zip(strides, self._sizes, strict=True)]
+        else:  # too many to try them all: those that treat every parameter alike, and a fixed draw of the others
+            table = np.random.default_rng(0).integers(3, size=(self.count, len(self._sizes)), dtype=np.int32)
+            table[:3] = np.arange(3)[:, None]
+            picks = list(jnp.asarray(table)[index])
+        chosen = zip(self._options.items(), picks, strict=True)
+        return {**self._fixed, **{name: lax.select_n(pick, *options) for (name, options), pick in chosen}}
+
+    def _of_each(self, function: Callable[[Start], Scalar]) -> Array:
+        if self.count < math.prod(self._sizes):
+            return super()._of_each(function)
+
+        def on_grid(*values: Array) -> Array:
+            return function({**self._fixed, **dict(zip(self._options, values, strict=True))})
+
+        size = len(self._options)
+        for axis in reversed(range(size)):  # an axis for each parameter, so that each value's log is taken once
+            on_grid = jax.vmap(on_grid, tuple(0 if i == axis else None for i in range(size)))
+        return on_grid(*self._options.values()).ravel()
+
+
+class _Scattered(Guesses):
+    """A fixed scatter of values for times near 1, carried to the unit of the data. They are the same in any unit."""
+
+    count = _SCATTERED_GUESSES
+
+    def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike], scaling: Scaling) -> None:
+        super().__init__(family, pilot, fixed)
+        rng, dtype = np.random.default_rng(0), pilot.shape.dtype
+        unitless: dict[str, Any] = {}
+        for (name, declared), power, shift in zip(declarations(family).items(), *scaling, strict=True):
+            scores = rng.normal(0, 0.8, self.count).astype(dtype)
+            # A parameter without a unit may set the slope of the line, or its reciprocal, or neither.
+            slopes = rng.choice([0, 0, 1, 1, -1], self.count).astype(dtype)
+            signs = rng.choice([1, 1, -1], self.count).astype(dtype)
+            if shift.any():
+                value = scores / pilot.shape
+            elif math.isfinite(declared.low) and math.isfinite(declared.high):
+                value = declared.low + (declared.high - declared.low) * jax.nn.sigmoid(1.5 * scores)
+            else:
+                pure_scale = power[0] and not power[1:].any()
+                narrowed = scores / jnp.sqrt(pilot.shape) if pure_scale else scores
+                value = _from_end(declared, jnp.exp(narrowed + (not power.any()) * slopes * log(pilot.shape)), signs)
+            unitless[name] = fixed.get(name, value)
+        self._values = scaling.apply(unitless, pilot.log_scale)
+
+    def _guess(self, index: Any) -> Start:
+        return {**self._fixed, **{name: self._values[name][index] for name in self._free}}
+
+
+def _from_end(declared: Declaration, size: Array, sign: Any) -> Array:
+    """The value at this distance from the end of a half-line, or from zero."""
+    if math.isfinite(declared.low):
+        return declared.low + size
+    return declared.high - size if math.isfinite(declared.high) else sign * size
 
 
 def _points(pilot: Pilot) -> list[Points]:
@@ -128,14 +207,14 @@ def natural_unit(dist: Any, name: str, pilot: Pilot) -> Scalar:
     return jnp.where((unit > 0) & (unit < np.inf), unit, jnp.where(start == 0, 1, jnp.abs(start)))
 
 
-def _candidates(declared: Declaration, pilot: Pilot) -> list[Scalar]:
+def _candidates(declared: Declaration, pilot: Pilot, factor: float) -> list[Scalar]:
     low, high = declared.low, declared.high
     one, scale = jnp.ones_like(pilot.shape), pilot.scale
     if math.isfinite(low) and math.isfinite(high):
         return [one * (low + share * (high - low)) for share in (0.5, 0.15, 0.85)]
     if math.isfinite(low) or math.isfinite(high):
         sizes = [one, scale, 1 / scale, pilot.shape, 1 / pilot.shape, jnp.exp(-pilot.shape * pilot.log_scale)]
-        return [low + size if math.isfinite(low) else high - size for size in sizes]
+        return [_from_end(declared, factor * size, 1) for size in sizes]
     # None is zero, where a formula such as expm1(b x) / b is undefined.
     location = jnp.where(jnp.abs(pilot.log_scale) < 0.1, 0.1, pilot.log_scale)
     return [location, scale, 1 / scale, one, -location * pilot.shape, -0.1 / scale]

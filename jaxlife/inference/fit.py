@@ -78,10 +78,18 @@ class Fit(Node):
         return self.status == Status.OK.value
 
     @property
+    def local(self) -> Any:
+        """Whether the objective was found to be higher towards a boundary than at this, its highest interior maximum."""
+        local = self._rest.local
+        return bool(local) if isinstance(self.status, Status) else local
+
+    @property
     def message(self) -> str:
         """The status as a sentence."""
         if not isinstance(self.status, Status):
             raise ValueError("a traced or batched fit has no single message; use jl.Status(code).message on `status`.")
+        if self.local:
+            return Status.LOCAL.message
         return self.status.message + (self._advice() if not self.converged else "")
 
     @property
@@ -201,7 +209,8 @@ class Fit(Node):
         if not self.converged:
             return f"{title}\nNo estimate: {self.message}."
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        return "\n".join([title, coefficient_table(self.params, self.stderr), criteria])
+        note = [f"Note: {self.message}."] if self.local else []
+        return "\n".join([title, coefficient_table(self.params, self.stderr), criteria, *note])
 
 
 def estimate_of(fit: Fit) -> Estimate:
@@ -252,4 +261,6 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
     fit = Fit(replace(found.dist, **known), found.cov, found.loglik, sample, rest, free)
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.name.upper()} fit of {family.__name__} is NaN: {fit.message}.")
+    elif isinstance(found.status, np.generic) and found.local:
+        warn(f"in the {objective.name.upper()} fit of {family.__name__}, {fit.message}.", UserWarning)
     return fit

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
@@ -15,17 +16,20 @@ from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import declarations, example_of, fixed_in, free_in, template_of
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Guesses, natural_unit, starting_values
+from jaxlife.distributions.starts import guesses_for, natural_unit, starting_values, useful_scaling
+from jaxlife.distributions.time_unit import Scaling
 from jaxlife.models.conditional import ConditionalModel
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.numerics.arrays import Scalar, Values, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.interface import written_methods
+from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.multistart import Starts
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.shear import Shear
 from jaxlife.numerics.tracing import watch
-from jaxlife.numerics.tree import Node, build
+from jaxlife.numerics.tree import Node, build, leaf_names
 from jaxlife.schemes.base import SchemeParameters
 
 
@@ -71,12 +75,32 @@ class LifetimeProblem(Problem):
             limits[name] = limits[name].intersect(support) if name in limits else support
         space = ParameterSpace.of(self.template, data.dtype, units, limits)
 
-        point_of, reserve, restarts = lax.stop_gradient(space).point_of, None, family.formula_traits.restarts
+        point_of, restarts = lax.stop_gradient(space).point_of, family.formula_traits.restarts
+        reserve = shear = None
         if restarts:
-            guesses = Guesses(family, pilot, fixed)
+            guesses = guesses_for(family, pilot, fixed)
             ranked, restarts = guesses.ranking(), min(restarts, guesses.count)
             reserve = lambda rank: point_of(ranked(rank))  # noqa: E731
-        return space, Starts(list(map(point_of, starts)), reserve, restarts, has_pole=has_free_threshold(self.template))
+            if scaling := useful_scaling(family, fixed):
+                shear = _without_time_unit(scaling, lax.stop_gradient(space), jnp.log(data.span.latest))
+        return space, Starts(list(map(point_of, starts)), reserve, restarts, shear)
+
+
+def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar) -> Shear | None:
+    """In `rate * x**shape`, the log rate lies on a curved ridge near -shape · log x. This takes that term out."""
+    names, unitless = leaf_names(space.family), ~(scaling.powers.any(axis=1) | scaling.shifts.any(axis=1))
+    rows = [
+        scaling.powers[names.index(name), 1:] * (bounds.from_zero and bounds.high is None)
+        for name, bounds in zip(space.free, space.bounds, strict=True)
+    ]
+    if not np.any(rows) or np.any(np.array(rows)[:, ~unitless]):
+        return None
+
+    def offsets(space: ParameterSpace, log_time: Scalar, point: Vector) -> Vector:
+        values = space.at(point).params.values()
+        return tuple(log_time * sum(c * x for c, x in zip(row.tolist(), values, strict=True) if c) for row in rows)
+
+    return Shear(Partial(offsets, space, log_time))
 
 
 def _conditional_logsf(at: Any, model: ConditionalModel, t: Points) -> Values:

@@ -1,5 +1,6 @@
 """The free parameters of a model, as unconstrained coordinates."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -12,7 +13,7 @@ from jaxtyping import Float
 from jaxlife.data.groups import Span
 from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.parameters import declarations, free_in
-from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast
+from jaxlife.numerics.arrays import Flag, ScalarLike, Values, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.tree import Node, replace
@@ -65,6 +66,11 @@ class ParameterSpace(Node):
     def point_of(self, values: Mapping[str, ValuesLike]) -> Vector:
         """The coordinates of some parameters; of a point nearby, for those that are out of range."""
         return _scalars(bounds.near(values[name]) for name, bounds in zip(self.free, self.bounds, strict=True))
+
+    def is_representable(self, point: Vector) -> Flag:
+        """Whether no parameter on a half-line has underflowed or overflowed. A search in logs would not notice."""
+        logs = [jnp.abs(u).max() for _, bounds, u in self._split(point) if bounds.from_zero and bounds.high is None]
+        return functools.reduce(jnp.maximum, logs, 0) < -math.log(jnp.finfo(point[0].dtype).tiny)
 
     def slopes(self, point: Vector) -> Float[Array, " size"]:
         """The derivative of each element of each free parameter in its coordinate."""

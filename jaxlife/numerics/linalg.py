@@ -106,6 +106,13 @@ def triangle(matrix: Matrix) -> Triangle:
     return tuple(tuple(matrix[i, j] for j in range(i + 1)) for i in range(matrix.shape[0]))
 
 
+def square(matrix: Symmetric) -> Matrix:
+    if not isinstance(matrix, tuple):
+        return matrix
+    rows = range(len(matrix))
+    return jnp.stack([jnp.stack([matrix[max(i, j)][min(i, j)] for j in rows]) for i in rows])
+
+
 def cholesky(matrix: Matrix) -> Matrix:
     """The lower Cholesky factor of a small positive definite array."""
     factors, size = _factor_triangle(triangle(matrix), 0.0), matrix.shape[0]

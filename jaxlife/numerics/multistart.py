@@ -1,4 +1,12 @@
-"""The best of several Newton searches, with restarts if the first find no maximum."""
+"""The highest maximum of several Newton searches, and whether the function is higher still towards a boundary.
+
+The searches run in rounds, all in one loop, so that Newton's method is compiled once:
+
+1. from the first starts;
+2. from the reserve, if those found no maximum, or did not all find the same one;
+3. from far along the ridge through the best maximum, if that is a flat one. A weak spring draws a search out, over
+   any dip in the profile, and the next round lets it go.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -7,14 +15,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Count, CountLike, Flag, epsilon, select, stack
+from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, select, stack
 from jaxlife.numerics.derivatives import Function
-from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.linalg import Vector, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
+from jaxlife.numerics.shear import Shear
 from jaxlife.numerics.xla import compute_flags_once, packed
 
-_RESTART_STEPS = 100  # a restart that needs more would hold up a whole block of replications
+_LATER_STEPS = 100  # a later search that needs more would hold up a whole block of replications
+_TIE = 1e-5  # two values of a log-likelihood that are closer than this count as one
+# A maximum is flat if a coordinate has this standard error. Ridges that dip and rise again need three to be common.
+_FLAT_PAIR, _FLAT = 0.75, 0.3
+_SPRING_LENGTH = 4.0  # a longer one can end where the formula overflows
+_SPRING_PULL = 7.0  # it would move the maximum of a quadratic by about so many standard errors
 
 
 class Starts(NamedTuple):
@@ -23,58 +39,142 @@ class Starts(NamedTuple):
     first: list[Vector]
     reserve: Callable[[Count], Vector] | None = None
     restarts: int = 0
-    has_pole: bool = False  # the function is expected to be unbounded at a boundary, and a local maximum is wanted
+    shear: Shear | None = None  # the searches are made in its straighter coordinates
 
 
-def multistart(function: Function, starts: Starts, max_steps: CountLike = MAX_STEPS, **options: Any) -> NewtonResult:
-    """The highest maximum found from the starts, or the reason why there is none.
+class Multistart(NamedTuple):
+    best: NewtonResult  # the highest maximum, or else the highest search, whose status says why there is none
+    local: Flag  # a search rose above that maximum, and found no other
+    last_round: NewtonResult  # with an axis for the searches
 
-    A search that runs off to a boundary higher than every maximum shows that these are only local. With fewer steps
-    than MAX_STEPS there are no restarts, and a search that needs them reports that it used all its steps.
+
+class _Spring(NamedTuple):
+    stiffness: Vector
+    anchor: Vector
+
+
+class _State(NamedTuple):
+    round: Count
+    best: Array  # packed, as is the next
+    last_round: Array
+    highest: Scalar
+    put_off: Flag  # there is more to do than this limit of steps allows
+
+
+def multistart(
+    function: Function, starts: Starts, max_steps: CountLike = MAX_STEPS, explore: bool = False, **options: Any
+) -> Multistart:
+    """The highest maximum that is found. Without `explore`, any maximum ends the rounds.
+
+    With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it used its steps.
     """
-    function, width = lax.stop_gradient(function), len(starts.first)
+    if (shear := starts.shear) is None:
+        return _in_rounds(function, starts, max_steps, explore, options)
+    reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
+    straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts)
+    best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
+    return Multistart(shear.restore_result(best), local, jax.vmap(shear.restore_result)(last))
 
-    def search(points: list[Vector], limit: CountLike) -> NewtonResult:
+
+def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore: bool, options: Any) -> Multistart:
+    function, width, size = lax.stop_gradient(function), len(starts.first), len(starts.first[0])
+    follow_ridge = explore and size > (1 if starts.reserve else 2)
+    first_on_ridge = 1 + -(-starts.restarts // width)
+    end = first_on_ridge + follow_ridge * (4 if width == 1 else 2)
+
+    def search(points: list[Vector], limit: CountLike, springs: list[_Spring] | None = None) -> NewtonResult:
+        def one(point: Vector, spring: _Spring | None) -> NewtonResult:
+            return newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
+
         if width == 1:
-            return newton(function, points[0], limit, **options)
-        return _best(jax.vmap(lambda point: newton(function, point, limit, **options))(stack(points)), starts.has_pole)
+            return stack([one(points[0], springs[0] if springs else None)])
+        return jax.vmap(one)(stack(points), springs and stack(springs))
 
-    if (reserve := starts.reserve) is None:
-        return search(starts.first, max_steps)
-
-    # The first round runs inside the same loop as the restarts, so that Newton's method is compiled once.
-    def wanted(state: tuple[Count, Count, Array]) -> Flag:
-        return state[0] < state[1]
-
-    def next_round(state: tuple[Count, Count, Array]) -> tuple[Count, Count, Array]:
-        done, rounds, best = state
-        others = [reserve(jnp.clip((done - 1) * width + i, 0, starts.restarts - 1)) for i in range(width)]
-        limit = jnp.where(done == 0, max_steps, _RESTART_STEPS) * wanted(state)  # under vmap, finished lanes idle
-        found = search(select(done == 0, starts.first, others), limit)
-        restart = (done == 0) & (found.status != 0) & (max_steps >= MAX_STEPS)
-        rounds = jnp.where(restart, 1 + -(-starts.restarts // width), rounds)
-        better = _betters(found, unpack(best), starts.has_pole) | (done == 0)
-        return done + 1, rounds, jnp.where(compute_flags_once(better, done + 1, best.dtype), packed(found)[0], best)
+    if end == 1:
+        found = search(starts.first, max_steps)
+        best = _best(found)
+        return Multistart(best, _is_local(best, jnp.max(found.value)), found)
 
     nothing = no_result(starts.first[0])
-    first, unpack = packed(nothing)
-    best = unpack(lax.while_loop(wanted, next_round, (nothing.steps, nothing.steps + 1, first))[2])
-    return best._replace(steps=jnp.where(best.status != 0, max_steps, best.steps))
+    blank, unpack = packed(nothing)
+
+    def next_round(state: _State) -> _State:
+        first, old = state.round == 0, unpack(state.best)
+        points, springs, stretched = starts.first, None, False
+        if starts.reserve:
+            ranks = [jnp.clip((state.round - 1) * width + i, 0, starts.restarts - 1) for i in range(width)]
+            points = select(first, points, list(map(starts.reserve, ranks)))
+        if follow_ridge:
+            stage = state.round - first_on_ridge
+            stretched = (stage == 0) | (stage == 2)
+            springs = [_spring(old, i + (stage == 2).astype(np.int32), stretched) for i in range(width)]
+            ends = [unpack(row).point for row in state.last_round]
+            points = select(stage < 0, points, select(stretched, [old.point] * width, ends))
+        limit = jnp.where(first, max_steps, _LATER_STEPS) * (state.round < end)  # under vmap, finished lanes idle
+        found = search(points, limit, springs)
+
+        new, counted = _best(found), np.bool_(True) ^ stretched
+        better = compute_flags_once(first | (counted & _betters(new, old)), state.round + 1, blank.dtype)
+        best = jnp.where(better, packed(new._replace(steps=jnp.where(first, new.steps, old.steps)))[0], state.best)
+        unsure = new.status != 0
+        if explore and width > 1:
+            unsure |= jnp.any(_is_above(new.value, found.value))
+        following = jnp.where(first & ~unsure, first_on_ridge, state.round + 1)
+        if follow_ridge:
+            following = jnp.where((following == first_on_ridge) & ~_is_flat(unpack(best)), end, following)
+        # A batch waits for its slowest member, so only what most members need is done beside a short search.
+        put_off = (max_steps < MAX_STEPS) & (following < (end if width == 1 else first_on_ridge))
+        put_off |= first & (max_steps < MAX_STEPS) & (new.steps >= max_steps)
+        highest = jnp.where(counted, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
+        last_round = jax.vmap(lambda result: packed(result)[0])(found)
+        return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off)
+
+    state = _State(nothing.steps, blank, jnp.stack([blank] * width), nothing.value, nothing.steps > 0)
+    state = lax.while_loop(lambda state: state.round < end, next_round, state)
+    best = unpack(state.best)
+    best = best._replace(steps=jnp.where(state.put_off, max_steps, best.steps))
+    return Multistart(best, _is_local(best, state.highest), jax.vmap(unpack)(state.last_round))
 
 
-def _heights(results: NewtonResult, has_pole: bool, any_found: Flag) -> Any:
-    """What ranks the results. A maximum wins a tie, to within rounding, against a search that did not converge."""
-    found, values = results.status == 0, results.value
-    if has_pole:
-        return jnp.where(found | ~any_found, values, -np.inf)
-    return values + jnp.where(found, 1e3 * epsilon(values) * (1 + jnp.abs(values)), 0)
+def _held(function: Function, spring: _Spring, point: Vector) -> Scalar:
+    return function(point) - sum(k * (u - end) ** 2 for k, end, u in zip(*spring, point, strict=True))
 
 
-def _betters(new: NewtonResult, old: NewtonResult, has_pole: bool) -> Flag:
-    any_found = (new.status == 0) | (old.status == 0)
-    return _heights(new, has_pole, any_found) > _heights(old, has_pole, any_found)
+def _variances(maximum: NewtonResult) -> Float[Array, " size"]:
+    return jnp.diagonal(factor(maximum.curvature).inverse())
 
 
-def _best(results: NewtonResult, has_pole: bool) -> NewtonResult:
-    index = lax.argmax(_heights(results, has_pole, jnp.any(results.status == 0)), 0, np.int32)
+def _is_flat(maximum: NewtonResult) -> Flag:
+    least = _FLAT_PAIR if len(maximum.point) == 2 else _FLAT
+    return (maximum.status == 0) & (jnp.max(_variances(maximum)) > least**2)
+
+
+def _spring(maximum: NewtonResult, index: Count, stretched: Flag) -> _Spring:
+    """The first two springs pull the least certain coordinate up and down, the next two the next one, and so on."""
+    variances = _variances(maximum)
+    ranks = jnp.sum(variances[None, :] > variances[:, None], axis=1, dtype=np.int32)
+    pulled = stretched & (ranks == lax.rem(index >> 1, np.int32(ranks.size)))
+    stiffness = jnp.where(pulled, _SPRING_PULL / (2 * _SPRING_LENGTH) * lax.rsqrt(variances), 0)
+    length = _SPRING_LENGTH * (1 - 2 * (index & 1)).astype(variances.dtype)
+    return _Spring(tuple(jnp.unstack(stiffness)), tuple(jnp.where(stretched, u + length, 0) for u in maximum.point))
+
+
+def _is_above(value: Array, other: Array) -> Array:
+    return value - _TIE - 1e3 * epsilon(value) * jnp.abs(value) > other
+
+
+def _is_local(best: NewtonResult, highest: Scalar) -> Flag:
+    return (best.status == 0) & _is_above(highest, best.value)
+
+
+def _betters(new: NewtonResult, old: NewtonResult) -> Flag:
+    """Any maximum betters a search that found none."""
+    return jnp.where((new.status == 0) == (old.status == 0), _is_above(new.value, old.value), new.status == 0)
+
+
+def _best(results: NewtonResult) -> NewtonResult:
+    if results.value.size == 1:
+        return jax.tree.map(lambda column: column[0], results)
+    found = results.status == 0
+    index = lax.argmax(jnp.where(found | ~jnp.any(found), results.value, -np.inf), 0, np.int32)
     return jax.tree.map(lambda column: column[index], results)._replace(steps=jnp.max(results.steps))

@@ -32,6 +32,7 @@ class _Program:
         self.structure: Any = jax.tree.structure(result)
         self._inline_rules, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
         self._values: list[Any] = []
+        self._exponents: dict[int, int] = {}  # for the place of each exp(u), that of u
         self.inputs = [self._new() for _ in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
         self.outputs = self._add(closed.jaxpr, self.inputs)
 
@@ -57,6 +58,8 @@ class _Program:
         body: Any = params.get({"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(name))
         if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._inline_rules):
             return self._add(body.jaxpr, [*map(self._new, body.consts), *inputs])
+        if name == "log" and inputs[0] in self._exponents:  # this also keeps the derivatives where exp(u) underflows
+            return [self._exponents[inputs[0]]]
         # A custom rule is a new closure at each trace, so the function's name and body stand for it.
         custom = name == "custom_jvp_call"
         what = (digest(body), body.jaxpr.debug_info.func_src_info) if custom else tuple(params.items())
@@ -64,6 +67,8 @@ class _Program:
         if key not in self._seen:
             self._seen[key] = [self._new() for _ in eqn.outvars]
             self.steps.append(_Step(eqn, inputs, self._seen[key]))
+            if name == "exp":
+                self._exponents[self._seen[key][0]] = inputs[0]
         return self._seen[key]
 
     def run(self, steps: list[_Step], given: list[int], wanted: list[int], *arguments: Any) -> list[Any]:

@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     IMPROPER = 6
     NO_FAILURES = 7
     UNDEFINED = 8
+    LOCAL = 9  # how a study counts an estimate whose fit is `local`. It is no failure, and that fit's status is OK
 
     @property
     def message(self) -> str:
@@ -52,6 +53,7 @@ _MESSAGES = {
     Status.IMPROPER: "the posterior is improper, or its tails are too heavy to integrate",
     Status.NO_FAILURES: "no unit failed, so there is no finite estimate",
     Status.UNDEFINED: "the value is undefined or not finite for these data and parameters",
+    Status.LOCAL: "the estimate is only a local maximum: the objective is higher towards a boundary",
 }
 
 
@@ -70,6 +72,11 @@ def status_where(condition: Mask | bool, status: Status | Code, otherwise: Statu
     chosen, other = (np.int32(code) if isinstance(code, Status) else code for code in (status, otherwise))
     # NumPy spares a concrete call the compilation of each of these small steps.
     return (np if is_concrete(condition, chosen, other) else jnp).where(condition, chosen, other)
+
+
+def is_answer(codes: Array) -> Array:
+    """Whether each code of a study stands for a number that counts."""
+    return (codes == 0) | (codes == Status.LOCAL.value)
 
 
 def first_fault(*codes: Code) -> Code:

@@ -14,7 +14,7 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.methods import profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.losses import Loss
-from jaxlife.numerics.arrays import Scalar, cast, float_dtype, stack
+from jaxlife.numerics.arrays import Flag, Scalar, cast, float_dtype, stack
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import gather_parts, map_alike, replace
@@ -24,6 +24,8 @@ from jaxlife.targets import Parameter, parameter_name, value_of
 
 class Estimates:
     """Estimated parameters, at which every target is evaluated. Each answer has an entry for each target."""
+
+    local: Flag | bool = False  # they are at a maximum of an objective that is higher towards a boundary
 
     def __init__(self, dist: Any, status: Code) -> None:
         self._dist, self._status = dist, status
@@ -45,7 +47,7 @@ class Estimates:
 class OptimumEstimates(Estimates):
     def __init__(self, objective: Objective, optimum: Optimum) -> None:
         super().__init__(optimum.dist, optimum.result.status)
-        self._objective, self._optimum = objective, optimum
+        self._objective, self._optimum, self.local = objective, optimum, optimum.local
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         if method == "profile":
@@ -56,6 +58,7 @@ class OptimumEstimates(Estimates):
 class FitEstimates(Estimates):
     def __init__(self, fit: Fit) -> None:
         self._found, self._sample = estimate_of(fit), fit.sample
+        self.local = self._found.local
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:

@@ -13,7 +13,7 @@ from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.models.problem import LifetimeProblem, SchemeProblem
 from jaxlife.numerics.arrays import Count, cast, stack
-from jaxlife.numerics.status import Answer, Status, first_fault, status_where
+from jaxlife.numerics.status import Answer, Status, first_fault, is_answer, status_where
 from jaxlife.numerics.tree import gather_parts, kind_of, map_alike, replace
 from jaxlife.numerics.xla import stored
 from jaxlife.schemes.base import Draw
@@ -128,7 +128,8 @@ def _evaluate_team(
             columns.append(each(functools.partial(of_fit, metric)))
     values = jnp.concatenate([column.value for column in columns], axis=1, dtype=setup.dtype)
     statuses = jnp.concatenate([column.status for column in columns], axis=1, dtype=np.int32)
-    answer = Answer(values, first_fault(statuses, status_where(jnp.isnan(values), Status.UNDEFINED)))
+    remarks = status_where(jnp.isnan(values), Status.UNDEFINED, status_where(leader.local, Status.LOCAL))
+    answer = Answer(values, first_fault(statuses, remarks))
     return answer, functools.reduce(jnp.maximum, replication.steps, jnp.zeros((), np.int32))
 
 
@@ -147,5 +148,5 @@ def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statu
         kinds.append(stored(losses.astype(values.dtype)))
     of_targets = jnp.swapaxes(jnp.concatenate(kinds), 0, 1).reshape(-1, *values.shape[1:])
     scores = jnp.concatenate([of_targets, values[count:]])
-    ok = jnp.concatenate([jnp.repeat(statuses[:count], 2 + len(setup.losses), axis=0), statuses[count:]]) == 0
-    return Scores(scores, ok & ~jnp.isnan(scores))
+    codes = jnp.concatenate([jnp.repeat(statuses[:count], 2 + len(setup.losses), axis=0), statuses[count:]])
+    return Scores(scores, is_answer(codes) & ~jnp.isnan(scores))

@@ -1,5 +1,6 @@
 """The result of a simulation."""
 
+import collections
 import math
 import os
 from collections.abc import Iterator
@@ -38,6 +39,8 @@ class Row(NamedTuple):
 
 
 COLUMNS = (*Row._fields, "baseline", "pairs", "reason")
+_ANSWERS = [Status.OK, Status.LOCAL]
+_FAILURES = [status for status in Status if status not in _ANSWERS]
 
 
 class Cell(NamedTuple):
@@ -106,9 +109,12 @@ class Cell(NamedTuple):
                     continue
                 if series.kind in ("error", "metric"):
                     name = "estimate" if series.kind == "error" else metric
-                    yield from ((label, target, name, str(s), int(counts[s])) for s in list(Status)[1:] if counts[s])
-                elif undefined := int(counts[0] - self.summary.pairs[index, estimator, estimator]):
+                    yield from ((label, target, name, str(s), int(counts[s])) for s in _FAILURES if counts[s])
+                elif undefined := int(counts[_ANSWERS].sum() - self.summary.pairs[index, estimator, estimator]):
                     yield label, target, metric, str(Status.UNDEFINED), undefined
+
+    def local_maxima(self) -> Iterator[tuple[str, int]]:
+        return zip(self.study.estimators, self.summary.reasons[..., Status.LOCAL].max(axis=0).tolist(), strict=True)
 
     def relative_error(self) -> float:
         """The largest standard error of a risk, as a share of it; infinite if one cannot be trusted."""
@@ -170,6 +176,10 @@ class Result:
         """How many replications `failed` for each `reason`, which names a `jl.Status`."""
         return self._frame(Cell.failures, ("estimator", "target", "metric", "reason", "failed"))
 
+    def local_maxima(self) -> "pd.DataFrame":
+        """In how many replications each estimator's fit was `local`. Those estimates are in the averages."""
+        return self._frame(Cell.local_maxima, ("estimator", "local"))
+
     def sample(self, replication: int, /, **cell: Any) -> Sample:
         """The sample of one replication, drawn again. In a sweep, keyword arguments choose the cell."""
         for name in cell:
@@ -223,6 +233,9 @@ class Result:
         if reasons := dict.fromkeys((failure[0], failure[3]) for cell in self._cells for failure in cell.failures()):
             parts.append("Failed replications are left out of that estimator's averages:")
             parts += [f"  {estimator}: {Status[reason.upper()].message}" for estimator, reason in reasons]
+        local = sum((collections.Counter(dict(cell.local_maxima())) for cell in self._cells), collections.Counter())
+        total = sum(cell.summary.replications for cell in self._cells)
+        parts += [f"{name}: in {n:,} of {total:,} replications {Status.LOCAL.message}." for name, n in local.items()]
         return "\n".join(parts)
 
 

@@ -21,7 +21,7 @@ from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
-from jaxlife.numerics.status import Status
+from jaxlife.numerics.status import Status, is_answer
 from jaxlife.numerics.tree import replace
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.evaluation import Scores, draw, evaluate, score
@@ -162,5 +162,5 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
     found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup)), pad, range(len(setup.estimators)))
     codes = found.statuses
     applies = np.array([[setup.applies(q, e) for e in range(len(setup.estimators))] for q in setup.quantities])
-    broke_down = jnp.any(applies & (codes != 0) & (codes != Status.NO_FAILURES.value))
+    broke_down = jnp.any(applies & ~is_answer(codes) & (codes != Status.NO_FAILURES.value))
     return _Outcome(score(setup, found.values, codes), log_weight, broke_down)

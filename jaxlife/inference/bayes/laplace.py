@@ -72,7 +72,7 @@ def find_mode(
         return ModeSearch(
             LaplaceApproximation(log_posterior, start, jnp.eye(len(free), dtype=start[0].dtype)), none, none
         )
-    result = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
-    escaped = (result.status == Status.NO_MAXIMUM.value) | (result.status == Status.UNBOUNDED.value)
+    result, local, _ = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
+    escaped = local | (result.status == Status.NO_MAXIMUM.value) | (result.status == Status.UNBOUNDED.value)
     laplace = LaplaceApproximation(log_posterior, result.point, factor(result.curvature).inverse())
     return ModeSearch(laplace, status_where(escaped, Status.IMPROPER, result.status), result.steps)

@@ -10,7 +10,7 @@ from jaxlife.data.groups import Span
 from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import Matrix, Scalar
+from jaxlife.numerics.arrays import Flag, Matrix, Scalar
 from jaxlife.numerics.status import Code, nan_unless_ok
 from jaxlife.numerics.tree import Node, replace, static
 from jaxlife.numerics.xla import quick_jit
@@ -24,6 +24,7 @@ class Estimate(Node):
     cov: Matrix
     loglik: Scalar
     status: Code
+    local: Flag | bool  # the objective is higher towards a boundary
     span: Span | None  # of the data, if a parameter moves an end of the support
     objective: Objective
     free: tuple[str, ...] = static()
@@ -45,6 +46,7 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
         cov=nan_unless_ok(covariance * slopes[:, None] * slopes[None, :], status),
         loglik=nan_unless_ok(objective.log_likelihood(problem, optimum), status),
         status=status,
+        local=optimum.local,
         span=problem.groups.span if edges_of(space.family).moving else None,
         objective=objective,
         free=space.free,

@@ -10,12 +10,12 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Matrix, Scalar
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, factor
 from jaxlife.numerics.multistart import multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
-from jaxlife.numerics.status import Status, status_where
+from jaxlife.numerics.status import Status, first_fault, status_where
 from jaxlife.numerics.tree import Node
 
 
@@ -34,6 +34,7 @@ class Optimum(NamedTuple):
 
     criterion: Criterion
     result: NewtonResult
+    local: Flag | bool = False  # the criterion is higher towards a boundary
 
     @property
     def dist(self) -> Any:
@@ -71,10 +72,12 @@ class Objective(Node):
         """The one search behind every fit: of one sample or of a batch, concrete or traced."""
         space, starts = problem.search_space()
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
-        result = multistart(criterion, starts, jnp.where(no_failures, np.int32(0), max_steps), polish=polish)
+        limit = jnp.where(no_failures, np.int32(0), max_steps)
+        result, local, _ = multistart(criterion, starts, limit, explore=True, polish=polish)
         point = with_implicit_derivatives(criterion, result.point)
-        status = status_where(no_failures, Status.NO_FAILURES, result.status)
-        return Optimum(criterion, result._replace(point=point, status=status))
+        beyond_floats = status_where(~jnp.asarray(space.is_representable(result.point)), Status.UNDEFINED)
+        status = status_where(no_failures, Status.NO_FAILURES, first_fault(result.status, beyond_floats))
+        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0))
 
     def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
         """The optimum at estimates that are known already, rebuilt without a search."""

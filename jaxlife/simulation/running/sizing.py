@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 
 from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.simulation.evaluation import draw
@@ -90,7 +91,7 @@ def _sample_rows(setup: Setup) -> int:
 
 def _without_grids(setup: Setup, rows: int) -> int:
     """Roughly the size of the largest array that a search or a target works on in one replication."""
-    family, starts = type(setup.truth), 4 if len(free_in(setup.template)) > 2 else 1
+    family, starts = type(setup.truth), number_of_starts(len(free_in(setup.template)))
     return max(
         rows * family.formula_traits.cost * starts, *(target.evaluation_cost(family) for target in setup.targets)
     )
