@@ -5,12 +5,14 @@ from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import weighted_log
+from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
 from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.xla import log
@@ -23,7 +25,7 @@ _POSITIVE = (0.0, math.inf)
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     if not written & {"logpdf", "log_density_kernel"}:
         return {}
-    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "unimodal")
+    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "typical_value", "unimodal")
     return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
 
 
@@ -59,6 +61,15 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
     def log_density_constant(self) -> ScalarLike:
         """The constant that `log_density_kernel` leaves out. Only the evidence needs it."""
         return 0.0
+
+    def typical_value(self) -> ScalarLike | None:
+        """A value in the bulk of the prior, from which a posterior's mode is also sought. None if it has no bulk."""
+        support, dtype = cast(prior_support(self), float_dtype(self)), float_dtype(self)
+        bounded = support.low is not None or support.high is not None
+        nodes, log_widths = cast(sinh_nodes(1025, *((30, 30) if bounded else (1e12, 1e-12))), dtype)
+        values = support.constrain(jnp.asarray(nodes))
+        masses = self.logpdf(values) + support.log_slope(nodes) + log_widths
+        return values[lax.argmax(jnp.where(masses < np.inf, masses, -np.inf), 0, np.int32)]
 
 
 def prior_support(prior: Prior) -> Bounds:
@@ -106,6 +117,9 @@ class Gamma(Prior):
     def log_density_constant(self) -> ScalarLike:
         return self.shape * log(self.rate) - log_gamma(self.shape)
 
+    def typical_value(self) -> ScalarLike:
+        return self.shape / self.rate
+
 
 class Reciprocal(Prior):
     """The improper density 1 / x, which is flat in log x. It is Jeffreys' prior for a rate or a scale."""
@@ -115,6 +129,9 @@ class Reciprocal(Prior):
 
     def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -log(x)
+
+    def typical_value(self) -> None:
+        return None
 
 
 class Uniform(Prior):
@@ -132,6 +149,9 @@ class Uniform(Prior):
 
     def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return jnp.zeros_like(x)
+
+    def typical_value(self) -> None:
+        return None
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.high - self.low)
@@ -159,6 +179,9 @@ class Beta(Prior):
     def log_density_constant(self) -> ScalarLike:
         return log_gamma(self.a + self.b) - log_gamma(self.a) - log_gamma(self.b)
 
+    def typical_value(self) -> ScalarLike:
+        return self.a / (self.a + self.b)
+
 
 class LogNormal(Prior):
     """log x is normal, with mean `mu` and standard deviation `sigma`."""
@@ -174,6 +197,9 @@ class LogNormal(Prior):
 
     def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -(((log(x) - self.mu) / self.sigma) ** 2) / 2 - log(x)
+
+    def typical_value(self) -> ScalarLike:
+        return jnp.exp(self.mu)
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
@@ -192,6 +218,9 @@ class Normal(Prior):
 
     def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         return -(((x - self.mu) / self.sigma) ** 2) / 2
+
+    def typical_value(self) -> ScalarLike:
+        return self.mu
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI

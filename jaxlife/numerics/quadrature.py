@@ -97,6 +97,11 @@ class Grid(Node):
         accuracy = status_where(~(dense & wide), Status.INACCURATE)
         return Answer(total, status_where(runaway | (size == np.inf), infinite, accuracy))
 
+    def log_weight_at_edge(self) -> Scalar:
+        """The largest among the outermost nodes, and the probes beyond them."""
+        rim = _rim(self.log_weight.shape, 1 + (self.checks.probes if self.checks else 0))
+        return jnp.max(jnp.where(rim, self.log_weight, -np.inf))
+
     def scaled_terms(self, values: ValuesLike) -> tuple[Scalar, Array]:
         """The log of the largest of weight · exp(values), and each of them over that one."""
         # With a sum of its own for the maximum, `exp` does not overwrite its input, which LLVM would not vectorise.

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxlife.data.sample import Sample, most_failures
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import fixed_in
+from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.inference.bayes.integrator import Integrator
-from jaxlife.inference.bayes.laplace import find_mode
+from jaxlife.inference.bayes.laplace import Search, find_mode
 from jaxlife.inference.bayes.rules import Attempt, GaussLaguerre, resolution
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, Problem
@@ -62,9 +62,11 @@ class Replication:
 
     def posterior(self, prior: Mapping[str, Prior], rule: GaussLaguerre | None) -> Integrator:
         if self._posterior is None:
-            laplace, status, steps = find_mode(self.problem, prior, rule is None, self.effort.max_steps)
             failures = most_failures(self.sample) if isinstance(self.problem, LifetimeProblem) else 0
-            default = resolution(len(laplace.mode), self.effort.level, failures, laplace.log_posterior.priors)
+            priors = [prior[name] for name in free_in(self.problem.template)]
+            default = resolution(len(priors), self.effort.level, failures, priors)
+            search = Search.NONE if rule else Search.QUICK if default.checks.probes else Search.THOROUGH
+            laplace, status, steps = find_mode(self.problem, prior, search, self.effort.max_steps)
             self._posterior = Integrator(laplace, status, rule or default, attempt=self.effort.attempt)
             self.steps.append(steps)
         return self._posterior

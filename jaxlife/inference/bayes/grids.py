@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
-from jaxlife.numerics.arrays import CountLike, Matrix, Scalar, float_dtype
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
@@ -26,6 +26,8 @@ from jaxlife.numerics.xla import log, quick_jit, stored
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail
+_SEEN_WITHIN = 2.0  # standard deviations. With a node so near a mode, the checks of the sums can judge it
+_HIDDEN_BY_EDGE = -5.0  # a log share. It is a loose bound, since the likelihood falls much further
 
 
 class LaidGrid(NamedTuple):
@@ -94,8 +96,23 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
     short = isinstance(rule, Resolution) and rule.reach < GRID_LEVELS[size][SINGLE_SAMPLE_LEVEL[size]].reach
     log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else Status.IMPROPER)
     log_evidence = log_mass + sum(prior.log_density_constant() for prior in log_posterior.priors)
-    status = first_fault(evaluated, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))
-    return LaidGrid(replace(grid, log_weight=grid.log_weight - log_mass), log_evidence, status)
+    grid = replace(grid, log_weight=grid.log_weight - log_mass)
+    missed = status_where(_may_miss_a_mode(frozen, lax.stop_gradient(grid)), Status.INACCURATE)
+    status = first_fault(evaluated, missed, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))
+    return LaidGrid(grid, log_evidence, status)
+
+
+def _may_miss_a_mode(laplace: LaplaceApproximation, grid: Grid) -> Flag | bool:
+    if laplace.other is not None:
+        offsets = [u - there for u, there in zip(grid.coordinates, laplace.other.point, strict=True)]
+        squares = sum(
+            laplace.other.curvature[i, j] * a * b for i, a in enumerate(offsets) for j, b in enumerate(offsets)
+        )
+        return ~jnp.any(squares < _SEEN_WITHIN**2)
+    if laplace.conflict is None:
+        return False
+    # Beyond the edge, where the likelihood falls, the density can rise again by no more than the prior does.
+    return grid.log_weight_at_edge() + laplace.conflict > _HIDDEN_BY_EDGE
 
 
 def evaluation_cost(log_posterior: LogPosterior) -> int:

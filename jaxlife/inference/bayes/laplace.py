@@ -1,24 +1,28 @@
 """A log posterior in unconstrained coordinates, and its mode."""
 
+import enum
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxlife.distributions.parameters import free_in
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar
+from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.linalg import Vector, factor
+from jaxlife.numerics.linalg import Vector, factor, square
 from jaxlife.numerics.multistart import multistart
-from jaxlife.numerics.newton import MAX_STEPS
+from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import Node
 from jaxlife.priors import Prior, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode
+_NEGLIGIBLE_MODE = -15.0  # the log of its share of the mass
 
 
 class LogPosterior(Node):
@@ -29,12 +33,23 @@ class LogPosterior(Node):
     priors: tuple[Prior, ...]  # of each free parameter
 
     def __call__(self, point: Vector) -> Scalar:
-        dist = self.space.at(point)
-        total = self.log_likelihood(dist)
+        return sum(self.log_priors(point), self.log_likelihood(self.space.at(point)))
+
+    def log_priors(self, point: Vector) -> list[Scalar]:
+        """Of each coordinate."""
+        dist, terms = self.space.at(point), []
         for prior, name, bounds, u in zip(self.priors, self.space.free, self.space.bounds, point, strict=True):
             value = dist.params[name]
-            total += prior.log_density_kernel(value, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u)
-        return total
+            terms.append(prior.log_density_kernel(value, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u))
+        return terms
+
+    def prior_centre(self, otherwise: Vector) -> Vector:
+        """The coordinate of each prior's typical value, if it has one."""
+        values = (type(prior).typical_value(prior) for prior in self.priors)
+        return tuple(
+            u if value is None else bounds.near(cast(value, u.dtype))
+            for value, bounds, u in zip(values, self.space.bounds, otherwise, strict=True)
+        )
 
 
 def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> Any:
@@ -46,12 +61,23 @@ def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> Any
     return jnp.where(shared, bounds.log_below_high(u), jnp.log(jnp.where(shared, 1, high - value)))
 
 
+class OtherMode(NamedTuple):
+    point: Vector
+    curvature: Matrix
+
+
 class LaplaceApproximation(Node):
-    """A log posterior, with its mode and its covariance there. Those two only place nodes, and have no derivatives."""
+    """A log posterior, with a mode and its covariance there. These only place nodes, and have no derivatives.
+
+    A prior that conflicts with the data can give a second mode. A thorough search has the `other` one, which is this
+    one if there is none. A quick search has the `conflict`: how much higher the log prior is at its centre than here.
+    """
 
     log_posterior: LogPosterior
     mode: Vector
     covariance: Matrix
+    other: OtherMode | None = None
+    conflict: Scalar | None = None
 
 
 class ModeSearch(NamedTuple):
@@ -60,19 +86,55 @@ class ModeSearch(NamedTuple):
     steps: Count
 
 
+class Search(enum.Enum):
+    NONE = enum.auto()  # for a fixed rule
+    QUICK = enum.auto()  # from the data's starting values
+    THOROUGH = enum.auto()  # from the prior's centre too
+
+
 def find_mode(
-    problem: Problem, priors: Mapping[str, Prior], search: bool, max_steps: CountLike = MAX_STEPS
+    problem: Problem, priors: Mapping[str, Prior], search: Search, max_steps: CountLike = MAX_STEPS
 ) -> ModeSearch:
-    """The mode and the inverse Hessian there, which centre and scale the grid. A fixed rule needs no `search`."""
+    """The mode and the inverse Hessian there, which centre and scale the grid."""
     free = free_in(problem.template)
     space, starts = problem.search_space({name: prior_support(priors[name]) for name in free})
     log_posterior = LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free))
-    if not search:
-        start, none = starts.first[0], jnp.zeros((), np.int32)
-        return ModeSearch(
-            LaplaceApproximation(log_posterior, start, jnp.eye(len(free), dtype=start[0].dtype)), none, none
-        )
-    result, local, _ = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
-    escaped = local | (result.status == Status.NO_MAXIMUM.value) | (result.status == Status.UNBOUNDED.value)
-    laplace = LaplaceApproximation(log_posterior, result.point, factor(result.curvature).inverse())
-    return ModeSearch(laplace, status_where(escaped, Status.IMPROPER, result.status), result.steps)
+    start, frozen = starts.first[0], lax.stop_gradient(log_posterior)
+    if search is Search.NONE:
+        none = jnp.zeros((), np.int32)
+        laplace = LaplaceApproximation(log_posterior, start, jnp.eye(len(free), dtype=start[0].dtype))
+        return ModeSearch(laplace, none, none)
+    if search is Search.THOROUGH:
+        starts = starts._replace(first=starts.first + _towards(start, frozen.prior_centre(start)))
+    best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
+    escaped = local | (best.status == Status.NO_MAXIMUM.value) | (best.status == Status.UNBOUNDED.value)
+    centre, other, conflict = best, None, None
+    if search is Search.THOROUGH:
+        centre, other = _two_modes(best, searches)
+    else:
+        pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)
+        conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
+    laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
+    return ModeSearch(laplace, status_where(escaped, Status.IMPROPER, best.status), best.steps)
+
+
+def _towards(start: Vector, centre: Vector) -> list[Vector]:
+    """The centre, and the start with each one of its coordinates moved there."""
+    moved = [i for i in range(len(start)) if centre[i] is not start[i]]
+    return [centre] * (len(moved) > 1) + [(*start[:i], centre[i], *start[i + 1 :]) for i in moved]
+
+
+def _two_modes(best: NewtonResult, searches: NewtonResult) -> tuple[NewtonResult, OtherMode]:
+    """Of the modes that have mass, the narrowest and the farthest from it. Nodes thin out away from their centre."""
+    modes = jax.tree.map(lambda one, others: jnp.concatenate([one[None], others]), best, searches)
+    sharpness = jax.vmap(lambda matrix: sum(jnp.sum(jnp.log(d)) for d in factor(matrix).divisors))(modes.curvature) / 2
+    log_masses = jnp.where(modes.status == 0, modes.value - sharpness, -np.inf)
+    has_mass = log_masses > jnp.max(log_masses) + _NEGLIGIBLE_MODE
+
+    def with_most(scores: Array) -> NewtonResult:
+        index = lax.argmax(jnp.where(has_mass, scores, -np.inf), 0, np.int32)
+        return jax.tree.map(lambda column: column[index], modes)
+
+    centre = with_most(sharpness)
+    other = with_most(sum((us - u) ** 2 for us, u in zip(modes.point, centre.point, strict=True)))
+    return centre, OtherMode(other.point, square(other.curvature))

@@ -14,7 +14,7 @@ from jaxlife.distributions.parameters import declarations, free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
-from jaxlife.inference.bayes.laplace import LaplaceApproximation, find_mode
+from jaxlife.inference.bayes.laplace import LaplaceApproximation, Search, find_mode
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Rule, check_rule
 from jaxlife.losses import Loss, Squared, refresh_loss
 from jaxlife.models.problem import LifetimeProblem, Problem
@@ -191,7 +191,7 @@ def posterior_of(
     """The `Posterior` of a problem, under a checked prior for each free parameter."""
     for prior in priors.values():
         refresh_prior(prior, dtype)
-    laplace, mode_status, _ = _find_mode(problem, cast(dict(priors), dtype), rule is None)
+    laplace, mode_status, _ = _find_mode(problem, cast(dict(priors), dtype), Search.NONE if rule else Search.THOROUGH)
     size, unknown = len(priors), not all(prior.unimodal for prior in priors.values())
     first = SINGLE_SAMPLE_LEVEL[size] + (unknown and size == 1)  # where nodes are cheap, look for narrow peaks
     rules = GRID_LEVELS[size][first:] if rule is None else (rule,)
