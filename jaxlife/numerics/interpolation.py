@@ -74,6 +74,30 @@ def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Arr
     return whole + jnp.sum(jax.vmap(correction)(chosen, first_time))
 
 
+def log_density_at(values: Array, log_weights: Array, level: Array) -> Array:
+    """The log density of a function along one line of nodes, from its heaviest crossing of `level`.
+
+    It interpolates logarithms, and so holds far out in a tail, where the masses of cells have no digits left.
+    """
+    below = values <= level
+    heft = jnp.where(below[:-1] != below[1:], jnp.minimum(log_weights[:-1], log_weights[1:]), -np.inf)
+    cell = lax.argmax(lax.stop_gradient(heft), 0, np.int32)
+    real, offsets = heft[cell] > -np.inf, _STENCIL.astype(values.dtype)
+    nodes, heights = _around(values, cell, _STENCIL), _around(log_weights, cell, _STENCIL)
+    width = jnp.where(real, nodes[4] - nodes[3], 1)
+    scaled, x = (nodes - nodes[3]) / width, jnp.where(real, (level - nodes[3]) / width, 0)
+    steps = scaled[1:] - scaled[:-1]
+    regular = real & jnp.all((steps > 0.2) & (steps < 5)) & jnp.all(heights > -np.inf)
+    heights = jnp.where(heights > -np.inf, heights, 0)
+    place, slope = jax.jvp(
+        lambda x: lagrange(jnp.where(regular, scaled, offsets), offsets, x), (x,), (jnp.ones_like(x),)
+    )
+    curved, straight = lagrange(offsets, heights, place), heights[3] + x * (heights[4] - heights[3])
+    regular &= (jnp.abs(place - x) < 0.2) & (jnp.abs(slope - 1) < 0.5) & (jnp.abs(curved - straight) < 3)
+    height = jnp.where(regular, curved + jnp.log(jnp.where(regular, slope, 1)), straight)
+    return jnp.where(real, height - jnp.log(jnp.abs(width)), -np.inf)
+
+
 @functools.cache
 def _to_coefficients(half: int) -> np.ndarray:
     return np.linalg.inv(np.vander(np.arange(-half, half + 1.0), increasing=True))

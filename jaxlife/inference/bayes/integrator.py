@@ -14,6 +14,7 @@ from jaxtyping import Float
 
 from jaxlife.inference.bayes import quantiles
 from jaxlife.inference.bayes.grids import Axes, LaidGrid, lay_grid, needs_axes
+from jaxlife.inference.bayes.hpd import shortest_interval
 from jaxlife.inference.bayes.laplace import LaplaceApproximation
 from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
 from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt, Layout, Rule
@@ -226,9 +227,7 @@ class Integrator:
         """The two ends for each target: with "equal" tails, or the shortest interval, "hpd"."""
 
         def interval(cdf: quantiles.TargetCDF, status: Code) -> Answer:
-            ends, found = (quantiles.shortest_interval if method == "hpd" else quantiles.equal_tailed_interval)(
-                cdf, level
-            )
+            ends, found = (shortest_interval if method == "hpd" else quantiles.equal_tailed_interval)(cdf, level)
             return Answer(ends, first_fault(status, found))
 
         return self._from_cdfs(interval, targets)

@@ -1,4 +1,4 @@
-"""The posterior distribution function of a target: quantiles, shortest intervals and losses without a formula."""
+"""The posterior distribution function of a target: quantiles, and losses without a formula."""
 
 import functools
 from collections.abc import Callable
@@ -12,7 +12,6 @@ from jax.tree_util import Partial
 
 from jaxlife.numerics.arrays import ScalarLike, epsilon, is_single
 from jaxlife.numerics.interpolation import cell_masses, mass_below
-from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.quadrature import Grid, alternating
 from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
@@ -138,40 +137,8 @@ def quantile(posterior: TargetCDF, q: Array) -> Answer:
     )
 
 
-_ONE_SIDED = 11.0  # the log odds between the two tails at which the smaller counts as empty
-
-
-def _tails(level: Array, log_odds: Array) -> Array:
-    lower = (1 - level) * sigmoid(jnp.clip(log_odds, -_ONE_SIDED, _ONE_SIDED))
-    return jnp.stack([lower, lower + level])
-
-
-def _density_gap(posterior: TargetCDF, level: Array, log_odds: Array) -> Array:
-    def log_density(q: Array) -> Array:
-        score = posterior.score_at(q)
-        slope = jnp.maximum(value_and_slope(posterior.cdf, score)[1], epsilon(q) ** 2)
-        return log(slope) - log(jnp.maximum(value_and_slope(posterior.value, score)[1], jnp.finfo(q.dtype).tiny))
-
-    lower, upper = jax.vmap(log_density)(_tails(level, log_odds))
-    beyond = log_odds - jnp.clip(log_odds, -_ONE_SIDED, _ONE_SIDED)
-    return jnp.where(posterior.width > 0, lower - upper + 1e3 * beyond, log_odds)
-
-
 def equal_tailed_interval(posterior: TargetCDF, level: Array) -> Answer:
     ends, codes = jax.vmap(quantile, (None, 0))(posterior, jnp.stack([1 - level, 1 + level]) / 2)
-    return Answer(ends, first_fault(*codes))
-
-
-def shortest_interval(posterior: TargetCDF, level: Array) -> Answer:
-    """The interval of this probability whose ends have equal densities, or that starts at an end of the range."""
-    zero = jnp.zeros_like(level)
-    log_odds = find_root(Partial(_density_gap, posterior, level), zero, 0.5, tolerance=epsilon(level) ** 0.5)
-    at_end = jnp.stack([log_odds <= -_ONE_SIDED, log_odds >= _ONE_SIDED])
-    q = jnp.where(at_end[0], level, jnp.where(at_end[1], 1 - level, _tails(level, log_odds)))
-    ends, codes = jax.vmap(quantile, (None, 0))(posterior, q)
-    seen = posterior.grid.log_weight > -np.inf
-    extremes = jnp.stack([jnp.min(jnp.where(seen, posterior.scores, 0)), jnp.max(jnp.where(seen, posterior.scores, 0))])
-    ends = jnp.where(at_end, posterior.value(jnp.where(at_end, lax.stop_gradient(extremes), 0)), ends)
     return Answer(ends, first_fault(*codes))
 
 
