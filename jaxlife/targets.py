@@ -1,24 +1,27 @@
 """Numbers to estimate. A parameter's name, or any function of a distribution, is a target too."""
 
+import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import edges_of, invert_tails, log_tails
 from jaxlife.distributions.inversion import mean_nodes
-from jaxlife.distributions.methods import refresh_family
-from jaxlife.distributions.parameters import example_of
+from jaxlife.distributions.methods import pointwise, refresh_family
+from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, Scalar, Values, ValuesLike, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_choice, check_range
+from jaxlife.numerics.arrays import CountLike, Numbers, Scalar, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.checks import as_numbers, check_choice, check_range
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import Snapshot, continuous, watch
-from jaxlife.numerics.tree import static
+from jaxlife.numerics.tracing import Snapshot, abstract, continuous, watch
+from jaxlife.numerics.tree import assign, static
 from jaxlife.numerics.xla import log, quick_jit
 
 __all__ = ["Hazard", "MeanLife", "Quantile", "Reliability", "Target"]
@@ -81,8 +84,8 @@ def value_of(target: Target, dist: Any) -> Scalar:
 def one_number(target: Target, value: Values) -> Scalar:
     if value.ndim:
         raise ValueError(
-            f"the target {target.name_in_messages()} has shape {value.shape}, but a posterior, an interval or a "
-            "study is for one number; take one target at a time, each with its own label."
+            f"the target {target.name_in_messages()} has shape {value.shape}, but a study or a design is for one "
+            "number at a time; give each its own target, as in {f'R({t})': jl.targets.Reliability(t) for t in times}."
         )
     return value
 
@@ -107,20 +110,33 @@ def _named(name: str, number: ValuesLike) -> str:
 
 
 def _lifetime_link(target: Target, family: type[Distribution]) -> Link | None:
+    if isinstance(family.support, tuple) and math.isfinite(family.support[1] - family.support[0]):
+        bounds = Bounds.between(*family.support)
+        return Link(lambda dist: bounds.unconstrain(target(dist)), bounds.constrain)
     return Link(target.log_of_target, jnp.exp) if edges_of(family).positive else None
 
 
+def _checked(name: str, numbers: Numbers, high: float = math.inf) -> Numbers:
+    """One number as it is, and several as one array, which a list or a Series is not to JAX."""
+    check_range(name, numbers, 0, high, closed=True)
+    return numbers if isinstance(numbers, int | float | jax.Array) else as_numbers(name, numbers)[()]
+
+
+def _has_edge(numbers: Numbers, low: float = 0, high: float = math.inf) -> bool:
+    return is_concrete(numbers) and bool(np.any((np.asarray(numbers) <= low) | (np.asarray(numbers) >= high)))
+
+
 class Reliability(Target):
-    """The probability of surviving beyond the time `t`."""
+    """The probability of surviving beyond the time `t`, or beyond each of several."""
 
     t: Numbers
     always_finite = True
 
     def __post_init__(self) -> None:
-        check_range("the time t", self.t, 0)
+        assign(self, t=_checked("the time t", self.t))
 
     def log_of_target(self, dist: Distribution) -> Values:
-        return _log_reliability(dist, self.t)
+        return pointwise("logsf", type(dist), dist, self.t) if _has_edge(self.t) else _log_reliability(dist, self.t)
 
     def link_scale(self, family: type[Distribution]) -> Link:
         return Link(lambda dist: -log_tails(dist, Points.of(self.t)).log_cum, lambda v: jnp.exp(-jnp.exp(-v)))
@@ -130,16 +146,16 @@ class Reliability(Target):
 
 
 class Hazard(Target):
-    """The hazard rate at the time `t`."""
+    """The hazard rate at the time `t`, or at each of several. At 0 it is the limit."""
 
     t: Numbers
     always_finite = True
 
     def __post_init__(self) -> None:
-        check_range("the time t", self.t, 0)
+        assign(self, t=_checked("the time t", self.t))
 
     def log_of_target(self, dist: Distribution) -> Values:
-        return _log_hazard(dist, self.t)
+        return log(_hazard_anywhere(dist, self.t)) if _has_edge(self.t) else _log_hazard(dist, self.t)
 
     def link_scale(self, family: type[Distribution]) -> Link:
         return Link(self.log_of_target, jnp.exp)
@@ -149,22 +165,63 @@ class Hazard(Target):
 
 
 class Quantile(Target):
-    """The time by which a share `q` of the units has failed. The B10 life is `Quantile(0.1)`."""
+    """The time by which a share `q` of the units has failed, or each of several. The B10 life is `Quantile(0.1)`."""
 
     q: Numbers
     always_finite = True
 
     def __post_init__(self) -> None:
-        check_range("the share q", self.q, 0, 1)
+        assign(self, q=_checked("the share q", self.q, 1))
 
     def __call__(self, dist: Distribution) -> Values:
-        return _quantile(dist, self.q)
+        return pointwise("ppf", type(dist), dist, self.q) if _has_edge(self.q, high=1) else _quantile(dist, self.q)
 
     def link_scale(self, family: type[Distribution]) -> Link | None:
         return _lifetime_link(self, family)
 
     def name_in_messages(self) -> str:
         return _named("Q", self.q)
+
+
+@_compiled
+def _hazard_anywhere(dist: Distribution, t: Values) -> Values:
+    """A limit at time 0 that is positive and finite gets its derivatives from just after."""
+    hazard = pointwise("hazard", type(dist), dist, t)
+    regular = (t == 0) & (hazard > 0) & (hazard < np.inf)
+    just_after = jnp.where(regular, np.finfo(t.dtype).tiny ** 0.5, jnp.ones_like(t))
+    return jnp.where(regular, pointwise("hazard", type(dist), dist, just_after), hazard)
+
+
+_ANYWHERE: dict[type, Callable[[Any, Values], Values]] = {
+    Reliability: lambda dist, t: pointwise("sf", type(dist), dist, t),
+    Hazard: _hazard_anywhere,
+    Quantile: lambda dist, q: pointwise("ppf", type(dist), dist, q),
+}
+
+
+class AtEdge(Target):
+    """A reliability, hazard or quantile at a point that may not be inside the support, where its link is infinite."""
+
+    target: Any
+
+    def __call__(self, dist: Distribution) -> Values:
+        (point,) = jax.tree.leaves(self.target)
+        return _ANYWHERE[type(self.target)](dist, point)
+
+    def name_in_messages(self) -> str:
+        return self.target.name_in_messages()
+
+
+def valid_anywhere(target: Target) -> Target:
+    """The target in a form that holds at the ends of the support too, even if its time is traced."""
+    return AtEdge(target) if type(target) in _ANYWHERE else target
+
+
+def _is_at_edge(target: Target, family: Any) -> bool:
+    if type(target) not in _ANYWHERE:
+        return False
+    ends = family.support if isinstance(family.support, tuple) else (0, math.inf)
+    return _has_edge(*jax.tree.leaves(target), *((0, 1) if isinstance(target, Quantile) else ends))
 
 
 class MeanLife(Target):
@@ -231,6 +288,33 @@ class TracedFunction(Target):
         return repr(Function(self.snapshot.function))
 
 
+class Element(Target):
+    """One of the numbers of a target that has several. Its position is a leaf, so that all share their programs."""
+
+    target: Target
+    position: CountLike
+    size: int
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self._of(self.target(dist))
+
+    def log_of_target(self, dist: Distribution) -> Values:
+        return self._of(self.target.log_of_target(dist))
+
+    def link_scale(self, family: type[Distribution]) -> Link | None:
+        link = self.target.link_scale(family)
+        return link and Link(lambda dist: self._of(link.of(dist)), link.inverse)
+
+    def name_in_messages(self) -> str:
+        return f"{self.target.name_in_messages()}[{self.position if is_concrete(self.position) else ''}]"
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return self.size * self.target.evaluation_cost(family)
+
+    def _of(self, values: Values) -> Values:
+        return jnp.ravel(jnp.asarray(values))[self.position]
+
+
 TargetLike = str | Target | Callable[[Distribution], Any]
 
 
@@ -262,6 +346,30 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
     if isinstance(target, Function):
         return TracedFunction(*Snapshot.take(target.function, example))
     target = cast(target, dtype)
+    if _is_at_edge(target, family) and not shape_of(target, family, dtype):
+        return AtEdge(target)
     if not isinstance(target, Parameter):
         watch(written_methods(type(target), ["__call__", "log_of_target"]), target, example)
     return target
+
+
+def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
+    """The shape of the value of a target that is ready to compile."""
+    if type(target) in _ANYWHERE:
+        return np.shape(*jax.tree.leaves(target))
+    if isinstance(target, Parameter):
+        return declarations(family)[target.name].shape
+    return _value_of_any_shape.eval_shape(target, abstract(example_of(family, dtype))).shape
+
+
+@jax.jit
+def _value_of_any_shape(target: Target, dist: Any) -> Values:
+    return jnp.asarray(target(dist))
+
+
+def element_of(target: Target, position: CountLike, size: int, family: Any) -> Target:
+    """The target for one of the `size` numbers of another, counted along its rows."""
+    if type(target) not in _ANYWHERE:
+        return Element(target, position, size)
+    one = jax.tree.map(lambda points: (np if is_concrete(points, position) else jnp).take(points, position), target)
+    return AtEdge(one) if _is_at_edge(one, family) else one

@@ -13,18 +13,19 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_parameters, template_of
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import coefficient_table
+from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.intervals.bootstrap import bootstrap_fits, bootstrap_interval, check_enough
-from jaxlife.inference.intervals.methods import confidence_interval
+from jaxlife.inference.intervals.methods import confidence_interval, or_constant
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import positions
 from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
-from jaxlife.numerics.status import Status, nan_unless_ok, readable, warn, warn_if_failed
+from jaxlife.numerics.status import Answer, Status, nan_unless_ok, readable, warn
 from jaxlife.numerics.tree import Node, assign, replace, static
-from jaxlife.targets import TargetLike, as_target, ready_to_compile
+from jaxlife.targets import Parameter, Target, TargetLike, as_target, ready_to_compile, valid_anywhere
 
 
 class Fit(Node):
@@ -108,7 +109,9 @@ class Fit(Node):
 
     def estimate(self, target: TargetLike) -> Values:
         """The target at the fitted distribution."""
-        value = jnp.asarray(as_target(target, self.params)(self.dist), float_dtype(self.dist))
+        chosen = as_target(target, self.params)
+        chosen = chosen if is_concrete(chosen) else valid_anywhere(chosen)
+        value = jnp.asarray(chosen(self.dist), float_dtype(self.dist))
         return nan_unless_ok(value, self._rest.status)
 
     @waiting("computing an interval")
@@ -120,14 +123,15 @@ class Fit(Node):
         *,
         replications: int = 2000,
         seed: int = 0,
-    ) -> tuple[Scalar, Scalar]:
+    ) -> tuple[Values, Values]:
         """A confidence interval for the target, as (lower, upper).
 
         Args:
-            target: a parameter's name, one of `jl.targets`, or a function of a distribution.
+            target: a parameter's name, one of `jl.targets`, or a function of a distribution. If it has several
+                numbers, as at a grid of times, each end is an array of pointwise limits.
             level: the coverage to aim for.
             method: "wald", made on a scale that keeps it in range; "profile", from the likelihood ratio, which is
-                the better with few failures; or "bootstrap".
+                the better with few failures, and gives a one-sided bound with none; or "bootstrap".
             replications: the number of bootstrap samples.
             seed: their seed. The same call always gives the same interval.
 
@@ -146,19 +150,22 @@ class Fit(Node):
             replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
             check_enough(replications, float(level))
 
-        outcome: Any = np.full(2, np.nan, dtype), found.status
-        if method != "bootstrap" and not (is_concrete(found.status) and found.status):
-            outcome = confidence_interval(found, self.sample, chosen, cast(level, dtype), method)
-        elif not found.status:
+        def of_one(target: Target) -> Answer:
+            if method != "bootstrap":
+                return confidence_interval(found, self.sample, target, cast(level, dtype), method)
+            missing: Any = np.full(2, np.nan, dtype), found.status
+            if found.status:
+                return Answer(*missing)
             batches = functools.partial(self._bootstrap_fits, replications, seed)
-            outcome = bootstrap_interval(found, chosen, float(level), batches) or outcome
-        ends, status = outcome
+            answer = Answer(*bootstrap_interval(found, target, float(level), batches) or missing)
+            return or_constant(answer, found, target, of_one)
+
+        ends, status = for_each_element(of_one, chosen, type(self.dist), dtype)
         if not is_concrete(ends, status):
             return tuple(nan_unless_ok(ends, status))  # type: ignore[return-value]
-        ends, status = jax.device_get(outcome)
-        warn_if_failed(
-            f"the {method} interval for {chosen.name_in_messages()}", status, self._interval_advice(method, status)
-        )
+        ends, status = jax.device_get((ends, status))
+        what = f"the {method} interval for {chosen.name_in_messages()}"
+        warn_of_failures(what, status, functools.partial(self._interval_advice, method))
         return tuple(np.where(status == 0, ends, dtype.type(np.nan)))
 
     def _bootstrap_fits(self, replications: int, seed: int) -> list[tuple[Estimate, int]]:
@@ -175,7 +182,9 @@ class Fit(Node):
 
     def _advice(self) -> str:
         if self.status == Status.NO_FAILURES:
-            return "; with a proper prior, the posterior still exists"
+            return self._one_sided_advice() + "; with a proper prior, the posterior still exists"
+        if self._size == 1 and (bound := self._one_sided_advice()):
+            return bound
         if self._has_pole:
             return "; maximum product of spacings (mps) does not suffer from this"
         if not type(self.dist).formula_traits.smooth:
@@ -185,8 +194,21 @@ class Fit(Node):
             )
         return "; fix a parameter or try a simpler family" if len(self.free) > 1 else ""
 
+    def _one_sided_advice(self) -> str:
+        """Where to find a bound, for a fit that has no estimate."""
+        if self._size > 1:
+            hint = "; with all parameters but one fixed, such as a known shape, an interval with method='profile' gives"
+            return f"{hint} a one-sided bound" if self.status == Status.NO_FAILURES else ""
+        found = estimate_of(self)
+        bound = confidence_interval(found, self.sample, Parameter(*self.free), cast(0.95, found.cov.dtype), "profile")
+        return "" if bound.status else "; an interval with method='profile' gives a one-sided bound"
+
     def _interval_advice(self, method: str, status: Any) -> str:
-        if self._rest.status or method == "bootstrap":
+        if self._rest.status == status:
+            return self._one_sided_advice()
+        if self._rest.status:
+            return "; the target must rise or fall steadily with the parameter"
+        if method == "bootstrap":
             return ""
         if status == Status.UNDEFINED.value:
             return "; the target must be finite, and rise or fall steadily across the interval. Try method='bootstrap'"

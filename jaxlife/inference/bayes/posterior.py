@@ -16,6 +16,7 @@ from jaxlife.formatting.tables import text_table
 from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, find_mode
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Rule, check_rule
+from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.losses import Loss, Squared, refresh_loss
 from jaxlife.models.problem import LifetimeProblem, Problem
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
@@ -73,17 +74,18 @@ class Posterior(Node):
         return self.status.message
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
-        """The Bayes estimate of the target under the loss. By default it is the posterior mean."""
+        """The Bayes estimate of the target under the loss. By default it is the posterior mean.
+
+        Here and in the other methods, a target with several numbers, as at a grid of times, gets an answer for each.
+        """
         chosen, loss = self._target(target), self._loss(loss)
-        return self._report(
-            f"the estimate of {chosen.name_in_messages()} under {loss}",
-            lambda i: ask_about_one(i, "estimates", chosen, loss),
-        )
+        what = f"the estimate of {chosen.name_in_messages()} under {loss}"
+        return _reported(what, self._ask_about(chosen, "estimates", loss))
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
         chosen, loss = self._target(target), self._loss(loss)
-        return readable(self._ask(lambda i: ask_about_one(i, "estimates", chosen, loss))[1])
+        return readable(self._ask_about(chosen, "estimates", loss).status)
 
     def mode(self, name: str) -> Array:
         """The mode of one parameter's marginal density: the generalized MLE. It may lie on the prior's bound."""
@@ -94,13 +96,10 @@ class Posterior(Node):
         """The value below which the target lies with probability `q`, which may be an array."""
         check_range("q", q, 0, 1)
         chosen, levels = self._target(target), cast(as_numbers("q", q), self._dtype)
-
-        def ask(integrator: Integrator) -> Answer:
-            values, status = ask_about_one(integrator, "quantiles_at", chosen, levels.ravel())
-            on_host: Any = np.asarray(values) if is_concrete(values) else values  # a reshape would compile
-            return Answer(on_host.reshape(levels.shape), status)
-
-        return self._report(f"the quantile of {chosen.name_in_messages()}", ask)
+        values, status = self._ask_about(chosen, "quantiles_at", levels.ravel())
+        on_host: Any = np.asarray(values) if is_concrete(values) else values  # a reshape would compile
+        answer = Answer(on_host.reshape(levels.shape + values.shape[1:]), status)
+        return _reported(f"the quantile of {chosen.name_in_messages()}", answer)
 
     def interval(self, target: TargetLike, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
@@ -108,7 +107,7 @@ class Posterior(Node):
         check_scalar("level", level, 0, 1)
         chosen, level = self._target(target), cast(level, self._dtype)
         what = f"the interval for {chosen.name_in_messages()}"
-        ends = self._report(what, lambda i: ask_about_one(i, "intervals", chosen, level, method))
+        ends = _reported(what, self._ask_about(chosen, "intervals", level, method))
         return tuple(map(jax.device_put, np.asarray(ends)) if is_concrete(ends) else ends)  # type: ignore[return-value]
 
     def pdf(self, name: str, x: Numbers) -> Array:
@@ -140,9 +139,13 @@ class Posterior(Node):
         return Answer(value, first_fault(self._code, code))
 
     def _report(self, what: str, question: Callable[[Integrator], Answer]) -> Array:
-        value, code = self._ask(question)
-        warn_if_failed(what, code)
-        return nan_unless_ok(value, code)
+        return _reported(what, self._ask(question))
+
+    def _ask_about(self, target: Target, question: str, *arguments: Any) -> Answer:
+        def of_one(one: Target) -> Answer:
+            return self._ask(lambda integrator: ask_about_one(integrator, question, one, *arguments))
+
+        return for_each_element(of_one, target, family_of(self), self._dtype)
 
     @waiting("summarising a posterior")
     def __repr__(self) -> str:
@@ -158,6 +161,11 @@ class Posterior(Node):
             ]
         table = text_table(["parameter", "prior", "median", "2.5%", "97.5%"], rows, left=2)
         return f"{title}\n{table}\nlog evidence {float(self.log_evidence):.4f}"
+
+
+def _reported(what: str, answer: Answer) -> Array:
+    warn_of_failures(what, answer.status)
+    return nan_unless_ok(*answer)
 
 
 def family_of(post: Posterior) -> Any:

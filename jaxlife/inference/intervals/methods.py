@@ -1,29 +1,63 @@
 """The intervals of a fit that can be traced, by name. The ends mean something only if the status is OK."""
 
 import functools
+from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, groups_of
+from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Objective, Optimum
+from jaxlife.inference.intervals.constant import constant_interval
+from jaxlife.inference.intervals.one_sided import one_sided_interval
 from jaxlife.inference.intervals.profile import profile_interval
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.linked import among_parameters
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import CountLike, ScalarLike
-from jaxlife.numerics.status import Answer, first_fault
+from jaxlife.numerics.arrays import CountLike, ScalarLike, is_concrete, select
+from jaxlife.numerics.status import Answer, first_fault, nan_unless_ok
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.targets import Target
+from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
 
 def confidence_interval(found: Estimate, sample: Sample, target: Target, level: ScalarLike, method: str) -> Answer:
     """The "wald" or the "profile" interval of one target."""
-    scalars = (name for name in found.free if not np.ndim(found.dist.params[name]))
     groups = groups_of(sample) if method == "profile" else None
-    return _one_interval(found, groups, *among_parameters(target, scalars), level)
+    may_be_one_sided = groups is not None and found.stderr.size == 1
+    if is_concrete(found.status) and found.status:
+        if may_be_one_sided:
+            return one_sided_interval(found, groups, valid_anywhere(target), level)
+        return Answer(np.full(2, np.nan, found.stderr.dtype), found.status)  # type: ignore[arg-type]
+
+    def interval(target: Target, groups: Groups | None = groups) -> Answer:
+        return _one_interval(found, groups, *among_parameters(target, _scalars(found)), level)
+
+    answer = interval(target)
+    # Traced, every case is compiled. Only an end of the support is then worth a profile of its own.
+    cheap = not is_concrete(answer) and edges_of(type(found.dist)).moving.isdisjoint(found.free)
+    answer = or_constant(answer, found, target, functools.partial(interval, groups=None) if cheap else interval)
+    if may_be_one_sided and not is_concrete(found.status):
+        answer = select(found.status == 0, answer, one_sided_interval(found, groups, valid_anywhere(target), level))
+    return answer
+
+
+def or_constant(answer: Answer, found: Estimate, target: Target, interval: Callable[[Target], Answer]) -> Answer:
+    """The answer; if there is none because the target is constant, its one value. `interval` gives a parameter's."""
+    if parameter_name(target) or (is_concrete(answer.status) and not answer.status):
+        return answer
+    intervals = {name: nan_unless_ok(*interval(Parameter(name))) for name in _scalars(found)}
+    constant = constant_interval(found, valid_anywhere(target), intervals)
+    if is_concrete(answer, constant):
+        return answer if constant.status else constant
+    return select(jnp.logical_and(answer.status != 0, constant.status == 0), constant, answer)
+
+
+def _scalars(found: Estimate) -> list[str]:
+    return [name for name in found.free if not np.ndim(found.dist.params[name])]
 
 
 @quick_jit

@@ -1,0 +1,92 @@
+"""The profile interval where the likelihood of one parameter has no maximum, but levels off towards a boundary.
+
+That is so if no unit failed, or if all had failed by their first inspection. The interval holds the values at which
+the likelihood is within the usual cut-off of its supremum, so it has one finite end.
+"""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.tree_util import Partial
+from jaxtyping import Float
+
+from jaxlife.data.groups import Groups
+from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.objectives import Criterion
+from jaxlife.inference.intervals.wald import normal_scores
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.arrays import Flag, Scalar, ScalarLike, epsilon
+from jaxlife.numerics.roots import find_root
+from jaxlife.numerics.status import Answer, Status, status_where
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.targets import Target, value_of
+
+_NODES = 1024  # over the whole range of floats. Near 1 they are 1.4% apart, so that a low peak is not missed
+_BATCH = 32  # of nodes, each of which works on every row
+_STILL_MOVING = 0.01  # a target that changes by this share over its last step is on its way to 0 or to infinity
+
+
+@quick_jit
+def one_sided_interval(found: Estimate, groups: Groups, target: Target, level: ScalarLike) -> Answer:
+    """The two ends. The status is that of the fit, unless its likelihood has this form."""
+    dtype = groups.dtype
+    space = ParameterSpace.of(found.template, dtype)
+    criterion = Criterion(space, found.objective.function(LifetimeProblem(found.template, groups)))
+    reach = 0.9 * math.log(np.finfo(dtype).max)
+    nodes = np.sinh(np.linspace(-1, 1, _NODES) * math.asinh(reach)).astype(dtype)
+    heights = lax.map(Partial(_height, criterion), nodes, batch_size=_BATCH)
+
+    # A formula may overflow far out. The side is that on which the last of the other nodes is the higher.
+    side = jnp.where(_last_two(heights)[1] >= _last_two(heights[::-1])[1], 1, -np.ones((), dtype))
+    heights = jnp.where(side > 0, heights, heights[::-1])  # the nodes are symmetric
+    before_top, top = _last_two(heights)
+    floor = top - normal_scores(level, dtype)[1] ** 2 / 2
+    rounding = epsilon(top) ** 0.5 * (1 + jnp.abs(top))
+    first = jnp.argmax(heights >= floor)
+    levels_off = (jnp.abs(top - before_top) < rounding) & (jnp.nanmax(heights) < top + rounding)
+    half_line = ~jnp.any((jnp.arange(_NODES) > first) & (heights < floor))
+    crosses = jnp.any(heights < floor)
+
+    inside, outside = jnp.asarray(nodes)[first], jnp.asarray(nodes)[jnp.maximum(first - 1, 0)]
+    end = find_root(Partial(_above, criterion, side, floor), inside, inside - outside)
+    outwards = end + np.append(0, np.geomspace(1e-2, reach / 2, 63)).astype(dtype)
+    values = jax.vmap(lambda w: value_of(target, space.at((_coordinate(space, side * w),))))(outwards)
+    ends = jnp.sort(jnp.stack([values[0], _limit(lax.stop_gradient(values))]))
+    of_target = status_where(~_is_monotone(values) | jnp.any(jnp.isnan(ends)), Status.UNDEFINED)
+    return Answer(ends, status_where(levels_off & half_line & crosses, of_target, found.status))
+
+
+def _coordinate(space: ParameterSpace, w: Scalar) -> Scalar:
+    """The coordinate of a bounded parameter is a logarithm already. A real one must be spread as widely."""
+    (bounds,) = space.bounds
+    return jnp.sinh(w) if bounds.low is None and bounds.high is None else w
+
+
+def _height(criterion: Criterion, w: Scalar) -> Scalar:
+    return criterion((_coordinate(criterion.space, w),))
+
+
+def _above(criterion: Criterion, side: Scalar, floor: Scalar, w: Scalar) -> Scalar:
+    return _height(criterion, side * w) - floor
+
+
+def _last_two(values: Float[Array, " nodes"]) -> tuple[Scalar, Scalar]:
+    """The last value that is not NaN, after the one before it."""
+    last = values.size - 1 - jnp.argmax(~jnp.isnan(values[::-1]))
+    return values[jnp.maximum(last - 1, 0)], values[last]
+
+
+def _limit(values: Float[Array, " nodes"]) -> Any:
+    before, last = _last_two(values)
+    growth = jnp.abs(last / before) - 1
+    return jnp.where(growth > _STILL_MOVING, last * np.inf, jnp.where(growth < -_STILL_MOVING, 0, last))
+
+
+def _is_monotone(values: Float[Array, " nodes"]) -> Flag:
+    steps, rounding = jnp.diff(values), epsilon(values) ** 0.5 * jnp.minimum(jnp.abs(values[1:]), jnp.abs(values[:-1]))
+    return ~(jnp.any(steps > rounding) & jnp.any(steps < -rounding))
