@@ -13,6 +13,7 @@ from jaxlife.numerics.interface import Interface, defaults, method_like, written
 from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
 from jaxlife.numerics.tracing import watch
+from jaxlife.numerics.tree import assign, static
 from jaxlife.numerics.xla import log
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
@@ -118,15 +119,20 @@ class Reciprocal(Prior):
 
 
 class Uniform(Prior):
-    """Flat between `low` and `high`."""
+    """Flat between `low` and `high`. With an infinite end it is improper, and its density is 1."""
 
     low: ScalarLike
     high: ScalarLike
+    # Which ends are infinite decides the coordinates of a posterior, so it must be known when the ends are traced.
+    _infinite: tuple[str, ...] = static(init=False, default_factory=tuple)
     unimodal = True
 
     def __post_init__(self) -> None:
-        check_scalar("the uniform prior's low", self.low)
-        check_scalar("the uniform prior's high", self.high)
+        ends = {"low": self.low, "high": self.high}
+        assign(self, _infinite=tuple(name for name, end in ends.items() if _is_infinite(end)))
+        for name, end in ends.items():
+            if name not in self._infinite:
+                check_scalar(f"the uniform prior's {name}", end)
         if is_concrete(self) and not self.low < self.high:
             raise ValueError(f"the uniform prior needs low < high, got low={self.low} and high={self.high}; swap them.")
 
@@ -134,11 +140,15 @@ class Uniform(Prior):
         return jnp.zeros_like(x)
 
     def log_density_constant(self) -> ScalarLike:
-        return -log(self.high - self.low)
+        return 0.0 if self._infinite else -log(self.high - self.low)
 
     @property
     def support(self) -> tuple[ScalarLike, ScalarLike]:  # type: ignore[override]
-        return self.low, self.high
+        return -math.inf if "low" in self._infinite else self.low, math.inf if "high" in self._infinite else self.high
+
+
+def _is_infinite(end: Any) -> bool:
+    return is_concrete(end) and np.ndim(end) == 0 and end in (-math.inf, math.inf)
 
 
 class Beta(Prior):

@@ -16,7 +16,7 @@ from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import CountLike, Numbers, Scalar, Values, ValuesLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import as_numbers, check_choice, check_range
+from jaxlife.numerics.checks import as_numbers, check_choice, check_range, require
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
@@ -116,9 +116,9 @@ def _lifetime_link(target: Target, family: type[Distribution]) -> Link | None:
     return Link(target.log_of_target, jnp.exp) if edges_of(family).positive else None
 
 
-def _checked(name: str, numbers: Numbers, high: float = math.inf) -> Numbers:
+def _as_leaf(name: str, numbers: Numbers) -> Numbers:
     """One number as it is, and several as one array, which a list or a Series is not to JAX."""
-    check_range(name, numbers, 0, high, closed=True)
+    check_range(name, numbers, 0, closed=True)
     return numbers if isinstance(numbers, int | float | jax.Array) else as_numbers(name, numbers)[()]
 
 
@@ -133,7 +133,7 @@ class Reliability(Target):
     always_finite = True
 
     def __post_init__(self) -> None:
-        assign(self, t=_checked("the time t", self.t))
+        assign(self, t=_as_leaf("the time t", self.t))
 
     def log_of_target(self, dist: Distribution) -> Values:
         return pointwise("logsf", type(dist), dist, self.t) if _has_edge(self.t) else _log_reliability(dist, self.t)
@@ -152,7 +152,7 @@ class Hazard(Target):
     always_finite = True
 
     def __post_init__(self) -> None:
-        assign(self, t=_checked("the time t", self.t))
+        assign(self, t=_as_leaf("the time t", self.t))
 
     def log_of_target(self, dist: Distribution) -> Values:
         return log(_hazard_anywhere(dist, self.t)) if _has_edge(self.t) else _log_hazard(dist, self.t)
@@ -171,7 +171,13 @@ class Quantile(Target):
     always_finite = True
 
     def __post_init__(self) -> None:
-        assign(self, q=_checked("the share q", self.q, 1))
+        if is_concrete(self.q):
+            q, wanted = (
+                as_numbers("the share q", self.q),
+                "strictly between 0 and 1, or 0 or 1 for an end of the support",
+            )
+            require("the share q", q, (q >= 0) & (q <= 1), wanted)
+        assign(self, q=_as_leaf("the share q", self.q))
 
     def __call__(self, dist: Distribution) -> Values:
         return pointwise("ppf", type(dist), dist, self.q) if _has_edge(self.q, high=1) else _quantile(dist, self.q)

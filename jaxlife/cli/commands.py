@@ -7,7 +7,8 @@ import math
 import sys
 import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import jax
 from jax import Array
@@ -25,7 +26,6 @@ from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.numerics.arrays import cast
-from jaxlife.numerics.status import warn_if_failed
 from jaxlife.numerics.stored_traces import storing_traces
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
@@ -101,30 +101,33 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         "intervals": {},
         "targets": {},
     }
+    targets = {**{name: Parameter(name) for name in fit.free}, **asked_targets(options)}
     if not fit.converged:
+        if method == "profile" and len(fit.free) == 1:  # there may be a one-sided bound
+            for label, target in targets.items():
+                _add_row(report, fit, label, math.nan, fit.interval(target, options.level, method))
         return report, panels_of([], sample)
 
-    targets = {**{name: Parameter(name) for name in fit.free}, **asked_targets(options)}
     # One compilation serves all the estimates, and all their Wald intervals.
     chosen = cast(tuple(targets.values()), fit.cov.dtype)
     found = jax.device_get(_values_and_wald(estimate_of(fit), chosen, options.level))
     for (label, target), value, ends, status in zip(targets.items(), *found, strict=True):
-        if method == "wald":
-            warn_if_failed(f"the wald interval for {label}", status)
-            lower, upper = ends if status == 0 else (math.nan, math.nan)
-        else:
-            lower, upper = fit.interval(
-                target, options.level, method, replications=options.replications, seed=options.seed
-            )
-        if label in fit.free:
-            report["intervals"][label] = lower, upper
-        else:
-            report["targets"][label] = {"estimate": value, "lower": lower, "upper": upper}
+        if method != "wald" or status:
+            ends = fit.interval(target, options.level, method, replications=options.replications, seed=options.seed)
+        _add_row(report, fit, label, value, ends)
     if options.goodness and groups.intervals:
         warnings.warn("there are no tests of fit for interval data; use --plot.", RuntimeWarning, stacklevel=1)
     elif options.goodness:
         report["goodness"] = jl.goodness_of_fit(fit, options.replications, options.seed).to_dict("index")
     return report, panels_of([fit], sample, options.level)
+
+
+def _add_row(report: Report, fit: jl.Fit, label: str, value: float, ends: Iterable[Any]) -> None:
+    lower, upper = ends
+    if label in fit.free:
+        report["intervals"][label] = lower, upper
+    else:
+        report["targets"][label] = {"estimate": value, "lower": lower, "upper": upper}
 
 
 @quick_jit

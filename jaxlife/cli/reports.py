@@ -56,7 +56,7 @@ def _fit(report: Report) -> list[str]:
         title += f", with the loss {report['loss']}\nPriors: "
         title += ", ".join(f"{name} ~ {prior}" for name, prior in report["prior"].items())
     if report["status"] != "ok":
-        title += f"\nNo estimate: {report['message']}."
+        title += f"\nNo estimate: {with_flags(report['message'])}."
     if not report["intervals"]:
         return [title]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlife.data.kinds import Kinds
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, library_of
+from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
 from jaxlife.numerics.rows import Columns, Rows, join
 from jaxlife.numerics.tree import Node
 from jaxlife.numerics.xla import vector_padding
@@ -114,6 +114,9 @@ def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:
         bounded = kinds.left_censored | kinds.interval_censored
         times = xp.where(times == 0, xp.where(bounded, table.upper / 2, 1), times)
         intervals = Interval(times, xp.where(bounded, table.upper, 2 * times), kinds.left_censored), bounded
+    elif not (is_concrete(table.events) and np.all(table.events)):  # a unit may be censored at age 0
+        latest = xp.max(times)
+        times = xp.where(times == 0, xp.where(latest > 0, latest, xp.ones_like(latest)), times)
     if table.entry is not None:
         entries = xp.where(kinds.truncated, table.entry, xp.min(times)), kinds.truncated
     return [(times, kinds.failed), (times, kinds.right_censored & (table.times != 0)), intervals, entries]
@@ -121,7 +124,10 @@ def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:
 
 def split_traced(table: Table, n_exact: int | None, ordered: bool, paired: bool) -> Groups:
     """Split rows by their weights, without changing any shape. `n_exact` says that the failures come first."""
-    kinds = [kind and Rows(kind[0], table.counts * kind[1], table.columns) for kind in _by_kind(table)]
+    kinds = [
+        kind and Rows(kind[0], table.counts * kind[1].astype(table.counts.dtype), table.columns)
+        for kind in _by_kind(table)
+    ]
     if n_exact is not None:
         rows = Rows(table.times, table.counts, table.columns)
         kinds[0] = _take(rows, slice(n_exact))

@@ -30,6 +30,7 @@ class Sample(Node):
         counts: how many units each row stands for. By default, one.
         entry: when each unit came under observation (left truncation). By default, at time 0.
 
+    One number stands for every row. A unit censored at age 0, or at its entry, is counted but carries no information.
     The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
     lower ends are `times`, and `removed` the removals of a progressive sample; both are otherwise None.
     A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only.
@@ -52,12 +53,14 @@ class Sample(Node):
 
     def __init__(self, times: Any, events: Any = None, counts: Any = None, entry: Any = None) -> None:
         columns = _vectors(times=times, events=events, counts=counts, entry=entry)
-        _check_times("times", columns["times"])
+        may_be_censored: Any = events is not None
         if events is not None and is_concrete(values := columns["events"]):
             require("events", values, (values == 0) | (values == 1), "1 (failed) or 0 (censored)", "recode them")
-        if entry is not None and is_concrete(columns["times"], columns["entry"]):
-            before = (columns["entry"] >= 0) & (columns["entry"] < columns["times"])
-            require("entry", columns["entry"], before, "at least 0 and before its time", "use 0 if seen from new")
+            may_be_censored = values == 0
+        _check_times("times", columns["times"], may_be_censored)
+        if entry is not None and is_concrete(start := columns["entry"], end := columns["times"]):
+            before = (start >= 0) & ((start < end) | ((start == end) & may_be_censored))
+            require("entry", start, before, "at least 0 and before its time", "use 0 if seen from new")
         self._fill(**columns, n_exact=columns["times"].shape[0] if events is None else None)
 
     @classmethod
@@ -190,12 +193,17 @@ def _restored(kind: type[S], fields: dict[str, Any]) -> S:
 def _poisoned_if_invalid(table: Table) -> Column:
     """The times. Traced rows cannot raise, so a bad one makes every time NaN, and with it every estimate."""
     times, events, counts, upper, entry, _ = table
+    all_failed = is_concrete(events) and np.all(events)
     if upper is None and not (is_concrete(counts) and np.all(counts > 0)):
         # A row that counts for nothing is moved inside the others, where it cannot overflow a derivative.
-        low, high = jnp.min(jnp.where(counts > 0, times, np.inf)), jnp.max(jnp.where(counts > 0, times, 0))
+        real = counts > 0 if all_failed else (counts > 0) & (times != 0)
+        low, high = jnp.min(jnp.where(real, times, np.inf)), jnp.max(jnp.where(real, times, 0))
         times = jnp.where((counts == 0) & ~((times >= low) & (times <= high)), high, times)
     valid = (counts >= 0) & ((events == 0) | (events == 1)) & (times < np.inf)
-    valid &= times > 0 if upper is None else (times >= 0) & (upper >= times) & (upper > 0)
+    if upper is not None:
+        valid &= (times >= 0) & (upper >= times) & (upper > 0)
+    else:
+        valid &= times > 0 if all_failed else (times > 0) | ((times == 0) & (events == 0))
     if entry is not None:
         valid &= (entry >= 0) & (entry <= times)
     return times * jnp.where(jnp.all(valid), 1, np.asarray(np.nan, times.dtype))
@@ -292,26 +300,33 @@ def as_sample(data: Any) -> Sample:
 
 
 def _vectors(**given: Any) -> dict[str, Any]:
-    """Vectors of one length, in the float type of the first."""
+    """Vectors of one length, in the float type of the first. One number stands for every row."""
     columns = {
         name: as_numbers(name, value) for i, (name, value) in enumerate(given.items()) if value is not None or not i
     }
-    lead, first = next(iter(columns.items()))
+    if len(columns) > 1 and not any(column.ndim for column in columns.values()):  # one row
+        columns = {name: column[None] for name, column in columns.items()}
+    lead = next((name for name, column in columns.items() if column.ndim), next(iter(columns)))
+    first = columns[lead]
     for name, column in columns.items():
-        if column.ndim != 1:
+        if column.ndim > 1 or not first.ndim:
             raise ValueError(f"{name} must be one-dimensional, got shape {column.shape}; batches go through jax.vmap.")
-        if column.shape != first.shape:
+        if column.ndim and column.shape != first.shape:
             raise ValueError(f"{lead} has {first.size} entries but {name} has {column.size}; give one of each a row.")
     if not first.size:
         raise ValueError(f"{lead} is empty; a sample needs at least one unit.")
     dtype = float_dtype(first)
-    return {name: cast(column, dtype) for name, column in columns.items()}
+    return {
+        name: cast(column if column.ndim else library_of(column).full(first.shape, column), dtype)
+        for name, column in columns.items()
+    }
 
 
-def _check_times(name: str, times: Column) -> None:
+def _check_times(name: str, times: Column, may_be_censored: Mask | bool = False) -> None:
     if is_concrete(times):
         mend = "correct or remove that row (a unit that failed before its first inspection is Sample.interval(0, t))"
-        require(name, times, (times > 0) & (times < np.inf), "positive and finite", mend)
+        valid = ((times > 0) | ((times == 0) & may_be_censored)) & (times < np.inf)
+        require(name, times, valid, "positive and finite (or 0 for a censored unit)", mend)
 
 
 def _check_counts(name: str, counts: Column) -> None:

@@ -74,8 +74,9 @@ def descend(
         objective = jnp.max(values) if worst_case else jnp.mean(values)
         level = jnp.where(state.level > 0, state.level, jnp.abs(objective))
         slope = jnp.sum(weights[:, None] * slopes, axis=0) / level
-        updates, inner = optimizer.update(slope, state.optimizer, state.point)
-        excess = jnp.clip((values - objective) / level, -1, 0) * worst_case
+        with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
+            updates, inner = optimizer.update(slope, state.optimizer, state.point)
+        excess = jnp.clip((values - objective) / level, -1, 0) * float(worst_case)
         log_weights = state.log_weights + _SUM_GAIN * excess
         log_weights = jnp.maximum(log_weights - jnp.max(log_weights), _LEAST_LOG_WEIGHT)
         point = optax.apply_updates(state.point, updates)

@@ -71,7 +71,8 @@ def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.
 def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: Array) -> tuple[Array, Any]:
     level, slope = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
     slope = slope / jnp.abs(level)
-    updates, state = _OPTIMIZER.update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
+    with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
+        updates, state = _OPTIMIZER.update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
     return logits + updates.astype(logits.dtype), state
 
 

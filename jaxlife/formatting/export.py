@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +16,9 @@ _LATEX = str.maketrans(
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
 )
+# Where a cell may start: a spreadsheet set to another separator also splits at a semicolon or a tab, whatever the
+# quotes. It skips blanks and quotes before the sign of a formula, and some take the full-width signs too.
+_FORMULA = re.compile(r"(?:^|(?<=[;\t\n]))(?=[\s\"\x00-\x1f\u200b\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20])|^(?=[\t\n])")
 
 
 def write_text(text: str, path: str | os.PathLike | None) -> str:
@@ -26,8 +30,8 @@ def write_text(text: str, path: str | os.PathLike | None) -> str:
 def _inert(value: Any) -> Any:
     if isinstance(value, int | float):
         return value
-    text = label_of(value)
-    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) or text.startswith(("\t", "\r")) else text
+    # The CSV writer quotes a line feed, but leaves a carriage return bare, where it would end the row.
+    return _FORMULA.sub("'", re.sub(r"\r\n?", "\n", label_of(value)))
 
 
 def csv_text(frame: "pd.DataFrame") -> str:

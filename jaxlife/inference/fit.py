@@ -95,13 +95,17 @@ class Fit(Node):
         """AIC with the small-sample correction for n units; NaN unless n > k + 1."""
         k, n = self._size, self.sample.n
         xp = np if is_concrete(n) else jnp
-        return self.aic + 2 * k * (k + 1) / xp.where(n > k + 1, n - k - 1, np.nan)[()]
+        return self.aic + self._like_loglik(2 * k * (k + 1) / xp.where(n > k + 1, n - k - 1, np.nan)[()])
 
     @property
     def bic(self) -> ScalarLike:
         """Schwarz's criterion, k log n - 2 loglik, with n the number of units, failed or not."""
         n = self.sample.n
-        return self._size * (np if is_concrete(n) else jnp).log(n) - 2 * self.loglik
+        return self._like_loglik(self._size * (np if is_concrete(n) else jnp).log(n)) - 2 * self.loglik
+
+    def _like_loglik(self, term: Any) -> Any:
+        """A term in the float type of a traced log-likelihood, as strict promotion requires."""
+        return term if isinstance(self.loglik, np.generic) else cast(term, float_dtype(self.loglik))
 
     @property
     def _size(self) -> int:

@@ -1,5 +1,6 @@
 """Checks of concrete input. Each error names the argument, the value and the mend."""
 
+import datetime
 import difflib
 import math
 import numbers
@@ -18,15 +19,32 @@ def as_numbers(name: str, value: Any) -> Any:
     if not is_concrete(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+    if _has_masked(value):
         raise ValueError(f"{name} has masked entries; fill them in or remove their rows.")
     try:
         host = np.asarray(value)
-        if host.dtype.kind in "cmM" or value is None:
+        _refuse_non_numbers(set(map(type, host.flat)) if host.dtype == object else {host.dtype.type})
+        if host.dtype.kind == "c" or value is None:
             raise TypeError(f"it is {host.dtype if value is not None else None}")
         return np.array(host, np.float32 if host.dtype == np.float32 else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers, but {_brief(value)} is not ({error}); convert it.") from None
+
+
+def _has_masked(value: Any) -> bool:
+    if isinstance(value, list | tuple):
+        return not {float, int}.issuperset(map(type, value)) and any(map(_has_masked, value))
+    return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
+
+
+def _refuse_non_numbers(kinds: set[type]) -> None:
+    """NumPy would turn some of these into counts of their own unit, such as nanoseconds."""
+    if any(issubclass(kind, datetime.timedelta | np.timedelta64) for kind in kinds):
+        raise TypeError("it holds timedeltas: divide by a unit, such as np.timedelta64(1, 'h')")
+    if any(issubclass(kind, datetime.date | np.datetime64) for kind in kinds):
+        raise TypeError("it holds datetimes: subtract the start, and divide by a unit, such as np.timedelta64(1, 'D')")
+    if any(kind.__name__ == "NAType" for kind in kinds):  # pandas is not imported for this
+        raise TypeError("it has missing values, pd.NA: fill them in or remove their rows")
 
 
 def check_range(name: str, value: Any, low: float = -math.inf, high: float = math.inf, *, closed: bool = False) -> None:
@@ -61,7 +79,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     """The value as an int. It sets a size, so it cannot be traced."""
     if not is_concrete(value):
         raise ValueError(f"{name} sets the size of arrays, so it cannot be traced; pass a Python int.")
-    is_array = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0
+    is_array = isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 and not _has_masked(value)
     number = value.item() if is_array and jnp.issubdtype(value.dtype, jnp.number) else value
     if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0 or number < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, got {value!r}.")

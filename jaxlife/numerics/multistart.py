@@ -49,7 +49,8 @@ def multistart(function: Function, starts: Starts, max_steps: CountLike = MAX_ST
     def next_round(state: tuple[Count, Count, Array]) -> tuple[Count, Count, Array]:
         done, rounds, best = state
         others = [reserve(jnp.clip((done - 1) * width + i, 0, starts.restarts - 1)) for i in range(width)]
-        limit = jnp.where(done == 0, max_steps, _RESTART_STEPS) * wanted(state)  # under vmap, finished lanes idle
+        limit = jnp.where(done == 0, max_steps, _RESTART_STEPS)
+        limit *= wanted(state).astype(limit.dtype)  # under vmap, finished lanes idle
         found = search(select(done == 0, starts.first, others), limit)
         restart = (done == 0) & (found.status != 0) & (max_steps >= MAX_STEPS)
         rounds = jnp.where(restart, 1 + -(-starts.restarts // width), rounds)

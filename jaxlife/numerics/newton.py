@@ -147,7 +147,7 @@ def _first_state(origin: Blocks) -> _State:
     if origin[0].ndim:
         identity: Symmetric = zero + jnp.eye(origin[0].size, dtype=zero.dtype)
     else:
-        identity = tuple(tuple(zero + (i == j) for j in range(i + 1)) for i in range(len(origin)))
+        identity = tuple(tuple(zero + int(i == j) for j in range(i + 1)) for i in range(len(origin)))
     best = _Iterate(
         origin, zero - np.inf, identity, tuple(jnp.broadcast_to(zero, block.shape) for block in origin), zero + np.inf
     )

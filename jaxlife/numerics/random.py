@@ -73,4 +73,5 @@ def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Values:
     nearer = jnp.where(upper_half, ~high, high).astype(np.int32).astype(dtype)
     distance = (nearer + ((low >> 1).astype(np.int32).astype(dtype) + 0.5) * 2.0**-31) * 2.0**-32
     signed = compute_once(jnp.where(upper_half, -distance, distance), high | 1)
-    return -log_near_one(jnp.where(signed < 0, 1 + signed, signed), signed - (signed > 0)).reshape(shape)
+    excess = signed - (signed > 0).astype(dtype)
+    return -log_near_one(jnp.where(signed < 0, 1 + signed, signed), excess).reshape(shape)

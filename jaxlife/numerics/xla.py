@@ -156,7 +156,7 @@ def largest(values: Values, count: int) -> Values:
 
     XLA has a fast partial sort for float32 only. A fourth root fits every float64 that matters into it, in order.
     """
-    keys = jnp.sqrt(jnp.sqrt(jnp.maximum(values, 0))).astype(np.float32) - (values == -np.inf)
+    keys = jnp.sqrt(jnp.sqrt(jnp.maximum(values, 0))).astype(np.float32) - (values == -np.inf).astype(np.float32)
     order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1]
     return jnp.take_along_axis(values, order.reshape(*keys.shape[:-1], -1), axis=-1)
 

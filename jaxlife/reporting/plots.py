@@ -21,7 +21,7 @@ from jaxlife.numerics.arrays import ScalarLike
 from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
 from jaxlife.numerics.status import Status, nan_unless_ok
 from jaxlife.numerics.tree import build
-from jaxlife.priors import Reciprocal, prior_support
+from jaxlife.priors import Reciprocal, Uniform, prior_support
 from jaxlife.reporting.paper import log_time, rule
 from jaxlife.targets import Hazard, Reliability, Target
 
@@ -191,7 +191,8 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
     density, before = np.asarray(post.pdf(name, grid)), np.exp(np.asarray(prior.logpdf(grid)))
     if wide:  # so that areas on the logarithmic axis are still probabilities
         density, before = density * grid, before * grid
-    arbitrary = isinstance(prior, Reciprocal) or start < least or end > most  # improper, or cut off
+    improper = isinstance(prior, Reciprocal) or (isinstance(prior, Uniform) and np.isinf(end - start))
+    arbitrary = improper or start < least or end > most  # or it is cut off
     if arbitrary:
         before = before * np.nanmax(density) / np.nanmedian(before) / 4
     (line,) = ax.plot(grid, density, label="posterior")

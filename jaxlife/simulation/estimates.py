@@ -38,8 +38,7 @@ class Estimates:
             map_alike(lambda target, _: value_of(target, dist), targets), jnp.broadcast_to(status, len(targets))
         )
 
-    def intervals(self, targets: Targets, level: Scalar, method: str, truth: Any) -> Answer:
-        """The truth is only where the search for a target's range starts, which all replications then share."""
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         raise NotImplementedError
 
 
@@ -48,10 +47,10 @@ class OptimumEstimates(Estimates):
         super().__init__(optimum.dist, optimum.result.status)
         self._objective, self._optimum = objective, optimum
 
-    def intervals(self, targets: Targets, level: Scalar, method: str, truth: Any) -> Answer:
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(self._objective, self._optimum, targets, level)
-        return wald_intervals(NormalApproximation.at_optimum(self._objective, self._optimum), targets, level, truth)
+        return wald_intervals(NormalApproximation.at_optimum(self._objective, self._optimum), targets, level)
 
 
 class FitEstimates(Estimates):
@@ -59,12 +58,12 @@ class FitEstimates(Estimates):
         self._found, self._sample = estimate_of(fit), fit.sample
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
-    def intervals(self, targets: Targets, level: Scalar, method: str, truth: Any) -> Answer:
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(
                 self._found.objective, resumed(self._found, groups_of(self._sample)), targets, level
             )
-        return wald_intervals(NormalApproximation.of(self._found), targets, level, truth)
+        return wald_intervals(NormalApproximation.of(self._found), targets, level)
 
 
 class PosteriorEstimates(Estimates):
@@ -81,7 +80,7 @@ class PosteriorEstimates(Estimates):
     def estimates(self, targets: Targets) -> Answer:
         return self._posterior.estimates(targets, self._loss)  # type: ignore[arg-type]
 
-    def intervals(self, targets: Targets, level: Scalar, method: str, truth: Any) -> Answer:
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         return self._posterior.intervals(targets, level, method)
 
 

@@ -85,7 +85,7 @@ def _evaluate_team(setup: Setup, task: int, team: list[int], replication: Replic
 
     @functools.cache
     def intervals(metric: int, method: str) -> Answer:
-        return leader.intervals(targets, setup.metrics[metric].level, method, setup.truth)
+        return leader.intervals(targets, setup.metrics[metric].level, method)
 
     def of_intervals(index: int) -> Answer:
         shape, metric = (len(team), len(targets)), setup.metrics[index]

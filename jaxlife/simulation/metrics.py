@@ -79,7 +79,7 @@ class WithinDistance(Metric):
         if not groups.ordered:
             times, counts = lax.sort((times, counts), num_keys=1)
         distance = ks_distance(dist, Rows(times, counts))
-        return jnp.where(jnp.isnan(distance), distance, distance <= self.critical)
+        return jnp.where(jnp.isnan(distance), distance, (distance <= self.critical).astype(distance.dtype))
 
 
 def for_scheme(metric: Metric, scheme: Scheme) -> Metric:

@@ -117,13 +117,6 @@ class Cell(NamedTuple):
             return math.inf
         return max(row.mcse / abs(row.value) if row.mcse else 0.0 for row in risks)
 
-    def check_truths(self) -> None:
-        for label, truth in zip(self.study.targets, self.summary.truths, strict=True):
-            if not np.isfinite(truth):
-                raise ValueError(
-                    f"the target {label!r} is {truth} for {self.study.truth}, so it has no error; drop it."
-                )
-
 
 class Result:
     """What `jl.simulate` and `jl.sweep` return. It prints as a table.

@@ -10,6 +10,7 @@ from jaxtyping import Float
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, template_of
+from jaxlife.inference.intervals.ranges import with_range
 from jaxlife.losses import Loss, refresh_loss
 from jaxlife.numerics.arrays import cast
 from jaxlife.numerics.tracing import watch
@@ -18,7 +19,7 @@ from jaxlife.priors import Prior, refresh_prior
 from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
 from jaxlife.simulation.metrics import IntervalMetric, Metric, for_scheme, interval_method
-from jaxlife.simulation.study import Study, capabilities_in, task_of
+from jaxlife.simulation.study import Study, capabilities_in, check_truths, task_of
 from jaxlife.targets import Target, ready_to_compile, value_of
 
 
@@ -76,7 +77,11 @@ class Setup(Node):
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
         )
-        return setup.ready_to_compile()
+        setup = setup.ready_to_compile()
+        check_truths(study, setup.truth, setup.targets)
+        if any(setup.interval_method(m, e) == "wald" for m in range(len(metrics)) for e in range(len(estimators))):
+            setup = replace(setup, targets=tuple(with_range(t, setup.template, truth) for t in setup.targets))
+        return setup
 
     def ready_to_compile(self) -> "Setup":
         """Make sure that no compiled program holds an earlier meaning of any part's code."""
@@ -132,6 +137,11 @@ class Setup(Node):
         if able is None or quantity.target is None or quantity.metric is None:
             return able is not None
         return interval_method(self.metrics[quantity.metric], able.interval_methods) is not None
+
+    def interval_method(self, metric: int, estimator: int) -> str | None:
+        """The kind of interval that a metric measures for targets of the lifetimes, if any."""
+        able, chosen = self.capabilities[0][estimator], self.metrics[metric]
+        return interval_method(chosen, able.interval_methods) if able and isinstance(chosen, IntervalMetric) else None
 
     def truth_of(self, task: int) -> Any:
         return self.scheme.own_parameters() if task else self.truth

@@ -98,6 +98,8 @@ def sweep(
             raise ValueError(f"the grid's key {name!r} is also a column of the result; rename it.")
         if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
             raise ValueError(f"grid[{name!r}] must be a list with at least one value, got {values!r}.")
+        if any(map(np.ma.is_masked, listed)):
+            raise ValueError(f"grid[{name!r}] has masked entries; fill them in or leave them out.")
         axes[name] = [v.item() if getattr(v, "ndim", None) == 0 else v for v in listed]
     cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     studies = [(cell, make_study(**cell)) for cell in cells]
@@ -148,8 +150,6 @@ def _run(
         finished = run.finish(report)
 
     cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
-    for one in cells:
-        one.check_truths()
     if precision is not None and (worst := max(one.relative_error() for one in cells)) > precision:
         reached = f"is {worst:.2g}" if np.isfinite(worst) else "is unknown, for a risk that is heavy-tailed or missing"
         message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."

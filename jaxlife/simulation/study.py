@@ -10,13 +10,14 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import free_parameters
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Loss
-from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.arrays import Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.tree import Labelled, Node, assign, static
+from jaxlife.numerics.tree import Labelled, Node, assign, map_alike, static
+from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
-from jaxlife.targets import Target, TargetLike, as_target, parameter_name
+from jaxlife.targets import Target, TargetLike, as_target, parameter_name, value_of
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -108,6 +109,27 @@ def _own_names(truth: Distribution, scheme: Scheme) -> tuple[str, ...]:
 def task_of(study: Study, target: Target) -> int:
     """0 for a target of the lifetimes, and 1 for a parameter of the scheme."""
     return int(parameter_name(target) in _own_names(study.truth, study.scheme))
+
+
+def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -> None:
+    """Require one finite true value for each target, which is ready to compile. A traced value passes."""
+    computed = {label: one for label, one in zip(study.targets, targets, strict=True) if not parameter_name(one)}
+    if not computed or not is_concrete(truth, computed):
+        return
+    if not is_concrete(values := _true_values(truth, tuple(computed.values()))):
+        with jax.ensure_compile_time_eval():  # the study was built from plain numbers inside someone's `jit`
+            values = _true_values(truth, tuple(computed.values()))
+    for label, value in zip(computed, np.asarray(values), strict=True):
+        if not np.isfinite(value):
+            raise ValueError(
+                f"the target {label!r} is {value} for {study.truth}, so it has no error; drop it, or choose one that "
+                "is finite, such as a quantile in place of a mean."
+            )
+
+
+@quick_jit
+def _true_values(truth: Distribution, targets: tuple[Target, ...]) -> Values:
+    return map_alike(lambda target, _: value_of(target, truth), targets)
 
 
 def capabilities_in(study: Study) -> list[list[Capabilities | None]]:

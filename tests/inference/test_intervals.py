@@ -219,6 +219,6 @@ def test_bad_options(exponential, options, message):
         exponential.interval("rate", **options)
 
 
-def test_a_target_must_be_one_number(exponential):
-    with pytest.raises(ValueError, match="for one number"):
-        exponential.interval(jl.targets.Reliability(np.array([1.0, 2.0])))
+def test_a_target_may_have_several_numbers(exponential):
+    times, rates = np.array([1.0, 2.0]), 8 / EXPOSURE * np.exp(Z / np.sqrt(8))
+    assert_allclose(exponential.interval(jl.targets.Reliability(times)), np.exp(-np.outer(rates[::-1], times)))

@@ -16,13 +16,17 @@ Cell = str | float
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """One column of data. `cells` holds `Cell` objects, or is an array of floats."""
+    """One column of data. `cells` holds `Cell` objects, or is an array of floats.
+
+    `fault` says why the column cannot be used. It is no error until the column is chosen.
+    """
 
     name: str
     number: int
     cells: NDArray[Any]
     rows: NDArray[np.int64]
     row_word: str = "row"
+    fault: str | None = None
 
     @property
     def label(self) -> str:

@@ -77,7 +77,7 @@ def _find(table: Table, role: str, value: str | int) -> Column | None:
     if not matches and text.casefold() != NONE:
         raise ReadError(
             f"{option(role, text)} matches no column. The columns are {_labels(columns)}; give a name, or a number "
-            "counted from 1."
+            "counted from 1." + (" For one entry time, add a column that holds it." if role == "entry" else "")
         )
     return matches[0] if matches else None
 

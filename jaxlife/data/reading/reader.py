@@ -127,6 +127,8 @@ def read_table(
     given = [str(value) for value in options.values() if str(value).casefold() != NONE]
     name, table = _open(source, given, decimal, encoding, sheet)
     chosen = choose_columns(table, options)
+    if fault := next((column.fault for column in chosen.values() if column.fault), None):
+        raise ReadError(fault)
     ignored = [column for column in table.columns if column not in chosen.values()]
     _check_totals(ignored)
 

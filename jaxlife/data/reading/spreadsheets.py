@@ -1,5 +1,6 @@
 """Tables whose cells already have types: xlsx workbooks, DataFrames and Python sequences."""
 
+import datetime
 import io
 import re
 import warnings
@@ -27,7 +28,7 @@ _UNSAVED_FORMULA = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?
 def _cell(value: Any) -> Cell:
     if value is None or isinstance(value, str):
         return value or ""
-    if isinstance(value, bool | np.bool_):
+    if isinstance(value, bool | np.bool_ | np.timedelta64):  # the last is an integer to Python
         return str(value)
     if isinstance(value, float | int | Real | Decimal):
         return "" if value != value else float(value)
@@ -112,6 +113,8 @@ def read_object(source: Any) -> Table:
         pairs = list(source.items()) if hasattr(source, "items") else [(name, source[name]) for name in source.columns]
     elif isinstance(source, Mapping):
         pairs = list(source.items())
+    elif isinstance(source, np.ndarray) and source.dtype.names:
+        pairs = [(name, source[name]) for name in source.dtype.names]
     elif isinstance(source, list | tuple) or hasattr(source, "__array__"):
         pairs = [("", source)]
     else:
@@ -119,7 +122,9 @@ def read_object(source: Any) -> Table:
             f"Cannot read data from a value of type {type(source).__name__}. Give a path, an open file, a DataFrame "
             "or a list of numbers."
         )
-    arrays = [_array(values) for _, values in pairs]
+    given = [None if isinstance(source, Mapping) and _is_one_value(values) else _array(values) for _, values in pairs]
+    size = next((len(array) for array in given if array is not None), 1)
+    arrays = [_array([pair[1]] * size) if array is None else array for pair, array in zip(pairs, given, strict=True)]
     if not arrays or not len(arrays[0]):
         raise ReadError("There are no data: the table is empty.")
     if len(lengths := {len(array) for array in arrays}) > 1:
@@ -127,18 +132,47 @@ def read_object(source: Any) -> Table:
     rows = np.arange(1, len(arrays[0]) + 1)
     # pandas numbers unnamed columns from 0, which would clash with the options' numbers from 1.
     names = ["" if isinstance(name, int | np.integer) else str(name).strip() for name, _ in pairs]
-    columns = [Column(name, i + 1, arrays[i], rows) for i, name in enumerate(names)]
+    columns = [Column(name, i + 1, _cells(arrays[i]), rows) for i, name in enumerate(names)]
+    columns = [replace(column, fault=_fault(column, array)) for column, array in zip(columns, arrays, strict=True)]
     return Table(columns, has_header=any(names))
 
 
+def _is_one_value(values: Any) -> bool:
+    """Whether a dict gives one value for every row."""
+    return isinstance(values, str | Real | np.generic | datetime.timedelta) or getattr(values, "ndim", None) == 0
+
+
 def _array(values: Any) -> NDArray[Any]:
-    array = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asarray(values)
+    """The values as they are, with their mask if they have one."""
+    array = np.array(values, dtype=object) if isinstance(values, list | tuple) else np.asanyarray(values)
     if array.ndim != 1:
         raise ReadError(f"A column must have one dimension, not shape {array.shape}. Give a DataFrame or a dict.")
     if len(array) > sources.MAX_ROWS:
         raise sources.too_large(f"The table has {len(array):,} rows")
+    return array
+
+
+def _cells(array: NDArray[Any]) -> NDArray[Any]:
     if array.dtype.kind in "fiu":
-        return array.astype(np.float64)
+        return np.ma.filled(array.astype(np.float64), np.nan)
     if array.dtype.kind in "mM":  # as text, or they would pass for counts of nanoseconds
-        return array.astype(str).astype(object)
+        return np.asarray(array).astype(str).astype(object)
     return np.array([_cell(value) for value in array.tolist()], dtype=object)
+
+
+def _fault(column: Column, array: NDArray[Any]) -> str | None:
+    """Why values that are not plain numbers or text cannot be read. An empty cell has a meaning, and a mask none."""
+    kinds = set(map(type, array.tolist())) if array.dtype == object else {array.dtype.type}
+    masked = np.ma.getmaskarray(array)
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        masked = masked | [np.ma.is_masked(value) for value in array.tolist()]
+    if masked.any():
+        return f"{column.place(int(masked.argmax()))}: the value is masked. Fill it in, or leave out the row."
+    # pandas' missing value is a datetime, even among timedeltas.
+    if any(issubclass(kind, datetime.timedelta | np.timedelta64) for kind in kinds):
+        mend = "Divide it by the unit that you want, as in column / np.timedelta64(1, 'h')."
+        return f"Column {column.label} holds timedeltas, not numbers. {mend}"
+    if any(issubclass(kind, datetime.date | np.datetime64) for kind in kinds):
+        mend = "Subtract each unit's start and divide by a unit of time, as in (end - start) / np.timedelta64(1, 'D')."
+        return f"Column {column.label} holds dates (datetimes), not elapsed times. {mend}"
+    return None

@@ -58,7 +58,8 @@ def check_values(
         entry = arrays["entry"] = numbers["entry"].values
         mend = "Entry is the age at which observation began, on the same clock as the other times."
         if "times" in arrays:
-            _refuse(columns["entry"], entry >= arrays["times"], "is not before the unit's time", mend)
+            late = np.where(arrays["events"], entry >= arrays["times"], entry > arrays["times"])
+            _refuse(columns["entry"], late, "is not before the unit's time", mend)
         else:
             lower, upper = arrays["lower"], arrays["upper"]
             late = (entry >= upper) | ((entry > lower) & (lower > 0))
@@ -73,15 +74,16 @@ def _times(
     if events is None:
         events = ~plus
     _refuse(column, plus & events, "is marked as censored, but its status is a failure", "Correct one of them.")
-    mend = "Give a failure before the first inspection as lower 0 and upper that time; delete a unit that never ran."
-    _refuse(column, times == 0, "is not a positive time", mend)
+    mend = "Give a failure before the first inspection as lower 0 and upper that time; censor a unit that never ran."
+    _refuse(column, (times == 0) & events, "is not a positive time", mend)
     return {"times": times, "events": events}
 
 
 def _intervals(columns: Mapping[str, Column], numbers: Mapping[str, Numbers]) -> dict[str, NDArray[Any]]:
     lower, upper = numbers["lower"].values, numbers["upper"].values
-    lower, upper = np.where(np.isnan(lower), 0.0, lower), np.where(np.isnan(upper), np.inf, upper)
-    unknown = (lower == 0) & np.isinf(upper)
+    upper = np.where(np.isnan(upper), np.inf, upper)
+    unknown = np.isnan(lower) & np.isinf(upper)  # with a 0 written, it is a suspension at age 0
+    lower = np.where(np.isnan(lower), 0.0, lower)
     _refuse(columns["lower"], unknown, "leaves the interval open at both ends", "Give one end, or delete the row.")
     _refuse(columns["upper"], upper == 0, "is not a positive time", "Leave it empty for a unit that has not failed.")
     _refuse(columns["upper"], upper < lower, "is below the lower end", "Correct it, or swap the two.")

@@ -47,7 +47,7 @@ class Axes(NamedTuple):
     def with_outermost(laplace: LaplaceApproximation, first: CountLike) -> "Axes":
         """The coordinates themselves, with one of them outermost, so that the grid gives its marginal."""
         axis, mode = np.arange(len(laplace.mode), dtype=np.int32), jnp.stack(laplace.mode)
-        order = jnp.where(axis == 0, first, axis - (axis <= first))
+        order = jnp.where(axis == 0, first, axis - (axis <= first).astype(np.int32))
         spreads = jnp.sqrt(jnp.diagonal(laplace.covariance))[order]
         return Axes(
             tuple(0 * mode), (axis[:, None] == order[None, :]).astype(mode.dtype), tuple(mode[order]), tuple(spreads)

@@ -5,6 +5,7 @@ each end is sought by a coordinate search, in steps from the small to the huge. 
 target levels off there.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -13,34 +14,82 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, positions
-from jaxlife.numerics.arrays import Scalar, epsilon, is_single
-from jaxlife.targets import Target
+from jaxlife.numerics.arrays import Flag, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.targets import Target, parameter_name
 
 _STEPS = 14
 _ROUNDS = 3  # each moves one coordinate: a mixture's reliability needs two to reach 0
 # The target is looked at again at these multiples of the whole move. It has levelled off if it changes between them
 # by less than `_LEVEL` of its whole change; one that grows linearly changes by a tenth.
 _SHORT_OF, _BEYOND, _LEVEL = 0.9, 1.5, 0.01
+_EXPONENTIAL = 1e3  # a slope that grows by this factor along an axis is taken to grow exponentially
 
 
 class Range(NamedTuple):
-    """Each field holds the lower side and then the upper."""
+    """Where a target can go. A pair holds the lower side and then the upper."""
 
     limits: Float[Array, "2"]  # infinite where the target has none
     reached: Float[Array, "2"]  # the most extreme values that it was seen to take
+    like_logarithm: Flag  # whether some parameter moves it without bound and yet not exponentially
 
 
-def find_range(target: Target, template: Any, dist: Any, dtype: np.dtype) -> Range:
+class Ranged(Target):
+    """A target with its range, which the replications of a study then need not each seek."""
+
+    target: Target
+    range: Range
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self.target(dist)
+
+    def log_of_target(self, dist: Distribution) -> Values:
+        return self.target.log_of_target(dist)
+
+    @property
+    def always_finite(self) -> bool:  # type: ignore[override]
+        return self.target.always_finite
+
+    def name_in_messages(self) -> str:
+        return self.target.name_in_messages()
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return self.target.evaluation_cost(family)
+
+
+def needs_range(target: Target, template: Any) -> bool:
+    """Whether a Wald interval does. With one parameter, it is that parameter's interval, and covers as well."""
+    family = type(template)
+    if parameter_name(target) or target.link_scale(family) or not isinstance(template, Distribution):
+        return False
+    return sum(places.size for places in positions(family, free_in(template)).values()) > 1
+
+
+def with_range(target: Target, template: Any, dist: Any) -> Target:
+    """The target, with its range if it needs one."""
+    return Ranged(target, find_range(target, template, dist)) if needs_range(target, template) else target
+
+
+def find_range(target: Target, template: Any, dist: Any) -> Range:
     """The range of a target as the template's free parameters vary. The search starts from those of `dist`."""
+    return target.range if isinstance(target, Ranged) else _search(target, template, dist)
+
+
+@quick_jit
+def _search(target: Target, template: Any, dist: Any) -> Range:
     target, template, dist = lax.stop_gradient((target, template, dist))
+    dtype = float_dtype(dist)
     space = ParameterSpace.of(template, dtype)
     linked, start = LinkedTarget(space, target), jnp.stack(space.point_of(dist.params))
-    moves, rounds = _moves(space, start), min(start.size, _ROUNDS)
+    lengths, rounds = _step_lengths(space, start), min(start.size, _ROUNDS)
+    steps = (lengths[:, :, None] * np.eye(start.size, dtype=dtype)).reshape(-1, start.size)
+    moves = jnp.concatenate([steps, -steps])
 
-    def side(sign: Scalar) -> tuple[Scalar, Scalar]:
+    def side(sign: Scalar) -> tuple[Scalar, Scalar, Array]:
         def advance(best: Array, trials: Array) -> tuple[Array, Array]:
             # One call serves the search and, in a last round without moves, the look along the way that it came.
             along = start + (best - start) * np.array([[0], [1], [_SHORT_OF], [_BEYOND]], dtype)
@@ -50,10 +99,10 @@ def find_range(target: Target, template: Any, dist: Any, dtype: np.dtype) -> Ran
             cancelled = jnp.abs(values) < 1e3 * epsilon(start) * jnp.abs(values[0])
             values = jnp.where(cancelled, 0, values)
             merit = jnp.where(jnp.isnan(values), -np.inf, values).at[2:4].set(-np.inf)
-            return points[1 + jnp.argmax(merit[1:])], values[:4]
+            return points[1 + jnp.argmax(merit[1:])], values
 
         _, seen = lax.scan(advance, start, jnp.stack([moves] * rounds + [0 * moves]))
-        first, extreme, short_of, beyond = seen[-1]
+        first, extreme, short_of, beyond = seen[-1, :4]
         tolerance = _LEVEL * (extreme - first)
         level = (extreme - short_of < tolerance) & ~(jnp.abs(beyond - extreme) > tolerance)
         limit = jnp.fmax(extreme, beyond)
@@ -61,17 +110,23 @@ def find_range(target: Target, template: Any, dist: Any, dtype: np.dtype) -> Ran
             limit = jnp.where(jnp.abs(limit - round_number) <= jnp.abs(limit - short_of), round_number, limit)
         # A ratio of tail probabilities becomes 0 / 0 before it levels off, but it keeps its sign.
         limit = jnp.where(level, limit, jnp.where(extreme <= 0, 0, np.asarray(np.inf, dtype)))
-        return sign * limit, sign * jnp.where(level, limit, extreme)
+        return sign * limit, sign * jnp.where(level, limit, extreme), seen[0, 4:] - first
 
-    return Range(*jax.vmap(side)(np.array([-1, 1], dtype)))
+    limits, reached, changes = jax.vmap(side)(np.array([-1, 1], dtype))
+    slopes = jnp.abs(changes[0].reshape(2, *lengths.shape)) / lengths
+    steepest = jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=(0, 1))
+    unbounded = _each_coordinate(space, lambda low, high: high - low == np.inf)
+    return Range(limits, reached, jnp.any(unbounded & (steepest < _EXPONENTIAL * slopes[0, 0])))
 
 
-def _moves(space: ParameterSpace, start: Float[Array, " size"]) -> Float[Array, "moves size"]:
-    """Steps along each axis, both ways: in the log of a bounded parameter, and in multiples of a real one."""
-    declared, places = declarations(space.family), positions(space.family, space.free)
-    real = np.concatenate([np.full(places[n].size, declared[n].high == np.inf == -declared[n].low) for n in space.free])
+def _step_lengths(space: ParameterSpace, start: Float[Array, " size"]) -> Float[Array, "steps size"]:
+    """For each axis: in the log of a bounded parameter, and in multiples of a real one."""
+    real = _each_coordinate(space, lambda low, high: high == np.inf == -low)
     in_logs = np.geomspace(1 / 64, 25 if is_single(start) else 128, _STEPS, dtype=start.dtype)[:, None]
     multiples = np.geomspace(1e-3, 1e10, _STEPS, dtype=start.dtype)[:, None]
-    lengths = jnp.where(real, multiples * jnp.where(start == 0, 1, jnp.abs(start)), in_logs)
-    steps = (lengths[:, :, None] * np.eye(start.size, dtype=start.dtype)).reshape(-1, start.size)
-    return jnp.concatenate([steps, -steps])
+    return jnp.where(real, multiples * jnp.where(start == 0, 1, jnp.abs(start)), in_logs)
+
+
+def _each_coordinate(space: ParameterSpace, of_ends: Callable[[float, float], bool]) -> np.ndarray:
+    declared, places = declarations(space.family), positions(space.family, space.free)
+    return np.concatenate([np.full(places[name].size, of_ends(*declared[name][:2])) for name in space.free])

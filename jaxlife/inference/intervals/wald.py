@@ -10,11 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Objective, Optimum
-from jaxlife.inference.intervals.ranges import find_range
+from jaxlife.inference.intervals.ranges import find_range, needs_range
 from jaxlife.inference.intervals.scales import Scale, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data, positions
@@ -23,7 +22,7 @@ from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import map_alike
-from jaxlife.targets import Target, parameter_name
+from jaxlife.targets import Target
 
 Ends = Float[Array, "2"]
 
@@ -105,37 +104,36 @@ class Linearisation(NamedTuple):
             return self.centre + score * self.stderr
         return self.linked(moved(self.normal.point, score * self.direction))
 
-    @property
-    def _lacks_scale(self) -> bool:
-        """With one coordinate, moving along it gives an interval that covers exactly as the parameter's does."""
-        plain = not self.linked.covers_line and parameter_name(self.linked.target) is None
-        return plain and len(self.normal.point) > 1 and issubclass(self.normal.space.family, Distribution)
+    def _rises(self, scores: Ends, ends: Ends) -> Flag:
+        return jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
 
-    def _on_scale_of_range(self, scores: Ends, typical: Any) -> tuple[Ends, Flag]:
-        """The ends on the scale that suits the target's range, and whether to use them."""
+    def _on_scale_of_range(self, scores: Ends, along_coordinates: Ends) -> Ends:
+        """The ends on the scale that suits the target's range; where none does, those that are given."""
         space, point, covariance, _ = self.normal
-        typical = typical if type(typical) is space.family else space.at(point)
-        (low, high), reached = find_range(self.linked.target, space.template, typical, self.centre.dtype)
+        (low, high), reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
         share = jnp.where(jnp.isfinite(high - low), (self.centre - low) / (high - low), 0.5)
         scale = Scale(low, high, is_like_survival(space, point, covariance, share, self.direction))
-        # Near a maximum or a minimum of the target no scale is straight, so twice the interval must be attainable.
         ends, doubled = scale.moved(self.centre, jnp.stack([scores, 2 * scores]) * self.stderr)
-        usable = (low < self.centre) & (self.centre < high) & jnp.all((doubled >= reached[0]) & (doubled <= reached[1]))
+        # Curved coordinates alone can turn a target back. It is at a true peak or trough only if it can go no further.
+        attainable = jnp.all((doubled >= reached[0]) & (doubled <= reached[1]))
+        usable = (low < self.centre) & (self.centre < high) & (attainable | self._rises(scores, along_coordinates))
 
+        # A function of one parameter keeps that parameter's interval.
         effects = jnp.abs(gradient(self.linked, point)) * jnp.sqrt(jnp.diagonal(covariance))
         usable &= jnp.count_nonzero(effects > epsilon(effects) ** 0.5 * jnp.max(effects)) > 1
-        if edges_of(space.family).moving.intersection(space.free):  # a quantile is as skewed as the threshold is
-            usable &= jnp.isfinite(low) | jnp.isfinite(high)
-        return ends, usable
+        # On the whole line only a logarithm is its own scale. A difference of times, or a threshold, is skewed.
+        straight = like_logarithm & edges_of(space.family).moving.isdisjoint(space.free)
+        usable &= jnp.isfinite(low) | jnp.isfinite(high) | straight
+        least, most = jnp.fmin(reached[0], along_coordinates[0]), jnp.fmax(reached[1], along_coordinates[1])
+        return jnp.where(usable, jnp.clip(ends, least, most), along_coordinates)
 
-    def between(self, scores: Ends, typical: Any = None) -> Answer:
-        """The ends at two scores. A range is sought from the estimate, or from a `typical` distribution."""
+    def between(self, scores: Ends) -> Answer:
+        """The ends at two scores."""
         ends = jax.vmap(self.at)(scores)
-        if self._lacks_scale:
-            on_scale, usable = self._on_scale_of_range(scores, typical)
-            ends = jnp.where(usable, on_scale, ends)
+        if needs_range(self.linked.target, self.normal.space.template):
+            ends = self._on_scale_of_range(scores, ends)
         # A target that turns back within the interval has no Wald interval, nor has one that moves without a slope.
-        rising = jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
+        rising = self._rises(scores, ends)
         constant = is_constant(self.linked, self.normal.point, self.normal.covariance)
         usable = jnp.where(self.stderr == 0, constant, rising) & jnp.isfinite(self.centre + self.stderr)
         return Answer(
@@ -148,9 +146,7 @@ def normal_scores(level: ScalarLike, dtype: Any) -> Ends:
     return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, dtype)) * np.array([-1, 1], dtype)
 
 
-def wald_intervals(
-    normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike, typical: Any = None
-) -> Answer:
-    """The two ends for each target. Fits that share a `typical` distribution share the search for a target's range."""
+def wald_intervals(normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike) -> Answer:
+    """The two ends for each target."""
     scores = normal_scores(level, normal.covariance.dtype)
-    return map_alike(lambda target, _: Linearisation.of(normal, target).between(scores, typical), targets)
+    return map_alike(lambda target, _: Linearisation.of(normal, target).between(scores), targets)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.inference.intervals.ranges import Ranged
+from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
 from jaxlife.simulation.running.chunks import Job
 from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
@@ -34,6 +36,18 @@ def next_milestone(done: int) -> int:
 
 def _counts_and_means(summary: Summary) -> np.ndarray:
     return np.stack([summary.pairs, summary.mean]).diagonal(axis1=2, axis2=3)
+
+
+def _by_new_wald_rule(setup: Setup) -> np.ndarray:
+    """For each series and estimator, whether it is of an interval that was another when version 1 was written."""
+
+    def is_new(target: int | None, metric: int | None, estimator: int) -> bool:
+        if target is None or metric is None:
+            return False
+        return isinstance(setup.targets[target], Ranged) and setup.interval_method(metric, estimator) == "wald"
+
+    quantities, estimators = setup.quantities, range(len(setup.estimators))
+    return np.array([[is_new(*quantities[series.quantity], e) for e in estimators] for series in setup.series])
 
 
 def _reproduces(setup: Setup, first: Summary, saved: np.ndarray) -> bool:
@@ -64,6 +78,19 @@ class Run:
         self._stopped: set[int] = set()
         for index in range(len(jobs)) if checkpoint else ():
             self._check_saved(index)
+        if checkpoint and checkpoint.version_read == 1:
+            self._drop_old_intervals()
+
+    def _drop_old_intervals(self) -> None:
+        """A finished run is returned as it was stored. One that goes on must not average two kinds of interval."""
+        stale = [i for i, job in enumerate(self.jobs) if self._done(i) and _by_new_wald_rule(job.setup).any()]
+        going_on = any(self._done(i) < self.replications and i not in self._stopped for i in range(len(self.jobs)))
+        for index in stale if going_on else ():
+            self.cells[index] = Saved()
+            self._stopped.discard(index)
+        if stale:
+            outcome = "its replications are run again" if going_on else "they are reported as they were stored"
+            warn(f"the checkpoint holds an earlier kind of Wald interval for a function, so {outcome}.", RuntimeWarning)
 
     def _done(self, index: int) -> int:
         summary = self.cells[index].summary
@@ -87,7 +114,7 @@ class Run:
         probe = _counts_and_means(first)
         if saved.shape == probe.shape and checkpoint.version_read == 1:
             # Its studies made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
-            saved = np.where(probe[0] > saved[0], probe, saved)
+            saved = np.where((probe[0] > saved[0]) | _by_new_wald_rule(self.jobs[index].setup), probe, saved)
             self.cells[index] = self.cells[index]._replace(probe=saved)
         if saved.shape != probe.shape or not _reproduces(self.jobs[index].setup, first, saved):
             raise checkpoint.refusal(

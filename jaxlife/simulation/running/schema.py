@@ -41,7 +41,7 @@ def _describe(thing: Any) -> Any:
     if isinstance(thing, Function):
         return _FUNCTION
     if isinstance(thing, Node):
-        fields = dataclasses.fields(thing)  # type: ignore[arg-type]
+        fields = [f for f in dataclasses.fields(thing) if f.init or f.name[0] != "_"]  # type: ignore[arg-type]
         arguments = {field.name: _describe(getattr(thing, field.name)) for field in fields}
         optional = (field for field in fields if field.default is not dataclasses.MISSING)
         defaults = [field.name for field in optional if _describe(field.default) == arguments[field.name]]
