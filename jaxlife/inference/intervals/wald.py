@@ -10,11 +10,14 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Objective, Optimum
+from jaxlife.inference.intervals.ranges import find_range, needs_range
+from jaxlife.inference.intervals.scales import Scale, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data, positions
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike
+from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
@@ -80,8 +83,8 @@ def delta_method(function: Callable[[Vector], Scalar], point: Vector, covariance
 class Linearisation(NamedTuple):
     """A target as a function of the number of standard errors from its estimate.
 
-    On a scale that covers the line this is a straight line. On any other it is the target's own value as the
-    coordinates move, so it is in range, and the same for any rising function of the target.
+    It is a straight line on the target's own scale, or else on the one that suits its range. Failing both, it is the
+    target's value as the coordinates move, which is in range, and the same for any rising function of the target.
     """
 
     linked: LinkedTarget
@@ -101,11 +104,36 @@ class Linearisation(NamedTuple):
             return self.centre + score * self.stderr
         return self.linked(moved(self.normal.point, score * self.direction))
 
+    def _rises(self, scores: Ends, ends: Ends) -> Flag:
+        return jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
+
+    def _on_scale_of_range(self, scores: Ends, along_coordinates: Ends) -> Ends:
+        """The ends on the scale that suits the target's range; where none does, those that are given."""
+        space, point, covariance, _ = self.normal
+        (low, high), reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
+        share = jnp.where(jnp.isfinite(high - low), (self.centre - low) / (high - low), 0.5)
+        scale = Scale(low, high, is_like_survival(space, point, covariance, share, self.direction))
+        ends, doubled = scale.moved(self.centre, jnp.stack([scores, 2 * scores]) * self.stderr)
+        # Curved coordinates alone can turn a target back. It is at a true peak or trough only if it can go no further.
+        attainable = jnp.all((doubled >= reached[0]) & (doubled <= reached[1]))
+        usable = (low < self.centre) & (self.centre < high) & (attainable | self._rises(scores, along_coordinates))
+
+        # A function of one parameter keeps that parameter's interval.
+        effects = jnp.abs(gradient(self.linked, point)) * jnp.sqrt(jnp.diagonal(covariance))
+        usable &= jnp.count_nonzero(effects > epsilon(effects) ** 0.5 * jnp.max(effects)) > 1
+        # On the whole line only a logarithm is its own scale. A difference of times, or a threshold, is skewed.
+        straight = like_logarithm & edges_of(space.family).moving.isdisjoint(space.free)
+        usable &= jnp.isfinite(low) | jnp.isfinite(high) | straight
+        least, most = jnp.fmin(reached[0], along_coordinates[0]), jnp.fmax(reached[1], along_coordinates[1])
+        return jnp.where(usable, jnp.clip(ends, least, most), along_coordinates)
+
     def between(self, scores: Ends) -> Answer:
         """The ends at two scores."""
         ends = jax.vmap(self.at)(scores)
+        if needs_range(self.linked.target, self.normal.space.template):
+            ends = self._on_scale_of_range(scores, ends)
         # A target that turns back within the interval has no Wald interval, nor has one that moves without a slope.
-        rising = jnp.all(jnp.where(scores < 0, ends <= self.centre, ends >= self.centre)) & (ends[0] <= ends[1])
+        rising = self._rises(scores, ends)
         constant = is_constant(self.linked, self.normal.point, self.normal.covariance)
         usable = jnp.where(self.stderr == 0, constant, rising) & jnp.isfinite(self.centre + self.stderr)
         return Answer(

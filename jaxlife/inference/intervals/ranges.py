@@ -1,0 +1,132 @@
+"""The range of a target that declares no scale, found by moving the parameters as far as they go.
+
+A value says nothing of its range: a hazard of 1e-5 is no probability, and a difference of 3 may become negative. So
+each end is sought by a coordinate search, in steps from the small to the huge. An end counts as a limit only if the
+target levels off there.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import declarations, free_in
+from jaxlife.inference.linked import LinkedTarget
+from jaxlife.models.space import ParameterSpace, positions
+from jaxlife.numerics.arrays import Flag, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.targets import Target, parameter_name
+
+_STEPS = 14
+_ROUNDS = 3  # each moves one coordinate: a mixture's reliability needs two to reach 0
+# The target is looked at again at these multiples of the whole move. It has levelled off if it changes between them
+# by less than `_LEVEL` of its whole change; one that grows linearly changes by a tenth.
+_SHORT_OF, _BEYOND, _LEVEL = 0.9, 1.5, 0.01
+_EXPONENTIAL = 1e3  # a slope that grows by this factor along an axis is taken to grow exponentially
+
+
+class Range(NamedTuple):
+    """Where a target can go. A pair holds the lower side and then the upper."""
+
+    limits: Float[Array, "2"]  # infinite where the target has none
+    reached: Float[Array, "2"]  # the most extreme values that it was seen to take
+    like_logarithm: Flag  # whether some parameter moves it without bound and yet not exponentially
+
+
+class Ranged(Target):
+    """A target with its range, which the replications of a study then need not each seek."""
+
+    target: Target
+    range: Range
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self.target(dist)
+
+    def log_of_target(self, dist: Distribution) -> Values:
+        return self.target.log_of_target(dist)
+
+    @property
+    def always_finite(self) -> bool:  # type: ignore[override]
+        return self.target.always_finite
+
+    def name_in_messages(self) -> str:
+        return self.target.name_in_messages()
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return self.target.evaluation_cost(family)
+
+
+def needs_range(target: Target, template: Any) -> bool:
+    """Whether a Wald interval does. With one parameter, it is that parameter's interval, and covers as well."""
+    family = type(template)
+    if parameter_name(target) or target.link_scale(family) or not isinstance(template, Distribution):
+        return False
+    return sum(places.size for places in positions(family, free_in(template)).values()) > 1
+
+
+def with_range(target: Target, template: Any, dist: Any) -> Target:
+    """The target, with its range if it needs one."""
+    return Ranged(target, find_range(target, template, dist)) if needs_range(target, template) else target
+
+
+def find_range(target: Target, template: Any, dist: Any) -> Range:
+    """The range of a target as the template's free parameters vary. The search starts from those of `dist`."""
+    return target.range if isinstance(target, Ranged) else _search(target, template, dist)
+
+
+@quick_jit
+def _search(target: Target, template: Any, dist: Any) -> Range:
+    target, template, dist = lax.stop_gradient((target, template, dist))
+    dtype = float_dtype(dist)
+    space = ParameterSpace.of(template, dtype)
+    linked, start = LinkedTarget(space, target), jnp.stack(space.point_of(dist.params))
+    lengths, rounds = _step_lengths(space, start), min(start.size, _ROUNDS)
+    steps = (lengths[:, :, None] * np.eye(start.size, dtype=dtype)).reshape(-1, start.size)
+    moves = jnp.concatenate([steps, -steps])
+
+    def side(sign: Scalar) -> tuple[Scalar, Scalar, Array]:
+        def advance(best: Array, trials: Array) -> tuple[Array, Array]:
+            # One call serves the search and, in a last round without moves, the look along the way that it came.
+            along = start + (best - start) * np.array([[0], [1], [_SHORT_OF], [_BEYOND]], dtype)
+            points = jnp.concatenate([along, best + trials])
+            values = sign * jax.vmap(lambda point: linked(tuple(jnp.unstack(point))))(points)
+            # What has cancelled to rounding error is zero. Followed further, it would grow into either sign.
+            cancelled = jnp.abs(values) < 1e3 * epsilon(start) * jnp.abs(values[0])
+            values = jnp.where(cancelled, 0, values)
+            merit = jnp.where(jnp.isnan(values), -np.inf, values).at[2:4].set(-np.inf)
+            return points[1 + jnp.argmax(merit[1:])], values
+
+        _, seen = lax.scan(advance, start, jnp.stack([moves] * rounds + [0 * moves]))
+        first, extreme, short_of, beyond = seen[-1, :4]
+        tolerance = _LEVEL * (extreme - first)
+        level = (extreme - short_of < tolerance) & ~(jnp.abs(beyond - extreme) > tolerance)
+        limit = jnp.fmax(extreme, beyond)
+        for round_number in (sign, 0 * sign):  # 1 and 0, which a power law approaches but does not reach
+            limit = jnp.where(jnp.abs(limit - round_number) <= jnp.abs(limit - short_of), round_number, limit)
+        # A ratio of tail probabilities becomes 0 / 0 before it levels off, but it keeps its sign.
+        limit = jnp.where(level, limit, jnp.where(extreme <= 0, 0, np.asarray(np.inf, dtype)))
+        return sign * limit, sign * jnp.where(level, limit, extreme), seen[0, 4:] - first
+
+    limits, reached, changes = jax.vmap(side)(np.array([-1, 1], dtype))
+    slopes = jnp.abs(changes[0].reshape(2, *lengths.shape)) / lengths
+    steepest = jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=(0, 1))
+    unbounded = _each_coordinate(space, lambda low, high: high - low == np.inf)
+    return Range(limits, reached, jnp.any(unbounded & (steepest < _EXPONENTIAL * slopes[0, 0])))
+
+
+def _step_lengths(space: ParameterSpace, start: Float[Array, " size"]) -> Float[Array, "steps size"]:
+    """For each axis: in the log of a bounded parameter, and in multiples of a real one."""
+    real = _each_coordinate(space, lambda low, high: high == np.inf == -low)
+    in_logs = np.geomspace(1 / 64, 25 if is_single(start) else 128, _STEPS, dtype=start.dtype)[:, None]
+    multiples = np.geomspace(1e-3, 1e10, _STEPS, dtype=start.dtype)[:, None]
+    return jnp.where(real, multiples * jnp.where(start == 0, 1, jnp.abs(start)), in_logs)
+
+
+def _each_coordinate(space: ParameterSpace, of_ends: Callable[[float, float], bool]) -> np.ndarray:
+    declared, places = declarations(space.family), positions(space.family, space.free)
+    return np.concatenate([np.full(places[name].size, of_ends(*declared[name][:2])) for name in space.free])
