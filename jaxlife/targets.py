@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import edges_of, invert_tails, log_tails
-from jaxlife.distributions.inversion import mean_nodes
 from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.moments import mean_nodes
 from jaxlife.distributions.parameters import example_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, Scalar, Values, ValuesLike, cast, float_dtype, is_concrete

@@ -5,23 +5,27 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
 from jaxlife.distributions.density import INTEGRATION_COST
-from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, within_support
-from jaxlife.distributions.inversion import invert_by_formula, invert_by_root
+from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, may_level_off
+from jaxlife.distributions.inversion import invert_by_formula, invert_by_root, invert_up_to_level
 from jaxlife.distributions.methods import (
     POINTWISE,
-    as_definition,
     derived_method,
-    generic_mean,
+    integrated,
+    moment_of,
     pointwise,
     random_lifetimes,
+    spread,
 )
+from jaxlife.distributions.overrides import as_definition, replay_written_methods
 from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
+from jaxlife.distributions.support import within_support
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.numerics.interface import defaults, method_like
@@ -38,20 +42,24 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     """The members that follow from the formula, the support or the quantile function that a class wrote."""
     members: dict[str, Any] = {}
     formulas = written & _FORMULAS
+    inverse, levels_off = None, functools.partial(may_level_off, cls, formulas)
     if formulas or "support" in written:
         inherited = None if cls.log_tails is Distribution.log_tails else cls.log_tails
         tails = functools.partial(from_formulas, cls, formulas, inherited) if formulas else inherited
         if inherited and (formula := defining_formula(formulas)):
             setattr(cls, formula, as_definition(cls, getattr(cls, formula)))
+        inverse = functools.partial(invert_by_root, cls)
         members = defaults(Distribution, "sample", "reduced_likelihood", "split_threshold") | {
             "log_tails": method_like(Distribution.log_tails, within_support, cls, tails),
-            "invert_tails": method_like(Distribution.invert_tails, invert_by_root, cls),
-            "mean": method_like(Distribution.mean, generic_mean, cls),
+            "mean": method_like(Distribution.mean, integrated, "mean", cls),
             "formula_traits": FormulaTraits(cost=INTEGRATION_COST if formulas and not written & _TAILS else 1),
         }
     if quantile := next((name for name in ("ppf", "isf") if name in written), None):
-        otherwise = members.get("invert_tails", cls.invert_tails)
-        members["invert_tails"] = method_like(Distribution.invert_tails, invert_by_formula, cls, quantile, otherwise)
+        inverse = functools.partial(invert_by_formula, cls, quantile, inverse or cls.invert_tails)
+    if inverse:
+        members["invert_tails"] = method_like(Distribution.invert_tails, invert_up_to_level, cls, levels_off, inverse)
+    if "log_tails" not in written and "invert_tails" not in written:
+        replay_written_methods(cls, written, quantile)
     renewed = POINTWISE if "log_tails" in members else ("ppf", "isf") if members or "invert_tails" in written else ()
     return members | {name: method_like(getattr(Distribution, name), derived_method, name, cls) for name in renewed}
 
@@ -59,12 +67,12 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
 class Distribution(Parametric, required=_FORMULAS, derive=_derive):
     """A lifetime distribution: an immutable pytree whose leaves are its parameters.
 
-    To define a family, annotate its parameters and write one formula, best `logsf` or `logcdf`. Parameters are
-    positive unless declared with `jl.parameter`. The density comes from autodiff and the quantile from a root.
-    Any other method that you write is used, and a subclass that changes the formula changes everything with it.
+    To define a family, annotate its parameters and write any one of `cdf`, `sf`, `pdf` or their logarithms, as a paper
+    prints it. Parameters are positive unless declared with `jl.parameter`. The other methods follow from the formula.
+    Any of them that you write is used, and a subclass that changes the formula changes everything with it.
 
     Attributes:
-        support: the open range of the lifetimes. It may be a property that depends on the parameters.
+        support: the range of the lifetimes, as (low, high). It may be a property that depends on the parameters.
         formula_traits: what is known of the formula, which saves time.
 
     >>> class Chen(jl.Distribution):
@@ -127,7 +135,27 @@ class Distribution(Parametric, required=_FORMULAS, derive=_derive):
 
     def mean(self) -> Values:
         """The mean life; infinite where the right tail is too heavy to have one."""
-        return generic_mean(type(self), self)
+        return integrated("mean", type(self), self)
+
+    def median(self) -> Values:
+        """The time by which half of the units have failed."""
+        return self.ppf(0.5)
+
+    def var(self) -> Values:
+        """The variance; infinite where a tail is too heavy to have one."""
+        return spread("var", self)
+
+    def std(self) -> Values:
+        """The standard deviation."""
+        return jnp.sqrt(spread("var", self))
+
+    def moment(self, order: float) -> Values:
+        """E[X ** order], which may be infinite. For positive lifetimes the order is any real number."""
+        return moment_of(self, order)
+
+    def entropy(self) -> Values:
+        """The differential entropy, -E[log f(X)]; infinite if some units never fail."""
+        return spread("entropy", self)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Values:
         """Independent lifetimes, by inversion, so that they can be differentiated in the parameters."""

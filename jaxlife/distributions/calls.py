@@ -1,5 +1,6 @@
 """How the rest of the package calls a family: through its class, so that a parameter may have a method's name."""
 
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -43,7 +44,7 @@ def times_at(dist: Any, cumhazards: Values) -> Values:
 
 def log_survival_total(rows: Rows | None, dist: Any) -> ScalarLike:
     """Σ count · log S(time)."""
-    return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_p)
+    return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_factor)
 
 
 def likelihood_by_rows(failures: Rows, censored: Rows | None) -> Callable[[Any], Scalar]:
@@ -62,7 +63,7 @@ def _separately(failures: Rows, censored: Rows | None, dist: Any) -> Scalar:
 def _with_withdrawals(rows: Rows, dist: Any) -> Scalar:
     def term(row: tuple[Points, Column, Column]) -> Values:
         tail = log_tails(dist, row[0])
-        return weighted_log(row[1], tail.log_pdf) + weighted_log(row[2], tail.log_p)
+        return weighted_log(row[1], tail.log_pdf) + weighted_log(row[2], tail.log_factor)
 
     return rows.total(term)
 
@@ -71,10 +72,14 @@ def support_of(dist: Any, family: Any = None) -> Bounds:
     """The range of the lifetimes, as `family` declares it. By default that is the distribution's own class."""
     declared = (family or type(dist)).support
     ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
-    ends = ends() if callable(ends) else ends  # a method, as in SciPy
+    if callable(ends):  # a method, as in SciPy, unless it takes arguments and so means something else
+        required = [p for p in inspect.signature(ends).parameters.values() if p.default is p.empty]
+        ends = (0.0, math.inf) if required else ends()
     ends = (0.0, math.inf) if isinstance(ends, str) else ends  # a note for its readers
     if not (isinstance(ends, tuple | list) and len(ends) == 2):
         raise ValueError(f"the support of {type(dist).__name__} must be a pair (low, high), got {ends!r}.")
+    if all(isinstance(end, int | float) for end in ends) and not ends[0] < ends[1] and not hasattr(declared, "__get__"):
+        raise ValueError(f"the support of {type(dist).__name__} needs low < high, got {ends!r}.")
     return Bounds.between(*ends)
 
 

@@ -1,16 +1,20 @@
 """The tails of a family that gives only its density or its hazard, by quadrature outwards from each point."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.distributions.calls import is_positive_line, support_of
+from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Values, epsilon, select
+from jaxlife.distributions.written import replay_of_time, trial_members
+from jaxlife.numerics.arrays import Values, epsilon, is_concrete, select
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope
@@ -25,6 +29,7 @@ _HALF_GRID_TOLERANCE = 1e-3  # the rule's own error is near the square of its ga
 _BULK = 0.01  # where each tail holds this much, both can be integrated, and they must add up to 1
 _MASS_TOLERANCE = 1e-4  # the integral across the mode is much less accurate than the other
 _NEGLIGIBLE = 80  # a node whose log term is this far below the largest is left out
+_NORMALISED: set[Any] = set()  # the families that have been checked, as they now trace
 
 
 class _Integral(NamedTuple):
@@ -32,18 +37,68 @@ class _Integral(NamedTuple):
     error: Values  # a generous bound, as a share of it
 
 
+def _log_formula(family: Any, method: str, dist: Any, dtype: Any) -> Callable[[Points], Values]:
+    replay = replay_of_time(family, method, dist, dtype)
+
+    def log_formula(t: Points) -> Values:
+        at = replay.at(t.x, t.log, [*dist.params.values()], gaps_of(t, family))
+        value = at.value(replay.result) if method == "logpdf" else at.log(replay.result)
+        shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
+        return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
+
+    return log_formula
+
+
+def log_of_written(family: Any, method: str, dist: Any, t: Points) -> Values:
+    """The log of the density or of the hazard, from `logpdf`, `pdf` or `hazard`."""
+    return _log_formula(family, method, dist, t.x.dtype)(t)
+
+
+def _integrand(family: Any, dist: Any, log_formula: Callable[[Points], Values]) -> Callable[[Values], Values]:
+    """In the unconstrained coordinate of the support."""
+    return lambda u: log_formula(points_at(family, dist, u)) + support_of(dist, family).log_slope(u)
+
+
+def _log_mass(family: Any, method: str, dtype: Any, dist: Any) -> _Integral:
+    integrand = _integrand(family, dist, _log_formula(family, method, dist, dtype))
+    grid = jnp.linspace(-20, 20, 161, dtype=dtype)
+    heights = integrand(grid)
+    mode = grid[jnp.argmax(jnp.where(heights < np.inf, heights, -np.inf))]
+    above, below = (_integrate(integrand, mode, direction) for direction in (1, -1))
+    return _Integral(jnp.logaddexp(above.log, below.log), above.error + below.error)
+
+
+def _check_mass(family: Any, method: str, dist: Any, dtype: Any) -> None:
+    """Require a density that integrates to 1, at arbitrary parameters: a likelihood reads it without any integral."""
+    if (key := (family, jax.tree.structure(dist))) in _NORMALISED:
+        return
+    trials = trial_members(type(dist), dtype)
+    program = jax.jit(jax.vmap(functools.partial(_log_mass, family, method, dtype))).trace(trials)
+    if not is_concrete(program.jaxpr.consts):  # it reads a number that is being traced
+        return
+    log_mass, error = jax.device_get(program.lower().compile()(trials))
+    resolved = (error < _BULK) | (log_mass > 1)
+    wrong = resolved & ~(np.abs(log_mass) < _MASS_TOLERANCE + np.minimum(error, _BULK))
+    if 2 * np.count_nonzero(wrong) > max(np.count_nonzero(resolved), 2):
+        i = np.argmax(wrong)
+        member = jax.tree.map(lambda values: float(f"{values[i]:.3g}"), trials)
+        low, high = map(float, support_of(member, family).ends) if not edges_of(type(dist)).moving else (None, None)
+        span = "its support" if low is None else f"({low:g}, {high:g})"
+        raise ValueError(
+            f"the density of {member!r} integrates to {math.exp(min(log_mass[i], 700)):.3g} over {span}, and not to 1; "
+            "check its normalising constant, and declare `support = (low, high)` if that is not its range."
+        )
+    _NORMALISED.add(key)
+
+
 def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
     """The survival function from `logpdf`, `pdf` or `hazard`. It is NaN where the quadrature fails its checks."""
-    support = support_of(dist, family)
+    support, log_formula = support_of(dist, family), _log_formula(family, method, dist, t.x.dtype)
+    integrand = _integrand(family, dist, log_formula)
+    if method != "hazard":
+        _check_mass(family, method, dist, t.x.dtype)
 
-    def log_formula(x: Values) -> Values:
-        value = getattr(family, method)(dist, x)
-        return value if method == "logpdf" else log(value)
-
-    def integrand(u: Values) -> Values:
-        return log_formula(support.constrain(u)) + support.log_slope(u)
-
-    start = t.log if is_positive_line(support) else support.unconstrain(t.x)
+    start = coordinate_of(t, family, support)
     start = jnp.broadcast_to(start, jnp.broadcast_shapes(start.shape, *map(jnp.shape, dist.params.values())))
 
     def log_cumhazard() -> Values:
@@ -51,7 +106,7 @@ def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
         return jnp.where(below.error <= _HALF_GRID_TOLERANCE, below.log, np.nan)
 
     if method == "hazard":
-        return Tail(log_cum=log_cumhazard, log_rate=lambda: log_formula(t.x))
+        return Tail(log_cum=log_cumhazard, log_rate=lambda: log_formula(t))
 
     @functools.cache
     def both_tails() -> tuple[Values, Values]:
@@ -65,7 +120,7 @@ def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
         direct = jnp.where(known, smaller.log, np.nan)
         return select(use_above, (direct, log1mexp(-direct)), (log1mexp(-direct), direct))
 
-    return Tail.pair(lambda: both_tails()[0], lambda: both_tails()[1], lambda: log_formula(t.x))
+    return Tail.pair(lambda: both_tails()[0], lambda: both_tails()[1], lambda: log_formula(t))
 
 
 def _integrate(log_integrand: Callable[[Values], Values], start: Values, direction: int) -> _Integral:

@@ -1,5 +1,6 @@
 """Both tails and the density in log space, from whichever formulas a family wrote."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -7,25 +8,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.calls import edges_of, is_positive_line, support_of
-from jaxlife.distributions.density import from_density
-from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.density import from_density, log_of_written
+from jaxlife.distributions.support import TailsOf, gaps_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Scalar, Values
-from jaxlife.numerics.logform import Quantity, replay
+from jaxlife.distributions.written import is_in_jax, replay_of_time
+from jaxlife.numerics.arrays import Values
+from jaxlife.numerics.logform import expressions as e
+from jaxlife.numerics.logform.cancellation import UPPER_END
+from jaxlife.numerics.logform.evaluation import Evaluation
+from jaxlife.numerics.logform.expressions import ONE, Expression
+from jaxlife.numerics.logspace import log_minus
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
-from jaxlife.numerics.tracing import is_traceable
-from jaxlife.numerics.tree import build
+from jaxlife.numerics.tracing import is_evaluating
 from jaxlife.numerics.xla import log
 
-TailsOf = Callable[[Any, Points], Tail]
-
-# The forms in which a tail can be written, the most accurate first, and what makes each a log probability.
-UPPER: dict[str, Callable[[Values], Values]] = {"logsf": lambda v: v, "cumhazard": jnp.negative, "sf": jnp.log}
-LOWER: dict[str, Callable[[Values], Values]] = {"logcdf": lambda v: v, "cdf": jnp.log}
+UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")
+BEYOND_UNDERFLOW = "beyond underflow"  # while this is being evaluated, a cumulative hazard below 1e-308 keeps its log
 _ROUNDING = 1e-5  # a log probability above this is a mistake in the formula
+_TOO_LARGE = {
+    **dict.fromkeys(("sf", "cdf"), "exceeds 1; it must give"),
+    "cumhazard": "is negative; it must give minus the log of",
+}
 
 
 def defining_formula(written: frozenset[str]) -> str | None:
@@ -36,65 +42,145 @@ def defining_formula(written: frozenset[str]) -> str | None:
 def from_formulas(family: Any, written: frozenset[str], inherited: TailsOf | None, dist: Any, t: Points) -> Tail:
     """The survival function from the methods that `family` wrote. A missing density is its derivative."""
     best: Any = defining_formula(written)
-    example = example_of(type(dist), t.x.dtype), np.ones((), t.x.dtype)
-    if inherited and not best.startswith("log") and not is_traceable(getattr(family, best), *example):
+    if inherited and not best.startswith("log") and not is_in_jax(family, best, dist, t.x.dtype):
         warn(f"{family.__name__}.{best} is not written in jax.numpy, so the inherited formula is used.", UserWarning)
         return inherited(dist, t)
     if best in DENSITIES:
         return from_density(family, best, dist, t)
-    density = (lambda: family.logpdf(dist, t.x)) if "logpdf" in written else None
-    tail = _written_tail(family, best, dist, t)
-    if {"logsf", "logcdf"} <= written:
-        lower = _written_tail(family, "logcdf", dist, t)
+    survival = _WrittenTail(family, best, dist, t).survival()
+    lower = _WrittenTail(family, "logcdf", dist, t).survival().other if {"logsf", "logcdf"} <= written else None
 
-        def of_smaller_tail() -> Values:
-            return jnp.where(tail.log_p < lower.log_p, tail.log_pdf, lower.log_pdf)
+    def density() -> Values:
+        if "logpdf" in written and is_in_jax(family, "logpdf", dist, t.x.dtype):
+            return log_of_written(family, "logpdf", dist, t)
+        return jnp.where(survival.log_p < lower.log_p, survival.log_pdf, lower.log_pdf) if lower else survival.log_pdf
 
-        return Tail.pair(lambda: tail.log_p, lambda: lower.log_p, density or of_smaller_tail)
-    survival = tail.other if best in LOWER else tail
-    return Tail.pair(lambda: survival.log_p, lambda: survival.other.log_p, density) if density else survival
+    if lower is None and "logpdf" not in written:
+        return survival
+    return Tail.pair(lambda: survival.log_p, lambda: (lower or survival.other).log_p, density)
 
 
-def _written_tail(family: Any, method: str, dist: Any, t: Points) -> Tail:
-    """One tail, from a formula that is replayed in log space."""
-    declared, positive = declarations(type(dist)), edges_of(type(dist)).positive
-    signs = [int(declaration.low >= 0) for declaration in declared.values()]
-    in_log_space = []
+def may_level_off(family: Any, written: frozenset[str], dist: Any, dtype: Any) -> bool:
+    """Whether some units may never fail. If the formula shows that all do, a quantile needs no check."""
+    best = defining_formula(written)
+    if best in ("logpdf", "pdf"):
+        return False
+    if best not in (*UPPER, *LOWER) or not is_in_jax(family, best, dist, dtype):
+        return True
+    tail = _WrittenTail(family, best, dist, Points(*np.ones(2, dtype)))
+    return not tail.replay.arithmetic.probes.keeps_falling(e.log(tail.upper), UPPER_END)
 
-    def formula(x: Scalar, *values: Scalar) -> Scalar:
-        member = build(type(dist), **dict(zip(declared, values, strict=True)))
-        return (UPPER | LOWER)[method](getattr(family, method)(member, x))
 
-    def evaluate(x: Values, log_x: Values) -> tuple[Values, Values]:
-        """log P, and log(-log P)."""
-        time = Quantity.of(x, 1, log_x) if positive else Quantity.of(x)
-        result = replay(formula, [time, *map(Quantity.of, dist.params.values(), signs)])
-        in_log_space.append(result.sign < 0)
-        if result.sign > 0 and result.complement is None:  # 1 - exp(-z) gets NaN below, as any other wrong value does
-            raise ValueError(f"{type(dist).__name__}.{method} is positive; it must give the log of the probability.")
-        if result.sign < 0:
-            return jnp.broadcast_to(result.value, shape), jnp.broadcast_to(result.log, shape)
-        value = result.value + jnp.where(result.value > _ROUNDING, np.nan, jnp.zeros(shape, x.dtype))
-        return value, log(jnp.maximum(-value, 0))
+def _probability(method: str, written: Expression) -> Expression:
+    if method in ("sf", "cdf"):
+        return written
+    logarithm = e.neg(written) if method == "cumhazard" else written
+    if logarithm.op in ("log", "log_near_one"):
+        return logarithm.args[0]
+    return e.literal_sum(ONE, logarithm.args[0]) if logarithm.op == "log1p" else e.exp(logarithm)
 
-    def log_derivative() -> Values:
-        """Of log(-log P) if that is what the formula gave exactly, and otherwise of log P."""
+
+class _WrittenTail:
+    """One written tail and its complement, as expressions in which neither cancels."""
+
+    def __init__(self, family: Any, method: str, dist: Any, t: Points) -> None:
+        self.replay = replay_of_time(family, method, dist, t.x.dtype)
+        self._t, self._dist, self._gaps, self._is_lower = t, dist, gaps_of(t, family), method in LOWER
+        self._shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
+        self._written = _probability(method, self.replay.result)
+        logarithm = e.log(self._written)
+        if logarithm.sign > 0 and not (logarithm.op == "neg" and logarithm.args[0].op == "expm1"):
+            # 1 - exp(-z) in place of its log gets NaN below, as any other wrong value does.
+            mistake = _TOO_LARGE.get(method, "is positive; it must give the log of")
+            raise ValueError(f"{type(dist).__name__}.{method} {mistake} the probability.")
+        rest = self.replay.arithmetic.add(ONE, e.neg(self._written))
+        self.upper, self.lower = (rest, self._written) if self._is_lower else (self._written, rest)
+
+    def survival(self) -> Tail:
+        if self.upper.op == "exp":
+            return self._from_logarithm(self.upper.args[0], rising=False)
+        if self.lower.op == "exp":
+            return self._from_logarithm(self.lower.args[0], rising=True).other
+        return self._from_both()
+
+    def _at(self, x: Values, log_x: Values, plain_sums: bool = False) -> Evaluation:
+        return self.replay.at(x, log_x, [*self._dist.params.values()], self._gaps, plain_sums)
+
+    def _full(self, value: Any) -> Values:
+        return jnp.broadcast_to(jnp.asarray(value, self._t.x.dtype), self._shape)
+
+    def _log_derivative(self, function: Callable[[Evaluation], Any], sign: int) -> Values:
+        """By autodiff, for a ratio to the density whose two logs are too large to be subtracted."""
+        t, positive = self._t, edges_of(type(self._dist)).positive
         one = jnp.ones_like(t.x)  # a positive time is moved in its logarithm, where derivatives do not overflow
-        of_log_p, of_log_cum = jax.jvp(evaluate, (t.x, t.log), (t.x if positive else one, one))[1]
-        rising = 1 if method in LOWER else -1
-        return log(-rising * of_log_cum if in_log_space[0] else rising * of_log_p) - (t.log if positive else 0)
+        moved = jax.jvp(lambda *at: self._full(function(self._at(*at))), (t.x, t.log), (t.x if positive else one, one))
+        size = log(moved[1] if sign > 0 else -moved[1])
+        return size - t.log if positive else size
 
-    shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
-    log_p, log_cum = evaluate(t.x, t.log)
-    density: Any = {"log_slope" if in_log_space[0] else "log_rate": log_derivative}
-    return Tail(log_p=log_p, log_cum=log_cum, **density)
+    def _from_logarithm(self, log_p: Expression, rising: bool) -> Tail:
+        """A tail whose logarithm is accurate at both ends, so that the other follows from it."""
+        plain_sums = not (log_p.sign or rising or is_evaluating(BEYOND_UNDERFLOW))
+        at, full = self._at(self._t.x, self._t.log, plain_sums), self._full
 
+        def log_rate() -> Values:
+            slope = self.replay.slope(log_p)
+            return full(at.log(slope if rising else e.neg(slope)))
 
-def within_support(family: Any, tails_of: TailsOf, dist: Any, t: Points) -> Tail:
-    """A formula that holds inside the declared support, continued outside it."""
-    support = support_of(dist, family)
-    if is_positive_line(support):
-        return tails_of(dist, t)
-    before, after = t.x <= support.ends[0], t.x >= support.ends[1]
-    inside = jnp.where(before | after, support.constrain(jnp.zeros_like(t.x)), t.x)
-    return tails_of(dist, Points.of(inside, t.columns)).continued(before, after)
+        if log_p.sign < 0:
+            tail: Tail = Tail(
+                log_p=lambda: full(at.value(log_p)),
+                log_cum=lambda: full(at.log_size(log_p)),
+                log_slope=lambda: self._log_derivative(lambda moved: moved.log_size(log_p), -1 if rising else 1),
+                log_pdf=lambda: log_rate() + tail.log_p,
+            )
+            return tail
+        value = at.value(log_p)
+        value = value + jnp.where(value > _ROUNDING, np.nan, jnp.zeros(self._shape, self._t.x.dtype))
+
+        def log_cum() -> Values:
+            if plain_sums:
+                return log(jnp.maximum(-value, 0))
+            return jnp.where(jnp.isnan(value), value, at.log_of_positive_part(e.neg(log_p)))
+
+        return Tail(log_p=value, log_cum=log_cum, log_rate=log_rate)
+
+    def _from_both(self) -> Tail:
+        at, full = self._at(self._t.x, self._t.log), self._full
+        surely_proper = self.upper.sign > 0 and self.lower.sign > 0
+
+        def checked(value: Any, *tails: Expression) -> Values:
+            if surely_proper:
+                return full(value)
+            too_large = functools.reduce(jnp.logical_or, (at.log_of_positive_part(p) > _ROUNDING for p in tails))
+            return full(value + jnp.where(too_large, np.nan, jnp.zeros((), self._t.x.dtype)))
+
+        def logarithm(at: Evaluation, p: Expression, rest: Expression) -> Any:
+            return at.value(e.log_given_excess(p, e.neg(rest)))
+
+        def side(p: Expression, rest: Expression, **known: Any) -> Tail:
+            def log_p() -> Values:  # a probability that rounding has made negative is zero
+                value = logarithm(at, p, rest)
+                return checked(value if p.sign > 0 else jnp.where(at.scaled(p).mantissa < 0, -np.inf, value), p, rest)
+
+            tail: Tail = Tail(
+                log_p=log_p,
+                log_cum=lambda: log_minus(tail.log_p, full(at.log_of_positive_part(rest))),
+                log_factor=lambda: checked(at.log(p), p),
+                log_shortfall=lambda: full(at.log_of_positive_part(rest)),
+                log_pdf=log_pdf,
+                log_rate=lambda: checked(
+                    self._log_derivative(lambda moved: logarithm(moved, p, rest), 1 if p is self.lower else -1), p
+                ),
+                **known,
+            )
+            return tail
+
+        @functools.cache
+        def log_pdf() -> Values:
+            slope = self.replay.slope(self._written)
+            return checked(at.log(slope if self._is_lower else e.neg(slope)), self._written)
+
+        rest = self.upper if self._is_lower else self.lower
+        written: Tail = side(self._written, rest, other=lambda: complement)
+        complement: Tail = side(rest, self._written, other=written)
+        return complement if self._is_lower else written

@@ -1,6 +1,7 @@
-"""Quantiles and means of a family that has no closed form for them."""
+"""Quantiles, from a root or from the formula that a family wrote for them."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,24 +11,24 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.distributions.calls import is_positive_line, support_of
+from jaxlife.distributions.calls import support_of
+from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Scalar, Values, epsilon, float_dtype
-from jaxlife.numerics.quadrature import alternating
+from jaxlife.distributions.written import replay_of_probability
+from jaxlife.numerics.arrays import Values, epsilon, float_dtype
+from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.roots import find_root, value_and_slope
-from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tracing import evaluating, is_evaluating
 
 Inverse = Callable[[Any, Tail], Values]
 
 _FARTHEST_GUESS = 25  # in log time
 _LARGE_STEP = 4
+_FAR_SHARES = (0.02, 0.05, 0.15, 0.4, 0.97)  # of the log of the largest float: where a level is looked for
 
 
 def _excess_cumhazard(family: Any, dist: Any, log_cum: Values, u: Values) -> Values:
-    support = support_of(dist, family)
-    t = Points(jnp.exp(u), u) if is_positive_line(support) else Points.of(support.constrain(u))
-    return family.log_tails(dist, t).log_cum - log_cum
+    return family.log_tails(dist, points_at(family, dist, u)).log_cum - log_cum
 
 
 def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None = None) -> Values:
@@ -52,36 +53,34 @@ def invert_by_formula(family: Any, method: str, otherwise: Inverse, dist: Any, s
     usable = (share > 0) & (1 - share > eps**0.4)
     try:
         with evaluating((family, "quantile")):
-            if survival.moderate:
-                return getattr(family, method)(dist, jnp.minimum(share, 1 - eps))
-            times = getattr(family, method)(dist, jnp.where(usable, share, 0.5))
+            replay = replay_of_probability(family, method, dist, share.dtype)
     except jax.errors.JAXTypeError:  # it is written in NumPy, for its author's own use
         return otherwise(dist, survival)
-    return jnp.where(usable, times, otherwise(dist, survival))
+
+    def times(share: Values, log_share: Values, log_rest: Values) -> Values:
+        at = replay.at(share, log_share, [*dist.params.values()], Gaps(above=log_rest))
+        shape = jnp.broadcast_shapes(share.shape, *map(jnp.shape, dist.params.values()))
+        return jnp.broadcast_to(jnp.asarray(at.value(replay.result), share.dtype), shape)
+
+    if survival.moderate:
+        return times(jnp.minimum(share, 1 - eps), given.log_p, given.other.log_p)
+    logs = (jnp.where(usable, tail.log_p, -math.log(2)) for tail in (given, given.other))
+    return jnp.where(usable, times(jnp.where(usable, share, 0.5), *logs), otherwise(dist, survival))
 
 
-def mean_nodes(family: Any) -> int:
-    return 161 if family.formula_traits.smooth else 2561
-
-
-def mean_by_quadrature(family: Any, dist: Any) -> Scalar:
-    """The integral of x(h) exp(-h) over the cumulative hazard h, by the double-exponential rule."""
+def invert_up_to_level(
+    family: Any, may_level_off: Callable[[Any, Any], bool], inverse: Inverse, dist: Any, survival: Tail
+) -> Values:
+    """Where the survival function levels off, the times for all lower values of it are infinite."""
     dtype = float_dtype(dist)
-    t = np.linspace(-3.5, 4.2 if dtype == np.float32 else 6.2, mean_nodes(type(dist)))
-    log_h = t - np.exp(-t)
-    weights = ((t[1] - t[0]) * (1 + np.exp(-t)) * np.exp(log_h - np.exp(log_h))).astype(dtype)
-    # A first pass finds the nodes that overflow, which then stay out of the derivative.
-    log_cum = jnp.asarray(log_h.astype(dtype))
-    terms = weights * family.invert_tails(lax.stop_gradient(dist), Tail(log_cum=log_cum))
-    finite = jnp.isfinite(terms)
-    times = family.invert_tails(dist, Tail(log_cum=jnp.where(finite, log_cum, 0)))
-    total = jnp.sum(jnp.where(finite, weights, 0) * times)
-
-    index = np.arange(t.size, dtype=np.int32)
-    end = jnp.max(jnp.where(finite, index, 0))
-    last, missed = terms[end], jnp.sum(jnp.where(~finite & (index < end), weights, 0))
-    half_grid_error = jnp.abs(jnp.sum(jnp.where(finite, terms, 0) * alternating(terms, 0)))
-    resolved = (jnp.abs(last) < epsilon(total) ** 0.6 * jnp.abs(total)) & (half_grid_error < 1e-4 * jnp.abs(total))
-    resolved &= missed < epsilon(total) ** 0.6
-    still_rising = last >= jnp.max(jnp.where(finite, terms, 0))
-    return jnp.where(resolved, total, jnp.where(still_rising, np.inf, np.asarray(np.nan, dtype)))
+    if support_of(dist, family).high is not None or not may_level_off(dist, dtype):
+        return inverse(dist, survival)
+    frozen = lax.stop_gradient(dist)
+    far = np.array(_FAR_SHARES, dtype) * math.log(np.finfo(dtype).max)
+    heights = jax.vmap(lambda u: family.log_tails(frozen, points_at(family, frozen, u)).log_cum)(far)
+    # A formula may overflow at the farthest times. Its level is then known only if it has stopped rising.
+    level = jnp.nanmax(heights, axis=0)
+    known = ~jnp.isnan(heights[-1]) | (jnp.sum(heights >= level - epsilon(level) ** 0.75, axis=0) > 1)
+    never = known & (survival.log_cum >= level)
+    reached = Tail(log_cum=jnp.where(never, level - 1, survival.log_cum), moderate=survival.moderate)
+    return jnp.where(never, np.inf, inverse(dist, reached))

@@ -10,45 +10,53 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import support_of, times_at
-from jaxlife.distributions.inversion import mean_by_quadrature
+from jaxlife.distributions.formulas import BEYOND_UNDERFLOW
+from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.reasons import explain
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_single
-from jaxlife.numerics.checks import as_numbers
+from jaxlife.distributions.written import is_reading, literally
+from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
+from jaxlife.numerics.checks import as_numbers, check_scalar
 from jaxlife.numerics.interface import written_methods
+from jaxlife.numerics.logform.rounding import with_perturbed_twin
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tracing import evaluating, is_evaluating, watch
 from jaxlife.numerics.xla import log, quick_jit
 
-_LEVEL = 1e-3  # a log density that changes by less than this on its way to the lower end has a limit there
+_LEVEL = 1e-3  # a log density that changes by less than this on its way to an end has a limit there
 
 
 def _everywhere(
     pick: Callable[[Tail], Values], before: float, after: float, family: Any, dist: Any, x: Values, limit: bool = False
 ) -> Values:
-    """A function of the tails, with its values outside the support. With `limit`, its limit at the lower end."""
+    """A function of the tails, with its values outside the support. With `limit`, its limits at finite ends."""
     support = support_of(dist, family)
     low, high = support.ends
     inside = jnp.where((x <= low) | (x >= high), support.constrain(jnp.zeros((), x.dtype)), x)
     value = pick(family.log_tails(dist, Points.of(inside)))
     value = jnp.where(x <= low, np.asarray(before, x.dtype), jnp.where(x >= high, np.asarray(after, x.dtype), value))
-    if not limit or support.low is None:
-        return value
-    frozen, end = lax.stop_gradient((dist, jnp.asarray(low, x.dtype)))
-    tiny = (1e-36, 1e-30) if is_single(x) else (1e-300, 1e-250)
-    points = (
-        end + jnp.maximum(gap, ulps * epsilon(x) * jnp.abs(end)) for gap, ulps in zip(tiny, (4, 400), strict=True)
-    )
-    nearer, near = (pick(family.log_tails(frozen, Points.of(point))) for point in points)
-    trend = jnp.where(nearer > near, np.asarray(np.inf, x.dtype), -np.inf)
-    return jnp.where(x == low, jnp.where(jnp.abs(nearer - near) < _LEVEL, nearer, trend), value)
+    for end, inwards in ((support.low, 1), (support.high, -1)) if limit else ():
+        if end is not None:
+            value = jnp.where(x == end, _limit(pick, family, dist, jnp.asarray(end, x.dtype), inwards), value)
+    return value
+
+
+def _limit(pick: Callable[[Tail], Values], family: Any, dist: Any, end: Values, inwards: int) -> Values:
+    frozen, end = lax.stop_gradient((dist, end))
+    tiny = (1e-36, 1e-30) if is_single(end) else (1e-300, 1e-250)
+    gaps = (jnp.maximum(gap, ulps * epsilon(end) * jnp.abs(end)) for gap, ulps in zip(tiny, (4, 400), strict=True))
+    nearer, near = (pick(family.log_tails(frozen, Points.of(end + inwards * gap))) for gap in gaps)
+    trend = jnp.where(nearer > near, np.asarray(np.inf, end.dtype), -np.inf)
+    return jnp.where(jnp.abs(nearer - near) < _LEVEL, nearer, trend)
 
 
 def _log_density(tail: Tail) -> Values:
-    return jnp.where(jnp.minimum(tail.log_p, tail.other.log_p) == -np.inf, -np.inf, tail.log_pdf)
+    overflowed = (jnp.minimum(tail.log_p, tail.other.log_p) == -np.inf) & ~jnp.isfinite(tail.log_pdf)
+    return jnp.where(overflowed, -np.inf, tail.log_pdf)
 
 
 _logsf = functools.partial(_everywhere, lambda tail: tail.log_p, 0, -np.inf)
@@ -88,7 +96,7 @@ def refresh_family(family: Any, dtype: Any) -> None:
     tails = written_methods(family, ["log_tails"], unless="formula_traits")
     if formulas or tails:
         example = example_of(family, dtype), np.ones((), dtype)
-        watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example)
+        watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example, call=literally)
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
     if starts := written_methods(family, ["initial_values"], unless="formula_traits"):
         watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
@@ -110,17 +118,6 @@ def _prepared(dist: Any, *arguments: Any) -> Any:
     return cast((dist, *arguments), dtype)
 
 
-def as_definition(family: Any, formula: Callable[..., Any]) -> Callable[..., Any]:
-    """A subclass's new formula. Inside it, the methods that derive from it would be circular, and are the parent's."""
-
-    @functools.wraps(formula)
-    def method(*arguments: Any, **named: Any) -> Any:
-        with evaluating((family, "formula")):
-            return formula(*arguments, **named)
-
-    return method
-
-
 def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
     if is_evaluating((family, "formula")):
         return getattr(super(family, dist), name)(x)
@@ -129,33 +126,94 @@ def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
 
 def pointwise(name: str, family: Any, dist: Any, x: Numbers) -> Values:
     """The method of this name, as `family` defines it, with the parameters and the argument in one float type."""
-    values = x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x)
-    return _pointwise(name, family, *_prepared(dist, values))
+    dist, x = _prepared(dist, x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x))
+    if is_reading() and name in _FROM_LOG_CUMHAZARD:  # in this form, the caller's formula keeps both tails
+        return _FROM_LOG_CUMHAZARD[name](jnp.exp(_log_cumhazard(family, dist, x)))
+    return _explained(name, dist, _pointwise(name, family, is_concrete(dist, x) and not is_reading(), dist, x), x)
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1))
-def _pointwise(name: str, family: Any, dist: Any, x: Values) -> Values:
-    return POINTWISE[name](family, dist, x)
-
-
-def generic_mean(family: Any, dist: Any) -> Values:
-    return _generic_mean(family, *_prepared(dist))
+_FROM_LOG_CUMHAZARD: dict[str, Callable[[Values], Values]] = {
+    "cumhazard": lambda h: h,
+    "logsf": lambda h: -h,
+    "sf": lambda h: jnp.exp(-h),
+    "cdf": lambda h: -jnp.expm1(-h),
+    "logcdf": lambda h: jnp.log(-jnp.expm1(-h)),
+}
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _generic_mean(family: Any, dist: Any) -> Values:
+def _log_cumhazard(family: Any, dist: Any, x: Values) -> Values:
+    """`logform.reading` knows this function by its name."""
+    return _everywhere(lambda tail: tail.log_cum, -np.inf, np.inf, family, dist, x)
+
+
+def _with_twin(function: Callable[[], Values], check: bool) -> tuple[Values, Values]:
+    with evaluating(BEYOND_UNDERFLOW):
+        return with_perturbed_twin(function) if check else (function(),) * 2  # type: ignore[return-value]
+
+
+def _explained(name: str, dist: Any, results: tuple[Values, Values], argument: Any = None) -> Values:
+    explain(name, dist, *results, argument)
+    return results[0]
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1, 2))
+def _pointwise(name: str, family: Any, check: bool, dist: Any, x: Values) -> tuple[Values, Values]:
+    return _with_twin(lambda: POINTWISE[name](family, dist, x), check)
+
+
+def integrated(name: str, family: Any, dist: Any, order: float = 1) -> Values:
+    """The "mean", a "moment" of some order, the "var" or the "entropy"."""
+    (dist,) = _prepared(dist)
+    return _explained(name, dist, _integrated(name, order, family, is_concrete(dist), dist))
+
+
+@functools.partial(quick_jit, static_argnums=(0, 1, 2, 3))
+def _integrated(name: str, order: float, family: Any, check: bool, dist: Any) -> tuple[Values, Values]:
+    others = {"var": variance_by_quadrature, "entropy": entropy_by_quadrature}
+    integral: Any = others.get(name, functools.partial(moment_by_quadrature, order))
     leaves, structure = jax.tree.flatten(dist)
-    return jnp.vectorize(lambda *values: mean_by_quadrature(family, jax.tree.unflatten(structure, values)))(*leaves)
+
+    def each() -> Values:
+        return jnp.vectorize(lambda *values: integral(family, jax.tree.unflatten(structure, values)))(*leaves)
+
+    return _with_twin(each, check)
+
+
+def spread(name: str, dist: Any) -> Values:
+    """The "var" or the "entropy", neither of which a threshold changes."""
+    base = type(dist).split_threshold(dist)[0]
+    return integrated(name, type(base), base)
+
+
+def moment_of(dist: Any, order: float) -> Values:
+    if not is_concrete(order):
+        raise ValueError("the order of a moment cannot be traced; pass a Python number.")
+    check_scalar("the order of a moment", order)
+    if order == 1:
+        return dist.mean()
+    if order == 0:
+        return jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, dist.params.values())), float_dtype(dist))
+    low = support_of(dist).ends[0]
+    if (order < 0 or order % 1) and is_concrete(low) and np.any(np.asarray(low) < 0):
+        raise ValueError(f"{dist!r} can be negative, so it has no moment of order {order:g}; use a whole positive one.")
+    return integrated("moment", type(dist), dist, float(order))
 
 
 def closed_form(method: Callable[[Any], Any]) -> Callable[[Any], Values]:
     """Compile a method without arguments, for parameters of one float type."""
     compiled = quick_jit(method)
-    return functools.wraps(method)(lambda self: compiled(cast(self, float_dtype(self))))
+
+    @functools.wraps(method)
+    def call(self: Any) -> Values:
+        return _explained(method.__name__, self, (compiled(cast(self, float_dtype(self))),) * 2)
+
+    return call
 
 
 def random_lifetimes(dist: Any, key: Array, shape: int | tuple[int, ...]) -> Values:
-    return _random_lifetimes(*_prepared(dist), key, (shape,) if isinstance(shape, int | np.integer) else tuple(shape))
+    times = _random_lifetimes(*_prepared(dist), key, (shape,) if isinstance(shape, int | np.integer) else tuple(shape))
+    return _explained("sample", dist, (times, times))
 
 
 @functools.partial(quick_jit, static_argnums=2)

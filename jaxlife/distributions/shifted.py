@@ -36,9 +36,10 @@ class Shifted(Derived):
         threshold = self.params["threshold"]
         if not support_of(base_of(self)).from_zero:  # the base knows what lies outside its own support
             return log_tails(base_of(self), Points.of(t.x - threshold))
-        before = t.x <= threshold
+        outside = t.x < threshold
         stand_in = epsilon(t.x) * (jnp.abs(threshold) + jnp.abs(t.x))
-        return log_tails(base_of(self), Points.of(jnp.where(before, stand_in, t.x - threshold))).continued(before)
+        since = Points.of(jnp.where(outside, stand_in, t.x - threshold))
+        return log_tails(base_of(self), since).continued(t.x <= threshold, False, outside)
 
     def invert_tails(self, survival: Tail) -> Values:
         return self.params["threshold"] + invert_tails(base_of(self), survival)

@@ -21,6 +21,7 @@ class Tail:
     - `log_cum` is log(-log P): the log cumulative hazard, if P is the survival function.
     - `log_rate` is log(f / P): the log hazard, if P is the survival function.
     - `log_slope` is `log_rate - log_cum`, the log of the size of the derivative of `log_cum` in x.
+    - `log_factor` is log P too, but only to a small absolute error, as a likelihood needs it, and may cost less.
     - `other` is the opposite tail, 1 - P.
     - `log_shortfall` is log(1 - P) too, but holds only where P is within rounding of 1, and costs little.
 
@@ -57,6 +58,10 @@ class Tail:
     @lazy
     def log_p(self) -> Values:
         return self._get("log_p", lambda: -jnp.exp(self.log_cum))
+
+    @lazy
+    def log_factor(self) -> Values:
+        return self._get("log_factor", lambda: self.log_p)
 
     @lazy
     def log_cum(self) -> Values:
@@ -110,13 +115,20 @@ class Tail:
             log_shortfall=lambda: log(power) + self.log_shortfall,
         )
 
-    def continued(self, before: Mask, after: Mask | bool = False) -> "Tail":
-        """This survival function, but for the points that lie before its support or after it."""
+    def continued(self, before: Mask, after: Mask | bool, outside: Mask) -> "Tail":
+        """This survival function, but for the points at or before the start of its support, or at or after its end.
+
+        Those of them that are not `outside` lie on an edge, and keep their density if it is finite.
+        """
+
+        def rate(value: Values) -> Values:
+            return jnp.where(outside | ((before | after) & ~jnp.isfinite(value)), -np.inf, value)
+
         return Tail.pair(
             logsf=lambda: jnp.where(before, 0, jnp.where(after, -np.inf, self.log_p)),
             logcdf=lambda: jnp.where(before, -np.inf, jnp.where(after, 0, self.other.log_p)),
-            log_pdf=lambda: jnp.where(before | after, -np.inf, self.log_pdf),
-            log_hazard=lambda: jnp.where(before, -np.inf, jnp.where(after, np.nan, self.log_rate)),
+            log_pdf=lambda: rate(self.log_pdf),
+            log_hazard=lambda: jnp.where(after, np.nan, rate(jnp.where(before, self.log_pdf, self.log_rate))),
         )
 
 

@@ -52,7 +52,7 @@ def _total(
     """
     survival = log_tails(dist, times)
     tail = survival.other if survival.is_complement else survival
-    log_p = compute_once(tail.log_p, times.x)  # it is read at two offsets
+    log_p = compute_once(tail.log_p if outliers else tail.log_factor, times.x)  # it is read at two offsets
     if survival.is_complement:  # the tail is the CDF
         larger, smaller, above_last = log_p, _previous(log_p, -np.inf), log1mexp(-log_p[-1])
     else:

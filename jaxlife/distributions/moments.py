@@ -1,0 +1,149 @@
+"""Moments and the entropy, as integrals of the quantile function over the log odds of failure.
+
+The rule is the double-exponential one. Beyond its last node, a tail that follows a power law is added in closed
+form, and one that is too heavy makes the moment infinite.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.numerics.logspace import softplus
+from jaxlife.numerics.quadrature import alternating
+from jaxlife.numerics.roots import value_and_slope
+
+_NEAR_REACH = 3.7  # in t, where the log odds are 2 sinh t: to a probability of exp(-40)
+_HALF_GRID_TOLERANCE = 1e-4  # the rule's own error is near its square, or for a formula with a kink a tenth of it
+_CHORD = 0.12  # in t, over which the slope of a tail is measured
+
+
+def mean_nodes(family: Any) -> int:
+    return 161 if family.formula_traits.smooth else 2561
+
+
+class _Rule(NamedTuple):
+    t: np.ndarray
+    step: float
+    log_odds: np.ndarray
+    log_weights: np.ndarray
+
+    @classmethod
+    def of(cls, dist: Any, far_left: bool) -> "_Rule":
+        dtype = float_dtype(dist)
+        reach = 4.2 if dtype == np.float32 else 6.2
+        step = (reach + _NEAR_REACH) / (mean_nodes(type(dist)) - 1)
+        t = reach - step * np.arange(round((reach + (reach if far_left else _NEAR_REACH)) / step) + 1)[::-1]
+        z = 2 * np.sinh(t)
+        log_weights = np.log(2 * step * np.cosh(t)) - np.logaddexp(0, z) - np.logaddexp(0, -z)
+        return cls(t.astype(dtype), step, z.astype(dtype), log_weights.astype(dtype))
+
+    def evaluate(self, function: Callable[[Any, Values], Values], dist: Any) -> tuple[Values, Mask, Values]:
+        """The values, which of them are finite, and the values as they came.
+
+        A first pass finds the nodes that overflow. They are then moved to the best node, and stay out of derivatives.
+        """
+        log_odds = jnp.asarray(self.log_odds)
+        first = function(lax.stop_gradient(dist), log_odds)
+        finite = jnp.isfinite(first)
+        harmless = -jnp.min(jnp.where(finite, jnp.abs(log_odds), 0))
+        return function(dist, jnp.where(finite, log_odds, harmless)), finite, first
+
+    def total(self, terms: Values, finite: Mask, heavy_tails: bool = True) -> Scalar:
+        """The sum and what lies beyond it. It is NaN if that is not accurate."""
+        terms, index = jnp.where(finite, terms, 0), np.arange(self.t.size, dtype=np.int32)
+        first, last = jnp.min(jnp.where(finite, index, index[-1])), jnp.max(jnp.where(finite, index, 0))
+        size, signs = jnp.sum(jnp.abs(terms)), alternating(terms, 0)
+        holes = jnp.sum(jnp.where(~finite & (index > first) & (index < last), np.exp(self.log_weights), 0))
+        total, error, roughness = jnp.sum(terms), 0 * size, jnp.sum(terms * signs)
+        for end, outwards in ((first, -1), (last, 1)):
+            beyond, doubt = self._beyond(terms, end, outwards) if heavy_tails else (0, jnp.abs(terms[end]) / self.step)
+            total, error = total + beyond, error + doubt
+            roughness -= terms[end] * jnp.asarray(signs)[end] / 2
+        size = jnp.maximum(size, jnp.abs(total))
+        accurate = (error <= epsilon(size) ** 0.45 * size) & (holes < epsilon(size) ** 0.6)
+        accurate &= (jnp.abs(roughness) <= _HALF_GRID_TOLERANCE * size) & jnp.any(finite)
+        return jnp.where(accurate | jnp.isinf(total), total, np.nan)
+
+    def _beyond(self, terms: Values, end: Any, outwards: int) -> tuple[Scalar, Scalar]:
+        """The terms beyond the last, if they go on falling as exp(-decay · |log odds|), and a bound on their error."""
+        places = jnp.clip(end - outwards * math.ceil(_CHORD / self.step) * np.arange(3, dtype=np.int32), 0)
+        t, values = jnp.asarray(self.t)[places], terms[places]
+        present = jnp.all(values != 0)
+        heights = jnp.log(jnp.abs(jnp.where(present, values, 1)) / jnp.cosh(t))
+        decay, earlier = jnp.diff(heights) / jnp.abs(jnp.diff(2 * jnp.sinh(t)))
+        dies = decay > (1e-4 if is_single(terms) else 1e-9)
+        fall = jnp.where(dies, decay, 1) * 2 * jnp.cosh(t[0]) * self.step  # of the log term, from node to node
+        # The integral, with the Euler-Maclaurin corrections that make it the sum.
+        factor = 1 / fall - 0.5 + (fall - self.step * jnp.abs(jnp.tanh(t[0]))) / 12
+        beyond = jnp.where(present, values[0] * jnp.where(fall < 2, factor, 1 / jnp.expm1(jnp.minimum(fall, 50))), 0)
+        doubt = jnp.abs(beyond) * (jnp.minimum(jnp.abs(decay - earlier) / decay, 10) + jnp.minimum(fall, 1) ** 4 / 500)
+        # A tail that is too heavy so far may yet turn down, as a lognormal's does.
+        straight = decay - earlier < 0.03 * (1 - earlier)
+        diverges = jnp.where(straight, jnp.sign(lax.stop_gradient(values[0])) * np.inf, np.nan)
+        return jnp.where(dies | ~present, beyond, diverges), jnp.where(dies & present, doubt, jnp.abs(values[0]))
+
+
+def _quantiles(family: Any) -> Callable[[Any, Values], Values]:
+    return lambda dist, z: family.invert_tails(dist, Tail.pair(-softplus(z), -softplus(-z)))
+
+
+def _never_fails(times: Values) -> Any:
+    """Whether the quantiles are infinite from some level on, and have not merely overflowed."""
+    largest = jnp.max(jnp.where(jnp.isfinite(times), times, 0))
+    return jnp.any(times == np.inf) & (largest < jnp.finfo(times.dtype).max ** 0.4)
+
+
+def _rule_for(dist: Any, order: float = 1) -> _Rule:
+    return _Rule.of(dist, far_left=order < 0 or not edges_of(type(dist)).positive)
+
+
+def _power_terms(rule: _Rule, values: Values, order: int) -> Values:
+    return (np.exp(rule.log_weights / order) * values) ** order
+
+
+def moment_by_quadrature(order: float, family: Any, dist: Any) -> Scalar:
+    """E[X ** order]."""
+    rule, quantile = _rule_for(dist, order), _quantiles(family)
+    if order > 0 and order % 1 == 0:
+        times, finite, first = rule.evaluate(quantile, dist)
+        terms = _power_terms(rule, times, int(order))
+    else:
+        logs, finite, first = rule.evaluate(lambda *arguments: jnp.log(quantile(*arguments)), dist)
+        terms, first = jnp.exp(rule.log_weights + order * logs), jnp.exp(first)
+    total = rule.total(terms, finite & jnp.isfinite(terms))
+    return jnp.where(_never_fails(first), np.inf, total) if order > 0 else total
+
+
+def variance_by_quadrature(family: Any, dist: Any) -> Scalar:
+    """The second moment about the mean, which keeps the digits that E[X²] - E[X]² would lose."""
+    rule = _rule_for(dist)
+    times, finite, first = rule.evaluate(_quantiles(family), dist)
+    mean = lax.stop_gradient(rule.total(_power_terms(rule, times, 1), finite))
+    deviations = times - jnp.where(jnp.isfinite(mean), mean, 0)
+    squares = _power_terms(rule, deviations, 2)
+    second = rule.total(squares, finite & jnp.isfinite(squares))
+    offset = jnp.sum(jnp.where(finite, _power_terms(rule, deviations, 1), 0))  # zero, but for its derivatives
+    variance = jnp.where(jnp.isfinite(mean), second - (offset - lax.stop_gradient(offset)) ** 2, np.nan)
+    return jnp.where(_never_fails(first) | (second == np.inf), np.inf, variance)
+
+
+def entropy_by_quadrature(family: Any, dist: Any) -> Scalar:
+    """-E[log f(X)]. It is 2, the entropy of the log odds, plus the mean log derivative of the time in them."""
+    rule, quantile = _Rule.of(dist, far_left=False), _quantiles(family)
+
+    def log_slope(dist: Any, z: Values) -> Values:
+        return jnp.log(value_and_slope(lambda z: quantile(dist, z), z)[1])
+
+    logs, finite, _ = rule.evaluate(log_slope, dist)
+    weights = np.exp(rule.log_weights)
+    # With a constant that keeps the terms from zero, their size is that of an entropy's absolute error.
+    shift = lax.stop_gradient(jnp.sum(jnp.where(finite, weights * jnp.abs(logs), 0))) + 1
+    total = rule.total(weights * (logs + shift), finite, heavy_tails=False) - shift + 2
+    return jnp.where(_never_fails(quantile(lax.stop_gradient(dist), jnp.asarray(rule.log_odds))), np.inf, total)

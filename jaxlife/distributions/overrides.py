@@ -1,0 +1,86 @@
+"""The methods that a family wrote, as its users call them: without cancellation, and on the whole real line."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from jaxlife.distributions.calls import is_positive_line, support_of
+from jaxlife.distributions.density import log_of_written
+from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas
+from jaxlife.distributions.methods import pointwise
+from jaxlife.distributions.support import within_support
+from jaxlife.distributions.tail import Tail
+from jaxlife.distributions.written import is_in_jax, is_reading
+from jaxlife.numerics.arrays import float_dtype
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.tracing import evaluating
+
+
+def as_definition(family: Any, formula: Callable[..., Any]) -> Callable[..., Any]:
+    """A subclass's new formula. Inside it, the methods that derive from it would be circular, and are the parent's."""
+
+    @functools.wraps(formula)
+    def method(*arguments: Any, **named: Any) -> Any:
+        with evaluating((family, "formula")):
+            return formula(*arguments, **named)
+
+    return method
+
+
+class _ByOneMethod(NamedTuple):
+    """A family as one of its methods describes it, where that is not a method from which the others derive."""
+
+    family: Any
+    method: str
+
+    @property
+    def support(self) -> Any:
+        return self.family.support
+
+    def log_tails(self, dist: Any, t: Points) -> Tail:
+        return within_support(self.family, self._inside, dist, t)
+
+    def _inside(self, dist: Any, t: Points) -> Tail:
+        if self.method not in DENSITIES:
+            return from_formulas(self.family, frozenset([self.method]), None, dist, t)
+        survival, value = self.family.log_tails(dist, t), log_of_written(self.family, self.method, dist, t)
+        rates = (lambda: value + survival.log_p, value) if self.method == "hazard" else (value, None)
+        return Tail.pair(lambda: survival.log_p, lambda: survival.other.log_p, *rates)
+
+
+def replay_written_methods(family: Any, written: frozenset[str], quantile: str | None) -> None:
+    """Put in place of each formula in a class's body a method that replays it."""
+    for name in written & {*UPPER, *LOWER, *DENSITIES, quantile}:
+        if callable(formula := getattr(family, name)) and not _is_unbound(family, name):
+            source = family if name in (defining_formula(written), quantile) else _ByOneMethod(family, name)
+            setattr(family, name, _replaying(family, name, formula, source))
+
+
+def _is_unbound(family: Any, name: str) -> bool:
+    return isinstance(inspect.getattr_static(family, name), staticmethod | classmethod)
+
+
+def _replaying(family: Any, name: str, formula: Callable[..., Any], source: Any) -> Callable[..., Any]:
+    @functools.wraps(formula)
+    def method(dist: Any, /, *arguments: Any, **named: Any) -> Any:
+        # Inside a formula, it is left to the replay of that formula, unless it has to be continued beyond a support.
+        inside = is_reading(dist) or (is_reading() and is_positive_line(support_of(dist, family)))
+        if inside or not _is_plain_call(formula, arguments, named) or not _can_replay(family, name, dist):
+            return formula(dist, *arguments, **named)
+        return pointwise(name, source, dist, *arguments, *named.values())
+
+    return method
+
+
+def _is_plain_call(formula: Callable[..., Any], arguments: tuple[Any, ...], named: dict[str, Any]) -> bool:
+    if not named:
+        return len(arguments) == 1
+    return not arguments and [*named] == [*inspect.signature(formula).parameters][1:2]
+
+
+def _can_replay(family: Any, name: str, dist: Any) -> bool:
+    try:
+        return is_in_jax(family, name, dist, float_dtype(dist))
+    except Exception:  # it is for its author's own use; a mistake in it shows when it is called as it stands
+        return False

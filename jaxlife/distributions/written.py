@@ -1,0 +1,84 @@
+"""A method that a family wrote, traced so that it can be replayed in log space."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.numerics.arrays import Scalar
+from jaxlife.numerics.logform.probes import ORDINARY, trial_values
+from jaxlife.numerics.logform.replay import Replay
+from jaxlife.numerics.tracing import evaluating, is_evaluating, is_traceable
+from jaxlife.numerics.tree import build, leaf_names
+
+_READING = "reading a formula"
+
+
+@contextlib.contextmanager
+def reading(dist: Any) -> Iterator[None]:
+    """While a formula of this distribution is traced, the methods that its family wrote are called as they stand."""
+    with evaluating(_READING), evaluating((type(dist), _READING)):
+        yield
+
+
+def is_reading(dist: Any = None) -> bool:
+    """Whether a formula is being traced: any, or one of this distribution's family."""
+    return is_evaluating(_READING if dist is None else (type(dist), _READING))
+
+
+def literally(method: Callable[..., Any], dist: Any, x: Any) -> Any:
+    with reading(dist):
+        return method(dist, x)
+
+
+def is_in_jax(family: Any, method: str, dist: Any, dtype: Any) -> bool:
+    """Whether a method is written in JAX, and not in NumPy or with Python's branches."""
+    with reading(dist):
+        return is_traceable(getattr(family, method), example_of(type(dist), dtype), np.ones((), dtype))
+
+
+def trial_members(family: Any, dtype: Any) -> Any:
+    """A batch of members with arbitrary parameters of ordinary size."""
+    declared = enumerate(declarations(family).items())
+    return build(family, **{name: trial_values(d.low, d.high, i)[:ORDINARY].astype(dtype) for i, (name, d) in declared})
+
+
+def _replay(family: Any, method: str, dist: Any, dtype: Any, ends: Callable[[Any], Any], positive: bool) -> Replay:
+    def member(values: tuple[Scalar, ...]) -> Any:
+        return build(type(dist), **dict(zip(leaf_names(type(dist)), values, strict=True)))
+
+    def formula(x: Scalar, *values: Scalar) -> Scalar:
+        return literally(getattr(family, method), member(values), x)
+
+    ranges = [(declared.low, declared.high) for declared in declarations(type(dist)).values()]
+    return Replay(formula, lambda *values: ends(member(values)), ranges, dtype, positive)
+
+
+def replay_of_time(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
+    """A method whose argument is a time within the support."""
+
+    def ends(member: Any) -> tuple[Any, Any]:
+        support = support_of(member, family)
+        return support.low, support.high
+
+    try:
+        return _replay(family, method, dist, dtype, ends, edges_of(type(dist)).positive)
+    except jax.errors.JAXTypeError as error:
+        branches = isinstance(error, jax.errors.TracerBoolConversionError)
+        mend = (
+            "it branches on a value, with if, and, or, min or max; use jnp.where(condition, a, b), jnp.minimum and "
+            "jnp.maximum"
+            if branches
+            else "it passes a value to numpy, math or scipy; use jax.numpy for the first two, as in jnp.exp, and "
+            "jax.scipy.special or jax.scipy.stats for the third"
+        )
+        raise ValueError(f"{family.__name__}.{method} cannot be differentiated, because {mend}.") from error
+
+
+def replay_of_probability(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
+    """A method whose argument lies between 0 and 1."""
+    return _replay(family, method, dist, dtype, lambda member: (0.0, 1.0), positive=True)

@@ -1,0 +1,252 @@
+"""The values of expressions in JAX, with products and powers as sums of logarithms."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlife.numerics.arrays import Values, polynomial, select
+from jaxlife.numerics.incomplete_beta import log_incomplete_beta
+from jaxlife.numerics.logform import expressions as e
+from jaxlife.numerics.logform.expressions import Expression
+from jaxlife.numerics.logform.rounding import perturbed
+from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log_minus, softplus
+from jaxlife.numerics.special import log_gamma, log_incomplete_gamma, log_ndtr
+from jaxlife.numerics.xla import log
+
+_LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
+_SLOPES_AT_ZERO = {"sin": 1.0, "tan": 1.0, "atan": 1.0, "erf": 2 / math.sqrt(math.pi)}
+_ELEMENTARY = {"sin": jnp.sin, "cos": jnp.cos, "tan": jnp.tan, "atan": jnp.arctan, "erf": lax.erf, "erfc": lax.erfc}
+
+
+class Scaled(NamedTuple):
+    """mantissa · exp(scale): a number of either sign that does not underflow. It stays smooth through zero."""
+
+    mantissa: Any
+    scale: Any = 0.0
+
+
+def _is(value: Any, constant: float) -> bool:
+    return isinstance(value, int | float) and value == constant
+
+
+def _plus(a: Any, b: Any, sign: int = 1) -> Any:
+    if _is(b, 0):
+        return a
+    return (b if sign > 0 else -b) if _is(a, 0) else a + b if sign > 0 else a - b
+
+
+def _times(a: Any, b: Any) -> Any:
+    return b if _is(a, 1) else a if _is(b, 1) else -b if _is(a, -1) else -a if _is(b, -1) else a * b
+
+
+def _remembered(method: Callable[[Any, Expression], Any]) -> Callable[[Any, Expression], Any]:
+    def remembering(self: "Evaluation", a: Expression) -> Any:
+        known = self.known.setdefault(method.__name__, {})
+        if a not in known:
+            known[a] = method(self, a)
+        return known[a]
+
+    return remembering
+
+
+class Evaluation:
+    """Expressions at given values of the variables, of which some come with their logs.
+
+    With `plain_sums`, a difference is taken between values, which costs less and underflows sooner.
+    """
+
+    def __init__(
+        self, values: Mapping[Expression, Any], logs: Mapping[Expression, Any], dtype: Any, plain_sums: bool = False
+    ) -> None:
+        self.known: dict[str, dict[Any, Any]] = {"value": dict(values), "log_size": dict(logs)}
+        self._dtype, self._plain_sums = dtype, plain_sums
+
+    def assume(self, a: Expression, value: Values, log_size: Values | None) -> None:
+        self.known["value"][a] = value
+        if log_size is not None:
+            self.known["log_size"][a] = log_size
+
+    def array(self, value: Any) -> Values:
+        return np.asarray(value, self._dtype) if isinstance(value, int | float) else value
+
+    @_remembered
+    def value(self, a: Expression) -> Any:
+        if a.constant is not None:
+            return a.constant
+        z, value = a.args[0] if a.args else a, self.value
+        match a.op:
+            case "neg":
+                return -value(z)
+            case "add":
+                other = a.args[1]
+                first = value(z) if a.sign or not a.varies else perturbed(value(z), self._dtype)
+                return first - value(other.args[0]) if other.op == "neg" else first + value(other)
+            case "mul":
+                return value(z) * value(a.args[1])
+            case "div":
+                return value(z) / value(a.args[1])
+            case "exp":
+                return jnp.exp(value(z))
+            case "expm1":  # a density needs the log in any case, and XLA's `expm1` is slow
+                return -jnp.exp(self.log_size(a)) if z.sign < 0 and z.varies else jnp.expm1(value(z))
+            case "log":
+                return self.log(z)
+            case "log1p":
+                return self._log1p(z)
+            case "log1mexp":
+                return log1mexp_of_log(value(e.neg(z)), self.log_size(z))
+            case "log_near_one":
+                plain = self.log(z)
+                near = jnp.abs(plain) < 0.3
+                return jnp.where(near, log1p(jnp.where(near, self._without_overflow(a.args[1]), 0)), plain)
+            case "difference":
+                return jnp.where(self._cancels(a), value(a.args[1]), value(z))
+            case "where":
+                return jnp.where(value(z), *(self.array(value(arg)) for arg in a.args[1:]))
+            case "less":
+                return value(z) < value(a.args[1])
+            case "lgamma":
+                return log_gamma(self.array(value(z)))
+            case "gamma_p" | "gamma_q" | "beta_i":
+                return jnp.exp(self.log_size(a))
+            case "not":
+                return ~value(z)
+            case "call" | "condition":
+                return a.detail(*(self.array(value(arg)) for arg in a.args))
+        return _ELEMENTARY[a.op](self.array(value(z)))
+
+    def _log1p(self, a: Expression) -> Values:
+        if a.sign > 0 and (a.extreme or a.varies):
+            return softplus(self.log_size(a))
+        if a.sign < 0 and a.extreme:
+            return log1mexp(-self.log_size(a) + (1 - perturbed(1.0, self._dtype)))
+        return log1p(perturbed(self.value(a), self._dtype) if a.varies else self.value(a))
+
+    def _without_overflow(self, a: Expression) -> Any:
+        """The value, also where it is a product of huge and tiny factors."""
+        if not a.extreme:
+            return self.value(a)
+        mantissa, scale = self.scaled(a)
+        return mantissa if _is(scale, 0) else _times(mantissa, jnp.exp(scale))
+
+    @_remembered
+    def log(self, a: Expression) -> Any:
+        """The log of the value, which is NaN if that is negative."""
+        if a.sign > 0:
+            return self.log_size(a)
+        mantissa, scale = self.scaled(a)
+        return _plus(log(self.array(mantissa)), scale)
+
+    @_remembered
+    def log_of_positive_part(self, a: Expression) -> Any:
+        """The log of a value that only rounding can make negative."""
+        return self.log(a) if a.sign > 0 else jnp.where(self.scaled(a).mantissa < 0, -np.inf, self.log(a))
+
+    @_remembered
+    def log_size(self, a: Expression) -> Any:
+        """The log of the absolute value, where the sign is known."""
+        if a.constant is not None:
+            return math.log(abs(a.constant))
+        z, size = a.args[0] if a.args else a, self.log_size
+        match a.op:
+            case "neg":
+                return size(z)
+            case "mul" | "div":
+                return _plus(size(z), size(a.args[1]), 1 if a.op == "mul" else -1)
+            case "exp":
+                return self.value(z)
+            case "add" if a.extreme and z.sign == a.args[1].sign:
+                return _plus(size(z), softplus(_plus(size(a.args[1]), size(z), -1)))
+            case "expm1" if z.sign < 0:
+                return self.value(e.log(e.neg(a)))
+            case "expm1":
+                return log1mexp_of_log(self.value(z), size(z)) + self.value(z)
+            case "log1mexp":
+                return log_minus(self.value(a), self.value(z))
+            case "log1p" | "log_near_one" | "erf" | "atan" if a.varies:
+                small = size(a.args[-1]) < _LINEAR
+                leading = _plus(size(a.args[-1]), math.log(_SLOPES_AT_ZERO.get(a.op, 1)))
+                return jnp.where(small, leading, log(jnp.where(small, 1, _times(a.sign, self.value(a)))))
+            case "where":
+                return jnp.where(self.value(z), *(self.array(size(arg)) for arg in a.args[1:]))
+            case "erfc":
+                return math.log(2) + log_ndtr(self.array(-math.sqrt(2) * self.value(z)))
+            case "gamma_p" | "gamma_q":
+                return self._gamma_tails(e.special("gamma_p", *a.args))[a.op == "gamma_q"]
+            case "beta_i":
+                p, q, x, y = a.args
+                if (opposite := e.special("beta_i", q, p, y, x)) in self.known.get("_beta_tails", ()):
+                    return self._beta_tails(opposite)[1]
+                return self._beta_tails(a)[0]
+        return log(_times(a.sign, self.value(a)))
+
+    @_remembered
+    def _gamma_tails(self, a: Expression) -> tuple[Values, ...]:
+        shape, x = a.args
+        return log_incomplete_gamma(*map(self.array, (self.value(shape), self.value(x), self.log(x))))
+
+    @_remembered
+    def _beta_tails(self, a: Expression) -> tuple[Values, Values]:
+        p, q, x, y = a.args
+        return log_incomplete_beta(*map(self.array, (self.value(p), self.value(q), self.log(x), self.log(y))))
+
+    @_remembered
+    def scaled(self, a: Expression) -> Scaled:
+        if a.sign and (a.extreme or a.varies):
+            return Scaled(float(a.sign), self.log_size(a))
+        if not a.extreme and not (a.varies and a.op in ("neg", "mul", "div")):
+            return Scaled(self.value(a))
+        z = a.args[0]
+        match a.op:
+            case "neg":
+                return Scaled(-self.scaled(z).mantissa, self.scaled(z).scale)
+            case "mul":
+                (m, s), (n, t) = map(self.scaled, a.args)
+                return Scaled(_times(m, n), _plus(s, t))
+            case "div":
+                (m, s), (n, t) = map(self.scaled, a.args)
+                return Scaled(_times(m, n) if _is(n, 1) or _is(n, -1) else m / self.array(n), _plus(s, t, -1))
+            case "add" if not self._plain_sums:
+                return self._scaled_sum(a)
+            case "difference":
+                return self._choose(self._cancels(a), self.scaled(a.args[1]), self.scaled(z))
+            case "where":
+                return self._choose(self.value(z), *map(self.scaled, a.args[1:]))
+            case "expm1":
+                return self._scaled_expm1(z)
+            case "log1p" | "log_near_one" | "sin" | "tan" | "atan" | "erf":
+                mantissa, scale = self.scaled(a.args[-1])
+                small = jnp.abs(self._without_overflow(a.args[-1])) < math.exp(_LINEAR)
+                small &= self.array(scale) < _LINEAR  # at a zero of the mantissa, the second derivative matters
+                leading = Scaled(_times(_SLOPES_AT_ZERO.get(a.op, 1), mantissa), scale)
+                return self._choose(small, leading, Scaled(self.value(a)))
+        return Scaled(self.value(a))
+
+    def _choose(self, condition: Any, chosen: Scaled, otherwise: Scaled) -> Scaled:
+        return select(condition, *(Scaled(*map(self.array, number)) for number in (chosen, otherwise)))
+
+    def _scaled_sum(self, a: Expression) -> Scaled:
+        (m, s), (n, t) = (self.scaled(arg) if arg.extreme else Scaled(self.value(arg)) for arg in a.args)
+        m = perturbed(m, self._dtype) if a.varies else m
+        if _is(s, 0) and _is(t, 0):
+            return Scaled(m + n)
+        top = lax.stop_gradient(jnp.maximum(s, t))
+        top = jnp.where(jnp.isfinite(top), top, 0)
+        return Scaled(_times(m, jnp.exp(s - top)) + _times(n, jnp.exp(t - top)), top)
+
+    def _scaled_expm1(self, a: Expression) -> Scaled:
+        (mantissa, scale), y = self.scaled(a), self._without_overflow(a)
+        small = jnp.abs(y) < SERIES_RANGE
+        ratio = polynomial([1 / math.factorial(k + 1) for k in range(12)], jnp.where(small, y, 0))
+        large = Scaled(jnp.sign(y) * (1 - jnp.exp(-jnp.abs(y))), jnp.maximum(y, 0))
+        return self._choose(small, Scaled(mantissa * ratio, scale), large)
+
+    @_remembered
+    def _cancels(self, a: Expression) -> Any:
+        """Where a difference is so much smaller than its terms that its other form is the better."""
+        direct, _, term = a.args
+        return jnp.abs(self._without_overflow(direct)) < jnp.abs(self._without_overflow(term)) / 8

@@ -1,0 +1,119 @@
+"""What an expression does at the ends of its range, found by evaluating it in NumPy at arbitrary parameters.
+
+An analytic function of the parameters that is zero at dozens of random points is zero everywhere. Everything else
+that is learnt here only chooses among forms that are equal, so a mistake costs accuracy and nothing more.
+"""
+
+import functools
+import importlib
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from jaxlife.numerics.logform.expressions import Expression
+
+ORDINARY, _ALL = 8, 56  # the first trials have parameters near 1, and the others range over many decades
+DISTANCES = np.array([1e20, 1e40])[:, None]  # from an infinite end; their reciprocals, from a finite one
+
+
+def _near_one(a: Any, excess: Any) -> Any:
+    return np.where(np.abs(a - 1) < 0.3, np.log1p(excess), np.log(a))
+
+
+def _log1mexp(y: Any) -> Any:
+    return np.where(y < -1, np.log1p(-np.exp(y)), np.log(-np.expm1(y)))
+
+
+def _from_scipy(name: str) -> Callable[..., Any]:
+    """SciPy takes long to import, and few formulas need it."""
+    return lambda *arguments: getattr(importlib.import_module("scipy.special"), name)(*arguments)
+
+
+_FUNCTIONS: dict[str, Callable[..., Any]] = {
+    **{name: getattr(np, name) for name in ("add", "exp", "expm1", "log", "log1p", "sin", "cos", "tan")},
+    "neg": np.negative,
+    "mul": np.multiply,
+    "div": np.divide,
+    "atan": np.arctan,
+    "erf": _from_scipy("erf"),
+    "erfc": _from_scipy("erfc"),
+    "lgamma": _from_scipy("gammaln"),
+    "gamma_p": _from_scipy("gammainc"),
+    "gamma_q": _from_scipy("gammaincc"),
+    "beta_i": lambda a, b, x, _: _from_scipy("betainc")(a, b, np.clip(x, 0, 1)),
+    "log1mexp": _log1mexp,
+    "log_near_one": _near_one,
+    "less": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a < b),
+    "not": lambda condition: 1 - condition,
+    "where": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition, a, b)),
+    "difference": lambda direct, near_end, term: np.where(np.abs(direct) < np.abs(term) / 8, near_end, direct),
+}
+
+
+@functools.cache
+def trial_values(low: float, high: float, serial: int) -> np.ndarray:
+    """Values in the open range of a parameter, unrelated to those for any other `serial`."""
+    rng = np.random.default_rng(serial)
+    size = np.exp(np.append(rng.uniform(-0.5, 0.6, ORDINARY), rng.uniform(-11, 7, _ALL - ORDINARY)))
+    if math.isfinite(low) and math.isfinite(high):
+        spread = np.where(np.arange(_ALL) < ORDINARY, size**3, size)
+        return low + (high - low) * spread / (1 + spread)
+    if math.isfinite(low) or math.isfinite(high):
+        return low + size if math.isfinite(low) else high - size
+    return size * np.concatenate([rng.permutation([1, -1]) for _ in range(_ALL // 2)])
+
+
+class Probes:
+    """The values of expressions, indexed by the end, the distance from it and the trial. NaN is unknown."""
+
+    def __init__(self, epsilon: float) -> None:
+        self._rounding = max(1e-12, 8 * epsilon)  # of the numbers in a formula
+        self._known: dict[Expression, Any] = {}
+
+    def assume(self, a: Expression, values: Any) -> None:
+        self._known[a] = values
+
+    def __call__(self, a: Expression) -> Any:
+        if a not in self._known:
+            if a.op in _FUNCTIONS:
+                arguments = [*map(self, a.args)]
+                with np.errstate(all="ignore"):
+                    self._known[a] = _FUNCTIONS[a.op](*arguments)
+            else:
+                self._known[a] = np.float64(np.nan if a.constant is None else a.constant)
+        return self._known[a]
+
+    def towards(self, a: Expression, end: int) -> np.ndarray:
+        """The values near an end and nearer still, in every trial."""
+        return np.broadcast_to(self(a), (2, 2, _ALL))[end]
+
+    def vanishes(self, a: Expression, end: int) -> bool:
+        """Whether it tends to zero at that end, for ordinary parameters."""
+        near, nearer = np.abs(self.towards(a, end)[:, :ORDINARY])
+        return _holds((nearer < 1e-12) | (nearer < 0.9 * near), ~np.isnan(nearer))
+
+    def holds(self, condition: Expression, end: int) -> bool | None:
+        """Whether a condition holds at that end, if that is the same for all ordinary parameters."""
+        nearer = self.towards(condition, end)[1, :ORDINARY]
+        return next((bool(truth) for truth in (0, 1) if np.all(nearer == truth)), None)
+
+    def keeps_falling(self, a: Expression, end: int) -> bool:
+        """Whether a log probability shows no sign of a finite limit at that end, for any parameters."""
+        near, nearer = self.towards(a, end)
+        return _holds((nearer == -np.inf) | (nearer < near * (1 + 1e-9)), ~np.isnan(near) & ~np.isnan(nearer))
+
+    def cancel(self, a: Expression, b: Expression) -> bool:
+        """Whether a + b, which does not vary, is zero for all parameters."""
+        first, second = (np.broadcast_to(self(term), _ALL) for term in (a, b))
+        # Extreme parameters lose digits. They are there to unmask a term such as exp(-100 rate).
+        tolerance = np.where(np.arange(_ALL) < ORDINARY, self._rounding, max(1e-6, self._rounding))
+        with np.errstate(all="ignore"):
+            total = np.abs(first + second)
+        return _holds(total <= tolerance * np.abs(first), np.isfinite(total))
+
+
+def _holds(truths: np.ndarray, known: np.ndarray) -> bool:
+    """Whether something is true wherever it is known, and is known in some ordinary trials."""
+    return np.count_nonzero(known[:ORDINARY]) >= 2 and bool(np.all(truths[known]))

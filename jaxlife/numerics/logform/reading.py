@@ -1,0 +1,243 @@
+"""A traced program as expressions. Whatever has no rule here is called as it was written."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.numerics.arrays import is_concrete
+from jaxlife.numerics.logform import expressions as e
+from jaxlife.numerics.logform.calls import Operation, scalar_call
+from jaxlife.numerics.logform.cancellation import Cancellation
+from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
+from jaxlife.numerics.logform.probes import trial_values
+
+_LONGEST_INLINED = 100  # a `jit` of more operations is traced once by JAX, and gains little from being read
+_HALF = e.number(0.5)
+_RISING_WITHOUT_BOUND = np.array([[-50.0, -100.0], [5.0, 6.0]])[..., None]  # the probes of a log cumulative hazard
+
+
+class Reader(NamedTuple):
+    """Reads programs into one arithmetic. `values` gains the traced numbers that they close over."""
+
+    arithmetic: Cancellation
+    values: dict[Expression, Any]
+    calls: dict[Any, Operation]
+
+    def read(self, closed: Any, arguments: Sequence[Expression]) -> list[Expression]:
+        program = closed.jaxpr
+        given = [*map(self._constant, closed.consts), *arguments]
+        known = dict(zip((*program.constvars, *program.invars), given, strict=True))
+        makers = {id(var): eqn for eqn in program.eqns for var in eqn.outvars}
+
+        def expression(atom: Any) -> Expression:
+            return self._constant(atom.val) if hasattr(atom, "val") else known[atom]
+
+        for eqn in program.eqns:
+            if (argument := _argument_of_ndtr(eqn, makers)) is not None:
+                results = [e.special("erfc", e.neg(expression(argument)))]
+            else:
+                results = self._apply(eqn, [*map(expression, eqn.invars)])
+            known.update(zip(eqn.outvars, results, strict=True))
+        return [*map(expression, program.outvars)]
+
+    def _constant(self, value: Any) -> Expression:
+        if is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiub":
+            return e.number(value)
+        if jnp.ndim(value) or not jnp.issubdtype(jnp.result_type(value), jnp.floating):
+            return e.node("array", detail=Operation.constant(value))
+        made = e.variable()
+        self.values[made] = value
+        return self._unrelated(made)
+
+    def _unrelated(self, a: Expression) -> Expression:
+        """Treat a number that cannot be probed as one more parameter."""
+        self.arithmetic.probes.assume(a, trial_values(0.0, math.inf, 1000 + len(self.values) + len(self.calls)))
+        return a
+
+    def _apply(self, eqn: Any, operands: list[Expression]) -> list[Expression]:
+        name, scalars = _name(eqn), all(var.aval.shape == () for var in (*eqn.invars, *eqn.outvars))
+        floats = all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
+        rule = _RULES.get(name) if scalars and (floats or name in _COMPARISONS) else None
+        if (
+            rule
+            and all(operand.op != "array" for operand in operands)
+            and (result := rule(self.arithmetic, *operands, eqn=eqn))
+        ):
+            return [result]
+        body = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
+        if body is not None and name not in _NOT_INLINED and len(body.eqns) <= _LONGEST_INLINED:
+            return self.read(body, operands)
+        return [self._call(eqn, index, operands) for index in range(len(eqn.outvars))]
+
+    def _call(self, eqn: Any, index: int, operands: list[Expression]) -> Expression:
+        operation, aval = Operation.of(eqn, index), eqn.outvars[index].aval
+        key = operation.key, *operands
+        is_new = key not in self.calls
+        operation = self.calls.setdefault(key, operation)
+        if aval.shape != () or not jnp.issubdtype(aval.dtype, jnp.floating):
+            if aval.shape != () or aval.dtype != bool:
+                return e.node("array", *operands, detail=operation)
+            return scalar_call(operation, operands, condition=True)
+        made = scalar_call(operation, operands)
+        if _name(eqn) == LOG_CUMHAZARD and made.varies:
+            self.arithmetic.probes.assume(made, _RISING_WITHOUT_BOUND)
+        elif is_new and not made.varies:
+            self._unrelated(made)
+        return made
+
+
+LOG_CUMHAZARD = "_log_cumhazard"  # the compiled function through which one family's formula reads another's tails
+_NOT_INLINED = frozenset({LOG_CUMHAZARD, "_pointwise", "gammasgn"})
+
+
+def _name(eqn: Any) -> str:
+    """That of the primitive, or of the function that it calls. A user's own custom rule is never replaced."""
+    if eqn.primitive.name == "custom_jvp_call":
+        name, _, place = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")
+        return name if "_src" in place else "custom_jvp_call"
+    if eqn.primitive.name == "jit":
+        return eqn.params["name"] if eqn.params["name"] in _NOT_INLINED else "jit"
+    return eqn.primitive.name
+
+
+def _argument_of_ndtr(eqn: Any, makers: dict[int, Any]) -> Any:
+    """w, if this is JAX's choice among 1 + erf(w), 2 - erfc(|w|) and erfc(|w|), all of which are erfc(-w)."""
+
+    def made_by(name: str, *atoms: Any) -> Any:
+        return next((maker for atom in atoms if (maker := makers.get(id(atom))) and maker.primitive.name == name), None)
+
+    if eqn.primitive.name != "select_n" or len(eqn.invars) != 3 or eqn.outvars[0].aval.shape != ():
+        return None
+    outer, central = made_by("select_n", eqn.invars[1]), made_by("add", eqn.invars[2])
+    erf = central and made_by("erf", *central.invars)
+    return erf.invars[0] if erf and outer and made_by("erfc", outer.invars[1]) else None
+
+
+def _power(c: Cancellation, a: Expression, exponent: Expression) -> Expression | None:
+    whole = exponent.constant is not None and exponent.constant % 1 == 0
+    if exponent.constant in (0, 1, -1):
+        return {0: ONE, 1: a, -1: e.div(ONE, a)}[int(exponent.constant or 0)]
+    if a.sign > 0 or (not whole and (a.varies or exponent.varies)):
+        return c.power(a, exponent)
+    if not whole or abs(count := int(exponent.constant or 0)) > 8:
+        return None
+    product = functools.reduce(e.mul, [a] * abs(count))
+    return product if count > 0 else e.div(ONE, product)
+
+
+def _log1p(c: Cancellation, a: Expression) -> Expression:
+    return e.log_given_excess(c.add(ONE, a), a)
+
+
+def _logistic(c: Cancellation, a: Expression) -> Expression:
+    return e.div(ONE, e.add(ONE, e.exp(e.neg(a))))
+
+
+def _ndtr(c: Cancellation, z: Expression) -> Expression:
+    return e.mul(_HALF, e.special("erfc", e.mul(e.number(-math.sqrt(0.5)), z)))
+
+
+def _tanh(c: Cancellation, a: Expression) -> Expression | None:
+    if not a.sign:
+        return c.add(e.mul(e.number(2), _logistic(c, e.mul(e.number(2), a))), e.neg(ONE))
+    decay = e.mul(e.number(-2 * a.sign), a)
+    return e.mul(e.number(-a.sign), e.div(e.expm1(decay), e.add(ONE, e.exp(decay))))
+
+
+def _maximum(a: Expression, b: Expression) -> Expression:
+    return e.where(e.less(a, b), b, a) if b.constant is not None else e.where(e.less(b, a), a, b)
+
+
+def _minimum(a: Expression, b: Expression) -> Expression:
+    """At a tie it takes the argument that `_maximum` leaves, so that a symmetric function keeps its derivatives."""
+    return e.where(e.less(b, a), b, a)
+
+
+def _converted(c: Cancellation, a: Expression, eqn: Any) -> Expression | None:
+    return a if a.constant is not None or jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating) else None
+
+
+def _compared(swap: bool, negate: bool) -> Callable[..., Expression | None]:
+    def rule(c: Cancellation, a: Expression, b: Expression, eqn: Any) -> Expression | None:
+        if not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating):
+            return None
+        strict = e.less(b, a) if swap else e.less(a, b)
+        return e.negation(strict) if negate else strict
+
+    return rule
+
+
+def _selected(c: Cancellation, condition: Expression, *cases: Expression, eqn: Any) -> Expression | None:
+    return e.where(condition, cases[1], cases[0]) if condition.op != "array" and len(cases) == 2 else None
+
+
+def _incomplete(op: str) -> Callable[..., Expression | None]:
+    def rule(c: Cancellation, *operands: Expression, eqn: Any) -> Expression | None:
+        *shapes, x = operands
+        if any(shape.varies for shape in shapes):
+            return None
+        return e.special(op, *operands, *([c.add(ONE, e.neg(x))] if op == "beta_i" else []))
+
+    return rule
+
+
+def _plain(rule: Callable[..., Expression | None]) -> Callable[..., Expression | None]:
+    return lambda *arguments, eqn: rule(*arguments)
+
+
+_COMPARISONS = {
+    "lt": _compared(swap=False, negate=False),
+    "gt": _compared(swap=True, negate=False),
+    "le": _compared(swap=True, negate=True),
+    "ge": _compared(swap=False, negate=True),
+}
+_ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
+    **dict.fromkeys(("copy", "reshape", "broadcast_in_dim"), lambda c, a: a),
+    "neg": lambda c, a: e.neg(a),
+    "add": lambda c, a, b: c.add(a, b),
+    "sub": lambda c, a, b: c.add(a, e.neg(b)),
+    "mul": lambda c, a, b: e.mul(a, b),
+    "div": lambda c, a, b: e.div(a, b),
+    "pow": _power,
+    "square": lambda c, a: _power(c, a, e.number(2)),
+    "sqrt": lambda c, a: _power(c, a, _HALF),
+    "rsqrt": lambda c, a: _power(c, a, e.neg(_HALF)),
+    "cbrt": lambda c, a: c.power(a, e.number(1 / 3)) if a.sign > 0 else None,
+    "exp": lambda c, a: e.exp(a),
+    "exp2": lambda c, a: c.power(e.number(2), a),
+    "expm1": lambda c, a: e.expm1(a),
+    "log": lambda c, a: c.log(a),
+    "log1p": _log1p,
+    "logistic": _logistic,
+    "tanh": _tanh,
+    "sinh": lambda c, a: e.mul(e.mul(e.neg(_HALF), e.exp(a)), e.expm1(e.mul(e.number(-2), a))) if a.sign > 0 else None,
+    "cosh": lambda c, a: e.mul(_HALF, e.add(e.exp(a), e.exp(e.neg(a)))),
+    "abs": lambda c, a: e.where(e.less(a, ZERO), e.neg(a), a),
+    "max": lambda c, a, b: _maximum(a, b),
+    "min": lambda c, a, b: _minimum(a, b),
+    "clamp": lambda c, low, a, high: _minimum(_maximum(a, low), high),
+    "lgamma": lambda c, a: e.special("lgamma", a) if a.sign > 0 and not a.varies else None,
+    "gammasgn": lambda c, a: ONE if a.sign > 0 else None,
+    "logaddexp": lambda c, a, b: c.log(e.add(e.exp(a), e.exp(b))),
+    **dict.fromkeys(("ndtr", "_ndtr"), _ndtr),
+    **dict.fromkeys(("log_ndtr", "_log_ndtr"), lambda c, z: c.log(_ndtr(c, z))),
+    "gamma_real": lambda c, a: e.exp(e.special("lgamma", a)) if a.sign > 0 and not a.varies else None,
+    "xlogy": lambda c, a, b: e.mul(a, c.log(b)) if b.sign > 0 else None,
+    "xlog1py": lambda c, a, b: e.mul(a, _log1p(c, b)) if c.add(ONE, b).sign > 0 else None,
+    **{op: functools.partial(lambda op, c, a: c.sinusoid(op, a), op) for op in ("sin", "cos")},
+    **{op: functools.partial(lambda op, c, a: e.special(op, a), op) for op in ("tan", "atan", "erf", "erfc")},
+}
+_RULES: dict[str, Callable[..., Expression | None]] = {
+    **{name: _plain(rule) for name, rule in _ARITHMETIC.items()},
+    **_COMPARISONS,
+    "integer_pow": lambda c, a, eqn: _power(c, a, e.number(eqn.params["y"])),
+    "convert_element_type": _converted,
+    "select_n": _selected,
+    "igamma": _incomplete("gamma_p"),
+    "igammac": _incomplete("gamma_q"),
+    "regularized_incomplete_beta": _incomplete("beta_i"),
+}

@@ -1,0 +1,104 @@
+"""A function of x and some parameters, as an expression that can be evaluated at arrays of them."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.numerics.arrays import Values
+from jaxlife.numerics.logform import expressions as e
+from jaxlife.numerics.logform.cancellation import LOWER_END, UPPER_END, Cancellation, Split
+from jaxlife.numerics.logform.evaluation import Evaluation
+from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
+from jaxlife.numerics.logform.probes import DISTANCES, Probes, trial_values
+from jaxlife.numerics.logform.reading import Reader
+from jaxlife.numerics.logform.slopes import Slopes
+
+
+class Gaps(NamedTuple):
+    """The logs of the distances from x to the finite ends of its range, which outlast the digits of x."""
+
+    below: Values | None = None
+    above: Values | None = None
+
+
+class Replay:
+    """`formula(x, *parameters)`, for x between `ends(*parameters)`, of which an infinite one is None.
+
+    Attributes:
+        result: the formula.
+        arithmetic: builds further expressions from it, without cancellation.
+        slope: gives the derivative in x of any of them.
+    """
+
+    def __init__(
+        self,
+        formula: Callable[..., Any],
+        ends: Callable[..., Sequence[Any]],
+        ranges: Sequence[tuple[float, float]],
+        dtype: Any,
+        positive: bool,
+    ) -> None:
+        scalar = jax.ShapeDtypeStruct((), dtype)
+        self._dtype, probes = dtype, Probes(float(jnp.finfo(dtype).eps))
+        self._parameters = [e.variable(low, high) for low, high in ranges]
+        for serial, parameter in enumerate(self._parameters):
+            probes.assume(parameter, trial_values(*parameter.detail, serial))
+        self.arithmetic = Cancellation(probes)
+        self._reader = Reader(self.arithmetic, {}, {})
+
+        limits, shape = jax.make_jaxpr(lambda *values: ends(*values), return_shape=True)(*[scalar] * len(ranges))
+        found = iter(self._reader.read(limits, self._parameters))
+        self._ends = [None if end is None else next(found) for end in shape]
+        self._x = e.variable(0.0 if positive else -np.inf, varies=True)
+        self._gaps = [self._approach(end) for end in (LOWER_END, UPPER_END)]
+        self._place_probes()
+        slopes = {gap: slope for gap, slope in zip(self._gaps, (ONE, e.neg(ONE)), strict=True) if gap}
+        self.slope = Slopes(self.arithmetic, {self._x: ONE, **slopes})
+
+        program = jax.make_jaxpr(lambda *values: jnp.asarray(formula(*values)).astype(dtype).reshape(()))
+        (self.result,) = self._reader.read(program(*[scalar] * (1 + len(ranges))), [self._x, *self._parameters])
+
+    def _approach(self, end: int) -> Expression | None:
+        """The distance from x to an end that is neither infinite nor zero."""
+        limit = self._ends[end]
+        if limit is None or (limit is ZERO and end == LOWER_END):
+            return None
+        gap = e.variable(0.0, varies=True)
+        self.arithmetic.assume(self._x, end, Split(limit, gap if end == LOWER_END else e.neg(gap)))
+        return gap
+
+    def _place_probes(self) -> None:
+        probes, (low, high) = self.arithmetic.probes, self._ends
+        starts = [None if end is None else probes(end) for end in (low, high)]
+        like = np.zeros_like(trial_values(0.0, np.inf, 0))
+        x = np.stack(
+            [
+                like + (side * DISTANCES if start is None else start - side / DISTANCES)
+                for start, side in zip(starts, (-1, 1), strict=True)
+            ]
+        )
+        probes.assume(self._x, x)
+        for end, gap in enumerate(self._gaps):
+            if gap is not None:
+                distance = np.abs(x - starts[end])
+                distance[end] = 1 / DISTANCES
+                probes.assume(gap, distance)
+                if (opposite := self._ends[1 - end]) is not None:  # there, the gap is the width less the other gap
+                    width = e.literal_sum(high, e.neg(low))  # type: ignore[arg-type]
+                    other = self._x if opposite is ZERO and end == UPPER_END else self._gaps[1 - end]
+                    self.arithmetic.assume(gap, 1 - end, Split(width, e.neg(other)))  # type: ignore[arg-type]
+
+    def at(
+        self, x: Values, log_x: Values, parameters: Sequence[Any], gaps: Gaps | None = None, plain_sums: bool = False
+    ) -> Evaluation:
+        """The values of expressions. `log_x` is read only if x is positive."""
+        values = {**self._reader.values, **dict(zip(self._parameters, parameters, strict=True)), self._x: x}
+        evaluation = Evaluation(values, {self._x: log_x}, self._dtype, plain_sums)
+        for gap, limit, log_gap, side in zip(self._gaps, self._ends, gaps or Gaps(), (1, -1), strict=True):
+            if gap is not None and limit is not None:
+                distance = side * (x - evaluation.value(limit)) if log_gap is None else jnp.exp(log_gap)
+                evaluation.assume(gap, distance, log_gap)
+        return evaluation
