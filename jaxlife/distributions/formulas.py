@@ -13,12 +13,11 @@ from jaxlife.distributions.density import from_density, log_of_written
 from jaxlife.distributions.support import TailsOf, gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time
-from jaxlife.numerics.arrays import Values
+from jaxlife.numerics.arrays import Values, epsilon
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.cancellation import UPPER_END
 from jaxlife.numerics.logform.evaluation import Evaluation
 from jaxlife.numerics.logform.expressions import ONE, Expression
-from jaxlife.numerics.logspace import log_minus
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tracing import is_evaluating
@@ -26,7 +25,9 @@ from jaxlife.numerics.xla import log
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")
-BEYOND_UNDERFLOW = "beyond underflow"  # while this is being evaluated, a cumulative hazard below 1e-308 keeps its log
+# A distribution's own methods pay for accuracy where a probability is below 1e-308, or its log is below -1e6 or so.
+FAR_TAILS = "far tails"
+_FAR = -1e3  # below this log probability, its difference from the log density starts to lose digits
 _ROUNDING = 1e-5  # a log probability above this is a mistake in the formula
 _TOO_LARGE = {
     **dict.fromkeys(("sf", "cdf"), "exceeds 1; it must give"),
@@ -119,7 +120,7 @@ class _WrittenTail:
 
     def _from_logarithm(self, log_p: Expression, rising: bool) -> Tail:
         """A tail whose logarithm is accurate at both ends, so that the other follows from it."""
-        plain_sums = not (log_p.sign or rising or is_evaluating(BEYOND_UNDERFLOW))
+        plain_sums = not (log_p.sign or rising or is_evaluating(FAR_TAILS))
         at, full = self._at(self._t.x, self._t.log, plain_sums), self._full
 
         def log_rate() -> Values:
@@ -154,23 +155,29 @@ class _WrittenTail:
             too_large = functools.reduce(jnp.logical_or, (at.log_of_positive_part(p) > _ROUNDING for p in tails))
             return full(value + jnp.where(too_large, np.nan, jnp.zeros((), self._t.x.dtype)))
 
-        def logarithm(at: Evaluation, p: Expression, rest: Expression) -> Any:
-            return at.value(e.log_given_excess(p, e.neg(rest)))
-
         def side(p: Expression, rest: Expression, **known: Any) -> Tail:
             def log_p() -> Values:  # a probability that rounding has made negative is zero
-                value = logarithm(at, p, rest)
+                value = at.value(e.log_given_excess(p, e.neg(rest)))
                 return checked(value if p.sign > 0 else jnp.where(at.scaled(p).mantissa < 0, -np.inf, value), p, rest)
+
+            def log_cum() -> Values:
+                rounded = tail.log_p > -epsilon(self._t.x)
+                return jnp.where(rounded, tail.log_shortfall, log(-jnp.where(rounded, -1, tail.log_p)))
+
+            def log_rate() -> Values:
+                ratio = log_pdf() - tail.log_factor
+                if not is_evaluating(FAR_TAILS):
+                    return ratio
+                far = self._log_derivative(lambda moved: moved.log(p), 1 if p is self.lower else -1)
+                return jnp.where(tail.log_factor < _FAR, far, ratio)
 
             tail: Tail = Tail(
                 log_p=log_p,
-                log_cum=lambda: log_minus(tail.log_p, full(at.log_of_positive_part(rest))),
+                log_cum=log_cum,
                 log_factor=lambda: checked(at.log(p), p),
-                log_shortfall=lambda: full(at.log_of_positive_part(rest)),
+                log_shortfall=lambda: full(at.log_if_tiny(rest)),
                 log_pdf=log_pdf,
-                log_rate=lambda: checked(
-                    self._log_derivative(lambda moved: logarithm(moved, p, rest), 1 if p is self.lower else -1), p
-                ),
+                log_rate=log_rate,
                 **known,
             )
             return tail

@@ -1,6 +1,7 @@
 """The methods that SciPy's users know, from a family's tails and their inverse, on the whole real line."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import support_of, times_at
-from jaxlife.distributions.formulas import BEYOND_UNDERFLOW
+from jaxlife.distributions.formulas import FAR_TAILS
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of
 from jaxlife.distributions.pilot import Pilot
@@ -27,6 +28,7 @@ from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tracing import evaluating, is_evaluating, watch
 from jaxlife.numerics.xla import log, quick_jit
 
+_LOWEST_LEVEL = -30  # a log survival that is still above this at the largest floats has levelled off
 _LEVEL = 1e-3  # a log density that changes by less than this on its way to an end has a limit there
 
 
@@ -59,8 +61,23 @@ def _log_density(tail: Tail) -> Values:
     return jnp.where(overflowed, -np.inf, tail.log_pdf)
 
 
-_logsf = functools.partial(_everywhere, lambda tail: tail.log_p, 0, -np.inf)
-_logcdf = functools.partial(_everywhere, lambda tail: tail.other.log_p, -np.inf, 0)
+def _log_tail(upper: bool, family: Any, dist: Any, x: Values) -> Values:
+    """At an infinite time, it is the level of a formula that levels off."""
+
+    def pick(tail: Tail) -> Values:
+        return tail.log_p if upper else tail.other.log_p
+
+    before, after = (0, -np.inf) if upper else (-np.inf, 0)
+    if type(dist).formula_traits.smooth or support_of(dist, family).high is not None:
+        return _everywhere(pick, before, after, family, dist, x)
+    value = _everywhere(
+        pick, before, after, family, dist, jnp.where(x == np.inf, float(jnp.finfo(x.dtype).max) ** 0.97, x)
+    )
+    levelled = value > _LOWEST_LEVEL if upper else value < -math.exp(_LOWEST_LEVEL)
+    return jnp.where((x == np.inf) & ~levelled, after, value)
+
+
+_logsf, _logcdf = functools.partial(_log_tail, True), functools.partial(_log_tail, False)
 _logpdf = functools.partial(_everywhere, _log_density, -np.inf, -np.inf, limit=True)
 _log_hazard = functools.partial(_everywhere, lambda tail: tail.log_rate, -np.inf, np.nan, limit=True)
 
@@ -148,7 +165,7 @@ def _log_cumhazard(family: Any, dist: Any, x: Values) -> Values:
 
 
 def _with_twin(function: Callable[[], Values], check: bool) -> tuple[Values, Values]:
-    with evaluating(BEYOND_UNDERFLOW):
+    with evaluating(FAR_TAILS):
         return with_perturbed_twin(function) if check else (function(),) * 2  # type: ignore[return-value]
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.logspace import softplus
@@ -25,7 +26,9 @@ _CHORD = 0.12  # in t, over which the slope of a tail is measured
 
 
 def mean_nodes(family: Any) -> int:
-    return 161 if family.formula_traits.smooth else 2561
+    """Few for a formula without a kink. One that is integrated has none, or its tails are NaN in any case."""
+    traits = family.formula_traits
+    return 161 if traits.smooth or traits.cost == INTEGRATION_COST else 2561
 
 
 class _Rule(NamedTuple):
@@ -65,7 +68,8 @@ class _Rule(NamedTuple):
         for end, outwards in ((first, -1), (last, 1)):
             beyond, doubt = self._beyond(terms, end, outwards) if heavy_tails else (0, jnp.abs(terms[end]) / self.step)
             total, error = total + beyond, error + doubt
-            roughness -= terms[end] * jnp.asarray(signs)[end] / 2
+            pair = terms[end] + terms[end - outwards]  # the alternating sum goes on as a geometric series
+            roughness -= jnp.asarray(signs)[end] * terms[end] * (terms[end] / jnp.where(pair == 0, 1, pair))
         size = jnp.maximum(size, jnp.abs(total))
         accurate = (error <= epsilon(size) ** 0.45 * size) & (holes < epsilon(size) ** 0.6)
         accurate &= (jnp.abs(roughness) <= _HALF_GRID_TOLERANCE * size) & jnp.any(finite)
@@ -75,8 +79,10 @@ class _Rule(NamedTuple):
         """The terms beyond the last, if they go on falling as exp(-decay · |log odds|), and a bound on their error."""
         places = jnp.clip(end - outwards * math.ceil(_CHORD / self.step) * np.arange(3, dtype=np.int32), 0)
         t, values = jnp.asarray(self.t)[places], terms[places]
-        present = jnp.all(values != 0)
-        heights = jnp.log(jnp.abs(jnp.where(present, values, 1)) / jnp.cosh(t))
+        present = jnp.all(jnp.abs(values) > jnp.finfo(values.dtype).tiny ** 0.95)
+        sizes = jnp.abs(jnp.where(present, values, 1))
+        frozen = lax.stop_gradient(sizes)  # a second derivative of the log would divide by their squares
+        heights = jnp.log(sizes / frozen) + jnp.log(frozen / jnp.cosh(t))
         decay, earlier = jnp.diff(heights) / jnp.abs(jnp.diff(2 * jnp.sinh(t)))
         dies = decay > (1e-4 if is_single(terms) else 1e-9)
         fall = jnp.where(dies, decay, 1) * 2 * jnp.cosh(t[0]) * self.step  # of the log term, from node to node

@@ -19,6 +19,7 @@ from jaxlife.distributions.starts import Guesses, natural_unit, starting_values
 from jaxlife.models.conditional import ConditionalModel
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
 from jaxlife.models.space import ParameterSpace, limits_from_data
+from jaxlife.models.support import check_within_support
 from jaxlife.numerics.arrays import Scalar, Values, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.interface import written_methods
@@ -54,7 +55,9 @@ class LifetimeProblem(Problem):
         refresh_family(family, groups.dtype)
         if methods := written_methods(family, ["at"]) if issubclass(family, ConditionalModel) else None:
             watch(methods, example_of(family, groups.dtype), groups.failures.as_points().at, call=_conditional_logsf)
-        return cls(template_of(family, cast(dict(fixed), groups.dtype)), groups)
+        template = template_of(family, cast(dict(fixed), groups.dtype))
+        check_within_support(template, groups)
+        return cls(template, groups)
 
     def log_likelihood(self) -> LogLikelihood:
         return log_likelihood(self.template, self.groups)

@@ -55,7 +55,7 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
             jnp.where(lost, np.nan, x + step),
             low,
             high,
-            2 * jnp.abs(step) / (1 + newton),
+            jnp.where(newton, jnp.abs(step), 2 * jnp.abs(step)),
             jnp.where(jnp.isnan(value), anchor, x),
             finished,
         )

@@ -77,12 +77,20 @@ def _tail_integral(gap: Values, x: Values, sign: Values) -> Values:
     return end * jnp.sum(weights / 2 * jnp.exp(-exponent), axis=-1)
 
 
+_MILLS_FROM = {False: 35.0, True: 12.0}  # in double and single precision
+
+
+def _mills_ratio(z: ValuesLike) -> Values:
+    """Φ(z) / φ(z), far in the left tail."""
+    return polynomial([1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0], 1 / (z * z)) / -z
+
+
 @jax.custom_jvp
 def log_ndtr(z: ValuesLike) -> Values:
     """The log of the standard normal CDF."""
-    edge = 12.0 if is_single(z) else 35.0
+    edge = _MILLS_FROM[is_single(z)]
     smaller = 0.5 * special.erfc(jnp.abs(z) / math.sqrt(2))
-    mills = polynomial([1.0, -1.0, 3.0, -15.0, 105.0, -945.0, 10395.0], 1 / (z * z)) / -z
+    mills = _mills_ratio(z)
     lower = log(jnp.where(z < -edge, mills, smaller)) - jnp.where(z < -edge, z * z / 2 + LOG_SQRT_2PI, 0)
     return jnp.where(z < 0, lower, log1p(-smaller))
 
@@ -91,7 +99,9 @@ def log_ndtr(z: ValuesLike) -> Values:
 def _log_ndtr_jvp(primals: tuple[ValuesLike], tangents: tuple[ValuesLike]) -> tuple[Values, Values]:
     (z,) = primals
     value = log_ndtr(z)
-    return value, jnp.exp(-z * z / 2 - LOG_SQRT_2PI - value) * tangents[0]
+    far = z < -_MILLS_FROM[is_single(z)]  # there the two logs are too large to be subtracted
+    slope = jnp.exp(jnp.where(far, 0, -z * z / 2 - LOG_SQRT_2PI - value))
+    return value, jnp.where(far, 1 / _mills_ratio(jnp.where(far, z, -1)), slope) * tangents[0]
 
 
 @jax.custom_jvp

@@ -130,12 +130,14 @@ def test_a_family_on_the_whole_line_can_be_shifted():
     assert_allclose([dist.cdf(-0.5), dist.pdf(0.5), dist.ppf(0.1)], [exact.cdf(-0.5), exact.pdf(0.5), exact.ppf(0.1)])
 
 
-def test_a_density_that_does_not_integrate_to_one_has_no_tails():
+def test_a_density_that_does_not_integrate_to_one_is_an_error():
     class Short(jl.Exponential):
         def pdf(self, x):
             return 0.9 * super().pdf(x)
 
-    assert np.isnan(Short(rate=1.0).sf(0.7))
+    for use in (lambda: Short(rate=1.0).sf(0.7), lambda: jl.mle(Short, [1.0, 2.0])):
+        with pytest.raises(ValueError, match=r"integrates to 0.9 over \(0, inf\), and not to 1"):
+            use()
 
 
 class Slow(jl.Exponential):
@@ -269,6 +271,11 @@ NEW_MEMBERS = [
     "log_tails",
     "invert_tails",
     "reduced_likelihood",
+    "median",
+    "var",
+    "std",
+    "moment",
+    "entropy",
     "split_threshold",
 ]
 
@@ -297,7 +304,7 @@ def test_a_parameter_may_have_the_name_of_any_such_member():
         return -x * sum(getattr(self, name) for name in NEW_MEMBERS)
 
     body = {"__annotations__": dict.fromkeys(NEW_MEMBERS, float), "logsf": logsf, "split_threshold": 0.25}
-    family, known = type("Named", (jl.Distribution,), body), dict.fromkeys(NEW_MEMBERS[1:-1], 0.05)
+    family, known = type("Named", (jl.Distribution,), body), dict.fromkeys(NEW_MEMBERS[1:-1], 0.025)
     with pytest.raises(ValueError, match="needs a value for support"):
         family(**known)
     assert_allclose(family(support=0.5, **known).mean(), 1.0, rtol=1e-9)

@@ -133,9 +133,10 @@ class Cancellation:
             ratio = e.div(above.limit, below.limit)
             excess = self._sum(above._replace(limit=ZERO), _times(e.neg(ratio), below._replace(limit=ZERO)))
             return Split(ratio, e.div(excess.remainder, bottom), excess.stable)
-        for part in e.shared_terms(top, bottom):  # both grow, or both vanish, like this one
-            ratio = e.div(e.terms(top)[part], e.terms(bottom)[part])
-            excess = self._sum(Split(ZERO, top), Split(ZERO, e.mul(e.neg(ratio), bottom)))
+        sums = (top, bottom) if e.shared_terms(top, bottom) else (_without_expm1(top), _without_expm1(bottom))
+        for part in e.shared_terms(*sums):  # both grow, or both vanish, like this one
+            ratio = e.div(*(e.terms(total)[part] for total in sums))
+            excess = self._sum(Split(ZERO, sums[0]), Split(ZERO, e.mul(e.neg(ratio), sums[1])))
             if self.probes.vanishes(remainder := e.div(excess.remainder, bottom), end):
                 return Split(ratio, remainder, excess.stable)
         return None
@@ -241,6 +242,14 @@ class Cancellation:
 
 def _times(factor: Expression, split: Split) -> Split:
     return Split(e.mul(factor, split.limit), e.mul(factor, split.remainder), split.stable)
+
+
+def _without_expm1(a: Expression) -> Expression:
+    parts = (
+        e.mul(weight, e.literal_sum(e.neg(ONE), e.exp(part.args[0])) if part.op == "expm1" else part)
+        for part, weight in e.terms(a).items()
+    )
+    return functools.reduce(e.literal_sum, parts, ZERO)
 
 
 def derivative_of(op: str, z: Expression) -> Expression:

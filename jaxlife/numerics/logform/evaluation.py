@@ -128,8 +128,10 @@ class Evaluation:
 
     def _without_overflow(self, a: Expression) -> Any:
         """The value, also where it is a product of huge and tiny factors."""
-        if not a.extreme:
+        if not a.extreme or (a.op == "expm1" and a.sign > 0):
             return self.value(a)
+        if a.op == "neg":
+            return -self._without_overflow(a.args[0])
         mantissa, scale = self.scaled(a)
         return mantissa if _is(scale, 0) else _times(mantissa, jnp.exp(scale))
 
@@ -145,6 +147,17 @@ class Evaluation:
     def log_of_positive_part(self, a: Expression) -> Any:
         """The log of a value that only rounding can make negative."""
         return self.log(a) if a.sign > 0 else jnp.where(self.scaled(a).mantissa < 0, -np.inf, self.log(a))
+
+    def log_if_tiny(self, a: Expression) -> Any:
+        """The log of a positive value, which holds only where that is below the rounding error of 1."""
+        return self._log_size_if_tiny(a) if a.sign > 0 else self.log_of_positive_part(a)
+
+    def _log_size_if_tiny(self, a: Expression) -> Any:
+        if a.op in ("neg", "expm1"):
+            return self._log_size_if_tiny(a.args[0])
+        if a.op == "mul" and (factor := a.args[0].constant) and abs(factor) > 0.1:
+            return math.log(abs(factor)) + self._log_size_if_tiny(a.args[1])
+        return self.log_size(a)
 
     @_remembered
     def log_size(self, a: Expression) -> Any:

@@ -1,0 +1,228 @@
+"""Ways of writing a formula, beyond the corpus: each keeps its tails, or says why not."""
+
+import math
+import warnings
+
+import jax
+import jax.numpy as jnp
+import mpmath as mp
+import numpy as np
+import pytest
+import scipy.special
+from jax.scipy import special
+from jax.scipy import stats as jax_stats
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import jaxlife as jl
+from tests.corpus import families as corpus
+from tests.support import BEARINGS, FAILED
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+
+def family(**members):
+    """A family with the positive parameters a and b."""
+    return type("Written", (jl.Distribution,), {"__annotations__": {"a": float, "b": float}, **members})
+
+
+def G(x, m=jnp):
+    return 1 - m.exp(-x)
+
+
+def truncated(Phi, x, a, b):
+    return (Phi((x - a) / b) - Phi(-a / b)) / (1 - Phi(-a / b))
+
+
+# A CDF in JAX, and in mpmath if that differs by more than the library.
+CDFS = {
+    "sine": lambda m, x, a, b: m.sin(m.pi / 2 * G(b * x, m) ** a),
+    "cosine": lambda m, x, a, b: 1 - m.cos(m.pi / 2 * G(b * x, m)) ** a,
+    "arctangent": lambda m, x, a, b: 2 / m.pi * m.atan((x / b) ** a),
+    "tanh": lambda m, x, a, b: m.tanh(b * x) ** a,
+    "log-logistic": lambda m, x, a, b: x**a / (b**a + x**a),
+    "growing ratio": lambda m, x, a, b: (m.exp(b * x) - 1) / (m.exp(b * x) + a),
+    "DUS": lambda m, x, a, b: (m.exp(G(b * x, m) ** a) - 1) / (m.e - 1),
+    "logarithmic": lambda m, x, a, b: 1 - m.log(1 + a * m.exp(-b * x)) / m.log(1 + a),
+    "mixture": lambda m, x, a, b: 0.25 * G(a * x, m) + 0.75 * G((b * x) ** 2, m),
+    "Makeham": lambda m, x, a, b: 1 - m.exp(-a * x - a / b * (m.exp(b * x) - 1)),
+    "truncated normal": (
+        lambda x, a, b: truncated(jax_stats.norm.cdf, x, a, b),
+        lambda x, a, b: truncated(mp.ncdf, x, a, b),
+    ),
+    "half-normal": (
+        lambda x, a, b: (2 * special.ndtr(x / b) - 1) ** a,
+        lambda x, a, b: (2 * mp.ncdf(x / b) - 1) ** a,
+    ),
+    "gamma.cdf": (
+        lambda x, a, b: jax_stats.gamma.cdf(x, a, scale=b),
+        lambda x, a, b: mp.gammainc(a, 0, x / b, regularized=True),
+    ),
+    "piecewise": (
+        lambda x, a, b: jnp.where(x < 2, G(a * x), G(2 * a + b * (x - 2))),
+        lambda x, a, b: G(a * x if x < 2 else 2 * a + b * (x - 2), mp),
+    ),
+    "of a built-in": (
+        lambda x, a, b: 1 - (1 - jl.Weibull(shape=a, scale=1.0).cdf(x) ** 2) ** b,
+        lambda x, a, b: 1 - (1 - G(x**a, mp) ** 2) ** b,
+    ),
+}
+X = np.array([1e-30, 1e-9, 0.3, 2.5, 9.0, 24.0])
+
+
+@pytest.mark.parametrize("name", CDFS)
+def test_both_tails_and_their_derivatives(name):
+    given = CDFS[name]
+    pair = given if isinstance(given, tuple) else (lambda *v: given(jnp, *v), lambda *v: given(mp, *v))
+    written = family(cdf=lambda self, x: pair[0](x, self.a, self.b))
+    x = X[:-1] if name in ("Makeham", "truncated normal", "half-normal") else X * [1, 1, 1, 1, 1, 3]
+
+    def logs(a):
+        dist = written(a=a, b=0.625)
+        return jnp.stack([dist.logsf(x), dist.logcdf(x), dist.logpdf(x)])
+
+    values, slopes = jax.jit(lambda a: jax.jvp(logs, (a,), (1.0,)))(1.25)
+
+    def exact(t, a):
+        cdf, step = pair[1](t, a, mp.mpf(0.625)), t * mp.mpf(10) ** -40
+        return np.array([mp.log(1 - cdf), mp.log(cdf), mp.log((pair[1](t + step, a, mp.mpf(0.625)) - cdf) / step)])
+
+    with mp.workdps(420 if name != "gamma.cdf" else 130):
+        a, step = mp.mpf(1.25), mp.mpf(10) ** -20
+        here, there = (np.transpose([exact(mp.mpf(t), at) for t in x]) for at in (a, a + step))
+        assert_allclose(values, here.astype(float), rtol=1e-10)
+        assert_allclose(slopes[:2], ((there - here) / step).astype(float)[:2], rtol=1e-8)
+        assert_allclose(slopes[2], ((there - here) / step).astype(float)[2], rtol=1e-8, atol=1e-10)
+
+
+def test_a_limit_that_is_only_nearly_one_is_not_taken_for_one():
+    dist = family(cdf=lambda self, x: G(100 * self.a) * G(self.b * x))(a=0.01, b=1.0)
+    assert_allclose(dist.sf(50.0), np.exp(-1))
+
+
+def test_the_hazard_where_the_log_survival_is_huge():
+    assert_allclose(corpus.Lindley(theta=0.75).hazard(1e20), 0.75, rtol=1e-12)
+    assert_allclose(corpus.BirnbaumSaunders(alpha=0.5, beta=2.0).hazard(1e18), 1.0, rtol=1e-12)
+
+
+def test_a_mean_that_needs_the_far_tail():
+    assert_allclose(corpus.Lomax(shape=np.array([1.2, 1.001, 1.0]), scale=2.0).mean(), [10, 2000, np.inf], rtol=1e-8)
+
+
+def test_every_written_method_is_used_without_cancellation():
+    dist = family(
+        cdf=lambda self, x: G(self.a * x),
+        sf=lambda self, x: 1 - self.cdf(x),
+        pdf=lambda self, x: self.a * jnp.exp(-self.a * x),
+        ppf=lambda self, q: -jnp.log(1 - q) / self.a,
+    )(a=2.0, b=1.0)
+    got = dist.cdf(x=1e-30), dist.sf(50.0), dist.ppf(1e-30), dist.pdf(-1.0), dist.cdf(-1.0), dist.ppf(1.0)
+    assert_allclose(got, [2e-30, np.exp(-100), 5e-31, 0, 0, np.inf], rtol=1e-12)
+
+
+def test_a_written_method_with_further_arguments_is_called_as_it_stands():
+    dist = family(logsf=lambda self, x, stress=1.0: -stress * self.a * x)(a=2.0, b=1.0)
+    assert_allclose([dist.logsf(1.0, 3.0), dist.logsf(1.0, stress=3.0), dist.logsf(1.0)], [-6, -6, -2])
+
+
+def test_digits_that_are_still_lost_are_reported():
+    erlang = family(cdf=lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x))(a=1.0, b=1.0)
+    assert_allclose(erlang.logcdf(1e-7), stats.gamma(2).logcdf(1e-7), rtol=1e-9)
+    with pytest.warns(RuntimeWarning, match=r"logcdf\(1e-18\) is inaccurate.*Write the smaller tail"):
+        erlang.logcdf(1e-18)
+
+    def by_arrays(self, x):
+        return jnp.mean(1 - (1 + x / jnp.stack([self.b, self.b])) ** -self.a)
+
+    lomax = family(cdf=by_arrays)(a=1.2, b=2.0)
+    assert_allclose(lomax.logsf(3.0), stats.lomax(1.2, scale=2).logsf(3.0))
+    for use in (lambda: lomax.logsf(1e12), lambda: lomax.isf(1e-15), lomax.mean):
+        with pytest.warns((RuntimeWarning, jl.NoAnswerWarning)):
+            use()
+
+
+@pytest.mark.parametrize(
+    ("formula", "mend"),
+    [
+        (lambda self, x: 1 - np.exp(-self.a * x), "use jax.numpy"),
+        (lambda self, x: 1 - math.exp(-self.a * x), "use jax.numpy"),
+        (lambda self, x: scipy.special.gammainc(self.a, x), "jax.scipy.special"),
+        (lambda self, x: G(x) if self.a > 1 else G(2 * x), r"use jnp.where"),
+    ],
+)
+def test_a_formula_outside_jax_names_the_mend(formula, mend):
+    written = family(cdf=formula)
+    assert written(a=2.0, b=1.0).cdf(1.0) == formula(written(a=2.0, b=1.0), 1.0)
+    for use in (lambda: written(a=2.0, b=1.0).ppf(0.5), lambda: jl.mle(written, [1.0, 2.0])):
+        with pytest.raises(ValueError, match=f"Written.cdf cannot be differentiated.*{mend}"):
+            use()
+
+
+@pytest.mark.parametrize(
+    ("written", "exact"),
+    [
+        (
+            family(sf=lambda self, x: special.gammaincc(self.a, x / self.b)),
+            lambda a, b: stats.gamma(a, scale=b),
+        ),
+        (
+            family(cdf=lambda self, x: special.betainc(self.a, self.b, x / (1 + x))),
+            stats.betaprime,
+        ),
+        (
+            family(logsf=lambda self, x: jnp.log(1 - jax_stats.norm.cdf(jnp.log(x / self.b) / self.a))),
+            lambda a, b: stats.lognorm(a, scale=b),
+        ),
+    ],
+    ids=["gammaincc", "betainc", "norm.cdf"],
+)
+def test_a_special_function_gives_a_censored_fit_and_its_covariance(written, exact):
+    times = BEARINGS / 40
+
+    def cost(v):
+        return -np.where(FAILED, exact(*v).logpdf(times), exact(*v).logsf(times)).sum()
+
+    fit = jl.mle(written, jl.Sample(times, FAILED))
+    best = np.exp(optimize.minimize(lambda u: cost(np.exp(u)), [0.5, 0.5], method="Nelder-Mead", tol=1e-11).x)
+    assert_allclose([fit.params["a"], fit.params["b"]], best, rtol=1e-6)
+    steps = 1e-4 * np.diag(best)
+    hessian = [
+        [cost(best + u + v) - cost(best + u - v) - cost(best - u + v) + cost(best - u - v) for u in steps]
+        for v in steps
+    ]
+    assert_allclose(fit.cov, np.linalg.inv(hessian / (4e-8 * np.outer(best, best))), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("use", "reason"),
+    [
+        (lambda: jl.Weibull(shape=2.0, scale=1.0).ppf(50.0), r"ppf\(50\) is NaN: a probability lies between 0 and 1"),
+        (lambda: jl.Weibull(shape=2.0, scale=1.0).sf([1.0, np.nan]), "its argument is NaN"),
+        (lambda: corpus.Kumaraswamy(a=2.0, b=2.0).hazard(1.5), "no unit survives to that time"),
+        (lambda: corpus.AlphaPowerExponential(alpha=1.0, rate=1.0).sf(1.0), "where it is 0/0"),
+        (lambda: family(cdf=lambda self, x: self.a * G(x))(a=2.0, b=1.0).sf(3.0), r"leaves \[0, 1\]"),
+        (lambda: family(cdf=lambda self, x: jnp.exp(-x) / (1 + self.a))(a=2.0, b=1.0).pdf(3.0), "the wrong way"),
+    ],
+)
+def test_a_nan_has_its_reason(use, reason):
+    with pytest.warns(jl.NoAnswerWarning, match=reason):
+        assert np.isnan(use()).any()
+
+
+def test_the_distribution_of_a_failed_fit_points_to_the_fit():
+    with warnings.catch_warnings(action="ignore"):
+        dist = jl.mle(jl.Exponential, jl.Sample([1.0, 2.0], [0, 0])).dist
+    with pytest.warns(jl.NoAnswerWarning, match="a parameter is NaN, as after a fit that failed"):
+        assert np.isnan(dist.mean())
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("name", ["TransmutedWeibull", "InverseGaussian", "Beta", "BetaExponential"])
+def test_strict_promotion_and_single_precision(name, dtype):
+    case = next(case for case in corpus.CORPUS if case.name == name)
+    dist, x = jax.tree.map(dtype, case.dist), dtype([0.2, 0.9])
+    with jax.numpy_dtype_promotion("strict"):
+        sf, pdf = jax.jit(lambda d: (d.sf(x), d.pdf(x)))(dist)
+        others = jax.eval_shape(lambda d: (d.hazard(x), d.ppf(x), d.var(), d.entropy(), d.moment(0.5)), dist)
+    assert {value.dtype for value in (sf, pdf, *others)} == {np.dtype(dtype)}
+    assert_allclose([sf, pdf], [case.sf(x), case.pdf(x)], rtol=1e-4)
