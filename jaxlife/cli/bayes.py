@@ -69,12 +69,16 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.NoAnswerWarning)
         post = jl.posterior(family, sample, prior, fixed)
-        means = {name: post.estimate(name) for name in free}
+
+        def estimate(target: Any, loss: jl.losses.Loss | None = None) -> Any:  # a warning's advice takes seconds
+            return math.nan if post.diagnose(target, loss) else float(post.estimate(target, loss))
+
+        means = {name: estimate(name) for name in free}
         stderr = {
-            name: math.sqrt(post.estimate(_SquaredDistance(name, mean))) if math.isfinite(mean) else math.nan
+            name: math.sqrt(estimate(_SquaredDistance(name, mean))) if math.isfinite(mean) else math.nan
             for name, mean in means.items()
         }
-        estimates = {name: float(post.estimate(name, loss)) for name in free}
+        estimates = {name: estimate(name, loss) for name in free}
     status, message, loglik = post.status, post.message, math.nan
     params = {name: {**fixed, **estimates}[name] for name in leaf_names(family)}
     if all(map(math.isfinite, estimates.values())):

@@ -40,6 +40,7 @@ def run(options: Namespace) -> int:
             for category in (jl.NoAnswerWarning, RuntimeWarning):
                 warnings.simplefilter("always", category)
             warnings.filterwarnings("always", ".*persistent compilation cache")
+            warnings.filterwarnings("always", ".*only a local maximum")
             reading = _read(options)
             if not options.json:
                 print(reading.describe(), end="\n\n", flush=True)

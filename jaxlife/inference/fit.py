@@ -14,7 +14,8 @@ from jaxlife.distributions.parameters import fixed_in, free_parameters, template
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import coefficient_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
-from jaxlife.inference.fitting.estimate import Estimate, estimate
+from jaxlife.inference.fitting.advice import advice
+from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.intervals.bootstrap import bootstrap_fits, bootstrap_interval, check_enough
@@ -23,7 +24,7 @@ from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import positions
 from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
-from jaxlife.numerics.status import Answer, Status, nan_unless_ok, readable, warn
+from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.numerics.tree import Node, assign, replace, static
 from jaxlife.targets import Parameter, Target, TargetLike, as_target, ready_to_compile, valid_anywhere
 
@@ -75,12 +76,12 @@ class Fit(Node):
 
     @property
     def converged(self) -> Any:
-        """Whether an interior maximum was found."""
+        """Whether a maximum was found."""
         return self.status == Status.OK.value
 
     @property
     def local(self) -> Any:
-        """Whether the objective was found to be higher towards a boundary than at this, its highest interior maximum."""
+        """Whether the search found the objective higher towards a boundary than at its highest interior maximum."""
         local = self._rest.local
         return bool(local) if isinstance(self.status, Status) else local
 
@@ -91,7 +92,9 @@ class Fit(Node):
             raise ValueError("a traced or batched fit has no single message; use jl.Status(code).message on `status`.")
         if self.local:
             return Status.LOCAL.message
-        return self.status.message + (self._advice() if not self.converged else "")
+        if not self.converged and "_advised" not in vars(self):  # it takes further fits
+            assign(self, _advised=self._advice())
+        return self.status.message + vars(self).get("_advised", "")
 
     @property
     def aic(self) -> ScalarLike:
@@ -124,6 +127,9 @@ class Fit(Node):
         chosen = as_target(target, self.params)
         chosen = chosen if is_concrete(chosen) else valid_anywhere(chosen)
         value = jnp.asarray(chosen(self.dist), float_dtype(self.dist))
+        if is_concrete(value, self._rest.status) and not np.ndim(self._rest.status):
+            undefined = status_where(np.isnan(value), Status.UNDEFINED)
+            warn_of_failures(f"the estimate of {chosen.name_in_messages()}", first_fault(self._rest.status, undefined))
         return nan_unless_ok(value, self._rest.status)
 
     @waiting("computing an interval")
@@ -165,8 +171,8 @@ class Fit(Node):
         def of_one(target: Target) -> Answer:
             if method != "bootstrap":
                 return confidence_interval(found, self.sample, target, cast(level, dtype), method)
-            missing: Any = np.full(2, np.nan, dtype), found.status
-            if found.status:
+            missing: Any = np.full(2, np.nan, dtype), first_fault(found.status, edge_status(found.at_edge))
+            if missing[1]:
                 return Answer(*missing)
             batches = functools.partial(self._bootstrap_fits, replications, seed)
             answer = Answer(*bootstrap_interval(found, target, float(level), batches) or missing)
@@ -197,14 +203,8 @@ class Fit(Node):
             return self._one_sided_advice() + "; with a proper prior, the posterior still exists"
         if self._size == 1 and (bound := self._one_sided_advice()):
             return bound
-        if self._has_pole:
-            return "; maximum product of spacings (mps) does not suffer from this"
-        if not type(self.dist).formula_traits.smooth:
-            return (
-                "; check that the formula gives the log of a probability, and that any parameter which may be "
-                "negative is declared with jl.parameter(low=-math.inf)"
-            )
-        return "; fix a parameter or try a simpler family" if len(self.free) > 1 else ""
+        problem = LifetimeProblem.of(type(self.dist), self.sample, self.fixed)
+        return advice(self._rest.objective, problem, self.status, np.asarray(self._rest.drift))
 
     def _one_sided_advice(self) -> str:
         """Where to find a bound, for a fit that has no estimate."""
@@ -220,6 +220,8 @@ class Fit(Node):
             return self._one_sided_advice()
         if self._rest.status:
             return "; the target must rise or fall steadily with the parameter"
+        if status == Status.AT_EDGE.value:
+            return "; the other parameters have Wald intervals"
         if method == "bootstrap":
             return ""
         if status == Status.UNDEFINED.value:
@@ -236,6 +238,7 @@ class Fit(Node):
             return f"{title}\nNo estimate: {self.message}."
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         note = [f"Note: {self.message}."] if self.local else []
+        note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._rest.at_edge) else []
         return "\n".join([title, coefficient_table(self.params, self.stderr), criteria, *note])
 
 

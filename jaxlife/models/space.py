@@ -70,7 +70,7 @@ class ParameterSpace(Node):
     def is_representable(self, point: Vector) -> Flag:
         """Whether no parameter on a half-line has underflowed or overflowed. A search in logs would not notice."""
         logs = [jnp.abs(u).max() for _, bounds, u in self._split(point) if bounds.from_zero and bounds.high is None]
-        return functools.reduce(jnp.maximum, logs, 0) < -math.log(jnp.finfo(point[0].dtype).tiny)
+        return functools.reduce(jnp.maximum, logs, jnp.zeros_like(point[0])) < -math.log(jnp.finfo(point[0].dtype).tiny)
 
     def slopes(self, point: Vector) -> Float[Array, " size"]:
         """The derivative of each element of each free parameter in its coordinate."""

@@ -2,7 +2,7 @@
 
 The searches run in rounds, all in one loop, so that Newton's method is compiled once:
 
-1. from the first starts;
+1. from the first starts, after a round in which some of their coordinates may be held;
 2. from the reserve, if those found no maximum, or did not all find the same one;
 3. from far along the ridge through the best maximum, if that is a flat one. A weak spring draws a search out, over
    any dip in the profile, and the next round lets it go.
@@ -31,6 +31,7 @@ _TIE = 1e-5  # two values of a log-likelihood that are closer than this count as
 _FLAT_PAIR, _FLAT = 0.75, 0.3
 _SPRING_LENGTH = 4.0  # a longer one can end where the formula overflows
 _SPRING_PULL = 7.0  # it would move the maximum of a quadratic by about so many standard errors
+_CLAMP = 1e6  # the stiffness of a spring that holds a coordinate still
 
 
 class Starts(NamedTuple):
@@ -40,6 +41,7 @@ class Starts(NamedTuple):
     reserve: Callable[[Count], Vector] | None = None
     restarts: int = 0
     shear: Shear | None = None  # the searches are made in its straighter coordinates
+    held: list[tuple[bool, ...]] | None = None  # of each first start, what stays put until the rest has settled
 
 
 class Multistart(NamedTuple):
@@ -51,6 +53,12 @@ class Multistart(NamedTuple):
 class _Spring(NamedTuple):
     stiffness: Vector
     anchor: Vector
+
+
+class _Round(NamedTuple):
+    points: list[Vector]
+    springs: list[_Spring] | None
+    counts: Flag | bool  # no spring is in force, so the searches are of the function itself
 
 
 class _State(NamedTuple):
@@ -71,27 +79,75 @@ def multistart(
     if (shear := starts.shear) is None:
         return _in_rounds(function, starts, max_steps, explore, options)
     reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
-    straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts)
+    straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts, held=starts.held)
     best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
     return Multistart(shear.restore_result(best), local, jax.vmap(shear.restore_result)(last))
 
 
-def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore: bool, options: Any) -> Multistart:
-    function, width, size = lax.stop_gradient(function), len(starts.first), len(starts.first[0])
-    follow_ridge = explore and size > (1 if starts.reserve else 2)
-    first_on_ridge = 1 + -(-starts.restarts // width)
-    end = first_on_ridge + follow_ridge * (4 if width == 1 else 2)
+class _Schedule(NamedTuple):
+    """Round 0 is from the first starts, and round -1 the one that holds some of their coordinates."""
 
-    def search(points: list[Vector], limit: CountLike, springs: list[_Spring] | None = None) -> NewtonResult:
-        def one(point: Vector, spring: _Spring | None) -> NewtonResult:
+    starts: Starts
+    explore: bool
+
+    @property
+    def width(self) -> int:
+        return len(self.starts.first)
+
+    @property
+    def first_on_ridge(self) -> int:
+        return 1 + -(-self.starts.restarts // self.width)
+
+    @property
+    def follows_ridge(self) -> bool:
+        return self.explore and len(self.starts.first[0]) > (1 if self.starts.reserve else 2)
+
+    @property
+    def end(self) -> int:
+        return self.first_on_ridge + self.follows_ridge * (4 if self.width == 1 else 2)
+
+    def round(self, number: Count, best: NewtonResult, ends: list[Vector]) -> _Round:
+        """From the best maximum so far, and the points at which the round before ended."""
+        starts, points = self.starts, self.starts.first
+        if starts.reserve:
+            ranks = [jnp.clip((number - 1) * self.width + i, 0, starts.restarts - 1) for i in range(self.width)]
+            points = select(number <= 0, points, list(map(starts.reserve, ranks)))
+        if starts.held:
+            clamps = [_clamp(start, held, number < 0) for start, held in zip(starts.first, starts.held, strict=True)]
+            return _Round(select(number == 0, ends, points), clamps, number >= 0)
+        if not self.follows_ridge:
+            return _Round(points, None, True)
+        stage = number - self.first_on_ridge
+        stretched = (stage == 0) | (stage == 2)
+        springs = [_spring(best, i + (stage == 2).astype(np.int32), stretched) for i in range(self.width)]
+        on_ridge = select(stretched, [best.point] * self.width, ends)
+        return _Round(select(stage < 0, points, on_ridge), springs, ~stretched)
+
+    def after(self, number: Count, found: NewtonResult, best: NewtonResult) -> Count:
+        """The number of the next round."""
+        unsure = best.status != 0
+        if self.explore and self.width > 1:
+            unsure |= jnp.any(_is_above(best.value, found.value))
+        following = jnp.where((number == 0) & ~unsure, self.first_on_ridge, number + 1)
+        if not self.follows_ridge:
+            return following
+        return jnp.where((following == self.first_on_ridge) & ~_is_flat(best), self.end, following)
+
+
+def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore: bool, options: Any) -> Multistart:
+    function, schedule = lax.stop_gradient(function), _Schedule(starts, explore)
+    width, end = schedule.width, schedule.end
+
+    def search(points: list[Vector], springs: Any, limit: CountLike) -> NewtonResult:
+        def one(point: Vector, spring: Any) -> NewtonResult:
             return newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
 
         if width == 1:
-            return stack([one(points[0], springs[0] if springs else None)])
+            return stack([one(points[0], springs and springs[0])])
         return jax.vmap(one)(stack(points), springs and stack(springs))
 
-    if end == 1:
-        found = search(starts.first, max_steps)
+    if end == 1 and not starts.held:
+        found = search(starts.first, None, max_steps)
         best = _best(found)
         return Multistart(best, _is_local(best, jnp.max(found.value)), found)
 
@@ -100,36 +156,22 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
 
     def next_round(state: _State) -> _State:
         first, old = state.round == 0, unpack(state.best)
-        points, springs, stretched = starts.first, None, False
-        if starts.reserve:
-            ranks = [jnp.clip((state.round - 1) * width + i, 0, starts.restarts - 1) for i in range(width)]
-            points = select(first, points, list(map(starts.reserve, ranks)))
-        if follow_ridge:
-            stage = state.round - first_on_ridge
-            stretched = (stage == 0) | (stage == 2)
-            springs = [_spring(old, i + (stage == 2).astype(np.int32), stretched) for i in range(width)]
-            ends = [unpack(row).point for row in state.last_round]
-            points = select(stage < 0, points, select(stretched, [old.point] * width, ends))
-        limit = jnp.where(first, max_steps, _LATER_STEPS) * (state.round < end)  # under vmap, finished lanes idle
-        found = search(points, limit, springs)
-
-        new, counted = _best(found), np.bool_(True) ^ stretched
-        better = compute_flags_once(first | (counted & _betters(new, old)), state.round + 1, blank.dtype)
+        points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in state.last_round])
+        limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
+        found = search(points, springs, jnp.where(state.round < end, limit, 0))  # under vmap, finished lanes idle
+        new = _best(found)
+        better = compute_flags_once(first | (counts & _betters(new, old)), state.round + 2, blank.dtype)
         best = jnp.where(better, packed(new._replace(steps=jnp.where(first, new.steps, old.steps)))[0], state.best)
-        unsure = new.status != 0
-        if explore and width > 1:
-            unsure |= jnp.any(_is_above(new.value, found.value))
-        following = jnp.where(first & ~unsure, first_on_ridge, state.round + 1)
-        if follow_ridge:
-            following = jnp.where((following == first_on_ridge) & ~_is_flat(unpack(best)), end, following)
+        following = schedule.after(state.round, found, unpack(best))
         # A batch waits for its slowest member, so only what most members need is done beside a short search.
-        put_off = (max_steps < MAX_STEPS) & (following < (end if width == 1 else first_on_ridge))
-        put_off |= first & (max_steps < MAX_STEPS) & (new.steps >= max_steps)
-        highest = jnp.where(counted, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
+        rare = (following > 0) & (following < (end if width == 1 else schedule.first_on_ridge))
+        put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps >= max_steps)))
+        highest = jnp.where(counts, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
         last_round = jax.vmap(lambda result: packed(result)[0])(found)
         return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off)
 
-    state = _State(nothing.steps, blank, jnp.stack([blank] * width), nothing.value, nothing.steps > 0)
+    zero = nothing.steps
+    state = _State(zero - int(bool(starts.held)), blank, jnp.stack([blank] * width), nothing.value, zero > 0)
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
     best = best._replace(steps=jnp.where(state.put_off, max_steps, best.steps))
@@ -138,6 +180,10 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
 
 def _held(function: Function, spring: _Spring, point: Vector) -> Scalar:
     return function(point) - sum(k * (u - end) ** 2 for k, end, u in zip(*spring, point, strict=True))
+
+
+def _clamp(start: Vector, held: tuple[bool, ...], closed: Flag) -> _Spring:
+    return _Spring(tuple(jnp.where(closed & one, _CLAMP, jnp.zeros_like(start[0])) for one in held), start)
 
 
 def _variances(maximum: NewtonResult) -> Float[Array, " size"]:

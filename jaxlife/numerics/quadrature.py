@@ -134,7 +134,8 @@ class Grid(Node):
             log_weight = jnp.append(log_weight, jnp.full(2, jnp.max(jnp.where(u < far, log_weight, -np.inf))))
         values = _evaluate(function, (jnp.append(u, np.array([far, near], u.dtype)),), self.centre, log_weight, cost)
         values, anchors = values[:-2], values[-2:]
-        lost = (u < far) & ~jnp.isfinite(values) & jnp.all(jnp.isfinite(anchors))
+        straight = jnp.all(jnp.isfinite(anchors)) & (jnp.abs(anchors[0]) <= 2 * jnp.abs(anchors[1]))  # 1 / x is not
+        lost = (u < far) & ~jnp.isfinite(values) & straight
         anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
         return jnp.where(lost, anchors[0] + (anchors[1] - anchors[0]) * ((u - far) / (near - far)), values)
 

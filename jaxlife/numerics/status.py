@@ -33,6 +33,7 @@ class Status(enum.IntEnum):
     NO_FAILURES = 7
     UNDEFINED = 8
     LOCAL = 9  # how a study counts an estimate whose fit is `local`. It is no failure, and that fit's status is OK
+    AT_EDGE = 10
 
     @property
     def message(self) -> str:
@@ -54,6 +55,7 @@ _MESSAGES = {
     Status.NO_FAILURES: "no unit failed, so there is no finite estimate",
     Status.UNDEFINED: "the value is undefined or not finite for these data and parameters",
     Status.LOCAL: "the estimate is only a local maximum: the objective is higher towards a boundary",
+    Status.AT_EDGE: "the estimate of an end of the support lies at the data, where it has no normal approximation",
 }
 
 

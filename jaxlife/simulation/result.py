@@ -226,6 +226,8 @@ class Result:
         if reasons := dict.fromkeys((failure[0], failure[3]) for cell in self._cells for failure in cell.failures()):
             parts.append("Failed replications are left out of that estimator's averages:")
             parts += [f"  {estimator}: {Status[reason.upper()].message}" for estimator, reason in reasons]
+            if any(reason == str(Status.NO_MOMENT) for _, reason in reasons):
+                parts.append("  jl.posterior on one such sample, from result.sample(i), names the prior to blame.")
         local = sum((collections.Counter(dict(cell.local_maxima())) for cell in self._cells), collections.Counter())
         total = sum(cell.summary.replications for cell in self._cells)
         parts += [f"{name}: in {n:,} of {total:,} replications {Status.LOCAL.message}." for name, n in local.items()]

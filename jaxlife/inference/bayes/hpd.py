@@ -54,7 +54,8 @@ def _log_density(posterior: TargetCDF, score: Scalar, stride: int) -> Scalar:
     """Of the target itself, up to a constant, from every node or every second one."""
     chosen = (slice(None, None, stride),) * posterior.scores.ndim
     scores, weights = (part[chosen] for part in (posterior.scores, posterior.grid.log_weight))
-    lines = jax.vmap(log_density_at, (0, 0, None))(*(a.reshape(-1, a.shape[-1]) for a in (scores, weights)), score)
+    shape = -1, scores.shape[-1]
+    lines = jax.vmap(log_density_at, (0, 0, None))(scores.reshape(shape), weights.reshape(shape), score)
     slope = value_and_slope(posterior.value, score)[1]
     return jax.nn.logsumexp(jnp.maximum(lines, -1e30)) - log(jnp.maximum(slope, jnp.finfo(score.dtype).tiny))
 

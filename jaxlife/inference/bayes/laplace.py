@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 
 from jaxlife.distributions.parameters import free_in
 from jaxlife.models.problem import Problem
@@ -15,7 +15,7 @@ from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, factor, square
-from jaxlife.numerics.multistart import multistart
+from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import Node
@@ -105,10 +105,11 @@ def find_mode(
         laplace = LaplaceApproximation(log_posterior, start, jnp.eye(len(free), dtype=start[0].dtype))
         return ModeSearch(laplace, none, none)
     if search is Search.THOROUGH:
-        starts = starts._replace(first=starts.first + _towards(start, frozen.prior_centre(start)))
+        starts = _with_centre(starts, frozen.prior_centre(start))
     best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
     escaped = local | (best.status == Status.NO_MAXIMUM.value) | (best.status == Status.UNBOUNDED.value)
-    centre, other, conflict = best, None, None
+    centre, other = best, None
+    conflict: Any = None
     if search is Search.THOROUGH:
         centre, other = _two_modes(best, searches)
     else:
@@ -118,10 +119,14 @@ def find_mode(
     return ModeSearch(laplace, status_where(escaped, Status.IMPROPER, best.status), best.steps)
 
 
-def _towards(start: Vector, centre: Vector) -> list[Vector]:
-    """The centre, and the start with each one of its coordinates moved there."""
-    moved = [i for i in range(len(start)) if centre[i] is not start[i]]
-    return [centre] * (len(moved) > 1) + [(*start[:i], centre[i], *start[i + 1 :]) for i in moved]
+def _with_centre(starts: Starts, centre: Vector) -> Starts:
+    """Also from the prior's centre, and from each one of its coordinates with the others fitted to the data."""
+    start, axes = starts.first[0], range(len(centre))
+    moved = [i for i in axes if centre[i] is not start[i]]
+    masks = [tuple(i in chosen for i in axes) for chosen in [moved] * (len(moved) > 1) + [[i] for i in moved]]
+    points = [tuple(centre[i] if mask[i] else start[i] for i in axes) for mask in masks]
+    held = [(False,) * len(axes)] * len(starts.first) + masks if moved and len(axes) > 1 else None
+    return starts._replace(first=starts.first + points, held=held)
 
 
 def _two_modes(best: NewtonResult, searches: NewtonResult) -> tuple[NewtonResult, OtherMode]:
@@ -131,7 +136,7 @@ def _two_modes(best: NewtonResult, searches: NewtonResult) -> tuple[NewtonResult
     log_masses = jnp.where(modes.status == 0, modes.value - sharpness, -np.inf)
     has_mass = log_masses > jnp.max(log_masses) + _NEGLIGIBLE_MODE
 
-    def with_most(scores: Array) -> NewtonResult:
+    def with_most(scores: Any) -> NewtonResult:
         index = lax.argmax(jnp.where(has_mass, scores, -np.inf), 0, np.int32)
         return jax.tree.map(lambda column: column[index], modes)
 

@@ -13,6 +13,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
+from jaxlife.inference.bayes.advice import moment_advice
 from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, Search, find_mode
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Rule, check_rule
@@ -34,7 +35,7 @@ from jaxlife.numerics.status import (
 from jaxlife.numerics.tree import Node, assign, leaf_names, static
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Prior, prior_support, refresh_prior
-from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile
+from jaxlife.targets import Target, TargetLike, as_target, element_of, ready_to_compile
 
 
 class Posterior(Node):
@@ -80,7 +81,22 @@ class Posterior(Node):
         """
         chosen, loss = self._target(target), self._loss(loss)
         what = f"the estimate of {chosen.name_in_messages()} under {loss}"
-        return _reported(what, self._ask_about(chosen, "estimates", loss))
+        answer = self._ask_about(chosen, "estimates", loss)
+
+        def advice(status: Status) -> str:
+            if status != Status.NO_MOMENT or not is_concrete(self, chosen, loss):
+                return ""
+            codes, one = np.ravel(answer.status), chosen
+            if np.ndim(answer.status):
+                one = element_of(chosen, np.int32(np.argmax(codes == status.value)), codes.size, family_of(self))
+            grids = dict(vars(self)["_grids"])
+            integrator = Integrator(self._laplace, self._mode_status, self._rules[0], grids)
+            return moment_advice(
+                integrator, one, loss, lambda other: not self._ask_about(one, "estimates", other).status
+            )
+
+        warn_of_failures(what, answer.status, advice)
+        return nan_unless_ok(*answer)
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""

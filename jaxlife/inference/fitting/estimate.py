@@ -11,7 +11,7 @@ from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar
-from jaxlife.numerics.status import Code, nan_unless_ok
+from jaxlife.numerics.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node, replace, static
 from jaxlife.numerics.xla import quick_jit
 
@@ -25,6 +25,8 @@ class Estimate(Node):
     loglik: Scalar
     status: Code
     local: Flag | bool  # the objective is higher towards a boundary
+    at_edge: Any  # as in `Optimum`. Such a parameter has no standard error
+    drift: Float[Array, " size"]
     span: Span | None  # of the data, if a parameter moves an end of the support
     objective: Objective
     free: tuple[str, ...] = static()
@@ -34,12 +36,19 @@ class Estimate(Node):
         return replace(self.dist, **dict.fromkeys(self.free))
 
 
+def edge_status(at_edge: Any) -> Code:
+    """AT_EDGE if any coordinate is, as `Optimum.at_edge` tells."""
+    return status_where(at_edge is not None and at_edge.any(), Status.AT_EDGE)
+
+
 @quick_jit
 def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
     """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
     optimum = objective.maximise(problem, polish=True)
     space, status = optimum.criterion.space, optimum.result.status
     covariance, slopes = objective.covariance(optimum), space.slopes(optimum.result.point)
+    if optimum.at_edge is not None:
+        slopes = jnp.where(optimum.at_edge, jnp.nan, slopes)
     return Estimate(
         dist=replace(space.template, **{name: nan_unless_ok(optimum.dist.params[name], status) for name in space.free}),
         stderr=nan_unless_ok(slopes * jnp.sqrt(jnp.stack([row[i] for i, row in enumerate(covariance)])), status),
@@ -47,6 +56,8 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
         loglik=nan_unless_ok(objective.log_likelihood(problem, optimum), status),
         status=status,
         local=optimum.local,
+        at_edge=optimum.at_edge,
+        drift=jnp.stack(optimum.drift),
         span=problem.groups.span if edges_of(space.family).moving else None,
         objective=objective,
         free=space.free,

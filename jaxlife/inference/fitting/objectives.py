@@ -7,16 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
+from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, factor
 from jaxlife.numerics.multistart import multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Status, first_fault, status_where
-from jaxlife.numerics.tree import Node
+from jaxlife.numerics.tree import Node, replace
 
 
 class Criterion(Node):
@@ -24,9 +25,11 @@ class Criterion(Node):
 
     space: ParameterSpace
     function: Any  # of a distribution
+    pins: Pins | None = None  # if the maximum may lie at an end of the support
 
     def __call__(self, point: Vector) -> Scalar:
-        return self.function(self.space.at(point))
+        value = self.function(self.space.at(point))
+        return value if self.pins is None else value - self.pins.energy(point)
 
 
 class Optimum(NamedTuple):
@@ -35,10 +38,17 @@ class Optimum(NamedTuple):
     criterion: Criterion
     result: NewtonResult
     local: Flag | bool = False  # the criterion is higher towards a boundary
+    drift: Vector = ()  # the move from the first start, which shows where a search without a maximum was going
 
     @property
     def dist(self) -> Any:
-        return self.criterion.space.at(self.result.point)
+        pins, point = self.criterion.pins, self.result.point
+        return self.criterion.space.at(point if pins is None else pins.on_edge(point))
+
+    @property
+    def at_edge(self) -> Any:
+        """For each coordinate, whether it is an end of the support that lies at the data. None if none can be."""
+        return self.criterion.pins and self.criterion.pins.held
 
     def value_and_curvature(self) -> tuple[Scalar, Symmetric]:
         """Both with their derivatives."""
@@ -51,6 +61,7 @@ class Objective(Node):
     name: ClassVar[str]
     title: ClassVar[str]
     interval_methods: ClassVar[tuple[str, ...]] = ("wald",)  # those that a study reports; the first is its default
+    reaches_edge: ClassVar[bool] = False  # whether it can be highest where an end of the support meets the data
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
         """The objective, as a pytree that is called on a distribution."""
@@ -74,10 +85,16 @@ class Objective(Node):
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
         result, local, _ = multistart(criterion, starts, limit, explore=True, polish=polish)
+        if self.reaches_edge and edge_sides(space):
+            edge, pins, better = best_on_edge(criterion, space, starts.first[0], result, limit, polish)
+            criterion = replace(criterion, pins=pins._replace(held=pins.held & better))
+            steps, local = jnp.maximum(result.steps, edge.steps), local & ~better
+            result = select(better, edge, result)._replace(steps=steps)
+        drift = tuple(u - first for u, first in zip(result.point, starts.first[0], strict=True))
         point = with_implicit_derivatives(criterion, result.point)
-        beyond_floats = status_where(~jnp.asarray(space.is_representable(result.point)), Status.UNDEFINED)
+        beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
         status = status_where(no_failures, Status.NO_FAILURES, first_fault(result.status, beyond_floats))
-        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0))
+        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift)
 
     def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
         """The optimum at estimates that are known already, rebuilt without a search."""
@@ -92,6 +109,7 @@ class Likelihood(Objective):
     name = "mle"
     title = "maximum likelihood"
     interval_methods = ("wald", "profile")
+    reaches_edge = True
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
         return problem.log_likelihood()

@@ -10,7 +10,7 @@ from jax import lax
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.calls import edges_of
-from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.constant import constant_interval
 from jaxlife.inference.intervals.one_sided import one_sided_interval
@@ -73,10 +73,14 @@ def _one_interval(
 def resumed(found: Estimate, groups: Groups) -> Optimum:
     """The optimum behind the numbers of a fit."""
     optimum = found.objective.resume(LifetimeProblem(found.template, groups), found.dist)
-    return optimum._replace(result=optimum.result._replace(status=first_fault(found.status, optimum.result.status)))
+    status = first_fault(found.status, edge_status(found.at_edge), optimum.result.status)
+    return optimum._replace(result=optimum.result._replace(status=status))
 
 
 def profile_intervals(objective: Objective, optimum: Optimum, targets: tuple[Target, ...], level: ScalarLike) -> Answer:
     """The two ends for each target."""
+    if optimum.at_edge is not None:
+        status = first_fault(optimum.result.status, edge_status(optimum.at_edge))
+        optimum = optimum._replace(result=optimum.result._replace(status=status))
     one = functools.partial(profile_interval, objective, optimum, targets, level=level)
     return lax.map(one, np.arange(len(targets), dtype=np.int32))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.distributions.calls import edges_of
-from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range
 from jaxlife.inference.intervals.scales import Scale, is_like_survival
@@ -34,10 +34,12 @@ class NormalApproximation(NamedTuple):
     point: Vector
     covariance: Matrix
     status: Code
+    at_edge: Any = None  # as in `Optimum`. Only the other parameters then have intervals
 
     @classmethod
     def at_optimum(cls, objective: Objective, optimum: Optimum) -> "NormalApproximation":
-        return cls(optimum.criterion.space, optimum.result.point, objective.covariance(optimum), optimum.result.status)
+        point, covariance = optimum.result.point, objective.covariance(optimum)
+        return cls(optimum.criterion.space, point, covariance, optimum.result.status, optimum.at_edge)
 
     @classmethod
     def of(cls, found: Estimate) -> "NormalApproximation":
@@ -48,7 +50,15 @@ class NormalApproximation(NamedTuple):
         space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
         point = space.point_of(found.dist.params)
         slopes = space.slopes(point)
-        return cls(space, point, found.cov / slopes[:, None] / slopes[None, :], found.status)
+        covariance = found.cov / slopes[:, None] / slopes[None, :]
+        if (edge := found.at_edge) is not None:
+            covariance = jnp.where(edge[:, None] | edge[None, :], 0, covariance)
+        return cls(space, point, covariance, found.status, edge)
+
+    def status_of(self, linked: LinkedTarget) -> Code:
+        if self.at_edge is None:
+            return self.status
+        return first_fault(self.status, edge_status(self.at_edge if linked.axis is None else self.at_edge[linked.axis]))
 
 
 def is_constant(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> Flag:
@@ -109,7 +119,7 @@ class Linearisation(NamedTuple):
 
     def _on_scale_of_range(self, scores: Ends, along_coordinates: Ends) -> Ends:
         """The ends on the scale that suits the target's range; where none does, those that are given."""
-        space, point, covariance, _ = self.normal
+        space, point, covariance, *_ = self.normal
         (low, high), reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
         share = jnp.where(jnp.isfinite(high - low), (self.centre - low) / (high - low), 0.5)
         scale = Scale(low, high, is_like_survival(space, point, covariance, share, self.direction))
@@ -137,7 +147,8 @@ class Linearisation(NamedTuple):
         constant = is_constant(self.linked, self.normal.point, self.normal.covariance)
         usable = jnp.where(self.stderr == 0, constant, rising) & jnp.isfinite(self.centre + self.stderr)
         return Answer(
-            self.linked.inverse(ends), first_fault(self.normal.status, status_where(~usable, Status.UNDEFINED))
+            self.linked.inverse(ends),
+            first_fault(self.normal.status_of(self.linked), status_where(~usable, Status.UNDEFINED)),
         )
 
 

@@ -1,0 +1,86 @@
+"""What to do about a fit that has no estimate. A remedy is named only after it has been tried on the data."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife.data.groups import Groups, Interval
+from jaxlife.distributions.parameters import free_in
+from jaxlife.inference.fitting.estimate import estimate
+from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.numerics.rows import Rows
+from jaxlife.numerics.status import Status
+from jaxlife.numerics.tree import replace
+from jaxlife.numerics.xla import quick_jit
+
+_FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
+
+
+def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift: np.ndarray) -> str:
+    """The end of a message. `drift` is how far the highest search moved each coordinate from the start."""
+    groups, free = problem.groups, free_in(problem.template)
+    if status == Status.UNDEFINED:
+        return _when_undefined(objective, problem)
+    if drift.size != len(free):
+        return ""
+    course = _course(free, drift)
+    if has_free_threshold(problem.template):
+        exact = groups.intervals is None and groups.entries is None
+        if exact and not isinstance(objective, ProductOfSpacings) and _works(ProductOfSpacings(), problem):
+            return f"{course}; maximum product of spacings (mps) has an estimate"
+        if exact and (binned := _as_bins(groups)) and _works(Likelihood(), replace(problem, groups=binned)):
+            return f"{course}; the times are tied as if rounded, and as intervals (Sample.interval) they have an MLE"
+    if len(free) > 1:
+        start = jax.device_get(_start(problem))
+        for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(drift)))[:2]):
+            value = np.asarray(float(f"{start[name]:.2g}"), groups.dtype)
+            if _works(objective, replace(problem, template=replace(problem.template, **{name: value}))):
+                return f"{course}; there is an estimate if {name} is known, as with fixed={{{name!r}: {value:.2g}}}"
+    return course
+
+
+def _course(free: tuple[str, ...], drift: np.ndarray) -> str:
+    moves = [f"{name} {'rises' if d > 0 else 'falls'}" for name, d in zip(free, drift, strict=True) if abs(d) > _FAR]
+    return f" ({' and '.join(moves)})" if moves else ""
+
+
+def _works(objective: Objective, problem: LifetimeProblem) -> bool:
+    return not int(estimate(objective, problem).status)
+
+
+@quick_jit
+def _start(problem: LifetimeProblem) -> dict[str, Any]:
+    space, starts = problem.search_space()
+    return space.at(starts.first[0]).params
+
+
+def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
+    groups, name = problem.groups, type(problem.template).__name__
+    rows = groups.failures if groups.failures.counts.any() else groups.intervals._replace(at=groups.intervals.at.upper)  # type: ignore[union-attr]
+    unit = 10.0 ** np.round(np.log10(np.median(np.abs(rows.at[rows.counts > 0])) or 1.0))
+
+    def rescaled(rows: Rows) -> Rows:
+        return rows._replace(at=jax.tree.map(lambda x: x if x.dtype == bool else x / x.dtype.type(unit), rows.at))
+
+    if unit != 1 and _works(objective, replace(problem, groups=groups.map(rescaled))):
+        return f"; in this time unit {name} is beyond the range of floats, and the times divided by {unit:g} have a fit"
+    if type(problem.template).formula_traits.smooth:
+        return ""
+    return (
+        f"; {name} gives these data no positive density at any start. If it should, check that the formula gives a "
+        "probability, or in logsf and logcdf the log of a probability, and the declared ranges of its parameters"
+    )
+
+
+def _as_bins(groups: Groups) -> Groups | None:
+    """Failures that are mostly tied, as intervals of the width of the least gap between them."""
+    times, counts = groups.failures.at, groups.failures.counts
+    distinct = np.unique(times[counts > 0])
+    if distinct.size < 2 or 2 * distinct.size > counts.sum():
+        return None
+    half = np.diff(distinct).min() / 2
+    from_zero = times <= half
+    bins = Rows(Interval(np.where(from_zero, times, times - half), times + half, from_zero), counts)
+    return replace(groups, failures=groups.failures._replace(counts=0 * counts), intervals=bins)
