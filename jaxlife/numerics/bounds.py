@@ -59,8 +59,8 @@ class Bounds(Node):
     def near(self, x: Numbers) -> Values:
         """The coordinate of `x`, or of a point inside that is close to it if `x` is not inside."""
         u = self.unconstrain(x)
-        fallback = 0 * x if self.high is None else jnp.where(x >= self.high, 2, -2 * jnp.ones_like(x))
-        return jnp.where(jnp.isfinite(u), u, jnp.nan_to_num(fallback))
+        fallback = jnp.zeros_like(u) if self.high is None else jnp.where(x >= self.high, 2, -2 * jnp.ones_like(x))
+        return jnp.where(jnp.isfinite(u), u, fallback)
 
     def intersect(self, other: "Bounds") -> "Bounds":
         """The points in both."""

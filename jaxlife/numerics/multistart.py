@@ -8,6 +8,7 @@ The searches run in rounds, all in one loop, so that Newton's method is compiled
    any dip in the profile, and the next round lets it go.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -16,11 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
-from jaxtyping import Float
 
 from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, select, stack
 from jaxlife.numerics.derivatives import Function
-from jaxlife.numerics.linalg import Vector, factor
+from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
 from jaxlife.numerics.shear import Shear
 from jaxlife.numerics.xla import compute_flags_once, packed
@@ -47,7 +47,7 @@ class Starts(NamedTuple):
 class Multistart(NamedTuple):
     best: NewtonResult  # the highest maximum, or else the highest search, whose status says why there is none
     local: Flag  # a search rose above that maximum, and found no other
-    last_round: NewtonResult  # with an axis for the searches
+    last_round: NewtonResult  # with an axis for the searches, if there are several
 
 
 class _Spring(NamedTuple):
@@ -64,7 +64,7 @@ class _Round(NamedTuple):
 class _State(NamedTuple):
     round: Count
     best: Array  # packed, as is the next
-    last_round: Array
+    last_round: Array | None  # if it is needed
     highest: Scalar
     put_off: Flag  # there is more to do than this limit of steps allows
 
@@ -81,7 +81,7 @@ def multistart(
     reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
     straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts, held=starts.held)
     best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
-    return Multistart(shear.restore_result(best), local, jax.vmap(shear.restore_result)(last))
+    return Multistart(shear.restore_result(best), local, _over_searches(shear.restore_result, len(starts.first))(last))
 
 
 class _Schedule(NamedTuple):
@@ -143,7 +143,7 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
             return newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
 
         if width == 1:
-            return stack([one(points[0], springs and springs[0])])
+            return one(points[0], springs and springs[0])
         return jax.vmap(one)(stack(points), springs and stack(springs))
 
     if end == 1 and not starts.held:
@@ -156,7 +156,8 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
 
     def next_round(state: _State) -> _State:
         first, old = state.round == 0, unpack(state.best)
-        points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in state.last_round])
+        rows = [] if state.last_round is None else state.last_round.reshape(width, -1)
+        points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
         limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
         found = search(points, springs, jnp.where(state.round < end, limit, 0))  # under vmap, finished lanes idle
         new = _best(found)
@@ -167,15 +168,20 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
         rare = (following > 0) & (following < (end if width == 1 else schedule.first_on_ridge))
         put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps >= max_steps)))
         highest = jnp.where(counts, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
-        last_round = jax.vmap(lambda result: packed(result)[0])(found)
+        last_round = None if state.last_round is None else _over_searches(lambda one: packed(one)[0], width)(found)
         return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off)
 
     zero = nothing.steps
-    state = _State(zero - int(bool(starts.held)), blank, jnp.stack([blank] * width), nothing.value, zero > 0)
+    last_round = jnp.stack([blank] * width) if width > 1 else blank if schedule.follows_ridge else None
+    state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0)
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
     best = best._replace(steps=jnp.where(state.put_off, max_steps, best.steps))
-    return Multistart(best, _is_local(best, state.highest), jax.vmap(unpack)(state.last_round))
+    return Multistart(best, _is_local(best, state.highest), jax.vmap(unpack)(state.last_round) if width > 1 else best)
+
+
+def _over_searches(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
+    return jax.vmap(function) if width > 1 else function
 
 
 def _held(function: Function, spring: _Spring, point: Vector) -> Scalar:
@@ -186,23 +192,28 @@ def _clamp(start: Vector, held: tuple[bool, ...], closed: Flag) -> _Spring:
     return _Spring(tuple(jnp.where(closed & one, _CLAMP, jnp.zeros_like(start[0])) for one in held), start)
 
 
-def _variances(maximum: NewtonResult) -> Float[Array, " size"]:
-    return jnp.diagonal(factor(maximum.curvature).inverse())
+def _variances(maximum: NewtonResult) -> Vector:
+    factors, size = factor(maximum.curvature), len(maximum.point)
+    if size > MAX_UNROLLED:
+        return tuple(jnp.unstack(jnp.diagonal(factors.inverse())))
+    return tuple(factors.solve([float(i == j) for j in range(size)])[i] for i in range(size))
 
 
 def _is_flat(maximum: NewtonResult) -> Flag:
     least = _FLAT_PAIR if len(maximum.point) == 2 else _FLAT
-    return (maximum.status == 0) & (jnp.max(_variances(maximum)) > least**2)
+    return (maximum.status == 0) & (functools.reduce(jnp.maximum, _variances(maximum)) > least**2)
 
 
 def _spring(maximum: NewtonResult, index: Count, stretched: Flag) -> _Spring:
     """The first two springs pull the least certain coordinate up and down, the next two the next one, and so on."""
-    variances = _variances(maximum)
-    ranks = jnp.sum(variances[None, :] > variances[:, None], axis=1, dtype=np.int32)
-    pulled = stretched & (ranks == lax.rem(index >> 1, np.int32(ranks.size)))
-    stiffness = jnp.where(pulled, _SPRING_PULL / (2 * _SPRING_LENGTH) * lax.rsqrt(variances), 0)
-    length = _SPRING_LENGTH * (1 - 2 * (index & 1)).astype(variances.dtype)
-    return _Spring(tuple(jnp.unstack(stiffness)), tuple(jnp.where(stretched, u + length, 0) for u in maximum.point))
+    variances, rank = _variances(maximum), lax.rem(index >> 1, np.int32(len(maximum.point)))
+    length = _SPRING_LENGTH * (1 - 2 * (index & 1)).astype(maximum.value.dtype)
+
+    def stiffness(own: Scalar) -> Scalar:
+        pulled = stretched & (rank == sum((other > own).astype(np.int32) for other in variances if other is not own))
+        return jnp.where(pulled, _SPRING_PULL / (2 * _SPRING_LENGTH) * lax.rsqrt(own), 0)
+
+    return _Spring(tuple(map(stiffness, variances)), tuple(jnp.where(stretched, u + length, 0) for u in maximum.point))
 
 
 def _is_above(value: Array, other: Array) -> Array:
@@ -219,8 +230,8 @@ def _betters(new: NewtonResult, old: NewtonResult) -> Flag:
 
 
 def _best(results: NewtonResult) -> NewtonResult:
-    if results.value.size == 1:
-        return jax.tree.map(lambda column: column[0], results)
+    if not results.value.ndim:
+        return results
     found = results.status == 0
     index = lax.argmax(jnp.where(found | ~jnp.any(found), results.value, -np.inf), 0, np.int32)
     return jax.tree.map(lambda column: column[index], results)._replace(steps=jnp.max(results.steps))

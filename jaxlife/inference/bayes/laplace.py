@@ -110,9 +110,9 @@ def find_mode(
     escaped = local | (best.status == Status.NO_MAXIMUM.value) | (best.status == Status.UNBOUNDED.value)
     centre, other = best, None
     conflict: Any = None
-    if search is Search.THOROUGH:
+    if search is Search.THOROUGH and len(starts.first) > 1:
         centre, other = _two_modes(best, searches)
-    else:
+    elif search is Search.QUICK:
         pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)
         conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
     laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
