@@ -15,6 +15,7 @@ from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
 from jaxlife.numerics.arrays import Values, epsilon, is_concrete, select
+from jaxlife.numerics.logform.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope
@@ -40,9 +41,16 @@ class _Integral(NamedTuple):
 def _log_formula(family: Any, method: str, dist: Any, dtype: Any) -> Callable[[Points], Values]:
     replay = replay_of_time(family, method, dist, dtype)
 
+    def evaluate(at: Evaluation) -> Any:
+        return at.value(replay.result) if method == "logpdf" else at.log(replay.result)
+
+    first = replay.at(jnp.ones((), dtype), jnp.zeros((), dtype), [*dist.params.values()])
+    evaluate(first)  # a normalising constant is often most of the formula, and is then traced only once
+
     def log_formula(t: Points) -> Values:
         at = replay.at(t.x, t.log, [*dist.params.values()], gaps_of(t, family))
-        value = at.value(replay.result) if method == "logpdf" else at.log(replay.result)
+        at.take_constants(first)
+        value = evaluate(at)
         shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
 
@@ -79,7 +87,7 @@ def _check_mass(family: Any, method: str, dist: Any, dtype: Any) -> None:
     log_mass, error = jax.device_get(program.lower().compile()(trials))
     resolved = (error < _BULK) | (log_mass > 1)
     wrong = resolved & ~(np.abs(log_mass) < _MASS_TOLERANCE + np.minimum(error, _BULK))
-    if 2 * np.count_nonzero(wrong) > max(np.count_nonzero(resolved), 2):
+    if 2 * int(wrong.sum()) > max(int(resolved.sum()), 2):
         i = np.argmax(wrong)
         member = jax.tree.map(lambda values: float(f"{values[i]:.3g}"), trials)
         low, high = map(float, support_of(member, family).ends) if not edges_of(type(dist)).moving else (None, None)
@@ -116,6 +124,7 @@ def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
         use_above = jnp.where(jnp.isnan(slope), above.log < below.log, slope < 0)
         smaller = select(use_above, above, below)
         proper = jnp.abs(jnp.logaddexp(above.log, below.log)) < _MASS_TOLERANCE + above.error + below.error
+        proper |= jnp.maximum(above.error, below.error) > _HALF_GRID_TOLERANCE  # then the sum shows nothing
         known = (smaller.error <= _HALF_GRID_TOLERANCE) & (proper | (smaller.log < np.log(_BULK).item()))
         direct = jnp.where(known, smaller.log, np.nan)
         return select(use_above, (direct, log1mexp(-direct)), (log1mexp(-direct), direct))

@@ -4,17 +4,18 @@ import functools
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxlife.data.sample import Sample, as_sample, drawn_by
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import Parametric
-from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype
+from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.random import as_key
-from jaxlife.numerics.status import Code
+from jaxlife.numerics.status import Code, warn
 from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.plan import CensoringPlan
@@ -101,7 +102,10 @@ def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribut
     check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     dtype = float_dtype(distribution)
     refresh_family(type(distribution), dtype)
-    return _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
+    sample = _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
+    if is_concrete(sample) and np.any(np.isinf(np.asarray(sample.times)) & (np.asarray(sample.counts) > 0)):
+        warn("this test waits for a unit that never fails, so it has infinite times; use a scheme with a time limit.")
+    return sample
 
 
 @functools.partial(quick_jit, static_argnums=0)

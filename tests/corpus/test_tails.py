@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import mpmath as mp
 import numpy as np
 import pytest
@@ -31,7 +32,7 @@ def exact(case, x):
 def quantiles_and_tails(dist, low, high):
     """The methods at the quantiles of both tails, kept just inside the support, and beyond underflow on the right."""
     lower, upper = dist.ppf(LEVELS), dist.isf(LEVELS)
-    x = jax.numpy.concatenate([lower, upper, upper[:1] + 5 * (upper[0] - upper[1])])
+    x = jnp.concatenate([lower, upper, upper[:1] + 5 * (upper[0] - upper[1])])
     x = x.clip(low * (1 + 1e-13), high * (1 - 1e-13))
     return lower, upper, x, [getattr(dist, name)(x) for name in METHODS]
 
@@ -52,7 +53,7 @@ def test_both_far_tails(case):
 
 
 @EACH
-def test_moments(case):
+def test_mean_and_variance(case):
     def expectation(function):
         low, high = case.support
 
@@ -65,7 +66,7 @@ def test_moments(case):
         with mp.workdps(50):
             return integrate.quad(integrand, -40, reach, points=[-3, -1, 0, 1, 3], epsrel=1e-10, limit=200)[0]
 
-    mean, var = jax.device_get(jax.jit(lambda dist: (dist.mean(), dist.var()))(case.dist))
+    mean, var = jax.jit(lambda dist: (dist.mean(), dist.var()))(case.dist)
     wanted = expectation(lambda x, pdf: x) if case.moments_below > 1 else math.inf
     assert_allclose(mean, wanted, rtol=1e-8)
     assert_allclose(var, expectation(lambda x, pdf: (x - wanted) ** 2) if case.moments_below > 2 else np.inf, rtol=1e-8)

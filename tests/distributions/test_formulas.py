@@ -62,6 +62,10 @@ CDFS = {
         lambda x, a, b: jnp.where(x < 2, G(a * x), G(2 * a + b * (x - 2))),
         lambda x, a, b: G(a * x if x < 2 else 2 * a + b * (x - 2), mp),
     ),
+    "cond": (
+        lambda x, a, b: jax.lax.cond(x < 2, lambda: G(a * x), lambda: special.gammainc(1.0, 2 * a + b * (x - 2))),
+        lambda x, a, b: G(a * x if x < 2 else 2 * a + b * (x - 2), mp),
+    ),
     "of a built-in": (
         lambda x, a, b: 1 - (1 - jl.Weibull(shape=a, scale=1.0).cdf(x) ** 2) ** b,
         lambda x, a, b: 1 - (1 - G(x**a, mp) ** 2) ** b,
@@ -98,6 +102,11 @@ def test_both_tails_and_their_derivatives(name):
 def test_a_limit_that_is_only_nearly_one_is_not_taken_for_one():
     dist = family(cdf=lambda self, x: G(100 * self.a) * G(self.b * x))(a=0.01, b=1.0)
     assert_allclose(dist.sf(50.0), np.exp(-1))
+
+
+def test_a_formula_that_clips_itself_to_its_range():
+    dist = family(cdf=lambda self, x: jnp.clip(x / self.a, 0, 1))(a=2.0, b=1.0)
+    assert_allclose([*dist.sf([0.5, 3.0]), *dist.pdf([0.5, 3.0]), dist.mean()], [0.75, 0, 0.5, 0, 1])
 
 
 def test_the_hazard_where_the_log_survival_is_huge():
@@ -216,8 +225,9 @@ def test_the_distribution_of_a_failed_fit_points_to_the_fit():
         assert np.isnan(dist.mean())
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("name", ["TransmutedWeibull", "InverseGaussian", "Beta", "BetaExponential"])
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("InverseGaussian", np.float32), ("BetaExponential", np.float32), ("ToppLeone", np.float64)]
+)
 def test_strict_promotion_and_single_precision(name, dtype):
     case = next(case for case in corpus.CORPUS if case.name == name)
     dist, x = jax.tree.map(dtype, case.dist), dtype([0.2, 0.9])

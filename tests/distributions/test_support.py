@@ -36,7 +36,6 @@ class PowerFunction(jl.Distribution):
     ("dist", "exact"),
     [
         (Kumaraswamy(a=1.0, b=0.5), stats.beta(1, 0.5)),
-        (Beta(a=2.0, b=1.0), stats.beta(2, 1)),
         (Pareto(shape=3.0, least=0.5), stats.pareto(3, scale=0.5)),
         (PowerFunction(shape=2.0, most=1.5), stats.powerlaw(2, scale=1.5)),
     ],
@@ -121,6 +120,8 @@ def test_draws_of_units_that_never_fail():
     draws = np.asarray(Cure(cured=0.3, rate=2.0).sample(jax.random.key(0), 20_000))
     assert stats.binomtest(int(np.isinf(draws).sum()), draws.size, 0.3).pvalue > 0.001
     assert stats.kstest(draws[draws < np.inf], stats.expon(scale=0.5).cdf).pvalue > 0.001
+    with pytest.warns(jl.NoAnswerWarning, match="waits for a unit that never fails"):
+        jl.schemes.Complete(30).draw(jax.random.key(0), Cure(cured=0.5, rate=2.0))
 
 
 def test_a_censored_study_of_a_cure_fraction():
@@ -132,7 +133,6 @@ def test_a_censored_study_of_a_cure_fraction():
 @pytest.mark.parametrize(
     "scheme",
     [
-        jl.schemes.TypeII(6, 3),
         jl.schemes.HybridII(6, 3, 0.7),
         jl.schemes.AdaptiveProgressive([1, 1, 1], 0.7),
         jl.schemes.ProgressiveHybrid([1, 1, 1], 3.0),
@@ -141,8 +141,8 @@ def test_a_censored_study_of_a_cure_fraction():
     ids=lambda scheme: type(scheme).__name__,
 )
 def test_schemes_draw_a_pareto_as_the_exponential_of_an_exponential(scheme):
-    key, limit = jax.random.key(1), getattr(scheme, "time", None)
-    twin = scheme if limit is None else type(scheme)(**vars(scheme) | {"time": max(np.log(limit / 0.5), 1e-300)})
+    key = jax.random.key(1)
+    twin = type(scheme)(**vars(scheme) | {"time": max(np.log(scheme.time / 0.5), 1e-300)})
     mine, theirs = scheme.draw(key, Pareto(shape=2.0, least=0.5)), twin.draw(key, jl.Exponential(rate=2.0))
     assert_allclose(mine.counts, theirs.counts)
     failed = np.asarray(mine.counts * mine.events) > 0

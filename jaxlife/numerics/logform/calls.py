@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlife.numerics.incomplete_beta import log_incomplete_beta
 from jaxlife.numerics.logform import expressions as e
@@ -26,6 +27,7 @@ class Operation:
 
     function: Callable[..., Any]
     key: Any = None
+    name: str = ""  # of the primitive
 
     @classmethod
     def constant(cls, value: Any) -> "Operation":
@@ -44,8 +46,8 @@ class Operation:
 
         if primitive.name == "jit":
             return cls(function, (digest(eqn.params["jaxpr"]), index))
-        plain = all(isinstance(value, int | float | str | None) for value in eqn.params.values())
-        return cls(function, (primitive, *eqn.params.items(), index) if plain else (id(eqn), index))
+        plain = all(isinstance(value, int | float | str | np.dtype | None) for value in eqn.params.values())
+        return cls(function, (primitive, *eqn.params.items(), index) if plain else (id(eqn), index), primitive.name)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -70,7 +70,12 @@ class Evaluation:
         if log_size is not None:
             self.known["log_size"][a] = log_size
 
-    def array(self, value: Any) -> Values:
+    def take_constants(self, other: "Evaluation") -> None:
+        """Reuse what another evaluation, at the same parameters, has found that does not depend on x."""
+        for kind, known in other.known.items():
+            self.known.setdefault(kind, {}).update({a: value for a, value in known.items() if not a.varies})
+
+    def array(self, value: Any) -> Any:
         return np.asarray(value, self._dtype) if isinstance(value, int | float) else value
 
     @_remembered

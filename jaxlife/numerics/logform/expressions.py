@@ -81,6 +81,8 @@ def _sign_in_range(a: Expression, b: Expression) -> int:
 
 
 def add(a: Expression, b: Expression) -> Expression:
+    if folded := _folded(np.add, a, b):
+        return folded
     a, b = (b, a) if b.constant is not None else (a, b)
     if a.constant == -1:
         return neg(add(ONE, neg(b)))

@@ -116,4 +116,4 @@ class Probes:
 
 def _holds(truths: np.ndarray, known: np.ndarray) -> bool:
     """Whether something is true wherever it is known, and is known in some ordinary trials."""
-    return np.count_nonzero(known[:ORDINARY]) >= 2 and bool(np.all(truths[known]))
+    return bool(np.count_nonzero(known[:ORDINARY]) >= 2 and np.all(truths[known]))

@@ -68,6 +68,9 @@ class Reader(NamedTuple):
             and (result := rule(self.arithmetic, *operands, eqn=eqn))
         ):
             return [result]
+        if name == "cond" and scalars and floats and (condition := _condition_of(operands[0])):
+            branches = (self.read(branch, operands[1:]) for branch in eqn.params["branches"])
+            return [e.where(condition, chosen, otherwise) for otherwise, chosen in zip(*branches, strict=True)]
         body = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
         if body is not None and name not in _NOT_INLINED and len(body.eqns) <= _LONGEST_INLINED:
             return self.read(body, operands)
@@ -78,10 +81,10 @@ class Reader(NamedTuple):
         key = operation.key, *operands
         is_new = key not in self.calls
         operation = self.calls.setdefault(key, operation)
-        if aval.shape != () or not jnp.issubdtype(aval.dtype, jnp.floating):
-            if aval.shape != () or aval.dtype != bool:
-                return e.node("array", *operands, detail=operation)
+        if aval.shape == () and aval.dtype == bool:
             return scalar_call(operation, operands, condition=True)
+        if aval.shape != () or not jnp.issubdtype(aval.dtype, jnp.floating):
+            return e.node("array", *operands, detail=operation)
         made = scalar_call(operation, operands)
         if _name(eqn) == LOG_CUMHAZARD and made.varies:
             self.arithmetic.probes.assume(made, _RISING_WITHOUT_BOUND)
@@ -102,6 +105,13 @@ def _name(eqn: Any) -> str:
     if eqn.primitive.name == "jit":
         return eqn.params["name"] if eqn.params["name"] in _NOT_INLINED else "jit"
     return eqn.primitive.name
+
+
+def _condition_of(index: Expression) -> Expression | None:
+    """The truth value that `lax.cond` made into the index of a branch."""
+    if index.op == "array" and index.detail.name == "convert_element_type":
+        return index.args[0] if index.args[0].op in ("less", "not", "condition") else None
+    return None
 
 
 def _argument_of_ndtr(eqn: Any, makers: dict[int, Any]) -> Any:
@@ -211,6 +221,7 @@ _ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
     "exp2": lambda c, a: c.power(e.number(2), a),
     "expm1": lambda c, a: e.expm1(a),
     "log": lambda c, a: c.log(a),
+    "log2": lambda c, a: e.div(c.log(a), e.number(math.log(2))),
     "log1p": _log1p,
     "logistic": _logistic,
     "tanh": _tanh,

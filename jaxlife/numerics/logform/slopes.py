@@ -19,10 +19,10 @@ class _Partial(NamedTuple):
     """The derivative of an elementwise function in one of its arguments."""
 
     function: Callable[..., Any]
-    index: int
+    position: int
 
     def __call__(self, *values: Any) -> Any:
-        before, (moving, *after) = values[: self.index], values[self.index :]
+        before, (moving, *after) = values[: self.position], values[self.position :]
         return jax.jvp(lambda v: self.function(*before, v, *after), (moving,), (jnp.ones_like(moving),))[1]
 
 
@@ -55,7 +55,7 @@ class Slopes:
             case "exp" | "expm1":
                 return e.mul(e.exp(z), self(z))
             case "log" | "log_near_one":
-                return e.div(self(z), z)
+                return self._of_log(z)
             case "log1p":
                 return e.div(self(z), e.literal_sum(ONE, z))
             case "log1mexp":
@@ -67,7 +67,7 @@ class Slopes:
             case "gamma_p" | "gamma_q":
                 shape, x = a.args
                 kernel = e.exp(_total(e.mul(shape, log(x)), e.neg(x), e.neg(e.special("lgamma", shape))))
-                slope = e.div(e.mul(kernel, self(x)), x)
+                slope = e.mul(kernel, self._of_log(x))
                 return slope if a.op == "gamma_p" else e.neg(slope)
             case "beta_i":
                 p, q, x, y = a.args
@@ -81,6 +81,14 @@ class Slopes:
                 partial = functools.partial(e.node, "call", *a.args)
                 return _total(*(e.mul(partial(detail=_Partial(a.detail, i)), d) for i, d in slopes if d is not ZERO))
         return e.mul(derivative_of(a.op, z), self(z))
+
+    def _of_log(self, a: Expression) -> Expression:
+        if a.op == "exp":
+            return self(a.args[0])
+        if a.op in ("mul", "div") and not all(factor.varies for factor in a.args):
+            first, second = map(self._of_log, a.args)
+            return e.literal_sum(first, second if a.op == "mul" else e.neg(second))
+        return e.div(self(a), a)
 
     def _of_quotient(self, top: Expression, bottom: Expression) -> Expression:
         if not e.shared_terms(top, bottom):
