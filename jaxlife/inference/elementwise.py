@@ -24,6 +24,8 @@ def for_each_element(question: Callable[[Target], Answer], target: Target, famil
     def ask(position: Any) -> Answer:
         return question(element_of(target, position, size, family))
 
+    values: Any
+    statuses: Any
     positions = np.arange(size, dtype=np.int32)
     if is_concrete(first := ask(positions[0])):
         values, statuses = map(np.stack, zip(first, *map(ask, positions[1:]), strict=True))

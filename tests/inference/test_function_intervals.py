@@ -58,6 +58,13 @@ def test_a_function_gets_the_scale_of_its_range(fit, target, linked, back):
     assert_allclose(fit.interval(target), back(delta(fit, linked)), rtol=1e-7)
 
 
+def test_a_reliability_that_rounds_to_one_keeps_its_lower_end(fit):
+    assert fit.estimate(lambda d: d.sf(1e-8)) == 1
+    lower, upper = fit.interval(lambda d: d.sf(1e-8))
+    assert upper == 1
+    assert_allclose(np.log(1 - lower), delta(fit, log_cumhazard(0, 1e-8))[1], rtol=0.03)
+
+
 def test_a_variance_that_cancels_far_out_is_still_positive():
     fit = jl.mle(jl.LogNormal, BEARINGS)
     ends = fit.interval(lambda d: jnp.exp(2 * d.mu + 2 * d.sigma**2) - d.mean() ** 2)

@@ -70,7 +70,7 @@ def test_a_users_support_is_respected():
 
 
 def test_before_a_threshold_only_what_is_beyond_doubt_is_certain():
-    fit = jl.mle(jl.shifted(jl.Weibull), 100 + BEARINGS)
+    fit = jl.mle(jl.shifted(jl.Weibull), 1000 + BEARINGS)
     earliest, estimate = fit.interval("threshold")[0], fit.params["threshold"]
     with pytest.warns(jl.NoAnswerWarning, match=r"1 of its 3 points, first at \[2\]"):
         ends = fit.interval(Reliability([0, earliest - 1, (earliest + estimate) / 2]))

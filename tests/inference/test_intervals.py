@@ -200,9 +200,9 @@ def test_a_wald_interval_can_be_traced(exponential):
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])
 def test_a_fit_without_an_answer_has_no_interval(method):
     with pytest.warns(jl.NoAnswerWarning):
-        fit = jl.mle(jl.Exponential, jl.Sample([1.0, 2.0], [0, 0]))
+        fit = jl.mle(jl.Weibull, jl.Sample([1.0, 2.0], [0, 0]))
     with pytest.warns(jl.NoAnswerWarning, match="no unit failed"):
-        assert np.isnan(fit.interval("rate", method=method)).all()
+        assert np.isnan(fit.interval("scale", method=method)).all()
 
 
 @pytest.mark.parametrize(

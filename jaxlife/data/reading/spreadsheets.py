@@ -171,7 +171,7 @@ def _fault(column: Column, array: NDArray[Any]) -> str | None:
     # pandas' missing value is a datetime, even among timedeltas.
     if any(issubclass(kind, datetime.timedelta | np.timedelta64) for kind in kinds):
         mend = "Divide it by the unit that you want, as in column / np.timedelta64(1, 'h')."
-        return f"Column {column.label} holds timedeltas, not numbers. {mend}"
+        return f"Column {column.label} holds timedeltas, and a timedelta is not a number. {mend}"
     if any(issubclass(kind, datetime.date | np.datetime64) for kind in kinds):
         mend = "Subtract each unit's start and divide by a unit of time, as in (end - start) / np.timedelta64(1, 'D')."
         return f"Column {column.label} holds dates (datetimes), not elapsed times. {mend}"

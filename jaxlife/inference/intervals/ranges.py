@@ -8,7 +8,6 @@ target levels off there.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -94,17 +93,19 @@ def _search(target: Target, template: Any, dist: Any) -> Range:
             # One call serves the search and, in a last round without moves, the look along the way that it came.
             along = start + (best - start) * np.array([[0], [1], [_SHORT_OF], [_BEYOND]], dtype)
             points = jnp.concatenate([along, best + trials])
-            values = sign * jax.vmap(lambda point: linked(tuple(jnp.unstack(point))))(points)
+            # One at a time: far out, a root may take all its steps, and must not hold up the other points.
+            values = sign * lax.map(lambda point: linked(tuple(jnp.unstack(point))), points)
             # What has cancelled to rounding error is zero. Followed further, it would grow into either sign.
             cancelled = jnp.abs(values) < 1e3 * epsilon(start) * jnp.abs(values[0])
             values = jnp.where(cancelled, 0, values)
             merit = jnp.where(jnp.isnan(values), -np.inf, values).at[2:4].set(-np.inf)
             return points[1 + jnp.argmax(merit[1:])], values
 
-        _, seen = lax.scan(advance, start, jnp.stack([moves] * rounds + [0 * moves]))
+        _, seen = lax.scan(advance, start, jnp.stack([moves] * rounds + [np.nan * moves]))
         first, extreme, short_of, beyond = seen[-1, :4]
-        tolerance = _LEVEL * (extreme - first)
+        tolerance = _LEVEL * (extreme - first) + 4 * epsilon(start) * jnp.abs(extreme)
         level = (extreme - short_of < tolerance) & ~(jnp.abs(beyond - extreme) > tolerance)
+        level &= (extreme > first) | jnp.any(seen[0, 4:] == first)  # it may start on its limit, but not on a peak
         limit = jnp.fmax(extreme, beyond)
         for round_number in (sign, 0 * sign):  # 1 and 0, which a power law approaches but does not reach
             limit = jnp.where(jnp.abs(limit - round_number) <= jnp.abs(limit - short_of), round_number, limit)
@@ -112,7 +113,7 @@ def _search(target: Target, template: Any, dist: Any) -> Range:
         limit = jnp.where(level, limit, jnp.where(extreme <= 0, 0, np.asarray(np.inf, dtype)))
         return sign * limit, sign * jnp.where(level, limit, extreme), seen[0, 4:] - first
 
-    limits, reached, changes = jax.vmap(side)(np.array([-1, 1], dtype))
+    limits, reached, changes = lax.map(side, np.array([-1, 1], dtype))
     slopes = jnp.abs(changes[0].reshape(2, *lengths.shape)) / lengths
     steepest = jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=(0, 1))
     unbounded = _each_coordinate(space, lambda low, high: high - low == np.inf)

@@ -1,58 +1,74 @@
 """The scale that suits a target's range: the one that a built-in target with that range has."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
+from jaxtyping import Float
 
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar, Values
+from jaxlife.numerics.arrays import Flag, Matrix, Scalar, Values, epsilon
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
+from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
 
+_FEW_DIGITS = 100  # a distance of fewer units in the last place than this is mostly rounding error
 
-class Scale(NamedTuple):
-    """The log of the distance from a single limit; the value itself if there is none.
 
-    Between two limits it is log(-log R), where R is the share of the way from one of them to the other.
+class Position(NamedTuple):
+    """A value within its range. Each pair holds the lower side and then the upper."""
+
+    value: Scalar
+    limits: Float[Array, "2"]
+    gaps: Float[Array, "2"]  # the distances to them; 1 where there is no limit, which keeps derivatives finite
+
+    @classmethod
+    def of(cls, value: Scalar, limits: Float[Array, "2"], decay_length: Scalar) -> "Position":
+        """A reliability of 1 - 1e-20 rounds to 1. Its gap is then the `decay_length`, slope² / curvature."""
+        finite = jnp.isfinite(limits)
+        gaps = (jnp.where(finite, limits, 0) - value) * np.array([-1, 1], limits.dtype)
+        rounded = jnp.abs(gaps) < _FEW_DIGITS * epsilon(value) * jnp.abs(limits)
+        return cls(value, limits, jnp.where(finite, jnp.where(rounded, decay_length, gaps), 1))
+
+    @property
+    def log_shares(self) -> Float[Array, "2"]:
+        """Of the way from each of two limits to the other."""
+        return -softplus(jnp.log(self.gaps[::-1]) - jnp.log(self.gaps))
+
+    def moved(self, change: Values, like_survival: Flag) -> Values:
+        """The result of a step that is `change` to first order, and is straight on the scale that suits the range.
+
+        That is the log of the distance from a single limit, and the value itself if there is none. Between two it is
+        log(-log R), where R runs from 0 at the lower limit if `like_survival`, and otherwise from 0 at the upper.
+        """
+        has_low, has_high = jnp.isfinite(self.limits)
+        low, high = jnp.where(jnp.isfinite(self.limits), self.limits, 0)
+        below, above = self.gaps
+
+        gap = jnp.where(has_low, below, -above)
+        one_sided = jnp.where(has_low, low, high) + gap * jnp.exp(jnp.where(has_low ^ has_high, change, 0) / gap)
+
+        cumhazard = -jnp.where(like_survival, self.log_shares[0], self.log_shares[1])
+        in_logs = jnp.where(has_low & has_high, change, 0) / jnp.where(like_survival, -below, above) / cumhazard
+        cumhazards = cumhazard * jnp.exp(in_logs)
+        two_sided = low + (high - low) * jnp.where(like_survival, jnp.exp(-cumhazards), -jnp.expm1(-cumhazards))
+        return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, self.value + change))
+
+
+def is_like_survival(
+    space: ParameterSpace, point: Vector, covariance: Matrix, logs: Float[Array, "2"], direction: Float[Array, " size"]
+) -> Flag:
+    """Whether a probability p is more like the reliability that has its value, or like the unreliability that has.
+
+    It is the one with which its estimate is the more correlated. `logs` are those of p and of 1 - p, and `direction`
+    adds a standard error to p.
     """
-
-    low: Scalar
-    high: Scalar
-    like_survival: Flag  # whether R is 0 at `low`, as for a reliability, or at `high`, as for an unreliability
-
-    def moved(self, value: Scalar, change: Values) -> Values:
-        """The result of a step that is straight on this scale, and is `change` to first order."""
-        has_low, has_high = jnp.isfinite(self.low), jnp.isfinite(self.high)
-        # A missing limit gets a harmless one, so that the branches not taken keep finite derivatives.
-        room = lax.stop_gradient(jnp.abs(value) + jnp.max(jnp.abs(change)))
-        low, high = jnp.where(has_low, self.low, value - room), jnp.where(has_high, self.high, value + room)
-
-        limit = jnp.where(has_low, low, high)
-        one_sided = limit + (value - limit) * jnp.exp(change / (value - limit))
-
-        dead, new = jnp.where(self.like_survival, low, high), jnp.where(self.like_survival, high, low)
-        survived, failed = (value - dead) / (new - dead), (new - value) / (new - dead)
-        cumhazard = -jnp.where(failed < 0.5, jnp.log1p(-jnp.minimum(failed, 0.5)), jnp.log(survived))
-        cumhazards = cumhazard * jnp.exp(-change / (value - dead) / cumhazard)
-        two_sided = jnp.where(
-            self.like_survival, dead + (new - dead) * jnp.exp(-cumhazards), new + (new - dead) * jnp.expm1(-cumhazards)
-        )
-        return jnp.where(has_low & has_high, two_sided, jnp.where(has_low | has_high, one_sided, value + change))
-
-
-def is_like_survival(space: ParameterSpace, point: Vector, covariance: Matrix, share: Scalar, direction: Any) -> Flag:
-    """Whether a probability is more like the reliability that has its value, or like the unreliability that has.
-
-    It is the one with which its estimate is the more correlated. `direction` adds a standard error to the probability.
-    """
-    space, point, covariance, share, direction = lax.stop_gradient((space, point, covariance, share, direction))
-    logs = jnp.stack([jnp.log(share), jnp.log1p(-share)])
+    space, point, covariance, logs, direction = lax.stop_gradient((space, point, covariance, logs, direction))
     times = invert_tails(space.at(point), Tail.pair(logs, logs[::-1]))
 
     def correlation_with_cumhazard(time: Scalar) -> Scalar:
@@ -61,4 +77,4 @@ def is_like_survival(space: ParameterSpace, point: Vector, covariance: Matrix, s
 
     correlations = jax.vmap(correlation_with_cumhazard)(times)
     # Where survival levels off, one of the two times may not exist.
-    return jnp.sum(jnp.where(jnp.isnan(correlations), np.zeros((), share.dtype), correlations)) <= 0
+    return jnp.sum(jnp.where(jnp.isnan(correlations), np.zeros((), logs.dtype), correlations)) <= 0

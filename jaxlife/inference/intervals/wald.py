@@ -14,7 +14,7 @@ from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range
-from jaxlife.inference.intervals.scales import Scale, is_like_survival
+from jaxlife.inference.intervals.scales import Position, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data, positions
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
@@ -25,6 +25,7 @@ from jaxlife.numerics.tree import map_alike
 from jaxlife.targets import Target
 
 Ends = Float[Array, "2"]
+_NUDGE = 0.01  # standard errors, over which the change of a slope is measured
 
 
 class NormalApproximation(NamedTuple):
@@ -110,20 +111,23 @@ class Linearisation(NamedTuple):
     def _on_scale_of_range(self, scores: Ends, along_coordinates: Ends) -> Ends:
         """The ends on the scale that suits the target's range; where none does, those that are given."""
         space, point, covariance, _ = self.normal
-        (low, high), reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
-        share = jnp.where(jnp.isfinite(high - low), (self.centre - low) / (high - low), 0.5)
-        scale = Scale(low, high, is_like_survival(space, point, covariance, share, self.direction))
-        ends, doubled = scale.moved(self.centre, jnp.stack([scores, 2 * scores]) * self.stderr)
+        limits, reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
+        shifts = np.array([[0], [_NUDGE]], covariance.dtype) * self.direction
+        slopes = jax.vmap(lambda shift: gradient(self.linked, moved(point, shift)))(shifts)
+        growth = jnp.log(jnp.sum(slopes[1] * self.direction) / self.stderr) / _NUDGE
+        position = Position.of(self.centre, limits, lax.stop_gradient(self.stderr / jnp.abs(growth)))
+        like_survival = is_like_survival(space, point, covariance, position.log_shares, self.direction)
+        ends, doubled = position.moved(jnp.stack([scores, 2 * scores]) * self.stderr, like_survival)
         # Curved coordinates alone can turn a target back. It is at a true peak or trough only if it can go no further.
         attainable = jnp.all((doubled >= reached[0]) & (doubled <= reached[1]))
-        usable = (low < self.centre) & (self.centre < high) & (attainable | self._rises(scores, along_coordinates))
+        usable = jnp.all(position.gaps > 0) & (attainable | self._rises(scores, along_coordinates))
 
         # A function of one parameter keeps that parameter's interval.
-        effects = jnp.abs(gradient(self.linked, point)) * jnp.sqrt(jnp.diagonal(covariance))
+        effects = jnp.abs(slopes[0]) * jnp.sqrt(jnp.diagonal(covariance))
         usable &= jnp.count_nonzero(effects > epsilon(effects) ** 0.5 * jnp.max(effects)) > 1
         # On the whole line only a logarithm is its own scale. A difference of times, or a threshold, is skewed.
         straight = like_logarithm & edges_of(space.family).moving.isdisjoint(space.free)
-        usable &= jnp.isfinite(low) | jnp.isfinite(high) | straight
+        usable &= jnp.any(jnp.isfinite(limits)) | straight
         least, most = jnp.fmin(reached[0], along_coordinates[0]), jnp.fmax(reached[1], along_coordinates[1])
         return jnp.where(usable, jnp.clip(ends, least, most), along_coordinates)
 
