@@ -17,7 +17,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, positions
-from jaxlife.numerics.arrays import Flag, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.numerics.arrays import Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, parameter_name
 
@@ -34,7 +34,7 @@ class Range(NamedTuple):
 
     limits: Float[Array, "2"]  # infinite where the target has none
     reached: Float[Array, "2"]  # the most extreme values that it was seen to take
-    like_logarithm: Flag  # whether some parameter moves it without bound and yet not exponentially
+    like_logarithm: Scalar  # 1 if a parameter moves it without bound, yet not exponentially. Targets hold only floats
 
 
 class Ranged(Target):
@@ -117,7 +117,7 @@ def _search(target: Target, template: Any, dist: Any) -> Range:
     slopes = jnp.abs(changes[0].reshape(2, *lengths.shape)) / lengths
     steepest = jnp.max(jnp.where(jnp.isfinite(slopes), slopes, 0), axis=(0, 1))
     unbounded = _each_coordinate(space, lambda low, high: high - low == np.inf)
-    return Range(limits, reached, jnp.any(unbounded & (steepest < _EXPONENTIAL * slopes[0, 0])))
+    return Range(limits, reached, jnp.any(unbounded & (steepest < _EXPONENTIAL * slopes[0, 0])).astype(dtype))
 
 
 def _step_lengths(space: ParameterSpace, start: Float[Array, " size"]) -> Float[Array, "steps size"]:

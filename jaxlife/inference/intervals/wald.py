@@ -126,7 +126,7 @@ class Linearisation(NamedTuple):
         effects = jnp.abs(slopes[0]) * jnp.sqrt(jnp.diagonal(covariance))
         usable &= jnp.count_nonzero(effects > epsilon(effects) ** 0.5 * jnp.max(effects)) > 1
         # On the whole line only a logarithm is its own scale. A difference of times, or a threshold, is skewed.
-        straight = like_logarithm & edges_of(space.family).moving.isdisjoint(space.free)
+        straight = like_logarithm.astype(bool) & edges_of(space.family).moving.isdisjoint(space.free)
         usable &= jnp.any(jnp.isfinite(limits)) | straight
         least, most = jnp.fmin(reached[0], along_coordinates[0]), jnp.fmax(reached[1], along_coordinates[1])
         return jnp.where(usable, jnp.clip(ends, least, most), along_coordinates)
