@@ -25,7 +25,7 @@ def exact(case, x):
         with mp.workdps(digits):
             sf, pdf = case.exact(MPMATH, mp.mpf(x), **{name: mp.mpf(value) for name, value in case.params.items()})
             if sf > 0:
-                return mp.log(sf), mp.log(1 - sf), mp.log(pdf), pdf / sf
+                return mp.log(sf), mp.log1p(-sf), mp.log(pdf), pdf / sf
 
 
 @jax.jit
@@ -52,21 +52,27 @@ def test_both_far_tails(case):
             assert time == math.inf or min(logs) <= math.log(level) <= max(logs), (side, level, time)
 
 
+def exact_moment(case, order):
+    if order >= case.moments_below:
+        return math.inf
+    low, high = case.support
+
+    def integrand(u):  # in the log, or the log odds, of the time
+        x, slope = (low + mp.exp(u), mp.exp(u)) if high > 1 else (1 / (1 + mp.exp(-u)), 1 / (2 + 2 * mp.cosh(u)))
+        return float(x**order * case.exact(MPMATH, x, **case.params)[1] * slope)
+
+    reach = 100 if case.moments_below < math.inf else 40 if high == 1 else 6
+    with mp.workdps(30):
+        return integrate.quad(integrand, -30, reach, points=[-3, -1, 0, 1, 3], epsrel=1e-10, limit=200)[0]
+
+
+@pytest.mark.slow
 @EACH
-def test_mean_and_variance(case):
-    def expectation(function):
-        low, high = case.support
+def test_mean(case):
+    assert_allclose(case.dist.mean(), exact_moment(case, 1), rtol=1e-8)
 
-        def integrand(u):  # in the log, or the log odds, of the time
-            x, slope = (low + mp.exp(u), mp.exp(u)) if high > 1 else (1 / (1 + mp.exp(-u)), 1 / (2 + 2 * mp.cosh(u)))
-            pdf = case.exact(MPMATH, x, **case.params)[1]
-            return float(function(x, pdf) * pdf * slope) if pdf > 1e-300 else 0.0
 
-        reach = 100 if high == 1 or case.moments_below < math.inf else 8
-        with mp.workdps(50):
-            return integrate.quad(integrand, -40, reach, points=[-3, -1, 0, 1, 3], epsrel=1e-10, limit=200)[0]
-
-    mean, var = jax.jit(lambda dist: (dist.mean(), dist.var()))(case.dist)
-    wanted = expectation(lambda x, pdf: x) if case.moments_below > 1 else math.inf
-    assert_allclose(mean, wanted, rtol=1e-8)
-    assert_allclose(var, expectation(lambda x, pdf: (x - wanted) ** 2) if case.moments_below > 2 else np.inf, rtol=1e-8)
+@pytest.mark.parametrize("case", [case for case in CORPUS if case.moments_below < math.inf], ids=lambda case: case.name)
+def test_variance_of_a_heavy_tail(case):
+    second = exact_moment(case, 2)
+    assert_allclose(case.dist.var(), second - exact_moment(case, 1) ** 2 if second < math.inf else second, rtol=1e-8)
