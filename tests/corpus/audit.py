@@ -22,7 +22,13 @@ def main(each=50, *names):
             rng = np.random.default_rng([number, index])
             unit = rng.choice([1.0, 1.0, 0.01, 100.0]) if case.support[1] > 1 else 1.0
             verdicts = {"fit": judge_fit(case, rng, rng.choice([10, 25, 100]), unit, starts=5)}
-            if len(case.params) < 3 and "least" not in case.params and index % 2:
+            # A density that must be integrated at every node takes a minute.
+            if (
+                len(case.params) < 3
+                and "least" not in case.params
+                and case.family.formula_traits.cost == 1
+                and index % 2
+            ):
                 verdicts["posterior"] = judge_posterior(case, rng, rng.choice([5, 20]))
             for kind, verdict in verdicts.items():
                 counts[f"{kind}: {verdict}"] += 1
