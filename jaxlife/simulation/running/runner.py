@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.inference.intervals.ranges import Ranged
 from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
 from jaxlife.simulation.running.chunks import Job
 from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.running.revisions import perhaps_revised, surely_revised
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
@@ -38,27 +38,15 @@ def _counts_and_means(summary: Summary) -> np.ndarray:
     return np.stack([summary.pairs, summary.mean]).diagonal(axis1=2, axis2=3)
 
 
-def _by_new_wald_rule(setup: Setup) -> np.ndarray:
-    """For each series and estimator, whether it is of an interval that was another when version 1 was written."""
-
-    def is_new(target: int | None, metric: int | None, estimator: int) -> bool:
-        if target is None or metric is None:
-            return False
-        return isinstance(setup.targets[target], Ranged) and setup.interval_method(metric, estimator) == "wald"
-
-    quantities, estimators = setup.quantities, range(len(setup.estimators))
-    return np.array([[is_new(*quantities[series.quantity], e) for e in estimators] for series in setup.series])
-
-
-def _reproduces(setup: Setup, first: Summary, saved: np.ndarray) -> bool:
-    """Whether the first replications give the counts and means that were saved."""
+def _reproduces(setup: Setup, first: Summary, saved: np.ndarray) -> np.ndarray:
+    """For each series and estimator, whether the first replications give the counts and means that were saved."""
     counts, means = _counts_and_means(first)
     with np.errstate(over="ignore"):
         sizes = np.hypot(means, np.sqrt(first.squares.diagonal(axis1=1, axis2=2) / np.maximum(counts, 1)))
     by_quadrature = np.array([setup.is_refinable(index) for index in range(len(setup.estimators))])
     slack = np.where(by_quadrature, _QUADRATURE * np.where(np.isfinite(sizes), sizes, np.abs(means)), 0)
     close = np.isclose(means, saved[1], rtol=_ROUNDING[setup.dtype], atol=slack, equal_nan=True)
-    return bool(np.all(close & (counts == saved[0])))
+    return close & (counts == saved[0])
 
 
 class Run:
@@ -76,21 +64,21 @@ class Run:
         self.checkpoint, self.is_precise = checkpoint, is_precise
         self.cells = checkpoint.load() if checkpoint else [Saved()] * len(jobs)
         self._stopped: set[int] = set()
+        self._outdated: list[int] = []  # the studies whose saved averages are of methods that have been corrected
         for index in range(len(jobs)) if checkpoint else ():
             self._check_saved(index)
-        if checkpoint and checkpoint.version_read == 1:
-            self._drop_old_intervals()
+        if self._outdated:
+            self._drop_outdated()
 
-    def _drop_old_intervals(self) -> None:
-        """A finished run is returned as it was stored. One that goes on must not average two kinds of interval."""
-        stale = [i for i, job in enumerate(self.jobs) if self._done(i) and _by_new_wald_rule(job.setup).any()]
+    def _drop_outdated(self) -> None:
+        """A finished run is returned as it was stored. One that goes on must not average two methods."""
         going_on = any(self._done(i) < self.replications and i not in self._stopped for i in range(len(self.jobs)))
-        for index in stale if going_on else ():
+        for index in self._outdated if going_on else ():
             self.cells[index] = Saved()
             self._stopped.discard(index)
-        if stale:
-            outcome = "its replications are run again" if going_on else "they are reported as they were stored"
-            warn(f"the checkpoint holds an earlier kind of Wald interval for a function, so {outcome}.", RuntimeWarning)
+        outcome = "its replications are run again" if going_on else "they are reported as they were stored"
+        what = "an earlier kind of Wald interval for a function, of HPD interval or of search"
+        warn(f"the checkpoint holds the results of {what}, so {outcome}.", RuntimeWarning)
 
     def _done(self, index: int) -> int:
         summary = self.cells[index].summary
@@ -111,12 +99,15 @@ class Run:
                 f"already holds {self._done(index):,} replications, more than the {self.replications:,} asked for"
             )
         first = self._probe(index)
-        probe = _counts_and_means(first)
+        probe, setup = _counts_and_means(first), self.jobs[index].setup
         if saved.shape == probe.shape and checkpoint.version_read == 1:
             # Its studies made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
-            saved = np.where((probe[0] > saved[0]) | _by_new_wald_rule(self.jobs[index].setup), probe, saved)
+            saved = np.where(probe[0] > saved[0], probe, saved)
+            revised = surely_revised(setup) | (perhaps_revised(setup) & ~_reproduces(setup, first, saved))
+            saved = np.where(revised, probe, saved)
             self.cells[index] = self.cells[index]._replace(probe=saved)
-        if saved.shape != probe.shape or not _reproduces(self.jobs[index].setup, first, saved):
+            self._outdated += [index] if revised.any() else []
+        if saved.shape != probe.shape or not _reproduces(setup, first, saved).all():
             raise checkpoint.refusal(
                 "is of another study or random stream: its first replications now give other numbers, so the code "
                 "of a family, scheme, estimator, target or loss has changed"

@@ -1,0 +1,30 @@
+"""Which averages of a version-1 checkpoint came from methods that have since been corrected."""
+
+import numpy as np
+
+from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.starts import number_of_starts
+from jaxlife.inference.intervals.ranges import Ranged
+from jaxlife.simulation.setup import Setup
+
+
+def surely_revised(setup: Setup) -> np.ndarray:
+    """For each series and estimator, whether it is of the Wald interval of a function."""
+    of_function = [
+        (target := setup.quantities[series.quantity].target) is not None and isinstance(setup.targets[target], Ranged)
+        for series in setup.series
+    ]
+    return _of_intervals(setup, "wald") & np.array(of_function)[:, None]
+
+
+def perhaps_revised(setup: Setup) -> np.ndarray:
+    """The same for what changed in some samples only: an HPD interval's far end, and the highest of several maxima."""
+    return _of_intervals(setup, "hpd") | (number_of_starts(len(free_in(setup.template))) > 1)
+
+
+def _of_intervals(setup: Setup, method: str) -> np.ndarray:
+    def is_one(target: int | None, metric: int | None, estimator: int) -> bool:
+        return target is not None and metric is not None and setup.interval_method(metric, estimator) == method
+
+    quantities, estimators = setup.quantities, range(len(setup.estimators))
+    return np.array([[is_one(*quantities[series.quantity], e) for e in estimators] for series in setup.series])
