@@ -82,7 +82,7 @@ def log_density_at(values: Array, log_weights: Array, level: Array) -> Array:
     below = values <= level
     heft = jnp.where(below[:-1] != below[1:], jnp.minimum(log_weights[:-1], log_weights[1:]), -np.inf)
     cell = lax.argmax(lax.stop_gradient(heft), 0, np.int32)
-    real, offsets = heft[cell] > -np.inf, _STENCIL.astype(values.dtype)
+    real, offsets = heft[cell] > -np.inf, jnp.asarray(_STENCIL, values.dtype)
     nodes, heights = _around(values, cell, _STENCIL), _around(log_weights, cell, _STENCIL)
     width = jnp.where(real, nodes[4] - nodes[3], 1)
     scaled, x = (nodes - nodes[3]) / width, jnp.where(real, (level - nodes[3]) / width, 0)

@@ -156,7 +156,7 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
 
     def next_round(state: _State) -> _State:
         first, old = state.round == 0, unpack(state.best)
-        rows = [] if state.last_round is None else state.last_round.reshape(width, -1)
+        rows: Any = [] if state.last_round is None else state.last_round.reshape(width, -1)
         points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
         limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
         found = search(points, springs, jnp.where(state.round < end, limit, 0))  # under vmap, finished lanes idle
@@ -177,7 +177,8 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
     best = best._replace(steps=jnp.where(state.put_off, max_steps, best.steps))
-    return Multistart(best, _is_local(best, state.highest), jax.vmap(unpack)(state.last_round) if width > 1 else best)
+    ends = best if state.last_round is None or width == 1 else jax.vmap(unpack)(state.last_round)
+    return Multistart(best, _is_local(best, state.highest), ends)
 
 
 def _over_searches(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:

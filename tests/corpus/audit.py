@@ -1,4 +1,4 @@
-"""Thousands of random fits and posteriors against independent answers: python -m tests.corpus.audit [EACH [NAME...]]."""
+"""Random fits and posteriors against independent answers: python -m tests.corpus.audit [EACH [NAME...]]."""
 
 import collections
 import sys

@@ -62,7 +62,7 @@ def scipy_searches(case, times, failed, centres, rng, starts):
             [sum(s * t * cost(point + s * a + t * b) for s in (1, -1) for t in (1, -1)) for a in moves] for b in moves
         ]
         curvatures = np.array(corners) / (4 * step**2)
-        firm = 1e-3 < np.linalg.eigvalsh(curvatures)[0] and np.abs(curvatures).max() < 1e7
+        firm = np.linalg.eigvalsh(curvatures)[0] > 1e-3 and np.abs(curvatures).max() < 1e7
         return firm and slopes @ np.linalg.solve(curvatures, slopes) < 1e-3
 
     found = []

@@ -59,7 +59,9 @@ def test_wald_is_made_on_the_scale_that_suits_each_kind_of_range():
 
     dist, stderr = jl.shifted(Ranges)(share=0.9, real=0.0, size=2.0, threshold=4.0), np.array([0.3, 1, 3, 2])
     numbers = cast((dist, stderr, np.diag(stderr**2), 0.0), np.float64)
-    estimate = Estimate(*numbers, np.int32(0), Span(5.0, 9.0), Likelihood(), tuple(dist.params))
+    estimate = Estimate(
+        *numbers, np.int32(0), False, None, 0 * stderr, Span(5.0, 9.0), Likelihood(), tuple(dist.params)
+    )
     ends = wald_intervals(NormalApproximation.of(estimate), tuple(map(Parameter, dist.params)), 0.95).value
     log_odds = np.log(0.7 / 0.1) + Z * 0.3 * (1 / 0.7 + 1 / 0.1)
     expected = [0.2 + 0.8 / (1 + np.exp(-log_odds)), Z, 2 * np.exp(Z * 3 / 2), 5 - np.exp(-Z * 2)]
