@@ -5,15 +5,18 @@ from typing import Any, ClassVar, Protocol
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.tree_util import Partial
 
 from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
-from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.checks import check_instance, check_scalar
 from jaxlife.numerics.interface import Interface, defaults, written_methods
 from jaxlife.numerics.tracing import continuous, watch
+from jaxlife.numerics.tree import nodes_in
 from jaxlife.numerics.xla import log
 
 __all__ = [
     "Absolute",
+    "Balanced",
     "Entropy",
     "GeneralEntropy",
     "Linex",
@@ -35,6 +38,10 @@ class TargetPosterior(Protocol):
     @property
     def log_values(self) -> Values:
         """Its logarithm, which stays finite where the target underflows."""
+
+    @property
+    def mle(self) -> Values:
+        """The target's maximum likelihood estimate."""
 
     def mean(self, values: Values) -> Values:
         """The posterior mean of a function that has these values at the nodes."""
@@ -89,12 +96,22 @@ def refresh_loss(loss: Loss, dtype: Any) -> None:
     watch(written_methods(type(loss), ["posterior_rule"]), loss, number, call=_with_stand_in)
 
 
+def checked_loss(loss: Loss | None, dtype: Any) -> Loss:
+    """A caller's loss, ready to compile. By default it is squared error."""
+    loss = Squared() if loss is None else loss
+    check_instance("loss", loss, Loss, "jl.losses.Squared()")
+    for part in nodes_in(loss):
+        if isinstance(part, Loss):
+            refresh_loss(part, dtype)
+    return cast(loss, dtype)
+
+
 class _StandIn:
     """A posterior whose every summary is a different, cheap function of its argument. It notes which are asked for."""
 
     def __init__(self, number: Scalar) -> None:
         self.asked: set[str] = set()
-        self._members = {"values": number, "log_values": -number, "minimise": lambda _: number}
+        self._members = {"values": number, "log_values": -number, "mle": 2 * number, "minimise": lambda _: number}
         self._members |= {"mean": jnp.sin, "log_mean_exp": jnp.cos, "cumulant": jnp.tan, "quantile": jnp.tanh}
 
     def __getattr__(self, name: str) -> Any:
@@ -234,3 +251,78 @@ class Precautionary(Loss):
 
     def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return jnp.exp(posterior.log_mean_exp(2 * posterior.log_values) / 2)
+
+
+class Balanced(Loss):
+    """weight · loss(estimate, MLE) + (1 - weight) · loss(estimate, truth) (Jozani, Marchand and Parsian, 2006).
+
+    The Bayes estimate is that of `loss`, had the posterior put the share `weight` of its mass at the MLE. To report
+    it as a risk, a study needs `jl.estimators.MLE()` among its estimators.
+
+    >>> post = jl.posterior(jl.Exponential, [1.0, 2.0, 5.0], {"rate": jl.priors.Gamma(2.0, 2.0)})
+    >>> round(float(post.estimate("rate", jl.losses.Balanced(jl.losses.Squared(), 0.2))), 9)  # of 3 / 8 and 5 / 10
+    0.475
+    """
+
+    loss: Loss
+    weight: ScalarLike
+
+    def __post_init__(self) -> None:
+        check_instance("loss", self.loss, Loss, "jl.losses.Squared()")
+        check_scalar("weight", self.weight, 0, 1, closed=True)
+        if isinstance(self.loss, Balanced):
+            raise ValueError("this loss is balanced already; give the plain one, and the whole weight of the MLE.")
+
+    def __call__(self, estimate: ValuesLike, truth: ValuesLike, mle: ValuesLike | None = None) -> Values:
+        if mle is None:
+            raise ValueError("a balanced loss also depends on the MLE; call it as loss(estimate, truth, mle).")
+        return self.weight * self.loss(estimate, mle) + (1 - self.weight) * self.loss(estimate, truth)
+
+    def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
+        return self.loss.posterior_rule(_WithMassAtMLE(posterior, self.weight))
+
+
+class _WithMassAtMLE:
+    """A posterior with one more node, which comes last."""
+
+    def __init__(self, posterior: TargetPosterior, weight: ScalarLike) -> None:
+        self._posterior, self._weight, self.mle = posterior, weight, posterior.mle
+
+    def _joined(self, values: Values, at_mle: Values) -> Values:
+        self._shape = jnp.shape(values)
+        return jnp.append(values, at_mle)
+
+    @property
+    def values(self) -> Values:
+        return self._joined(self._posterior.values, self.mle)
+
+    @property
+    def log_values(self) -> Values:
+        return self._joined(self._posterior.log_values, log(self.mle))
+
+    def mean(self, values: Values) -> Values:
+        return self._weight * values[-1] + (1 - self._weight) * self._posterior.mean(values[:-1].reshape(self._shape))
+
+    @continuous()
+    def _log_mixture(self, at_mle: Values, elsewhere: Values) -> Values:
+        weights, gap = jnp.stack([self._weight, 1 - self._weight]), at_mle - elsewhere
+        close = jnp.abs(gap) < 1
+        near = elsewhere + jnp.log1p(self._weight * jnp.expm1(jnp.where(close, gap, 0)))
+        return jnp.where(close, near, jax.nn.logsumexp(jnp.stack([at_mle, elsewhere]), b=weights))
+
+    def log_mean_exp(self, values: Values) -> Values:
+        return self._log_mixture(values[-1], self._posterior.log_mean_exp(values[:-1].reshape(self._shape)))
+
+    def cumulant(self, t: ValuesLike) -> Values:
+        return self._log_mixture(t * self.mle, self._posterior.cumulant(t))
+
+    def quantile(self, q: ValuesLike) -> Values:
+        def of_the_rest(share: Any, otherwise: float) -> Values:
+            inside = (share > 0) & (share < 1 - self._weight)
+            level = jnp.where(inside, share, 0.5) / jnp.where(inside, 1 - self._weight, 1)
+            return jnp.where(inside, self._posterior.quantile(level), otherwise)
+
+        return jnp.clip(self.mle, of_the_rest(q - self._weight, -np.inf), of_the_rest(q + 0 * self._weight, np.inf))
+
+    def minimise(self, loss: Loss) -> Values:
+        return self._posterior.minimise(Partial(Balanced.__call__, Balanced(loss, self._weight), mle=self.mle))  # type: ignore[arg-type]

@@ -1,8 +1,12 @@
-"""Priors for one parameter. A prior for several is a dict of them by name."""
+"""Priors for one parameter. A prior for several is a dict of them by name, or of functions by a tuple of names."""
 
+import functools
+import inspect
 import math
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -14,8 +18,8 @@ from jaxlife.numerics.interface import Interface, defaults, method_like, written
 from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
-from jaxlife.numerics.tracing import watch
-from jaxlife.numerics.tree import assign, static
+from jaxlife.numerics.tracing import Snapshot, watch
+from jaxlife.numerics.tree import assign, replace, static
 from jaxlife.numerics.xla import log
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
@@ -234,3 +238,76 @@ class Normal(Prior):
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
+
+
+class Joint(Prior):
+    """A log density of several parameters, which stands as the prior of each. The first of them carries its value."""
+
+    names: tuple[str, ...] = static()
+    function: Callable[..., Any] = static()  # the user's, or once ready to compile, a `Snapshot` of it
+    closed_over: tuple[Any, ...] = ()
+    one_peak: bool = False
+
+    @property
+    def unimodal(self) -> bool:  # type: ignore[override]
+        return self.one_peak
+
+    def share(self, name: str, params: Mapping[str, Values]) -> Values:
+        values = tuple(params[one] for one in self.names)
+        return self.function(values, self.closed_over) if name == self.names[0] else jnp.zeros_like(values[0])
+
+    def typical_value(self) -> None:
+        return None
+
+    def __repr__(self) -> str:
+        return f"joint in {', '.join(self.names)}"
+
+
+def by_name(prior: Mapping[Any, Any]) -> dict[str, Any]:
+    """A caller's dict, with a `Joint` under each name that was in a tuple."""
+    priors: dict[str, Any] = {}
+    for key, given in prior.items():
+        names = key if isinstance(key, tuple) else (key,)
+        if isinstance(key, tuple):
+            if not callable(given) or isinstance(given, type) or not key:
+                raise ValueError(
+                    f"the joint prior of {key} must be a function of those parameters that returns their log "
+                    f"density, got {given!r}; give independent priors under single names."
+                )
+            given = Joint(key, given, one_peak=bool(getattr(given, "unimodal", False)))
+        for name in names:
+            if name in priors:
+                raise ValueError(f"{name} has two priors; keep it under one key.")
+            priors[name] = given
+    return priors
+
+
+def _log_joint(function: Callable[..., Any], names: tuple[str, ...], values: tuple[Values, ...]) -> Values:
+    """By name if the function's arguments have these names, and otherwise in order."""
+    signature, what = inspect.signature(function), f"the joint prior of {names}"
+    kinds = {name: one.kind for name, one in signature.parameters.items()}
+    named = all(kinds.get(name, 0) != inspect.Parameter.POSITIONAL_ONLY for name in names)
+    try:
+        call = signature.bind(**dict(zip(names, values, strict=True))) if named else signature.bind(*values)
+    except TypeError:
+        raise ValueError(f"{what} must take those parameters, as in lambda {', '.join(names)}: ...") from None
+    try:
+        value = jnp.asarray(function(*call.args, **call.kwargs), values[0].dtype)
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(f"{what} is compiled, so write it with jax.numpy, and jnp.where in place of if.") from error
+    if value.ndim:
+        raise ValueError(f"{what} must return one log density, but has shape {value.shape}; sum its terms.")
+    return value
+
+
+def with_joints_traced(tree: Any, dtype: Any) -> Any:
+    """The pytree with each joint prior as it traces now."""
+
+    def traced(part: Any) -> Any:
+        if not isinstance(part, Joint) or isinstance(part.function, Snapshot):
+            return part
+        example = (np.ones((), dtype),) * len(part.names)
+        snapshot, closed_over = Snapshot.take(functools.partial(_log_joint, part.function, part.names), example)
+        return replace(part, function=snapshot, closed_over=tuple(closed_over))
+
+    return jax.tree.map(traced, tree, is_leaf=lambda part: isinstance(part, Joint))

@@ -1,5 +1,5 @@
-"""Quadrature rules that can be named in place of the default."""
+"""Rules for a posterior that can be named in place of the default."""
 
-from jaxlife.inference.bayes.rules import GaussLaguerre
+from jaxlife.inference.bayes.rules import GaussLaguerre, Lindley, TierneyKadane
 
-__all__ = ["GaussLaguerre"]
+__all__ = ["GaussLaguerre", "Lindley", "TierneyKadane"]

@@ -1,5 +1,6 @@
 """Numbers to estimate. A parameter's name, or any function of a distribution, is a target too."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, NamedTuple
@@ -7,24 +8,36 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import edges_of, invert_tails, log_tails
+from jaxlife.distributions.calls import edges_of, invert_tails, log_survival_to, log_tails, times_at
 from jaxlife.distributions.methods import pointwise, refresh_family
-from jaxlife.distributions.moments import mean_nodes
+from jaxlife.distributions.moments import mean_nodes, mean_residual_life
 from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import CountLike, Numbers, Scalar, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.numerics.arrays import (
+    CountLike,
+    Numbers,
+    Scalar,
+    ScalarLike,
+    Values,
+    ValuesLike,
+    cast,
+    float_dtype,
+    is_concrete,
+)
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import as_numbers, check_choice, check_range, require
+from jaxlife.numerics.checks import as_numbers, check_choice, check_range, check_scalar, require, whole_number
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import log1p
+from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tracing import Snapshot, abstract, continuous, watch
-from jaxlife.numerics.tree import assign, static
+from jaxlife.numerics.tree import assign, replace, static
 from jaxlife.numerics.xla import log, quick_jit
 
-__all__ = ["Hazard", "MeanLife", "Quantile", "Reliability", "Target"]
+__all__ = ["FutureFailure", "Hazard", "MeanLife", "MeanResidualLife", "Quantile", "Reliability", "Target"]
 
 
 class Link(NamedTuple):
@@ -84,8 +97,8 @@ def value_of(target: Target, dist: Any) -> Scalar:
 def one_number(target: Target, value: Values) -> Scalar:
     if value.ndim:
         raise ValueError(
-            f"the target {target.name_in_messages()} has shape {value.shape}, but a study or a design is for one "
-            "number at a time; give each its own target, as in {f'R({t})': jl.targets.Reliability(t) for t in times}."
+            f"the target {target.name_in_messages()} has shape {value.shape}, but this is for one number at a "
+            "time; give one of its numbers as the target."
         )
     return value
 
@@ -103,6 +116,17 @@ def _compiled(formula: Callable[[Any, Values], Values]) -> Callable[[Any, Values
 _log_reliability = _compiled(lambda dist, t: log_tails(dist, Points.of(t)).log_p)
 _log_hazard = _compiled(lambda dist, t: log_tails(dist, Points.of(t)).log_rate)
 _quantile = _compiled(lambda dist, q: invert_tails(dist, Tail.pair(log1p(-q), log(q))))
+
+
+@_compiled
+def _log_conditional(dist: Distribution, times: Any) -> Values:
+    t, given = times
+    return jnp.where(t == given, 0, jnp.minimum(log_survival_to(dist, t) - log_survival_to(dist, given), 0))
+
+
+@_compiled
+def _residual_life(dist: Distribution, ages: Values) -> Values:
+    return jax.vmap(mean_residual_life, (None, 0))(dist, ages.ravel()).reshape(ages.shape)
 
 
 def _named(name: str, number: ValuesLike) -> str:
@@ -127,22 +151,45 @@ def _has_edge(numbers: Numbers, low: float = 0, high: float = math.inf) -> bool:
 
 
 class Reliability(Target):
-    """The probability of surviving beyond the time `t`, or beyond each of several."""
+    """The probability of surviving beyond the time `t`, or beyond each of several, for a unit alive at `given`.
+
+    Both times are ages: for a further mission of length m, `t` is `given + m`.
+    """
 
     t: Numbers
+    given: Numbers | None = dataclasses.field(default=None, kw_only=True)  # None for a new unit, which costs less
     always_finite = True
+
+    def __init__(self, t: Numbers, given: Numbers = 0.0) -> None:
+        assign(self, t=t, given=given)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         assign(self, t=_as_leaf("the time t", self.t))
+        given = 0.0 if self.given is None else _as_leaf("the age given", self.given)
+        if is_concrete(self.t, given):
+            t = np.broadcast_arrays(self.t, given)[0]
+            require("the time t", t, t >= given, "at least the age given", "for a further time m, t is given + m")
+        assign(self, given=None if is_concrete(given) and not np.any(given) else given)
 
     def log_of_target(self, dist: Distribution) -> Values:
+        if self.given is not None:
+            return _log_conditional(dist, (self.t, self.given))  # type: ignore[arg-type]
         return pointwise("logsf", type(dist), dist, self.t) if _has_edge(self.t) else _log_reliability(dist, self.t)
 
     def link_scale(self, family: type[Distribution]) -> Link:
-        return Link(lambda dist: -log_tails(dist, Points.of(self.t)).log_cum, lambda v: jnp.exp(-jnp.exp(-v)))
+        def linked(dist: Distribution) -> Values:
+            return -(
+                log_tails(dist, Points.of(self.t)).log_cum if self.given is None else log(-self.log_of_target(dist))
+            )
+
+        return Link(linked, lambda v: jnp.exp(-jnp.exp(-v)))
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", given=None", "")
 
     def name_in_messages(self) -> str:
-        return _named("R", self.t)
+        return _named("R", self.t) + ("" if self.given is None else " given " + _named("age", self.given))
 
 
 class Hazard(Target):
@@ -205,6 +252,10 @@ _ANYWHERE: dict[type, Callable[[Any, Values], Values]] = {
 }
 
 
+def _is_pointwise(target: Target) -> bool:
+    return type(target) in _ANYWHERE and getattr(target, "given", None) is None
+
+
 class AtEdge(Target):
     """A reliability, hazard or quantile at a point that may not be inside the support, where its link is infinite."""
 
@@ -220,11 +271,11 @@ class AtEdge(Target):
 
 def valid_anywhere(target: Target) -> Target:
     """The target in a form that holds at the ends of the support too, even if its time is traced."""
-    return AtEdge(target) if type(target) in _ANYWHERE else target
+    return AtEdge(target) if _is_pointwise(target) else target
 
 
 def _is_at_edge(target: Target, family: Any) -> bool:
-    if type(target) not in _ANYWHERE:
+    if not _is_pointwise(target):
         return False
     ends = family.support if isinstance(family.support, tuple) else (0, math.inf)
     return _has_edge(*jax.tree.leaves(target), *((0, 1) if isinstance(target, Quantile) else ends))
@@ -245,6 +296,76 @@ class MeanLife(Target):
 
     def evaluation_cost(self, family: type[Distribution]) -> int:
         return mean_nodes(family)
+
+
+class MeanResidualLife(Target):
+    """The mean of the life that is left to a unit of age `t`, or of each of several ages.
+
+    >>> round(float(jl.targets.MeanResidualLife(3.0)(jl.Exponential(rate=0.5))), 9)
+    2.0
+    """
+
+    t: Numbers
+
+    def __post_init__(self) -> None:
+        assign(self, t=_as_leaf("the age t", self.t))
+
+    def __call__(self, dist: Distribution) -> Values:
+        return _residual_life(dist, self.t)
+
+    def link_scale(self, family: type[Distribution]) -> Link:
+        return Link(self.log_of_target, jnp.exp)
+
+    def name_in_messages(self) -> str:
+        return _named("mean residual life", self.t)
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return mean_nodes(family) * np.size(self.t)
+
+
+class FutureFailure(Target):
+    """The time of the `k`-th failure among `n` further units that have survived to `after`, which may be "end".
+
+    In a study its truth is drawn afresh in each replication, and "end" is the end of that replication's test. A Bayes
+    estimator predicts it under its own loss. Any other gives the prediction under `loss` at its estimates, which by
+    default is the mean.
+    """
+
+    k: ScalarLike = 1
+    n: ScalarLike = 1
+    after: ScalarLike | None = 0.0  # None for the end of the test
+    loss: Any = None
+    _most: int = static(init=False, default=0)  # at least k, and the same for most k, which then share their code
+
+    def __post_init__(self) -> None:
+        k, n = whole_number("k", self.k), whole_number("n", self.n)
+        if k > n:
+            raise ValueError(f"failure k={k} cannot occur among n={n} units; lower k or raise n.")
+        if isinstance(self.after, str):
+            check_choice("time", self.after, ["end"])
+        elif self.after is not None:
+            check_scalar("after", self.after, 0, closed=True)
+        after = None if isinstance(self.after, str) else self.after
+        assign(self, k=k, n=n, after=after, _most=max(16, 1 << (k - 1).bit_length()))
+
+    @property
+    def at_end(self) -> bool:
+        """Whether the units have survived to the end of the test."""
+        return self.after is None
+
+    def __call__(self, dist: Distribution) -> Values:
+        raise ValueError(f"{self} is no function of a distribution; give it to a Study, or use a fit's `predict`.")
+
+    def draw(self, key: Array, dist: Distribution, end: ScalarLike) -> Scalar:
+        """One such failure, after a test that lasted until `end`."""
+        dtype = float_dtype(dist)
+        k, n, after = cast((*lax.stop_gradient((self.k, self.n)), end if self.at_end else self.after), dtype)
+        before = lax.iota(dtype, self._most)
+        gaps = jnp.where(before < k, exponentials(key, (self._most,), dtype) / jnp.maximum(n - before, 1), 0)
+        return times_at(dist, jnp.sum(gaps) - log_survival_to(dist, after))
+
+    def name_in_messages(self) -> str:
+        return "the future failure"
 
 
 class Parameter(Target):
@@ -301,6 +422,14 @@ class Element(Target):
     position: CountLike
     size: int
 
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.target.smooth
+
+    @property
+    def always_finite(self) -> bool:  # type: ignore[override]
+        return self.target.always_finite
+
     def __call__(self, dist: Distribution) -> Values:
         return self._of(self.target(dist))
 
@@ -318,7 +447,8 @@ class Element(Target):
         return self.size * self.target.evaluation_cost(family)
 
     def _of(self, values: Values) -> Values:
-        return jnp.ravel(jnp.asarray(values))[self.position]
+        with continuous():
+            return jnp.ravel(jnp.asarray(values))[jnp.asarray(self.position, np.int32)]
 
 
 TargetLike = str | Target | Callable[[Distribution], Any]
@@ -349,6 +479,10 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
     """The target in one float type, and in a form under which no earlier meaning of its code has been compiled."""
     example = example_of(family, dtype)
     refresh_family(family, dtype)
+    if isinstance(target, Element):
+        return replace(target, target=ready_to_compile(target.target, family, dtype))
+    if isinstance(target, FutureFailure):
+        return cast(target, dtype)
     if isinstance(target, Function):
         return TracedFunction(*Snapshot.take(target.function, example))
     target = cast(target, dtype)
@@ -361,7 +495,7 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
 
 def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
     """The shape of the value of a target that is ready to compile."""
-    if type(target) in _ANYWHERE:
+    if _is_pointwise(target):
         return np.shape(*jax.tree.leaves(target))
     if isinstance(target, Parameter):
         return declarations(family)[target.name].shape
@@ -375,7 +509,9 @@ def _value_of_any_shape(target: Target, dist: Any) -> Values:
 
 def element_of(target: Target, position: CountLike, size: int, family: Any) -> Target:
     """The target for one of the `size` numbers of another, counted along its rows."""
-    if type(target) not in _ANYWHERE:
+    if type(target) is MeanResidualLife:  # each number is an integral, so the others are left out
+        return jax.tree.map(lambda ages: (np if is_concrete(ages, position) else jnp).take(ages, position), target)
+    if not _is_pointwise(target):
         return Element(target, position, size)
     one = jax.tree.map(lambda points: (np if is_concrete(points, position) else jnp).take(points, position), target)
     return AtEdge(one) if _is_at_edge(one, family) else one

@@ -1,9 +1,11 @@
-"""Posteriors, tests of fit and studies."""
+"""Posteriors, further fits, tests of fit and studies."""
 
 # ruff: noqa: F401
 from jaxlife.inference.bayes.posterior import Posterior, posterior
+from jaxlife.inference.bayes.predictive import Predictive
 from jaxlife.inference.checks.goodness import goodness_of_fit
 from jaxlife.inference.checks.ks import ks_test
+from jaxlife.inference.minimum_distance import minimum_distance, rank_regression
 from jaxlife.inference.removals import removal_mle, removal_posterior
 from jaxlife.simulation.result import Result
 from jaxlife.simulation.risk import risk

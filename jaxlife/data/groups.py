@@ -11,7 +11,7 @@ from jaxlife.data.kinds import Kinds
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
 from jaxlife.numerics.rows import Columns, Rows, join
-from jaxlife.numerics.tree import Node
+from jaxlife.numerics.tree import Node, replace
 from jaxlife.numerics.xla import vector_padding
 
 _LEAST_ROWS = 128
@@ -85,6 +85,13 @@ class Groups(Node):
     def vectorised(self) -> "Groups":
         """The same rows, padded to suit a CPU."""
         return self.map(lambda rows: _padded(rows, vector_padding(rows.counts.shape[0]), jnp))
+
+    def with_rows(self, failures: int) -> "Groups":
+        """The same rows, with padding for at least so many rows of failures."""
+        extra = max(failures - self.failures.counts.shape[0], 0)
+        kinds: Any = {"failures": self.failures} | ({"censored": self.censored} if self.paired else {})
+        xp = np if is_concrete(self) else jnp
+        return replace(self, **{name: _padded(rows, extra, xp) for name, rows in kinds.items()})
 
     def pilot(self) -> Pilot:
         """The rough fit that gives starting values. It takes an interval for a failure at its middle."""

@@ -8,9 +8,10 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
-from jaxlife.numerics.arrays import Column, Mask, cast, float_dtype, is_concrete, library_of
+from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype, is_concrete, library_of
 from jaxlife.numerics.checks import as_numbers, require, whole_number
 from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.numerics.tree import Node, assign, build, replace, static
@@ -32,7 +33,7 @@ class Sample(Node):
 
     One number stands for every row. A unit censored at age 0, or at its entry, is counted but carries no information.
     The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
-    lower ends are `times`, and `removed` the removals of a progressive sample; both are otherwise None.
+    lower ends are `times`, and `removed` the removals of a progressive or first-failure sample; both are otherwise None.
     A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only.
 
     >>> jl.Sample([12.0, 15.0, 20.0], events=[1, 0, 1], counts=[1, 4, 2])
@@ -50,6 +51,7 @@ class Sample(Node):
     _n_exact: int | None = static()  # if known: so many rows of failures come first, and the rest are censored
     _ordered: bool = static()
     _paired: bool = static()  # the censored rows repeat the times of the failures
+    _group_size: int = static()  # `removed` counts groups of so many units
 
     def __init__(self, times: Any, events: Any = None, counts: Any = None, entry: Any = None) -> None:
         columns = _vectors(times=times, events=events, counts=counts, entry=entry)
@@ -87,13 +89,22 @@ class Sample(Node):
         >>> jl.Sample.progressive([0.19, 0.78, 0.96], removed=[0, 2, 5])
         <Sample of 10 units: 3 failures, 7 right-censored>
         """
+        return cls.first_failure(times, removed, 1)
+
+    @classmethod
+    def first_failure(cls, times: Any, removed: Any, k: int) -> Self:
+        """The first failures of groups of `k` units, in order, with the further groups withdrawn at each.
+
+        >>> jl.Sample.first_failure([0.19, 0.78, 0.96], removed=[2, 0, 0], k=3)
+        <Sample of 15 units: 3 failures, 12 right-censored>
+        """
         failures, removals = _vectors(times=times, removed=removed).values()
         _check_times("times", failures)
         _check_counts("removed", removals)
         if is_concrete(failures):
             rising = np.diff(failures, prepend=0) >= 0
             require("times", failures, rising, "in rising order", "sort them, and the removals with them")
-        sample = withdrawn_sample(failures, failures, removals, removals, kind=cls)
+        sample = first_failures(failures, removals, whole_number("k", k), kind=cls)
         return _sealed(replace(sample, _ordered=is_concrete(failures)))
 
     @classmethod
@@ -172,7 +183,7 @@ class Sample(Node):
         _sealed(self)
 
 
-_ABSENT = dict.fromkeys(("entry", "upper", "removed", "_columns", "_drawn_by"))
+_ABSENT = dict.fromkeys(("entry", "upper", "removed", "_columns", "_drawn_by")) | {"_group_size": 1}
 
 
 def _sealed(sample: S) -> S:
@@ -187,7 +198,7 @@ def _sealed(sample: S) -> S:
 
 
 def _restored(kind: type[S], fields: dict[str, Any]) -> S:
-    return _sealed(build(kind, **fields))
+    return _sealed(build(kind, **(_ABSENT | fields)))
 
 
 def _poisoned_if_invalid(table: Table) -> Column:
@@ -216,8 +227,9 @@ def withdrawn_sample(
     removed: Column | None = None,
     seen: Mask | None = None,
     kind: Any = Sample,
+    ordered: bool = True,
 ) -> Any:
-    """Sorted failures, of which `seen` are real, and `counts` survivors withdrawn at `times`."""
+    """Failures, of which `seen` are real, and `counts` survivors withdrawn at `times`."""
     xp, ones = library_of(failures, times, counts, seen), np.ones(failures.shape, failures.dtype)
     rows = {
         "times": xp.concatenate([failures, times]),
@@ -225,7 +237,30 @@ def withdrawn_sample(
         "counts": xp.concatenate([ones if seen is None else seen.astype(failures.dtype), counts]),
         "removed": removed,
     }
-    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=True, _paired=times is failures)
+    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=ordered, _paired=times is failures)
+
+
+def first_failures(times: Column, removed: Column, k: int, kind: Any = Sample) -> Any:
+    """The sorted first failures of groups of `k`. The rest of a group leaves with those that are `removed`."""
+    withdrawn = removed if k == 1 else k * (removed + 1) - 1
+    return replace(withdrawn_sample(times, times, withdrawn, removed, kind=kind), _group_size=k)
+
+
+def group_size(sample: Sample) -> int:
+    return sample._group_size
+
+
+def end_of_test(sample: Sample) -> Scalar:
+    """The latest time at which a sample records anything."""
+    xp: Any = np if is_concrete(table_of(sample)) else jnp
+    ends = sample.times if sample.upper is None else xp.where(sample.upper < np.inf, sample.upper, sample.times)
+    live = xp.where(sample.counts > 0, ends, -np.inf)
+    return live.max() if xp is np else live[lax.argmax(live, 0, np.int32)]
+
+
+def without_layout(sample: Sample) -> Sample:
+    """The same rows, free to be put in any order."""
+    return replace(sample, removed=None, _drawn_by=None, _n_exact=None, _ordered=False, _paired=False)
 
 
 def drawn_by(sample: Sample, scheme: Any) -> Sample:

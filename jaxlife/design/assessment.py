@@ -6,9 +6,11 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlife.losses import Balanced
 from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.checks import check_choice, check_instance
 from jaxlife.numerics.tree import Labelled, replace
+from jaxlife.simulation.estimators import MLE
 from jaxlife.simulation.result import Row, only_rows
 from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate
@@ -51,9 +53,12 @@ class Choice(NamedTuple):
 
     def _narrowed(self, study: Study) -> Study:
         """The study without what this risk does not need, which would only take time to compile."""
+        needed = [self.estimator]
+        if isinstance(study.losses.get(self.metric), Balanced):
+            needed += [label for label, estimator in study.estimators.items() if type(estimator) is MLE]
         return replace(
             study,
-            estimators=Labelled({self.estimator: study.estimators[self.estimator]}),
+            estimators=Labelled({label: study.estimators[label] for label in needed}),
             targets=Labelled({self.target: study.targets[self.target]}),
             losses=Labelled({label: loss for label, loss in study.losses.items() if label == self.metric}),
             metrics=Labelled(),

@@ -40,16 +40,15 @@ def fisher_information(
 ) -> Array:
     """The expected Fisher information of one life test, in the order of `dist.params` without those in `fixed`.
 
-    Its inverse is the asymptotic covariance of the maximum likelihood estimates. For the built-in schemes it comes
-    from quadrature, and can be differentiated in the parameters and in the scheme's real numbers. Where it does not
-    exist it is NaN, with a warning outside `jit`.
+    Its inverse is the asymptotic covariance of the maximum likelihood estimates. It can be differentiated in the
+    parameters and in the scheme's real numbers. Where it does not exist it is NaN, with a warning outside `jit`.
 
     Args:
         dist: the distribution of the lifetimes, of any family.
-        scheme: one of `jl.schemes`, or your own. For your own, the result is an average over simulated tests,
-            which can be differentiated if the scheme has `smooth = True`.
+        scheme: one of `jl.schemes`, or your own. The result comes from quadrature, but is an average over simulated
+            tests for `RandomCensoring`, `ProgressiveTypeI`, `ProgressiveInterval` and your own.
         fixed: the names of the parameters that are known.
-        replications: how many tests to simulate for a scheme of your own.
+        replications: how many tests to simulate for those.
         seed: the seed of that simulation.
 
     >>> information = jl.design.fisher_information(jl.Exponential(rate=2.0), jl.schemes.TypeII(n=10, r=8))
@@ -73,7 +72,7 @@ def fisher_information(
 def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int = 20_000, seed: int = 0) -> Array:
     """The expected time at which a life test ends. It is infinite if the last failure has no mean.
 
-    The arguments, the method and the derivatives are those of `fisher_information`. A scheme of your own is taken
+    The arguments, the method and the derivatives are those of `fisher_information`. A simulated test is taken
     to end at the latest time in its sample.
 
     >>> duration = jl.design.expected_duration(jl.Exponential(rate=1.0), jl.schemes.Progressive([2, 0]))
@@ -82,8 +81,9 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
     if (plan := scheme.standard_plan()) is not None:
-        time = np.zeros((), float_dtype(dist)) if plan.time is None else plan.time
-        value, status = integrals.duration(dist, _timeline(dist, plan), time)
+        times = plan.times if plan.is_timed else np.zeros(1, float_dtype(dist))
+        has_limit = plan.latest is not None and not plan.least
+        value, status = integrals.duration(dist, _timeline(dist, plan), times, has_limit)
     else:
         value, status = simulated.duration(dist, scheme, key, replications)
     _explain("the expected duration", status, _HEAVY)
@@ -128,15 +128,14 @@ def _prepared(dist: Any, scheme: Any, replications: int, seed: int) -> tuple[Dis
 
 
 def _timeline(dist: Distribution, plan: CensoringPlan) -> Timeline:
-    limit = np.ones((), float_dtype(dist)) if plan.time is None else _limit(dist, plan.time)
-    return timeline(plan, limit)
+    return timeline(plan, _limits(dist, plan.times) if plan.is_timed else np.ones(1, float_dtype(dist)))
 
 
 @jax.jit
-def _limit(dist: Distribution, time: Array) -> Array:
-    """The cumulative hazard at a time limit, kept where neither it nor its derivative overflows."""
-    least = -35 if is_single(time) else -200
-    return jnp.exp(jnp.clip(log_tails(dist, Points.of(time)).log_cum, least, 10))
+def _limits(dist: Distribution, times: Array) -> Array:
+    """The cumulative hazards at a plan's times, kept where neither they nor their derivatives overflow."""
+    least = -35 if is_single(times) else -200
+    return jnp.exp(jnp.clip(log_tails(dist, Points.of(times)).log_cum, least, 10))
 
 
 def _explain(what: str, code: Array, undefined: str) -> None:

@@ -86,15 +86,16 @@ def information(free: tuple[str, ...], dist: Distribution, line: Timeline) -> An
 
 
 @jax.jit
-def duration(dist: Distribution, line: Timeline, time: Array) -> Answer:
-    """The expected duration, which may be infinite. `time` is the time limit."""
+def duration(dist: Distribution, line: Timeline, times: Array, has_limit: bool) -> Answer:
+    """The expected duration, which may be infinite. `times` are those of the plan, which may end it for sure."""
     values, known = evaluate(lifetimes, 1, dist, line.log_cumhazard, line.ending)
-    terms, at_limit = line.ending * values[:, 0], line.timed_out * time
-    status = _accuracy(line.ending, known > 0, jnp.abs(values), jnp.abs(values), line.timed_out, at_limit)
+    terms, at_limit = line.ending * values[:, 0], jnp.sum(line.timed_out * times)
+    timed_out = jnp.sum(line.timed_out)
+    status = _accuracy(line.ending, known > 0, jnp.abs(values), jnp.abs(values), timed_out, at_limit)
     # The integral diverges if its integrand is at its highest, to within rounding, where the floats end.
     heights = terms / jnp.where(line.widths > 0, line.widths, 1)
     level = last_term(heights) > (1 - 1e4 * epsilon(terms)) * jnp.max(heights)
-    infinite = (status != 0) & level & (line.timed_out == 0)
+    infinite = (status != 0) & level & jnp.logical_not(has_limit)
     total = nan_unless_ok(jnp.sum(terms) + at_limit, status)
     return Answer(jnp.where(infinite, np.inf, total), status_where(infinite, Status.OK, status))
 

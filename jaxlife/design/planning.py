@@ -14,6 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
+from jaxlife.design.criteria import as_criterion, variance, weights_of
 from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, outer_total, scores
 from jaxlife.design.search import Problem, minimise
@@ -24,16 +25,15 @@ from jaxlife.distributions.methods import refresh_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
-from jaxlife.numerics.arrays import Column, cast, epsilon, float_dtype, is_concrete
+from jaxlife.numerics.arrays import cast, epsilon, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
-from jaxlife.numerics.linalg import factor, triangle
 from jaxlife.numerics.status import NoAnswerWarning, warn
 from jaxlife.numerics.tree import Node, replace
 from jaxlife.schemes.plan import at_risk
 from jaxlife.schemes.progressive import Progressive
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
-from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile, value_of
+from jaxlife.targets import Target, TargetLike
 
 _PATIENCE = 4000
 
@@ -106,8 +106,10 @@ def best_plan(
         dist: the distribution that the lifetimes are thought to have.
         n: how many units go on test.
         m: how many failures end it.
-        criterion: "D", for the generalised variance det(information) ** (-1 / k) of the k free parameters. Or a
-            target, for the asymptotic variance of its maximum likelihood estimate.
+        criterion: "D", for the generalised variance det(information) ** (-1 / k) of the k free parameters; "A",
+            for the sum of their variances; or "quantiles", for the variance of the log of the q-quantile, averaged
+            over q in (0, 1). Or a target, for its variance, or the mean of those of its numbers. All are the
+            asymptotic variances of maximum likelihood estimates.
         duration_cost: what one unit of time costs, in the units of the criterion.
         fixed: the names of the parameters that are known.
         estimator: one of `jl.estimators`. The criterion is then its simulated risk in estimating the target.
@@ -125,7 +127,7 @@ def best_plan(
     check_scalar("duration_cost", duration_cost, 0, closed=True)
     if not is_concrete(dist, duration_cost):
         raise ValueError("jl.design.best_plan cannot be traced; under jit, vmap or grad, use fisher_information.")
-    target = None if isinstance(criterion, str) and criterion == "D" else _target(criterion, dist)
+    target = as_criterion(criterion, dist)
     known, dtype = [name for name in dist.params if name not in free], float_dtype(dist)
     dist, price = cast((dist, duration_cost), dtype)
     refresh_family(type(dist), dtype)
@@ -134,7 +136,7 @@ def best_plan(
         raise ValueError(f"no plan has a finite expected duration for {dist}; raise n, lower m or drop duration_cost.")
 
     if estimator is not None:
-        study = _study(dist, type_ii, target, estimator, loss, known)
+        study = _study(dist, type_ii, None if isinstance(target, str) else target, estimator, loss, known)
         problem, assess = _simulated(study, m, price, replications, seed)
     elif loss is not None:
         raise ValueError("a loss is for a simulated risk; give an estimator too, such as jl.estimators.MLE().")
@@ -147,19 +149,13 @@ def best_plan(
     return plan
 
 
-def _target(criterion: TargetLike, dist: Distribution) -> Target:
-    if isinstance(criterion, Estimator | Study):
-        raise ValueError("for a simulated risk, give the target as criterion and the estimator as estimator=.")
-    return as_target(criterion, [*dist.params, "D"])
-
-
 def _quietly(function: Callable[..., Array], *arguments: Any) -> np.ndarray:
     with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):
         return np.asarray(function(*arguments))
 
 
 def _asymptotic(
-    dist: Distribution, type_ii: tuple[int, ...], target: Target | None, known: list[str], price: Any
+    dist: Distribution, type_ii: tuple[int, ...], target: Target | str, known: list[str], price: Any
 ) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
     """The search problem for a criterion of the information, and the figures of one plan."""
     free = free_names(dist, known)
@@ -172,40 +168,17 @@ def _asymptotic(
     sizes = np.sqrt(np.diag(information))
     if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
         raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
-    slope = np.zeros_like(sizes) if target is None else _target_slope(target, dist, free)
-    label = "generalised variance" if target is None else f"variance of {target.name_in_messages()}"
+    label, slopes = weights_of(target, dist, free)
     grid, times = _tabulate(dist, len(type_ii))
     doublings = doublings_for(len(type_ii) + type_ii[-1])
-    objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slope, price, doublings))
+    objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slopes, price, doublings))
 
     def assess(removals: tuple[int, ...]) -> Plan:
-        value = _variance(fisher_information(dist, Progressive(removals), known), slope)
+        value = variance(fisher_information(dist, Progressive(removals), known), slopes)
         return Plan(removals, float(value), float(expected_duration(dist, Progressive(removals))), label)
 
     patience = int(_PATIENCE * min(1, (30 / len(type_ii)) ** 2))  # a longer plan takes longer to evaluate
     return Problem(objective, objective, float_dtype(dist), patience), assess
-
-
-def _target_slope(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
-    """The gradient of a target in the free parameters."""
-
-    def at(values: Array) -> Array:
-        return value_of(target, replace(dist, **dict(zip(free, values, strict=True))))
-
-    target, point = (
-        ready_to_compile(target, type(dist), float_dtype(dist)),
-        np.stack([dist.params[name] for name in free]),
-    )
-    value, slope = jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
-    if value.ndim or not np.isfinite(value + slope).all():
-        raise ValueError(
-            f"the target {target.name_in_messages()} must be one finite number, but is {value}; choose another."
-        )
-    if not slope.any():
-        raise ValueError(
-            f"the target {target.name_in_messages()} does not depend on the free parameters; choose another."
-        )
-    return slope
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -220,28 +193,20 @@ def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
     return evaluate(functools.partial(scores, free), 2, dist, grid.at.log, grid.widths)[0][:, : len(free)]
 
 
-@jax.jit
-def _variance(information: Array, slope: Array) -> Array:
-    """The variance of a target with this gradient, or the generalised variance if the gradient is zero."""
-    factors = factor(triangle(information))
-    generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
-    return jnp.where(jnp.any(slope != 0), jnp.sum(slope * jnp.stack(factors.solve(list(slope)))), generalised)
-
-
 class _Objective(Node):
     """A criterion of the information and the cost of the duration, from what does not depend on the plan."""
 
     grid: Nodes
     times: Array
     scores: Array
-    slope: Column
+    slopes: Array
     price: Array
     doublings: int
 
     @jax.jit
     def __call__(self, removals: Array, step: Array | None = None) -> Array:
         line = progressive(at_risk(removals), self.grid, self.doublings)
-        return _variance(outer_total(line.failures, self.scores), self.slope) + _time_cost(line, self.times, self.price)
+        return variance(outer_total(line.failures, self.scores), self.slopes) + _time_cost(line, self.times, self.price)
 
 
 def _time_cost(line: Timeline, times: Array, price: Array) -> Array:

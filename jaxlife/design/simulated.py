@@ -1,18 +1,18 @@
-"""The information and the duration of a scheme of which nothing is known but how to draw from it."""
+"""The information and the duration of a scheme without a standard plan, from its draws."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.data.sample import Sample, as_sample, groups_of
+from jaxlife.data.sample import Sample, end_of_test, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import replace
 from jaxlife.schemes.base import Scheme
@@ -41,12 +41,7 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
 @functools.partial(jax.jit, static_argnums=3)
 def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
     """The average of the latest time at which a sample records anything."""
-
-    def latest(sample: Sample) -> Array:
-        ends = sample.times if sample.upper is None else jnp.where(sample.upper < np.inf, sample.upper, sample.times)
-        return ends[jnp.argmax(jnp.where(sample.counts > 0, ends, -np.inf))]
-
-    mean, error = _average(latest, dist, scheme, key, replications)
+    mean, error = _average(end_of_test, dist, scheme, key, replications)
     status = status_where(error <= NOISE * mean, Status.OK, Status.NOT_CONVERGED)
     return Answer(nan_unless_ok(mean, status), status)
 
@@ -55,27 +50,20 @@ def _average(
     statistic: Callable[[Sample], Array], dist: Distribution, scheme: Scheme, key: Array, replications: int
 ) -> tuple[Array, Array]:
     """The mean of a statistic over the samples of a scheme, and its standard error."""
-    if not scheme.smooth:
-        dist, scheme = _without_derivatives((dist, scheme))
+    if jax.eval_shape(lambda: scheme.weighted_draw(key, dist)).log_weight is None:
+        reason = (
+            f"the samples of {type(scheme).__name__} may change in jumps, which a derivative would miss. If for a "
+            "fixed key they change continuously, say so with `smooth = True` in the class."
+        )
+        dist, scheme = without_derivatives((dist, scheme), reason)
 
-    def replicate(index: Array) -> Array:
-        sample = as_sample(scheme.draw(jax.random.fold_in(key, index), dist))
-        return statistic(cast(sample, float_dtype(dist)))
+    def replicate(index: Array) -> tuple[Array, Array]:
+        sample, log_weight = scheme.weighted_draw(jax.random.fold_in(key, index), dist)
+        value = statistic(cast(sample, float_dtype(dist)))
+        return value, jnp.full_like(value, jnp.exp(0.0 if log_weight is None else log_weight))
 
     indices = np.arange(-(-replications // _BLOCK) * _BLOCK, dtype=np.uint32).reshape(-1, _BLOCK)
-    values = lax.map(jax.checkpoint(jax.vmap(replicate)), np.minimum(indices, replications - 1))
-    values = values.reshape(indices.size, *values.shape[2:])[:replications]
-    return jnp.mean(values, axis=0), jnp.std(lax.stop_gradient(values), axis=0, ddof=1) / replications**0.5
-
-
-@jax.custom_jvp
-def _without_derivatives(setting: tuple[Distribution, Scheme]) -> tuple[Distribution, Scheme]:
-    return setting
-
-
-@_without_derivatives.defjvp
-def _refuse(primals: Any, tangents: Any) -> Any:
-    raise ValueError(
-        f"the samples of {type(primals[0][1]).__name__} may change in jumps, which a derivative would miss. If for a "
-        "fixed key they change continuously, say so with `smooth = True` in the class."
-    )
+    blocks = lax.map(jax.checkpoint(jax.vmap(replicate)), np.minimum(indices, replications - 1))
+    values, weights = (part.reshape(indices.size, *part.shape[2:])[:replications] for part in blocks)
+    mean = jnp.sum(weights * values, axis=0) / jnp.sum(weights, axis=0)
+    return mean, jnp.std(lax.stop_gradient(values), axis=0, ddof=1) / replications**0.5

@@ -1,6 +1,6 @@
 """When the failures of a scheme fall and when it ends, as quadrature rules in the cumulative hazard.
 
-The distribution enters only through the cumulative hazard at a time limit, so one rule serves every family.
+The distribution enters only through the cumulative hazard at a plan's times, so one rule serves every family.
 """
 
 import math
@@ -13,11 +13,11 @@ from jax import Array, lax
 from scipy.special import digamma, polygamma
 
 from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
-from jaxlife.numerics.arrays import ScalarLike, is_single
+from jaxlife.numerics.arrays import ValuesLike, is_single
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.xla import log
-from jaxlife.schemes.plan import AtLimit, CensoringPlan, at_risk
+from jaxlife.schemes.plan import CensoringPlan, at_risk
 
 
 class Timeline(NamedTuple):
@@ -27,7 +27,7 @@ class Timeline(NamedTuple):
     widths: Array
     failures: Array  # the expected number of failures
     ending: Array  # the probability that the test ends there, at a failure
-    timed_out: ScalarLike = 0.0  # the probability that it ends at its time limit
+    timed_out: ValuesLike = 0.0  # the probability that it ends at each of its times
 
 
 class Nodes(NamedTuple):
@@ -36,9 +36,9 @@ class Nodes(NamedTuple):
     at: Points
     widths: Array
 
-    def weigh(self, intensity: Array, density: Array, timed_out: ScalarLike = 0.0) -> Timeline:
+    def weigh(self, intensity: Array, density: Array) -> Timeline:
         """The timeline of an intensity of failures and a density of the end."""
-        return Timeline(self.at.log, self.widths, self.widths * intensity, self.widths * density, timed_out)
+        return Timeline(self.at.log, self.widths, self.widths * intensity, self.widths * density)
 
 
 def nodes(centre: Array, stages: float, limit: Array | None = None) -> Nodes:
@@ -62,16 +62,16 @@ def nodes(centre: Array, stages: float, limit: Array | None = None) -> Nodes:
 
 
 @jax.jit
-def timeline(plan: CensoringPlan, limit: Array) -> Timeline:
-    """The timeline of a plan. `limit` is the cumulative hazard at its time limit, if it has one."""
+def timeline(plan: CensoringPlan, limits: Array) -> Timeline:
+    """The timeline of a plan. `limits` are the cumulative hazards at its times; any one number if it has none."""
     if plan.removal_probability is not None:
-        return _binomial(plan, limit)
+        return _binomial(plan, limits[0])
     if plan.removals is None:
-        return {None: _type_ii, AtLimit.STOP: _hybrid_i, AtLimit.WAIT: _hybrid_ii}[plan.at_limit](
-            plan.n, plan.failures, limit
-        )
-    rule = {None: _progressive, AtLimit.STOP: _progressive_hybrid, AtLimit.HURRY: _adaptive}[plan.at_limit]
-    return rule(at_risk(plan.removals), limit)
+        return _without_removals(plan, limits)
+    risk = at_risk(plan.removals)
+    if not plan.is_timed:
+        return progressive(risk, _stage_nodes(risk))
+    return _progressive_hybrid(risk, plan.least, limits[0]) if plan.hurry is None else _adaptive(risk, limits)
 
 
 def progressive(risk: Array, grid: Nodes, doublings: int = DOUBLINGS) -> Timeline:
@@ -95,47 +95,59 @@ def _after(limit: Array, grid: Nodes) -> Nodes:
     return Nodes(Points.of(limit + grid.at.x), grid.widths)
 
 
-def _joined(first: Timeline, second: Timeline, timed_out: ScalarLike = 0.0) -> Timeline:
-    at, widths, failures, ending = (jnp.concatenate(pair) for pair in zip(first[:4], second[:4], strict=True))
-    return Timeline(at, widths, failures, ending, timed_out)
+def _joined(parts: list[Timeline], timed_out: list[Any]) -> Timeline:
+    at, widths, failures, ending = (jnp.concatenate([part[i] for part in parts]) for i in range(4))
+    return Timeline(at, widths, failures, ending, jnp.stack(timed_out) if timed_out else 0.0)
 
 
-def _type_ii(n: int, r: int, limit: Array) -> Timeline:
-    return _until_failure(n, r, _order_nodes(n, r, limit.dtype))
+def _width(limits: Array) -> Array:
+    return jnp.maximum(limits[1] - limits[0], jnp.finfo(limits.dtype).tiny ** 0.4)
 
 
-def _hybrid_i(n: int, r: int, limit: Array) -> Timeline:
-    before = _until_failure(n, r, _order_nodes(n, r, limit.dtype, limit))
-    return before._replace(timed_out=order_survival(n, r, Points.of(limit)))
+def _without_removals(plan: CensoringPlan, limits: Array) -> Timeline:
+    """Between two of its times, the test waits for one failure: the last of all, the planned one, or the least."""
+    n, dtype = plan.n, limits.dtype
+    ranks = [n] * (plan.earliest is not None) + [plan.failures] + [plan.least] * (plan.latest is not None)
+    parts = []
+    for index, rank in enumerate(filter(None, ranks)):
+        width = None if index == len(ranks) - 1 else _width(limits) if index else limits[0]
+        grid = _order_nodes(n, rank, dtype, width)
+        parts.append(_until_failure(n, rank, _after(limits[index - 1], grid) if index else grid))
+
+    def running(rank: int, index: int) -> Any:
+        return order_survival(n, rank, Points.of(limits[index])) if rank else 0
+
+    return _joined(parts, [running(ranks[i], i) - running(ranks[i + 1], i) for i in range(len(ranks) - 1)])
 
 
-def _hybrid_ii(n: int, r: int, limit: Array) -> Timeline:
-    end = Points.of(limit)
-    before = _until_failure(n, n, _order_nodes(n, n, limit.dtype, limit))
-    after = _until_failure(n, r, _after(limit, _order_nodes(n, r, limit.dtype)))
-    return _joined(before, after, order_survival(n, n, end) - order_survival(n, r, end))
-
-
-def _progressive(risk: Array, limit: Array) -> Timeline:
-    return progressive(risk, nodes(jnp.sum(1 / risk), risk.size))
+def _stage_nodes(risk: Array, limit: Array | None = None) -> Nodes:
+    return nodes(jnp.sum(1 / risk), risk.size, limit)
 
 
 def _up_to_limit(risk: Array, limit: Array) -> tuple[Timeline, Array]:
     """A progressive test before the limit, and the probability of each stage at the limit."""
-    grid = nodes(jnp.sum(1 / risk), risk.size, limit)
+    grid = _stage_nodes(risk, limit)
     shares = occupancy(risk, jnp.append(grid.at.x, limit))
     return grid.weigh(matmul(shares[:-1], risk), shares[:-1, -1] * risk[-1]), shares[-1]
 
 
-def _progressive_hybrid(risk: Array, limit: Array) -> Timeline:
+def _progressive_hybrid(risk: Array, least: int, limit: Array) -> Timeline:
     before, shares = _up_to_limit(risk, limit)
-    return before._replace(timed_out=jnp.sum(shares))
+    after = [progressive(risk[:least], _after(limit, _stage_nodes(risk[:least])))] if least else []
+    return _joined([before, *after], [jnp.sum(shares[least:])])
 
 
-def _adaptive(risk: Array, limit: Array) -> Timeline:
-    before, shares = _up_to_limit(risk, limit)
-    grid = nodes(jnp.sum(1 / risk), risk.size)
-    return _joined(before, _after(limit, grid).weigh(*hurried(risk, shares, grid.at)))
+def _adaptive(risk: Array, limits: Array) -> Timeline:
+    before, shares = _up_to_limit(risk, limits[0])
+
+    def hurrying(start: Any, width: Array | None) -> Timeline:
+        grid = _after(start, _stage_nodes(risk, width))
+        return _after(limits[0], grid).weigh(*hurried(risk, shares, grid.at))
+
+    if limits.size == 1:
+        return _joined([before, hurrying(0, None)], [])
+    timed_out = jnp.sum(hurrying(_width(limits), None).ending)
+    return _joined([before, hurrying(0, _width(limits))], [0 * timed_out, timed_out])
 
 
 def _binomial(plan: Any, limit: Array) -> Timeline:

@@ -5,6 +5,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
@@ -40,6 +41,13 @@ def invert_tails(dist: Any, survival: Tail) -> Values:
 def times_at(dist: Any, cumhazards: Values) -> Values:
     """The times at which the cumulative hazard has these values, which are neither tiny nor huge."""
     return invert_tails(dist, Tail(log_p=-cumhazards, moderate=True))
+
+
+def log_survival_to(dist: Any, time: Values) -> Values:
+    """log S at a time that may be 0."""
+    if not edges_of(type(dist)).positive:
+        return log_tails(dist, Points.of(time)).log_p
+    return jnp.where(time > 0, log_tails(dist, Points.of(jnp.where(time > 0, time, 1))).log_p, 0)
 
 
 def log_survival_total(rows: Rows | None, dist: Any) -> ScalarLike:

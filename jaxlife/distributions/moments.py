@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.calls import edges_of, log_survival_to, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
@@ -125,6 +125,19 @@ def moment_by_quadrature(order: float, family: Any, dist: Any) -> Scalar:
         terms, first = jnp.exp(rule.log_weights + order * logs), jnp.exp(first)
     total = rule.total(terms, finite & jnp.isfinite(terms))
     return jnp.where(_never_fails(first), np.inf, total) if order > 0 else total
+
+
+def mean_residual_life(dist: Any, age: Scalar) -> Scalar:
+    """E[X - age | X > age]."""
+
+    def remaining(given: tuple[Any, Scalar], z: Values) -> Values:
+        dist, age = given
+        return times_at(dist, softplus(z) - log_survival_to(dist, age))
+
+    rule = _Rule.of(dist, far_left=False)
+    times, finite, first = rule.evaluate(remaining, (dist, age))
+    terms = _power_terms(rule, jnp.maximum(times - age, 0), 1)
+    return jnp.where(_never_fails(first), np.inf, rule.total(terms, finite & jnp.isfinite(terms)))
 
 
 def variance_by_quadrature(family: Any, dist: Any) -> Scalar:

@@ -41,6 +41,10 @@ def csv_text(frame: "pd.DataFrame") -> str:
     return safe.to_csv(index=False, lineterminator="\n")
 
 
+def latex_label(text: str) -> str:
+    return text.translate(_LATEX)
+
+
 def _latex_number(row: Average) -> str:
     if math.isnan(row.value):
         return "--"
@@ -52,7 +56,7 @@ def _latex_number(row: Average) -> str:
 
 def latex_text(table: AveragesTable) -> str:
     """A tabular for the `booktabs` package, with standard errors in parentheses."""
-    rows = table.cells(_latex_number, lambda label: label.translate(_LATEX), str)
+    rows = table.cells(_latex_number, latex_label, str)
     header, *body = (" & ".join(cells) + r" \\" for cells in rows)
     left, width = len(table.names), len(rows[0])
     text = [

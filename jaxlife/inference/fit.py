@@ -1,8 +1,8 @@
-"""Maximum likelihood and maximum product of spacings for one sample."""
+"""The fit of one sample, and the two classical ones: by likelihood and by product of spacings."""
 
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -16,21 +16,23 @@ from jaxlife.formatting.tables import coefficient_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.advice import advice
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
-from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
-from jaxlife.inference.fitting.resampling import check_single
-from jaxlife.inference.intervals.bootstrap import bootstrap_fits, bootstrap_interval, check_enough
+from jaxlife.inference.fitting.objectives import RESAMPLED, Likelihood, Objective, ProductOfSpacings
+from jaxlife.inference.intervals.bootstrap import Batches, bootstrap_fits, bootstrap_interval
 from jaxlife.inference.intervals.methods import confidence_interval, or_constant
-from jaxlife.models.problem import LifetimeProblem
+from jaxlife.inference.intervals.order import check_enough
 from jaxlife.models.space import positions
 from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
 from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.numerics.tree import Node, assign, replace, static
-from jaxlife.targets import Parameter, Target, TargetLike, as_target, ready_to_compile, valid_anywhere
+from jaxlife.targets import FutureFailure, Parameter, Target, TargetLike, as_target, ready_to_compile, valid_anywhere
+
+if TYPE_CHECKING:
+    from jaxlife.inference.bayes.predictive import Predictive
 
 
 class Fit(Node):
-    """What `jl.mle` and `jl.mps` return. If `converged` is false, every estimate is NaN and `message` says why.
+    """What `jl.mle` and the other fits return. If `converged` is false, each estimate is NaN and `message` says why.
 
     Attributes:
         dist: the fitted distribution.
@@ -49,7 +51,7 @@ class Fit(Node):
 
     @property
     def method(self) -> str:
-        """What was maximised: "mle" or "mps"."""
+        """How it was fitted: "mle", "mps", or the name of a distance."""
         return self._rest.objective.name
 
     @property
@@ -64,7 +66,7 @@ class Fit(Node):
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """The standard error of each free parameter, from the curvature of the objective."""
+        """The standard error of each free parameter, from the curvature of the objective, or else a sandwich."""
         return {
             name: self._rest.stderr[..., index][()] for name, index in positions(type(self.dist), self.free).items()
         }
@@ -124,6 +126,8 @@ class Fit(Node):
 
     def estimate(self, target: TargetLike) -> Values:
         """The target at the fitted distribution."""
+        if isinstance(target, FutureFailure):
+            return self.predict(target.k, target.n, target.after).estimate(target.loss)
         chosen = as_target(target, self.params)
         chosen = chosen if is_concrete(chosen) else valid_anywhere(chosen)
         value = jnp.asarray(chosen(self.dist), float_dtype(self.dist))
@@ -149,7 +153,8 @@ class Fit(Node):
                 numbers, as at a grid of times, each end is an array of pointwise limits.
             level: the coverage to aim for.
             method: "wald", made on a scale that keeps it in range; "profile", from the likelihood ratio, which is
-                the better with few failures, and gives a one-sided bound with none; or "bootstrap".
+                the better with few failures, and gives a one-sided bound with none; "bootstrap", studentised where it
+                can be; or the two that papers print, "normal" (± z standard errors, in range or not) and "percentile".
             replications: the number of bootstrap samples.
             seed: their seed. The same call always gives the same interval.
 
@@ -157,26 +162,30 @@ class Fit(Node):
         >>> [round(float(end), 4) for end in fit.interval("rate", method="profile")]
         [0.0622, 0.6483]
         """
-        check_choice("method", method, ("wald", "profile", "bootstrap"))
+        if isinstance(target, FutureFailure):
+            future = self.predict(target.k, target.n, target.after)
+            return future.interval(level, "equal" if method == "wald" else method)
+        check_choice("method", method, ("wald", "normal", "profile", *RESAMPLED))
         check_scalar("level", level, 0, 1)
-        if np.ndim(self.loglik):
-            raise ValueError("this Fit is a batch; ask for its intervals inside the function given to jax.vmap.")
+        self._check_one("intervals")
         found, dtype = estimate_of(self), float_dtype(self.dist)
         chosen = ready_to_compile(as_target(target, self.params), type(self.dist), dtype)
-        if method == "bootstrap":
-            check_single(found, "a bootstrap interval", chosen, level)
+        if method == "profile" and not found.objective.has_profile:
+            raise ValueError(f"{found.objective.title} has no likelihood to profile; use method='wald' or 'bootstrap'.")
+        if method in RESAMPLED:
             replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
-            check_enough(replications, float(level))
+            if is_concrete(level):
+                check_enough(replications, float(level))
+        batches = functools.cache(functools.partial(self._bootstrap_fits, replications, seed))
 
         def of_one(target: Target) -> Answer:
-            if method != "bootstrap":
+            if method not in RESAMPLED:
                 return confidence_interval(found, self.sample, target, cast(level, dtype), method)
             missing: Any = np.full(2, np.nan, dtype), first_fault(found.status, edge_status(found.at_edge))
-            if missing[1]:
+            if is_concrete(missing) and missing[1]:
                 return Answer(*missing)
-            batches = functools.partial(self._bootstrap_fits, replications, seed)
-            answer = Answer(*bootstrap_interval(found, target, float(level), batches) or missing)
-            return or_constant(answer, found, target, of_one)
+            ends, status = bootstrap_interval(found, target, cast(level, dtype), method, batches) or missing
+            return or_constant(Answer(ends, first_fault(missing[1], status)), found, target, of_one)
 
         ends, status = for_each_element(of_one, chosen, type(self.dist), dtype)
         if not is_concrete(ends, status):
@@ -186,12 +195,32 @@ class Fit(Node):
         warn_of_failures(what, status, functools.partial(self._interval_advice, method))
         return tuple(np.where(status == 0, ends, dtype.type(np.nan)))
 
-    def _bootstrap_fits(self, replications: int, seed: int) -> list[tuple[Estimate, int]]:
+    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0) -> "Predictive":
+        """The distribution of the `k`-th failure among `n` units that have survived to `after`, at the estimates.
+
+        `after` may be "end", the end of this test. It ignores the error of the estimates, so its intervals are too
+        short in a small sample; those of `Posterior.predict` allow for it.
+
+        >>> fit = jl.mle(jl.Exponential, jl.Sample.type_ii([1.0, 2.0, 3.0], n=5))
+        >>> round(float(fit.predict(k=2, n=2, after="end").mean()), 6)  # 3 + 4 / 2 + 4
+        9.0
+        """
+        from jaxlife.inference.bayes.predictive import at_estimates  # a plain fit does not wait for this import
+
+        self._check_one("predictions")
+        return at_estimates(estimate_of(self).dist, self._rest.status, FutureFailure(k, n, after), self.sample)
+
+    def _check_one(self, what: str) -> None:
+        if np.ndim(self.loglik):
+            raise ValueError(f"this Fit is a batch; ask for its {what} inside the function given to jax.vmap.")
+
+    def _bootstrap_fits(self, replications: int, seed: int) -> Batches:
         """The latest are kept, so that further targets cost no more of them."""
         key, batches = vars(self).get("_replicates", (None, []))
         if key != (replications, seed):
             batches = bootstrap_fits(estimate_of(self), self.sample, replications, seed)
-            assign(self, _replicates=((replications, seed), batches))
+            if is_concrete(batches):
+                assign(self, _replicates=((replications, seed), batches))
         return batches
 
     @property
@@ -203,11 +232,13 @@ class Fit(Node):
             return self._one_sided_advice() + "; with a proper prior, the posterior still exists"
         if self._size == 1 and (bound := self._one_sided_advice()):
             return bound
-        problem = LifetimeProblem.of(type(self.dist), self.sample, self.fixed)
+        problem = self._rest.objective.problem(type(self.dist), self.sample, self.fixed)
         return advice(self._rest.objective, problem, self.status, np.asarray(self._rest.drift))
 
     def _one_sided_advice(self) -> str:
         """Where to find a bound, for a fit that has no estimate."""
+        if not self._rest.objective.has_profile:
+            return ""
         if self._size > 1:
             hint = "; with all parameters but one fixed, such as a known shape, an interval with method='profile' gives"
             return f"{hint} a one-sided bound" if self.status == Status.NO_FAILURES else ""
@@ -222,8 +253,10 @@ class Fit(Node):
             return "; the target must rise or fall steadily with the parameter"
         if status == Status.AT_EDGE.value:
             return "; the other parameters have Wald intervals"
-        if method == "bootstrap":
+        if method in RESAMPLED:
             return ""
+        if np.isnan(self.cov).all():
+            return "; your distance has no standard errors for such data. Try method='bootstrap'"
         if status == Status.UNDEFINED.value:
             return "; the target must be finite, and rise or fall steadily across the interval. Try method='bootstrap'"
         unbounded = status == Status.UNBOUNDED.value and self._has_pole
@@ -280,7 +313,7 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
     """The `Fit` that maximises an objective."""
     fixed = {} if fixed is None else fixed
     free, sample = free_parameters(family, fixed), as_sample(data)
-    problem = LifetimeProblem.of(family, sample, fixed)
+    problem = objective.problem(family, sample, fixed)
     with waiting(f"fitting {family.__name__}"):
         found = estimate(objective, problem)
         if is_concrete(found):
@@ -289,7 +322,7 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
     rest = replace(found, dist=None, cov=None, loglik=None)
     fit = Fit(replace(found.dist, **known), found.cov, found.loglik, sample, rest, free)
     if isinstance(found.status, np.generic) and found.status:
-        warn(f"the {objective.name.upper()} fit of {family.__name__} is NaN: {fit.message}.")
+        warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:
-        warn(f"in the {objective.name.upper()} fit of {family.__name__}, {fit.message}.", UserWarning)
+        warn(f"in the {objective.label} fit of {family.__name__}, {fit.message}.", UserWarning)
     return fit

@@ -51,6 +51,7 @@ class LifetimeProblem(Problem):
     """The parameters of a family, or of a conditional model, given lifetimes."""
 
     groups: Groups
+    sample: Sample | None = None  # as it was given, for an objective that reads it
 
     @classmethod
     def of(cls, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> "LifetimeProblem":

@@ -3,6 +3,7 @@
 All are in forward mode: reverse mode would turn a zero weight on an overflowed term into NaN.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,7 +13,7 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Scalar
+from jaxlife.numerics.arrays import Scalar, Values
 from jaxlife.numerics.linalg import MAX_UNROLLED, Blocks, Symmetric, Vector, factor
 
 Function: TypeAlias = Callable[[Vector], Scalar]  # also a pytree, whose leaves a maximum is differentiated in
@@ -104,3 +105,23 @@ def known_curvature(function: Function, point: Vector, value: Scalar, curvature:
 @known_curvature.defjvp
 def _known_curvature_jvp(primals: Any, tangents: Any) -> Any:
     return jax.jvp(lambda f, u: value_grad_hessian(*in_blocks(f, u))[::2], primals[:2], tangents[:2])
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def without_derivatives(numbers: Any, reason: str) -> Any:
+    """A pytree as it is. To differentiate in it is an error, with this message."""
+    return numbers
+
+
+@without_derivatives.defjvp
+def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
+    raise ValueError(reason)
+
+
+@jax.custom_jvp
+def only_derivatives(x: Values) -> Values:
+    """Zero, with the derivatives of `x`. Where none is taken, `x` is never computed."""
+    return jnp.zeros_like(x)
+
+
+only_derivatives.defjvp(lambda x, dx: (only_derivatives(*x), dx[0]))

@@ -1,5 +1,6 @@
 """Random numbers that depend on the key alone, and agree between float32 and float64 up to rounding."""
 
+import enum
 import math
 from typing import Any, TypeAlias
 
@@ -60,14 +61,26 @@ def key_of(words: Words) -> Array:
     return jax.random.wrap_key_data(jnp.stack(words), impl="threefry2x32")
 
 
+class Stream(enum.IntEnum):
+    """The first word of a counter. They keep these uses of a key apart, and from those of `split` and `fold_in`."""
+
+    VARIATES = 0xFFFFFFFF
+    ESTIMATORS = 0xFFFFFFFE
+    RESAMPLES = 0xFFFFFFFD
+    FUTURE = 0xFFFFFFFC
+
+
+def stream_key(key: Array, stream: Stream, number: Any = None) -> Array:
+    return key_of(threefry(key_words(key), (np.uint32(stream), np.uint32(0) if number is None else number)))
+
+
 def exponentials(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Values:
     """Standard exponential variates, never zero and never infinite.
 
     Each comes from one 64-bit hash, read as a binary fraction. `jax.random.exponential` draws unrelated numbers
     in the two precisions.
     """
-    # The first word of the counter keeps these apart from the keys that `split` and `fold_in` make of this one.
-    high, low = threefry(key_words(key), (np.uint32(0xFFFFFFFF), lax.iota(np.uint32, math.prod(shape))))
+    high, low = threefry(key_words(key), (np.uint32(Stream.VARIATES), lax.iota(np.uint32, math.prod(shape))))
     upper_half = high >= np.uint32(1 << 31)
     # The distance to the nearer end of (0, 1) keeps its relative precision in both tails.
     nearer = jnp.where(upper_half, ~high, high).astype(np.int32).astype(dtype)

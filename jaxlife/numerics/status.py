@@ -34,6 +34,7 @@ class Status(enum.IntEnum):
     UNDEFINED = 8
     LOCAL = 9  # how a study counts an estimate whose fit is `local`. It is no failure, and that fit's status is OK
     AT_EDGE = 10
+    FEW_RESAMPLES = 11
 
     @property
     def message(self) -> str:
@@ -56,6 +57,7 @@ _MESSAGES = {
     Status.UNDEFINED: "the value is undefined or not finite for these data and parameters",
     Status.LOCAL: "the estimate is only a local maximum: the objective is higher towards a boundary",
     Status.AT_EDGE: "the estimate of an end of the support lies at the data, where it has no normal approximation",
+    Status.FEW_RESAMPLES: "too few of the bootstrap samples had an estimate",
 }
 
 

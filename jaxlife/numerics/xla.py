@@ -135,6 +135,11 @@ def running_total(x: Column) -> Array:
     return lax.platform_dependent(x, cpu=jnp.cumsum, default=lambda x: lax.associative_scan(jnp.add, x))
 
 
+def places_among(ordered: Column, values: Column, side: str = "left") -> Array:
+    """`jnp.searchsorted`. Among few numbers, comparing with all of them is faster than its loop."""
+    return jnp.searchsorted(ordered, values, side, method="compare_all" if ordered.size <= 256 else "scan")
+
+
 def vector_padding(size: int) -> int:
     """How many rows fill up a whole number of CPU vectors. LLVM leaves a short loop of any other length as scalars."""
     return -size % (8 if size > 4 else 4) if 1 < size < 256 else 0
@@ -158,6 +163,23 @@ def largest(values: Values, count: int) -> Values:
     keys = jnp.sqrt(jnp.sqrt(jnp.maximum(values, 0))).astype(np.float32) - (values == -np.inf).astype(np.float32)
     order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1]
     return jnp.take_along_axis(values, order.reshape(*keys.shape[:-1], -1), axis=-1)
+
+
+def order_statistics(values: Column, ranks: Array) -> Array:
+    """The values of these ranks, counted from 1, with NaN last. Bisecting their bits is five times as fast as a sort."""
+    width = 8 * values.dtype.itemsize
+    integers = np.dtype(f"int{width}")
+    bits, top = lax.bitcast_convert_type(lax.stop_gradient(values), integers), np.iinfo(integers).max
+    keys = stored(jnp.where(jnp.isnan(values), top, bits ^ ((bits >> (width - 1)) & top)))
+
+    def halve(found: Array, step: Array) -> tuple[Array, None]:
+        below = jnp.sum(keys[None, :] < (found + step)[:, None], axis=1, dtype=np.int32)
+        return jnp.where(below < ranks, found + step, found), None
+
+    # The first step wraps round from the least integer to zero.
+    steps = (np.uint64(1) << np.arange(width, dtype=np.uint64)[::-1]).astype(integers)
+    found = lax.scan(halve, jnp.full(ranks.shape, -top - 1, integers), steps)[0]
+    return values[lax.argmax(keys[None, :] == found[:, None], 1, np.int32)]
 
 
 # Under `with short_code(True)`, `log` is XLA's own. The polynomials make a search's program a fifth longer.

@@ -1,4 +1,4 @@
-"""Probability paper: a scale of probability on which a family's CDF is a straight line against log time."""
+"""Axes ruled as probability paper."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -6,9 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.inverse_weibull import InverseWeibull
-from jaxlife.distributions.loglogistic import LogLogistic
-from jaxlife.distributions.lognormal import LogNormal
+from jaxlife.distributions.paper import paper_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -58,10 +56,11 @@ def log_time(ax: "Axes") -> None:
 def _paper(dist: Distribution | None) -> tuple[str, Callable, Callable]:
     from scipy import special
 
-    if isinstance(dist, LogNormal):
-        return "normal", special.ndtri, special.ndtr
-    if isinstance(dist, LogLogistic):
-        return "logistic", special.logit, special.expit
-    if isinstance(dist, InverseWeibull):
-        return "Fréchet", lambda p: -np.log(-np.log(p)), lambda y: np.exp(-np.exp(-y))
-    return "Weibull", lambda p: np.log(-np.log1p(-p)), lambda y: -np.expm1(-np.exp(y))
+    scales: dict[str, tuple[Callable, Callable]] = {
+        "normal": (special.ndtri, special.ndtr),
+        "logistic": (special.logit, special.expit),
+        "Fréchet": (lambda p: -np.log(-np.log(p)), lambda y: np.exp(-np.exp(-y))),
+        "Weibull": (lambda p: np.log(-np.log1p(-p)), lambda y: -np.expm1(-np.exp(y))),
+    }
+    name = paper_of(type(dist)).name
+    return name, *scales[name]

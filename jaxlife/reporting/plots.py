@@ -21,7 +21,7 @@ from jaxlife.numerics.arrays import ScalarLike
 from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
 from jaxlife.numerics.status import Status, nan_unless_ok
 from jaxlife.numerics.tree import build
-from jaxlife.priors import Reciprocal, Uniform, prior_support
+from jaxlife.priors import Joint, Reciprocal, Uniform, prior_support
 from jaxlife.reporting.paper import log_time, rule
 from jaxlife.targets import Hazard, Reliability, Target
 
@@ -185,20 +185,25 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
         raise ValueError(f"the posterior of {name} has no quantiles to plot between; try a more informative prior.")
 
     prior, ax, wide = post.prior[name], _axes(ax), low > 0 and high > 100 * low
+    joint = isinstance(prior, Joint)  # its marginal is not known
     (start, end), (least, most, _) = prior_support(prior).ends, declarations(family_of(post))[name]
     left, right = (min(0.15 * (high - low), 0.99 * room) for room in (low - max(start, least), min(end, most) - high))
     grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - left, high + right, _POINTS)
-    density, before = np.asarray(post.pdf(name, grid)), np.exp(np.asarray(prior.logpdf(grid)))
+    density, before = (
+        np.asarray(post.pdf(name, grid)),
+        np.nan * grid if joint else np.exp(np.asarray(prior.logpdf(grid))),
+    )
     if wide:  # so that areas on the logarithmic axis are still probabilities
         density, before = density * grid, before * grid
     improper = isinstance(prior, Reciprocal) or (isinstance(prior, Uniform) and np.isinf(end - start))
-    arbitrary = improper or start < least or end > most  # or it is cut off
+    arbitrary = not joint and (improper or start < least or end > most)  # or it is cut off
     if arbitrary:
         before = before * np.nanmax(density) / np.nanmedian(before) / 4
     (line,) = ax.plot(grid, density, label="posterior")
     inside = (grid >= lower) & (grid <= upper)
     ax.fill_between(grid, density, where=inside, color=line.get_color(), alpha=0.2, label=f"{100 * level:g}% interval")
-    ax.plot(grid, before, "--", color=_DATA, label="prior (any scale)" if arbitrary else "prior")
+    if not joint:
+        ax.plot(grid, before, "--", color=_DATA, label="prior (any scale)" if arbitrary else "prior")
     ax.set_ylim(0, 1.15 * np.nanmax(density))
     if wide:
         log_time(ax)

@@ -2,18 +2,36 @@
 
 from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.binomial import BinomialRemovals
-from jaxlife.schemes.progressive import Complete, Progressive, TypeII
-from jaxlife.schemes.timed import AdaptiveProgressive, HybridI, HybridII, ProgressiveHybrid, TypeI
+from jaxlife.schemes.independent import RandomCensoring
+from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI
+from jaxlife.schemes.progressive import Complete, FirstFailure, Progressive, TypeII
+from jaxlife.schemes.timed import (
+    AdaptiveProgressive,
+    GeneralizedProgressiveHybrid,
+    HybridI,
+    HybridII,
+    ImprovedAdaptive,
+    ProgressiveHybrid,
+    TypeI,
+    UnifiedHybrid,
+)
 
 __all__ = [
     "AdaptiveProgressive",
     "BinomialRemovals",
     "Complete",
+    "FirstFailure",
+    "GeneralizedProgressiveHybrid",
     "HybridI",
     "HybridII",
+    "ImprovedAdaptive",
     "Progressive",
     "ProgressiveHybrid",
+    "ProgressiveInterval",
+    "ProgressiveTypeI",
+    "RandomCensoring",
     "Scheme",
     "TypeI",
     "TypeII",
+    "UnifiedHybrid",
 ]

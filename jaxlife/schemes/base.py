@@ -17,8 +17,10 @@ from jaxlife.numerics.interface import Interface, defaults, method_like, written
 from jaxlife.numerics.random import as_key
 from jaxlife.numerics.status import Code, warn
 from jaxlife.numerics.tracing import watch
+from jaxlife.numerics.tree import nodes_in
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.plan import CensoringPlan
+from jaxlife.schemes.stopping import sample_from_failures
 
 
 class Draw(NamedTuple):
@@ -97,11 +99,34 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         """The numbers of the scheme itself that a study can have as targets."""
         return None
 
+    def observed(self, data: Any) -> Sample:
+        """Your data as a sample from this scheme, under which the bootstrap and the tests of fit then redraw.
+
+        `data` is a `jl.Sample`. If the failures settle the rest, as under the hybrid schemes, it may be just their times.
+
+        >>> jl.schemes.HybridI(n=10, r=5, time=4.0).observed([1.2, 2.5, 3.1])
+        <Sample of 10 units: 3 failures, 7 right-censored>
+        """
+        sample, plan = as_sample(data), type(self).standard_plan(self)
+        if plan is not None and plan.removal_probability is None and _only_failures(sample) and is_concrete(self):
+            sample = sample_from_failures(plan, np.sort(np.repeat(sample.times, np.asarray(sample.counts, int))))
+        units = getattr(self, "n", None) if plan is None else plan.units
+        if units is not None and is_concrete(units, sample.counts) and not np.isclose(sample.n, units):
+            raise ValueError(
+                f"{self} tests {units:g} units, but the sample has {sample.n:g}; give a jl.Sample that has the "
+                "censored units too."
+            )
+        return drawn_by(sample, self)
+
+
+def _only_failures(sample: Sample) -> bool:
+    return is_concrete(sample) and sample.entry is None and sample.n == sample.n_failures
+
 
 def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribution) -> Sample:
     check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     dtype = float_dtype(distribution)
-    refresh_family(type(distribution), dtype)
+    _refresh_families((scheme, distribution), dtype)
     sample = _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
     if is_concrete(sample) and np.any(np.isinf(np.asarray(sample.times)) & (np.asarray(sample.counts) > 0)):
         warn("this test waits for a unit that never fails, so it has infinite times; use a scheme with a time limit.")
@@ -113,9 +138,14 @@ def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: A
     return drawn_by(cls.weighted_draw(scheme, key, dist).sample, scheme)
 
 
+def _refresh_families(parts: Any, dtype: np.dtype) -> None:
+    for family in {type(node) for node in nodes_in(parts) if isinstance(node, Distribution)}:
+        refresh_family(family, dtype)
+
+
 def refresh_scheme(scheme: Scheme, dist: Distribution) -> None:
     """Make sure that no compiled program holds an earlier meaning of the scheme's code, or of the family's."""
-    refresh_family(type(dist), float_dtype(dist))
+    _refresh_families((scheme, dist), float_dtype(dist))
     methods = written_methods(type(scheme), ["draw"]) + written_methods(
         type(scheme), ["weighted_draw"], "standard_plan"
     )

@@ -5,56 +5,72 @@ to the next failure is an exponential divided by the number at risk, and the fai
 the running total. That also gives fractional removals a meaning, and a derivative.
 """
 
-import enum
 import functools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import times_at
-from jaxlife.numerics.arrays import Column, ScalarLike
+from jaxlife.numerics.arrays import Column, ScalarLike, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_range, whole_number
-from jaxlife.numerics.tree import Node, assign, static
+from jaxlife.numerics.tree import Node, assign
 from jaxlife.numerics.xla import on_whole_vectors, running_total
 
 
-class AtLimit(enum.Enum):
-    """What a test does at its time limit."""
-
-    STOP = enum.auto()  # it ends there, if its last failure has not come
-    WAIT = enum.auto()  # it ends no earlier, unless every unit has failed
-    HURRY = enum.auto()  # it withdraws no more units until its last failure
-
-
 class CensoringPlan(Node):
-    """A test that runs to so many `failures`. It has `n` units, or else fixed `removals` at each failure."""
+    """A test that runs to so many `failures`. It has `n` units, or else fixed `removals` at each failure.
+
+    With times, it ends at max(X_least, min(max(X_failures, earliest), latest)), or when every unit has failed.
+    """
 
     failures: int
     n: int = 0
     removals: Column | None = None
     removal_probability: ScalarLike | None = None  # of each spare unit, at each failure
-    time: ScalarLike | None = None
-    at_limit: AtLimit | None = static(default=None)
+    hurry: ScalarLike | None = None  # after this time it withdraws no more units until its last failure
+    earliest: ScalarLike | None = None
+    latest: ScalarLike | None = None
+    least: int = 0
+
+    @property
+    def is_timed(self) -> bool:
+        return any(time is not None for time in (self.hurry, self.earliest, self.latest))
+
+    @property
+    def times(self) -> Array:
+        """Its one or two times, in order."""
+        return jnp.stack([time for time in (self.hurry, self.earliest, self.latest) if time is not None])
+
+    @property
+    def units(self) -> Any:
+        return self.n if self.removals is None else (self.removals + 1).sum()
+
+    @property
+    def most_failures(self) -> int:
+        return self.failures if self.earliest is None else self.n
 
     @property
     def rows(self) -> int:
         """Roughly how many rows a draw works on."""
         if self.removals is not None:
             return 2 * self.failures
-        return self.n if self.at_limit is AtLimit.WAIT or self.removal_probability is not None else self.failures
+        return self.most_failures if self.removal_probability is None else self.n
 
     @property
     def is_complete(self) -> bool:
         """Whether every unit is seen to fail."""
-        return self.failures == self.n and self.time is None
+        if self.removals is None:
+            return self.failures == self.n and self.latest is None
+        return self.latest is None and is_concrete(self.removals) and not np.any(self.removals)
 
-    def fixed_removals(self) -> np.ndarray | None:
-        """The removals of a concrete plan, if they are the same in every test."""
-        if self.time is not None or self.removal_probability is not None:
+    def fixed_removals(self) -> Column | None:
+        """The removals, if they are the same in every test."""
+        if self.is_timed or self.removal_probability is not None:
             return None
         if self.removals is not None:
-            return np.asarray(self.removals, float)
+            return self.removals
         return np.append(np.zeros(self.failures - 1), self.n - self.failures)
 
 

@@ -4,10 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.data.sample import Sample, implied_scheme, withdrawn_sample
+from jaxlife.data.sample import Sample, first_failures, group_size, implied_scheme, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.numerics.arrays import Numbers, float_dtype, is_concrete
+from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.tree import assign
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_removals, check_sizes, countdown, failure_times
 
@@ -24,7 +26,7 @@ class Complete(Scheme):
         return CensoringPlan(self.n, self.n)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        times = _first_failures(key, distribution, self.n, self.n)
+        times = _earliest(key, distribution, self.n, self.n)
         return Draw(withdrawn_sample(times, times[:0], np.zeros(0, times.dtype)))
 
 
@@ -41,13 +43,13 @@ class TypeII(Scheme):
         return CensoringPlan(self.r, self.n)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        times = _first_failures(key, distribution, self.n, self.r)
+        times = _earliest(key, distribution, self.n, self.r)
         removed = jnp.zeros(self.r, times.dtype).at[-1].set(self.n - self.r)
         left = np.full(int(self.r < self.n), self.n - self.r, times.dtype)
         return Draw(withdrawn_sample(times, times[self.r - left.size :], left, removed))
 
 
-def _first_failures(key: Array, dist: Distribution, n: int, r: int) -> Array:
+def _earliest(key: Array, dist: Distribution, n: int, r: int) -> Array:
     dtype = float_dtype(dist)
     return failure_times(dist, exponentials(key, (r,), dtype), countdown(n, r, dtype))
 
@@ -73,10 +75,35 @@ class Progressive(Scheme):
         return Draw(withdrawn_sample(times, times, self.removals, self.removals))
 
 
+class FirstFailure(Scheme):
+    """Groups of `k` units, of which only each group's first failure is seen (Wu and Kuş, 2009).
+
+    At the i-th failure its own group is withdrawn, and `removals[i]` further groups.
+
+    >>> jl.schemes.FirstFailure([0, 3, 2], k=2).draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    <Sample of 16 units: 3 failures, 13 right-censored>
+    """
+
+    removals: Numbers
+    k: int
+
+    def __post_init__(self) -> None:
+        check_removals(self)
+        assign(self, k=whole_number("k", self.k))
+
+    def standard_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.removals.size, removals=self.k * (self.removals + 1) - 1)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        variates = exponentials(key, self.removals.shape, float_dtype(distribution))
+        times = failure_times(distribution, variates, self.k * at_risk(self.removals))
+        return Draw(first_failures(times, self.removals, self.k))
+
+
 @implied_scheme.register
 def _implied_scheme(sample: Sample) -> Scheme | None:
     if sample.removed is not None:
-        return Progressive(sample.removed)
+        return Progressive(sample.removed) if (k := group_size(sample)) == 1 else FirstFailure(sample.removed, k)
     rows = sample.counts, sample.events
     if sample.entry is None and is_concrete(rows) and sample.n_failures == sample.n == int(sample.n):
         return Complete(sample.n)

@@ -1,73 +1,27 @@
-"""Censoring schemes with a time limit.
+"""Censoring schemes whose course depends on the clock as well as on the failures. Each is only a plan."""
 
-Which failures fall before the limit changes in jumps, and a derivative along the sample path would miss them.
-So each draw is also written as a change of variables that keeps those failures in place as the limit moves:
-the cumulative hazards before it are stretched and those after it are shifted. The density of that move is the
-weight that `jl.risk` differentiates.
-"""
+from jax import Array
 
-from typing import NamedTuple
-
-import jax.numpy as jnp
-import numpy as np
-from jax import Array, lax
-
-from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails, times_at
-from jaxlife.numerics.arrays import Column, Numbers, Scalar, ScalarLike, float_dtype
-from jaxlife.numerics.checks import check_scalar
-from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log, running_total
+from jaxlife.numerics.arrays import Numbers, ScalarLike, is_concrete
+from jaxlife.numerics.checks import check_scalar, whole_number
+from jaxlife.numerics.tree import assign
 from jaxlife.schemes.base import Draw, Scheme
-from jaxlife.schemes.plan import AtLimit, CensoringPlan, at_risk, check_removals, check_sizes, countdown
+from jaxlife.schemes.plan import CensoringPlan, check_removals, check_sizes
+from jaxlife.schemes.stopping import timed_test
 
 
-class _Failures(NamedTuple):
-    times: Array
-    before: Array  # whether each precedes the limit
-    weight_if_stopped: Scalar  # the log weight of a test that stops at the limit
-    weight_if_continued: Scalar
+def _check_limit(time: ScalarLike, limit: ScalarLike) -> None:
+    check_scalar("time", time, 0)
+    check_scalar("limit", limit, 0)
+    if is_concrete(time, limit) and not time < limit:
+        raise ValueError(f"limit={limit:g} must come after time={time:g}; raise it, or swap the two.")
 
 
-def _cumhazard_at(dist: Distribution, time: ScalarLike) -> Scalar:
-    return jnp.minimum(-log_tails(dist, Points.of(time)).log_p, 1e30)
-
-
-def _failures(key: Array, dist: Distribution, time: ScalarLike, risk: Array) -> _Failures:
-    limit, variates = _cumhazard_at(dist, time), exponentials(key, risk.shape, risk.dtype)
-    drawn, fixed_limit = lax.stop_gradient((running_total(variates / risk), limit))
-    before = drawn <= fixed_limit
-    stretch = 1 + (limit - fixed_limit) / jnp.where(fixed_limit > 0, fixed_limit, 1)
-    cumhazards = jnp.where(before, drawn * stretch, drawn + (limit - fixed_limit))
-    log_jacobian = jnp.sum(jnp.where(before, log(stretch) + log(risk), 0))
-    stopped = log_jacobian - jnp.sum(risk * _gaps(jnp.where(before, cumhazards, limit)))
-    continued = log_jacobian + jnp.sum(jnp.where(before, 0, log(risk)) - risk * _gaps(cumhazards))
-    return _Failures(times_at(dist, cumhazards), before, *(w - lax.stop_gradient(w) for w in (stopped, continued)))
-
-
-def _gaps(totals: Array) -> Array:
-    return totals - jnp.concatenate([jnp.zeros(1, totals.dtype), totals[:-1]])
-
-
-def _stopped(times: Array, seen: Array, end: Scalar, n: ScalarLike, removals: Column | None = None) -> Sample:
-    """The sample of a test of `n` units that saw these failures, made these removals and ended at `end`."""
-    times = jnp.where(seen, times, end)
-    left = n - jnp.sum(seen, dtype=times.dtype)
-    if removals is None:
-        return withdrawn_sample(times, end[None], left[None], seen=seen)
-    made = jnp.where(seen, removals, 0)
-    left = jnp.where(seen[-1], 0, left - jnp.sum(made))
-    return withdrawn_sample(times, jnp.append(times, end), jnp.append(made, left), seen=seen)
-
-
-def _until_limit(key: Array, dist: Distribution, plan: CensoringPlan) -> Draw:
-    """A test that ends at its last failure or at its time limit, whichever comes first."""
-    assert plan.time is not None
-    risk = countdown(plan.n, plan.failures, float_dtype(dist)) if plan.removals is None else at_risk(plan.removals)
-    times, before, weight, _ = _failures(key, dist, plan.time, risk)
-    return Draw(_stopped(times, before, jnp.where(before[-1], times[-1], plan.time), risk[0], plan.removals), weight)
+def _checked_least(k: int, most: int, what: str) -> int:
+    if (least := whole_number("k", k)) > most:
+        raise ValueError(f"k={least} is the least number of failures, and cannot exceed {what}; lower k.")
+    return least
 
 
 class TypeI(Scheme):
@@ -81,10 +35,10 @@ class TypeI(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.n, self.n, time=self.time, at_limit=AtLimit.STOP)
+        return CensoringPlan(self.n, self.n, latest=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, TypeI.standard_plan(self))
+        return Draw(*timed_test(key, distribution, TypeI.standard_plan(self)))
 
 
 class HybridI(Scheme):
@@ -99,10 +53,10 @@ class HybridI(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.r, self.n, time=self.time, at_limit=AtLimit.STOP)
+        return CensoringPlan(self.r, self.n, latest=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, HybridI.standard_plan(self))
+        return Draw(*timed_test(key, distribution, HybridI.standard_plan(self)))
 
 
 class HybridII(Scheme):
@@ -117,15 +71,34 @@ class HybridII(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.r, self.n, time=self.time, at_limit=AtLimit.WAIT)
+        return CensoringPlan(self.r, self.n, earliest=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        risk = countdown(self.n, self.n, float_dtype(distribution))
-        times, before, _, weight = _failures(key, distribution, self.time, risk)
-        seen = before | (lax.iota(np.int32, self.n) < self.r)
-        # The last failure ends the test if every unit fails before the limit.
-        end = jnp.where(before[-1], times[-1], jnp.where(before[self.r - 1], self.time, times[self.r - 1]))
-        return Draw(_stopped(times, seen, end, self.n), weight)
+        return Draw(*timed_test(key, distribution, HybridII.standard_plan(self)))
+
+
+class UnifiedHybrid(Scheme):
+    """`n` units run until max(X_k, min(max(X_r, time), limit)) (Balakrishnan, Rasouli and Farsipour, 2008).
+
+    The test aims at `r` failures and lasts until `time` at least. It ends by `limit`, but never before `k` failures.
+    """
+
+    n: int
+    k: int
+    r: int
+    time: ScalarLike
+    limit: ScalarLike
+
+    def __post_init__(self) -> None:
+        check_sizes(self, "r")
+        assign(self, k=_checked_least(self.k, self.r, f"r={self.r}"))
+        _check_limit(self.time, self.limit)
+
+    def standard_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.r, self.n, earliest=self.time, latest=self.limit, least=self.k)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        return Draw(*timed_test(key, distribution, UnifiedHybrid.standard_plan(self)))
 
 
 class ProgressiveHybrid(Scheme):
@@ -139,10 +112,29 @@ class ProgressiveHybrid(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.removals.size, removals=self.removals, time=self.time, at_limit=AtLimit.STOP)
+        return CensoringPlan(self.removals.size, removals=self.removals, latest=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        return _until_limit(key, distribution, ProgressiveHybrid.standard_plan(self))
+        return Draw(*timed_test(key, distribution, ProgressiveHybrid.standard_plan(self)))
+
+
+class GeneralizedProgressiveHybrid(Scheme):
+    """A progressive test that ends at max(X_k, min(X_m, time)), and so sees `k` failures (Cho, Sun and Lee, 2015)."""
+
+    removals: Numbers
+    k: int
+    time: ScalarLike
+
+    def __post_init__(self) -> None:
+        check_removals(self)
+        assign(self, k=_checked_least(self.k, self.removals.size, f"the {self.removals.size} that are planned"))
+        check_scalar("time", self.time, 0)
+
+    def standard_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.removals.size, removals=self.removals, latest=self.time, least=self.k)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        return Draw(*timed_test(key, distribution, GeneralizedProgressiveHybrid.standard_plan(self)))
 
 
 class AdaptiveProgressive(Scheme):
@@ -159,11 +151,25 @@ class AdaptiveProgressive(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.removals.size, removals=self.removals, time=self.time, at_limit=AtLimit.HURRY)
+        return CensoringPlan(self.removals.size, removals=self.removals, hurry=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        variates = exponentials(key, self.removals.shape, float_dtype(distribution))
-        planned = running_total(variates / at_risk(self.removals)) <= _cumhazard_at(distribution, self.time)
-        removed = jnp.where(planned, self.removals, 0).at[-1].add(jnp.sum(jnp.where(planned, 0, self.removals)))
-        times, _, _, weight = _failures(key, distribution, self.time, at_risk(removed))
-        return Draw(withdrawn_sample(times, times, removed, removed), weight)
+        return Draw(*timed_test(key, distribution, AdaptiveProgressive.standard_plan(self)))
+
+
+class ImprovedAdaptive(Scheme):
+    """A progressive test that withdraws nothing after `time`, and ends by `limit` (Yan, Li and Yu, 2021)."""
+
+    removals: Numbers
+    time: ScalarLike
+    limit: ScalarLike
+
+    def __post_init__(self) -> None:
+        check_removals(self)
+        _check_limit(self.time, self.limit)
+
+    def standard_plan(self) -> CensoringPlan:
+        return CensoringPlan(self.removals.size, removals=self.removals, hurry=self.time, latest=self.limit)
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        return Draw(*timed_test(key, distribution, ImprovedAdaptive.standard_plan(self)))

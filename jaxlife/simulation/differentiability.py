@@ -7,13 +7,14 @@ import jax
 from jax import Array
 
 from jaxlife.distributions.parameters import fixed_in
-from jaxlife.losses import Loss
+from jaxlife.inference.fitting.distances import OwnDistance
+from jaxlife.losses import Balanced, Loss
 from jaxlife.numerics.tracing import may_jump
-from jaxlife.numerics.tree import replace
+from jaxlife.numerics.tree import nodes_in, replace
 from jaxlife.schemes.base import Draw
 from jaxlife.simulation.estimators import Estimator, plain_fits
 from jaxlife.simulation.setup import Setup
-from jaxlife.targets import Target
+from jaxlife.targets import FutureFailure, Target
 
 
 def check_differentiable(setup: Setup, moving: Setup, drawn: Draw, key: Array) -> None:
@@ -33,16 +34,23 @@ def check_differentiable(setup: Setup, moving: Setup, drawn: Draw, key: Array) -
     number = setup.true_values()[0]
     for estimator in filter(plain_fits, setup.estimators):
         _refuse_jumps(fit, estimator, times, fixed_in(setup.template))
+    for distance in nodes_in(setup.estimators):
+        if isinstance(distance, OwnDistance):
+            _refuse_jumps(
+                lambda own, dist, times: own(dist, replace(drawn.sample, **times)), distance, setup.truth, times
+            )
     for loss in setup.losses:
-        _refuse_jumps(operator.call, loss, number, number)
+        _refuse_jumps(operator.call, loss.loss if isinstance(loss, Balanced) else loss, number, number)
     for target, task in zip(setup.targets, setup.tasks, strict=True):
-        _refuse_jumps(operator.call, target, setup.truth_of(task))
+        if not isinstance(target, FutureFailure):
+            _refuse_jumps(operator.call, target, setup.truth_of(task))
 
 
-def _refuse_jumps(use: Any, part: Estimator | Loss | Target, *arguments: Any) -> None:
+def _refuse_jumps(use: Any, part: Estimator | OwnDistance | Loss | Target, *arguments: Any) -> None:
     if not part.smooth and may_jump(use, part, *arguments):
         raise ValueError(
             f"the risk cannot be differentiated, because {part!r} compares or rounds numbers, and a jump there "
             "would be missed. Replace the step by a smooth function, such as a sigmoid. If it is continuous, say "
-            "so with `smooth = True` in its class (for a function, in a subclass of jl.targets.Target)."
+            "so with `smooth = True` in its class (for a target, a subclass of jl.targets.Target), or as an "
+            "attribute of a distance's function."
         )

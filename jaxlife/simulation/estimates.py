@@ -1,31 +1,37 @@
 """What one estimator makes of one replication. Every answer comes with a status."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlife.data.sample import groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import free_in
-from jaxlife.inference.bayes.integrator import Integrator, Targets
+from jaxlife.inference.bayes.future import TIME, Future, Members, OneMember, OnGrid, on_line
+from jaxlife.inference.bayes.integrator import Targets
+from jaxlife.inference.bayes.predictive import order_of
+from jaxlife.inference.bayes.rules import STUDY_LINES, Resolution
 from jaxlife.inference.fit import Fit, estimate_of
+from jaxlife.inference.fitting.estimate import edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.methods import profile_intervals, resumed
-from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
-from jaxlife.losses import Loss
+from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
+from jaxlife.losses import Loss, Squared
 from jaxlife.numerics.arrays import Flag, Scalar, cast, float_dtype, stack
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import gather_parts, map_alike, replace
 from jaxlife.simulation.replication import Replication
-from jaxlife.targets import Parameter, parameter_name, value_of
+from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
 
 
 class Estimates:
     """Estimated parameters, at which every target is evaluated. Each answer has an entry for each target."""
 
     local: Flag | bool = False  # they are at a maximum of an objective that is higher towards a boundary
+    edge_status: Any = np.int32(0)  # AT_EDGE if an end of the support is estimated at the data
 
     def __init__(self, dist: Any, status: Code) -> None:
         self._dist, self._status = dist, status
@@ -41,24 +47,57 @@ class Estimates:
         )
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+        if method == "normal":
+            return normal_intervals(self.normal(), targets, level)
+        return wald_intervals(self.normal(), targets, level)
+
+    def normal(self) -> NormalApproximation:
         raise NotImplementedError
+
+    def predictions(self, futures: Sequence[FutureFailure], end: Scalar) -> Answer:
+        """A point prediction of each, after a test that lasted until `end`."""
+        return self._of_lines(futures, end, lambda line, future: line.estimates(TIME, self._loss_for(future)))
+
+    def prediction_intervals(self, futures: Sequence[FutureFailure], end: Scalar, level: Scalar, method: str) -> Answer:
+        return self._of_lines(futures, end, lambda line, _: line.intervals(TIME, level, method))
+
+    def _of_lines(self, futures: Sequence[FutureFailure], end: Scalar, question: Callable[..., Answer]) -> Answer:
+        members, status, rule = self._members()
+
+        def ask(future: FutureFailure, _: Any) -> Answer:
+            line = on_line(Future(members, order_of(future, lambda: end, end.dtype)), status, rule)
+            return Answer(*(part[0] for part in question(line, future)))
+
+        return map_alike(ask, futures)
+
+    def _members(self) -> tuple[Members, Code, Resolution]:
+        """What a prediction averages over, and the line that it lies on."""
+        dist, status = self.fitted()
+        return OneMember(dist), status, STUDY_LINES[-1]
+
+    def _loss_for(self, future: FutureFailure) -> Loss:
+        return future.loss or Squared()
 
 
 class OptimumEstimates(Estimates):
     def __init__(self, objective: Objective, optimum: Optimum) -> None:
         super().__init__(optimum.dist, optimum.result.status)
         self._objective, self._optimum, self.local = objective, optimum, optimum.local
+        self.edge_status = edge_status(optimum.at_edge)
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(self._objective, self._optimum, targets, level)
-        return wald_intervals(NormalApproximation.at_optimum(self._objective, self._optimum), targets, level)
+        return super().intervals(targets, level, method)
+
+    def normal(self) -> NormalApproximation:
+        return NormalApproximation.at_optimum(self._objective, self._optimum)
 
 
 class FitEstimates(Estimates):
     def __init__(self, fit: Fit) -> None:
         self._found, self._sample = estimate_of(fit), fit.sample
-        self.local = self._found.local
+        self.local, self.edge_status = self._found.local, edge_status(self._found.at_edge)
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
@@ -66,14 +105,18 @@ class FitEstimates(Estimates):
             return profile_intervals(
                 self._found.objective, resumed(self._found, groups_of(self._sample)), targets, level
             )
-        return wald_intervals(NormalApproximation.of(self._found), targets, level)
+        return super().intervals(targets, level, method)
+
+    def normal(self) -> NormalApproximation:
+        return NormalApproximation.of(self._found)
 
 
 class PosteriorEstimates(Estimates):
     """Each target's own Bayes estimate under a loss."""
 
-    def __init__(self, posterior: Integrator, loss: Loss | None) -> None:
-        self._posterior, self._loss = posterior, loss
+    def __init__(self, posterior: Any, loss: Loss | None, level: int, mle: Answer | None = None) -> None:
+        """`posterior` is an `Integrator` at this `level`, or an `Expansion`, which gives estimates only."""
+        self._posterior, self._loss, self._level, self._mle = posterior, loss, level, mle
 
     def fitted(self) -> tuple[Any, Code]:
         space = self._posterior.space
@@ -81,10 +124,16 @@ class PosteriorEstimates(Estimates):
         return replace(space.template, **dict(zip(space.free, values, strict=True))), first_fault(*statuses)
 
     def estimates(self, targets: Targets) -> Answer:
-        return self._posterior.estimates(targets, self._loss)  # type: ignore[arg-type]
+        return self._posterior.estimates(targets, self._loss, self._mle)
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         return self._posterior.intervals(targets, level, method)
+
+    def _members(self) -> tuple[Members, Code, Resolution]:
+        return *OnGrid.of(self._posterior), STUDY_LINES[min(self._level, len(STUDY_LINES) - 1)]
+
+    def _loss_for(self, future: FutureFailure) -> Loss:
+        return self._loss or super()._loss_for(future)
 
 
 class ModeEstimates(PosteriorEstimates):
@@ -96,6 +145,9 @@ class ModeEstimates(PosteriorEstimates):
         if others := [i for i in range(len(targets)) if i not in modes]:
             parts.append(Estimates.estimates(self, tuple(targets[i] for i in others)))
         return gather_parts(parts, [[*modes, *others]])
+
+    def predictions(self, futures: Sequence[FutureFailure], end: Scalar) -> Answer:
+        return Estimates(*self.fitted()).predictions(futures, end)
 
 
 def estimates_from(result: Any, replication: Replication) -> Estimates:

@@ -9,17 +9,20 @@ from jax import Array
 
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.inference.bayes.approximations import check_has_formula
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
-from jaxlife.inference.bayes.rules import GRID_LEVELS, GaussLaguerre, check_rule, resolution
-from jaxlife.inference.fit import Fit, mle, mps
+from jaxlife.inference.bayes.predictive import check_predicts
+from jaxlife.inference.bayes.rules import GRID_LEVELS, Approximation, NamedRule, check_rule, resolution
+from jaxlife.inference.fit import Fit, maximise, mle, mps
+from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
-from jaxlife.losses import Loss
+from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import SchemeProblem
-from jaxlife.numerics.arrays import Scalar, ScalarLike
+from jaxlife.numerics.arrays import Scalar, ScalarLike, float_dtype
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.interface import Interface, defaults, written_methods
-from jaxlife.numerics.tree import assign, leaf_names
-from jaxlife.priors import Prior
+from jaxlife.numerics.tree import assign, leaf_names, static
+from jaxlife.priors import Joint, Prior, by_name
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
 from jaxlife.simulation.replication import Replication
 
@@ -32,6 +35,7 @@ class Task(NamedTuple):
     family: Any
     free: tuple[str, ...]
     other_names: tuple[str, ...]  # of the parameters in the study's other task
+    predicts: bool = False  # whether a target is a future failure
 
 
 class Capabilities(NamedTuple):
@@ -54,8 +58,8 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
     """A rule that turns a sample into estimates. Subclass it, annotate its numbers and write `fit`.
 
     `fit` is traced once and run on every replication, so it must be written in JAX. Targets are evaluated at the
-    distribution that it gives. A replication in which it gives NaN counts as failed. If it gives a `Fit`, the
-    estimator has that fit's intervals.
+    distribution that it gives. A replication in which it gives NaN counts as failed. It has the percentile
+    bootstrap's intervals, and if it gives a `Fit`, all of that fit's.
 
     >>> class Unbiased(jl.estimators.Estimator):
     ...     def fit(self, family, sample, fixed):
@@ -99,8 +103,8 @@ class MLE(Estimator):
         return mle(family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        if isinstance(problem := replication.problem, SchemeProblem):
-            return Estimates(*problem.template.maximum(problem.statistics))
+        if isinstance(replication.problem, SchemeProblem):
+            return Estimates(*replication.mle())
         return OptimumEstimates(Likelihood(), replication.optimum(Likelihood()))
 
     def study_capabilities(self, task: Task) -> Capabilities:
@@ -125,33 +129,76 @@ class MPS(Estimator):
         return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings)
 
 
+class _ByDistance(Estimator):
+    """An estimator that minimises a distance. It has no estimate of the removal probability."""
+
+    _objective: Distance = dataclasses.field(init=False)
+
+    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+        return maximise(self._objective, family, sample, fixed)
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        return OptimumEstimates(self._objective, replication.optimum(self._objective))
+
+    def study_capabilities(self, task: Task) -> Capabilities | None:
+        return Capabilities(self._objective.interval_methods) if issubclass(task.family, Distribution) else None
+
+
+class MinimumDistance(_ByDistance):
+    """The least `distance`, a name or a function, as in `jl.minimum_distance`."""
+
+    distance: Any = static()
+
+    def __post_init__(self) -> None:
+        assign(self, _objective=as_distance(self.distance))
+
+
+class RankRegression(_ByDistance):
+    """Least squares on probability paper, as in `jl.rank_regression`."""
+
+    on: str = "x"
+
+    def __post_init__(self) -> None:
+        assign(self, _objective=on_probability_paper(self.on))
+
+
 class _Bayesian(Estimator):
     """An estimator that reads a posterior."""
 
-    prior: Mapping[str, Prior]
+    prior: Mapping[Any, Any]
 
     def __post_init__(self) -> None:
         if not isinstance(self.prior, Mapping):
             raise ValueError(f"prior must be a dict by parameter name, as in {{'rate': {self.prior!r}}}.")
-        assign(self, prior=dict(self.prior))
+        assign(self, prior=by_name(self.prior))
 
-    def _posterior(self, family: Any, sample: Sample, fixed: Any, rule: GaussLaguerre | None = None) -> Posterior:
+    def _posterior(self, family: Any, sample: Sample, fixed: Any, rule: NamedRule | None = None) -> Posterior:
         prior = {name: one for name, one in self.prior.items() if name in leaf_names(family)}
         return posterior(family, sample, prior, fixed, rule)
 
-    def _capabilities(self, task: Task, rule: GaussLaguerre | None = None, modes: bool = False) -> Capabilities:
+    def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
         check_priors(task.family, self.prior, task.free, task.other_names)
         check_rule(rule, task.family, task.free)
         size, priors = len(task.free), [self.prior[name] for name in task.free]
+        same = tuple(map(_identity, priors))
+        if isinstance(rule, Approximation):
+            if task.predicts:
+                raise ValueError(f"{rule} gives no predictive distribution; predict in a study with the default rule.")
+            return Capabilities((), work=(rule, same))
         levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
         nodes = (
             (rule.nodes**size,)
             if rule
             else tuple(math.prod(((modes and level.for_modes) or level).nodes) for level in levels)
         )
-        # By identity, not by value: which estimators share is then a matter of the program, and no number recompiles.
-        same = tuple(id(prior) if dataclasses.fields(prior) else type(prior) for prior in priors)  # type: ignore[arg-type]
         return Capabilities(("equal", "hpd"), nodes, work=(rule, same))
+
+
+def _identity(prior: Prior) -> Any:
+    """Not its value: which estimators share is then a matter of the program, and no number recompiles."""
+    if isinstance(prior, Joint):
+        return prior.names, id(prior.function)
+    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type]
 
 
 class Bayes(_Bayesian):
@@ -160,13 +207,13 @@ class Bayes(_Bayesian):
     Estimators that are given the same prior objects share one posterior, which is much faster.
 
     Args:
-        prior: a prior for each free parameter, by name, and for "p" if that is a target.
+        prior: the priors of the free parameters, as in `jl.posterior`, and one for "p" if that is a target.
         loss: one of `jl.losses`.
-        rule: a quadrature rule for the parameters of the lifetimes, as in `jl.posterior`.
+        rule: one of `jl.rules` for the parameters of the lifetimes, as in `jl.posterior`.
     """
 
     loss: Loss
-    rule: GaussLaguerre | None = None
+    rule: NamedRule | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -177,13 +224,20 @@ class Bayes(_Bayesian):
         return {name: post.estimate(name, self.loss) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        integrator = replication.posterior(self.prior, self._rule_for(type(replication.problem.template)))
-        return PosteriorEstimates(integrator, self.loss)
+        rule, dtype = self._rule_for(type(replication.problem.template)), replication.sample.times.dtype
+        mle = replication.mle() if "mle" in summaries_needed(self.loss, dtype) else None
+        if isinstance(rule, Approximation):
+            return PosteriorEstimates(replication.expansion(self.prior, rule), self.loss, 0, mle)
+        return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, replication.effort.level, mle)
 
     def study_capabilities(self, task: Task) -> Capabilities:
-        return self._capabilities(task, self._rule_for(task.family))
+        if isinstance(rule := self._rule_for(task.family), Approximation):
+            check_has_formula(rule, self.loss, float_dtype(self.loss))
+        if task.predicts:
+            check_predicts(self.loss, float_dtype(self.loss))
+        return self._capabilities(task, rule)
 
-    def _rule_for(self, family: Any) -> GaussLaguerre | None:
+    def _rule_for(self, family: Any) -> NamedRule | None:
         return self.rule if issubclass(family, Distribution) else None
 
 
@@ -195,7 +249,7 @@ class MarginalMode(_Bayesian):
         return {name: post.mode(name) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        return ModeEstimates(replication.posterior(self.prior, None), None)
+        return ModeEstimates(replication.posterior(self.prior, None), None, replication.effort.level)
 
     def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, modes=True)

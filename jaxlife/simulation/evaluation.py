@@ -1,7 +1,7 @@
-"""The path of one replication: a key, a sample, each estimator's answers, and their scores."""
+"""Each estimator's answers on one replication, and their scores."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -9,20 +9,16 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int32
 
-from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Distribution
-from jaxlife.models.problem import LifetimeProblem, SchemeProblem
-from jaxlife.numerics.arrays import Count, cast, stack
-from jaxlife.numerics.status import Answer, Status, first_fault, is_answer, status_where
-from jaxlife.numerics.tree import gather_parts, kind_of, map_alike, replace
+from jaxlife.data.sample import Sample
+from jaxlife.losses import Balanced, Loss
+from jaxlife.numerics.arrays import Count
+from jaxlife.numerics.status import Answer, is_answer
+from jaxlife.numerics.tree import gather_parts, kind_of, map_alike
 from jaxlife.numerics.xla import stored
-from jaxlife.schemes.base import Draw
-from jaxlife.simulation.estimates import Estimates
-from jaxlife.simulation.estimators import Capabilities, Estimator
-from jaxlife.simulation.metrics import IntervalMetric, interval_method
-from jaxlife.simulation.replication import Effort, Replication, estimator_key
+from jaxlife.simulation.replication import Effort
 from jaxlife.simulation.setup import Setup
-from jaxlife.targets import value_of
+from jaxlife.simulation.study import position_of_mle
+from jaxlife.simulation.team import evaluate_team, nothing
 
 
 class Evaluation(NamedTuple):
@@ -36,37 +32,24 @@ class Scores(NamedTuple):
     exist: Bool[Array, "series estimators ..."]
 
 
-def draw(setup: Setup, key: Array, truth: Distribution | None = None) -> Draw:
-    sample, log_weight = setup.scheme.weighted_draw(key, setup.truth if truth is None else truth)
-    return Draw(cast(sample, setup.dtype), log_weight)
-
-
-def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, pad: bool, chosen: Sequence[int]) -> Evaluation:
+def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: Sequence[int]) -> Evaluation:
     """Apply the `chosen` estimators to the sample of the replication that has this key.
 
-    `pad` lengthens the rows to suit a CPU. Each search, posterior and interval is traced once, and so is each group of
-    targets, or of estimators, that differ only in their numbers.
+    Each search, posterior and interval is traced once, and so is each group of targets, or of estimators, that
+    differ only in their numbers.
     """
-    groups = replace(groups_of(sample), without_outliers=setup.scheme.standard_plan() is not None)
-    groups = groups.vectorised() if pad else groups
     parts, positions, steps = [], [], [jnp.zeros((), np.int32)]
     for task, capabilities in enumerate(setup.capabilities):
         if not (rows := [row for row, quantity in enumerate(setup.quantities) if setup.task(quantity) == task]):
             continue
-        problem = (
-            SchemeProblem.of(type(setup.truth_of(task)), sample) if task else LifetimeProblem(setup.template, groups)
-        )
-        replicate = functools.partial(
-            Replication, setup.template, sample, estimator_key(key), problem, effort, setup.names
-        )
         answers, members = [], []
         for teams in _alike_teams(setup, task, chosen):
             members.append([index for team in teams for index in team])
             if (able := capabilities[teams[0][0]]) is None:
-                answers.append(_nothing((len(members[-1]), len(rows)), setup.dtype))
+                answers.append(nothing((len(members[-1]), len(rows)), setup.dtype))
                 continue
-            evaluate_team = functools.partial(_evaluate_team, setup, task, able, replicate)
-            answer, longest = map_alike(evaluate_team, [[setup.estimators[i] for i in team] for team in teams])
+            of_team = functools.partial(evaluate_team, setup, task, able, sample, key, effort)
+            answer, longest = map_alike(of_team, [[setup.estimators[i] for i in team] for team in teams])
             answers.append(Answer(*(part.reshape(-1, len(rows)) for part in answer)))
             steps.append(jnp.max(longest))
         by_estimator = gather_parts(answers, members)
@@ -88,65 +71,29 @@ def _alike_teams(setup: Setup, task: int, chosen: Sequence[int]) -> list[list[li
     return list(alike.values())
 
 
-def _evaluate_team(
-    setup: Setup, task: int, able: Capabilities, replicate: Callable[[], Replication], team: list[Estimator], _: Any
-) -> tuple[Answer, Count]:
-    """A row of the task's quantities for each estimator of a team, and the length of their longest search."""
-    replication = replicate()
-    targets = tuple(target for target, its_task in zip(setup.targets, setup.tasks, strict=True) if its_task == task)
-    leader = team[0].study_estimates(replication)  # the shared work, which `vmap` must not batch
-
-    def each(question: Callable[[Estimates], Answer]) -> Answer:
-        if len(team) == 1:
-            return stack([question(leader)])
-        return map_alike(lambda estimator, _: question(estimator.study_estimates(replication)), team)
-
-    @functools.cache
-    def intervals(metric: int, method: str) -> Answer:
-        return leader.intervals(targets, setup.metrics[metric].level, method)
-
-    def of_intervals(index: int) -> Answer:
-        shape, metric = (len(team), len(targets)), setup.metrics[index]
-        if (method := interval_method(metric, able.interval_methods)) is None:
-            return _nothing(shape, setup.dtype)
-        ends, statuses = intervals(setup.same_interval[index], method)
-        truths = map_alike(lambda target, _: value_of(target, setup.truth_of(task)), targets)
-        return Answer(*(jnp.broadcast_to(part, shape) for part in (metric(ends[:, 0], ends[:, 1], truths), statuses)))
-
-    def of_fit(metric: Any, estimates: Estimates) -> Answer:
-        dist, status = estimates.fitted()
-        return stack([Answer(metric(dist, replication.problem.groups), status)])  # type: ignore[attr-defined]
-
-    columns = []
-    if targets:
-        values, statuses = stored(each(lambda estimates: estimates.estimates(targets)))
-        columns.append(Answer(values, first_fault(statuses, status_where(~jnp.isfinite(values), Status.UNDEFINED))))
-    for index, metric in enumerate(setup.metrics):
-        if isinstance(metric, IntervalMetric):
-            columns += [of_intervals(index)] if targets else []
-        elif task == 0:
-            columns.append(each(functools.partial(of_fit, metric)))
-    values = jnp.concatenate([column.value for column in columns], axis=1, dtype=setup.dtype)
-    statuses = jnp.concatenate([column.status for column in columns], axis=1, dtype=np.int32)
-    remarks = status_where(jnp.isnan(values), Status.UNDEFINED, status_where(leader.local, Status.LOCAL))
-    answer = Answer(values, first_fault(statuses, remarks))
-    return answer, functools.reduce(jnp.maximum, replication.steps, jnp.zeros((), np.int32))
-
-
-def _nothing(shape: tuple[int, ...], dtype: np.dtype) -> Answer:
-    return Answer(jnp.zeros(shape, dtype), jnp.full(shape, Status.UNDEFINED.value, np.int32))
-
-
 def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statuses: Array) -> Scores:
     """The series of each target, and then the metrics."""
     count, truths = len(setup.targets), setup.true_values()
     estimates, truths = values[:count], truths.reshape(count, *(1,) * (values.ndim - 1))
+    others, codes = values[count:], statuses[count:]
+    if futures := setup.futures:
+        # Their rows hold the drawn truths, and are scored as the predictions themselves.
+        rows = np.array([s.quantity - count for s in setup.series if s.kind == "prediction"], np.int32)
+        places = np.array(futures, np.int32)
+        truths = jnp.broadcast_to(truths, estimates.shape).at[places].set(others[rows])
+        others, codes = others.at[rows].set(estimates[places]), codes.at[rows].set(statuses[places])
     errors = estimates - truths
     kinds = [jnp.stack([errors, errors**2])]
+
+    def losses_of(loss: Loss, _: Any) -> Array:
+        if not isinstance(loss, Balanced):
+            return jnp.vectorize(loss.__call__)(estimates, truths)
+        mle = jnp.where(is_answer(statuses[:count]), estimates, np.nan)[:, position_of_mle(setup.estimators), None]
+        return jnp.vectorize(loss.__call__)(estimates, truths, mle)
+
     if setup.losses:
-        losses = map_alike(lambda loss, _: jnp.vectorize(loss.__call__)(estimates, truths), setup.losses)
-        kinds.append(stored(losses.astype(values.dtype)))
+        kinds.append(stored(map_alike(losses_of, setup.losses).astype(values.dtype)))
     of_targets = jnp.swapaxes(jnp.concatenate(kinds), 0, 1).reshape(-1, *values.shape[1:])
-    scores = jnp.concatenate([of_targets, values[count:]])
-    codes = jnp.concatenate([jnp.repeat(statuses[:count], 2 + len(setup.losses), axis=0), statuses[count:]])
+    scores = jnp.concatenate([of_targets, others])
+    codes = jnp.concatenate([jnp.repeat(statuses[:count], 2 + len(setup.losses), axis=0), codes])
     return Scores(scores, is_answer(codes) & ~jnp.isnan(scores))

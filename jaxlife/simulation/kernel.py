@@ -3,7 +3,7 @@
 A vmapped loop lasts as long as its slowest lane. So a first pass gives every replication a few Newton steps and a
 small grid. Later passes take the ones that need more, packed into full blocks, with more
 steps and then with finer grids. A replication is always redone from its key, so its result does not depend on
-the pass in which it ends.
+the pass in which it ends. Bootstrap intervals have a last pass of their own.
 """
 
 import functools
@@ -21,7 +21,7 @@ from jaxlife.numerics.arrays import Count, Flag
 from jaxlife.numerics.simplify import Stages, in_two_stages, simplified
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.xla import largest, running_total, short_code, whole_vectors
-from jaxlife.simulation.evaluation import draw, evaluate, score
+from jaxlife.simulation.evaluation import evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.setup import Setup
 
@@ -55,6 +55,7 @@ class Pass(NamedTuple):
     grid_size: int  # an array of so many elements is on the grid
     attempts: int
     first_steps: int  # the limit of Newton steps to start with, or 0 if it is to be learnt from earlier chunks
+    resamples: int = 0  # in each vmap, if this pass is that of the bootstrap
 
 
 class Batch(NamedTuple):
@@ -72,9 +73,8 @@ def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> Stages:
         setup, (_, words, counts) = shared
         key = replication_key((words[0], words[1]), words[2], words[3] + offset.astype(np.uint32))
         attempt = Attempt(*jnp.asarray(ATTEMPTS, setup.dtype)[counts[2]]) if plan.attempts > 1 else None
-        found = evaluate(
-            setup, draw(setup, key).sample, key, Effort(counts[1], plan.level, attempt), pad, plan.estimators
-        )
+        effort = Effort(counts[1], plan.level, pad, attempt, plan.resamples)
+        found = evaluate(setup, setup.draw(key).sample, key, effort, plan.estimators)
         return jnp.concatenate([found.values.ravel(), found.statuses.ravel(), found.steps[None]], dtype=setup.dtype)
 
     if plan.search_block:
@@ -106,6 +106,11 @@ def run_pass(stages: Stages, plan: Pass, setup: Setup, batch: Batch, searches: l
     def run_block(start: Count, offsets: Array, records: Array) -> Array:
         found = [column.at[_places(batch, start, plan.block)].get(mode="promise_in_bounds") for column in searches]
         new = jax.vmap(finish, out_axes=1)(offsets, found)
+        if plan.resamples:
+            wanted = np.array([setup.is_resampled(quantity) for quantity in setup.quantities] * 2)
+            cells = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
+            rows, own = cells[wanted][:, plan.estimators].ravel(), np.repeat(wanted, len(plan.estimators))
+            return records.at[rows[:, None], offsets[None, :]].set(new[np.flatnonzero(own).astype(np.int32)])
         if plan.level or plan.attempts > 1:
             cells = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
             rows, old = np.append(cells[:, plan.estimators], np.int32(cells.size)), records[:, offsets]

@@ -6,10 +6,12 @@ from jax import lax
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.checks.ks import critical_distance, ks_distance
-from jaxlife.numerics.arrays import Scalar, ScalarLike
-from jaxlife.numerics.checks import check_choice, check_scalar
+from jaxlife.inference.fitting.objectives import RESAMPLED
+from jaxlife.inference.intervals.order import check_enough
+from jaxlife.numerics.arrays import Scalar, ScalarLike, is_concrete
+from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.tree import Node, static
+from jaxlife.numerics.tree import Node, assign, static
 from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.progressive import Complete
 
@@ -23,26 +25,33 @@ class IntervalMetric(Metric):
 
     level: ScalarLike = 0.95
     method: str | None = static(default=None)
+    replications: int = static(default=1000, kw_only=True)
 
     def __post_init__(self) -> None:
         check_scalar("level", self.level, 0, 1)
         if self.method is not None:
-            check_choice("method", self.method, ("wald", "profile", "equal", "hpd"))
+            check_choice("method", self.method, ("wald", "normal", "profile", *RESAMPLED, "equal", "hpd"))
+        assign(self, replications=whole_number("replications", self.replications))
+        if self.method in RESAMPLED and is_concrete(self.level):
+            check_enough(self.replications, float(self.level))
 
     def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:
         raise NotImplementedError
 
 
 def interval_method(metric: IntervalMetric, available: tuple[str, ...] | None) -> str | None:
-    """Which of an estimator's kinds of interval the metric measures, if any."""
-    return next((method for method in available or () if metric.method in (None, method)), None)
+    """Which of an estimator's kinds of interval the metric measures, if any. A bootstrap is never the default."""
+    if metric.method is None:
+        return next((method for method in available or () if method not in RESAMPLED), None)
+    return metric.method if metric.method in (available or ()) else None
 
 
 class Coverage(IntervalMetric):
     """The share of replications in which an estimator's interval holds the true value.
 
-    `method` is "wald" (for the MLE and MPS), "profile" (the MLE), or "equal" or "hpd" (Bayes estimators). By default
-    each estimator uses its first. One that has no such interval has no such row.
+    `method` is one of `Fit.interval`, or for Bayes estimators and for predictions "equal" or "hpd". By default each
+    estimator uses its first. One that has no such interval has no such row. For "percentile" and "bootstrap", each
+    replication draws so many `replications` from its own fit, under the study's scheme.
     """
 
     def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:
@@ -80,6 +89,14 @@ class WithinDistance(Metric):
             times, counts = lax.sort((times, counts), num_keys=1)
         distance = ks_distance(dist, Rows(times, counts))
         return jnp.where(jnp.isnan(distance), distance, (distance <= self.critical).astype(distance.dtype))
+
+
+class FailedResamples(Metric):
+    """How many of a replication's bootstrap samples had no estimate. A study with a bootstrap adds it itself."""
+
+
+class DrawnTruth(Metric):
+    """The true value of each future failure. A study with such a target adds it itself."""
 
 
 def for_scheme(metric: Metric, scheme: Scheme) -> Metric:

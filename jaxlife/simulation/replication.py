@@ -9,13 +9,16 @@ from jax import Array
 from jaxlife.data.sample import Sample, most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_in
+from jaxlife.inference.bayes.approximations import Expansion
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import Search, find_mode
-from jaxlife.inference.bayes.rules import Attempt, GaussLaguerre, resolution
-from jaxlife.inference.fitting.objectives import Objective, Optimum
-from jaxlife.models.problem import LifetimeProblem, Problem
+from jaxlife.inference.bayes.rules import Approximation, Attempt, GaussLaguerre, resolution
+from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
+from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.numerics.arrays import Count, CountLike
-from jaxlife.numerics.random import Words, key_of, key_words, seed_words, threefry
+from jaxlife.numerics.random import Words, key_of, seed_words, threefry
+from jaxlife.numerics.status import Answer
+from jaxlife.numerics.tree import replace
 from jaxlife.priors import Prior
 
 
@@ -24,7 +27,9 @@ class Effort(NamedTuple):
 
     max_steps: CountLike  # of each Newton search
     level: int  # of the default quadrature rule
+    pad: bool  # whether to lengthen the rows to suit a CPU
     attempt: Attempt | None = None
+    resamples: int = 0  # how many are fitted at once, in the pass that makes the bootstrap intervals and nothing else
 
 
 class Replication:
@@ -35,6 +40,7 @@ class Replication:
     Attributes:
         family, sample, fixed, key: the arguments of an estimator's `fit_random`.
         names: those of all the parameters of the study.
+        start: for a bootstrap sample, the distribution that it is from, where its search starts.
         steps: the length of each search made so far.
     """
 
@@ -46,19 +52,35 @@ class Replication:
         problem: Problem,
         effort: Effort,
         names: tuple[str, ...],
+        start: Distribution | None = None,
     ) -> None:
         self.family, self.fixed = type(template), fixed_in(template)
         self.sample, self.key, self.names = sample, key, names
-        self.problem, self.effort = problem, effort
+        self.problem, self.effort, self.start = problem, effort, start
         self.steps: list[Count] = []
         self._optimum: Optimum | None = None
         self._posterior: Integrator | None = None
+        self._expansion: Expansion | None = None
 
     def optimum(self, objective: Objective) -> Optimum:
         if self._optimum is None:
-            self._optimum = objective.maximise(self.problem, self.effort.max_steps)  # type: ignore[arg-type]
+            problem: Any = replace(self.problem, sample=self.sample) if objective.needs_sample else self.problem
+            self._optimum = objective.maximise(problem, self.effort.max_steps, start=self.start)
             self.steps.append(self._optimum.result.steps)
         return self._optimum
+
+    def mle(self) -> Answer:
+        """The parameters of the problem that maximise its likelihood."""
+        if isinstance(self.problem, SchemeProblem):
+            return Answer(*self.problem.template.maximum(self.problem.statistics))
+        optimum = self.optimum(Likelihood())
+        return Answer(optimum.dist, optimum.result.status)
+
+    def expansion(self, prior: Mapping[str, Prior], rule: Approximation) -> Expansion:
+        if self._expansion is None:
+            self._expansion, steps = expand(self.problem, prior, rule, self.effort.max_steps)  # type: ignore[arg-type]
+            self.steps.append(steps)
+        return self._expansion
 
     def posterior(self, prior: Mapping[str, Prior], rule: GaussLaguerre | None) -> Integrator:
         if self._posterior is None:
@@ -81,8 +103,3 @@ def host_key(seed: int, index: int) -> Array:
     """`replication_key`, for Python integers."""
     with np.errstate(over="ignore"):  # the hash adds modulo 2**32
         return replication_key(tuple(seed_words(seed)), *seed_words(index))
-
-
-def estimator_key(key: Array) -> Array:
-    """The key of a replication's estimators. Its counter is one that neither `split` nor a scheme's variates use."""
-    return key_of(threefry(key_words(key), (np.uint32(0xFFFFFFFE), np.uint32(0))))

@@ -3,7 +3,7 @@
 import collections
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxlife.data.sample import Sample, as_sample
 from jaxlife.formatting.export import csv_text, latex_text, write_text
+from jaxlife.formatting.layout import Column, Line, Table
 from jaxlife.formatting.risk_plot import plot_risks
 from jaxlife.formatting.tables import Average, AveragesTable, averages_text, label_of
 from jaxlife.numerics.arrays import working_precision
@@ -58,6 +59,8 @@ class Cell(NamedTuple):
         for index, series in enumerate(self.setup.series):
             target, metric = quantities[series.quantity]
             name = "distribution" if target is None else targets[target]
+            if metric is not None and metric >= len(metrics):  # one that the study added itself
+                continue
             if metric is not None:
                 yield index, name, metrics[metric], isinstance(self.setup.metrics[metric], Width)
             elif series.kind == "loss":
@@ -86,10 +89,25 @@ class Cell(NamedTuple):
                 value, error, count = self.summary.average(series, estimator)
                 heavy = (is_cost or metric == "bias") and self._is_heavy(series, estimator)
                 rest = error, self.summary.replications - count, heavy
+                row = Row(label, target, metric, value, *rest)
                 if metric == "bias":
-                    truth = self.summary.truths[list(self.study.targets).index(target)]
-                    yield Row(label, target, "mean", value + float(truth), *rest)
-                yield Row(label, target, metric, value, *rest)
+                    yield self._mean(row, estimator)
+                yield row
+
+    def _mean(self, bias: Row, estimator: int) -> Row:
+        target = list(self.study.targets).index(bias.target)
+        if target not in self.setup.futures:
+            return bias._replace(metric="mean", value=bias.value + float(self.summary.truths[target]))
+        predictions = [index for index, series in enumerate(self.setup.series) if series.kind == "prediction"]
+        series = predictions[self.setup.futures.index(target)]
+        value, error, _ = self.summary.average(series, estimator)
+        return bias._replace(metric="mean", value=value, mcse=error, heavy_tail=self._is_heavy(series, estimator))
+
+    def failed_resamples(self) -> Iterator[tuple[str, int, int]]:
+        for estimator, label in enumerate(self.study.estimators):
+            if metrics := self.setup.resampled(estimator):
+                mean, _, count = self.summary.average(len(self.setup.series) - 1, estimator)
+                yield label, count * max(metric.replications for metric in metrics), round(mean * count) if count else 0
 
     def efficiencies(self, baseline: str) -> Iterator[tuple[Any, ...]]:
         check_choice("estimator", baseline, self.study.estimators)
@@ -173,6 +191,53 @@ class Result:
         """In how many replications each estimator's fit was `local`. Those estimates are in the averages."""
         return self._frame(Cell.local_maxima, ("estimator", "local"))
 
+    def failed_resamples(self) -> "pd.DataFrame":
+        """How many bootstrap `resamples` each estimator fitted, and how many of them `failed` and were left out."""
+        return self._frame(Cell.failed_resamples, ("estimator", "resamples", "failed"))
+
+    def table(
+        self,
+        metric: str | Sequence[str] = "mean",
+        brackets: str | Sequence[str] | None = "mse",
+        *,
+        target: str | None = None,
+        decimals: int = 4,
+    ) -> Table:
+        """The table of a paper: the cells of a sweep and the targets down, and the estimators across.
+
+        It prints as text, and has `to_latex(path)`.
+
+        Args:
+            metric: the label of what to show. A list gives each estimator a column for each that it has.
+            brackets: what to show beside it, in brackets: one label, one for each metric, or None.
+            target: the label of the only target to show.
+            decimals: how many to print.
+        """
+        found = [{row[:3]: Average._make(row[3:]) for row in cell.rows()} for cell in self._cells]
+        estimators, targets, known = (list(dict.fromkeys(key[i] for rows in found for key in rows)) for i in range(3))
+        metrics = [metric] if isinstance(metric, str) else list(metric)
+        seconds = [brackets] * len(metrics) if isinstance(brackets, str | None) else list(brackets)
+        if len(seconds) != len(metrics) or not metrics:
+            raise ValueError(f"give one label in brackets, or one for each of the metrics {metrics}, got {brackets}.")
+        for name in (*metrics, *filter(None, seconds)):
+            check_choice("metric", name, known)
+        if target is not None:
+            check_choice("target", target, targets)
+        shown = {(e, t, m) for rows in found for e, t, m in rows if m in metrics and target in (None, t)}
+        pairs = list(zip(metrics, seconds, strict=True))
+        columns = [
+            Column(e, *pair) for e in estimators for pair in pairs if any((e, t, pair[0]) in shown for t in targets)
+        ]
+        if not columns:
+            raise ValueError(f"no estimator has {' or '.join(metrics)} for the target {target!r}; choose another.")
+        lines = []
+        for cell, rows in zip(self._cells, found, strict=True):
+            for name in (name for name in targets if target in (None, name)):
+                cells = [(rows.get((e, name, first)), rows.get((e, name, second))) for e, first, second in columns]
+                if any(first for first, _ in cells):
+                    lines.append(Line([*map(label_of, cell.keys.values()), name], cells, cell.summary.replications))
+        return Table([*self._cells[0].keys, "target"], columns, lines, whole_number("decimals", decimals, least=0))
+
     def sample(self, replication: int, /, **cell: Any) -> Sample:
         """The sample of one replication, drawn again. In a sweep, keyword arguments choose the cell."""
         for name in cell:
@@ -231,6 +296,14 @@ class Result:
         local = sum((collections.Counter(dict(cell.local_maxima())) for cell in self._cells), collections.Counter())
         total = sum(cell.summary.replications for cell in self._cells)
         parts += [f"{name}: in {n:,} of {total:,} replications {Status.LOCAL.message}." for name, n in local.items()]
+        resampled = collections.defaultdict[str, Any](int)
+        for name, *counts in (row for cell in self._cells for row in cell.failed_resamples()):
+            resampled[name] += np.array(counts)
+        parts += [
+            f"{name}: {failed:,} of {drawn:,} bootstrap samples had no estimate, and were left out."
+            for name, (drawn, failed) in resampled.items()
+            if failed
+        ]
         return "\n".join(parts)
 
 

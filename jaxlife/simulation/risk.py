@@ -24,7 +24,7 @@ from jaxlife.numerics.random import as_key, key_words
 from jaxlife.numerics.status import Status, is_answer
 from jaxlife.numerics.tree import replace
 from jaxlife.simulation.differentiability import check_differentiable
-from jaxlife.simulation.evaluation import Scores, draw, evaluate, score
+from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.running.devices import describe_backend
 from jaxlife.simulation.running.sizing import choose_sizes
@@ -85,12 +85,14 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
 
     table: dict[str, Any] = {}
     metrics = ["bias", "mse", *study.losses]
+    predicted = dict(zip(setup.futures, (i for i, s in enumerate(setup.series) if s.kind == "prediction"), strict=True))
     for e, label in enumerate(study.estimators):
         table[label] = {}
         for t, target in enumerate(study.targets):
             if setup.applies(setup.quantities[t], e):
                 values = {name: averages[t * len(metrics) + i][e] for i, name in enumerate(metrics)}
-                table[label][target] = {"mean": truths[t] + values["bias"], **values, "failed": failed[t][e]}
+                mean = averages[predicted[t]][e] if t in predicted else truths[t] + values["bias"]
+                table[label][target] = {"mean": mean, **values, "failed": failed[t][e]}
     return table
 
 
@@ -151,7 +153,7 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
     truth, names = setup.truth, _reweightable(moving)
     held = {name: jnp.where(reweight, lax.stop_gradient(truth.params[name]), truth.params[name]) for name in names}
     source = replace(truth, **held)
-    drawn = draw(setup, key, source)
+    drawn = setup.draw(key, source)
     if moving is not None:
         check_differentiable(setup, moving, drawn, key)
     log_weight = 0.0 if drawn.log_weight is None else drawn.log_weight
@@ -159,7 +161,7 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
         likelihood = log_likelihood(replace(truth, **dict.fromkeys(names)), groups_of(drawn.sample))
         log_weight += jnp.where(reweight, likelihood(truth) - likelihood(source), 0)
 
-    found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup)), pad, range(len(setup.estimators)))
+    found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup), pad), range(len(setup.estimators)))
     codes = found.statuses
     applies = np.array([[setup.applies(q, e) for e in range(len(setup.estimators))] for q in setup.quantities])
     broke_down = jnp.any(applies & ~is_answer(codes) & (codes != Status.NO_FAILURES.value))

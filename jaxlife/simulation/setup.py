@@ -1,26 +1,35 @@
 """A study in the form that is compiled, and the numbers that it makes in each replication."""
 
+import functools
 import inspect
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, template_of
+from jaxlife.inference.bayes.predictive import PREDICTION_METHODS
+from jaxlife.inference.fitting.distances import Distance
+from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.inference.intervals.ranges import with_range
 from jaxlife.losses import Loss, refresh_loss
-from jaxlife.numerics.arrays import cast
+from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
+from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
-from jaxlife.priors import Prior, refresh_prior
-from jaxlife.schemes.base import Scheme, refresh_scheme
+from jaxlife.priors import Prior, refresh_prior, with_joints_traced
+from jaxlife.schemes.base import Draw, Scheme, refresh_scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
-from jaxlife.simulation.metrics import IntervalMetric, Metric, for_scheme, interval_method
+from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
+from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.study import Study, capabilities_in, check_truths, task_of
-from jaxlife.targets import Target, ready_to_compile, value_of
+from jaxlife.targets import FutureFailure, Target, ready_to_compile, value_of
 
 
 class Quantity(NamedTuple):
@@ -31,7 +40,7 @@ class Quantity(NamedTuple):
 
 
 class Series(NamedTuple):
-    """A number that is averaged: the "error", the "squared" error, a "loss", or a "metric" as it is."""
+    """A number that is averaged: the "error", its "squared", a "loss", a "metric" as it is, or a "prediction"."""
 
     quantity: int
     kind: str
@@ -77,24 +86,58 @@ class Setup(Node):
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
         )
-        setup = setup.ready_to_compile()
+        setup = setup._with_own_metrics().ready_to_compile()
         check_truths(study, setup.truth, setup.targets)
         if any(setup.interval_method(m, e) == "wald" for m in range(len(metrics)) for e in range(len(estimators))):
-            setup = replace(setup, targets=tuple(with_range(t, setup.template, truth) for t in setup.targets))
+            ranged = (
+                t if isinstance(t, FutureFailure) else with_range(t, setup.template, truth) for t in setup.targets
+            )
+            setup = replace(setup, targets=tuple(ranged))
         return setup
+
+    def _with_own_metrics(self) -> "Setup":
+        """They come after the user's."""
+        resamples = any(self.resampled(estimator) for estimator in range(len(self.estimators)))
+        own: list[Metric] = [DrawnTruth()] * bool(self.futures) + [FailedResamples()] * resamples  # type: ignore[operator]
+        return replace(self, metrics=(*self.metrics, *own))
 
     def ready_to_compile(self) -> "Setup":
         """Make sure that no compiled program holds an earlier meaning of any part's code."""
         refresh_scheme(self.scheme, self.truth)
-        for part in {kind_of(part): part for part in nodes_in((self.estimators, self.losses))}.values():
+        for part in {kind_of(part): part for part in nodes_in((self.estimators, self.losses, self.targets))}.values():
             if isinstance(part, Prior):
                 refresh_prior(part, self.dtype)
             if isinstance(part, Loss):
                 refresh_loss(part, self.dtype)
-        for estimator in self.estimators:
+            if isinstance(part, Distance):
+                self._check_distance(part)
+        estimators = with_joints_traced(self.estimators, self.dtype)
+        for estimator in estimators:
             key = jax.eval_shape(jax.random.key, 0)
             watch(plain_fits(estimator), estimator, self.template, self.truth, self.scheme, key, call=_fit_one_draw)
-        return replace(self, targets=tuple(ready_to_compile(t, type(self.truth), self.dtype) for t in self.targets))
+        targets = tuple(ready_to_compile(target, type(self.truth), self.dtype) for target in self.targets)
+        return replace(self, estimators=estimators, targets=targets)
+
+    def _check_distance(self, distance: Distance) -> None:
+        sample = jax.eval_shape(lambda: self.scheme.weighted_draw(jax.random.key(0), self.truth).sample)
+        groups, plan = jax.eval_shape(groups_of, sample), self.scheme.standard_plan()
+        distance.check(groups, censored=groups.censored is not None and not (plan is not None and plan.is_complete))
+        distance.refresh(self.truth, sample)
+
+    def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
+        sample, log_weight = self.scheme.weighted_draw(key, self.truth if truth is None else truth)
+        return Draw(cast(sample, self.dtype), log_weight)
+
+    def replication(self, task: int, sample: Sample, key: Array, effort: Effort, start: Any = None) -> Replication:
+        problem: Problem
+        if task:
+            problem = SchemeProblem.of(type(self.truth_of(task)), sample)
+        else:
+            groups = replace(groups_of(sample), without_outliers=self.scheme.standard_plan() is not None)
+            problem = LifetimeProblem(self.template, groups.vectorised() if effort.pad else groups)
+        return Replication(
+            self.template, sample, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start
+        )
 
     @property
     def dtype(self) -> Any:
@@ -114,8 +157,14 @@ class Setup(Node):
         targets = range(len(self.targets))
         found = [Quantity(target, None) for target in targets]
         for index, metric in enumerate(self.metrics):
-            found += [Quantity(t, index) for t in (targets if isinstance(metric, IntervalMetric) else [None])]
+            of_each = self.futures if isinstance(metric, DrawnTruth) else [None]
+            found += [Quantity(t, index) for t in (targets if isinstance(metric, IntervalMetric) else of_each)]
         return found
+
+    @property
+    def futures(self) -> list[int]:
+        """The targets that are future failures."""
+        return [index for index, target in enumerate(self.targets) if isinstance(target, FutureFailure)]
 
     @property
     def series(self) -> list[Series]:
@@ -125,7 +174,9 @@ class Setup(Node):
                 found += [Series(index, "error"), Series(index, "squared")]
                 found += [Series(index, "loss", loss) for loss in range(len(self.losses))]
             else:
-                found.append(Series(index, "metric"))
+                found.append(
+                    Series(index, "prediction" if isinstance(self.metrics[quantity.metric], DrawnTruth) else "metric")
+                )
         return found
 
     def task(self, quantity: Quantity) -> int:
@@ -134,9 +185,24 @@ class Setup(Node):
     def applies(self, quantity: Quantity, estimator: int) -> bool:
         """Whether an estimator has this quantity at all."""
         able = self.capabilities[self.task(quantity)][estimator]
-        if able is None or quantity.target is None or quantity.metric is None:
+        metric = None if quantity.metric is None else self.metrics[quantity.metric]
+        if isinstance(metric, FailedResamples):
+            return bool(self.resampled(estimator))
+        if able is None or not isinstance(metric, IntervalMetric):
             return able is not None
-        return interval_method(self.metrics[quantity.metric], able.interval_methods) is not None
+        methods = PREDICTION_METHODS if quantity.target in self.futures else able.interval_methods
+        return interval_method(metric, methods) is not None
+
+    def resampled(self, estimator: int) -> list[IntervalMetric]:
+        """The metrics for which an estimator is bootstrapped."""
+        if self.tasks.count(0) == len(self.futures):
+            return []
+        return [one for index, one in enumerate(self.metrics) if self.interval_method(index, estimator) in RESAMPLED]
+
+    def is_resampled(self, quantity: Quantity) -> bool:
+        """Whether it comes from the pass of the bootstrap."""
+        metric = None if quantity.metric is None else self.metrics[quantity.metric]
+        return isinstance(metric, FailedResamples) or getattr(metric, "method", None) in RESAMPLED
 
     def interval_method(self, metric: int, estimator: int) -> str | None:
         """The kind of interval that a metric measures for targets of the lifetimes, if any."""
@@ -147,11 +213,12 @@ class Setup(Node):
         return self.scheme.own_parameters() if task else self.truth
 
     def true_values(self) -> Float[Array, " targets"]:
+        """Zero for a future failure, whose truth is in each replication's record."""
         parts, positions = [], []
         for task in set(self.tasks):
             positions.append([index for index, its_task in enumerate(self.tasks) if its_task == task])
             truth, targets = self.truth_of(task), [self.targets[index] for index in positions[-1]]
-            parts.append(map_alike(lambda target, _: value_of(target, truth), targets))  # noqa: B023
+            parts.append(map_alike(functools.partial(_true_value, truth), targets))
         return gather_parts(parts, positions)
 
     def grids(self) -> list[tuple[int, ...]]:
@@ -163,6 +230,10 @@ class Setup(Node):
         return any((able := task[estimator]) and len(able.grid_nodes) > 1 for task in self.capabilities)
 
 
+def _true_value(truth: Any, target: Target, _: Any) -> Array:
+    return jnp.zeros((), float_dtype(truth)) if isinstance(target, FutureFailure) else value_of(target, truth)
+
+
 def _numbered(capabilities: Sequence[Capabilities | None]) -> tuple[Capabilities | None, ...]:
     works = [object() if able is None or able.work is None else able.work for able in capabilities]
     return tuple(able and able._replace(work=works.index(work)) for able, work in zip(capabilities, works, strict=True))
@@ -170,7 +241,9 @@ def _numbered(capabilities: Sequence[Capabilities | None]) -> tuple[Capabilities
 
 def _same_interval(first: Metric, second: Metric) -> bool:
     if isinstance(first, IntervalMetric) and isinstance(second, IntervalMetric):
-        return first.method == second.method and bool(first.level == second.level)
+        return (first.method, first.replications) == (second.method, second.replications) and bool(
+            first.level == second.level
+        )
     return first is second
 
 

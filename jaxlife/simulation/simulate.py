@@ -1,7 +1,6 @@
 """Running a study, or a grid of studies."""
 
 import contextlib
-import itertools
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -11,7 +10,8 @@ from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import warn
-from jaxlife.simulation.result import COLUMNS, Cell, Result
+from jaxlife.simulation.grid import studies_of
+from jaxlife.simulation.result import Cell, Result
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.chunks import Job
 from jaxlife.simulation.running.devices import choose_dtype
@@ -77,6 +77,9 @@ def sweep(
 ) -> Result:
     """Simulate `make_study(**cell)` for every cell in the product of `grid`, a dict of lists.
 
+    A list may be a dict, as in `{"plan": {"early": [5, 0, 0], "late": [0, 0, 5]}}`. The result then shows the labels,
+    and `make_study` is given their values, unless it works with the labels themselves.
+
     Cells of the same shape share one compilation, and all use the same random numbers, so that differences between
     them are precise and curves are smooth. The frame gains a column for each key. The other arguments are those of
     `jl.simulate`, and apply to each cell.
@@ -88,21 +91,7 @@ def sweep(
     >>> round(high / low, 9)
     4.0
     """
-    if not callable(make_study):
-        raise ValueError(f"make_study must be a function that returns a Study, got {make_study!r}.")
-    if not isinstance(grid, Mapping) or not grid:
-        raise ValueError(f"grid must be a dict of lists, such as {{'n': [10, 20]}}, got {grid!r}.")
-    axes = {}
-    for name, values in grid.items():
-        if name in COLUMNS:
-            raise ValueError(f"the grid's key {name!r} is also a column of the result; rename it.")
-        if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):
-            raise ValueError(f"grid[{name!r}] must be a list with at least one value, got {values!r}.")
-        if any(map(np.ma.is_masked, listed)):
-            raise ValueError(f"grid[{name!r}] has masked entries; fill them in or leave them out.")
-        axes[name] = [v.item() if getattr(v, "ndim", None) == 0 else v for v in listed]
-    cells = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
-    studies = [(cell, make_study(**cell)) for cell in cells]
+    studies = studies_of(make_study, grid)
     return _run(studies, replications, seed, chunk, devices, dtype, checkpoint, client, progress, precision)
 
 

@@ -1,5 +1,6 @@
 """The description of a Monte Carlo study."""
 
+import math
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -8,16 +9,29 @@ import numpy as np
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import free_parameters
+from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predicts
 from jaxlife.inference.fit import Fit, estimate_of
-from jaxlife.losses import Loss
+from jaxlife.losses import Balanced, Loss
 from jaxlife.numerics.arrays import Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.tree import Labelled, Node, assign, map_alike, static
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme
-from jaxlife.simulation.estimators import Capabilities, Estimator, Task
+from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
-from jaxlife.targets import Target, TargetLike, as_target, parameter_name, value_of
+from jaxlife.targets import (
+    FutureFailure,
+    MeanLife,
+    Parameter,
+    Target,
+    TargetLike,
+    as_target,
+    element_of,
+    parameter_name,
+    ready_to_compile,
+    shape_of,
+    value_of,
+)
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -30,7 +44,8 @@ class Study(Node):
         scheme: one of `jl.schemes`.
         estimators: instances from `jl.estimators`, by label.
         targets: what to estimate, by label: parameters' names, `jl.targets`, or functions of a distribution. By
-            default, the free parameters. Under `BinomialRemovals`, "p" names the removal probability.
+            default, the free parameters. Under `BinomialRemovals`, "p" names the removal probability. One with
+            several numbers becomes a target for each, labelled as in "R[0]".
         losses: instances from `jl.losses`, by label. The mean, the bias and the MSE are always reported.
         fixed: the names of the parameters that the estimators know.
         metrics: instances from `jl.metrics`, by label.
@@ -74,12 +89,13 @@ class Study(Node):
             truth=truth,
             scheme=scheme,
             estimators=_labelled("estimators", estimators, "jl.estimators.MLE()", Estimator),
-            targets=Labelled({label: as_target(given, names) for label, given in wanted.items()}),
+            targets=_one_number_each({label: as_target(given, names) for label, given in wanted.items()}, truth),
             losses=_labelled("losses", losses or {}, "jl.losses.Squared()", Loss, required=False),
             fixed=tuple(name for name in truth.params if name in known),
             metrics=_labelled("metrics", metrics or {}, "jl.metrics.Coverage(0.95)", Metric, required=False),
         )
         self._check_labels()
+        self._check_losses()
         self._check_estimators()
 
     def _check_labels(self) -> None:
@@ -89,15 +105,57 @@ class Study(Node):
                 raise ValueError(f"the label {label!r} already names a metric of this study; choose another.")
             taken.append(label)
 
+    def _check_losses(self) -> None:
+        futures = [target for target in self.targets.values() if isinstance(target, FutureFailure)]
+        for loss in [future.loss for future in futures if future.loss is not None] + [*self.losses.values()] * bool(
+            futures
+        ):
+            check_instance("the loss of a future failure", loss, Loss, "jl.losses.Absolute()")
+            check_predicts(loss, float_dtype(loss))
+        for label, loss in self.losses.items():
+            if isinstance(loss, Balanced) and position_of_mle(self.estimators.values()) is None:
+                raise ValueError(f"the loss {label!r} depends on the MLE; add jl.estimators.MLE() to the estimators.")
+
     def _check_estimators(self) -> None:
-        offered = [able.interval_methods for task in capabilities_in(self) for able in task if able]
+        kinds = {isinstance(target, FutureFailure) for target in self.targets.values()}
+        offered = [able.interval_methods for task in capabilities_in(self) for able in task if able and False in kinds]
+        offered += [PREDICTION_METHODS] * (True in kinds)
         for label, metric in self.metrics.items():
             if isinstance(metric, IntervalMetric) and not any(interval_method(metric, methods) for methods in offered):
                 raise ValueError(
-                    f"no estimator has the intervals that {label!r} measures; 'wald' is for the MLE and MPS, "
-                    "'profile' for the MLE, and 'equal' and 'hpd' for Bayes estimators. An estimator of your own has "
-                    "those of the Fit that it returns."
+                    f"no estimator has the intervals that {label!r} measures; 'wald', 'normal', 'percentile' and "
+                    "'bootstrap' are for fits, 'profile' for the MLE, and 'equal' and 'hpd' for predictions and for "
+                    "Bayes estimators by quadrature. An estimator of your own has 'percentile', and those of the Fit "
+                    "that it returns."
                 )
+
+
+def position_of_mle(estimators: Iterable[Estimator]) -> int | None:
+    return next((index for index, estimator in enumerate(estimators) if type(estimator) is MLE), None)
+
+
+def _one_number_each(targets: Mapping[str, Target], truth: Distribution) -> Labelled:
+    split = Labelled()
+    for label, target in targets.items():
+        parts = {label: target}
+        if shape := _shape(target, truth):
+            places, size = enumerate(np.ndindex(shape)), math.prod(shape)
+            parts = {f"{label}{list(at)}": element_of(target, np.int32(i), size, type(truth)) for i, at in places}
+        if not parts or parts.keys() & split.keys():
+            raise ValueError(
+                f"the target {label!r} is empty, or its label repeats that of another's number; change it."
+            )
+        split.update(parts)
+    return split
+
+
+def _shape(target: Target, truth: Distribution) -> tuple[int, ...]:
+    if isinstance(target, Parameter | MeanLife | FutureFailure):
+        return ()
+    try:
+        return shape_of(ready_to_compile(target, type(truth), float_dtype(truth)), type(truth), float_dtype(truth))
+    except Exception:  # the run says what is wrong with it
+        return ()
 
 
 def _own_names(truth: Distribution, scheme: Scheme) -> tuple[str, ...]:
@@ -114,6 +172,8 @@ def task_of(study: Study, target: Target) -> int:
 def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -> None:
     """Require one finite true value for each target, which is ready to compile. A traced value passes."""
     computed = {label: one for label, one in zip(study.targets, targets, strict=True) if not parameter_name(one)}
+    for label in [label for label, one in computed.items() if isinstance(one, FutureFailure)]:
+        _check_comes(label, computed.pop(label), truth)  # type: ignore[arg-type]
     if not computed or not is_concrete(truth, computed):
         return
     if not is_concrete(values := _true_values(truth, tuple(computed.values()))):
@@ -127,6 +187,16 @@ def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -
             )
 
 
+def _check_comes(label: str, future: FutureFailure, truth: Distribution) -> None:
+    if not is_concrete(truth, future) or not is_concrete(logs := truth.logsf(np.array([future.after or 0, np.inf]))):
+        return
+    if not logs[0] > -np.inf == logs[1]:
+        raise ValueError(
+            f"the target {label!r} may have no value: under {truth}, either some units never fail or none survives "
+            "so long; drop it, or change the truth."
+        )
+
+
 @quick_jit
 def _true_values(truth: Distribution, targets: tuple[Target, ...]) -> Values:
     return map_alike(lambda target, _: value_of(target, truth), targets)
@@ -136,7 +206,7 @@ def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
     """What each estimator can do for each of the two tasks. A task that nothing asks for gets nothing."""
     own, free = _own_names(study.truth, study.scheme), tuple(n for n in study.truth.params if n not in study.fixed)
     tasks = (
-        Task(type(study.truth), free, own),
+        Task(type(study.truth), free, own, any(isinstance(one, FutureFailure) for one in study.targets.values())),
         Task(type(study.scheme.own_parameters()), own, tuple(study.truth.params)),
     )
     of_intervals = [isinstance(metric, IntervalMetric) for metric in study.metrics.values()]
@@ -158,7 +228,7 @@ def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
     def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
         key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
         result = estimator.fit_random(type(truth), scheme.weighted_draw(key, truth).sample, fixed, key)
-        methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ())
+        methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ["percentile"])
 
     jax.eval_shape(fit, *cast((study.truth, study.scheme, estimator), float_dtype(study.truth)))
     return tuple(methods)

@@ -198,18 +198,20 @@ class Integrator:
             parts.append(jax.vmap(question)(cdfs, statuses, *own))
         return gather_parts(parts, [positions for positions, *_ in batches])
 
-    def estimates(self, targets: Targets, loss: Loss) -> Answer:
-        """The Bayes estimate of each target."""
+    def estimates(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
+        """The Bayes estimate of each target. `mle` is the fitted distribution, if the loss needs it."""
         needed = summaries_needed(loss, self.laplace.covariance.dtype)
         values = self._summands(targets, logs=False) if needed & {"values", "cumulant"} else None
         logs = self._summands(targets, logs=True) if "log_values" in needed else None
 
-        def estimate(cdf: Any, status: Any, values: Any, logs: Any, always_finite: Flag) -> Answer:
-            posterior = _CheckedPosterior(values, logs, cdf, status, always_finite)
+        def estimate(cdf: Any, status: Any, values: Any, logs: Any, always_finite: Flag, at_mle: Any) -> Answer:
+            posterior = _CheckedPosterior(values, logs, cdf, status, always_finite, at_mle)
+            posterior.statuses += [] if mle is None else [mle.status]
             value = loss.posterior_rule(posterior)
             return Answer(value, first_fault(*posterior.statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
 
-        each = values, logs, self._asked(jnp.asarray([target.always_finite for target in targets]))
+        at_mle = mle and map_alike(lambda target, _: value_of(target, mle.value), targets)
+        each = values, logs, *self._asked((jnp.asarray([target.always_finite for target in targets]), at_mle))
         if needed & _OF_CDF:
             return self._from_cdfs(estimate, targets, *each)
         return jax.vmap(functools.partial(estimate, None, None))(*each)
@@ -346,8 +348,8 @@ def _cumulant(grid: Grid, values: Array, t: ScalarLike) -> Answer:
 class _CheckedPosterior:
     """The `TargetPosterior` that a loss is given. It gathers the status of each integral that the loss asks for."""
 
-    def __init__(self, values: Any, logs: Any, cdf: Any, cdf_status: Code, always_finite: Flag) -> None:
-        self._values, self._logs, self._always_finite = values, logs, always_finite
+    def __init__(self, values: Any, logs: Any, cdf: Any, cdf_status: Code, always_finite: Flag, mle: Any) -> None:
+        self._values, self._logs, self._always_finite, self.mle = values, logs, always_finite, mle
         self._cdf, self._cdf_status = cdf, cdf_status
         self.statuses: list[Code] = []
 

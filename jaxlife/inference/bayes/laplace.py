@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.tree_util import Partial
 
 from jaxlife.distributions.parameters import free_in
 from jaxlife.models.problem import Problem
@@ -16,10 +17,10 @@ from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, factor, square
 from jaxlife.numerics.multistart import Starts, multistart
-from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
+from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import Node
-from jaxlife.priors import Prior, prior_support
+from jaxlife.priors import Joint, Prior, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode
 _NEGLIGIBLE_MODE = -15.0  # the log of its share of the mass
@@ -40,16 +41,42 @@ class LogPosterior(Node):
         dist, terms = self.space.at(point), []
         for prior, name, bounds, u in zip(self.priors, self.space.free, self.space.bounds, point, strict=True):
             value = dist.params[name]
-            terms.append(prior.log_density_kernel(value, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u))
+            terms.append(_log_kernel(prior, name, dist, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u))
         return terms
 
+    def log_prior(self, dist: Any) -> Scalar:
+        """Of the parameters themselves, without the Jacobian."""
+        total: Any = 0
+        for prior, name in zip(self.priors, self.space.free, strict=True):
+            high = prior_support(prior).high
+            total += _log_kernel(prior, name, dist, np.inf if high is None else jnp.log(high - dist.params[name]))
+        return total
+
+    def of_parameters(self, dist: Any) -> Scalar:
+        return self.log_likelihood(dist) + self.log_prior(dist)
+
     def prior_centre(self, otherwise: Vector) -> Vector:
-        """The coordinate of each prior's typical value, if it has one."""
+        """The coordinate of each prior's typical value, if it has one. That of a joint prior is its nearest mode."""
+        if any(joint := [isinstance(prior, Joint) for prior in self.priors]):
+            mode = newton(Partial(_joint_priors, self), otherwise, 30, _MODE_TOLERANCE)
+            pairs = zip(mode.point, otherwise, joint, strict=True)
+            otherwise = tuple(jnp.where(mode.status == 0, u, old) if shared else old for u, old, shared in pairs)
         values = (type(prior).typical_value(prior) for prior in self.priors)
         return tuple(
             u if value is None else bounds.near(cast(value, u.dtype))
             for value, bounds, u in zip(values, self.space.bounds, otherwise, strict=True)
         )
+
+
+def _joint_priors(density: LogPosterior, point: Vector) -> Scalar:
+    terms = zip(density.priors, density.log_priors(point), point, strict=True)
+    return sum(term if isinstance(prior, Joint) else -(u**2) for prior, term, u in terms)  # type: ignore[return-value]
+
+
+def _log_kernel(prior: Prior, name: str, dist: Any, log_headroom: Any) -> Scalar:
+    if isinstance(prior, Joint):
+        return prior.share(name, dist.params)
+    return prior.log_density_kernel(dist.params[name], log_headroom)
 
 
 def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> Any:
@@ -92,17 +119,21 @@ class Search(enum.Enum):
     THOROUGH = enum.auto()  # from the prior's centre too
 
 
+def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[LogPosterior, Starts]:
+    free = free_in(problem.template)
+    space, starts = problem.search_space({name: prior_support(priors[name]) for name in free})
+    return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free)), starts
+
+
 def find_mode(
     problem: Problem, priors: Mapping[str, Prior], search: Search, max_steps: CountLike = MAX_STEPS
 ) -> ModeSearch:
     """The mode and the inverse Hessian there, which centre and scale the grid."""
-    free = free_in(problem.template)
-    space, starts = problem.search_space({name: prior_support(priors[name]) for name in free})
-    log_posterior = LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free))
+    log_posterior, starts = log_posterior_of(problem, priors)
     start, frozen = starts.first[0], lax.stop_gradient(log_posterior)
     if search is Search.NONE:
         none = jnp.zeros((), np.int32)
-        laplace = LaplaceApproximation(log_posterior, start, jnp.eye(len(free), dtype=start[0].dtype))
+        laplace = LaplaceApproximation(log_posterior, start, jnp.eye(len(start), dtype=start[0].dtype))
         return ModeSearch(laplace, none, none)
     if search is Search.THOROUGH:
         starts = _with_centre(starts, frozen.prior_centre(start))

@@ -1,5 +1,6 @@
 """The posterior of one sample."""
 
+import functools
 import warnings
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -8,18 +9,29 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.data.sample import as_sample
+from jaxlife.data.sample import as_sample, end_of_test
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.inference.bayes.advice import moment_advice
+from jaxlife.inference.bayes.approximations import Expansion, check_has_formula, expand
 from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
-from jaxlife.inference.bayes.laplace import LaplaceApproximation, Search, find_mode
-from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Rule, check_rule
+from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
+from jaxlife.inference.bayes.predictive import Predictive, order_of
+from jaxlife.inference.bayes.refinement import Refinable
+from jaxlife.inference.bayes.rules import (
+    GRID_LEVELS,
+    SINGLE_SAMPLE_LEVEL,
+    Approximation,
+    Lindley,
+    NamedRule,
+    check_rule,
+)
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
-from jaxlife.losses import Loss, Squared, refresh_loss
-from jaxlife.models.problem import LifetimeProblem, Problem
+from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
+from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
 from jaxlife.numerics.status import (
@@ -32,10 +44,10 @@ from jaxlife.numerics.status import (
     readable,
     warn_if_failed,
 )
-from jaxlife.numerics.tree import Node, assign, leaf_names, static
+from jaxlife.numerics.tree import Node, leaf_names
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.priors import Prior, prior_support, refresh_prior
-from jaxlife.targets import Target, TargetLike, as_target, element_of, ready_to_compile
+from jaxlife.priors import Joint, Prior, by_name, prior_support, refresh_prior, with_joints_traced
+from jaxlife.targets import FutureFailure, Target, TargetLike, as_target, element_of, ready_to_compile
 
 
 class Posterior(Node):
@@ -48,19 +60,23 @@ class Posterior(Node):
 
     log_evidence: Scalar
     _code: Code
-    _laplace: LaplaceApproximation
-    _mode_status: Code
-    _rules: tuple[Rule, ...] = static()  # the rule in use, then the finer ones to fall back on
+    _problem: Problem
+    _method: Refinable | Expansion
+    _end: Scalar | None = None  # of the test
+
+    @property
+    def _density(self) -> LogPosterior:
+        return (self._method if isinstance(self._method, Expansion) else self._method.laplace).log_posterior
 
     @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters that have a posterior."""
-        return self._laplace.log_posterior.space.free
+        return self._density.space.free
 
     @property
     def prior(self) -> dict[str, Prior]:
         """The prior of each free parameter."""
-        return dict(zip(self.free, self._laplace.log_posterior.priors, strict=True))
+        return dict(zip(self.free, self._density.priors, strict=True))
 
     @property
     def status(self) -> Any:
@@ -79,20 +95,23 @@ class Posterior(Node):
 
         Here and in the other methods, a target with several numbers, as at a grid of times, gets an answer for each.
         """
-        chosen, loss = self._target(target), self._loss(loss)
+        if isinstance(target, FutureFailure):
+            return self.predict(target.k, target.n, target.after).estimate(loss)
+        chosen, loss = self._target(target), checked_loss(loss, self._dtype)
         what = f"the estimate of {chosen.name_in_messages()} under {loss}"
-        answer = self._ask_about(chosen, "estimates", loss)
+        answer = self._estimate(chosen, loss)
 
         def advice(status: Status) -> str:
+            if isinstance(self._method, Expansion):
+                return f"; {self._method.rule} has broken down, as it can with few failures. Try the default rule"
             if status != Status.NO_MOMENT or not is_concrete(self, chosen, loss):
                 return ""
             codes, one = np.ravel(answer.status), chosen
             if np.ndim(answer.status):
                 one = element_of(chosen, np.int32(np.argmax(codes == status.value)), codes.size, family_of(self))
-            grids = dict(vars(self)["_grids"])
-            integrator = Integrator(self._laplace, self._mode_status, self._rules[0], grids)
+            plain = loss.loss if isinstance(loss, Balanced) else loss
             return moment_advice(
-                integrator, one, loss, lambda other: not self._ask_about(one, "estimates", other).status
+                self._method.integrator(), one, plain, lambda other: not self._estimate(one, other).status
             )
 
         warn_of_failures(what, answer.status, advice)
@@ -100,8 +119,7 @@ class Posterior(Node):
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
-        chosen, loss = self._target(target), self._loss(loss)
-        return readable(self._ask_about(chosen, "estimates", loss).status)
+        return readable(self._estimate(self._target(target), checked_loss(loss, self._dtype)).status)
 
     def mode(self, name: str) -> Array:
         """The mode of one parameter's marginal density: the generalized MLE. It may lie on the prior's bound."""
@@ -119,6 +137,8 @@ class Posterior(Node):
 
     def interval(self, target: TargetLike, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
+        if isinstance(target, FutureFailure):
+            return self.predict(target.k, target.n, target.after).interval(level, method)
         check_choice("method", method, ("equal", "hpd"))
         check_scalar("level", level, 0, 1)
         chosen, level = self._target(target), cast(level, self._dtype)
@@ -132,26 +152,55 @@ class Posterior(Node):
         points = cast(as_numbers("x", x), self._dtype)
         return self._report(f"the density of {name}", lambda i: i.pdf(name, points))
 
+    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0) -> Predictive:
+        """The predictive distribution of the `k`-th failure among `n` units that have survived to `after`.
+
+        With `after=0` they are new units, and with `after="end"` survivors of this test.
+
+        >>> post = jl.posterior(jl.Exponential, [1.0, 2.0, 3.0], {"rate": jl.priors.Gamma(1.0, 2.0)})
+        >>> round(float(post.predict().mean()), 6)  # 8 / 3
+        2.666667
+        """
+        if self._end is None:
+            raise ValueError("only a posterior of lifetimes can predict a failure; use jl.posterior.")
+        order = order_of(FutureFailure(k, n, after), lambda: self._end, self._dtype)
+        return Predictive(self._quadrature, self._code, order)
+
     @property
     def _dtype(self) -> np.dtype:
-        return float_dtype(self._laplace.mode)
+        return float_dtype(self.log_evidence)
+
+    @property
+    def _quadrature(self) -> Refinable:
+        if isinstance(self._method, Expansion):
+            raise ValueError(
+                f"{self._method.rule} gives point estimates only; for quantiles, intervals, densities and "
+                "predictions, use the default rule."
+            )
+        return self._method
 
     def _target(self, target: TargetLike) -> Target:
         family = family_of(self)
         return ready_to_compile(as_target(target, leaf_names(family)), family, self._dtype)
 
-    def _loss(self, loss: Loss | None) -> Loss:
-        loss = Squared() if loss is None else loss
-        check_instance("loss", loss, Loss, "jl.losses.Squared()")
-        refresh_loss(loss, self._dtype)
-        return cast(loss, self._dtype)
+    def _check_one(self) -> None:
+        if np.ndim(self._code):
+            raise ValueError("this Posterior is a batch; ask for its estimates inside the function given to jax.vmap.")
+
+    @waiting("integrating over a posterior")
+    def _estimate(self, target: Target, loss: Loss) -> Answer:
+        self._check_one()
+        mle = _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss, self._dtype) else None
+        if not isinstance(expansion := self._method, Expansion):
+            return self._ask_about(target, "estimates", loss, mle)
+        check_has_formula(expansion.rule, loss, self._dtype)
+        question = functools.partial(_approximate, expansion, loss, mle)
+        return for_each_element(question, target, family_of(self), self._dtype)
 
     @waiting("integrating over a posterior")
     def _ask(self, question: Callable[[Integrator], Answer]) -> Answer:
-        if np.ndim(self._code):
-            raise ValueError("this Posterior is a batch; ask for its estimates inside the function given to jax.vmap.")
-        grids = self.__dict__.setdefault("_grids", {})
-        value, code, _ = _refine(self._laplace, self._mode_status, self._rules, grids, question)
+        self._check_one()
+        value, code, _ = self._quadrature.ask(question)
         return Answer(value, first_fault(self._code, code))
 
     def _report(self, what: str, question: Callable[[Integrator], Answer]) -> Array:
@@ -170,12 +219,17 @@ class Posterior(Node):
         title = f"Posterior of {', '.join(self.free)}"
         if self.status != Status.OK:
             return f"{title}\nNo posterior: {self.message}."
+        approximate = isinstance(self._method, Expansion)
+
+        def summaries(name: str) -> list[Any]:
+            return [self.estimate(name)] if approximate else [self.quantile(name, q) for q in (0.5, 0.025, 0.975)]
+
         with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):
-            rows = [
-                [name, repr(prior), *(f"{float(self.quantile(name, q)):.6g}" for q in (0.5, 0.025, 0.975))]
-                for name, prior in self.prior.items()
-            ]
-        table = text_table(["parameter", "prior", "median", "2.5%", "97.5%"], rows, left=2)
+            rows = [[name, repr(one), *(f"{x:.6g}" for x in summaries(name))] for name, one in self.prior.items()]
+        columns = (
+            [f"mean by {self._method.rule}"] if isinstance(self._method, Expansion) else ["median", "2.5%", "97.5%"]
+        )
+        table = text_table(["parameter", "prior", *columns], rows, left=2)
         return f"{title}\n{table}\nlog evidence {float(self.log_evidence):.4f}"
 
 
@@ -185,46 +239,52 @@ def _reported(what: str, answer: Answer) -> Array:
 
 
 def family_of(post: Posterior) -> Any:
-    return post._laplace.log_posterior.space.family
-
-
-def _refine(
-    laplace: LaplaceApproximation,
-    mode_status: Code,
-    rules: tuple[Rule, ...],
-    grids: dict,
-    question: Callable[[Integrator], Answer],
-) -> tuple[Array, Array, int]:
-    """Ask on ever finer rules until the answer is accurate. A traced status cannot be read, so it gets the first."""
-    for level, rule in enumerate(rules):  # noqa: B007
-        integrator = Integrator(laplace, mode_status, rule, dict(grids))
-        value, code = question(integrator)
-        grids.update({key: grid for key, grid in integrator.grids.items() if is_concrete(grid)})
-        if not is_concrete(code) or int(code) != Status.INACCURATE:
-            break
-    return value, code, level
+    return post._density.space.family
 
 
 _find_mode = quick_jit(find_mode, static_argnums=2)
+_expand = quick_jit(expand, static_argnums=2)
+
+
+@quick_jit
+def _maximum_likelihood(problem: Problem) -> Answer:
+    if isinstance(problem, SchemeProblem):
+        return Answer(*problem.template.maximum(problem.statistics))
+    optimum = Likelihood().maximise(problem)  # type: ignore[arg-type]
+    return Answer(optimum.dist, optimum.result.status)
+
+
+@quick_jit
+def _approximate(expansion: Expansion, loss: Loss, mle: Answer | None, target: Target) -> Answer:
+    values, statuses = expansion.estimates((target,), loss, mle)
+    return Answer(values[0], statuses[0])
 
 
 @waiting("computing a posterior")
 def posterior_of(
-    problem: Problem, priors: Mapping[str, Prior], rule: GaussLaguerre | None, dtype: np.dtype, what: str
+    problem: Problem, priors: Mapping[str, Prior], rule: NamedRule | None, dtype: np.dtype, what: str, end: Any = None
 ) -> Posterior:
     """The `Posterior` of a problem, under a checked prior for each free parameter."""
     for prior in priors.values():
         refresh_prior(prior, dtype)
-    laplace, mode_status, _ = _find_mode(problem, cast(dict(priors), dtype), Search.NONE if rule else Search.THOROUGH)
+    priors = with_joints_traced(cast(dict(priors), dtype), dtype)
+    if isinstance(rule, Approximation):
+        expansion, _ = _expand(problem, priors, rule)
+        point = "an MLE inside the prior's support" if isinstance(rule, Lindley) else "a mode inside the range"
+        warn_if_failed(what, expansion.status, f"; {rule} needs {point}, and the default rule does not")
+        return Posterior(
+            nan_unless_ok(expansion.log_evidence, expansion.status), expansion.status, problem, expansion, end
+        )
+    laplace, mode_status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
     size, unknown = len(priors), not all(prior.unimodal for prior in priors.values())
     first = SINGLE_SAMPLE_LEVEL[size] + (unknown and size == 1)  # where nodes are cheap, look for narrow peaks
-    rules = GRID_LEVELS[size][first:] if rule is None else (rule,)
-    grids: dict = {}
-    log_evidence, code, level = _refine(laplace, mode_status, rules, grids, lambda i: Answer(*i.grid()[1:]))
-    warn_if_failed(what, code, "; a prior of yours that is zero somewhere must declare its `support`" * unknown)
-    result = Posterior(nan_unless_ok(log_evidence, code), code, laplace, mode_status, rules[level:])
-    assign(result, _grids=grids)
-    return result
+    quadrature = Refinable(laplace, mode_status, GRID_LEVELS[size][first:] if rule is None else (rule,))
+    log_evidence, code, level = quadrature.ask(lambda integrator: Answer(*integrator.grid()[1:]))
+    hint = "; a prior of yours that is zero somewhere must declare its `support`" * unknown
+    if any(isinstance(prior, Joint) for prior in priors.values()):
+        hint = "; a joint prior must be smooth over the whole range of its parameters"
+    warn_if_failed(what, code, hint)
+    return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
 
 
 def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[str] = ()) -> None:
@@ -233,9 +293,11 @@ def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[s
     example = "{" + ", ".join(f"{name!r}: jl.priors.Gamma(1.0, 1.0)" for name in free) + "}"
     if not isinstance(prior, Mapping):
         raise ValueError(f"prior must be a dict by parameter name, such as {example}, got {prior!r}.")
-    for name, one in prior.items():
+    for name, one in (prior := by_name(prior)).items():
         check_choice(f"{family.__name__} parameter", name, (*declared, *extra))
         check_instance(f"the prior of {name}", one, Prior, "jl.priors.Gamma(1.0, 1.0)")
+        if isinstance(one, Joint) and len({other in declared for other in one.names}) > 1:
+            raise ValueError(f"a joint prior cannot span the lifetimes and the scheme, as that of {one.names} does.")
         if name in declared:
             if name not in free:
                 raise ValueError(f"{name} is fixed and also has a prior; remove one of the two.")
@@ -254,19 +316,20 @@ def _check_overlap(name: str, prior: Prior, low: float, high: float) -> None:
 def posterior(
     family: type[Distribution],
     sample: Any,
-    prior: Mapping[str, Prior],
+    prior: Mapping[Any, Any],
     fixed: Mapping[str, ScalarLike] | None = None,
-    rule: GaussLaguerre | None = None,
+    rule: NamedRule | None = None,
 ) -> Posterior:
     """The posterior of up to four parameters, by quadrature.
 
     Args:
         family: a class of distributions, such as `jl.Weibull`.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
-        prior: a prior from `jl.priors` for each parameter that is not fixed, by name. They are independent.
+        prior: a prior from `jl.priors` for each parameter that is not fixed, by name. Several may share one, as
+            in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
         fixed: the values of parameters that are known, by name.
         rule: by default, nodes placed for this sample, which check their accuracy and are refined if need be.
-            Under `jit`, `vmap` or `grad` they are checked but not refined.
+            Under `jit`, `vmap` or `grad` they are checked but not refined. Or one of `jl.rules`.
 
     >>> post = jl.posterior(jl.Exponential, [1.0, 2.0, 3.0], {"rate": jl.priors.Gamma(1.0, 2.0)})
     >>> round(float(post.estimate("rate", jl.losses.Squared())), 10)
@@ -277,4 +340,5 @@ def posterior(
     check_priors(family, prior, free)
     check_rule(rule, family, free)
     problem = LifetimeProblem.of(family, data, fixed)
-    return posterior_of(problem, prior, rule, problem.groups.dtype, f"the posterior of {family.__name__}")
+    what = f"the posterior of {family.__name__}"
+    return posterior_of(problem, by_name(prior), rule, problem.groups.dtype, what, end_of_test(data))

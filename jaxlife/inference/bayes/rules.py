@@ -1,4 +1,4 @@
-"""Quadrature rules for posteriors. The default needs no name, checks itself and refines itself."""
+"""Rules for integrating over posteriors. The default needs no name, checks itself and refines itself."""
 
 import enum
 from collections.abc import Iterable
@@ -31,6 +31,32 @@ class GaussLaguerre(Node):
 
     def __hash__(self) -> int:
         return self.nodes
+
+
+class Approximation(Node):
+    """An expansion about a maximum. It gives point estimates only, and is applied as given, with no check."""
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self)
+
+    def __hash__(self) -> int:
+        return hash(type(self))
+
+
+class Lindley(Approximation):
+    """Lindley's (1980) expansion of a posterior mean about the MLE, with the third derivatives of the likelihood.
+
+    It is made in the parameters as they are named, and gives point estimates only. With few failures or a strong
+    prior it can be far off, and can leave the target's range. Use it to reproduce published numbers.
+    """
+
+
+class TierneyKadane(Approximation):
+    """Tierney and Kadane's (1986) ratio of two Laplace integrals, each about its own mode.
+
+    It is made in the parameters as they are named, and gives point estimates only. The mean of a logarithm, or of
+    what may be negative, has the form of Tierney, Kass and Kadane (1989).
+    """
 
 
 class Layout(enum.Enum):
@@ -97,6 +123,9 @@ SINGLE_SAMPLE_LEVEL = {1: 2, 2: 2, 3: 2, 4: 0}
 RISK_LEVEL = {1: 1, 2: 1, 3: 2, 4: 1}  # a traced status cannot send a replication on, so all start on a finer grid
 _SEVERAL_PEAKS = {1: 2, 2: 2, 3: 1, 4: 0}  # the levels to skip, since a coarse grid would step over a second peak
 MAX_NODES = 1 << 23
+# The lines for a future failure: of one sample, and at each level of a study. The last is also for a plain estimate.
+SINGLE_LINES = (Resolution((512,), 4000, Checks(*_EXACT)), GRID_LEVELS[1][3])
+STUDY_LINES = (_LONG_LINE, _LONG_LINE._replace(nodes=(126,), reach=100), Resolution((384,), 1500, Checks(*_STUDY)))
 
 
 class Attempt(NamedTuple):
@@ -111,6 +140,7 @@ class Attempt(NamedTuple):
 ATTEMPTS = (Attempt(1.0, 3.4), Attempt(0.8, 3.8), Attempt(1.0, 2.5), Attempt(1.3, 3.4))
 
 Rule = GaussLaguerre | Resolution
+NamedRule = GaussLaguerre | Approximation
 
 
 def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[Prior] = ()) -> Resolution:
@@ -125,8 +155,13 @@ def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[P
 
 def check_rule(rule: object, family: Any, free: tuple[str, ...]) -> None:
     """Require a rule that can be laid over these parameters."""
-    if rule is not None and not isinstance(rule, GaussLaguerre):
-        raise ValueError(f"rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), got {rule!r}.")
+    if rule is not None and not isinstance(rule, NamedRule):
+        raise ValueError(
+            "rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), Lindley() or TierneyKadane(), "
+            f"got {rule!r}."
+        )
+    if isinstance(rule, Approximation):
+        return
     if len(free) > max(GRID_LEVELS):
         raise ValueError(
             f"quadrature covers at most {max(GRID_LEVELS)} free parameters, and there are {len(free)} "

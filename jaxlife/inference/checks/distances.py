@@ -12,7 +12,7 @@ Without censoring the first three are the textbook statistics. Left truncation m
 earliest entry.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -44,6 +44,33 @@ def distances(dists: Distribution, batch: Groups) -> np.ndarray:
         shares = np.where(line.failed > 0, np.minimum(line.failed / line.at_risk, 1), 0)
         survival = np.cumprod(1 - shares, axis=1)
         return np.stack([*_from_steps(line, survival), _moran(line, survival[:, -1] == 0)], axis=1)
+
+
+def grouped_distances(times: np.ndarray, dists: Distribution, batch: Groups) -> np.ndarray:
+    """The first three, where all units were inspected at these times (Choulakian, Lockhart and Stephens, 1994).
+
+    K and u are compared at each inspection that some unit reached. For du stands the mean of the chances on its sides.
+    """
+
+    def tally(ends: Any, counts: Any) -> np.ndarray:
+        nearest = np.abs(np.asarray(ends)[..., None] - times).argmin(axis=-1)
+        return np.sum(np.asarray(counts, float)[..., None] * (nearest[..., None] == np.arange(times.size)), axis=1)
+
+    size = batch.failures.counts.shape[0]
+    failed, left = np.zeros((2, size, times.size))
+    if batch.intervals is not None:
+        failed = tally(batch.intervals.at.upper, batch.intervals.counts)
+    if batch.censored is not None:
+        left = tally(batch.censored.at, batch.censored.counts)
+    at_risk = np.cumsum((failed + left)[:, ::-1], axis=1)[:, ::-1]
+    u = -np.expm1(np.asarray(_logsf(dists, np.tile(times.astype(batch.dtype), (size, 1))), np.float64))
+    survival = np.cumprod(1 - failed / np.maximum(at_risk, 1), axis=1)
+    gaps = np.where((at_risk > 0) | (survival == 0), 1 - survival - u, 0 * u)
+    edges = np.hstack([np.zeros((size, 1)), u, np.ones((size, 1))])
+    squares = at_risk[:, :1] * gaps**2 * (edges[:, 2:] - edges[:, :-2]) / 2
+    with np.errstate(all="ignore"):
+        weighted = np.where(squares == 0, 0, squares / (u * (1 - u)))
+    return np.stack([np.abs(gaps).max(axis=1), weighted.sum(axis=1), squares.sum(axis=1)], axis=1)
 
 
 @quick_jit

@@ -1,8 +1,10 @@
 """Tests of fit whose p-values allow for estimated parameters, censoring, truncation and rounding."""
 
+import functools
 import warnings
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxlife.data.groups import Groups, padded_size
@@ -10,9 +12,10 @@ from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.checks.distances import NAMES, distances
+from jaxlife.inference.checks.distances import NAMES, distances, grouped_distances
 from jaxlife.inference.checks.nonparametric import from_time
 from jaxlife.inference.fit import Fit, estimate_of
+from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import (
     Sampler,
     check_single,
@@ -22,12 +25,13 @@ from jaxlife.inference.fitting.resampling import (
     under_scheme,
     whole_units,
 )
-from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.status import warn, warn_if_failed
 from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
+from jaxlife.schemes.inspected import ProgressiveInterval
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -39,10 +43,11 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
 
     Samples are drawn from the fitted distribution and fitted again. They are censored by the sample's scheme where
     that is known, and otherwise at times drawn from the estimated censoring distribution. Units keep their entry
-    times, and times are rounded if the sample's are. Left- and interval-censored samples are refused.
+    times, and times are rounded if the sample's are. Intervals are refused, unless they are those of
+    `ProgressiveInterval`, which has the grouped forms of the first three tests.
 
     Args:
-        fit: what `jl.mle` or `jl.mps` returned.
+        fit: what `jl.mle` or another fit returned.
         replications: the number of bootstrap samples. The smallest possible p-value is 1 / (replications + 1).
         seed: their seed. The same call always gives the same p-values.
 
@@ -59,17 +64,21 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
     check_instance("fit", fit, Fit, "jl.mle(jl.Weibull, sample)")
     check_single(estimate_of(fit), "goodness_of_fit")
     replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
-    if groups_of(fit.sample).intervals is not None:
+    inspected = isinstance(fit.sample.scheme, ProgressiveInterval)
+    if groups_of(fit.sample).intervals is not None and not inspected:
         raise ValueError(
             "these tests need exact failure times, but the sample is left- or interval-censored; compare the fit "
-            "with Turnbull's estimate in jl.plots.survival(fit), or with other families in jl.compare."
+            "with Turnbull's estimate in jl.plots.survival(fit), or with other families in jl.compare. If all units "
+            "were inspected at the same times, fit jl.schemes.ProgressiveInterval(...).observed(sample)."
         )
-    observed, p_values, failed = np.full(len(NAMES), np.nan), np.full(len(NAMES), np.nan), 0
+    names = NAMES[:3] if inspected else NAMES
+    measure = functools.partial(grouped_distances, fit.sample.scheme.times) if inspected else distances
+    observed, p_values, failed = np.full(len(names), np.nan), np.full(len(names), np.nan), 0
     if fit.converged:
-        dist = cast(fit.dist, float_dtype(fit.dist))
-        observed = distances(*repeated((dist, groups_of(fit.sample)), 1))[0]
-        batches = refits(estimate_of(fit), _like(fit.sample, dist), replications, seed)
-        drawn = np.concatenate([distances(estimates.dist, groups)[:wanted] for groups, estimates, wanted in batches])
+        found = estimate_of(fit)
+        observed = measure(*repeated((found.dist, groups_of(fit.sample)), 1))[0]
+        batches = refits(found, _sampler(found, fit.sample), replications, seed)
+        drawn = np.concatenate([measure(fits.dist, _as_groups(data))[:wanted] for data, fits, wanted in batches])
         drawn = drawn[~np.isnan(drawn).any(axis=1)]
         failed = replications - len(drawn)
         if failed > replications / 2:
@@ -84,7 +93,22 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
     else:
         warn_if_failed("every test of fit", fit.status)
     columns = {"statistic": observed, "p_value": p_values, "failed": failed}
-    return pd.DataFrame(columns, index=pd.Index(NAMES, name="test"))
+    return pd.DataFrame(columns, index=pd.Index(names, name="test"))
+
+
+def _sampler(found: Estimate, sample: Sample) -> Sampler:
+    whole = found.objective.needs_sample
+    if not whole and not isinstance(sample.scheme, ProgressiveInterval):
+        return _like(sample, found.dist)
+    if sample.scheme is None:
+        raise ValueError(
+            "to test a fit by your own distance, the sample's scheme must be known; fit scheme.observed(sample)."
+        )
+    return under_scheme(sample.scheme, found.dist, whole)
+
+
+def _as_groups(batch: Groups | Sample) -> Groups:
+    return jax.device_get(jax.vmap(groups_of)(jax.device_put(batch))) if isinstance(batch, Sample) else batch
 
 
 class _Ruler(NamedTuple):

@@ -21,6 +21,8 @@ _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an en
 def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift: np.ndarray) -> str:
     """The end of a message. `drift` is how far the highest search moved each coordinate from the start."""
     groups, free = problem.groups, free_in(problem.template)
+    if objective.needs_sample:
+        return f"{_course(free, drift)}; {objective} must be finite and twice differentiable near its minimum"
     if status == Status.UNDEFINED:
         return _when_undefined(objective, problem)
     if drift.size != len(free):

@@ -1,23 +1,26 @@
 """What a fit maximises."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, select
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, factor
-from jaxlife.numerics.multistart import multistart
+from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
+
+RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 
 
 class Criterion(Node):
@@ -60,8 +63,20 @@ class Objective(Node):
 
     name: ClassVar[str]
     title: ClassVar[str]
-    interval_methods: ClassVar[tuple[str, ...]] = ("wald",)  # those that a study reports; the first is its default
+    interval_methods: ClassVar[tuple[str, ...]] = ("wald", "normal", *RESAMPLED)  # a study's; the first is its default
+    has_profile: ClassVar[bool] = True  # whether twice its fall from the maximum is about χ²
+    needs_ranks: ClassVar[bool] = False  # whether it needs a row for each failure, however many are tied
+    needs_sample: ClassVar[bool] = False  # whether it reads the sample itself, and not its groups
     reaches_edge: ClassVar[bool] = False  # whether it can be highest where an end of the support meets the data
+
+    @property
+    def label(self) -> str:
+        """What messages call its fit."""
+        return self.name.upper()
+
+    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
+        """A caller's sample, in the form that `function` reads."""
+        return LifetimeProblem.of(family, sample, fixed)
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
         """The objective, as a pytree that is called on a distribution."""
@@ -79,12 +94,19 @@ class Objective(Node):
         """Whether the objective may be unbounded as a threshold nears the first failure."""
         return False
 
-    def maximise(self, problem: LifetimeProblem, max_steps: CountLike = MAX_STEPS, polish: bool = False) -> Optimum:
-        """The one search behind every fit: of one sample or of a batch, concrete or traced."""
+    def maximise(
+        self, problem: LifetimeProblem, max_steps: CountLike = MAX_STEPS, polish: bool = False, start: Any = None
+    ) -> Optimum:
+        """The one search behind every fit: of one sample or of a batch, concrete or traced.
+
+        Given a distribution to `start` from, it finds only the maximum nearest to that.
+        """
         space, starts = problem.search_space()
+        if start is not None:
+            starts = Starts([space.point_of(start.params)], shear=starts.shear)
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
-        result, local, _ = multistart(criterion, starts, limit, explore=True, polish=polish)
+        result, local, _ = multistart(criterion, starts, limit, explore=start is None, polish=polish)
         if self.reaches_edge and edge_sides(space):
             edge, pins, better = best_on_edge(criterion, space, starts.first[0], result, limit, polish)
             criterion = replace(criterion, pins=pins._replace(held=pins.held & better))
@@ -108,7 +130,7 @@ class Objective(Node):
 class Likelihood(Objective):
     name = "mle"
     title = "maximum likelihood"
-    interval_methods = ("wald", "profile")
+    interval_methods = ("wald", "profile", "normal", *RESAMPLED)
     reaches_edge = True
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:

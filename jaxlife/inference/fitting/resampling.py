@@ -4,21 +4,22 @@ Every batch is a `Groups` with one more axis, padded as a single sample is. Samp
 drawing them, therefore share one compilation of the fit.
 """
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
-from jaxlife.data.sample import Sample, distinct_units, groups_of
+from jaxlife.data.sample import Sample, distinct_units, groups_of, without_layout
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import cast, float_dtype, is_concrete
+from jaxlife.numerics.arrays import cast, float_dtype, is_concrete, library_of
 from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import replace
@@ -31,47 +32,66 @@ _MOST_ROWS = 1 << 20
 
 
 class Sampler(NamedTuple):
-    draw: Callable[[np.random.Generator, int], Groups]  # so many samples at once
+    draw: Callable[[np.random.Generator, int], Any]  # so many samples at once, as `Groups` or as a `Sample`
     rows: int  # of each
 
 
 class Refits(NamedTuple):
     """A batch of samples and their estimates, of which the first `wanted` count."""
 
-    samples: Groups
+    samples: Any
     estimates: Estimate
     wanted: int
 
 
 def repeated(tree: Any, size: int) -> Any:
     """The same arrays for every sample of a batch."""
-    return jax.tree.map(lambda column: np.broadcast_to(column, (size, *column.shape)), tree)
+    return jax.tree.map(lambda column: library_of(column).broadcast_to(column, (size, *column.shape)), tree)
 
 
-def under_scheme(scheme: Scheme, dist: Distribution) -> Sampler:
-    """Life tests of the distribution under the scheme."""
-    dtype, plan = float_dtype(dist), scheme.standard_plan()
+def resampler(found: Estimate, sample: Sample) -> Sampler:
+    """From the fit under the sample's scheme if that is known, and otherwise from the units."""
+    whole = found.objective.needs_sample
+    if sample.scheme is not None:
+        return under_scheme(sample.scheme, found.dist, whole)
+    if not is_concrete(sample):
+        raise ValueError(
+            "under jit, vmap or grad the bootstrap must know how the sample was censored; make it with "
+            "Sample.type_ii, Sample.progressive or scheme.observed(sample)."
+        )
+    return _units_with_replacement(sample) if whole else with_replacement(sample, found.objective.needs_ranks)
+
+
+def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False) -> Sampler:
+    """Life tests of the distribution under the scheme. With `whole`, each stays a `Sample`."""
+    dtype = float_dtype(dist)
     scheme, dist = cast((scheme, dist), dtype)
     refresh_scheme(scheme, dist)
-    if plan is None or (removals := plan.fixed_removals()) is None:
+    if whole or (plan := scheme.standard_plan()) is None or (removals := plan.fixed_removals()) is None:
+        batch = _draw_samples if whole else _draw_groups
 
-        def draw_any(rng: np.random.Generator, size: int) -> Groups:
-            return jax.device_get(_draw_batch(scheme, dist, rng.integers(1 << 32, size=(size, 2), dtype=np.uint32)))
+        def draw_any(rng: np.random.Generator, size: int) -> Any:
+            return _on_host(batch(scheme, dist, rng.integers(1 << 32, size=(size, 2), dtype=np.uint32)))
 
-        shapes = jax.eval_shape(_draw_batch, scheme, dist, np.zeros((1, 2), np.uint32))
-        return Sampler(draw_any, shapes.failures.counts.size)
+        return Sampler(draw_any, jax.eval_shape(_draw_samples, scheme, dist, np.zeros((1, 2), np.uint32)).times.size)
 
     # A scheme's own sizes are static. Padded with failures of no weight, it does not compile anew for every length.
     failures, extra = removals.size, padded_size(removals.size) - removals.size
-    seen, removed = (np.pad(column, (0, extra)).astype(dtype) for column in (np.ones(failures), removals))
+    seen, removed = (
+        library_of(column).pad(column, (0, extra)).astype(dtype) for column in (np.ones(failures), removals)
+    )
 
     def draw(rng: np.random.Generator, size: int) -> Groups:
         variates = np.pad(rng.standard_exponential((size, failures)), ((0, 0), (0, extra))).astype(dtype)
-        times = np.asarray(_padded_failure_times(dist, variates, seen, removed))
-        censored = Rows(times, repeated(removed, size)) if removed.any() else None
+        times = _on_host(_padded_failure_times(dist, variates, seen, removed))
+        censored = Rows(times, repeated(removed, size)) if not is_concrete(removed) or removed.any() else None
         return Groups(Rows(times, repeated(seen, size)), censored, None, None, ordered=False)
 
     return Sampler(draw, failures + extra)
+
+
+def _on_host(tree: Any) -> Any:
+    return jax.device_get(tree) if is_concrete(tree) else tree
 
 
 @quick_jit
@@ -81,9 +101,14 @@ def _padded_failure_times(dist: Distribution, variates: Array, seen: Array, remo
 
 
 @quick_jit
-def _draw_batch(scheme: Scheme, dist: Distribution, words: Array) -> Groups:
+def _draw_samples(scheme: Scheme, dist: Distribution, words: Array) -> Sample:
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.vmap(lambda key: groups_of(scheme.weighted_draw(key, dist).sample))(keys)
+    return jax.vmap(lambda key: scheme.weighted_draw(key, dist).sample)(keys)
+
+
+@quick_jit
+def _draw_groups(scheme: Scheme, dist: Distribution, words: Array) -> Groups:
+    return jax.vmap(groups_of)(_draw_samples(scheme, dist, words))
 
 
 def whole_units(sample: Sample) -> Table:
@@ -97,11 +122,28 @@ def whole_units(sample: Sample) -> Table:
     return units._replace(counts=units.counts.astype(np.int64))
 
 
-def with_replacement(sample: Sample) -> Sampler:
+def _units_with_replacement(sample: Sample) -> Sampler:
+    """Resamples in the sample's own form: with its rows if each is one unit, and otherwise with its counts."""
+    whole_units(sample)
+    counts, sample = np.asarray(sample.counts, np.int64), cast(without_layout(sample), float_dtype(sample.times))
+
+    def draw(rng: np.random.Generator, size: int) -> Sample:
+        drawn = rng.multinomial(counts.sum(), counts / counts.sum(), size)
+        if np.any(counts != 1):
+            return replace(repeated(sample, size), counts=drawn.astype(sample.times.dtype))
+        rows = np.repeat(np.tile(np.arange(counts.size), size), drawn.ravel()).reshape(size, -1)
+        return jax.tree.map(lambda column: column[rows], sample)
+
+    return Sampler(draw, counts.size)
+
+
+def with_replacement(sample: Sample, ranked: bool = False) -> Sampler:
     """Resamples of the units, each of which keeps its own entry time and further columns."""
     units, dtype = whole_units(sample), float_dtype(sample.times)
     numbered = cast(units, dtype)._replace(columns=(np.arange(units.counts.size), cast(units.columns, dtype)))
     groups, total = split_concrete(numbered), units.counts.sum()
+    if ranked:  # a row for each failure that a resample may have
+        groups = groups.with_rows(padded_size(min(total, sample.n_failures + 8 * sample.n_failures**0.5)))
 
     def draw(rng: np.random.Generator, size: int) -> Groups:
         drawn = rng.multinomial(total, units.counts / total, size).astype(dtype)
@@ -115,20 +157,36 @@ def with_replacement(sample: Sample) -> Sampler:
     return Sampler(draw, max(groups.failures.counts.size, units.counts.size))
 
 
+def _batch_size(sampler: Sampler) -> int:
+    return max(1, min(_MOST_SAMPLES, _MOST_ROWS // padded_size(sampler.rows)))
+
+
 def refits(original: Estimate, sampler: Sampler, replications: int, seed: int) -> Iterator[Refits]:
     """Draw samples, and fit each as the original was fitted."""
-    size, rng = max(1, min(_MOST_SAMPLES, _MOST_ROWS // padded_size(sampler.rows))), np.random.default_rng(seed)
-    dtype = float_dtype(original.dist)
+    size, rng, dtype = _batch_size(sampler), np.random.default_rng(seed), float_dtype(original.dist)
     refresh_family(type(original.dist), dtype)
     for done in range(0, replications, size):
         samples = sampler.draw(rng, size)
         estimates = _refit(original.objective, cast(original.template, dtype), samples)
-        yield Refits(samples, jax.device_get(estimates), min(size, replications - done))
+        yield Refits(samples, _on_host(estimates), min(size, replications - done))
+
+
+def traced_refits(original: Estimate, sampler: Sampler, replications: int, seed: int) -> Estimate:
+    """The estimates of `refits`, from the same random numbers, as one batch."""
+    size = _batch_size(sampler)
+    samples = sampler.draw(np.random.default_rng(seed), -(-replications // size) * size)
+    batches = jax.tree.map(lambda column: column.reshape(-1, size, *column.shape[1:]), samples)
+    estimates = lax.map(functools.partial(_refit, original.objective, original.template), batches)
+    return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), estimates)
 
 
 @jax.jit
-def _refit(objective: Objective, template: Any, batch: Groups) -> Estimate:
-    return jax.vmap(lambda groups: estimate(objective, LifetimeProblem(template, groups)))(batch)
+def _refit(objective: Objective, template: Any, batch: Groups | Sample) -> Estimate:
+    def refit(data: Groups | Sample) -> Estimate:
+        parts = (groups_of(data), data) if isinstance(data, Sample) else (data, None)
+        return estimate(objective, LifetimeProblem(template, *parts))
+
+    return jax.vmap(refit)(batch)
 
 
 def check_single(found: Estimate, what: str, *others: Any) -> None:

@@ -15,7 +15,7 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.constant import constant_interval
 from jaxlife.inference.intervals.one_sided import one_sided_interval
 from jaxlife.inference.intervals.profile import profile_interval
-from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
+from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.inference.linked import among_parameters
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import CountLike, ScalarLike, is_concrete, select
@@ -25,7 +25,7 @@ from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
 
 def confidence_interval(found: Estimate, sample: Sample, target: Target, level: ScalarLike, method: str) -> Answer:
-    """The "wald" or the "profile" interval of one target."""
+    """The "wald", "normal" or "profile" interval of one target."""
     groups = groups_of(sample) if method == "profile" else None
     may_be_one_sided = groups is not None and found.stderr.size == 1
     if is_concrete(found.status) and found.status:
@@ -34,7 +34,8 @@ def confidence_interval(found: Estimate, sample: Sample, target: Target, level: 
         return Answer(np.full(2, np.nan, found.stderr.dtype), found.status)  # type: ignore[arg-type]
 
     def interval(target: Target, groups: Groups | None = groups) -> Answer:
-        return _one_interval(found, groups, *among_parameters(target, _scalars(found)), level)
+        one = _normal_interval if method == "normal" else functools.partial(_one_interval, groups)
+        return one(found, *among_parameters(target, _scalars(found)), level)
 
     answer = interval(target)
     # Traced, every case is compiled. Only an end of the support is then worth a profile of its own.
@@ -62,12 +63,18 @@ def _scalars(found: Estimate) -> list[str]:
 
 @quick_jit
 def _one_interval(
-    found: Estimate, groups: Groups | None, targets: tuple[Target, ...], index: CountLike, level: ScalarLike
+    groups: Groups | None, found: Estimate, targets: tuple[Target, ...], index: CountLike, level: ScalarLike
 ) -> Answer:
     if groups is None:
         ends, statuses = wald_intervals(NormalApproximation.of(found), targets, level)
         return Answer(ends[index], statuses[index])
     return profile_interval(found.objective, resumed(found, groups), targets, index, level)
+
+
+@quick_jit
+def _normal_interval(found: Estimate, targets: tuple[Target, ...], index: CountLike, level: ScalarLike) -> Answer:
+    ends, statuses = normal_intervals(NormalApproximation.of(found), targets, level)
+    return Answer(ends[index], statuses[index])
 
 
 def resumed(found: Estimate, groups: Groups) -> Optimum:

@@ -1,4 +1,4 @@
-"""Wald intervals, on a scale that keeps them inside the target's range."""
+"""Wald intervals, on a scale that keeps them inside the target's range, and plain normal ones."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import map_alike
-from jaxlife.targets import Target
+from jaxlife.targets import Target, value_of
 
 Ends = Float[Array, "2"]
 _NUDGE = 0.01  # standard errors, over which the change of a slope is measured
@@ -165,3 +165,18 @@ def wald_intervals(normal: NormalApproximation, targets: tuple[Target, ...], lev
     """The two ends for each target."""
     scores = normal_scores(level, normal.covariance.dtype)
     return map_alike(lambda target, _: Linearisation.of(normal, target).between(scores), targets)
+
+
+def normal_intervals(normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike) -> Answer:
+    """The estimate ± z standard errors for each target, wherever that may lie."""
+    scores = normal_scores(level, normal.covariance.dtype)
+
+    def interval(target: Target, _: Any) -> Answer:
+        def value(point: Vector) -> Scalar:
+            return value_of(target, normal.space.at(point))
+
+        ends = value(normal.point) + scores * delta_method(value, normal.point, normal.covariance).stderr
+        defined = status_where(~jnp.all(jnp.isfinite(ends)), Status.UNDEFINED)
+        return Answer(ends, first_fault(normal.status_of(LinkedTarget(normal.space, target)), defined))
+
+    return map_alike(interval, targets)

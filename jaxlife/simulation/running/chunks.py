@@ -52,7 +52,10 @@ def run_chunk(job: Job, start: int, size: int, device: Any) -> tuple[Summary, st
         further = [(plan.level, attempt) for plan in job.sizes.passes for attempt in range(plan.attempts)][1:]
         for level, attempt in further:
             tally = run(level, tally[0], attempt) if tally[0] else tally
-        sums = jax.device_get(programs.at(0, job.replications).reduce(setup, records, _counts(size)))
+        first = programs.at(0, job.replications)
+        if first.bootstrap:
+            records = first.bootstrap(setup, Batch(programs.everything, words, _counts(size, MAX_STEPS)), [], records)
+        sums = jax.device_get(first.reduce(setup, records, _counts(size)))
         programs.spare.append(records)
     return Summary.of(sums, size), f"{device.platform}:{device.id}" + _kind(device)
 

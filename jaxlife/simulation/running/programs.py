@@ -15,7 +15,16 @@ from jax import Array
 
 from jaxlife.formatting.progress import step
 from jaxlife.numerics.xla import Optimisation, compile_for_cpu
-from jaxlife.simulation.kernel import Batch, blank_records, reduce_chunk, requeue, run_pass, run_searches, trace_pass
+from jaxlife.simulation.kernel import (
+    Batch,
+    Pass,
+    blank_records,
+    reduce_chunk,
+    requeue,
+    run_pass,
+    run_searches,
+    trace_pass,
+)
 from jaxlife.simulation.running.sizing import Sizes
 from jaxlife.simulation.setup import Setup
 
@@ -29,6 +38,7 @@ class Compiled(NamedTuple):
     requeue: Callable[..., Any]
     search: Callable[..., Any]
     finish: Callable[..., Any]
+    bootstrap: Callable[..., Any] | None = None
 
 
 class Programs:
@@ -87,10 +97,16 @@ class Programs:
         def lower_finish() -> Any:
             return self._lower(functools.partial(run_pass, stages(), plan), batch, searches, records, donate_argnums=3)
 
+        def lower_bootstrap(plan: Pass) -> Any:
+            stages = trace_pass(self._structure.unflatten(self._leaves), batch, plan, self.sizes.pad)
+            return self._lower(functools.partial(run_pass, stages, plan), batch, [], records, donate_argnums=3)
+
         with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _tracing():
             # The short ones come first, so that another core has work while the pass is traced.
             start("reduce", 0, Optimisation.SOME, lambda: self._lower(reduce_chunk, records, batch.counts))
             start("requeue", 0, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
+            if self.sizes.bootstrap and not level:
+                start("bootstrap", 0, Optimisation.FULL, functools.partial(lower_bootstrap, self.sizes.bootstrap))
             searches = []
             if plan.search_block:
                 searches = start(

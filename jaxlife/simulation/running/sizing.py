@@ -1,14 +1,15 @@
 """Sizing the work to suit a device: blocks that fit a CPU's cache or fill an accelerator, within its memory."""
 
+import math
 from typing import NamedTuple
 
 import jax
 
 from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
-from jaxlife.inference.bayes.rules import ATTEMPTS
+from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.quadrature import SLAB
-from jaxlife.simulation.evaluation import draw
+from jaxlife.numerics.xla import vector_padding
 from jaxlife.simulation.kernel import Pass
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.setup import Setup
@@ -28,6 +29,8 @@ _LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
 _SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and get a program of their own
 # A replication that runs out of Newton steps pays for its grid again, and beside so many nodes the steps cost little.
 _HUGE_GRID, _STEPS_BESIDE_HUGE_GRID = 1 << 14, 100
+_CPU_CHUNK_RESAMPLES = 1 << 17  # some tenths of a second, between reports of progress and checkpoints
+_ACCELERATOR_RESAMPLES = 1024
 
 
 class Sizes(NamedTuple):
@@ -35,6 +38,7 @@ class Sizes(NamedTuple):
     pad: bool  # whether samples are padded to whole vectors
     long_run: int  # from so many replications on, it pays to optimise a program that only draws and searches
     passes: tuple[Pass, ...]  # for each level of the quadrature
+    bootstrap: Pass | None
 
 
 def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
@@ -47,9 +51,11 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
             f"one replication, with samples of {rows:,} rows, needs about {needs[0] / 2**30:,.1f} GiB, and the limit "
             f"on this machine is {budget / 2**30:,.1f} GiB; use at most about {int(rows * budget / needs[0]):,} units."
         )
+    resampled = {index: found for index in range(len(setup.estimators)) if (found := setup.resampled(index))}
+    resamples = max((metric.replications for found in resampled.values() for metric in found), default=0)
     if chunk is None:
         most = (_CPU_CHUNK, _CPU_CHUNK_ELEMENTS // elements[0]) if on_cpu else (_ACCELERATOR_CHUNK, budget // needs[0])
-        chunk = _power_of_two(min(most))
+        chunk = _power_of_two(min(*most, _CPU_CHUNK_RESAMPLES // resamples if on_cpu and resamples else _MAX_CHUNK))
     scores = len(setup.series) * len(setup.estimators) * _LIVE_SCORES * itemsize
     chunk = min(chunk, _MAX_CHUNK, max(1, budget // scores))
 
@@ -71,8 +77,19 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
             first_steps=_STEPS_BESIDE_HUGE_GRID if nodes > _HUGE_GRID else 0,
         )
 
+    def bootstrap() -> Pass:
+        """Each replication keeps two numbers for each target and resample, and a block of resamples at work."""
+        size = _without_grids(setup, rows)
+        most = min(
+            _cpu_block(size, 0) if on_cpu else _ACCELERATOR_RESAMPLES, budget // (size * _LIVE_ARRAYS * itemsize)
+        )
+        inner = math.ceil(resamples / math.ceil(resamples / max(most, 1)))
+        inner += vector_padding(inner)
+        need = (inner * size * _LIVE_ARRAYS + _LIVE_SCORES * resamples * len(setup.targets)) * itemsize
+        return Pass(tuple(resampled), 0, 1 if on_cpu else min(chunk, _power_of_two(budget // need)), 0, 0, 1, 0, inner)
+
     long_run = _LONG_RUN_ELEMENTS // max(_without_grids(setup, rows), _LEAST_ELEMENTS) if on_cpu else 0
-    return Sizes(chunk, on_cpu, long_run, tuple(map(plan, range(len(elements)))))
+    return Sizes(chunk, on_cpu, long_run, tuple(map(plan, range(len(elements)))), bootstrap() if resamples else None)
 
 
 def _cpu_block(elements: int, nodes: int) -> int:
@@ -86,7 +103,7 @@ def _sample_rows(setup: Setup) -> int:
     """The number of rows in a sample, found without making one."""
     if (plan := setup.scheme.standard_plan()) is not None:
         return plan.rows
-    return jax.eval_shape(lambda s: draw(s, jax.random.key(0)).sample.times, setup).shape[0]
+    return jax.eval_shape(lambda s: s.draw(jax.random.key(0)).sample.times, setup).shape[0]
 
 
 def _without_grids(setup: Setup, rows: int) -> int:
@@ -103,7 +120,10 @@ def _largest_arrays(setup: Setup, rows: int) -> list[int]:
 
     def at(level: int) -> int:
         nodes = _nodes(setup, level)
-        return max(without_grids, nodes, min(nodes * likelihood, SLAB) // 8)  # XLA fuses most of a slab away
+        line = STUDY_LINES[min(level, len(STUDY_LINES) - 1) if nodes else -1].nodes[0] * len(setup.futures)
+        return max(
+            without_grids, nodes, line, min(nodes * max(likelihood, line), SLAB) // 8
+        )  # XLA fuses most of a slab away
 
     return [at(level) for level in range(max(map(len, setup.grids()), default=1))]
 

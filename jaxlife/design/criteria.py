@@ -1,0 +1,88 @@
+"""What a plan minimises: the generalised variance, or Σ gᵀ I⁻¹ g over some gradients g."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import invert_tails
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.arrays import Matrix, Scalar, float_dtype
+from jaxlife.numerics.linalg import factor, triangle
+from jaxlife.numerics.logspace import softplus
+from jaxlife.numerics.tree import replace
+from jaxlife.simulation.estimators import Estimator
+from jaxlife.simulation.study import Study
+from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile
+
+_NAMED = {"D": "generalised variance", "A": "total variance", "quantiles": "mean variance of log quantiles"}
+
+
+def as_criterion(criterion: TargetLike, dist: Distribution) -> Target | str:
+    """A parameter that is named "A" or "quantiles" keeps its name."""
+    if isinstance(criterion, Estimator | Study):
+        raise ValueError("for a simulated risk, give the target as criterion and the estimator as estimator=.")
+    if isinstance(criterion, str) and criterion in _NAMED and (criterion == "D" or criterion not in dist.params):
+        return criterion
+    return as_target(criterion, [*dist.params, *_NAMED])
+
+
+def weights_of(criterion: Target | str, dist: Distribution, free: tuple[str, ...]) -> tuple[str, np.ndarray]:
+    """A label, and a square matrix whose rows stand for the gradients. It is zero for the generalised variance."""
+    size, dtype = len(free), float_dtype(dist)
+    if criterion in ("D", "A"):
+        return _NAMED[criterion], np.eye(size, dtype=dtype) * (criterion == "A")
+    if isinstance(criterion, str):
+        label, slopes = _NAMED[criterion], _of_log_quantiles(dist, free)
+    else:
+        label, slopes = f"variance of {criterion.name_in_messages()}", _of_target(criterion, dist, free)
+    return label, np.linalg.qr(np.vstack([slopes, np.zeros((size, size), dtype)]), mode="r")
+
+
+def _with_slopes(function: Target, dist: Distribution, free: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+    def at(values: Array) -> Array:
+        return jnp.ravel(jnp.asarray(function(replace(dist, **dict(zip(free, values, strict=True)))), values.dtype))
+
+    point = np.stack([dist.params[name] for name in free])
+    return jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
+
+
+def _of_target(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
+    values, slopes = _with_slopes(ready_to_compile(target, type(dist), float_dtype(dist)), dist, free)
+    name = target.name_in_messages()
+    if not np.isfinite(values[:, None] + slopes).all():
+        raise ValueError(f"the target {name} must be finite, but is {values.squeeze()}; choose another.")
+    if not slopes.any():
+        raise ValueError(f"the target {name} does not depend on the free parameters; choose another.")
+    return slopes / values.size**0.5
+
+
+def _log_quantiles(log_odds: np.ndarray, dist: Distribution) -> Array:
+    return jnp.log(invert_tails(dist, Tail.pair(-softplus(log_odds), -softplus(-log_odds))))
+
+
+def _of_log_quantiles(dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
+    """By the trapezoid rule in the log odds of the level."""
+    reach = 15 if float_dtype(dist) == np.float32 else 30
+    log_odds, step = np.linspace(-reach, reach, 8 * reach + 1, retstep=True, dtype=float_dtype(dist))
+    _, slopes = _with_slopes(functools.partial(_log_quantiles, log_odds), dist, free)  # type: ignore[arg-type]
+    slopes = slopes * np.sqrt(step / (2 + 2 * np.cosh(log_odds)))[:, None]
+    sizes = np.sum(slopes**2, axis=1)
+    if not sizes[[0, -1]].sum() < 1e-4 * sizes.sum() < np.inf:
+        raise ValueError(
+            f"the log quantiles of {dist} have no finite average variance; give some levels, as in "
+            "criterion=lambda dist: jnp.log(dist.ppf(jnp.array([0.1, 0.5])))."
+        )
+    return slopes.astype(log_odds.dtype)
+
+
+@jax.jit
+def variance(information: Matrix, slopes: Float[Array, "size size"]) -> Scalar:
+    factors = factor(triangle(information))
+    generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
+    total = jnp.sum(slopes.T * jnp.stack(factors.solve(list(slopes.T))))
+    return jnp.where(jnp.any(slopes != 0), total, generalised)

@@ -1,0 +1,222 @@
+"""Posterior expectations by the expansions of Lindley and of Tierney and Kadane, in the parameters as they are named."""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxlife.distributions.parameters import declarations, free_in
+from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
+from jaxlife.inference.bayes.rules import Approximation, Lindley
+from jaxlife.inference.fitting.estimate import edge_status
+from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.losses import Loss, summaries_needed
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, ScalarLike
+from jaxlife.numerics.derivatives import known_curvature, with_implicit_derivatives
+from jaxlife.numerics.linalg import Vector, apply, factor
+from jaxlife.numerics.multistart import multistart
+from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
+from jaxlife.numerics.simplify import simplified
+from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.numerics.tree import Node, map_alike, replace, static
+from jaxlife.priors import Prior
+from jaxlife.targets import Target, one_number, parameter_name, value_of
+
+OfMember = Callable[[Any], Scalar]  # a function of a distribution
+
+
+class Expansion(Node):
+    """A posterior about one point: the MLE for Lindley, and its own mode for Tierney and Kadane."""
+
+    log_posterior: LogPosterior
+    point: Vector
+    covariance: Matrix  # of the parameters, each in units of its coordinate's slope
+    log_evidence: Scalar  # by Laplace's method
+    status: Code
+    rule: Approximation = static()
+
+    @property
+    def space(self) -> Any:
+        return self.log_posterior.space
+
+    def _near(self, function: OfMember) -> Callable[[Float[Array, " size"]], Scalar]:
+        """A function of a linear move of the parameters, to which both approximations are invariant."""
+        space = self.space
+        centre, units = space.flatten(space.at(self.point)), space.slopes(self.point)
+        return lambda move: function(
+            replace(space.template, **dict(zip(space.free, centre + units * move, strict=True)))
+        )
+
+    def _contracted(self, function: Callable[[Array], Scalar], move: Array) -> Scalar:
+        return jnp.sum(jax.jacfwd(jax.jacfwd(function))(move) * self.covariance)
+
+    def shift(self) -> Float[Array, " size"]:
+        """From the point to the posterior mean: Σ (ρ' + ½ Σᵢⱼ σᵢⱼ L'ᵢⱼ), where at a posterior mode L holds the prior."""
+        density, zero = self.log_posterior, jnp.zeros_like(self.covariance[0])
+        at_mle = isinstance(self.rule, Lindley)
+        peaked = self._near(density.log_likelihood if at_mle else density.of_parameters)
+        pull = jax.jacfwd(functools.partial(self._contracted, peaked))(zero) / 2
+        return apply(self.covariance, pull + jax.jacfwd(self._near(density.log_prior))(zero) if at_mle else pull)
+
+    def series_mean(self, function: OfMember, shift: Array) -> Scalar:
+        near, zero = self._near(function), jnp.zeros_like(shift)
+        value, slope = jax.jvp(near, (zero,), (shift,))
+        return value + slope + self._contracted(near, zero) / 2
+
+    def log_mean_exp_by_laplace(self, function: OfMember) -> Answer:
+        """The ratio of two Laplace integrals, each about its own mode."""
+
+        def tilted(point: Vector) -> Scalar:
+            dist = self.space.at(point)
+            return self.log_posterior.of_parameters(dist) + function(dist)
+
+        closed = simplified(tilted, self.point)
+        mode = newton(closed, self.point, polish=True)
+        return Answer(_laplace(self.log_posterior, closed, mode)[2] - self.log_evidence, mode.status)
+
+    def estimates(self, targets: tuple[Target, ...], loss: Loss, mle: Answer | None = None) -> Answer:
+        """The Bayes estimate of each target."""
+        shift = functools.cache(lambda: self.shift())
+        needs_shift = isinstance(self.rule, Lindley) or not all(map(self._is_positive, targets))
+        if needs_shift or "log_values" in summaries_needed(loss, self.covariance.dtype):
+            shift()  # outside the map over the targets
+
+        def estimate(target: Target, _: Any) -> Answer:
+            posterior = _Expanded(self, target, loss, shift, None if mle is None else value_of(target, mle.value))
+            value = loss.posterior_rule(posterior)
+            statuses = self.status, *(() if mle is None else (mle.status,)), *posterior.statuses
+            return Answer(value, first_fault(*statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
+
+        return map_alike(estimate, targets)
+
+    def _is_positive(self, target: Target) -> bool:
+        if (name := parameter_name(target)) is not None:
+            return declarations(self.space.family)[name].low >= 0
+        return target.link_scale(self.space.family) is not None
+
+
+def check_has_formula(rule: Approximation, loss: Loss, dtype: Any) -> None:
+    if summaries_needed(loss, dtype) & {"quantile", "minimise"}:
+        raise ValueError(
+            f"{rule} approximates expectations only, and the estimate under {loss} is not one; use the default "
+            "rule, or give the loss a posterior_rule in terms of means."
+        )
+
+
+def _laplace(density: LogPosterior, function: Any, mode: NewtonResult) -> tuple[Vector, Matrix, Scalar]:
+    """A mode, the covariance there, and the log integral over the parameters, all with their derivatives."""
+    point = with_implicit_derivatives(function, mode.point)
+    value, curvature = known_curvature(function, point, mode.value, mode.curvature)
+    return point, *_gaussian(density, point, value, factor(curvature))
+
+
+def _gaussian(density: LogPosterior, point: Vector, value: Scalar, factors: Any) -> tuple[Matrix, Scalar]:
+    log_volume = jnp.sum(jnp.log(density.space.slopes(point))) - sum(jnp.sum(jnp.log(d)) for d in factors.divisors) / 2
+    constant = sum(prior.log_density_constant() for prior in density.priors) + len(point) * np.log(2 * np.pi).item() / 2
+    return factors.inverse(), value + log_volume + constant
+
+
+def _in_parameters(density: LogPosterior, point: Vector) -> Scalar:
+    return density.of_parameters(density.space.at(point))
+
+
+def expand(
+    problem: LifetimeProblem, priors: Mapping[str, Prior], rule: Approximation, max_steps: CountLike = MAX_STEPS
+) -> tuple[Expansion, Count]:
+    """Also the length of its search."""
+    density, starts = log_posterior_of(problem, priors)
+    if not isinstance(rule, Lindley):
+        function = jax.tree_util.Partial(_in_parameters, density)
+        mode = multistart(function, starts, max_steps, explore=True, polish=True).best
+        return Expansion(density, *_laplace(density, function, mode), mode.status, rule), mode.steps
+    optimum = Likelihood().maximise(problem, max_steps, polish=True)
+    dist, space = optimum.dist, optimum.criterion.space
+    value, curvature = optimum.value_and_curvature()
+    covered = [density.space.bounds_of(name).unconstrain(dist.params[name]) for name in free_in(problem.template)]
+    status = status_where(~jnp.all(jnp.isfinite(jnp.stack(covered))), Status.UNDEFINED)  # the prior excludes the MLE
+    status = first_fault(optimum.result.status, edge_status(optimum.at_edge), status)
+    density, point = replace(density, space=space), optimum.result.point
+    normal = _gaussian(density, point, value + density.log_prior(dist), factor(curvature))
+    return Expansion(density, point, *normal, status, rule), optimum.result.steps
+
+
+class _Replayed:
+    """A `TargetPosterior` with one node. It gives the answers that are known, and notes what is asked next."""
+
+    def __init__(self, target: Target, dist: Any, mle: Any, known: list[Scalar]) -> None:
+        self._target, self._dist, self.mle, self._known = target, dist, mle, known
+        self.integrands: list[Scalar] = []
+        self.in_logs = False
+
+    @property
+    def values(self) -> Scalar:
+        self.in_logs = False
+        return value_of(self._target, self._dist)
+
+    @property
+    def log_values(self) -> Scalar:
+        self.in_logs = True
+        return one_number(self._target, self._target.log_of_target(self._dist))
+
+    def mean(self, values: Scalar) -> Scalar:
+        self.integrands.append(values)
+        return self._known[len(self.integrands) - 1] if len(self.integrands) <= len(self._known) else values
+
+    def log_mean_exp(self, values: Scalar) -> Scalar:
+        return self.mean(values)
+
+    def cumulant(self, t: ScalarLike) -> Scalar:
+        return self.log_mean_exp(t * self.values)
+
+    def quantile(self, q: Any) -> Scalar:
+        raise NotImplementedError
+
+    minimise = quantile
+
+
+class _Expanded(_Replayed):
+    """The `TargetPosterior` that a loss is given. Its rule is run again to learn each integrand as a function."""
+
+    def __init__(self, expansion: Expansion, target: Target, loss: Loss, shift: Callable[[], Array], mle: Any) -> None:
+        super().__init__(target, expansion.space.at(expansion.point), mle, [])
+        self._expansion, self._loss, self._shift = expansion, loss, shift
+        self.statuses: list[Code] = []
+
+    def _integrand(self, dist: Any) -> Scalar:
+        replay = _Replayed(self._target, dist, self.mle, self._known)
+        self._loss.posterior_rule(replay)
+        return replay.integrands[len(self._known)]
+
+    def _record(self, value: Scalar) -> Scalar:
+        self._known.append(value)
+        return value
+
+    def mean(self, values: Scalar) -> Scalar:
+        expansion = self._expansion
+        if isinstance(expansion.rule, Lindley) or self.in_logs:
+            return self._record(expansion.series_mean(self._integrand, self._shift()))
+        positive = values > 0
+        logs = expansion.log_mean_exp_by_laplace(lambda dist: jnp.log(jnp.where(positive, self._integrand(dist), 1)))
+        self.statuses.append(logs.status)
+        if expansion._is_positive(self._target):
+            self.statuses.append(status_where(~positive, Status.UNDEFINED))
+            return self._record(jnp.exp(logs.value))
+        # What is not positive has the form of Tierney, Kass and Kadane (1989), which is the series about the mode.
+        series = expansion.series_mean(self._integrand, self._shift())
+        signed = parameter_name(self._target) is not None
+        return self._record(jnp.where(positive & (not signed), jnp.exp(logs.value), series))
+
+    def log_mean_exp(self, values: Scalar) -> Scalar:
+        expansion, level = self._expansion, lax.stop_gradient(values)
+        if isinstance(expansion.rule, Lindley):
+            mean = expansion.series_mean(lambda dist: jnp.expm1(self._integrand(dist) - level), self._shift())
+            return self._record(level + jnp.log1p(mean))
+        value, status = expansion.log_mean_exp_by_laplace(self._integrand)
+        self.statuses.append(status)
+        return self._record(value)

@@ -1,0 +1,47 @@
+"""Random censoring."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.data.sample import withdrawn_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import support_of, times_at
+from jaxlife.numerics.arrays import float_dtype, is_concrete
+from jaxlife.numerics.checks import check_instance
+from jaxlife.numerics.derivatives import only_derivatives
+from jaxlife.numerics.random import exponentials
+from jaxlife.schemes.base import Draw, Scheme
+from jaxlife.schemes.clock import cumhazard_at, pinned
+from jaxlife.schemes.plan import check_sizes, countdown, failure_times
+
+
+class RandomCensoring(Scheme):
+    """Each of `n` units has its own censoring time, from the distribution `censoring`, independent of its life.
+
+    >>> scheme = jl.schemes.RandomCensoring(20, jl.Exponential(rate=0.5))
+    >>> scheme.draw(jax.random.key(0), jl.Weibull(shape=1.5, scale=1.0)).n
+    20
+    """
+
+    n: int
+    censoring: Distribution
+
+    def __post_init__(self) -> None:
+        check_sizes(self)
+        check_instance("censoring", self.censoring, Distribution, "jl.Exponential(rate=0.5)")
+        if any(np.ndim(value) for value in self.censoring.params.values()):
+            raise ValueError(f"censoring must have one number for each parameter, got {self.censoring}.")
+        if is_concrete(low := support_of(self.censoring).ends[0]) and low < 0:
+            raise ValueError(f"censoring times cannot be negative, but those of {self.censoring} start at {low:g}.")
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        drawn, of_censoring = exponentials(key, (2, self.n), float_dtype(distribution))
+        ends = failure_times(self.censoring, of_censoring, countdown(self.n, self.n, drawn.dtype))
+        endless = ends == np.inf
+        limits = jnp.where(endless, 1e30, cumhazard_at(distribution, jnp.where(endless, 1, ends)))
+        # A failure keeps its place among all the censoring times, since an estimator may depend on its rank.
+        failed, (cumhazards, log_slopes) = drawn <= limits, pinned(drawn, limits)
+        times = jnp.where(failed, times_at(distribution, cumhazards), ends)
+        sample = withdrawn_sample(times, times, (~failed).astype(times.dtype), seen=failed, ordered=False)
+        return Draw(sample, only_derivatives(jnp.sum(jnp.where(failed, log_slopes - cumhazards, -limits))))

@@ -1,0 +1,103 @@
+"""Censoring schemes that withdraw a share of the survivors at each of some fixed times."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife.data.sample import Sample, withdrawn_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import times_at
+from jaxlife.numerics.arrays import Column, Mask, Numbers, epsilon, float_dtype, is_concrete
+from jaxlife.numerics.checks import as_numbers, check_range, require
+from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
+from jaxlife.numerics.logspace import log1mexp
+from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.tree import assign
+from jaxlife.numerics.xla import running_total
+from jaxlife.schemes.base import Draw, Scheme
+from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
+from jaxlife.schemes.plan import check_sizes
+
+_WHOLE_UNITS = (
+    "there is no derivative in the shares, since whole units are withdrawn; hold them fixed, and compare a few plans."
+)
+
+
+class _Inspections(NamedTuple):
+    """The course of a test, in cumulative hazards."""
+
+    limits: Column  # of the times
+    lifetimes: Column  # of each unit
+    failed: Mask  # whether each unit fails on test
+    failures: Column  # since the time before
+    withdrawn: Column
+
+
+class _Inspected(Scheme):
+    n: int
+    times: Numbers
+    shares: Numbers
+
+    def __post_init__(self) -> None:
+        check_sizes(self)
+        times, shares = as_numbers("times", self.times), as_numbers("shares", self.shares)
+        if times.ndim != 1 or not times.size or shares.shape != times.shape:
+            raise ValueError(
+                f"times and shares must be two lists of one length, got the shapes {times.shape} and {shares.shape}."
+            )
+        check_range("times", times, 0)
+        check_range("shares", shares, 0, 1, closed=True)
+        if is_concrete(times):
+            require("times", times, np.diff(times, prepend=0) > 0, "rising", "sort them, and the shares with them")
+        if is_concrete(shares) and shares[-1] != 1:
+            raise ValueError(f"the last share must be 1, since the test ends there, but it is {shares[-1]:g}.")
+        assign(self, times=times, shares=shares)
+
+    def _inspect(self, key: Array, dist: Distribution) -> _Inspections:
+        lifetimes, limits = exponentials(key, (self.n,), float_dtype(dist)), cumhazard_at(dist, self.times)
+
+        def inspect(units: tuple[Mask, Mask], step: tuple[Array, Array]) -> tuple[tuple[Mask, Mask], Array]:
+            (on_test, failed), (limit, share) = units, step
+            alive = on_test & (lifetimes > limit)
+            ranks = running_total(alive.astype(limit.dtype))
+            withdrawn = jnp.floor(share * ranks[-1] * (1 + 2 * epsilon(limit)))  # 0.29 · 100 rounds to below 29
+            counts = jnp.stack([jnp.sum(on_test, dtype=limit.dtype) - ranks[-1], jnp.minimum(withdrawn, ranks[-1])])
+            # The units are alike, so the first few survivors are as good as a random few.
+            return (alive & (ranks > withdrawn), failed | (on_test & ~alive)), counts
+
+        steps = lax.stop_gradient(limits), without_derivatives(self.shares, _WHOLE_UNITS)
+        (_, failed), counts = lax.scan(inspect, (lifetimes > 0, lifetimes < 0), steps)
+        return _Inspections(limits, lifetimes, failed, *lax.stop_gradient(counts.T))
+
+
+class ProgressiveTypeI(_Inspected):
+    """`n` units, of whose survivors floor(shares[j] · survivors) are withdrawn at `times[j]`. The last share is 1.
+
+    >>> jl.schemes.ProgressiveTypeI(30, [0.5, 1.0], [0.25, 1.0]).draw(jax.random.key(0), jl.Exponential(rate=1.0)).n
+    30
+    """
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        limits, lifetimes, failed, _, withdrawn = self._inspect(key, distribution)
+        cumhazards, log_slopes = pinned(lifetimes, limits)
+        times = jnp.where(failed, times_at(distribution, cumhazards), self.times[-1])
+        log_density = jnp.sum(jnp.where(failed, log_slopes - cumhazards, 0)) - jnp.sum(withdrawn * limits)
+        sample = withdrawn_sample(times, self.times, withdrawn, seen=failed, ordered=False)
+        return Draw(sample, only_derivatives(log_density))
+
+
+class ProgressiveInterval(_Inspected):
+    """`ProgressiveTypeI`, where failures are only counted at each of the `times` (Aggarwala, 2001)."""
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        limits, _, _, failures, withdrawn = self._inspect(key, distribution)
+        times, widths = jnp.asarray(self.times), gaps(limits)
+        log_failing = log1mexp(jnp.where(failures > 0, widths, 1)) - jnp.append(0 * limits[:1], limits[:-1])
+        sample = Sample.interval(
+            jnp.concatenate([0 * times[:1], times[:-1], times]),
+            jnp.append(times, jnp.full_like(times, np.inf)),
+            jnp.append(failures, withdrawn),
+        )
+        return Draw(sample, only_derivatives(jnp.sum(failures * log_failing - withdrawn * limits)))

@@ -1,0 +1,104 @@
+"""One life test under a plan with times: its removals, its stopping rule, and the sample that results."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxlife.data.sample import Sample, withdrawn_sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import times_at
+from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype
+from jaxlife.numerics.derivatives import only_derivatives
+from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.xla import log, running_total
+from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
+from jaxlife.schemes.plan import CensoringPlan, at_risk, countdown
+
+
+class _Course(NamedTuple):
+    """Where the failures of a test that never stops fall among the plan's times."""
+
+    plan: CensoringPlan
+    before_first: Mask
+    before_last: Mask
+
+    @classmethod
+    def of(cls, plan: CensoringPlan, failures: Column, times: Column) -> "_Course":
+        """Both may be given as cumulative hazards."""
+        return cls(plan, failures <= times[0], failures <= times[-1])
+
+    @property
+    def seen(self) -> Mask:
+        index = lax.iota(np.int32, self.before_first.size)
+        seen = index < self.plan.failures
+        if self.plan.earliest is not None:
+            seen |= self.before_first
+        if self.plan.latest is not None:
+            seen &= self.before_last | (index < self.plan.least)
+        return seen
+
+    def end(self, failures: Column, times: Column) -> Scalar:
+        plan, last = self.plan, self.plan.failures - 1
+        end = failures[last]
+        if plan.earliest is not None:
+            end = jnp.where(self.before_first[last], jnp.where(self.before_first[-1], failures[-1], times[0]), end)
+        if plan.latest is None:
+            return end
+        cut = times[-1]
+        if plan.least:
+            cut = jnp.where(self.before_last[plan.least - 1], cut, failures[plan.least - 1])
+        return jnp.where(self.before_last[last], end, cut)
+
+    def sample(self, failures: Column, removals: Column | None, units: Any) -> Sample:
+        if removals is not None and self.plan.latest is None:
+            return withdrawn_sample(failures, failures, removals, removals)
+        seen, end = self.seen, self.end(failures, self.plan.times)
+        times, left = jnp.where(seen, failures, end), units - jnp.sum(seen, dtype=failures.dtype)
+        if removals is None:
+            return withdrawn_sample(times, end[None], left[None], seen=seen)
+        made = jnp.where(seen, removals, 0)
+        left = jnp.where(seen[-1], 0, left - jnp.sum(made))
+        return withdrawn_sample(times, jnp.append(times, end), jnp.append(made, left), seen=seen)
+
+
+def _hurried(removals: Column, in_time: Mask) -> Array:
+    """The removals that come too late wait for the last failure."""
+    return jnp.where(in_time, removals, 0).at[-1].add(jnp.sum(jnp.where(in_time, 0, removals)))
+
+
+def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sample, Scalar]:
+    """A sample and its log weight."""
+    dtype, removals = float_dtype(dist), plan.removals
+    variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
+    if removals is not None and plan.hurry is not None:
+        removals = _hurried(removals, running_total(variates / at_risk(removals)) <= limits[0])
+    risk = countdown(plan.n, plan.most_failures, dtype) if removals is None else at_risk(removals)
+    drawn = running_total(variates / risk)
+    course, (cumhazards, log_slopes) = _Course.of(plan, drawn, limits), pinned(drawn, limits)
+
+    exposure = jnp.sum(risk * gaps(jnp.where(course.seen, cumhazards, course.end(cumhazards, limits))))
+    log_density = jnp.sum(jnp.where(course.seen, log_slopes + log(risk), 0)) - exposure
+    return course.sample(times_at(dist, cumhazards), removals, risk[0]), only_derivatives(log_density)
+
+
+def sample_from_failures(plan: CensoringPlan, failures: np.ndarray) -> Sample:
+    """The sample of a test that saw just these sorted failures."""
+    plan, count = cast(plan, failures.dtype), failures.size
+    if (removals := plan.fixed_removals()) is not None:
+        if count != plan.failures:
+            raise ValueError(f"there are {count} failure times, but this test has {plan.failures}; give them all.")
+        return Sample.progressive(failures, removals)
+    padded = np.append(failures, np.full(max(plan.most_failures - count, 0), np.inf, failures.dtype))
+    course = _Course.of(plan, padded[: plan.most_failures], plan.times)
+    if (seen := int(course.seen.sum())) != count:
+        problem = f"ends after {seen} of these" if seen < count else f"goes on until at least {seen} failures"
+        raise ValueError(f"there are {count} failure times, but this test {problem}; check the times and the scheme.")
+    removals = plan.removals
+    if removals is not None and plan.hurry is not None:
+        removals = _hurried(removals, course.before_first)
+    drawn = jax.device_get(course.sample(padded, removals, plan.units))
+    used = drawn.counts > 0
+    return Sample(drawn.times[used], drawn.events[used], drawn.counts[used])
