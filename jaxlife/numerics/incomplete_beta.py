@@ -8,7 +8,7 @@ from jax import lax
 
 from jaxlife.numerics.arrays import Values, epsilon, select
 from jaxlife.numerics.logspace import log1mexp
-from jaxlife.numerics.special import log_gamma
+from jaxlife.numerics.special import log_beta
 from jaxlife.numerics.xla import log, traced_once
 
 _DEPTH, _SHALLOWER = 96, 80  # pairs of terms. The fraction needs a few times the square root of the smaller shape
@@ -20,7 +20,7 @@ def log_incomplete_beta(a: Values, b: Values, log_x: Values, log_y: Values) -> t
 
     The continued fraction (DLMF 8.17.22) is summed from a fixed depth, on the side of the mean where it converges.
     """
-    log_kernel = a * log_x + b * log_y + log_gamma(a + b) - log_gamma(a) - log_gamma(b)
+    log_kernel = a * log_x + b * log_y - log_beta(a, b)
     a, b, log_x, log_y = jnp.broadcast_arrays(a, b, log_x, log_y)
     lower = log_x < log((a + 1) / (a + b + 2))
     p, q, log_z = select(lower, (a, b, log_x), (b, a, log_y))

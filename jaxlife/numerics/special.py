@@ -26,10 +26,22 @@ def log_gamma(a: ValuesLike) -> Values:
     pair = b * (b + 9)
     shift = log(b) + log((b + 9) * (pair + 8) * (pair + 14) * (pair + 18) * (pair + 20))
     z = jnp.where(small, a + 10, a)
-    series = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156]
-    inverse = 1 / z
-    stirling = (z - 0.5) * log(z) - z + LOG_SQRT_2PI + inverse * polynomial(series, inverse * inverse)
-    return stirling - jnp.where(small, shift, 0)
+    return (z - 0.5) * log(z) - z + LOG_SQRT_2PI + _stirling_remainder(z) - jnp.where(small, shift, 0)
+
+
+def _stirling_remainder(z: Values) -> Values:
+    series, inverse = [1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156], 1 / z
+    return inverse * polynomial(series, inverse * inverse)
+
+
+@traced_once
+def log_beta(a: ValuesLike, b: ValuesLike) -> Values:
+    """log B(a, b). Beside a large shape, log Γ(a + b) and its own log Γ would cancel."""
+    small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
+    near, far = jnp.where(large < 10, large, 1), jnp.where(large < 10, 10, large)
+    rise = small * (log(far) - 1) + (far + small - 0.5) * log1p(small / far)
+    rise += _stirling_remainder(far + small) - _stirling_remainder(far)
+    return log_gamma(small) - jnp.where(large < 10, log_gamma(near + small) - log_gamma(near), rise)
 
 
 def log_incomplete_gamma(a: ValuesLike, x: ValuesLike, log_x: ValuesLike) -> tuple[Values, Values, Values]:

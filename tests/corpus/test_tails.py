@@ -76,3 +76,9 @@ def test_mean(case):
 def test_variance_of_a_heavy_tail(case):
     second = exact_moment(case, 2)
     assert_allclose(case.dist.var(), second - exact_moment(case, 1) ** 2 if second < math.inf else second, rtol=1e-8)
+
+
+def test_a_beta_function_with_one_huge_shape():
+    case = next(case for case in CORPUS if case.name == "BetaExponential")._replace(params={"a": 1.2e10, "b": 0.0115})
+    got = [getattr(case.dist, name)(30.0) for name in METHODS]
+    assert_allclose(got, np.array(exact(case, 30.0), float), rtol=1e-8)

@@ -3,7 +3,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jaxlife.numerics import logspace, special
+from jaxlife.numerics import logspace, special, xla
 
 POINTS = np.concatenate([np.geomspace(1e-14, 1e14, 57), np.random.default_rng(0).uniform(0, 3, 200)])
 
@@ -24,6 +24,8 @@ def _digits():
         (special.x_minus_log1p, lambda x: x - mp.log1p(x)),
         (special.invert_x_minus_log1p, lambda h: -1 - mp.lambertw(-mp.exp(-1 - h), -1).real),
         (lambda x: special.log_erlang_cdf(x, logspace.log(x)), lambda x: mp.log1p(-(1 + x) * mp.exp(-x))),
+        (lambda a: special.log_beta(a, 0 * a + 0.01) + 1, lambda a: mp.log(mp.beta(a, 0.01)) + 1),
+        (lambda x: xla.log1p_of_fraction(x / (1 + x)), lambda x: mp.log1p(x / (1 + x))),
         (lambda a: special.log_gamma(a) + 2, lambda a: mp.loggamma(a) + 2),
     ],
 )
@@ -63,3 +65,8 @@ def test_incomplete_gamma_and_two_derivatives_in_the_shape():
             exact = at, (above - below) / (2 * step), (above - 2 * at + below) / step**2
             for mine, theirs, rtol in zip(got, exact, (1e-11, 1e-9, 1e-7), strict=True):
                 np.testing.assert_allclose(mine[tail], float(theirs), rtol=rtol, atol=1e-25)
+
+
+def test_sin_pi():
+    x = np.linspace(-40, 40, 1001)
+    np.testing.assert_allclose(jax.jit(xla.sin_pi)(x), [float(mp.sinpi(v)) for v in x], atol=1e-13)

@@ -14,7 +14,7 @@ from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.expressions import Expression
 from jaxlife.numerics.logform.rounding import perturbed
 from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log_minus, softplus
-from jaxlife.numerics.special import log_gamma, log_incomplete_gamma, log_ndtr
+from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
 from jaxlife.numerics.xla import log
 
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
@@ -116,6 +116,8 @@ class Evaluation:
                 return value(z) < value(a.args[1])
             case "lgamma":
                 return log_gamma(self.array(value(z)))
+            case "lbeta":
+                return log_beta(*(self.array(value(arg)) for arg in a.args))
             case "gamma_p" | "gamma_q" | "beta_i":
                 return jnp.exp(self.log_size(a))
             case "not":

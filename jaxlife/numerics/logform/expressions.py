@@ -175,7 +175,7 @@ def negation(condition: Expression) -> Expression:
 
 
 def special(op: str, *args: Expression) -> Expression:
-    """One of erf, erfc, atan, sin, cos, tan, lgamma, gamma_p(a, x), gamma_q(a, x) and beta_i(a, b, x, 1 - x)."""
+    """One of erf, erfc, atan, sin, cos, tan, lgamma, lbeta, gamma_p(a, x), gamma_q(a, x), beta_i(a, b, x, 1 - x)."""
     return node(op, *args, sign=1 if op in _TRANSCENDENTAL else args[0].sign if op in ("erf", "atan") else 0)
 
 

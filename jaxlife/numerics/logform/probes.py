@@ -40,6 +40,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "erf": _from_scipy("erf"),
     "erfc": _from_scipy("erfc"),
     "lgamma": _from_scipy("gammaln"),
+    "lbeta": _from_scipy("betaln"),
     "gamma_p": _from_scipy("gammainc"),
     "gamma_q": _from_scipy("gammaincc"),
     "beta_i": lambda a, b, x, _: _from_scipy("betainc")(a, b, np.clip(x, 0, 1)),

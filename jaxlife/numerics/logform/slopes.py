@@ -71,8 +71,7 @@ class Slopes:
                 return slope if a.op == "gamma_p" else e.neg(slope)
             case "beta_i":
                 p, q, x, y = a.args
-                norms = [e.special("lgamma", e.literal_sum(p, q)), *(e.neg(e.special("lgamma", v)) for v in (p, q))]
-                kernel = e.exp(_total(e.mul(p, log(x)), e.mul(q, log(y)), _total(*norms)))
+                kernel = e.exp(_total(e.mul(p, log(x)), e.mul(q, log(y)), e.neg(e.special("lbeta", p, q))))
                 return e.div(e.mul(kernel, self(x)), e.mul(x, y))
             case "sin":
                 return e.mul(self._arithmetic.sinusoid("cos", z), self(z))
