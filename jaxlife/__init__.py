@@ -1,5 +1,6 @@
 """Inference on censored lifetime data, and Monte Carlo studies of its estimators, in JAX."""
 
+import gc as _gc
 import importlib as _importlib
 import typing as _typing
 
@@ -25,8 +26,19 @@ _PARTS = ("jaxlife.api.fits", "jaxlife.api.studies")
 _turn_on_float64()
 
 
+def _import(name: str) -> _typing.Any:
+    """Imports leave no garbage, and looking for it would add a fifth to their time."""
+    collecting = _gc.isenabled()
+    _gc.disable()
+    try:
+        return _importlib.import_module(name)
+    finally:
+        if collecting:
+            _gc.enable()
+
+
 def _load(part: str) -> list[str]:
-    module = _importlib.import_module(part)
+    module = _import(part)
     globals().update({public: getattr(module, public) for public in module.__all__})
     return module.__all__
 
@@ -34,7 +46,7 @@ def _load(part: str) -> list[str]:
 def __getattr__(name: str) -> _typing.Any:
     # Names are loaded on first use, so that the command line can print its help without waiting for JAX.
     if name in _MODULES:
-        return _importlib.import_module(f"jaxlife.{name}")
+        return _import(f"jaxlife.{name}")
     if name == "__all__":
         globals()[name] = sorted({*_MODULES, *(public for part in _PARTS for public in _load(part))})
     for part in () if name.startswith("_") else _PARTS:

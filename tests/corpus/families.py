@@ -387,7 +387,7 @@ class BetaExponential(jl.Distribution):
 
 @states(BetaExponential, a=2.5, b=1.75)
 def beta_exponential(m, x, a, b):
-    return m.I(b, a, m.exp(-x)), m.exp(-b * x) * (-m.expm1(-x)) ** (a - 1) / m.beta(a, b)
+    return m.I(b, a, m.exp(-x)), m.exp((a - 1) * m.log1p(-m.exp(-x)) - b * x) / m.beta(a, b)
 
 
 # Special functions.

@@ -82,3 +82,8 @@ def test_a_beta_function_with_one_huge_shape():
     case = next(case for case in CORPUS if case.name == "BetaExponential")._replace(params={"a": 1.2e10, "b": 0.0115})
     got = [getattr(case.dist, name)(30.0) for name in METHODS]
     assert_allclose(got, np.array(exact(case, 30.0), float), rtol=1e-8)
+
+
+def test_a_beta_function_where_jax_has_six_digits():
+    case = next(case for case in CORPUS if case.name == "Beta")._replace(params={"a": 8.2, "b": 2.2})
+    assert_allclose(case.dist.logpdf(0.7), float(exact(case, 0.7)[2]), rtol=1e-12)

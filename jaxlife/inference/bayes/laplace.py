@@ -88,7 +88,7 @@ class ModeSearch(NamedTuple):
 
 class Search(enum.Enum):
     NONE = enum.auto()  # for a fixed rule
-    QUICK = enum.auto()  # from the data's starting values
+    QUICK = enum.auto()  # from the data's starting values. Where more might succeed, its failure is INACCURATE
     THOROUGH = enum.auto()  # from the prior's centre too
 
 
@@ -106,6 +106,9 @@ def find_mode(
         return ModeSearch(laplace, none, none)
     if search is Search.THOROUGH:
         starts = _with_centre(starts, frozen.prior_centre(start))
+    # Restarts would lengthen the compilation of every study, for the sake of a rare replication.
+    hasty = search is Search.QUICK and len(starts.first) == 1 and starts.restarts > 0
+    starts = Starts(starts.first, shear=starts.shear) if hasty else starts
     best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
     escaped = local | (best.status == Status.NO_MAXIMUM.value) | (best.status == Status.UNBOUNDED.value)
     centre, other = best, None
@@ -116,7 +119,8 @@ def find_mode(
         pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)
         conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
     laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
-    return ModeSearch(laplace, status_where(escaped, Status.IMPROPER, best.status), best.steps)
+    status = status_where(escaped, Status.IMPROPER, best.status)
+    return ModeSearch(laplace, status_where(status != 0, Status.INACCURATE) if hasty else status, best.steps)
 
 
 def _with_centre(starts: Starts, centre: Vector) -> Starts:

@@ -39,6 +39,8 @@ class Reader(NamedTuple):
         for eqn in program.eqns:
             if (argument := _argument_of_ndtr(eqn, makers)) is not None:
                 results = [e.special("erfc", e.neg(expression(argument)))]
+            elif (shapes := [*map(expression, _arguments_of_betaln(eqn, makers))]) and all(map(_is_shape, shapes)):
+                results = [e.special("lbeta", *shapes)]
             else:
                 results = self._apply(eqn, [*map(expression, eqn.invars)])
             known.update(zip(eqn.outvars, results, strict=True))
@@ -114,12 +116,32 @@ def _condition_of(index: Expression) -> Expression | None:
     return None
 
 
+def _made_by(makers: dict[int, Any], name: str, *atoms: Any) -> Any:
+    return next((maker for atom in atoms if (maker := makers.get(id(atom))) and maker.primitive.name == name), None)
+
+
+def _is_shape(a: Expression) -> bool:
+    return a.sign > 0 and not a.varies
+
+
+def _arguments_of_betaln(eqn: Any, makers: dict[int, Any]) -> list[Any]:
+    """a and b, if this is JAX's choice between its two forms of log B(a, b). The second has only six digits."""
+    made_by = functools.partial(_made_by, makers)
+    if eqn.params.get("name") != "_where" or eqn.outvars[0].aval.shape != ():
+        return []
+    test, direct = made_by("lt", eqn.invars[0]), made_by("add", eqn.invars[1])
+    if not (
+        test and direct and getattr(test.invars[1], "val", None) == 8 and (larger := made_by("max", test.invars[0]))
+    ):
+        return []
+    first, rest = made_by("lgamma", direct.invars[0]), made_by("sub", direct.invars[1])
+    whole = first and rest and made_by("min", *first.invars) and all(made_by("lgamma", term) for term in rest.invars)
+    return larger.invars if whole else []
+
+
 def _argument_of_ndtr(eqn: Any, makers: dict[int, Any]) -> Any:
     """w, if this is JAX's choice among 1 + erf(w), 2 - erfc(|w|) and erfc(|w|), all of which are erfc(-w)."""
-
-    def made_by(name: str, *atoms: Any) -> Any:
-        return next((maker for atom in atoms if (maker := makers.get(id(atom))) and maker.primitive.name == name), None)
-
+    made_by = functools.partial(_made_by, makers)
     if eqn.primitive.name != "select_n" or len(eqn.invars) != 3 or eqn.outvars[0].aval.shape != ():
         return None
     outer, central = made_by("select_n", eqn.invars[1]), made_by("add", eqn.invars[2])
