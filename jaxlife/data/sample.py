@@ -33,7 +33,8 @@ class Sample(Node):
 
     One number stands for every row. A unit censored at age 0, or at its entry, is counted but carries no information.
     The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
-    lower ends are `times`, and `removed` the removals of a progressive or first-failure sample; both are otherwise None.
+    lower ends are `times`, and `removed` the removals of a progressive sample, in units or groups;
+    both are otherwise None.
     A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only.
 
     >>> jl.Sample([12.0, 15.0, 20.0], events=[1, 0, 1], counts=[1, 4, 2])

@@ -166,7 +166,7 @@ def largest(values: Values, count: int) -> Values:
 
 
 def order_statistics(values: Column, ranks: Array) -> Array:
-    """The values of these ranks, counted from 1, with NaN last. Bisecting their bits is five times as fast as a sort."""
+    """The values of these ranks, counted from 1, with NaN last. Bisecting their bits is faster than a sort."""
     width = 8 * values.dtype.itemsize
     integers = np.dtype(f"int{width}")
     bits, top = lax.bitcast_convert_type(lax.stop_gradient(values), integers), np.iinfo(integers).max

@@ -102,7 +102,7 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
     def observed(self, data: Any) -> Sample:
         """Your data as a sample from this scheme, under which the bootstrap and the tests of fit then redraw.
 
-        `data` is a `jl.Sample`. If the failures settle the rest, as under the hybrid schemes, it may be just their times.
+        `data` is a `jl.Sample`. If the failures settle the rest, as in a hybrid test, it may be their times.
 
         >>> jl.schemes.HybridI(n=10, r=5, time=4.0).observed([1.2, 2.5, 3.1])
         <Sample of 10 units: 3 failures, 7 right-censored>

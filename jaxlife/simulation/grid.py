@@ -30,8 +30,8 @@ def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[Any
         return studies(labelled)
     if _attempt(studies, labelled) is not None:
         warn(
-            f"make_study accepts both the keys and the values of grid[{next(iter(labelled))!r}], and is given the keys; "
-            "to settle it, pass a list of the keys, and look their values up inside it.",
+            f"make_study accepts both the keys and the values of grid[{next(iter(labelled))!r}], and is given the "
+            "keys; to settle it, pass a list of the keys, and look their values up inside it.",
             UserWarning,
         )
     return by_label

@@ -9,7 +9,7 @@ from jax import Array
 from jaxlife.data.sample import Sample, most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_in
-from jaxlife.inference.bayes.approximations import Expansion
+from jaxlife.inference.bayes.approximations import Expansion, expand
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import Search, find_mode
 from jaxlife.inference.bayes.rules import Approximation, Attempt, GaussLaguerre, resolution

@@ -63,6 +63,35 @@ def test_every_scheme_agrees_with_its_markov_chain(scheme, n, step):
     assert_allclose(both(WEIBULL, scheme), np.append(*expected), rtol=1e-10)
 
 
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        schemes.FirstFailure(REMOVALS, 3),
+        schemes.UnifiedHybrid(9, 3, 5, 1.2, 1.7),
+        schemes.GeneralizedProgressiveHybrid(REMOVALS, 3, 1.5),
+        schemes.ImprovedAdaptive(REMOVALS, 1.0, 1.8),
+    ],
+    ids=lambda scheme: type(scheme).__name__,
+)
+def test_quadrature_agrees_with_the_draws(scheme):
+    drawn = jax.vmap(lambda key: scheme.draw(key, WEIBULL))(jax.random.split(jax.random.key(0), 200_000))
+    times, counts = np.asarray(drawn.times), np.asarray(drawn.counts)
+    slopes = np.stack([1 / SHAPE + np.log(times / SCALE), -SHAPE / SCALE + 0 * times])
+    products = np.einsum("irn,jrn,rn->ijr", slopes, slopes, counts * drawn.events).reshape(4, -1)
+    values = np.vstack([products, np.where(counts > 0, times, 0).max(axis=1)])
+    assert np.all(np.abs(both(WEIBULL, scheme) - values.mean(axis=1)) <= 4 * stats.sem(values, axis=1) + 1e-9)
+
+
+def test_simulated_information_and_its_gradient_against_closed_forms():
+    def under_random_censoring(rate):  # n P(failure) / 2², which is 5 / (2 + rate)
+        scheme = schemes.RandomCensoring(10, jl.Exponential(rate=rate))
+        return fisher_information(jl.Exponential(rate=2.0), scheme, replications=200_000)[0, 0]
+
+    assert_allclose(jax.value_and_grad(under_random_censoring)(1.0), [5 / 3, -5 / 9], rtol=0.02)
+    once, exponential = schemes.ProgressiveInterval(10, [0.5], [1]), jl.Exponential(rate=2.0)
+    assert_allclose(both(exponential, once), [10 * 0.5**2 / np.expm1(1), 0.5], rtol=0.01)
+
+
 def test_gradient_in_the_removals_and_the_parameters():
     def total(x):
         return fisher_information(jl.Weibull(shape=x[0], scale=SCALE), schemes.Progressive(x[1:]))[0, 0]

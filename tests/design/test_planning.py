@@ -117,3 +117,21 @@ def test_a_simulated_risk_with_a_price_on_time():
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=message):
         best_plan(**{"dist": WEIBULL, "n": 20, "m": 5, **options})
+
+
+@pytest.mark.parametrize("criterion", ["A", "quantiles"])
+def test_criteria_of_several_variances_against_enumeration(criterion):
+    shape, scale = 1.7, 2.0
+    # log Q(q) = log scale + w / shape, where w = log(-log(1 - q)) has the mean -0.577 and the variance π² / 6.
+    cross, square = np.euler_gamma / shape**2 / scale, (np.euler_gamma**2 + np.pi**2 / 6) / shape**4
+    weights = np.eye(2) if criterion == "A" else np.array([[square, cross], [cross, 1 / scale**2]])
+
+    def exact(plan):
+        return np.trace(
+            weights @ np.linalg.inv(reference.progressive(reference.weibull_moments, shape, scale, plan)[0])
+        )
+
+    best = min(((a, b, 6 - a - b) for a in range(7) for b in range(7 - a)), key=exact)
+    plan = jl.design.best_plan(jl.Weibull(shape=shape, scale=scale), 9, 3, criterion)
+    assert plan.removals == best
+    np.testing.assert_allclose(plan.value, exact(best), rtol=1e-8)

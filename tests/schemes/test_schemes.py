@@ -9,6 +9,7 @@ import jaxlife as jl
 from jaxlife import schemes
 
 N, TIME, PLAN, RUNS = 10, 0.8, [2, 0, 3, 0, 0], 6000
+INSPECTIONS, SHARES = [0.3, 0.6, 1.0], [0.25, 0.5, 1.0]
 
 
 def life_test(rng, removals=lambda i, time, alive: 0, stop_after=N, stop_at=np.inf, at_least=0):
@@ -23,7 +24,49 @@ def life_test(rng, removals=lambda i, time, alive: 0, stop_after=N, stop_at=np.i
     return failures, censored + [end] * len(alive)
 
 
+def unified(rng, k=3, r=5, time=0.6, limit=0.8):
+    lives = np.sort(rng.weibull(1.5, N))
+    end = min(max(lives[k - 1], min(max(lives[r - 1], time), limit)), lives[-1])
+    return [*lives[lives <= end]], [end] * np.sum(lives > end)
+
+
+def first_failure(rng, removals=(1, 0, 1), k=2):
+    groups, failures, censored = list(rng.weibull(1.5, (N // k, k)).min(axis=1)), [], []
+    for removed in removals:
+        failures.append(groups.pop(int(np.argmin(groups))))
+        for _ in range(removed):
+            groups.pop(rng.integers(len(groups)))
+        censored += failures[-1:] * (k * removed + k - 1)
+    return failures, censored
+
+
+def random_censoring(rng):
+    lives, ends = rng.weibull(1.5, N), rng.exponential(2.0, N)
+    return [*lives[lives <= ends]], [*ends[lives > ends]]
+
+
+def inspected(rng):
+    alive, failures, censored = rng.weibull(1.5, N), [], []
+    for time, share in zip(INSPECTIONS, SHARES, strict=True):
+        failures, alive = [*failures, *alive[alive <= time]], rng.permutation(alive[alive > time])
+        withdrawn = int(share * alive.size)
+        censored, alive = censored + [time] * withdrawn, alive[withdrawn:]
+    return failures, censored
+
+
 CASES = [
+    (schemes.UnifiedHybrid(N, 3, 5, 0.6, 0.8), unified),
+    (schemes.FirstFailure([1, 0, 1], 2), first_failure),
+    (schemes.RandomCensoring(N, jl.Exponential(rate=0.5)), random_censoring),
+    (schemes.ProgressiveTypeI(N, INSPECTIONS, SHARES), inspected),
+    (
+        schemes.GeneralizedProgressiveHybrid(PLAN, 3, 0.6),
+        lambda rng: life_test(rng, lambda i, t, alive: PLAN[i], 5, 0.6, at_least=3),
+    ),
+    (
+        schemes.ImprovedAdaptive(PLAN, 0.4, TIME),
+        lambda rng: life_test(rng, lambda i, t, alive: PLAN[i] * (t <= 0.4), 5, TIME),
+    ),
     (schemes.Complete(N), life_test),
     (schemes.TypeII(N, 6), lambda rng: life_test(rng, stop_after=6)),
     (schemes.TypeI(N, TIME), lambda rng: life_test(rng, stop_at=TIME)),
@@ -69,6 +112,39 @@ def test_scheme_against_a_literal_life_test(scheme, literal):
         assert stats.ks_2samp(ours.round(9), literal_values.round(9), method="asymp").pvalue > 1e-3
 
 
+def test_inspections_count_the_failures_of_a_literal_life_test():
+    rng, drawn = np.random.default_rng(11), draw_many(schemes.ProgressiveInterval(N, INSPECTIONS, SHARES))
+    np.testing.assert_array_equal(drawn.times[0], [0, 0.3, 0.6, *INSPECTIONS])
+    np.testing.assert_array_equal(drawn.upper[0], [*INSPECTIONS, np.inf, np.inf, np.inf])
+    theirs = [[np.histogram(part, [0, 0.3001, 0.6001, 2])[0] for part in inspected(rng)] for _ in range(RUNS)]
+    for ours, literal in zip(drawn.counts.T, np.reshape(theirs, (RUNS, 6)).T, strict=True):
+        assert stats.ks_2samp(ours, literal, method="asymp").pvalue > 1e-3
+
+
+def test_a_share_that_rounds_just_below_a_whole_number():
+    scheme = schemes.ProgressiveInterval(100, [1e-9, 2e-9], [0.29, 1])
+    assert scheme.draw(jax.random.key(0), jl.Exponential(rate=1.0)).counts.tolist() == [0, 0, 29, 71]
+
+
+@pytest.mark.parametrize(
+    ("scheme", "failures", "censored"),
+    [
+        (schemes.TypeII(5, 2), [2, 1], {2: 3}),
+        (schemes.FirstFailure([1, 0], 3), [1, 2], {1: 5, 2: 2}),
+        (schemes.UnifiedHybrid(6, 1, 2, 3.0, 5.0), [1, 2, 2.5], {3: 3}),
+        (schemes.GeneralizedProgressiveHybrid([1, 1, 1], 2, 1.5), [1, 2], {1: 1, 2: 3}),
+        (schemes.ImprovedAdaptive([1, 1, 1], 1.5, 4.0), [1, 2], {1: 1, 4: 3}),
+    ],
+    ids=lambda value: type(value).__name__,
+)
+def test_the_failures_of_a_real_test_give_its_sample(scheme, failures, censored):
+    sample = scheme.observed(failures)
+    frame = sample.to_frame()
+    assert sample.scheme is scheme
+    assert frame.query("event == 1")["time"].tolist() == sorted(failures)
+    assert frame.query("event == 0").groupby("time")["count"].sum().to_dict() == censored
+
+
 @pytest.mark.parametrize(("p", "removed"), [(0.0, [0, 0, 0, 6]), (1.0, [6, 0, 0, 0])])
 def test_certain_removals(p, removed):
     sample = schemes.BinomialRemovals(N, 4, p).draw(jax.random.key(0), jl.Exponential(rate=1.0))
@@ -85,6 +161,17 @@ def test_certain_removals(p, removed):
         (lambda: schemes.Complete(2.5), "n must be a whole number"),
         (lambda: schemes.TypeI(10, -1.0), "time must be positive"),
         (lambda: schemes.Progressive([1, -1]), r"removals\[1\] is -1"),
+        (lambda: schemes.UnifiedHybrid(9, 5, 4, 1.0, 2.0), "cannot exceed r=4"),
+        (lambda: schemes.ImprovedAdaptive([1, 1], 2.0, 1.0), "limit=1 must come after time=2"),
+        (lambda: schemes.GeneralizedProgressiveHybrid([1, 1], 3, 1.0), "the 2 that are planned"),
+        (lambda: schemes.FirstFailure([1], 0), "k must be a whole number"),
+        (lambda: schemes.RandomCensoring(5, jl.Exponential), "the class Exponential itself"),
+        (lambda: schemes.ProgressiveInterval(5, [1, 2], [0.5, 0.5]), "the last share must be 1"),
+        (lambda: schemes.ProgressiveTypeI(5, [2, 1], [0.5, 1]), "times must be rising"),
+        (lambda: schemes.ProgressiveTypeI(5, [1, 2], [1]), "one length"),
+        (lambda: schemes.HybridI(5, 2, 3.0).observed([1, 4]), "ends after 1 of these"),
+        (lambda: schemes.HybridII(5, 2, 3.0).observed([1]), "at least 2 failures"),
+        (lambda: schemes.ProgressiveTypeI(5, [2], [1]).observed([1]), "tests 5 units, but the sample has 1"),
         (lambda: schemes.Progressive([]), "one number for each failure"),
         (lambda: schemes.Complete(3).draw(0, jl.Exponential(rate=1.0)), "jax.random.key"),
         (lambda: schemes.Complete(3).draw(jax.random.key(0), jl.Exponential), "the class Exponential itself"),

@@ -86,8 +86,15 @@ def test_gradient_is_unbiased_at_two_replications():
         lambda x: schemes.HybridII(6, 3, x[1]),
         lambda x: schemes.ProgressiveHybrid(jnp.array([x[2], 0, 1]), x[1]),
         lambda x: schemes.AdaptiveProgressive(jnp.array([x[2], 1, 0]), x[1] / 3),
+        lambda x: schemes.UnifiedHybrid(6, 2, 4, x[1] / 2, x[2] / 2),
+        lambda x: schemes.GeneralizedProgressiveHybrid(jnp.array([x[2], 0, 1]), 2, x[1]),
+        lambda x: schemes.ImprovedAdaptive(jnp.array([x[2], 1, 0]), x[1] / 3, x[1]),
+        lambda x: schemes.FirstFailure(jnp.array([x[2], 1, 0]), 2),
+        lambda x: schemes.RandomCensoring(4, jl.Weibull(shape=x[2], scale=x[1])),
+        lambda x: schemes.ProgressiveTypeI(6, jnp.array([x[1] / 2, x[2] / 2]), [0.4, 1]),
+        lambda x: schemes.ProgressiveInterval(6, jnp.array([x[1] / 2, x[2] / 2]), [0.4, 1]),
     ],
-    ids=["HybridI", "HybridII", "ProgressiveHybrid", "AdaptiveProgressive"],
+    ids=lambda make: type(make(np.array([1.3, 0.7, 1.5]))).__name__,
 )
 def test_gradient_through_hybrid_schemes(make):
     # The reference takes no derivative: it is a central difference of the value, over a million life tests.
@@ -98,6 +105,23 @@ def test_gradient_through_hybrid_schemes(make):
     )
     assert np.all(np.abs(gaps.mean(axis=0)) <= 4.5 * stats.sem(gaps) + 0.005)
     assert np.all(stats.sem(gaps) < 0.02)
+
+
+def test_there_is_no_gradient_in_the_shares_that_are_withdrawn():
+    with pytest.raises(ValueError, match="no derivative in the shares"):
+        jax.grad(lambda s: mean_count(schemes.ProgressiveTypeI(6, [1, 2], jnp.array([s, 1])), 1.0, KEYS[0]))(0.5)
+
+
+def test_gradient_of_a_statistic_of_the_ranks_under_random_censoring():
+    class FirstIsFailure(estimators.Estimator):
+        def fit(self, family, sample, fixed):
+            return {"rate": sample.events[jnp.argsort(sample.times + 1e9 * (1 - sample.counts))[0]]}
+
+    def share(x, key):
+        scheme = schemes.RandomCensoring(4, jl.Exponential(rate=x[1]))
+        return jl.risk(jl.Study(jl.Exponential(rate=x[0]), scheme, {"e": FirstIsFailure()}), key, 5000)["e"]["rate"]
+
+    assert_unbiased(lambda key: jax.grad(lambda x: share(x, key)["mean"])(np.array([1.0, 0.5])), [2 / 9, -4 / 9])
 
 
 class Choosy(estimators.Estimator):

@@ -1,4 +1,4 @@
-"""Posterior expectations by the expansions of Lindley and of Tierney and Kadane, in the parameters as they are named."""
+"""Posterior means by the expansions of Lindley and of Tierney and Kadane, in the parameters as they are named."""
 
 import functools
 from collections.abc import Callable, Mapping
@@ -57,7 +57,7 @@ class Expansion(Node):
         return jnp.sum(jax.jacfwd(jax.jacfwd(function))(move) * self.covariance)
 
     def shift(self) -> Float[Array, " size"]:
-        """From the point to the posterior mean: Σ (ρ' + ½ Σᵢⱼ σᵢⱼ L'ᵢⱼ), where at a posterior mode L holds the prior."""
+        """From the point to the posterior mean, by the third derivatives of what peaks there and the prior's slope."""
         density, zero = self.log_posterior, jnp.zeros_like(self.covariance[0])
         at_mle = isinstance(self.rule, Lindley)
         peaked = self._near(density.log_likelihood if at_mle else density.of_parameters)

@@ -87,7 +87,7 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
             report_failures("the p-values", failed, replications, tolerated=0.05)
             # A statistic that equals the observed one but for rounding error is as extreme as it.
             extreme = (drawn >= observed) | np.isclose(
-                drawn, observed, rtol=np.finfo(float_dtype(dist)).eps ** 0.5, atol=0
+                drawn, observed, rtol=np.finfo(float_dtype(found.dist)).eps ** 0.5, atol=0
             )
             p_values = np.where(np.isnan(observed), np.nan, (1 + extreme.sum(axis=0)) / (1 + len(drawn)))
     else:
