@@ -7,11 +7,12 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import scale, speed, waits
+from experiments.benchmarks import bootstrap, scale, speed, waits
 
 PARTS = {
     "waits": waits.run,
     "speed": speed.run,
+    "bootstrap": bootstrap.run,
     "scaling": scale.scaling,
     "floor": scale.floor,
     "memory": scale.memory,

@@ -60,6 +60,13 @@ def weibull(family: type[jl.Distribution] = jl.Weibull, n: int = 30) -> jl.Study
     return jl.Study(family(shape=1.5, scale=10.0), jl.schemes.TypeII(n, n * 4 // 5), {"mle": MLE()})
 
 
+def progressive_mle(family: type[jl.Distribution], m: int, method: str | None = None) -> jl.Study:
+    """With a `method`, each replication has a bootstrap of 1,000."""
+    metrics = {"coverage": jl.metrics.Coverage(0.95, method), "width": jl.metrics.Width(0.95, method)}
+    scheme = jl.schemes.Progressive([m // 2] + [0] * (m - 1))
+    return jl.Study(family(shape=1.5, scale=10.0), scheme, {"mle": MLE()}, metrics=metrics if method else None)
+
+
 def exponentiated_weibull() -> jl.Study:
     truth = jl.ExponentiatedWeibull(shape=2.0, power=0.5, scale=1.0)
     return jl.Study(truth, jl.schemes.Complete(10), {"mle": MLE(), "mps": MPS()}, fixed=["scale"])

@@ -12,13 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.distributions.calls import edges_of, log_survival_to, times_at
+from jaxlife.distributions.calls import edges_of, log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.roots import value_and_slope
+from jaxlife.numerics.rows import Points
 
 _NEAR_REACH = 3.7  # in t, where the log odds are 2 sinh t: to a probability of exp(-40)
 _HALF_GRID_TOLERANCE = 1e-4  # the rule's own error is near its square, or for a formula with a kink a tenth of it
@@ -136,8 +137,16 @@ def mean_residual_life(dist: Any, age: Scalar) -> Scalar:
 
     rule = _Rule.of(dist, far_left=False)
     times, finite, first = rule.evaluate(remaining, (dist, age))
-    terms = _power_terms(rule, jnp.maximum(times - age, 0), 1)
-    return jnp.where(_never_fails(first), np.inf, rule.total(terms, finite & jnp.isfinite(terms)))
+    # With a constant added, the terms of the shortest lives are not all rounding error.
+    shift = lax.stop_gradient(
+        jnp.sum(jnp.where(finite & (rule.log_odds < 0), np.exp(rule.log_weights) * (times - age), 0))
+    )
+    terms = _power_terms(rule, times - age + shift, 1)
+    total = jnp.where(_never_fails(first), np.inf, rule.total(terms, finite & jnp.isfinite(terms)) - shift)
+    # Where what is left is lost in the rounding of the age, the hazard has no time to change.
+    log_hazard = log_tails(dist, Points.of(jnp.where(age > 0, age, 1))).log_rate
+    brief = (age > 0) & (log_hazard + jnp.log(age) > -math.log(epsilon(age)) / 2)
+    return jnp.where(brief, jnp.exp(-jnp.where(brief, log_hazard, 0)), total)
 
 
 def variance_by_quadrature(family: Any, dist: Any) -> Scalar:

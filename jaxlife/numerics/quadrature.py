@@ -134,7 +134,8 @@ class Grid(Node):
             log_weight = jnp.append(log_weight, jnp.full(2, jnp.max(jnp.where(u < far, log_weight, -np.inf))))
         values = _evaluate(function, (jnp.append(u, np.array([far, near], u.dtype)),), self.centre, log_weight, cost)
         values, anchors = values[:-2], values[-2:]
-        straight = jnp.all(jnp.isfinite(anchors)) & (jnp.abs(anchors[0]) <= 2 * jnp.abs(anchors[1]))  # 1 / x is not
+        sizes = jnp.abs(anchors)  # they are far apart for 1 / x, and for a huge multiple of x
+        straight = jnp.all(sizes < np.inf) & (sizes[0] <= 2 * sizes[1]) & (sizes[1] <= 2 * sizes[0] + 1e3)
         lost = (u < far) & ~jnp.isfinite(values) & straight
         anchors = jnp.where(jnp.isfinite(anchors), anchors, 0)
         return jnp.where(lost, anchors[0] + (anchors[1] - anchors[0]) * ((u - far) / (near - far)), values)

@@ -29,7 +29,7 @@ def by_scipy(name, x, at_risk):
             "right_tail": -2 * u.sum() - np.mean((2 * i - 1) * np.log1p(-u[::-1])),
         }[name]
 
-    return np.exp(optimize.minimize(distance, [-1, 0], method="Nelder-Mead", tol=1e-12).x)
+    return np.exp(optimize.minimize(distance, [-1, 0.3], method="Nelder-Mead", tol=1e-12).x)
 
 
 @pytest.mark.parametrize(

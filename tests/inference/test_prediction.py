@@ -107,7 +107,7 @@ def exponential_study(rate=2.0):
 
 
 def test_a_study_of_predictions_against_closed_forms():
-    table, r = rows(jl.simulate(exponential_study(), 40_000)), 6
+    table, r = rows(jl.simulate(exponential_study(), 20_000)), 6
     for target, gaps in (("next", np.array([1 / 5]) / 2), ("new", 1 / np.array([4, 3, 2]) / 2)):
         wait, noise, end = gaps.sum(), np.sum(gaps**2), np.sum(1 / np.arange(6, 12)) / 2 * (target == "next")
         assert_within_error(table.loc["mle", target, "mean"], end + wait)

@@ -62,9 +62,8 @@ class Order(NamedTuple):
         share, tiny = jnp.where(upper, jnp.exp(-since), -jnp.expm1(-since)), jnp.finfo(since.dtype).tiny
         inside = jnp.where(share > tiny, jnp.minimum(share, 1 - epsilon(share) / 2), 0.5)
         chance = lax.betainc(jnp.where(upper, b, a), jnp.where(upper, a, b), inside)
-        return jnp.where(
-            (share > tiny) & (chance != 0), jnp.log(jnp.where(chance == 0, 1, chance)), -np.inf + since * 0
-        )
+        vanishes = (share <= tiny) | (chance == 0)
+        return jnp.where(vanishes, -np.inf, jnp.log(jnp.where(vanishes, 1, chance)) + 0 * share)
 
 
 class Members(Node):
@@ -166,7 +165,7 @@ class Future(Node):
     def never(self) -> Scalar:
         """The chance that the failure never comes, or does so beyond the range of floats."""
         latest = jnp.finfo(self.order.after.dtype).max ** 0.9 + 0 * self.order.after
-        return jnp.exp(self.log_tail(jnp.minimum(latest, self.bounds.ends[1]), True).value)
+        return jnp.nan_to_num(jnp.exp(self.log_tail(jnp.minimum(latest, self.bounds.ends[1]), True).value))
 
     def quantile(self, q: Scalar) -> Answer:
         """From the direct sum. It is infinite beyond the chance of a failure."""

@@ -195,7 +195,8 @@ class _OverRanks(Node):
         return replace(self, times=Points.of(times))
 
     def noise(self) -> Noise:
-        return Noise(self.times.x, None, jnp.where(self.weights > 0, 1 / self.at_risk**2, 0))
+        means = jnp.where(self.weights > 0, 1 / self.at_risk, 0)
+        return Noise(self.times.x, None, means, means**2)
 
 
 class OwnDistance(Distance):
@@ -268,7 +269,8 @@ class _OfSample(Node):
         times, events, counts = map(jnp.asarray, (sample.times, sample.events, sample.counts))
         order: Array = lax.sort((times, -events, lax.iota(np.int32, times.size)), num_keys=2)[2]
         failed, at_risk = (counts * events)[order], from_here_on(counts[order])
-        return Noise(times, order, failed / jnp.where(failed > 0, at_risk * (at_risk - failed + 1), 1))
+        first, last = (jnp.where(failed > 0, units, 1) for units in (at_risk, at_risk - failed + 1))  # of tied failures
+        return Noise(times, order, 2 * failed / (first + last), failed / (first * last))
 
 
 def as_distance(distance: Any) -> Distance:

@@ -2,7 +2,8 @@
 
 In cumulative hazard, the gap before a failure is a standard exponential over the number at risk, whatever came
 before. A longer gap delays every later time, and so moves the gradient of the function. The variances of those
-moves add up to the middle of the sandwich, and the curvature is its outside.
+moves add up to the middle of the sandwich, and the curvature is its outside. They are taken where the fit expects
+the times to be: at the observed ones, an early first failure would make them erratic.
 """
 
 from typing import NamedTuple
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.calls import log_tails, times_at
 from jaxlife.inference.fitting.objectives import Optimum
 from jaxlife.inference.fitting.ranks import from_here_on
 from jaxlife.numerics.arrays import Column, Matrix
@@ -20,12 +21,14 @@ from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import factor
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import replace
+from jaxlife.numerics.xla import running_total
 
 
 class Noise(NamedTuple):
     times: Column
     order: Array | None  # that sorts them, if they are not sorted
-    variances: Column  # of the gap in cumulative hazard before each, in order
+    means: Column  # of the gap in cumulative hazard before each, in order
+    variances: Column
 
 
 def sandwich(optimum: Optimum) -> Matrix:
@@ -38,9 +41,12 @@ def sandwich(optimum: Optimum) -> Matrix:
     def slopes(times: Column) -> Array:
         return gradient(replace(criterion, function=criterion.function.at_times(times)), point)
 
-    log_hazards = log_tails(criterion.space.at(point), Points.of(noise.times)).log_rate
-    responses = jax.jacrev(slopes)(noise.times)
-    moves = jnp.where((responses == 0) | (noise.times == 0), 0, responses * jnp.exp(-log_hazards)[None, :])
+    dist, hazards = criterion.space.at(point), running_total(noise.means)
+    hazards = hazards if noise.order is None else hazards.at[noise.order].set(hazards)
+    expected = times_at(dist, jnp.where(hazards > 0, hazards, jnp.max(noise.means)))
+    times = jnp.where((hazards > 0) & jnp.isfinite(expected), expected, noise.times)
+    responses, log_hazards = jax.jacrev(slopes)(times), log_tails(dist, Points.of(times)).log_rate
+    moves = jnp.where((responses == 0) | (times == 0)[None, :], 0, responses * jnp.exp(-log_hazards)[None, :])
     moves = jax.vmap(from_here_on)(moves if noise.order is None else moves[:, noise.order])
     shifts = jnp.matmul(outside, moves, precision=lax.Precision.HIGHEST)
     return jnp.matmul(shifts * noise.variances[None, :], shifts.T, precision=lax.Precision.HIGHEST)
