@@ -331,9 +331,9 @@ class FutureFailure(Target):
     default is the mean.
     """
 
-    k: ScalarLike = 1
-    n: ScalarLike = 1
-    after: ScalarLike | None = 0.0  # None for the end of the test
+    k: Any = 1  # whole, and yet a number of the program, like the next
+    n: Any = 1
+    after: Any = 0.0  # "end" is kept as None
     loss: Any = None
     _most: int = static(init=False, default=0)  # at least k, and the same for most k, which then share their code
 

@@ -29,3 +29,9 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
 def test_links_lead_to_files(page):
     for target in re.findall(r"\]\(([^)#:]+)[)#]", page.read_text("utf-8")):
         assert (page.parent / target).exists()
+
+
+def test_the_whole_paper_is_also_a_script():
+    (example,) = EXAMPLE.findall((ROOT / "docs/your-own-paper.md").read_text("utf-8"))
+    script = (ROOT / "experiments/own_paper.py").read_text("utf-8")
+    assert script.endswith(example.replace("REPLICATIONS = 20", "REPLICATIONS = 1000"))

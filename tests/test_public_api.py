@@ -36,7 +36,7 @@ def public(module, prefix):
 
 PUBLIC = dict(public(jl, "jl."))
 # Users receive these and never build them, so their constructors are not part of the contract.
-RETURNED = {"jl.Fit", "jl.Posterior", "jl.Result", "jl.KSTest", "jl.design.Plan", "jl.design.Tuning"}
+RETURNED = {"jl.Fit", "jl.Posterior", "jl.Predictive", "jl.Result", "jl.KSTest", "jl.design.Plan", "jl.design.Tuning"}
 UNSIGNED = RETURNED | {"jl.Status", "jl.NoAnswerWarning"}
 
 

@@ -40,7 +40,7 @@ def weights_of(criterion: Target | str, dist: Distribution, free: tuple[str, ...
         label, slopes = _NAMED[criterion], _of_log_quantiles(dist, free)
     else:
         label, slopes = f"variance of {criterion.name_in_messages()}", _of_target(criterion, dist, free)
-    return label, np.linalg.qr(np.vstack([slopes, np.zeros((size, size), dtype)]), mode="r")
+    return label, np.linalg.qr(np.vstack([slopes, np.zeros((size, size), dtype)])).R
 
 
 def _with_slopes(function: Target, dist: Distribution, free: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:

@@ -199,7 +199,7 @@ class _Objective(Node):
     grid: Nodes
     times: Array
     scores: Array
-    slopes: Array
+    slopes: Array | np.ndarray
     price: Array
     doublings: int
 

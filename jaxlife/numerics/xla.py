@@ -178,7 +178,7 @@ def order_statistics(values: Column, ranks: Array) -> Array:
 
     # The first step wraps round from the least integer to zero.
     steps = (np.uint64(1) << np.arange(width, dtype=np.uint64)[::-1]).astype(integers)
-    found = lax.scan(halve, jnp.full(ranks.shape, -top - 1, integers), steps)[0]
+    found = lax.scan(halve, jnp.full(ranks.shape, -top - 1, integers), jnp.asarray(steps))[0]
     return values[lax.argmax(keys[None, :] == found[:, None], 1, np.int32)]
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
-from jaxlife.numerics.arrays import Column, Values, ValuesLike
+from jaxlife.numerics.arrays import Values, ValuesLike
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.xla import log, places_among
@@ -29,12 +29,12 @@ def cumhazard_at(dist: Distribution, times: ValuesLike) -> Values:
     return jnp.minimum(-log_tails(dist, Points.of(times)).log_p, 1e30)
 
 
-def gaps(totals: Column) -> Array:
+def gaps(totals: Array) -> Array:
     """The inverse of a running total."""
     return totals - jnp.concatenate([jnp.zeros(1, totals.dtype), totals[:-1]])
 
 
-def pinned(drawn: Column, limits: Column) -> Pinned:
+def pinned(drawn: Array, limits: Array) -> Pinned:
     """Tie drawn cumulative hazards to the rising ones of some times."""
     starts = jnp.append(0 * limits[:1], limits)
     widths = jnp.append(gaps(limits), 0 * limits[:1])

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
-from jaxlife.numerics.arrays import Column, Mask, Numbers, epsilon, float_dtype, is_concrete
+from jaxlife.numerics.arrays import Numbers, epsilon, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_range, require
 from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
 from jaxlife.numerics.logspace import log1mexp
@@ -28,11 +28,11 @@ _WHOLE_UNITS = (
 class _Inspections(NamedTuple):
     """The course of a test, in cumulative hazards."""
 
-    limits: Column  # of the times
-    lifetimes: Column  # of each unit
-    failed: Mask  # whether each unit fails on test
-    failures: Column  # since the time before
-    withdrawn: Column
+    limits: Array  # of the times
+    lifetimes: Array  # of each unit
+    failed: Array  # whether each unit fails on test
+    failures: Array  # since the time before
+    withdrawn: Array
 
 
 class _Inspected(Scheme):
@@ -58,7 +58,7 @@ class _Inspected(Scheme):
     def _inspect(self, key: Array, dist: Distribution) -> _Inspections:
         lifetimes, limits = exponentials(key, (self.n,), float_dtype(dist)), cumhazard_at(dist, self.times)
 
-        def inspect(units: tuple[Mask, Mask], step: tuple[Array, Array]) -> tuple[tuple[Mask, Mask], Array]:
+        def inspect(units: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             (on_test, failed), (limit, share) = units, step
             alive = on_test & (lifetimes > limit)
             ranks = running_total(alive.astype(limit.dtype))

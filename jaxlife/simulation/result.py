@@ -233,7 +233,9 @@ class Result:
         lines = []
         for cell, rows in zip(self._cells, found, strict=True):
             for name in (name for name in targets if target in (None, name)):
-                cells = [(rows.get((e, name, first)), rows.get((e, name, second))) for e, first, second in columns]
+                cells = [
+                    (rows.get((e, name, first)), rows.get((e, name, second or ""))) for e, first, second in columns
+                ]
                 if any(first for first, _ in cells):
                     lines.append(Line([*map(label_of, cell.keys.values()), name], cells, cell.summary.replications))
         return Table([*self._cells[0].keys, "target"], columns, lines, whole_number("decimals", decimals, least=0))

@@ -172,7 +172,7 @@ class _Replayed:
         return self.mean(values)
 
     def cumulant(self, t: ScalarLike) -> Scalar:
-        return self.log_mean_exp(t * self.values)
+        return self.log_mean_exp(self.values * t)
 
     def quantile(self, q: Any) -> Scalar:
         raise NotImplementedError

@@ -143,7 +143,7 @@ def with_replacement(sample: Sample, ranked: bool = False) -> Sampler:
     numbered = cast(units, dtype)._replace(columns=(np.arange(units.counts.size), cast(units.columns, dtype)))
     groups, total = split_concrete(numbered), units.counts.sum()
     if ranked:  # a row for each failure that a resample may have
-        groups = groups.with_rows(padded_size(min(total, sample.n_failures + 8 * sample.n_failures**0.5)))
+        groups = groups.with_rows(padded_size(min(int(total), sample.n_failures + 8 * sample.n_failures**0.5)))
 
     def draw(rng: np.random.Generator, size: int) -> Groups:
         drawn = rng.multinomial(total, units.counts / total, size).astype(dtype)

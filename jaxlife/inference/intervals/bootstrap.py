@@ -64,7 +64,7 @@ def bootstrap_interval(
     studentised = method == "bootstrap" and has_errors and is_studentised(target, found.template)
     estimate, centre, stderr = _centre(found, target)
     if concrete := is_concrete(estimate, level):
-        estimate, centre, stderr = (np.asarray(value) for value in (estimate, centre, stderr))
+        estimate, centre, stderr = jax.device_get((estimate, centre, stderr))
         if np.isnan(estimate) or (studentised and not np.isfinite(centre + stderr)):
             return Answer(np.full(2, np.nan, stderr.dtype), np.int32(Status.UNDEFINED))  # type: ignore[arg-type]
         if stderr == 0 and (studentised or parameter_name(target)):  # it depends on fixed parameters only
