@@ -77,7 +77,7 @@ def test_no_label_becomes_a_formula_under_any_separator(label):
     [
         (jl.targets.MeanLife(), "'t' is inf"),
         (lambda dist: dist.ppf(2.0), "'t' is nan"),
-        (jl.targets.Reliability([1.0, 2.0]), "give each its own target"),
+        (lambda dist: dist.ppf(np.array([0.5, 2.0])), r"'t\[1\]' is nan"),
     ],
 )
 def test_a_target_without_one_finite_truth_is_refused_before_the_run(target, message, monkeypatch):

@@ -90,7 +90,7 @@ def duration(dist: Distribution, line: Timeline, times: Array, has_limit: bool) 
     """The expected duration, which may be infinite. `times` are those of the plan, which may end it for sure."""
     values, known = evaluate(lifetimes, 1, dist, line.log_cumhazard, line.ending)
     terms, at_limit = line.ending * values[:, 0], jnp.sum(line.timed_out * times)
-    timed_out = jnp.sum(line.timed_out)
+    timed_out = jnp.sum(line.timed_out, dtype=terms.dtype)
     status = _accuracy(line.ending, known > 0, jnp.abs(values), jnp.abs(values), timed_out, at_limit)
     # The integral diverges if its integrand is at its highest, to within rounding, where the floats end.
     heights = terms / jnp.where(line.widths > 0, line.widths, 1)

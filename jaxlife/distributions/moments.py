@@ -16,6 +16,7 @@ from jaxlife.distributions.calls import edges_of, log_survival_to, log_tails, ti
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.roots import value_and_slope
@@ -82,8 +83,8 @@ class _Rule(NamedTuple):
         t, values = jnp.asarray(self.t)[places], terms[places]
         present = jnp.all(jnp.abs(values) > jnp.finfo(values.dtype).tiny ** 0.95)
         sizes = jnp.abs(jnp.where(present, values, 1))
-        frozen = lax.stop_gradient(sizes)  # a second derivative of the log would divide by their squares
-        heights = jnp.log(sizes / frozen) + jnp.log(frozen / jnp.cosh(t))
+        frozen = lax.stop_gradient(sizes)  # derivatives of their own log would multiply two of them, and underflow
+        heights = jnp.log(1 + only_derivatives(sizes) / frozen) + jnp.log(frozen / jnp.cosh(t))
         decay, earlier = jnp.diff(heights) / jnp.abs(jnp.diff(2 * jnp.sinh(t)))
         dies = decay > (1e-4 if is_single(terms) else 1e-9)
         fall = jnp.where(dies, decay, 1) * 2 * jnp.cosh(t[0]) * self.step  # of the log term, from node to node

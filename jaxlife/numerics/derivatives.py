@@ -15,6 +15,7 @@ from jaxtyping import Float
 
 from jaxlife.numerics.arrays import Scalar, Values
 from jaxlife.numerics.linalg import MAX_UNROLLED, Blocks, Symmetric, Vector, factor
+from jaxlife.numerics.xla import zero_like_batch
 
 Function: TypeAlias = Callable[[Vector], Scalar]  # also a pytree, whose leaves a maximum is differentiated in
 
@@ -120,8 +121,8 @@ def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
 
 @jax.custom_jvp
 def only_derivatives(x: Values) -> Values:
-    """Zero, with the derivatives of `x`. Where none is taken, `x` is never computed."""
-    return jnp.zeros_like(x)
+    """Zero, with the derivatives of `x`. Where none is taken, XLA drops the work behind `x`."""
+    return zero_like_batch(x)
 
 
 only_derivatives.defjvp(lambda x, dx: (only_derivatives(*x), dx[0]))

@@ -105,7 +105,7 @@ def test_a_simulated_risk_with_a_price_on_time():
     [
         ({"m": 21}, "lower m or raise n"),
         ({"n": 20.5}, "whole number"),
-        ({"criterion": "A"}, "'shape', 'scale', 'D'"),
+        ({"criterion": "E"}, "'shape', 'scale', 'D'"),
         ({"criterion": "shape", "fixed": "shape"}, "does not depend on the free parameters"),
         ({"duration_cost": -1}, "not negative"),
         ({"estimator": jl.estimators.MLE()}, "needs a target"),

@@ -22,14 +22,14 @@ class GeneralizedInvertedExponential(jl.Distribution):
 def test_the_first_failures_of_ball_bearings():
     times = [17.88, 28.92, 42.12, 45.60, 48.40, 51.96, 67.80, 68.64, 68.88]
     fit = jl.mle(GeneralizedInvertedExponential, jl.Sample.first_failure(times, [2] + [0] * 8, k=2))
-    assert_allclose([*fit.params.values(), *fit.stderr.values()], [5.905725, 129.99992, 4.912748, 41.68767], rtol=1e-4)
+    assert_allclose([*fit.params.values(), *fit.stderr.values()], [5.905725, 129.99992, 4.912748, 41.68767], rtol=1e-6)
 
     def index(dist):
         return (dist.median() - 20) / (dist.ppf(0.75) - dist.ppf(0.25))
 
     stderr = np.diff(fit.interval(index, special.erf(0.5**0.5), "normal"))[0] / 2
     by_moments = fit.estimate(lambda dist: (dist.mean() - 20) / dist.std())
-    assert_allclose([fit.estimate(index), stderr, by_moments], [0.966680, 0.297153, 1.223957], rtol=1e-4)
+    assert_allclose([fit.estimate(index), stderr, by_moments], [0.966680, 0.297153, 1.223957], rtol=1e-6)
     assert repr(fit.sample.scheme) == repr(jl.schemes.FirstFailure([2] + [0] * 8, 2))
 
 

@@ -30,6 +30,11 @@ SCHEMES = [
     schemes.HybridII(6, 4, 1.0),
     schemes.ProgressiveHybrid(PLAN, 1.0),
     schemes.AdaptiveProgressive(PLAN, 1.0),
+    schemes.FirstFailure(PLAN, 2),
+    schemes.UnifiedHybrid(6, 2, 4, 0.5, 1.0),
+    schemes.RandomCensoring(6, jl.Exponential(rate=1.0)),
+    schemes.ProgressiveTypeI(6, [1, 2], [0.5, 1]),
+    schemes.ProgressiveInterval(6, [1, 2], [0.5, 1]),
 ]
 PRIOR = {"shape": priors.Uniform(0.0, 6.0), "scale": priors.Gamma(2.0, 1.0)}
 EVERY_ESTIMATOR = jl.Study(
@@ -62,7 +67,8 @@ def assert_kernels_portable(study, dtype, level=0):
         setup = Setup.of(study, dtype)
         records, counts = kernel.blank_records(setup, 512), np.zeros(3, np.int32)
         batch = kernel.Batch(np.zeros(512, np.int32), np.zeros(4, np.uint32), counts)
-        plan = choose_sizes(setup, Backend("gpu", 2**35, 2), 512).passes[level]
+        sizes = choose_sizes(setup, Backend("gpu", 2**35, 2), 512)
+        plan = sizes.bootstrap if level is None else sizes.passes[level]
 
         def run(setup, batch, records):
             stages = kernel.trace_pass(setup, batch, plan, pad=False)
@@ -82,6 +88,21 @@ def test_every_scheme_lowers(scheme):
 @pytest.mark.parametrize(("dtype", "level"), [(np.float32, 0), (np.float32, 1), (np.float64, 0)])
 def test_every_estimator_lowers(dtype, level):
     assert_kernels_portable(EVERY_ESTIMATOR, dtype, level)
+
+
+@pytest.mark.parametrize("level", [0, None], ids=["first pass", "bootstrap"])
+def test_distances_approximations_predictions_and_the_bootstrap_lower(level):
+    prior, truth = {"rate": priors.Gamma(2.0, 1.0)}, jl.Exponential(rate=1.0)
+    fits = {"ls": estimators.MinimumDistance("least_squares"), "bayes": estimators.Bayes(prior, losses.Squared())}
+    metrics = {method: jl.metrics.Coverage(method=method) for method in ("bootstrap", "equal")}
+    study = jl.Study(truth, SCHEMES[2], fits, {"rate": "rate", "y": jl.targets.FutureFailure()}, metrics=metrics)
+    assert_kernels_portable(study, np.float32, level)
+    if level == 0:
+        rules = {
+            repr(r): estimators.Bayes(prior, losses.Squared(), r)
+            for r in (jl.rules.Lindley(), jl.rules.TierneyKadane())
+        }
+        assert_kernels_portable(jl.Study(truth, SCHEMES[2], rules), np.float32)
 
 
 @pytest.mark.parametrize(

@@ -242,7 +242,9 @@ class OwnDistance(Distance):
         # Its unit is arbitrary, so it is measured against its own change over a short way from the start.
         start = jnp.stack(starts.first[0])
         moves = 0.2 * np.concatenate([np.zeros((1, start.size)), np.eye(start.size), -np.eye(start.size)])
-        values = jax.vmap(lambda u: frozen[0](space.at(tuple(u)), frozen[1]))(start + moves.astype(start.dtype))
+        values = jax.vmap(lambda u: frozen[0](space.at(tuple(u)), frozen[1]))(
+            start[None, :] + moves.astype(start.dtype)
+        )
         changes = jnp.abs(values[1:] - values[0])
         known = jnp.isfinite(changes) & (changes > 0)
         logs = jnp.sum(jnp.log(jnp.where(known, changes, 1))) / jnp.maximum(jnp.sum(known, dtype=start.dtype), 1)
