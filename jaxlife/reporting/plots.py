@@ -240,7 +240,7 @@ def _exposure(sample: Sample, times: np.ndarray) -> np.ndarray:
 def _band(fit: Fit, kind: type[Target], times: np.ndarray, level: float) -> np.ndarray:
     found = estimate_of(fit)
     refresh_family(type(found.dist), found.cov.dtype)
-    return np.asarray(_pointwise(found, build(kind, t=times.astype(found.cov.dtype)), level))
+    return np.asarray(_pointwise(found, build(kind, t=times.astype(found.cov.dtype), given=None), level))
 
 
 @jax.jit

@@ -110,6 +110,10 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         sample, plan = as_sample(data), type(self).standard_plan(self)
         if plan is not None and plan.removal_probability is None and _only_failures(sample) and is_concrete(self):
             sample = sample_from_failures(plan, np.sort(np.repeat(sample.times, np.asarray(sample.counts, int))))
+        if plan is not None and (sample.upper is not None or sample.entry is not None):
+            raise ValueError(
+                f"{self} sees units from new and failures exactly, but the sample has intervals or entries."
+            )
         units = getattr(self, "n", None) if plan is None else plan.units
         if units is not None and is_concrete(units, sample.counts) and not np.isclose(sample.n, units):
             raise ValueError(

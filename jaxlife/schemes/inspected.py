@@ -1,6 +1,6 @@
 """Censoring schemes that withdraw a share of the survivors at each of some fixed times."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -101,3 +101,16 @@ class ProgressiveInterval(_Inspected):
             jnp.append(failures, withdrawn),
         )
         return Draw(sample, only_derivatives(jnp.sum(failures * log_failing - withdrawn * limits)))
+
+    def observed(self, data: Any) -> Sample:
+        """Your `Sample.interval`, whose rows must lie between successive inspections, as a sample from this scheme."""
+        sample = super().observed(data)
+        if is_concrete(sample, self):
+            frame, marks = sample.to_frame(), np.append(0, self.times)
+            lower = frame["lower" if "lower" in frame else "time"].to_numpy()
+            upper = frame["upper"].to_numpy() if "upper" in frame else np.where(frame["event"], lower, np.inf)
+            place = np.abs(lower[:, None] - marks).argmin(axis=1)
+            ends = np.isclose(upper, np.append(marks[1:], np.inf)[place], atol=0) | (upper == np.inf)
+            fits = np.isclose(lower, marks[place], atol=0) & ends
+            require("lower", lower, fits, "an inspection, with upper the next one or inf", "check the scheme's times")
+        return sample

@@ -1,5 +1,7 @@
 """Censoring schemes that stop at a failure, and whose removals are fixed beforehand."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -98,6 +100,13 @@ class FirstFailure(Scheme):
         variates = exponentials(key, self.removals.shape, float_dtype(distribution))
         times = failure_times(distribution, variates, self.k * at_risk(self.removals))
         return Draw(first_failures(times, self.removals, self.k))
+
+    def observed(self, data: Any) -> Sample:
+        """Your data, or just the first failures, as a sample from this scheme."""
+        sample = super().observed(data)
+        if sample.removed is None or group_size(sample) == self.k:
+            return sample
+        return super().observed(Sample.first_failure(sample.times[: self.removals.size], self.removals, self.k))
 
 
 @implied_scheme.register

@@ -172,6 +172,8 @@ def test_certain_removals(p, removed):
         (lambda: schemes.HybridI(5, 2, 3.0).observed([1, 4]), "ends after 1 of these"),
         (lambda: schemes.HybridII(5, 2, 3.0).observed([1]), "at least 2 failures"),
         (lambda: schemes.ProgressiveTypeI(5, [2], [1]).observed([1]), "tests 5 units, but the sample has 1"),
+        (lambda: schemes.ProgressiveInterval(1, [1, 2], [0, 1]).observed(jl.Sample.interval(0, 2)), "the next one"),
+        (lambda: schemes.Complete(1).observed(jl.Sample.interval(0, 2)), "has intervals"),
         (lambda: schemes.Progressive([]), "one number for each failure"),
         (lambda: schemes.Complete(3).draw(0, jl.Exponential(rate=1.0)), "jax.random.key"),
         (lambda: schemes.Complete(3).draw(jax.random.key(0), jl.Exponential), "the class Exponential itself"),

@@ -115,7 +115,7 @@ def test_there_is_no_gradient_in_the_shares_that_are_withdrawn():
 def test_gradient_of_a_statistic_of_the_ranks_under_random_censoring():
     class FirstIsFailure(estimators.Estimator):
         def fit(self, family, sample, fixed):
-            return {"rate": sample.events[jnp.argsort(sample.times + 1e9 * (1 - sample.counts))[0]]}
+            return {"rate": jnp.asarray(sample.events)[jnp.argsort(sample.times + 1e9 * (1 - sample.counts))[0]]}
 
     def share(x, key):
         scheme = schemes.RandomCensoring(4, jl.Exponential(rate=x[1]))
