@@ -1,6 +1,7 @@
 """Fixtures for the tests and the doctests."""
 
 import contextlib
+import gc
 import os
 from pathlib import Path
 
@@ -45,6 +46,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if {item.path.parent.name, item.path.stem} & set(_SLOW):
             item.add_marker(pytest.mark.slow)
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _room_for_programs():
+    """Each compiled program takes hundreds of memory maps, and XLA aborts at Linux's limit of 65,530."""
+    maps = Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
+        gc.collect()
 
 
 @pytest.fixture(autouse=True)

@@ -274,6 +274,21 @@ def valid_anywhere(target: Target) -> Target:
     return AtEdge(target) if _is_pointwise(target) else target
 
 
+def _certain_at_start(target: Any) -> Target:
+    """At the age that is given, a reliability is 1, where its link is infinite."""
+    if type(target) is not Reliability or target.given is None or not is_concrete(target):
+        return target
+    is_start = not np.ndim(target.t - target.given) and target.t == target.given
+    return Certainty() if is_start else target
+
+
+class Certainty(Target):
+    always_finite = True
+
+    def __call__(self, dist: Distribution) -> Values:
+        return jnp.ones((), float_dtype(dist))
+
+
 def _is_at_edge(target: Target, family: Any) -> bool:
     if not _is_pointwise(target):
         return False
@@ -485,7 +500,7 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
         return cast(target, dtype)
     if isinstance(target, Function):
         return TracedFunction(*Snapshot.take(target.function, example))
-    target = cast(target, dtype)
+    target = _certain_at_start(cast(target, dtype))
     if _is_at_edge(target, family) and not shape_of(target, family, dtype):
         return AtEdge(target)
     if not isinstance(target, Parameter):
@@ -511,6 +526,10 @@ def element_of(target: Target, position: CountLike, size: int, family: Any) -> T
     """The target for one of the `size` numbers of another, counted along its rows."""
     if type(target) is MeanResidualLife:  # each number is an integral, so the others are left out
         return jax.tree.map(lambda ages: (np if is_concrete(ages, position) else jnp).take(ages, position), target)
+    if type(target) is Reliability and target.given is not None:
+        xp: Any = np if is_concrete(target, position) else jnp
+        t, given = (xp.take(ages, position) for ages in xp.broadcast_arrays(target.t, target.given))
+        return _certain_at_start(replace(target, t=t, given=given))
     if not _is_pointwise(target):
         return Element(target, position, size)
     one = jax.tree.map(lambda points: (np if is_concrete(points, position) else jnp).take(points, position), target)

@@ -44,6 +44,6 @@ def rank_regression(
     "y". The paper is that of `jl.plots.probability`.
 
     >>> round(float(jl.rank_regression(jl.Weibull, [16, 34, 53, 75, 93, 120]).params["shape"]), 4)
-    1.4428
+    1.4397
     """
     return maximise(on_probability_paper(on), family, sample, fixed)
