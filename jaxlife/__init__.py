@@ -1,9 +1,9 @@
 """Inference on censored lifetime data, and Monte Carlo studies of its estimators, in JAX."""
 
-import gc as _gc
 import importlib as _importlib
 import typing as _typing
 
+from jaxlife.collector import without_collection as _without_collection
 from jaxlife.float64 import turn_on_float64 as _turn_on_float64
 
 if _typing.TYPE_CHECKING:
@@ -27,14 +27,8 @@ _turn_on_float64()
 
 
 def _import(name: str) -> _typing.Any:
-    """Imports leave no garbage, and looking for it would add a fifth to their time."""
-    collecting = _gc.isenabled()
-    _gc.disable()
-    try:
+    with _without_collection():
         return _importlib.import_module(name)
-    finally:
-        if collecting:
-            _gc.enable()
 
 
 def _load(part: str) -> list[str]:

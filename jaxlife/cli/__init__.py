@@ -1,27 +1,13 @@
 """The `jaxlife` command. Help and mistyped options are answered before JAX is imported, which takes over a second."""
 
-import contextlib
 import gc
 import io
 import os
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 from jaxlife.cli.arguments import parse
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """Imports leave no garbage. Looking for it, then and at the exit, would take a tenth of a repeated command."""
-    first, collecting = "jax" not in sys.modules, gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if first:
-            gc.freeze()
-        if collecting:
-            gc.enable()
+from jaxlife.collector import without_collection
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -31,9 +17,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = parse(arguments)
     try:
-        with _without_collection():
+        first = "jax" not in sys.modules
+        with without_collection():
             from jaxlife.cli.commands import run
 
+            if first:  # looking through the imports at the exit would take a tenth of a repeated command
+                gc.freeze()
         status = run(options)
         sys.stdout.flush()
         return status

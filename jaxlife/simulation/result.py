@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.collector import without_collection
 from jaxlife.data.sample import Sample, as_sample
 from jaxlife.formatting.export import csv_text, latex_text, write_text
 from jaxlife.formatting.layout import Column, Line, Table
@@ -160,7 +161,8 @@ class Result:
         return max(cell.summary.replications for cell in self._cells)
 
     def _frame(self, rows: Any, columns: tuple[str, ...]) -> "pd.DataFrame":
-        import pandas as pd
+        with without_collection():
+            import pandas as pd
 
         records = [(*cell.keys.values(), *row) for cell in self._cells for row in rows(cell)]
         return pd.DataFrame(records, columns=[*self._cells[0].keys, *columns])

@@ -21,8 +21,12 @@ from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
 from jaxlife.targets import (
     FutureFailure,
+    Hazard,
     MeanLife,
+    MeanResidualLife,
     Parameter,
+    Quantile,
+    Reliability,
     Target,
     TargetLike,
     as_target,
@@ -152,6 +156,8 @@ def _one_number_each(targets: Mapping[str, Target], truth: Distribution) -> Labe
 def _shape(target: Target, truth: Distribution) -> tuple[int, ...]:
     if isinstance(target, Parameter | MeanLife | FutureFailure):
         return ()
+    if type(target) in (Reliability, Hazard, Quantile, MeanResidualLife):
+        return np.broadcast_shapes(*map(np.shape, jax.tree.leaves(target)))
     try:
         return shape_of(ready_to_compile(target, type(truth), float_dtype(truth)), type(truth), float_dtype(truth))
     except Exception:  # the run says what is wrong with it

@@ -1,11 +1,9 @@
 """The compiled programs of a study: traced one after another, compiled side by side, and kept."""
 
 import collections
-import contextlib
 import functools
-import gc
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,6 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.collector import without_collection
 from jaxlife.formatting.progress import step
 from jaxlife.numerics.xla import Optimisation, compile_for_cpu
 from jaxlife.simulation.kernel import (
@@ -101,7 +100,7 @@ class Programs:
             stages = trace_pass(self._structure.unflatten(self._leaves), batch, plan, self.sizes.pad)
             return self._lower(functools.partial(run_pass, stages, plan), batch, [], records, donate_argnums=3)
 
-        with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _tracing():
+        with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING, without_collection():
             # The short ones come first, so that another core has work while the pass is traced.
             start("reduce", 0, Optimisation.SOME, lambda: self._lower(reduce_chunk, records, batch.counts))
             start("requeue", 0, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
@@ -120,22 +119,7 @@ def _requeue(setup: Setup, records: Array, counts: Array) -> tuple[Array, Array]
     return requeue(records, counts)
 
 
-_TRACING = threading.Lock()
-
-
-@contextlib.contextmanager
-def _tracing() -> Iterator[None]:
-    """One trace at a time, since two would share the interpreter. Collecting garbage meanwhile would add a quarter."""
-    with _TRACING:
-        collecting = gc.isenabled()
-        gc.disable()
-        try:
-            yield
-        finally:
-            if collecting:
-                gc.enable()
-
-
+_TRACING = threading.Lock()  # two traces at once would share the interpreter
 _PROGRAMS: collections.OrderedDict[Any, Programs] = collections.OrderedDict()
 _PROGRAMS_LOCK = threading.Lock()
 
