@@ -57,6 +57,12 @@ def gradient(function: Function, point: Vector) -> Float[Array, " size"]:
     return slopes[0] if len(point) > MAX_UNROLLED else jnp.stack(slopes)
 
 
+def value_and_gradient(function: Function, point: Vector) -> tuple[Scalar, Float[Array, " size"]]:
+    """From one trace of the function, which is the quickest to compile."""
+    slopes, value = jax.jacfwd(lambda x: (function(tuple(jnp.unstack(x))),) * 2, has_aux=True)(jnp.stack(point))
+    return value, slopes
+
+
 def value_grad_hessian(function: Function, point: Blocks) -> Derivatives:
     """The value, the gradient and minus the Hessian, of a function and a point from `in_blocks`.
 

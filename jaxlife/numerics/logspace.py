@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
-from jaxlife.numerics.xla import is_worth_a_polynomial, log, log1p_of_fraction, traced_once
+from jaxlife.numerics.xla import is_worth_a_polynomial, log, log1p_of_fraction, short_code, traced_once
 
 SERIES_RANGE = 0.25
 
@@ -40,6 +40,8 @@ def small_expm1(x: Values) -> Values:
 def _decay(h: Values) -> tuple[Values, Values]:
     """exp(-h) and 1 - exp(-h) for h ≥ 0, both to full relative accuracy, from one exponential."""
     left = jnp.exp(-h)
+    if short_code.value:
+        return left, -jnp.expm1(-h)
     return left, jnp.where(h < SERIES_RANGE, -small_expm1(-h), 1 - left)
 
 

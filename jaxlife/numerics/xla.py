@@ -182,7 +182,8 @@ def order_statistics(values: Column, ranks: Array) -> Array:
     return values[lax.argmax(keys[None, :] == found[:, None], 1, np.int32)]
 
 
-# Under `with short_code(True)`, `log` is XLA's own. The polynomials make a search's program a fifth longer.
+# Under `with short_code(True)`, `log` and `expm1` are XLA's own. It copies a polynomial into each consumer, which
+# makes the program of a search up to twice as long.
 short_code = jax.make_user_context(False)
 
 

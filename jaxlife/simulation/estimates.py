@@ -1,7 +1,7 @@
 """What one estimator makes of one replication. Every answer comes with a status."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -92,6 +92,31 @@ class OptimumEstimates(Estimates):
 
     def normal(self) -> NormalApproximation:
         return NormalApproximation.at_optimum(self._objective, self._optimum)
+
+
+class Solution(NamedTuple):
+    """The end of a search as plain numbers, which are of one kind whatever was maximised."""
+
+    dist: Any
+    status: Code
+    local: Flag | bool
+    edge_status: Code
+    normal: NormalApproximation | None
+
+    @classmethod
+    def of(cls, found: Estimates, with_normal: bool) -> "Solution":
+        dist, status = found.fitted()
+        return cls(dist, status, found.local, found.edge_status, found.normal() if with_normal else None)
+
+
+class SolutionEstimates(Estimates):
+    def __init__(self, solution: Solution) -> None:
+        super().__init__(solution.dist, solution.status)
+        self.local, self.edge_status, self._normal = solution.local, solution.edge_status, solution.normal
+
+    def normal(self) -> NormalApproximation:
+        assert self._normal is not None
+        return self._normal
 
 
 class FitEstimates(Estimates):

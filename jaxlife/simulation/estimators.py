@@ -23,6 +23,7 @@ from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.interface import Interface, defaults, written_methods
 from jaxlife.numerics.tree import assign, leaf_names, static
 from jaxlife.priors import Joint, Prior, by_name
+from jaxlife.schemes.base import SchemeParameters
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
 from jaxlife.simulation.replication import Replication
 
@@ -44,6 +45,7 @@ class Capabilities(NamedTuple):
     interval_methods: tuple[str, ...] | None = None  # the first is its default. None: those of the Fit that it returns
     grid_nodes: tuple[int, ...] = ()  # of its quadrature at each level
     work: Any = None  # estimators with equal work share their search or posterior, and their intervals
+    optimises: bool = False  # whether a `Solution` holds all that its estimates and Wald intervals need
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
@@ -109,9 +111,9 @@ class MLE(Estimator):
 
     def study_capabilities(self, task: Task) -> Capabilities:
         # A scheme's estimate may lie at an end of its range, where it has no interval.
-        return Capabilities(
-            Likelihood.interval_methods if issubclass(task.family, Distribution) else (), work=Likelihood
-        )
+        if issubclass(task.family, SchemeParameters):
+            return Capabilities((), work=Likelihood)
+        return Capabilities(Likelihood.interval_methods, work=Likelihood, optimises=True)
 
 
 class MPS(Estimator):
@@ -126,7 +128,7 @@ class MPS(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if not issubclass(task.family, Distribution):
             return None
-        return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings)
+        return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings, optimises=True)
 
 
 class _ByDistance(Estimator):
@@ -141,7 +143,9 @@ class _ByDistance(Estimator):
         return OptimumEstimates(self._objective, replication.optimum(self._objective))
 
     def study_capabilities(self, task: Task) -> Capabilities | None:
-        return Capabilities(self._objective.interval_methods) if issubclass(task.family, Distribution) else None
+        if not issubclass(task.family, Distribution):
+            return None
+        return Capabilities(self._objective.interval_methods, optimises=True)
 
 
 class MinimumDistance(_ByDistance):

@@ -15,7 +15,8 @@ from jaxlife.numerics.arrays import Count
 from jaxlife.numerics.status import Answer, is_answer
 from jaxlife.numerics.tree import gather_parts, kind_of, map_alike
 from jaxlife.numerics.xla import stored
-from jaxlife.simulation.replication import Effort
+from jaxlife.simulation.estimates import Estimates, Solution, SolutionEstimates
+from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import position_of_mle
 from jaxlife.simulation.team import evaluate_team, nothing
@@ -43,7 +44,11 @@ def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: S
         if not (rows := [row for row, quantity in enumerate(setup.quantities) if setup.task(quantity) == task]):
             continue
         answers, members = [], []
-        for teams in _alike_teams(setup, task, chosen):
+        solvers = [] if effort.resamples else _solvers(setup, task, chosen)
+        if solvers:
+            answer, longest = _evaluate_solvers(setup, sample, key, effort, solvers)
+            answers, members, steps = [answer], [solvers], [*steps, longest]
+        for teams in _alike_teams(setup, task, [index for index in chosen if index not in solvers]):
             members.append([index for team in teams for index in team])
             if (able := capabilities[teams[0][0]]) is None:
                 answers.append(nothing((len(members[-1]), len(rows)), setup.dtype))
@@ -56,6 +61,45 @@ def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: S
         parts.append(Answer(by_estimator.value.T, by_estimator.status.T))
         positions.append(rows)
     return Evaluation(*gather_parts(parts, positions), functools.reduce(jnp.maximum, steps))
+
+
+class _Solved(NamedTuple):
+    """Stands for an estimator whose search is over."""
+
+    solution: Solution
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        return SolutionEstimates(self.solution)
+
+
+def _solvers(setup: Setup, task: int, chosen: Sequence[int]) -> list[int]:
+    """The estimators, if there are several, that differ in nothing but what they maximise."""
+
+    def methods(index: int) -> list[str | None]:
+        return [setup.interval_method(metric, index) for metric in range(len(setup.metrics))]
+
+    found = [i for i in chosen if (able := setup.capabilities[task][i]) and able.optimises]
+    found = [i for i in found if "profile" not in methods(i)]
+    found = [i for i in found if methods(i) == methods(found[0])]
+    return found if len(found) > 1 else []
+
+
+def _evaluate_solvers(
+    setup: Setup, sample: Sample, key: Array, effort: Effort, solvers: list[int]
+) -> tuple[Answer, Count]:
+    """Each has its own search. Their targets and intervals then share one trace."""
+    methods = {setup.interval_method(metric, solvers[0]) for metric in range(len(setup.metrics))}
+    teams: list[Any] = []
+    steps = []
+    for index in solvers:
+        replication = setup.replication(0, sample, key, effort)
+        found = setup.estimators[index].study_estimates(replication)
+        teams.append([_Solved(Solution.of(found, not methods.isdisjoint(("wald", "normal"))))])
+        steps += replication.steps
+    able = setup.capabilities[0][solvers[0]]
+    assert able is not None
+    answer, _ = map_alike(functools.partial(evaluate_team, setup, 0, able, sample, key, effort), teams)
+    return Answer(*(part[:, 0] for part in answer)), functools.reduce(jnp.maximum, steps)
 
 
 def _alike_teams(setup: Setup, task: int, chosen: Sequence[int]) -> list[list[list[int]]]:

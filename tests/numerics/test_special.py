@@ -36,6 +36,12 @@ def test_against_mpmath(function, exact, dtype, rtol):
     np.testing.assert_allclose(got, [float(exact(mp.mpf(float(v)))) for v in x], rtol=rtol, atol=1e-36)
 
 
+def test_short_code_is_as_accurate():
+    with xla.short_code(True):
+        got = jax.jit(logspace.log1mexp)(POINTS)
+    np.testing.assert_allclose(got, [float(mp.log1p(-mp.exp(-mp.mpf(h)))) for h in POINTS], rtol=2e-14, atol=1e-36)
+
+
 def test_log_of_special_values():
     np.testing.assert_array_equal(
         logspace.log(np.array([0, -1, np.inf, np.nan, 1.0])), [-np.inf, np.nan, np.inf, np.nan, 0]

@@ -114,7 +114,8 @@ def traced_size(study):
 
     def run(setup, batch, records):
         stages = kernel.trace_pass(setup, batch, plan, sizes.pad)
-        records = kernel.run_pass(stages, plan, setup, batch, kernel.run_searches(stages, plan, setup, batch), records)
+        searches = kernel.run_searches(stages, plan, setup, batch) if plan.search_block else []
+        records = kernel.run_pass(stages, plan, setup, batch, searches, records)
         return kernel.reduce_chunk(setup, records, batch.counts)
 
     return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text().count("\n")
@@ -160,3 +161,19 @@ def test_two_stages_make_the_whole():
     assert_allclose(handed, [np.sin(2) + 0.5, 4.0])
     exact = handed[0] * np.exp(handed[0] * np.linspace(0, 1, 100)).sum() + np.cos(0.5)
     assert_allclose(stages.second(0.5, 2.0, handed), [exact, 4.0])
+
+
+def test_optimisers_share_the_trace_of_their_intervals():
+    def study(**estimators):
+        return dataclasses.replace(table_study(), estimators=estimators)
+
+    mle, mps = jl.estimators.MLE(), jl.estimators.MPS()
+    together = rows(jl.simulate(study(mle=mle, mps=mps), 20))["value"]
+    for one in ({"mle": mle}, {"mps": mps}):
+        alone = rows(jl.simulate(study(**one), 20))["value"]
+        assert_allclose(together[alone.index], alone, rtol=1e-9)
+
+    def added_by_intervals(**estimators):
+        return traced_size(study(**estimators)) - traced_size(dataclasses.replace(study(**estimators), metrics=None))
+
+    assert added_by_intervals(mle=mle, mps=mps) < 1.3 * added_by_intervals(mle=mle)

@@ -18,10 +18,11 @@ from jaxlife.inference.intervals.scales import Position, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data, positions
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
-from jaxlife.numerics.derivatives import gradient
+from jaxlife.numerics.derivatives import gradient, value_and_gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import map_alike
+from jaxlife.numerics.xla import stored
 from jaxlife.targets import Target, value_of
 
 Ends = Float[Array, "2"]
@@ -68,7 +69,7 @@ def is_constant(function: Callable[[Vector], Scalar], point: Vector, covariance:
     values = jax.vmap(lambda score: function(moved(point, score * stderrs)))(
         np.array([0, -3, 3, np.nan], stderrs.dtype)
     )
-    return jnp.all(values == values[0])
+    return stored(jnp.all(values == values[0]))
 
 
 def moved(point: Vector, change: Float[Array, " size"]) -> Vector:
@@ -83,7 +84,10 @@ class DeltaMethod(NamedTuple):
 
 
 def delta_method(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> DeltaMethod:
-    slopes = gradient(function, point)
+    return _delta_method(gradient(function, point), covariance)
+
+
+def _delta_method(slopes: Float[Array, " size"], covariance: Matrix) -> DeltaMethod:
     size = lax.stop_gradient(jnp.max(jnp.abs(slopes)))  # the square of a small slope would underflow
     slopes = jnp.where(size == 0, 1, slopes / jnp.where(size == 0, 1, size))
     move = apply(covariance, slopes)
@@ -107,7 +111,8 @@ class Linearisation(NamedTuple):
     @classmethod
     def of(cls, normal: NormalApproximation, target: Target) -> "Linearisation":
         linked = LinkedTarget(normal.space, target)
-        return cls(linked, normal, linked(normal.point), *delta_method(linked, normal.point, normal.covariance))
+        centre, slopes = stored(value_and_gradient(linked, normal.point))
+        return cls(linked, normal, centre, *_delta_method(slopes, normal.covariance))
 
     def at(self, score: Scalar) -> Scalar:
         """The target, on the linked scale, so many standard errors above its estimate."""
