@@ -5,6 +5,7 @@ from jaxlife.inference.bayes.posterior import Posterior, posterior
 from jaxlife.inference.bayes.predictive import Predictive
 from jaxlife.inference.checks.goodness import goodness_of_fit
 from jaxlife.inference.checks.ks import ks_test
+from jaxlife.inference.checks.likelihood_ratio import likelihood_ratio
 from jaxlife.inference.minimum_distance import minimum_distance, rank_regression
 from jaxlife.inference.removals import removal_mle, removal_posterior
 from jaxlife.simulation.result import Result

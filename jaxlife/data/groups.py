@@ -10,11 +10,12 @@ import numpy as np
 from jaxlife.data.kinds import Kinds
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
-from jaxlife.numerics.rows import Columns, Rows, join
+from jaxlife.numerics.rows import BLOCK, Columns, Rows, join
 from jaxlife.numerics.tree import Node, replace
 from jaxlife.numerics.xla import vector_padding
 
 _LEAST_ROWS = 128
+_MOST_SORTED = 4096  # of rows with further columns. Beyond it, sorting would take longer than the fit
 
 
 class Table(NamedTuple):
@@ -148,14 +149,32 @@ def split_concrete(table: Table) -> Groups:
     The result is the same for any order of the rows and for counts in place of repeats. Samples of most lengths
     share a shape, and so a compilation.
     """
-    places = _by_kind(table)
-    kinds = [kind and distinct(Rows(kind[0], table.counts, table.columns), kind[1]) for kind in places]
+    places, long = _by_kind(table), table.columns is not None and table.counts.size > _MOST_SORTED
+    choose = _in_blocks if long else distinct
+    kinds = [kind and choose(Rows(kind[0], table.counts, table.columns), kind[1]) for kind in places]
     size = padded_size(max((rows.counts.size for rows in kinds if rows), default=1))
     if kinds[0] is None:  # no exact failure: a row of padding at some time inside the data
         times = places[0][0]  # type: ignore[index]
         row = _take(Rows(times, table.counts, table.columns), [np.argmin(np.where(table.counts > 0, times, np.inf))])
         kinds[0] = row._replace(counts=0 * row.counts)
+    if long:
+        return Groups(*kinds, False)  # type: ignore[arg-type, call-arg]
     return Groups(*(rows and _padded(rows, size - rows.counts.size) for rows in kinds), True)  # type: ignore[arg-type, call-arg]
+
+
+def _in_blocks(rows: Rows, chosen: Mask | bool) -> Rows | None:
+    """The chosen rows that have units, as they come, padded to whole blocks and by at most an eighth more."""
+    index = np.flatnonzero(chosen & (rows.counts > 0))
+    if not index.size:
+        return None
+    taken = jax.tree.map(
+        lambda column: column.take(
+            np.pad(index, (0, -index.size % max(BLOCK, padded_size(index.size) // 16)), "edge"), 0
+        ),
+        rows,
+    )
+    taken.counts[index.size :] = 0
+    return taken
 
 
 def padded_size(rows: int) -> int:

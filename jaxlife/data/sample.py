@@ -2,19 +2,23 @@
 
 import dataclasses
 import functools
+import operator
 import sys
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.data.covariates import as_causes, as_covariates, decoded, joined
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
 from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype, is_concrete, library_of
 from jaxlife.numerics.checks import as_numbers, require, whole_number
+from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.rows import Columns, Rows
-from jaxlife.numerics.tree import Node, assign, build, replace, static
+from jaxlife.numerics.tree import Labelled, Node, assign, build, replace, static
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,6 +34,8 @@ class Sample(Node):
         events: 1 for a failure and 0 for right-censoring. By default every unit failed.
         counts: how many units each row stands for. By default, one.
         entry: when each unit came under observation (left truncation). By default, at time 0.
+        covariates: a DataFrame or a dict of columns, of numbers or of text. A model reads them, and a family pools.
+        causes: the label of each failure's cause, or None where it is unknown. `jl.competing` reads them.
 
     One number stands for every row. A unit censored at age 0, or at its entry, is counted but carries no information.
     The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
@@ -47,14 +53,24 @@ class Sample(Node):
     entry: Column | None
     upper: Column | None
     removed: Column | None
-    _columns: Columns
+    _covariates: Labelled | None
+    _causes: Labels | None
     _drawn_by: Any
     _n_exact: int | None = static()  # if known: so many rows of failures come first, and the rest are censored
     _ordered: bool = static()
     _paired: bool = static()  # the censored rows repeat the times of the failures
     _group_size: int = static()  # `removed` counts groups of so many units
 
-    def __init__(self, times: Any, events: Any = None, counts: Any = None, entry: Any = None) -> None:
+    def __init__(
+        self,
+        times: Any,
+        events: Any = None,
+        counts: Any = None,
+        entry: Any = None,
+        *,
+        covariates: Any = None,
+        causes: Any = None,
+    ) -> None:
         columns = _vectors(times=times, events=events, counts=counts, entry=entry)
         may_be_censored: Any = events is not None
         if events is not None and is_concrete(values := columns["events"]):
@@ -65,10 +81,11 @@ class Sample(Node):
             before = (start >= 0) & ((start < end) | ((start == end) & may_be_censored))
             require("entry", start, before, "at least 0 and before its time", "use 0 if seen from new")
         self._fill(**columns, n_exact=columns["times"].shape[0] if events is None else None)
+        _describe_rows(self, covariates, causes)
 
     @classmethod
-    def type_ii(cls, times: Any, n: int) -> Self:
-        """A test of `n` units that stopped at the last of these failures.
+    def type_ii(cls, times: Any, n: int, *, covariates: Any = None, causes: Any = None) -> Self:
+        """A test of `n` units that stopped at the last of these failures. They share one value of each covariate.
 
         >>> jl.Sample.type_ii([3.0, 1.0, 2.0], n=10)
         <Sample of 10 units: 3 failures, 7 right-censored>
@@ -80,20 +97,31 @@ class Sample(Node):
             raise ValueError(f"there are {size} failure times but n={n}; n counts all units put on test.")
         removed = np.zeros(size, failures.dtype)
         removed[-1] = n - size
-        failures = library_of(failures).sort(failures)
-        return _sealed(withdrawn_sample(failures, failures[-1:], removed[-1:], removed, kind=cls))
+        described = cls(failures, covariates=covariates, causes=causes)
+        if n > size and _varies(described._covariates):
+            raise ValueError(
+                "the covariates differ among the failures, so those of the survivors are unknown; make a sample for "
+                "each test and join them with Sample.stratified, or give every unit a row in jl.Sample."
+            )
+        xp = library_of(failures)
+        sample = withdrawn_sample(xp.sort(failures), xp.sort(failures)[-1:], removed[-1:], removed, kind=cls)
+        if covariates is None and causes is None:
+            return _sealed(sample)
+        return _with_those_of_failures(sample, described, xp.argsort(failures))
 
     @classmethod
-    def progressive(cls, times: Any, removed: Any) -> Self:
+    def progressive(cls, times: Any, removed: Any, *, covariates: Any = None, causes: Any = None) -> Self:
         """Failure times in the order in which they occurred, with the units withdrawn at each.
+
+        Those units have the covariates of that failure. If the covariates vary, the rows may be in any order.
 
         >>> jl.Sample.progressive([0.19, 0.78, 0.96], removed=[0, 2, 5])
         <Sample of 10 units: 3 failures, 7 right-censored>
         """
-        return cls.first_failure(times, removed, 1)
+        return cls.first_failure(times, removed, 1, covariates=covariates, causes=causes)
 
     @classmethod
-    def first_failure(cls, times: Any, removed: Any, k: int) -> Self:
+    def first_failure(cls, times: Any, removed: Any, k: int, *, covariates: Any = None, causes: Any = None) -> Self:
         """The first failures of groups of `k` units, in order, with the further groups withdrawn at each.
 
         >>> jl.Sample.first_failure([0.19, 0.78, 0.96], removed=[2, 0, 0], k=3)
@@ -102,14 +130,32 @@ class Sample(Node):
         failures, removals = _vectors(times=times, removed=removed).values()
         _check_times("times", failures)
         _check_counts("removed", removals)
-        if is_concrete(failures):
+        described = (
+            None if covariates is None and causes is None else cls(failures, covariates=covariates, causes=causes)
+        )
+        one_test = described is None or not _varies(described._covariates)
+        if is_concrete(failures) and one_test:
             rising = np.diff(failures, prepend=0) >= 0
             require("times", failures, rising, "in rising order", "sort them, and the removals with them")
         sample = first_failures(failures, removals, whole_number("k", k), kind=cls)
-        return _sealed(replace(sample, _ordered=is_concrete(failures)))
+        sample = replace(sample, _ordered=is_concrete(failures)) if one_test else without_layout(sample)
+        return (
+            _sealed(sample)
+            if described is None
+            else _with_those_of_failures(sample, described, np.arange(failures.size))
+        )
 
     @classmethod
-    def interval(cls, lower: Any, upper: Any, counts: Any = None, entry: Any = None) -> Self:
+    def interval(
+        cls,
+        lower: Any,
+        upper: Any,
+        counts: Any = None,
+        entry: Any = None,
+        *,
+        covariates: Any = None,
+        causes: Any = None,
+    ) -> Self:
         """Failures known to lie between `lower` and `upper`.
 
         A lower end of 0 is left-censoring, an upper end of infinity right-censoring, and equal ends an exact failure.
@@ -131,7 +177,34 @@ class Sample(Node):
             low = library_of(low, start).where(start > low, start, low)
         sample = object.__new__(cls)
         sample._fill(times=low, events=(low == high).astype(low.dtype), upper=high, **columns)
+        _describe_rows(sample, covariates, causes)
         return sample
+
+    @classmethod
+    def stratified(cls, samples: Iterable[Any], /, **covariates: Any) -> Self:
+        """Independent tests as one sample. Each covariate lists its value in each test.
+
+        >>> hot, hotter = jl.Sample.type_ii([9.0, 12.0], n=5), jl.Sample.type_ii([1.0, 3.0], n=4)
+        >>> jl.Sample.stratified([hot, hotter], celsius=[150, 200])
+        <Sample of 9 units: 4 failures, 5 right-censored; covariate celsius>
+        """
+        if isinstance(samples, Sample | str) or not isinstance(samples, Iterable) or not (parts := list(samples)):
+            raise ValueError(f"samples must be a list with a sample for each test, got {samples!r}.")
+        parts = list(map(as_sample, parts))
+        levels = as_covariates(covariates, float_dtype(parts[0].times), len(parts))
+        schemes = tuple(part.scheme for part in parts)
+        known = None not in schemes and not any(part._covariates for part in parts)
+        return _sealed(drawn_by(strata_joined(parts, levels, cls), Strata(schemes, levels) if known else None))
+
+    @property
+    def covariates(self) -> dict[str, Any]:
+        """The covariates of the rows, by name."""
+        return {name: decoded(column) for name, column in (self._covariates or {}).items()}
+
+    @property
+    def causes(self) -> Any:
+        """Each row's cause, with None for a survivor or an unknown one; None if the sample has no causes."""
+        return decoded(self._causes)
 
     @property
     def n(self) -> Any:
@@ -146,6 +219,8 @@ class Sample(Node):
     @property
     def scheme(self) -> Any:
         """The scheme that gives samples like this one, where that is known, and otherwise None."""
+        if isinstance(self._drawn_by, Strata):
+            return implied_scheme(self._drawn_by)
         return implied_scheme(self) if self._drawn_by is None else self._drawn_by
 
     def to_frame(self) -> "pd.DataFrame":
@@ -155,6 +230,10 @@ class Sample(Node):
         where = {"time": self.times, "event": np.asarray(self.events, int)}
         where = where if self.upper is None else {"lower": self.times, "upper": self.upper}
         columns = {**where, "count": self.counts, **({} if self.entry is None else {"entry": self.entry})}
+        further = self.covariates | ({} if self._causes is None else {"cause": self.causes})
+        if taken := [name for name in self.covariates if name in columns or (name == "cause" and self._causes)]:
+            raise ValueError(f"the covariate {taken[0]!r} has the name of another column of the frame; rename it.")
+        columns |= further
         frame = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
         return frame[frame["count"] > 0].reset_index(drop=True)
 
@@ -166,7 +245,14 @@ class Sample(Node):
         names = "right-censored", "left-censored", "interval-censored", "left-truncated"
         parts = [f"{failed:,} failure{'' if failed == 1 else 's'}"]
         parts += [f"{count:,} {name}" for name, count in zip(names, others, strict=True) if count]
-        return f"<Sample of {self.n:,} unit{'' if self.n == 1 else 's'}: {', '.join(parts)}>"
+        text = f"{self.n:,} unit{'' if self.n == 1 else 's'}: {', '.join(parts)}"
+        for word, labels in (
+            ("covariate", self._covariates or ()),
+            ("cause", self._causes.levels if self._causes else ()),
+        ):
+            shown = ", ".join(map(str, labels)) if len(labels) <= 6 else f"({len(labels)})"
+            text += f"; {word}{'s' * (len(labels) > 1)} {shown}" * bool(labels)
+        return f"<Sample of {text}>"
 
     def __reduce__(self) -> Any:
         return _restored, (type(self), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})  # type: ignore[arg-type]
@@ -184,15 +270,88 @@ class Sample(Node):
         _sealed(self)
 
 
-_ABSENT = dict.fromkeys(("entry", "upper", "removed", "_columns", "_drawn_by")) | {"_group_size": 1}
+_ABSENT = dict.fromkeys(("entry", "upper", "removed", "_covariates", "_causes", "_drawn_by")) | {"_group_size": 1}
+
+
+class Strata(NamedTuple):
+    """The scheme of each of several tests, and their covariates."""
+
+    schemes: tuple[Any, ...]
+    covariates: Labelled
+
+
+def _describe_rows(sample: Sample, covariates: Any, causes: Any) -> None:
+    if covariates is not None:
+        assign(sample, _covariates=as_covariates(covariates, sample.times.dtype, sample.times.size) or None)
+    if causes is not None:
+        assign(sample, _causes=as_causes(causes, has_failed(sample), sample.times.dtype))
+    _lock((sample._covariates, sample._causes))
+
+
+def has_failed(sample: Sample) -> Mask:
+    """Which rows are of failures, at a known time or within an interval."""
+    return ~table_of(sample).kinds.right_censored
+
+
+def _varies(covariates: Labelled | None) -> bool:
+    return is_concrete(covariates) and any(np.any(column != column[0]) for column in jax.tree.leaves(covariates))
+
+
+def _with_those_of_failures(sample: S, failures: Sample, order: Any) -> S:
+    """The withdrawn units share the covariates of the last so many failures."""
+    xp, withdrawn = library_of(order), sample.times.size - order.size
+    rows = xp.concatenate([order, order[-withdrawn:]])
+    covariates, causes = jax.tree.map(
+        lambda x: library_of(x, rows).take(x, rows), (failures._covariates, failures._causes)
+    )
+    causes = causes and replace(causes, codes=library_of(causes.codes).where(sample.events > 0, causes.codes, UNKNOWN))
+    return _sealed(replace(sample, _covariates=covariates, _causes=causes))
+
+
+def strata_joined(samples: Sequence[Sample], levels: Labelled, kind: Any = Sample) -> Any:
+    """The rows of all the tests. If each has its failures first, so has the whole."""
+    dtype, first = float_dtype(samples[0].times), samples[0]
+    if any((one._covariates or {}).keys() != (first._covariates or {}).keys() for one in samples):
+        raise ValueError("the samples have different covariates of their own; give them all the same ones.")
+    if both := levels.keys() & (first._covariates or {}).keys():
+        raise ValueError(f"the samples have the covariate {min(both)!r} already; give it in one place only.")
+    xp: Any = np if is_concrete(levels, list(map(table_of, samples))) else jnp
+    in_order = all(one._n_exact is not None for one in samples)
+    pieces = [(i, slice(one._n_exact if in_order else None)) for i, one in enumerate(samples)]
+    pieces += [(i, slice(one._n_exact, None)) for i, one in enumerate(samples) if in_order]
+
+    def column(own: Any, otherwise: Any = None) -> Any:
+        if all(own(one) is None for one in samples):
+            return None
+        whole = [cast(otherwise(one) if own(one) is None else own(one), dtype) for one in samples]
+        return joined([jax.tree.map(lambda x, rows=rows: x[rows], whole[i]) for i, rows in pieces])  # type: ignore[misc]
+
+    strata = np.concatenate([np.full(samples[i].times.size, i, np.int32)[rows] for i, rows in pieces])
+    covariates = jax.tree.map(lambda values: xp.asarray(values, dtype)[strata], levels)
+    covariates.update({name: column(lambda one, name=name: one._covariates[name]) for name in first._covariates or ()})
+    rows = {
+        **{name: column(operator.attrgetter(name)) for name in ("times", "events", "counts")},
+        "entry": column(lambda one: one.entry, lambda one: np.zeros(one.times.shape)),
+        "upper": column(lambda one: one.upper, lambda one: xp.where(one.events > 0, one.times, np.inf)),
+        "_causes": column(lambda one: one._causes, lambda one: Labels(np.full(one.times.shape, UNKNOWN), ())),
+        "_covariates": covariates or None,
+    }
+    n_exact = sum(one._n_exact or 0 for one in samples) if in_order else None
+    return build(
+        kind, **(_ABSENT | rows), _n_exact=n_exact, _ordered=False, _paired=all(one._paired for one in samples)
+    )
+
+
+def _lock(columns: Any) -> None:
+    for column in jax.tree.leaves(columns):
+        if isinstance(column, np.ndarray):
+            column.flags.writeable = False
 
 
 def _sealed(sample: S) -> S:
     """Finish a new sample: make its concrete rows read-only, and check its traced ones."""
     table = table_of(sample)
-    for column in jax.tree.leaves((table, sample.removed)):
-        if isinstance(column, np.ndarray):
-            column.flags.writeable = False
+    _lock((table, sample.removed, sample._covariates, sample._causes))
     if not is_concrete(*table):
         assign(sample, times=_poisoned_if_invalid(table))
     return sample
@@ -274,19 +433,26 @@ def implied_scheme(sample: Any) -> Any:
     raise ValueError("the schemes are not loaded yet; import jaxlife.schemes first.")
 
 
-def with_columns(sample: Sample, **columns: Any) -> Sample:
-    """The sample with further columns of numbers, such as covariates, which stay with their rows from here on."""
-    arrays = {name: cast(as_numbers(name, column), sample.times.dtype) for name, column in columns.items()}
-    for name, column in arrays.items():
-        if column.shape[:1] != sample.times.shape:
-            raise ValueError(
-                f"the sample has {sample.times.size} rows but {name} has shape {column.shape}; align them."
-            )
-    return _sealed(replace(sample, _columns=(sample._columns or {}) | arrays))
+def covariates_of(sample: Sample) -> Labelled:
+    return sample._covariates or Labelled()
 
 
-def table_of(sample: Sample) -> Table:
-    return Table(sample.times, sample.events, sample.counts, sample.upper, sample.entry, sample._columns)
+def causes_of(sample: Sample) -> Labels | None:
+    return sample._causes
+
+
+def with_causes(sample: Sample, causes: Labels | None) -> Sample:
+    return replace(sample, _causes=causes)
+
+
+def with_rows_repeated(sample: Sample, copies: int) -> Sample:
+    """All the rows, so many times over."""
+    sample = without_layout(sample)
+    return jax.tree.map(lambda column: jnp.tile(column, copies), sample)
+
+
+def table_of(sample: Sample, columns: Columns = None) -> Table:
+    return Table(sample.times, sample.events, sample.counts, sample.upper, sample.entry, columns)
 
 
 def most_failures(sample: Sample) -> int:
@@ -295,22 +461,33 @@ def most_failures(sample: Sample) -> int:
 
 
 def groups_of(sample: Sample) -> Groups:
+    """The rows by kind, with all covariates and causes pooled."""
+    return remembered(sample, None, lambda: split(sample, None))
+
+
+def split(sample: Sample, columns: Columns) -> Groups:
     """The rows by kind: merged and padded on the host if they are concrete, else in their present shapes."""
-    table = table_of(sample)
+    table = table_of(sample, columns)
     if not is_concrete(*table):
-        return split_traced(table, sample._n_exact, sample._ordered, sample._paired and sample._columns is None)
-    dtype = float_dtype(sample.times)
-    if (groups := vars(sample).get("_groups")) is None or groups.dtype != dtype:
-        groups = split_concrete(cast(table, dtype))
+        return split_traced(table, sample._n_exact, sample._ordered, sample._paired)
+    return split_concrete(cast(table, float_dtype(sample.times)))
+
+
+def remembered(sample: Sample, key: Any, make: Callable[[], Groups]) -> Groups:
+    """The groups that `make` gives. A concrete sample keeps the pooled ones, and the latest others."""
+    slot = "_groups" if key is None else "_model_groups"
+    kept, groups = vars(sample).get(slot, (None, None))
+    if groups is None or kept is not key or groups.dtype != float_dtype(sample.times):
+        groups, rows = make(), jax.tree.leaves((table_of(sample), sample._covariates, sample._causes))
         # JAX can rebuild a sample round arrays that their owner may still change.
-        if not any(isinstance(column, np.ndarray) and column.flags.writeable for column in jax.tree.leaves(table)):
-            assign(sample, _groups=groups)
+        if is_concrete(groups) and not any(isinstance(x, np.ndarray) and x.flags.writeable for x in rows):
+            assign(sample, **{slot: (key, groups)})
     return groups
 
 
-def distinct_units(sample: Sample) -> Table:
+def distinct_units(sample: Sample, columns: Columns = None) -> Table:
     """A row for each distinct kind of unit of a concrete sample, as intervals, in an order of their own."""
-    times, events, counts, upper, entry, columns = jax.device_get(table_of(sample))
+    times, events, counts, upper, entry, columns = jax.device_get(table_of(sample, columns))
     upper = np.where(events > 0, times, np.inf) if upper is None else upper
     rows: Any = distinct(Rows((np.zeros_like(times) if entry is None else entry, upper, times), counts, columns))
     entry, upper, times = rows.at

@@ -1,14 +1,16 @@
-"""What the exponentiated and shifted constructions share: a family made of another and one more parameter."""
+"""Families that a construction makes while a program runs."""
 
+import keyword
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import Declaration, base_family, declarations
 from jaxlife.numerics.arrays import ValuesLike
-from jaxlife.numerics.tree import build, leaf_names
+from jaxlife.numerics.tree import build, leaf_names, rename_fields
 
 
 class Derived(Distribution):
@@ -30,13 +32,25 @@ def derive(
     label = f"{construction.__name__}({family.__name__})"
     for name in added.keys() & leaf_names(family):
         raise ValueError(f"{label} would add a parameter {name!r}, which {family.__name__} has; use it as it is.")
-    fields = {name: declared.as_field() for name, declared in (declarations(family) | added).items()}
+    if covariate_names(family):
+        raise ValueError(
+            f"{label} would be built on a model with covariates; put the construction inside, as in "
+            f"jl.regression(jl.{construction.__name__}(jl.Weibull), scale=...), or in the model's `at`."
+        )
+    members = {"_base_family": family, "formula_traits": traits}
+    return constructed(label, parent, declarations(family) | added, (construction, family), members)
+
+
+def constructed(
+    label: str, parent: Any, parameters: Mapping[str, Declaration], recipe: tuple[Any, ...], members: Mapping[str, Any]
+) -> Any:
+    """A subclass of `parent` with these parameters. `recipe` is a function and the arguments that make it again."""
+    plain = all(name.isidentifier() and not keyword.iskeyword(name) for name in parameters)
+    fields = {name if plain else f"_{i}": one.as_field() for i, (name, one) in enumerate(parameters.items())}
 
     def reduce(self: Distribution) -> Any:
         # The class has no importable name, so `pickle` is told how to make it again.
-        if type(self) is derived:
-            return _rebuild, (construction, family, self.params)
-        return _rebuild, (_same, type(self), self.params)
+        return _rebuild, (recipe if type(self) is family else (_same, type(self)), self.params)
 
     namespace = {
         **fields,
@@ -44,16 +58,20 @@ def derive(
         "__doc__": f"{label}. {parent.__doc__}",
         "__module__": parent.__module__,
         "__reduce__": reduce,
-        "_base_family": family,
     }
-    derived: Any = types.new_class(label, (parent,), {}, lambda body: body.update(namespace))
-    derived.formula_traits = traits
-    return derived
+    family: Any = types.new_class(label, (parent,), {}, lambda body: body.update(namespace))
+    if not plain:
+        rename_fields(family, list(parameters))
+    for name, member in members.items():
+        setattr(family, name, member)
+    return family
 
 
 def _same(family: type[Distribution]) -> type[Distribution]:
     return family
 
 
-def _rebuild(construction: Callable[[Any], Any], family: type[Distribution], params: dict[str, Any]) -> Distribution:
-    return build(construction(family), **params)
+def _rebuild(recipe: Any, *rest: Any) -> Distribution:
+    """A pickle may also hold the construction and its family apart."""
+    (construction, *arguments), params = recipe if len(rest) == 1 else (recipe, rest[0]), rest[-1]
+    return build(construction(*arguments), **params)

@@ -11,9 +11,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import support_of, times_at
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.formulas import FAR_TAILS
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
-from jaxlife.distributions.parameters import base_family, example_of
+from jaxlife.distributions.parameters import base_family, example_of, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.reasons import explain
 from jaxlife.distributions.tail import Tail
@@ -117,8 +118,15 @@ def refresh_family(family: Any, dtype: Any) -> None:
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
     if starts := written_methods(family, ["initial_values"], unless="formula_traits"):
         watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
-    if base := base_family(family):
-        refresh_family(base, dtype)
+    if hasattr(family, "at") and (conditions := written_methods(family, ["at"], unless="formula_traits")):
+        watch(conditions, example_of(family, dtype), call=_under_any_conditions)
+    for other in filter(None, (base_family(family), *part_families(family).values())):
+        refresh_family(other, dtype)
+
+
+def _under_any_conditions(at: Any, model: Any) -> Any:
+    dist = at(model, **dict.fromkeys(covariate_names(type(model)), jnp.ones((), float_dtype(model))))
+    return dist.params, dist.logsf(np.ones((), float_dtype(model)))
 
 
 def _with_pilot(initial_values: Any, dist: Any, times: Values) -> Any:

@@ -9,17 +9,19 @@ import numpy as np
 
 from jaxlife.numerics.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.numerics.interface import Interface, is_complete
+from jaxlife.numerics.tracing import is_evaluating
 from jaxlife.numerics.tree import assign, build, leaf_names
 
 P = TypeVar("P", bound="Parametric")
 
+UNCHECKED = "unchecked parameters"  # the engine is building a distribution, as from estimates that are NaN
+
 
 class Declaration(NamedTuple):
-    """The open range of a parameter, and its shape."""
+    """The open range of a parameter."""
 
     low: float = 0.0
     high: float = math.inf
-    shape: tuple[int, ...] = ()
 
     def as_field(self) -> Any:
         return dataclasses.field(metadata={"declaration": self})
@@ -40,8 +42,12 @@ class _ByName(type):
     """Turns a misspelt or missing parameter into an error that lists the right ones."""
 
     def __call__(cls: Any, /, *positional: Any, **named: Any) -> Any:
+        if (complete := cls._with_parameters(named)) is not cls:
+            return complete(*positional, **named)
         names = leaf_names(cls)
         example = f"{cls.__name__}({', '.join(f'{name}=...' for name in names)})"
+        if not all(map(str.isidentifier, names)):
+            example = f"model(**{{{', '.join(f'{name!r}: ...' for name in names)}}})"
         if positional:
             raise ValueError(f"parameters are given by name; write {example}.")
         for name in named:
@@ -61,9 +67,23 @@ class Parametric(Interface, metaclass=_ByName):
 
     _named_numbers = True
     _base_family: ClassVar[Any] = None  # the family from which this one is constructed, if any
+    _part_families: ClassVar[Mapping[str, Any]] = {}  # the same by label, if there are several
+    _needs_data: ClassVar[bool] = False  # whether its parameters are known only once its covariates are
+
+    @classmethod
+    def _with_parameters(cls, named: Mapping[str, Any]) -> Any:
+        """The class of the instance that has these values."""
+        return cls
+
+    @classmethod
+    def _unfinished(cls) -> str | None:
+        """What the class lacks, beyond a formula and parameters."""
+        return None
 
     def __post_init__(self) -> None:
         check_family(type(self))
+        if is_evaluating(UNCHECKED):
+            return
         for name, declared in declarations(type(self)).items():
             value = self.params[name]
             if isinstance(value, list | tuple):
@@ -85,9 +105,17 @@ def base_family(family: type[Parametric]) -> Any:
     return family._base_family
 
 
+def part_families(family: type[Parametric]) -> Mapping[str, Any]:
+    return family._part_families
+
+
+def needs_data(family: type[Parametric]) -> bool:
+    return family._needs_data
+
+
 def example_of(family: type[P], dtype: Any) -> P:
     """An instance with the right shapes and types, to trace on."""
-    return build(family, **{name: np.ones(declared.shape, dtype) for name, declared in declarations(family).items()})
+    return build(family, **{name: np.ones((), dtype) for name in leaf_names(family)})
 
 
 def template_of(family: type[P], fixed: Mapping[str, Any]) -> P:
@@ -109,9 +137,11 @@ def check_family(family: Any) -> None:
         raise ValueError(f"family must be a class, got an instance; pass {name} itself, and known values as fixed=.")
     if not (isinstance(family, type) and issubclass(family, Parametric)):
         raise ValueError(f"family must be a subclass of jl.Distribution, such as jl.Weibull, got {family!r}.")
+    if reason := family._unfinished():
+        raise ValueError(reason)
     if not is_complete(family):
         raise ValueError(f"{family.__name__} has no formula; give it a method logsf(self, x) or logcdf(self, x).")
-    if not leaf_names(family):
+    if not leaf_names(family) and not needs_data(family):
         raise ValueError(f"{family.__name__} has no parameters; annotate them in its body, as in `rate: float`.")
 
 
@@ -123,8 +153,7 @@ def free_parameters(family: type[Parametric], fixed: Any) -> tuple[str, ...]:
         raise ValueError(f"fixed must map names to known values, as in {{{[*declared][-1]!r}: 1.0}}, got {fixed!r}.")
     for name, value in fixed.items():
         check_choice(f"{family.__name__} parameter", name, declared)
-        low, high, shape = declared[name]
-        (check_range if shape else check_scalar)(f"the fixed {name}", value, low, high)
+        check_scalar(f"the fixed {name}", value, *declared[name])
     free = tuple(name for name in declared if name not in fixed)
     if not free:
         raise ValueError(f"every parameter of {family.__name__} is fixed; leave at least one to estimate.")

@@ -40,15 +40,20 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
     known = {name: fixed[name] for name in leaf_names(family) if name in fixed}
     if len(known) == len(leaf_names(family)):
         return [known]
-    given = _given_values(family, pilot, known)
     starts: list[Start] = []
-    for start in [given] if isinstance(given, Mapping) else given:
-        for name in start:
-            check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
-        values = {**cast(dict(start), pilot.level.dtype), **known}
+    for values in own_starts(family, pilot, known):
         complete = len(values) == len(leaf_names(family))
         starts += [values] if complete else guesses_for(family, pilot, values).best()
     return starts
+
+
+def own_starts(family: Any, pilot: Pilot, known: Start) -> list[Start]:
+    """What a family's `initial_values` gives, which may leave some parameters out, beside the known ones."""
+    given = _given_values(family, pilot, known)
+    starts = [given] if isinstance(given, Mapping) else given
+    for name in (name for start in starts for name in start):
+        check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
+    return [{**cast(dict(start), pilot.level.dtype), **known} for start in starts]
 
 
 def _given_values(family: Any, pilot: Pilot, known: Start) -> Any:

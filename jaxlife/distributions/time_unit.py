@@ -49,8 +49,6 @@ def scaling_of(family: Any) -> Scaling | None:
     A change of unit leaves H(x) as it is, so x ∂H/∂x + Σ (power · θ + shift) ∂H/∂θ = 0. That is a linear regression.
     """
     declared, rng = declarations(family), np.random.default_rng(0)
-    if any(one.shape for one in declared.values()):
-        return None
     values = np.stack([_typical(one, rng.uniform(0.3, 0.7, _POINTS)) for one in declared.values()], axis=1)
     log_times = rng.uniform(-1.5, 1.0, _POINTS)
     if (evaluate := _compiled(family, values, log_times)) is None:

@@ -4,8 +4,6 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
 HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its standard error."
 _MOST_LINES = 100
 
@@ -27,17 +25,21 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int =
 
 
 def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> str:
-    """A line for each parameter, or each element of one. Those without an error were fixed."""
-    rows = [
-        [
-            name + (str(list(index)) if index else ""),
-            f"{value:.6g}",
-            f"{errors[name][index]:.4g}" if name in errors else "fixed",
-        ]
-        for name, values in estimates.items()
-        for index, value in np.ndenumerate(values)
-    ]
+    """A line for each parameter. Those without an error were fixed."""
+    rows = [[name, f"{x:.6g}", f"{errors[name]:.4g}" if name in errors else "fixed"] for name, x in estimates.items()]
     return text_table(["parameter", "estimate", "std. error"], rows)
+
+
+def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -> str:
+    """From each parameter's estimate, standard error, 95% interval, z and p-value."""
+
+    def cells(name: str, numbers: Sequence[float]) -> list[str]:
+        styles = ".6g", ".4g", ".5g", ".5g", ".2f", ".2g"
+        shown = ["" if math.isnan(x) else format(x, style) for x, style in zip(numbers, styles, strict=True)]
+        return [name, shown[0], shown[1] if name in free else "fixed", *shown[2:]]
+
+    header = ["parameter", "estimate", "std. error", "2.5%", "97.5%", "z", "p-value"]
+    return text_table(header, [cells(*row) for row in rows.items()])
 
 
 def round_by_error(value: float, error: float) -> tuple[str, str, int]:

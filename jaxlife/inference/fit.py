@@ -10,24 +10,40 @@ import numpy as np
 
 from jaxlife.data.sample import Sample, as_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import fixed_in, free_parameters, template_of
+from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
 from jaxlife.formatting.progress import waiting
-from jaxlife.formatting.tables import coefficient_table
+from jaxlife.formatting.tables import coefficient_table, regression_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
-from jaxlife.inference.fitting.advice import advice
+from jaxlife.inference.fitting.advice import advice, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
 from jaxlife.inference.fitting.objectives import RESAMPLED, Likelihood, Objective, ProductOfSpacings
+from jaxlife.inference.fitting.resampling import check_single
+from jaxlife.inference.fitting.residuals import KINDS, residuals
 from jaxlife.inference.intervals.bootstrap import Batches, bootstrap_fits, bootstrap_interval
 from jaxlife.inference.intervals.methods import confidence_interval, or_constant
 from jaxlife.inference.intervals.order import check_enough
-from jaxlife.models.space import positions
+from jaxlife.inference.table import COLUMNS, coefficient_rows
+from jaxlife.models.columns import model_for
 from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
 from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.numerics.tree import Node, assign, replace, static
-from jaxlife.targets import FutureFailure, Parameter, Target, TargetLike, as_target, ready_to_compile, valid_anywhere
+from jaxlife.targets import (
+    At,
+    FutureFailure,
+    Parameter,
+    Target,
+    TargetLike,
+    as_future,
+    as_target,
+    ready_to_compile,
+    valid_anywhere,
+)
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from jaxlife.inference.bayes.predictive import Predictive
 
 
@@ -35,7 +51,7 @@ class Fit(Node):
     """What `jl.mle` and the other fits return. If `converged` is false, each estimate is NaN and `message` says why.
 
     Attributes:
-        dist: the fitted distribution.
+        dist: the fitted distribution, or the fitted model, whose `at` gives distributions.
         cov: the covariance matrix of the estimates, in the order of `free`.
         loglik: the log-likelihood at the estimate, without combinatorial constants.
         sample: the data.
@@ -67,9 +83,7 @@ class Fit(Node):
     @property
     def stderr(self) -> dict[str, Any]:
         """The standard error of each free parameter, from the curvature of the objective, or else a sandwich."""
-        return {
-            name: self._rest.stderr[..., index][()] for name, index in positions(type(self.dist), self.free).items()
-        }
+        return {name: self._rest.stderr[..., index][()] for index, name in enumerate(self.free)}
 
     @property
     def status(self) -> Any:
@@ -126,8 +140,8 @@ class Fit(Node):
 
     def estimate(self, target: TargetLike) -> Values:
         """The target at the fitted distribution."""
-        if isinstance(target, FutureFailure):
-            return self.predict(target.k, target.n, target.after).estimate(target.loss)
+        if future := as_future(target):
+            return self._predictive(future).estimate(future.loss)
         chosen = as_target(target, self.params)
         chosen = chosen if is_concrete(chosen) else valid_anywhere(chosen)
         value = jnp.asarray(chosen(self.dist), float_dtype(self.dist))
@@ -162,9 +176,8 @@ class Fit(Node):
         >>> [round(float(end), 4) for end in fit.interval("rate", method="profile")]
         [0.0622, 0.6483]
         """
-        if isinstance(target, FutureFailure):
-            future = self.predict(target.k, target.n, target.after)
-            return future.interval(level, "equal" if method == "wald" else method)
+        if future := as_future(target):
+            return self._predictive(future).interval(level, "equal" if method == "wald" else method)
         check_choice("method", method, ("wald", "normal", "profile", *RESAMPLED))
         check_scalar("level", level, 0, 1)
         self._check_one("intervals")
@@ -195,20 +208,48 @@ class Fit(Node):
         warn_of_failures(what, status, functools.partial(self._interval_advice, method))
         return tuple(np.where(status == 0, ends, dtype.type(np.nan)))
 
-    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0) -> "Predictive":
+    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0, **covariates: Any) -> "Predictive":
         """The distribution of the `k`-th failure among `n` units that have survived to `after`, at the estimates.
 
-        `after` may be "end", the end of this test. It ignores the error of the estimates, so its intervals are too
-        short in a small sample; those of `Posterior.predict` allow for it.
+        `after` may be "end", the end of this test, and a model needs the units' `covariates`. It ignores the error of
+        the estimates, so its intervals are too short in a small sample; those of `Posterior.predict` allow for it.
 
         >>> fit = jl.mle(jl.Exponential, jl.Sample.type_ii([1.0, 2.0, 3.0], n=5))
         >>> round(float(fit.predict(k=2, n=2, after="end").mean()), 6)  # 3 + 4 / 2 + 4
         9.0
         """
+        return self._predictive(as_future(At(FutureFailure(k, n, after), **covariates)))
+
+    def _predictive(self, future: Any) -> "Predictive":
         from jaxlife.inference.bayes.predictive import at_estimates  # a plain fit does not wait for this import
 
         self._check_one("predictions")
-        return at_estimates(estimate_of(self).dist, self._rest.status, FutureFailure(k, n, after), self.sample)
+        return at_estimates(estimate_of(self).dist, self._rest.status, future, self.sample)
+
+    def residuals(self, kind: str = "cox_snell") -> Values:
+        """One residual for each row of the sample, in the order of `sample.times`.
+
+        Args:
+            kind: "cox_snell", the fitted cumulative hazard since entry, which under the right model is a standard
+                exponential, censored as the row is; "martingale", the number of failures less that; or "deviance",
+                which is more symmetric. For a failure within an interval, the cumulative hazard is its mean there.
+        """
+        check_choice("kind of residual", kind, KINDS)
+        self._check_one("residuals")
+        warn_of_failures("every residual", self._rest.status)
+        return nan_unless_ok(residuals(estimate_of(self).dist, self.sample, kind), self._rest.status)
+
+    def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
+        """The coefficient table: by parameter, its `estimate`, `stderr`, and Wald interval from `lower` to `upper`.
+
+        A parameter that may take either sign also has `z`, and the two-sided `p_value` for its being 0.
+        """
+        import pandas as pd
+
+        check_scalar("level", level, 0, 1)
+        check_single(estimate_of(self), "a table")
+        rows = coefficient_rows(estimate_of(self), level)
+        return pd.DataFrame(rows.values(), pd.Index(rows, name="parameter"), COLUMNS)
 
     def _check_one(self, what: str) -> None:
         if np.ndim(self.loglik):
@@ -230,6 +271,8 @@ class Fit(Node):
     def _advice(self) -> str:
         if self.status == Status.NO_FAILURES:
             return self._one_sided_advice() + "; with a proper prior, the posterior still exists"
+        if self.status != Status.UNDEFINED and (reason := without_failures(type(self.dist), self.sample)):
+            return reason
         if self._size == 1 and (bound := self._one_sided_advice()):
             return bound
         problem = self._rest.objective.problem(type(self.dist), self.sample, self.fixed)
@@ -272,7 +315,11 @@ class Fit(Node):
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         note = [f"Note: {self.message}."] if self.local else []
         note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._rest.at_edge) else []
-        return "\n".join([title, coefficient_table(self.params, self.stderr), criteria, *note])
+        if covariate_names(type(self.dist)):
+            table = regression_table(coefficient_rows(estimate_of(self), 0.95), self.free)
+        else:
+            table = coefficient_table(self.params, self.stderr)
+        return "\n".join([title, table, criteria, *note])
 
 
 def estimate_of(fit: Fit) -> Estimate:
@@ -285,7 +332,7 @@ def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike]
     """Fit a family by maximum likelihood.
 
     Args:
-        family: a class of distributions, such as `jl.Weibull`.
+        family: a class of distributions, such as `jl.Weibull`, or a model.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
         fixed: the values of parameters that are known, by name.
 
@@ -311,8 +358,10 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike]
 
 def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, ScalarLike] | None) -> Fit:
     """The `Fit` that maximises an objective."""
-    fixed = {} if fixed is None else fixed
-    free, sample = free_parameters(family, fixed), as_sample(data)
+    check_family(family)
+    fixed, sample = {} if fixed is None else fixed, as_sample(data)
+    family = model_for(family, sample)
+    free = free_parameters(family, fixed)
     problem = objective.problem(family, sample, fixed)
     with waiting(f"fitting {family.__name__}"):
         found = estimate(objective, problem)

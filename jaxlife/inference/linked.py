@@ -25,7 +25,7 @@ class LinkedTarget(Node):
 
     @property
     def axis(self) -> int | None:
-        """The coordinate that the target is, if it is a free parameter."""
+        """The plain coordinate that the target is, if it is a free parameter."""
         return self.space.axis(parameter_name(self.target))
 
     @property
@@ -35,7 +35,7 @@ class LinkedTarget(Node):
 
     def __call__(self, u: Vector) -> Scalar:
         if self.axis is not None:
-            return u[self.axis]
+            return self.space.plain(u)[self.axis]
         link, dist = self.target.link_scale(self.space.family), self.space.at(u)
         return value_of(self.target, dist) if link is None else one_number(self.target, link.of(dist))
 

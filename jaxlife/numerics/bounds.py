@@ -16,7 +16,7 @@ class Bounds(Node):
 
     low: Numbers | None = None
     high: Numbers | None = None
-    unit: Numbers = 1.0
+    unit: Numbers | None = None  # None is 1, and costs no multiplication
     from_zero: bool = static(default=False)  # the lower end is a structural zero, and costs no addition
 
     @classmethod
@@ -29,36 +29,38 @@ class Bounds(Node):
         """The point of the interval at the unconstrained coordinate `u`. It rises with `u`."""
         if self.high is None:
             if self.low is None:
-                return self.unit * u
+                return u if self.unit is None else self.unit * u
             return jnp.exp(u) if self.from_zero else self.low + jnp.exp(u)
         if self.low is None:
-            return self.high - self.unit * jnp.exp(-u)
+            return self.high - self._unit * jnp.exp(-u)
         width = self.high - self.low
         return jnp.where(u < 0, self.low + width * sigmoid(u), self.high - width * sigmoid(-u))
 
     def unconstrain(self, x: Numbers) -> Values:
         """The inverse of `constrain`."""
         if self.high is None:
-            return x / self.unit if self.low is None else log(x - self.low)
+            return log(x - self.low) if self.low is not None else x if self.unit is None else x / self.unit
         if self.low is None:
-            return -log((self.high - x) / self.unit)
+            return -log((self.high - x) / self._unit)
         return log((x - self.low) / (self.high - x))
 
     def log_slope(self, u: Numbers) -> Values:
         """The log of the derivative of `constrain`."""
         if self.high is None:
-            return log(self.unit) + 0 * u if self.low is None else u
+            return self._log_unit + 0 * u if self.low is None else u
         if self.low is None:
-            return log(self.unit) - u
+            return self._log_unit - u
         return log(self.high - self.low) + u - 2 * softplus(u)
 
     def log_below_high(self, u: Numbers) -> Values:
         """The log of the distance from `constrain(u)` to a finite upper end."""
-        return log(self.unit) - u if self.low is None else log(self.ends[1] - self.low) - softplus(u)
+        return self._log_unit - u if self.low is None else log(self.ends[1] - self.low) - softplus(u)
 
     def near(self, x: Numbers) -> Values:
         """The coordinate of `x`, or of a point inside that is close to it if `x` is not inside."""
         u = self.unconstrain(x)
+        if self.low is None and self.high is None and self.unit is None:
+            return u
         fallback = jnp.zeros_like(u) if self.high is None else jnp.where(x >= self.high, 2, -2 * jnp.ones_like(x))
         return jnp.where(jnp.isfinite(u), u, fallback)
 
@@ -67,6 +69,14 @@ class Bounds(Node):
         low = _tighter(jnp.maximum, self.low, other.low)
         from_zero = all(bounds.from_zero or bounds.low is None for bounds in (self, other)) and low is not None
         return Bounds(low, _tighter(jnp.minimum, self.high, other.high), self.unit, from_zero)
+
+    @property
+    def _unit(self) -> Numbers:
+        return 1.0 if self.unit is None else self.unit
+
+    @property
+    def _log_unit(self) -> Numbers:
+        return 0.0 if self.unit is None else log(self.unit)
 
     @property
     def ends(self) -> tuple[ValuesLike, ValuesLike]:

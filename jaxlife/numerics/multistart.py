@@ -23,6 +23,7 @@ from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
 from jaxlife.numerics.shear import Shear
+from jaxlife.numerics.status import Status, status_where
 from jaxlife.numerics.xla import compute_flags_once, packed
 
 _LATER_STEPS = 100  # a later search that needs more would hold up a whole block of replications
@@ -42,6 +43,9 @@ class Starts(NamedTuple):
     restarts: int = 0
     shear: Shear | None = None  # the searches are made in its straighter coordinates
     held: list[tuple[bool, ...]] | None = None  # of each first start, what stays put until the rest has settled
+    ridges: bool = True  # whether the function may dip along a ridge and rise again
+    is_spike: Callable[[Vector], Flag] | None = None  # such a point does not count, however high it is
+    in_order: Callable[[NewtonResult], NewtonResult] | None = None  # which of several equal maxima to report
 
 
 class Multistart(NamedTuple):
@@ -77,7 +81,8 @@ def multistart(
     With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it used its steps.
     """
     if (shear := starts.shear) is None:
-        return _in_rounds(function, starts, max_steps, explore, options)
+        found = _in_rounds(function, starts, max_steps, explore, options)
+        return found._replace(best=starts.in_order(found.best)) if starts.in_order else found
     reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
     straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts, held=starts.held)
     best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
@@ -100,7 +105,7 @@ class _Schedule(NamedTuple):
 
     @property
     def follows_ridge(self) -> bool:
-        return self.explore and len(self.starts.first[0]) > (1 if self.starts.reserve else 2)
+        return self.explore and self.starts.ridges and len(self.starts.first[0]) > (1 if self.starts.reserve else 2)
 
     @property
     def end(self) -> int:
@@ -140,7 +145,12 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
 
     def search(points: list[Vector], springs: Any, limit: CountLike) -> NewtonResult:
         def one(point: Vector, spring: Any) -> NewtonResult:
-            return newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
+            result = newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
+            if starts.is_spike is None:
+                return result
+            spike = starts.is_spike(result.point)
+            status = status_where(spike & jnp.isfinite(result.value), Status.SPIKE, result.status)
+            return result._replace(value=jnp.where(spike, -np.inf, result.value), status=status)
 
         if width == 1:
             return one(points[0], springs and springs[0])

@@ -68,6 +68,9 @@ class Stream(enum.IntEnum):
     ESTIMATORS = 0xFFFFFFFE
     RESAMPLES = 0xFFFFFFFD
     FUTURE = 0xFFFFFFFC
+    CAUSES = 0xFFFFFFFB
+    STRATA = 0xFFFFFFFA
+    CHAINS = 0xFFFFFFF9
 
 
 def stream_key(key: Array, stream: Stream, number: Any = None) -> Array:

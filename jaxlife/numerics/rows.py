@@ -5,15 +5,14 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
-from jaxtyping import Shaped
+from jax import lax
 
 from jaxlife.numerics.arrays import Column, Scalar, Values, ValuesLike
 from jaxlife.numerics.xla import log
 
 BLOCK = 4096  # rows evaluated at once, so that the temporaries of a long sum stay in the cache
 
-Columns: TypeAlias = dict[str, Shaped[Array, "rows ..."]] | None  # further data of each row, such as covariates
+Columns: TypeAlias = dict[str, Any] | None  # further data of each row, such as covariates: arrays, or pytrees of them
 
 
 class Points(NamedTuple):

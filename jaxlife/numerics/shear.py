@@ -27,10 +27,11 @@ class Shear(NamedTuple):
         return function(self.restore(v))
 
     def restore_result(self, result: NewtonResult) -> NewtonResult:
-        """At a maximum, the curvature changes with the Jacobian alone."""
-        point = self.restore(result.point)
-        jacobian = jax.jacfwd(lambda u: jnp.stack(self.straighten(tuple(jnp.unstack(u)))))(jnp.stack(point))
-        matrix = jnp.einsum("ki,kl,lj", jacobian, square(result.curvature), jacobian, precision=lax.Precision.HIGHEST)
-        return result._replace(
-            point=point, curvature=triangle(matrix) if isinstance(result.curvature, tuple) else matrix
-        )
+        return in_other_coordinates(result, self.restore(result.point), self.straighten)
+
+
+def in_other_coordinates(result: NewtonResult, point: Vector, back: Callable[[Vector], Vector]) -> NewtonResult:
+    """A maximum, where it lies at `point`. Its curvature changes with the Jacobian of the way `back` alone."""
+    jacobian = jax.jacfwd(lambda u: jnp.stack(back(tuple(jnp.unstack(u)))))(jnp.stack(point))
+    matrix = jnp.einsum("ki,kl,lj", jacobian, square(result.curvature), jacobian, precision=lax.Precision.HIGHEST)
+    return result._replace(point=point, curvature=triangle(matrix) if isinstance(result.curvature, tuple) else matrix)

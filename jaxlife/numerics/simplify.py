@@ -13,6 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxlife.numerics.tracing import abstract, digest, largest_array
+from jaxlife.numerics.xla import is_vector_log
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
 
@@ -56,10 +57,11 @@ class _Program:
     def _add_step(self, eqn: Any, inputs: list[int]) -> list[int]:
         name, params = eqn.primitive.name, eqn.params
         body: Any = params.get({"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(name))
+        # This also keeps the derivatives where exp(u) underflows.
+        if (name == "log" or (body is not None and is_vector_log(body))) and inputs[0] in self._exponents:
+            return [self._exponents[inputs[0]]]
         if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._inline_rules):
             return self._add(body.jaxpr, [*map(self._new, body.consts), *inputs])
-        if name == "log" and inputs[0] in self._exponents:  # this also keeps the derivatives where exp(u) underflows
-            return [self._exponents[inputs[0]]]
         # A custom rule is a new closure at each trace, so the function's name and body stand for it.
         custom = name == "custom_jvp_call"
         what = (digest(body), body.jaxpr.debug_info.func_src_info) if custom else tuple(params.items())

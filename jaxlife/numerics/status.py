@@ -35,6 +35,9 @@ class Status(enum.IntEnum):
     LOCAL = 9  # how a study counts an estimate whose fit is `local`. It is no failure, and that fit's status is OK
     AT_EDGE = 10
     FEW_RESAMPLES = 11
+    SPIKE = 12
+    NOT_MIXED = 13
+    HEAVY_TAIL = 14
 
     @property
     def message(self) -> str:
@@ -58,6 +61,9 @@ _MESSAGES = {
     Status.LOCAL: "the estimate is only a local maximum: the objective is higher towards a boundary",
     Status.AT_EDGE: "the estimate of an end of the support lies at the data, where it has no normal approximation",
     Status.FEW_RESAMPLES: "too few of the bootstrap samples had an estimate",
+    Status.SPIKE: "the only maxima that were found are spikes, where one part of the mixture sits on a few failures",
+    Status.NOT_MIXED: "the chains disagree, have too few effective draws, or diverge",
+    Status.HEAVY_TAIL: "a few draws dominate the posterior moment that this loss needs, and it may not exist",
 }
 
 

@@ -82,6 +82,23 @@ def leaf_names(cls: type[Node]) -> tuple[str, ...]:
     return cls._leaves
 
 
+def rename_fields(cls: Any, names: Sequence[str]) -> None:
+    """Give the fields of a class of named numbers any text as their names, which `dataclass` would run as code."""
+    for field, name in zip(dataclasses.fields(cls), names, strict=True):
+        del cls.__dataclass_fields__[field.name]
+        field.name = name
+        cls.__dataclass_fields__[name] = field
+
+    def initialise(self: Any, /, **values: Any) -> None:
+        assign(self, **values)
+        self.__post_init__()
+
+    def refuse_subclass(subclass: type) -> None:
+        raise ValueError(f"{cls.__name__} cannot be subclassed, since its parameters' names are not Python's.")
+
+    cls._leaves, cls.__init__, cls.__init_subclass__ = tuple(names), initialise, classmethod(refuse_subclass)
+
+
 def build(cls: type[N], /, **fields: Any) -> N:
     """An instance from all of its fields, without validation. Other names are ignored."""
     node = object.__new__(cls)

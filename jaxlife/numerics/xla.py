@@ -229,6 +229,12 @@ def _vector_log(x: Values) -> Values:
 _vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
 
 
+def is_vector_log(program: Any) -> bool:
+    """Whether a traced call is one of `log`."""
+    info = program.jaxpr.debug_info
+    return info.func_name == "_vector_log" and info.func_filename == __file__
+
+
 @functools.cache
 def _pade(n: int) -> tuple[list[float], list[float]]:
     """R and Q of the [n/n] Padé approximant log(1 + f) = f - f² R(f) / Q(f)."""

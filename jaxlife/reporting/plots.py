@@ -186,7 +186,7 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
 
     prior, ax, wide = post.prior[name], _axes(ax), low > 0 and high > 100 * low
     joint = isinstance(prior, Joint)  # its marginal is not known
-    (start, end), (least, most, _) = prior_support(prior).ends, declarations(family_of(post))[name]
+    (start, end), (least, most) = prior_support(prior).ends, declarations(family_of(post))[name]
     left, right = (min(0.15 * (high - low), 0.99 * room) for room in (low - max(start, least), min(end, most) - high))
     grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - left, high + right, _POINTS)
     density, before = (

@@ -5,6 +5,7 @@ from jaxlife.schemes.binomial import BinomialRemovals
 from jaxlife.schemes.independent import RandomCensoring
 from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI
 from jaxlife.schemes.progressive import Complete, FirstFailure, Progressive, TypeII
+from jaxlife.schemes.stratified import Stratified
 from jaxlife.schemes.timed import (
     AdaptiveProgressive,
     GeneralizedProgressiveHybrid,
@@ -31,6 +32,7 @@ __all__ = [
     "ProgressiveTypeI",
     "RandomCensoring",
     "Scheme",
+    "Stratified",
     "TypeI",
     "TypeII",
     "UnifiedHybrid",

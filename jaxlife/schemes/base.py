@@ -7,18 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.data.sample import Sample, as_sample, drawn_by
+from jaxlife.data.sample import Sample, as_sample, causes_of, covariates_of, drawn_by
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import Parametric
 from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
-from jaxlife.numerics.random import as_key
+from jaxlife.numerics.random import Stream, as_key, stream_key
 from jaxlife.numerics.status import Code, warn
 from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.tree import nodes_in
 from jaxlife.numerics.xla import quick_jit
+from jaxlife.schemes.causes import with_drawn_causes
 from jaxlife.schemes.plan import CensoringPlan
 from jaxlife.schemes.stopping import sample_from_failures
 
@@ -109,7 +111,17 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         """
         sample, plan = as_sample(data), type(self).standard_plan(self)
         if plan is not None and plan.removal_probability is None and _only_failures(sample) and is_concrete(self):
-            sample = sample_from_failures(plan, np.sort(np.repeat(sample.times, np.asarray(sample.counts, int))))
+            given, sample = (
+                sample,
+                sample_from_failures(plan, np.sort(np.repeat(sample.times, np.asarray(sample.counts, int)))),
+            )
+            if covariates_of(given) or causes_of(given):
+                if sample.n > given.n:
+                    raise ValueError(
+                        "with covariates or causes, give a jl.Sample that has the censored units too, as "
+                        "Sample.progressive(times, removed, causes=...) makes."
+                    )
+                sample = given
         if plan is not None and (sample.upper is not None or sample.entry is not None):
             raise ValueError(
                 f"{self} sees units from new and failures exactly, but the sample has intervals or entries."
@@ -139,7 +151,16 @@ def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribut
 
 @functools.partial(quick_jit, static_argnums=0)
 def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> Sample:
-    return drawn_by(cls.weighted_draw(scheme, key, dist).sample, scheme)
+    return drawn_by(draw_test(scheme, key, dist, cls).sample, scheme)
+
+
+def draw_test(scheme: Scheme, key: Array, dist: Distribution, cls: type[Scheme] | None = None) -> Draw:
+    """One life test, with the cause of each failure if the distribution has several."""
+    sample, log_weight = (cls or type(scheme)).weighted_draw(scheme, key, dist)
+    if not cause_labels(type(dist)) or causes_of(sample) is not None:
+        return Draw(sample, log_weight)
+    sample, of_causes = with_drawn_causes(stream_key(key, Stream.CAUSES), sample, dist)
+    return Draw(sample, None if log_weight is None else log_weight + of_causes)
 
 
 def _refresh_families(parts: Any, dtype: np.dtype) -> None:

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxlife.distributions.parameters import fixed_in
+from jaxlife.distributions.parameters import example_of, fixed_in
+from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.losses import Balanced, Loss
+from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.tracing import may_jump
 from jaxlife.numerics.tree import nodes_in, replace
 from jaxlife.schemes.base import Draw
@@ -17,19 +19,29 @@ from jaxlife.simulation.setup import Setup
 from jaxlife.targets import FutureFailure, Target
 
 
-def check_differentiable(setup: Setup, moving: Setup, drawn: Draw, key: Array) -> None:
-    """Require that nothing jumps unseen. `moving` is the setup with True for each number that is differentiated."""
+def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Draw, key: Array) -> None:
+    """Require that nothing jumps unseen. `moving` is the setup with True for each number that is differentiated.
+
+    `held` are the parameters of the truth whose derivatives cannot come from the likelihood ratio.
+    """
     if drawn.log_weight is None and any(jax.tree.leaves((moving.truth, moving.scheme))):
         raise ValueError(
             f"the risk cannot be differentiated in the truth or the scheme, because the samples of "
             f"{type(setup.scheme).__name__} may change in jumps, which the derivative would miss. If for a fixed key "
             "they change continuously, say so with `smooth = True` in the class."
         )
+    if setup.draws():
+        raise ValueError(NO_GRADIENT)
+    if has_steps(setup.family) and any(jax.tree.leaves((moving.scheme, [moving.truth.params[n] for n in held]))):
+        raise ValueError(
+            "under step stress, an estimate jumps as a failure crosses a change of stress, so the risk can be "
+            "differentiated in the free parameters of the truth, but not in the scheme or in a fixed one; use jl.sweep."
+        )
     # Only the times move: jumps in the counts are allowed for by the scheme's weight.
     times = {"times": drawn.sample.times, "upper": drawn.sample.upper, "entry": drawn.sample.entry}
 
     def fit(estimator: Estimator, times: dict[str, Any], fixed: dict[str, Any]) -> Any:
-        return estimator.fit_random(type(setup.truth), replace(drawn.sample, **times), fixed, key)
+        return estimator.fit_random(setup.family, replace(drawn.sample, **times), fixed, key)
 
     number = setup.true_values()[0]
     for estimator in filter(plain_fits, setup.estimators):
@@ -37,11 +49,14 @@ def check_differentiable(setup: Setup, moving: Setup, drawn: Draw, key: Array) -
     for distance in nodes_in(setup.estimators):
         if isinstance(distance, OwnDistance):
             _refuse_jumps(
-                lambda own, dist, times: own(dist, replace(drawn.sample, **times)), distance, setup.truth, times
+                lambda own, dist, times: own(dist, replace(drawn.sample, **times)),
+                distance,
+                example_of(setup.family, setup.dtype),
+                times,
             )
     for loss in setup.losses:
         _refuse_jumps(operator.call, loss.loss if isinstance(loss, Balanced) else loss, number, number)
-    for target, task in zip(setup.targets, setup.tasks, strict=True):
+    for target, task in zip(setup.targets_of_truth, setup.tasks, strict=True):
         if not isinstance(target, FutureFailure):
             _refuse_jumps(operator.call, target, setup.truth_of(task))
 

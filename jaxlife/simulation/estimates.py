@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.data.sample import groups_of
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import given
 from jaxlife.distributions.parameters import free_in
-from jaxlife.inference.bayes.future import TIME, Future, Members, OneMember, OnGrid, on_line
+from jaxlife.inference.bayes.future import TIME, Future, Members, OneMember, members_of, on_line
 from jaxlife.inference.bayes.integrator import Targets
 from jaxlife.inference.bayes.predictive import order_of
 from jaxlife.inference.bayes.rules import STUDY_LINES, Resolution
@@ -19,12 +19,15 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.methods import profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.losses import Loss, Squared
+from jaxlife.models.columns import groups_for
 from jaxlife.numerics.arrays import Flag, Scalar, cast, float_dtype, stack
 from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.rows import Columns
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import gather_parts, map_alike, replace
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
+from jaxlife.targets.future import columns_of_future
 
 
 class Estimates:
@@ -62,18 +65,22 @@ class Estimates:
         return self._of_lines(futures, end, lambda line, _: line.intervals(TIME, level, method))
 
     def _of_lines(self, futures: Sequence[FutureFailure], end: Scalar, question: Callable[..., Answer]) -> Answer:
-        members, status, rule = self._members()
+        self._prepare()
 
         def ask(future: FutureFailure, _: Any) -> Answer:
+            members, status, rule = self._members(columns_of_future(future))
             line = on_line(Future(members, order_of(future, lambda: end, end.dtype)), status, rule)
             return Answer(*(part[0] for part in question(line, future)))
 
         return map_alike(ask, futures)
 
-    def _members(self) -> tuple[Members, Code, Resolution]:
+    def _prepare(self) -> None:
+        """Do the work that the predictions share, outside the map over them."""
+
+    def _members(self, columns: Columns) -> tuple[Members, Code, Resolution]:
         """What a prediction averages over, and the line that it lies on."""
         dist, status = self.fitted()
-        return OneMember(dist), status, STUDY_LINES[-1]
+        return OneMember(given(dist, columns)), status, STUDY_LINES[-1]
 
     def _loss_for(self, future: FutureFailure) -> Loss:
         return future.loss or Squared()
@@ -128,7 +135,7 @@ class FitEstimates(Estimates):
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(
-                self._found.objective, resumed(self._found, groups_of(self._sample)), targets, level
+                self._found.objective, resumed(self._found, groups_for(type(self._dist), self._sample)), targets, level
             )
         return super().intervals(targets, level, method)
 
@@ -140,7 +147,7 @@ class PosteriorEstimates(Estimates):
     """Each target's own Bayes estimate under a loss."""
 
     def __init__(self, posterior: Any, loss: Loss | None, level: int, mle: Answer | None = None) -> None:
-        """`posterior` is an `Integrator` at this `level`, or an `Expansion`, which gives estimates only."""
+        """`posterior` is an `Integrator` at this `level`, `Draws`, or an `Expansion`, which gives estimates only."""
         self._posterior, self._loss, self._level, self._mle = posterior, loss, level, mle
 
     def fitted(self) -> tuple[Any, Code]:
@@ -154,8 +161,11 @@ class PosteriorEstimates(Estimates):
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         return self._posterior.intervals(targets, level, method)
 
-    def _members(self) -> tuple[Members, Code, Resolution]:
-        return *OnGrid.of(self._posterior), STUDY_LINES[min(self._level, len(STUDY_LINES) - 1)]
+    def _prepare(self) -> None:
+        members_of(self._posterior, None)
+
+    def _members(self, columns: Columns) -> tuple[Members, Code, Resolution]:
+        return *members_of(self._posterior, columns), STUDY_LINES[min(self._level, len(STUDY_LINES) - 1)]
 
     def _loss_for(self, future: FutureFailure) -> Loss:
         return self._loss or super()._loss_for(future)

@@ -9,10 +9,12 @@ from jax import Array
 
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.bayes.approximations import check_has_formula
+from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
 from jaxlife.inference.bayes.predictive import check_predicts
-from jaxlife.inference.bayes.rules import GRID_LEVELS, Approximation, NamedRule, check_rule, resolution
+from jaxlife.inference.bayes.rules import GRID_LEVELS, NUTS, Approximation, NamedRule, resolution, rule_for
 from jaxlife.inference.fit import Fit, maximise, mle, mps
 from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
@@ -37,6 +39,11 @@ class Task(NamedTuple):
     free: tuple[str, ...]
     other_names: tuple[str, ...]  # of the parameters in the study's other task
     predicts: bool = False  # whether a target is a future failure
+    causes: bool = False  # whether the family reads causes, and the samples have them
+
+    @property
+    def template(self) -> Any:
+        return template_of(self.family, {name: 1.0 for name in leaf_names(self.family) if name not in self.free})
 
 
 class Capabilities(NamedTuple):
@@ -46,6 +53,7 @@ class Capabilities(NamedTuple):
     grid_nodes: tuple[int, ...] = ()  # of its quadrature at each level
     work: Any = None  # estimators with equal work share their search or posterior, and their intervals
     optimises: bool = False  # whether a `Solution` holds all that its estimates and Wald intervals need
+    draws: int = 0  # how many it keeps, if it samples
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
@@ -128,6 +136,7 @@ class MPS(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if not issubclass(task.family, Distribution):
             return None
+        ProductOfSpacings().check_reads(task.family, task.causes)
         return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings, optimises=True)
 
 
@@ -145,6 +154,7 @@ class _ByDistance(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if not issubclass(task.family, Distribution):
             return None
+        self._objective.check_reads(task.family, task.causes)
         return Capabilities(self._objective.interval_methods, optimises=True)
 
 
@@ -182,13 +192,17 @@ class _Bayesian(Estimator):
 
     def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
         check_priors(task.family, self.prior, task.free, task.other_names)
-        check_rule(rule, task.family, task.free)
+        rule = rule_for(rule, task.template)
         size, priors = len(task.free), [self.prior[name] for name in task.free]
         same = tuple(map(_identity, priors))
         if isinstance(rule, Approximation):
             if task.predicts:
                 raise ValueError(f"{rule} gives no predictive distribution; predict in a study with the default rule.")
             return Capabilities((), work=(rule, same))
+        if isinstance(rule, NUTS):
+            if modes:
+                raise ValueError(NO_SAMPLED_MODE)
+            return Capabilities(("equal", "hpd"), work=(rule, same), draws=rule.chains * rule.draws)
         levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
         nodes = (
             (rule.nodes**size,)
@@ -228,10 +242,13 @@ class Bayes(_Bayesian):
         return {name: post.estimate(name, self.loss) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        rule, dtype = self._rule_for(type(replication.problem.template)), replication.sample.times.dtype
+        template, dtype = replication.problem.template, replication.sample.times.dtype
+        rule = rule_for(self._rule_for(type(template)), template)
         mle = replication.mle() if "mle" in summaries_needed(self.loss, dtype) else None
         if isinstance(rule, Approximation):
             return PosteriorEstimates(replication.expansion(self.prior, rule), self.loss, 0, mle)
+        if isinstance(rule, NUTS):
+            return PosteriorEstimates(replication.draws(self.prior, rule), self.loss, 1, mle)
         return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, replication.effort.level, mle)
 
     def study_capabilities(self, task: Task) -> Capabilities:

@@ -10,13 +10,15 @@ from jaxlife.data.sample import Sample, most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.inference.bayes.approximations import Expansion, expand
+from jaxlife.inference.bayes.draws import Draws
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import Search, find_mode
-from jaxlife.inference.bayes.rules import Approximation, Attempt, GaussLaguerre, resolution
+from jaxlife.inference.bayes.rules import NUTS, Approximation, Attempt, GaussLaguerre, resolution
+from jaxlife.inference.bayes.sampling import run_chains
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.numerics.arrays import Count, CountLike
-from jaxlife.numerics.random import Words, key_of, seed_words, threefry
+from jaxlife.numerics.random import Stream, Words, key_of, seed_words, stream_key, threefry
 from jaxlife.numerics.status import Answer
 from jaxlife.numerics.tree import replace
 from jaxlife.priors import Prior
@@ -61,6 +63,7 @@ class Replication:
         self._optimum: Optimum | None = None
         self._posterior: Integrator | None = None
         self._expansion: Expansion | None = None
+        self._draws: Draws | None = None
 
     def optimum(self, objective: Objective) -> Optimum:
         if self._optimum is None:
@@ -81,6 +84,15 @@ class Replication:
             self._expansion, steps = expand(self.problem, prior, rule, self.effort.max_steps)  # type: ignore[arg-type]
             self.steps.append(steps)
         return self._expansion
+
+    def draws(self, prior: Mapping[str, Prior], rule: NUTS) -> Draws:
+        if self._draws is None:
+            key = stream_key(self.key, Stream.CHAINS, np.uint32(rule.seed))
+            own = {name: prior[name] for name in free_in(self.problem.template)}
+            chains, steps = run_chains(self.problem, own, rule, key, self.effort.max_steps)
+            self._draws = Draws(chains)
+            self.steps.append(steps)
+        return self._draws
 
     def posterior(self, prior: Mapping[str, Prior], rule: GaussLaguerre | None) -> Integrator:
         if self._posterior is None:

@@ -10,12 +10,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.data.sample import groups_of
 from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.parameters import free_in
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.rules import RISK_LEVEL
+from jaxlife.models.columns import groups_for
+from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
+from jaxlife.models.mixture import Mixture
 from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, float_dtype, working_precision
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
@@ -136,8 +139,15 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
     with working_precision(leaves[0].dtype):
         # If estimators break down on some samples, moving a sample along its path can carry it into or out of that
         # set, which the path's derivative does not see. Holding the sample still and reweighting it does.
-        reweight = bool(_reweightable(moving)) and sum_in_chunks(breakdowns, leaves, job.replications, job.chunk) > 0
+        # The same holds for a failure that crosses a change of stress, and for a mixture's parts as they change places.
+        reweight = bool(_reweightable(moving)) and (
+            _may_jump(moving.family) or sum_in_chunks(breakdowns, leaves, job.replications, job.chunk) > 0  # type: ignore[union-attr]
+        )
         return sum_in_chunks(terms, leaves, job.replications, job.chunk, orders)
+
+
+def _may_jump(family: Any) -> bool:
+    return has_steps(family) or issubclass(family_within(family), Mixture)
 
 
 def _reweightable(moving: Setup | None) -> list[str]:
@@ -155,10 +165,10 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
     source = replace(truth, **held)
     drawn = setup.draw(key, source)
     if moving is not None:
-        check_differentiable(setup, moving, drawn, key)
+        check_differentiable(setup, moving, [name for name in truth.params if name not in names], drawn, key)
     log_weight = 0.0 if drawn.log_weight is None else drawn.log_weight
     if names:
-        likelihood = log_likelihood(replace(truth, **dict.fromkeys(names)), groups_of(drawn.sample))
+        likelihood = log_likelihood(replace(truth, **dict.fromkeys(names)), groups_for(type(truth), drawn.sample))
         log_weight += jnp.where(reweight, likelihood(truth) - likelihood(source), 0)
 
     found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup), pad), range(len(setup.estimators)))

@@ -7,24 +7,28 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import fixed_in, template_of
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import example_of, fixed_in, template_of
 from jaxlife.inference.bayes.predictive import PREDICTION_METHODS
 from jaxlife.inference.fitting.distances import Distance
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.inference.intervals.ranges import with_range
 from jaxlife.losses import Loss, refresh_loss
+from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
+from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import cast, float_dtype
 from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
 from jaxlife.priors import Prior, refresh_prior, with_joints_traced
-from jaxlife.schemes.base import Draw, Scheme, refresh_scheme
+from jaxlife.schemes.base import Draw, Scheme, draw_test, refresh_scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
@@ -61,6 +65,8 @@ class Setup(Node):
     # For each task and estimator. Their `work` is the number of the first estimator that does the same.
     capabilities: tuple[tuple[Capabilities | None, ...], ...] = static()
     same_interval: tuple[int, ...] = static()  # for each metric, the first one that is made from the same interval
+    fitted: Any = None  # a member without values of what the estimators fit, if that is not the truth's family
+    true_targets: tuple[Target, ...] | None = None  # and then, the targets in the form that the truth reads
 
     @classmethod
     def of(cls, study: Study, dtype: Any, with_metrics: bool = True) -> "Setup":
@@ -85,12 +91,15 @@ class Setup(Node):
             tasks=tuple(task_of(study, target) for target in targets),
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
+            fitted=None if study.model is type(truth) else template_of(study.model, {}),
+            true_targets=None if study.model is type(truth) else targets,
         )
         setup = setup._with_own_metrics().ready_to_compile()
-        check_truths(study, setup.truth, setup.targets)
+        check_truths(study, setup.truth, setup.targets_of_truth)
         if any(setup.interval_method(m, e) == "wald" for m in range(len(metrics)) for e in range(len(estimators))):
+            member = truth if setup.fitted is None else _typical_member(setup.template, dtype)
             ranged = (
-                t if isinstance(t, FutureFailure) else with_range(t, setup.template, truth) for t in setup.targets
+                t if isinstance(t, FutureFailure) else with_range(t, setup.template, member) for t in setup.targets
             )
             setup = replace(setup, targets=tuple(ranged))
         return setup
@@ -115,17 +124,21 @@ class Setup(Node):
         for estimator in estimators:
             key = jax.eval_shape(jax.random.key, 0)
             watch(plain_fits(estimator), estimator, self.template, self.truth, self.scheme, key, call=_fit_one_draw)
-        targets = tuple(ready_to_compile(target, type(self.truth), self.dtype) for target in self.targets)
-        return replace(self, estimators=estimators, targets=targets)
+        refresh_family(self.family, self.dtype)
+        targets = tuple(ready_to_compile(target, self.family, self.dtype) for target in self.targets)
+        of_truth = self.true_targets and tuple(
+            ready_to_compile(t, type(self.truth), self.dtype) for t in self.true_targets
+        )
+        return replace(self, estimators=estimators, targets=targets, true_targets=of_truth)
 
     def _check_distance(self, distance: Distance) -> None:
         sample = jax.eval_shape(lambda: self.scheme.weighted_draw(jax.random.key(0), self.truth).sample)
         groups, plan = jax.eval_shape(groups_of, sample), self.scheme.standard_plan()
         distance.check(groups, censored=groups.censored is not None and not (plan is not None and plan.is_complete))
-        distance.refresh(self.truth, sample)
+        distance.refresh(example_of(self.family, self.dtype), sample)
 
     def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
-        sample, log_weight = self.scheme.weighted_draw(key, self.truth if truth is None else truth)
+        sample, log_weight = draw_test(self.scheme, key, self.truth if truth is None else truth)
         return Draw(cast(sample, self.dtype), log_weight)
 
     def replication(self, task: int, sample: Sample, key: Array, effort: Effort, start: Any = None) -> Replication:
@@ -133,7 +146,8 @@ class Setup(Node):
         if task:
             problem = SchemeProblem.of(type(self.truth_of(task)), sample)
         else:
-            groups = replace(groups_of(sample), without_outliers=self.scheme.standard_plan() is not None)
+            own_quantiles = self.fitted is None and self.scheme.standard_plan() is not None
+            groups = replace(groups_for(self.family, sample), without_outliers=own_quantiles)
             problem = LifetimeProblem(self.template, groups.vectorised() if effort.pad else groups)
         return Replication(
             self.template, sample, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start
@@ -144,13 +158,22 @@ class Setup(Node):
         return jax.tree.leaves(self.truth)[0].dtype
 
     @property
+    def family(self) -> Any:
+        """What the estimators fit."""
+        return type(self.fitted or self.truth)
+
+    @property
+    def targets_of_truth(self) -> tuple[Target, ...]:
+        return self.true_targets or self.targets
+
+    @property
     def template(self) -> Distribution:
-        return template_of(type(self.truth), {name: self.truth.params[name] for name in self.fixed})
+        return template_of(self.family, {name: self.truth.params[name] for name in self.fixed})
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Of the parameters of the truth and of the scheme."""
-        return tuple(name for part in (self.truth, self.scheme.own_parameters()) if part for name in part.params)
+        """Of the parameters that are fitted and of the scheme."""
+        return tuple(name for part in (self.template, self.scheme.own_parameters()) if part for name in part.params)
 
     @property
     def quantities(self) -> list[Quantity]:
@@ -217,7 +240,7 @@ class Setup(Node):
         parts, positions = [], []
         for task in set(self.tasks):
             positions.append([index for index, its_task in enumerate(self.tasks) if its_task == task])
-            truth, targets = self.truth_of(task), [self.targets[index] for index in positions[-1]]
+            truth, targets = self.truth_of(task), [self.targets_of_truth[index] for index in positions[-1]]
             parts.append(map_alike(functools.partial(_true_value, truth), targets))
         return gather_parts(parts, positions)
 
@@ -225,9 +248,18 @@ class Setup(Node):
         """For each quadrature in the study, its number of nodes at each level."""
         return [able.grid_nodes for task in self.capabilities for able in task if able and able.grid_nodes]
 
+    def draws(self) -> int:
+        """The most draws that any sampled posterior keeps."""
+        return max((able.draws for able in self.capabilities[0] if able), default=0)
+
     def is_refinable(self, estimator: int) -> bool:
         """Whether an estimator uses the default quadrature, which has finer levels."""
         return any((able := task[estimator]) and len(able.grid_nodes) > 1 for task in self.capabilities)
+
+
+def _typical_member(template: Any, dtype: Any) -> Any:
+    space = ParameterSpace.of(template, dtype)
+    return space.at((np.zeros((), dtype),) * len(space.free))
 
 
 def _true_value(truth: Any, target: Target, _: Any) -> Array:
@@ -250,5 +282,5 @@ def _same_interval(first: Metric, second: Metric) -> bool:
 def _fit_one_draw(
     fit: Any, estimator: Estimator, template: Any, truth: Distribution, scheme: Scheme, key: Array
 ) -> Any:
-    arguments = type(truth), scheme.weighted_draw(key, truth).sample, fixed_in(template), key
+    arguments = type(template), draw_test(scheme, key, truth).sample, fixed_in(template), key
     return fit(estimator, *arguments[: len(inspect.signature(fit).parameters) - 1])

@@ -7,19 +7,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import free_parameters
+from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.conditions import covariate_names, family_within, given
+from jaxlife.distributions.parameters import check_family, free_parameters, needs_data, template_of
 from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predicts
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
+from jaxlife.models.columns import columns_for, model_for
+from jaxlife.models.regression import bound
 from jaxlife.numerics.arrays import Values, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.tree import Labelled, Node, assign, map_alike, static
+from jaxlife.numerics.checks import check_choice, check_instance
+from jaxlife.numerics.tree import Labelled, Node, assign, leaf_names, map_alike, replace, static
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.schemes.base import Scheme
+from jaxlife.schemes.base import Scheme, draw_test
+from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
 from jaxlife.targets import (
+    At,
     FutureFailure,
     Hazard,
     MeanLife,
@@ -36,6 +43,8 @@ from jaxlife.targets import (
     shape_of,
     value_of,
 )
+from jaxlife.targets.conditional import shape_of_covariates
+from jaxlife.targets.future import columns_of_future
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -44,7 +53,7 @@ class Study(Node):
     """What to simulate, how to estimate, and how to score. Every estimator sees the same samples.
 
     Args:
-        truth: the distribution of the lifetimes. Estimators fit its family.
+        truth: the distribution of the lifetimes, or an instance of a model.
         scheme: one of `jl.schemes`.
         estimators: instances from `jl.estimators`, by label.
         targets: what to estimate, by label: parameters' names, `jl.targets`, or functions of a distribution. By
@@ -53,6 +62,8 @@ class Study(Node):
         losses: instances from `jl.losses`, by label. The mean, the bias and the MSE are always reported.
         fixed: the names of the parameters that the estimators know.
         metrics: instances from `jl.metrics`, by label.
+        model: the family or model that the estimators fit, if not the truth's own. A target's true value is still
+            the truth's, so a parameter can be a target, or be fixed, only if both have it.
 
     >>> study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.TypeII(10, 8), {"mle": jl.estimators.MLE()})
     >>> list(study.targets)
@@ -66,6 +77,7 @@ class Study(Node):
     losses: Mapping[str, Loss]
     fixed: tuple[str, ...] = static()
     metrics: Mapping[str, Metric]
+    _fitted: Any  # a member of `model` without values, since such a class may not pickle; None for the truth's own
 
     def __init__(
         self,
@@ -77,6 +89,7 @@ class Study(Node):
         fixed: Iterable[str] = (),
         *,
         metrics: Mapping[str, Metric] | None = None,
+        model: type[Distribution] | None = None,
     ) -> None:
         check_instance("truth", truth, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
         check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
@@ -85,22 +98,41 @@ class Study(Node):
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")
         known = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
-        free = free_parameters(type(truth), {name: truth.params.get(name) for name in known})
-        names = [*truth.params, *_own_names(truth, scheme)]
+        family = type(truth) if model is None else _fitted_family(model, truth, scheme)
+        both = [name for name in leaf_names(family) if name in truth.params]
+        for name in known if model is not None else ():
+            check_choice("parameter of both the truth and the model", name, both)
+        free = free_parameters(family, {name: truth.params.get(name) for name in known})
+        if targets is None and not set(free) <= set(both):
+            raise ValueError(
+                f"the parameters of {family.__name__} have no true values under {type(truth).__name__}; give targets "
+                "that both have, as in targets={'B10': jl.targets.Quantile(0.1)}."
+            )
+        names = [*both, *_own_names(truth, scheme)]
         wanted = _labelled("targets", {name: name for name in free} if targets is None else targets, "'shape'")
         assign(
             self,
             truth=truth,
             scheme=scheme,
             estimators=_labelled("estimators", estimators, "jl.estimators.MLE()", Estimator),
-            targets=_one_number_each({label: as_target(given, names) for label, given in wanted.items()}, truth),
+            targets=_one_number_each({label: as_target(one, names) for label, one in wanted.items()}, truth),
             losses=_labelled("losses", losses or {}, "jl.losses.Squared()", Loss, required=False),
             fixed=tuple(name for name in truth.params if name in known),
             metrics=_labelled("metrics", metrics or {}, "jl.metrics.Coverage(0.95)", Metric, required=False),
+            _fitted=None if family is type(truth) else template_of(family, {}),
         )
+        if covariate_names(type(truth)) or covariate_names(family):  # the scheme must give them
+            jax.eval_shape(
+                lambda *parts: columns_for(family, _drawn(*parts)), *cast((scheme, truth), float_dtype(truth))
+            )
         self._check_labels()
         self._check_losses()
         self._check_estimators()
+
+    @property
+    def model(self) -> type[Distribution]:
+        """The family or the model that the estimators fit."""
+        return type(self._fitted or self.truth)
 
     def _check_labels(self) -> None:
         taken = [*STANDARD_METRICS, "failed"]
@@ -134,6 +166,20 @@ class Study(Node):
                 )
 
 
+def _drawn(scheme: Scheme, truth: Distribution) -> Sample:
+    return draw_test(scheme, jax.random.key(0), truth).sample
+
+
+def _fitted_family(model: Any, truth: Distribution, scheme: Scheme) -> Any:
+    check_family(model)
+    if not needs_data(model):
+        return model
+    if isinstance(scheme, Stratified):
+        return bound(model, scheme.covariates)
+    sample = scheme.draw(jax.random.key(0), truth)
+    return model_for(model, sample)
+
+
 def position_of_mle(estimators: Iterable[Estimator]) -> int | None:
     return next((index for index, estimator in enumerate(estimators) if type(estimator) is MLE), None)
 
@@ -144,13 +190,19 @@ def _one_number_each(targets: Mapping[str, Target], truth: Distribution) -> Labe
         parts = {label: target}
         if shape := _shape(target, truth):
             places, size = enumerate(np.ndindex(shape)), math.prod(shape)
-            parts = {f"{label}{list(at)}": element_of(target, np.int32(i), size, type(truth)) for i, at in places}
+            parts = {f"{label}{list(at)}": _element(target, i, size, type(truth)) for i, at in places}
         if not parts or parts.keys() & split.keys():
             raise ValueError(
                 f"the target {label!r} is empty, or its label repeats that of another's number; change it."
             )
         split.update(parts)
     return split
+
+
+def _element(target: Target, index: int, size: int, family: Any) -> Target:
+    if isinstance(target, At) and not shape_of_covariates(target):
+        return replace(target, target=element_of(target.target, np.int32(index), size, family_within(family)))
+    return element_of(target, np.int32(index), size, family)
 
 
 def _shape(target: Target, truth: Distribution) -> tuple[int, ...]:
@@ -179,7 +231,8 @@ def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -
     """Require one finite true value for each target, which is ready to compile. A traced value passes."""
     computed = {label: one for label, one in zip(study.targets, targets, strict=True) if not parameter_name(one)}
     for label in [label for label, one in computed.items() if isinstance(one, FutureFailure)]:
-        _check_comes(label, computed.pop(label), truth)  # type: ignore[arg-type]
+        future: Any = computed.pop(label)
+        _check_comes(label, future, given(truth, columns_of_future(future)))
     if not computed or not is_concrete(truth, computed):
         return
     if not is_concrete(values := _true_values(truth, tuple(computed.values()))):
@@ -210,10 +263,12 @@ def _true_values(truth: Distribution, targets: tuple[Target, ...]) -> Values:
 
 def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
     """What each estimator can do for each of the two tasks. A task that nothing asks for gets nothing."""
-    own, free = _own_names(study.truth, study.scheme), tuple(n for n in study.truth.params if n not in study.fixed)
+    own, names = _own_names(study.truth, study.scheme), leaf_names(study.model)
+    predicts = any(isinstance(one, FutureFailure) for one in study.targets.values())
+    causes = bool(cause_labels(study.model) and cause_labels(type(study.truth)))
     tasks = (
-        Task(type(study.truth), free, own, any(isinstance(one, FutureFailure) for one in study.targets.values())),
-        Task(type(study.scheme.own_parameters()), own, tuple(study.truth.params)),
+        Task(study.model, tuple(name for name in names if name not in study.fixed), own, predicts, causes),
+        Task(type(study.scheme.own_parameters()), own, names),
     )
     of_intervals = [isinstance(metric, IntervalMetric) for metric in study.metrics.values()]
     asked = {task_of(study, target) for target in study.targets.values()} | (set() if all(of_intervals) else {0})
@@ -233,7 +288,7 @@ def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
 
     def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
         key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
-        result = estimator.fit_random(type(truth), scheme.weighted_draw(key, truth).sample, fixed, key)
+        result = estimator.fit_random(study.model, _drawn(scheme, truth), fixed, key)
         methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ["percentile"])
 
     jax.eval_shape(fit, *cast((study.truth, study.scheme, estimator), float_dtype(study.truth)))

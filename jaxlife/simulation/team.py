@@ -24,7 +24,7 @@ from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, interval_method
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup
-from jaxlife.targets import FutureFailure, value_of
+from jaxlife.targets import FutureFailure, Target, value_of
 
 _RESAMPLE_STEPS = 100  # a resample starts at its truth, and a block of them waits for its slowest
 
@@ -69,9 +69,12 @@ class _Team:
         self._setup, self._task, self._able, self._key = setup, task, able, key
         self.replication, self._members = replication, members
         self.leader = members[0].study_estimates(replication)  # the shared work, which `vmap` must not batch
-        targets = [target for target, its_task in zip(setup.targets, setup.tasks, strict=True) if its_task == task]
-        self._futures = [target for target in targets if isinstance(target, FutureFailure)]
-        self._targets = tuple(target for target in targets if not isinstance(target, FutureFailure))
+        targets, of_truth = (
+            [target for target, its_task in zip(every, setup.tasks, strict=True) if its_task == task]
+            for every in (setup.targets, setup.targets_of_truth)
+        )
+        self._futures, self._targets = _futures_and_others(targets)
+        self._true_futures, self._true_targets = _futures_and_others(of_truth)
         self._order = [np.argsort([isinstance(target, FutureFailure) for target in targets], kind="stable").tolist()]
         self.size, self._resampling = len(targets), bool(replication.effort.resamples)
         self._intervals = functools.cache(self._intervals_of)
@@ -95,7 +98,7 @@ class _Team:
     @lazy
     def _drawn_truths(self) -> Values:
         key = stream_key(self._key, Stream.FUTURE)
-        return map_alike(lambda future, _: future.draw(key, self._setup.truth, self._end), self._futures)
+        return map_alike(lambda future, _: future.draw(key, self._setup.truth, self._end), self._true_futures)
 
     def point_estimates(self) -> Answer:
         if self._resampling:
@@ -118,7 +121,9 @@ class _Team:
                 return nothing((len(self._futures if of_futures else self._targets),), setup.dtype)
             ends, statuses = self._intervals(setup.same_interval[index], method, of_futures)
             truth = setup.truth_of(self._task)
-            truths = self._drawn_truths if of_futures else map_alike(lambda t, _: value_of(t, truth), self._targets)
+            truths = (
+                self._drawn_truths if of_futures else map_alike(lambda t, _: value_of(t, truth), self._true_targets)
+            )
             return Answer(metric(ends[:, 0], ends[:, 1], truths), statuses)
 
         return self._shared(self._in_order(lambda: measured(False), lambda: measured(True)))
@@ -138,7 +143,7 @@ class _Team:
         metrics = [one for one in metrics if interval_method(one, self._able.interval_methods) in RESAMPLED]
 
         def refit(key: Array, dist: Distribution) -> Estimates:
-            start = dist if type(dist) is type(setup.truth) else None
+            start = dist if type(dist) is setup.family else None
             resample = setup.replication(0, setup.draw(key, dist).sample, key, effort, start)
             return self._members[0].study_estimates(resample)
 
@@ -160,6 +165,11 @@ class _Team:
             return stack([Answer(metric(dist, self.replication.problem.groups), status)])  # type: ignore[attr-defined]
 
         return self._each(of_one)
+
+
+def _futures_and_others(targets: list[Target]) -> tuple[list[FutureFailure], tuple[Target, ...]]:
+    futures = [target for target in targets if isinstance(target, FutureFailure)]
+    return futures, tuple(target for target in targets if not isinstance(target, FutureFailure))
 
 
 def nothing(shape: tuple[int, ...], dtype: np.dtype) -> Answer:

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxlife.models.conditional import ConditionalModel
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -13,7 +14,6 @@ import jaxlife as jl
 from jaxlife.data.sample import groups_of, with_columns
 from jaxlife.distributions.parameters import Declaration
 from jaxlife.inference.fitting.resampling import with_replacement
-from jaxlife.models.conditional import ConditionalModel
 
 LEVELS = 7
 RNG = np.random.default_rng(0)

@@ -49,9 +49,12 @@ class Expansion(Node):
         """A function of a linear move of the parameters, to which both approximations are invariant."""
         space = self.space
         centre, units = space.flatten(space.at(self.point)), space.slopes(self.point)
-        return lambda move: function(
-            replace(space.template, **dict(zip(space.free, centre + units * move, strict=True)))
-        )
+
+        def moved(move: Float[Array, " size"]) -> Scalar:
+            values = centre + units * (move if space.basis is None else jnp.stack(space.plain(tuple(move))))
+            return function(replace(space.template, **dict(zip(space.free, values, strict=True))))
+
+        return moved
 
     def _contracted(self, function: Callable[[Array], Scalar], move: Array) -> Scalar:
         return jnp.sum(jax.jacfwd(jax.jacfwd(function))(move) * self.covariance)
@@ -118,6 +121,7 @@ def _laplace(density: LogPosterior, function: Any, mode: NewtonResult) -> tuple[
 
 def _gaussian(density: LogPosterior, point: Vector, value: Scalar, factors: Any) -> tuple[Matrix, Scalar]:
     log_volume = jnp.sum(jnp.log(density.space.slopes(point))) - sum(jnp.sum(jnp.log(d)) for d in factors.divisors) / 2
+    log_volume += jnp.sum(jnp.log(jnp.diagonal(density.space.mixing(value.dtype))))
     constant = sum(prior.log_density_constant() for prior in density.priors) + len(point) * np.log(2 * np.pi).item() / 2
     return factors.inverse(), value + log_volume + constant
 

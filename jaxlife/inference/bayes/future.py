@@ -15,21 +15,24 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.distributions.calls import edges_of, log_survival_to, log_tails, support_of, times_at
+from jaxlife.distributions.conditions import family_within, given, is_model
 from jaxlife.distributions.parameters import Parametric, parameter, template_of
+from jaxlife.inference.bayes.draws import Draws
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import Resolution
+from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon, is_single, stack
+from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon, float_dtype, is_single, stack
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, cholesky
 from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.roots import find_root
-from jaxlife.numerics.rows import Points
+from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.special import log_beta
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node
+from jaxlife.numerics.tree import Node, replace
 from jaxlife.numerics.xla import log, quick_jit
 from jaxlife.priors import Uniform
 from jaxlife.targets import Parameter
@@ -99,15 +102,11 @@ class OnGrid(Members):
     space: ParameterSpace
     grid: Grid
     covariance: Array
-
-    @classmethod
-    def of(cls, posterior: Integrator) -> tuple["OnGrid", Code]:
-        grid, _, status = posterior.grid()
-        return cls(posterior.space, grid, posterior.laplace.covariance), status
+    columns: Columns
 
     def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
         cost = 4 * self.space.family.formula_traits.cost
-        values = self.grid.evaluate(Partial(_at_point, function, self.space), cost)
+        values = self.grid.evaluate(Partial(_at_point, function, self.space, self.columns), cost)
         known = values < np.inf
         some = jnp.any(known & (values + self.grid.log_weight > -np.inf))
         total, status = self.grid.log_mean_exp(jnp.where(some, jnp.where(known, values, -np.inf), 0), Status.INACCURATE)
@@ -116,15 +115,59 @@ class OnGrid(Members):
     def typical(self) -> Any:
         moves = cholesky(self.covariance).T
         points = jnp.stack(self.grid.centre)[None, :] + jnp.concatenate([0 * moves[:1], moves, -moves])
-        return jax.vmap(lambda point: self.space.at(tuple(point)))(points)
+        return jax.vmap(lambda point: given(self.space.at(tuple(point)), self.columns))(points)
 
     def ends(self) -> Bounds:
-        fixed = edges_of(self.space.family).moving.isdisjoint(self.space.free)
-        return support_of(self.space.at(self.grid.centre)) if fixed else Bounds()
+        return _shared_ends(self.space, self.space.at(self.grid.centre), self.columns)
 
 
-def _at_point(function: Callable[[Any], Scalar], space: ParameterSpace, point: Vector) -> Scalar:
-    return function(space.at(point))
+def _at_point(function: Callable[[Any], Scalar], space: ParameterSpace, columns: Columns, point: Vector) -> Scalar:
+    return function(given(space.at(point), columns))
+
+
+def _shared_ends(space: ParameterSpace, member: Any, columns: Columns) -> Bounds:
+    moving = edges_of(family_within(space.family)).moving
+    fixed = not moving if is_model(space.family) else moving.isdisjoint(space.free)
+    return support_of(given(member, columns)) if fixed else Bounds()
+
+
+class OverDraws(Members):
+    chains: Chains
+    columns: Columns
+
+    def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
+        draws = Draws(self.chains)
+        values = draws.each(
+            lambda member: function(given(member, self.columns)), 4 * draws.space.family.formula_traits.cost
+        )
+        values = jnp.where(values < np.inf, values, -np.inf)
+        top = lax.stop_gradient(jnp.max(values))
+        some = top > -np.inf
+        total = jnp.mean(jnp.exp(values - jnp.where(some, top, 0)))
+        return Answer(jnp.where(some, top + jnp.log(jnp.where(some, total, 1)), -np.inf), jnp.zeros((), np.int32))
+
+    def _member(self, values: Array) -> Any:
+        return replace(self.chains.members, **dict(zip(self.chains.log_posterior.space.free, values, strict=True)))
+
+    def typical(self) -> Any:
+        """The draws whose medians are the middle one, and about one standard deviation either way."""
+        draws = Draws(self.chains)
+        medians = draws.each(lambda member: times_at(given(member, self.columns), np.asarray(0.7, float_dtype(member))))
+        order = lax.sort((medians, lax.iota(np.int32, medians.size)), num_keys=1)[1]
+        chosen = order[(np.array([0.5, 0.84, 0.16]) * medians.size).astype(np.int32)]
+        values = jnp.stack([self.chains.members.params[name].ravel()[chosen] for name in draws.space.free], axis=1)
+        return jax.vmap(lambda row: given(self._member(row), self.columns))(values)
+
+    def ends(self) -> Bounds:
+        space = self.chains.log_posterior.space
+        return _shared_ends(space, self._member(space.flatten(self.chains.members)[:, 0, 0]), self.columns)
+
+
+def members_of(posterior: Integrator | Draws, columns: Columns) -> tuple[Members, Code]:
+    if isinstance(posterior, Draws):
+        return OverDraws(posterior.chains, columns), posterior.status
+    grid, _, status = posterior.grid()
+    return OnGrid(posterior.space, grid, posterior.laplace.covariance, columns), status
 
 
 class _Failure(Parametric, required=["time"], derive=lambda cls, written: {}):

@@ -11,6 +11,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.distributions.parameters import free_in
+from jaxlife.models.mixture import exchangeable
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
@@ -117,11 +118,14 @@ class Search(enum.Enum):
     NONE = enum.auto()  # for a fixed rule
     QUICK = enum.auto()  # from the data's starting values. Where more might succeed, its failure is INACCURATE
     THOROUGH = enum.auto()  # from the prior's centre too
+    FOR_CHAINS = enum.auto()  # from the data's starts and that centre alone, for however many parameters
 
 
 def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[LogPosterior, Starts]:
     free = free_in(problem.template)
-    space, starts = problem.search_space({name: prior_support(priors[name]) for name in free})
+    # Parts that can change places must have the same ranges.
+    supports = {} if exchangeable(problem.template) else {name: prior_support(priors[name]) for name in free}
+    space, starts = problem.search_space(supports)
     return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free)), starts
 
 
@@ -137,14 +141,20 @@ def find_mode(
         return ModeSearch(laplace, none, none)
     if search is Search.THOROUGH:
         starts = _with_centre(starts, frozen.prior_centre(start))
+    if search is Search.FOR_CHAINS:
+        starts = starts._replace(first=[*starts.first, frozen.prior_centre(start)])
     # Restarts would lengthen the compilation of every study, for the sake of a rare replication.
     hasty = search is Search.QUICK and len(starts.first) == 1 and starts.restarts > 0
     starts = Starts(starts.first, shear=starts.shear) if hasty else starts
     best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
-    escaped = local | (best.status == Status.NO_MAXIMUM.value) | (best.status == Status.UNBOUNDED.value)
+    escaped = (
+        local & (search is not Search.FOR_CHAINS)
+        | (best.status == Status.NO_MAXIMUM.value)
+        | (best.status == Status.UNBOUNDED.value)
+    )
     centre, other = best, None
     conflict: Any = None
-    if search is Search.THOROUGH and len(starts.first) > 1:
+    if search in (Search.THOROUGH, Search.FOR_CHAINS) and len(starts.first) > 1:
         centre, other = _two_modes(best, searches)
     elif search is Search.QUICK:
         pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)

@@ -11,26 +11,31 @@ from jax import Array
 
 from jaxlife.data.sample import as_sample, end_of_test
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import declarations, free_parameters
+from jaxlife.distributions.conditions import columns_of
+from jaxlife.distributions.parameters import check_family, declarations, free_parameters, template_of
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.inference.bayes.advice import moment_advice
 from jaxlife.inference.bayes.approximations import Expansion, check_has_formula, expand
-from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
+from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE, Draws, ask_draws
+from jaxlife.inference.bayes.integrator import ask_about_one
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.predictive import Predictive, order_of
 from jaxlife.inference.bayes.refinement import Refinable
 from jaxlife.inference.bayes.rules import (
     GRID_LEVELS,
+    NUTS,
     SINGLE_SAMPLE_LEVEL,
     Approximation,
     Lindley,
     NamedRule,
-    check_rule,
+    rule_for,
 )
+from jaxlife.inference.bayes.sampling import Chains, run_chains
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
+from jaxlife.models.columns import model_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
@@ -44,10 +49,10 @@ from jaxlife.numerics.status import (
     readable,
     warn_if_failed,
 )
-from jaxlife.numerics.tree import Node, leaf_names
+from jaxlife.numerics.tree import Node, leaf_names, replace
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Joint, Prior, by_name, prior_support, refresh_prior, with_joints_traced
-from jaxlife.targets import FutureFailure, Target, TargetLike, as_target, element_of, ready_to_compile
+from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 
 
 class Posterior(Node):
@@ -55,18 +60,18 @@ class Posterior(Node):
 
     Attributes:
         log_evidence: the log of the integral of likelihood times prior. With an improper prior it holds an
-            arbitrary constant, and cannot compare families.
+            arbitrary constant, and cannot compare families. A sampled posterior has none, and gives NaN.
     """
 
     log_evidence: Scalar
     _code: Code
     _problem: Problem
-    _method: Refinable | Expansion
+    _method: Refinable | Expansion | Chains
     _end: Scalar | None = None  # of the test
 
     @property
     def _density(self) -> LogPosterior:
-        return (self._method if isinstance(self._method, Expansion) else self._method.laplace).log_posterior
+        return (self._method.laplace if isinstance(self._method, Refinable) else self._method).log_posterior
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -88,15 +93,15 @@ class Posterior(Node):
         """The status as a sentence."""
         if not isinstance(self.status, Status):
             raise ValueError("a traced or batched posterior has no single message; use jl.Status(code).message.")
-        return self.status.message
+        return self.status.message + _why_not_mixed(self._method)
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The Bayes estimate of the target under the loss. By default it is the posterior mean.
 
         Here and in the other methods, a target with several numbers, as at a grid of times, gets an answer for each.
         """
-        if isinstance(target, FutureFailure):
-            return self.predict(target.k, target.n, target.after).estimate(loss)
+        if future := as_future(target):
+            return self._predictive(future).estimate(loss)
         chosen, loss = self._target(target), checked_loss(loss, self._dtype)
         what = f"the estimate of {chosen.name_in_messages()} under {loss}"
         answer = self._estimate(chosen, loss)
@@ -104,6 +109,8 @@ class Posterior(Node):
         def advice(status: Status) -> str:
             if isinstance(self._method, Expansion):
                 return f"; {self._method.rule} has broken down, as it can with few failures. Try the default rule"
+            if isinstance(self._method, Chains):
+                return "; the median (jl.losses.Absolute()) needs no moment" * (status != self.status)
             if status != Status.NO_MOMENT or not is_concrete(self, chosen, loss):
                 return ""
             codes, one = np.ravel(answer.status), chosen
@@ -121,9 +128,42 @@ class Posterior(Node):
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
         return readable(self._estimate(self._target(target), checked_loss(loss, self._dtype)).status)
 
+    def mcse(self, target: TargetLike, loss: Loss | None = None) -> Array:
+        """The Monte Carlo standard error of `estimate(target, loss)` in a sampled posterior, by batch means."""
+        chosen, loss = self._target(target), checked_loss(loss, self._dtype)
+        self._chains("Monte Carlo errors")
+        answer = self._ask_about(chosen, "errors", loss, self._mle_for(loss))
+        return _reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
+
+    def draws(self) -> dict[str, Any]:
+        """The draws of a sampled posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
+
+        They are given whatever the status, so that chains which have not mixed can be looked at.
+        """
+        chains = self._chains("draws")
+        found = {name: chains.members.params[name] for name in self.free}
+        return {name: np.asarray(values) for name, values in found.items()} if is_concrete(found) else found
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Of a sampled posterior: each parameter's "rhat" and effective size, "ess", and the "divergences"."""
+        found = self._chains("diagnostics").diagnostics
+        rhat, ess, divergences = (np.asarray(part).tolist() for part in found) if is_concrete(found) else found
+        by_parameter = {"rhat": rhat, "ess": ess}
+        return {key: dict(zip(self.free, x, strict=True)) for key, x in by_parameter.items()} | {
+            "divergences": divergences
+        }
+
+    def _chains(self, what: str) -> Chains:
+        if not isinstance(self._method, Chains):
+            raise ValueError(f"this posterior was not sampled, so it has no {what}; give rule=jl.rules.NUTS().")
+        self._check_one()
+        return self._method
+
     def mode(self, name: str) -> Array:
         """The mode of one parameter's marginal density: the generalized MLE. It may lie on the prior's bound."""
         check_choice("free parameter", name, self.free)
+        if isinstance(self._method, Chains):
+            raise ValueError(NO_SAMPLED_MODE)
         return self._report(f"the mode of {name}", lambda i: i.mode(name))
 
     def quantile(self, target: TargetLike, q: Numbers) -> Array:
@@ -137,8 +177,8 @@ class Posterior(Node):
 
     def interval(self, target: TargetLike, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
-        if isinstance(target, FutureFailure):
-            return self.predict(target.k, target.n, target.after).interval(level, method)
+        if future := as_future(target):
+            return self._predictive(future).interval(level, method)
         check_choice("method", method, ("equal", "hpd"))
         check_scalar("level", level, 0, 1)
         chosen, level = self._target(target), cast(level, self._dtype)
@@ -147,31 +187,38 @@ class Posterior(Node):
         return tuple(map(jax.device_put, np.asarray(ends)) if is_concrete(ends) else ends)  # type: ignore[return-value]
 
     def pdf(self, name: str, x: Numbers) -> Array:
-        """The marginal posterior density of one parameter."""
+        """The marginal posterior density of one parameter. From draws, it is a kernel estimate."""
         check_choice("free parameter", name, self.free)
         points = cast(as_numbers("x", x), self._dtype)
         return self._report(f"the density of {name}", lambda i: i.pdf(name, points))
 
-    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0) -> Predictive:
+    def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0, **covariates: Any) -> Predictive:
         """The predictive distribution of the `k`-th failure among `n` units that have survived to `after`.
 
-        With `after=0` they are new units, and with `after="end"` survivors of this test.
+        With `after=0` they are new units, and with `after="end"` survivors of this test. A model needs their
+        `covariates`.
 
         >>> post = jl.posterior(jl.Exponential, [1.0, 2.0, 3.0], {"rate": jl.priors.Gamma(1.0, 2.0)})
         >>> round(float(post.predict().mean()), 6)  # 8 / 3
         2.666667
         """
+        return self._predictive(as_future(At(FutureFailure(k, n, after), **covariates)))
+
+    def _predictive(self, future: Any) -> Predictive:
         if self._end is None:
             raise ValueError("only a posterior of lifetimes can predict a failure; use jl.posterior.")
-        order = order_of(FutureFailure(k, n, after), lambda: self._end, self._dtype)
-        return Predictive(self._quadrature, self._code, order)
+        order, columns = (
+            order_of(future, lambda: self._end, self._dtype),
+            columns_of(family_of(self), future.covariates),
+        )
+        return Predictive(self._whole, self._code, order, cast(columns, self._dtype) or None)
 
     @property
     def _dtype(self) -> np.dtype:
         return float_dtype(self.log_evidence)
 
     @property
-    def _quadrature(self) -> Refinable:
+    def _whole(self) -> Refinable | Chains:
         if isinstance(self._method, Expansion):
             raise ValueError(
                 f"{self._method.rule} gives point estimates only; for quantiles, intervals, densities and "
@@ -190,24 +237,30 @@ class Posterior(Node):
     @waiting("integrating over a posterior")
     def _estimate(self, target: Target, loss: Loss) -> Answer:
         self._check_one()
-        mle = _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss, self._dtype) else None
+        mle = self._mle_for(loss)
         if not isinstance(expansion := self._method, Expansion):
             return self._ask_about(target, "estimates", loss, mle)
         check_has_formula(expansion.rule, loss, self._dtype)
         question = functools.partial(_approximate, expansion, loss, mle)
         return for_each_element(question, target, family_of(self), self._dtype)
 
+    def _mle_for(self, loss: Loss) -> Answer | None:
+        return _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss, self._dtype) else None
+
     @waiting("integrating over a posterior")
-    def _ask(self, question: Callable[[Integrator], Answer]) -> Answer:
+    def _ask(self, question: Callable[[Any], Answer]) -> Answer:
         self._check_one()
-        value, code, _ = self._quadrature.ask(question)
+        whole = self._whole
+        value, code = question(Draws(whole)) if isinstance(whole, Chains) else whole.ask(question)[:2]
         return Answer(value, first_fault(self._code, code))
 
-    def _report(self, what: str, question: Callable[[Integrator], Answer]) -> Array:
+    def _report(self, what: str, question: Callable[[Any], Answer]) -> Array:
         return _reported(what, self._ask(question))
 
     def _ask_about(self, target: Target, question: str, *arguments: Any) -> Answer:
         def of_one(one: Target) -> Answer:
+            if isinstance(self._method, Chains):
+                return self._ask(lambda draws: ask_draws(draws.chains, question, one, *arguments))
             return self._ask(lambda integrator: ask_about_one(integrator, question, one, *arguments))
 
         return for_each_element(of_one, target, family_of(self), self._dtype)
@@ -230,7 +283,25 @@ class Posterior(Node):
             [f"mean by {self._method.rule}"] if isinstance(self._method, Expansion) else ["median", "2.5%", "97.5%"]
         )
         table = text_table(["parameter", "prior", *columns], rows, left=2)
+        if isinstance(self._method, Chains):
+            return f"{title}\n{table}\n{_mixing(self._method)}"
         return f"{title}\n{table}\nlog evidence {float(self.log_evidence):.4f}"
+
+
+def _mixing(chains: Chains) -> str:
+    rhat, ess, divergences = jax.device_get(chains.diagnostics)
+    free = chains.log_posterior.space.free
+    count, draws = chains.members.params[free[0]].shape
+    return (
+        f"{count} chains of {draws:,} draws: largest R-hat {rhat.max():.3f} ({free[rhat.argmax()]}), least effective "
+        f"size {ess.min():,.0f} ({free[ess.argmin()]}), {divergences:,} divergent"
+    )
+
+
+def _why_not_mixed(method: Any) -> str:
+    if not isinstance(method, Chains) or readable(method.status) is not Status.NOT_MIXED:
+        return ""
+    return f" ({_mixing(method)}); try more draws and warmup in jl.rules.NUTS, or more informative priors"
 
 
 def _reported(what: str, answer: Answer) -> Array:
@@ -244,6 +315,7 @@ def family_of(post: Posterior) -> Any:
 
 _find_mode = quick_jit(find_mode, static_argnums=2)
 _expand = quick_jit(expand, static_argnums=2)
+_run_chains = quick_jit(run_chains, static_argnums=2)
 
 
 @quick_jit
@@ -275,6 +347,10 @@ def posterior_of(
         return Posterior(
             nan_unless_ok(expansion.log_evidence, expansion.status), expansion.status, problem, expansion, end
         )
+    if isinstance(rule, NUTS):
+        chains, _ = _run_chains(problem, priors, replace(rule, seed=0), jax.random.key(rule.seed))
+        warn_if_failed(what, chains.status, _why_not_mixed(chains))
+        return Posterior(np.asarray(np.nan, dtype), chains.status, problem, chains, end)  # type: ignore[arg-type]
     laplace, mode_status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
     size, unknown = len(priors), not all(prior.unimodal for prior in priors.values())
     first = SINGLE_SAMPLE_LEVEL[size] + (unknown and size == 1)  # where nodes are cheap, look for narrow peaks
@@ -290,7 +366,7 @@ def posterior_of(
 def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[str] = ()) -> None:
     """Require one prior for each free parameter, with mass in the parameter's range. `extra` names are allowed."""
     free, declared = tuple(free), declarations(family)
-    example = "{" + ", ".join(f"{name!r}: jl.priors.Gamma(1.0, 1.0)" for name in free) + "}"
+    example = "{" + ", ".join(f"{name!r}: jl.priors.{_example_prior(declared[name])}" for name in free) + "}"
     if not isinstance(prior, Mapping):
         raise ValueError(f"prior must be a dict by parameter name, such as {example}, got {prior!r}.")
     for name, one in (prior := by_name(prior)).items():
@@ -304,6 +380,10 @@ def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[s
             _check_overlap(name, one, declared[name].low, declared[name].high)
     if missing := [name for name in free if name not in prior]:
         raise ValueError(f"there is no prior for {' or '.join(missing)}; add one, as in {example}, or fix the value.")
+
+
+def _example_prior(declared: Any) -> str:
+    return "Normal(0.0, 10.0)" if declared.low < 0 else "Beta(1.0, 1.0)" if declared.high == 1 else "Gamma(1.0, 1.0)"
 
 
 def _check_overlap(name: str, prior: Prior, low: float, high: float) -> None:
@@ -320,10 +400,10 @@ def posterior(
     fixed: Mapping[str, ScalarLike] | None = None,
     rule: NamedRule | None = None,
 ) -> Posterior:
-    """The posterior of up to four parameters, by quadrature.
+    """The posterior of the free parameters: by quadrature for up to four, and beyond that by sampling.
 
     Args:
-        family: a class of distributions, such as `jl.Weibull`.
+        family: a class of distributions, such as `jl.Weibull`, or a model.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
         prior: a prior from `jl.priors` for each parameter that is not fixed, by name. Several may share one, as
             in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
@@ -335,10 +415,11 @@ def posterior(
     >>> round(float(post.estimate("rate", jl.losses.Squared())), 10)
     0.5
     """
-    fixed = {} if fixed is None else fixed
-    free, data = free_parameters(family, fixed), as_sample(sample)
-    check_priors(family, prior, free)
-    check_rule(rule, family, free)
+    check_family(family)
+    fixed, data = {} if fixed is None else fixed, as_sample(sample)
+    family = model_for(family, data)
+    check_priors(family, prior, free_parameters(family, fixed))
+    rule = rule_for(rule, template_of(family, fixed))
     problem = LifetimeProblem.of(family, data, fixed)
     what = f"the posterior of {family.__name__}"
     return posterior_of(problem, by_name(prior), rule, problem.groups.dtype, what, end_of_test(data))

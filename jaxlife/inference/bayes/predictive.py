@@ -9,16 +9,20 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.data.sample import Sample, end_of_test
+from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.bayes.future import TIME, Future, OneMember, OnGrid, Order, on_line
+from jaxlife.inference.bayes.draws import Draws
+from jaxlife.inference.bayes.future import TIME, Future, OneMember, Order, members_of, on_line
 from jaxlife.inference.bayes.integrator import ask_about_one
 from jaxlife.inference.bayes.refinement import Refinable
 from jaxlife.inference.bayes.rules import SINGLE_LINES
+from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.inference.elementwise import warn_of_failures
 from jaxlife.losses import Absolute, Loss, checked_loss, summaries_needed
 from jaxlife.numerics.arrays import Numbers, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_range, check_scalar
+from jaxlife.numerics.rows import Columns
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node
 from jaxlife.numerics.xla import quick_jit
@@ -37,9 +41,10 @@ class Predictive(Node):
     A question without an answer gets NaN and a warning.
     """
 
-    _source: Refinable | OneMember
+    _source: Refinable | Chains | OneMember
     _code: Code
     _order: Order
+    _columns: Columns = None  # of the units, for a posterior of a model
 
     def cdf(self, x: Numbers) -> Array:
         """The probability that the failure has come by the time `x`."""
@@ -90,7 +95,7 @@ class Predictive(Node):
 
     def _on_line(self, question: str, *arguments: Any) -> Answer:
         *arguments, future = arguments  # type: ignore[assignment]
-        for rule in SINGLE_LINES[: 1 if isinstance(future.members, OnGrid) else None]:
+        for rule in SINGLE_LINES[: None if isinstance(future.members, OneMember) else 1]:
             value, status = ask_about_one(on_line(future, np.int32(0), rule), question, *TIME, *arguments)  # type: ignore[arg-type]
             if not is_concrete(status) or int(status) != Status.INACCURATE:
                 return Answer(value, status)
@@ -108,7 +113,7 @@ class Predictive(Node):
     @waiting("predicting")
     def _report(self, what: str, question: Callable[[Future], Answer]) -> Array:
         def of_posterior(integrator: Any) -> Answer:
-            members, status = OnGrid.of(integrator)
+            members, status = members_of(integrator, self._columns)
             value, found = question(Future(members, self._order))
             return Answer(value, first_fault(status, found))
 
@@ -117,6 +122,8 @@ class Predictive(Node):
         if isinstance(self._source, OneMember):
             refresh_family(type(self._source.dist), self._dtype)
             value, status = question(Future(self._source, self._order))
+        elif isinstance(self._source, Chains):
+            value, status = of_posterior(Draws(self._source))
         else:
             value, status, _ = self._source.ask(of_posterior)
         status = first_fault(self._code, status)
@@ -165,4 +172,5 @@ def order_of(target: FutureFailure, end: Callable[[], Any], dtype: Any) -> Order
 
 
 def at_estimates(dist: Any, status: Code, target: FutureFailure, sample: Sample) -> Predictive:
+    dist = given(dist, cast(columns_of(type(dist), target.covariates), float_dtype(dist)))
     return Predictive(OneMember(dist), status, order_of(target, lambda: end_of_test(sample), float_dtype(dist)))

@@ -1,10 +1,12 @@
 """Rules for integrating over posteriors. The default needs no name, checks itself and refines itself."""
 
+import dataclasses
 import enum
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
-from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.parameters import declarations, free_in
+from jaxlife.models.mixture import exchangeable
 from jaxlife.numerics.arrays import ScalarLike
 from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.quadrature import Checks
@@ -57,6 +59,37 @@ class TierneyKadane(Approximation):
     It is made in the parameters as they are named, and gives point estimates only. The mean of a logarithm, or of
     what may be negative, has the form of Tierney, Kass and Kadane (1989).
     """
+
+
+class NUTS(Node):
+    """Draws from the No-U-Turn sampler (Hoffman and Gelman, 2014). It is the default beyond four free parameters.
+
+    A posterior then has `draws()`, `diagnostics()` and `mcse(target)`, and no derivatives or evidence. It is an answer
+    only if every R-hat is at most 1.05, every effective size at least 100, and at most 0.1% of the draws diverge.
+
+    Args:
+        draws: how many to keep from each chain.
+        seed: their seed. In a study, each replication has its own draws.
+        chains: how many chains to run.
+        warmup: how many draws of each go to tuning it.
+    """
+
+    draws: int = 1000
+    seed: int = 0
+    chains: int = dataclasses.field(default=4, kw_only=True)
+    warmup: int = dataclasses.field(default=500, kw_only=True)
+
+    def __post_init__(self) -> None:
+        least = {"draws": 50, "seed": 0, "chains": 2, "warmup": 50}
+        assign(self, **{name: whole_number(name, getattr(self, name), value) for name, value in least.items()})
+        if self.seed >= 1 << 32:
+            raise ValueError(f"seed must be below 2**32, got {self.seed}.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, NUTS) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash((self.draws, self.seed, self.chains, self.warmup))
 
 
 class Layout(enum.Enum):
@@ -140,7 +173,7 @@ class Attempt(NamedTuple):
 ATTEMPTS = (Attempt(1.0, 3.4), Attempt(0.8, 3.8), Attempt(1.0, 2.5), Attempt(1.3, 3.4))
 
 Rule = GaussLaguerre | Resolution
-NamedRule = GaussLaguerre | Approximation
+NamedRule = GaussLaguerre | Approximation | NUTS
 
 
 def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[Prior] = ()) -> Resolution:
@@ -153,19 +186,27 @@ def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[P
     return ladder[min(level, len(ladder) - 1)]
 
 
-def check_rule(rule: object, family: Any, free: tuple[str, ...]) -> None:
-    """Require a rule that can be laid over these parameters."""
+def rule_for(rule: Any, template: Any) -> NamedRule | None:
+    """The rule that is named, if it suits the free parameters; otherwise None for quadrature, or the sampler."""
+    free = free_in(template)
+    if rule is None and (len(free) > max(GRID_LEVELS) or exchangeable(template)):
+        return NUTS()
+    _check_rule(rule, type(template), free)
+    return rule
+
+
+def _check_rule(rule: object, family: Any, free: tuple[str, ...]) -> None:
     if rule is not None and not isinstance(rule, NamedRule):
         raise ValueError(
-            "rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), Lindley() or TierneyKadane(), "
-            f"got {rule!r}."
+            "rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), Lindley(), TierneyKadane() or "
+            f"NUTS(), got {rule!r}."
         )
-    if isinstance(rule, Approximation):
+    if isinstance(rule, Approximation | NUTS):
         return
     if len(free) > max(GRID_LEVELS):
         raise ValueError(
             f"quadrature covers at most {max(GRID_LEVELS)} free parameters, and there are {len(free)} "
-            f"({', '.join(free)}); fix some of them."
+            f"({', '.join(free)}); fix some of them, or use the default rule, which samples."
         )
     if rule is not None and rule.nodes ** len(free) > MAX_NODES:
         raise ValueError(
@@ -173,7 +214,5 @@ def check_rule(rule: object, family: Any, free: tuple[str, ...]) -> None:
             f"{MAX_NODES:,}; use at most {int(MAX_NODES ** (1 / len(free)))} nodes."
         )
     for name, declared in declarations(family).items():
-        if name in free and declared.shape:
-            raise ValueError(f"quadrature covers parameters that are single numbers, and {name} is an array; fix it.")
         if name in free and rule is not None and declared.low < 0:
             raise ValueError(f"GaussLaguerre covers (0, ∞), but {name} may be negative; use the default rule.")

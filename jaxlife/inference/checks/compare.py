@@ -16,6 +16,7 @@ from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import check_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
+from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.numerics.status import NoAnswerWarning, warn
 from jaxlife.numerics.tree import leaf_names
@@ -33,7 +34,7 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
     A family that has no estimate, or whose code raises an error, comes last with NaN, and `message` says why.
 
     Args:
-        families: classes of distributions, or a dict of them by the names to show.
+        families: classes of distributions or models, or a dict of them by the names to show.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
 
     Returns:
@@ -58,6 +59,11 @@ def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     named, sample = _named(families), as_sample(data)
     if not is_concrete(sample):
         raise ValueError("compare needs a concrete sample; under jit or vmap, use jl.mle(family, sample).aic.")
+    if len({reads_causes(family, sample) for _, family in named}) > 1:
+        raise ValueError(
+            "competing risks explain the times and their causes, and the other families the times alone, so their "
+            "likelihoods cannot be compared; rank them apart, or on a sample without causes."
+        )
     attempts = _side_by_side([family for _, family in named], sample)
     scores = {
         key: np.array([getattr(fit, key, np.nan) for fit, _, _ in attempts], float) for key in ("loglik", *_CRITERIA)
@@ -70,7 +76,7 @@ def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     def row(i: int) -> dict[str, Any]:
         return {
             "family": named[i][0],
-            "parameters": len(leaf_names(named[i][1])),
+            "parameters": len(fit.free if (fit := attempts[i][0]) else leaf_names(named[i][1])),
             **{key: float(values[i]) for key, values in scores.items()},
             "delta_aic": float(scores["aic"][i] - scores["aic"][order[0]]),
             **{f"{criterion}_rank": rank(scores[criterion], i) for criterion in _CRITERIA},
@@ -97,7 +103,7 @@ def _side_by_side(families: list[type[Distribution]], sample: Sample) -> list[tu
     dtype, device = default_dtype(), jax.config.jax_default_device  # type: ignore[attr-defined]
     for family in families:  # finding that a formula has changed would disturb the other threads' traces
         with contextlib.suppress(Exception):
-            refresh_family(family, groups_of(sample).dtype)
+            refresh_family(model_for(family, sample), groups_of(sample).dtype)
 
     def attempt(family: type[Distribution]) -> tuple[Fit | None, str, str]:
         with working_precision(dtype), jax.default_device(device):

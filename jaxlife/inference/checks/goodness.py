@@ -11,6 +11,7 @@ from jaxlife.data.groups import Groups, padded_size
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.checks.distances import NAMES, distances, grouped_distances
 from jaxlife.inference.checks.nonparametric import from_time
@@ -25,6 +26,7 @@ from jaxlife.inference.fitting.resampling import (
     under_scheme,
     whole_units,
 )
+from jaxlife.models.columns import reads_causes
 from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.rows import Rows
@@ -64,6 +66,11 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
     check_instance("fit", fit, Fit, "jl.mle(jl.Weibull, sample)")
     check_single(estimate_of(fit), "goodness_of_fit")
     replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
+    if covariate_names(type(fit.dist)) or reads_causes(type(fit.dist), fit.sample):
+        raise ValueError(
+            "these tests compare the failures with one distribution, and know nothing of covariates or causes; look "
+            "at jl.plots.residuals or jl.plots.cumulative_incidence, or test a larger model with jl.likelihood_ratio."
+        )
     inspected = isinstance(fit.sample.scheme, ProgressiveInterval)
     if groups_of(fit.sample).intervals is not None and not inspected:
         raise ValueError(

@@ -6,16 +6,61 @@ import jax
 import numpy as np
 
 from jaxlife.data.groups import Groups, Interval
+from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
+from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.estimate import estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.models.regression import Regression, designs_of
+from jaxlife.numerics.labels import Labels
+from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
 
+_MOST_LEVELS = 10  # a covariate with more values is no category
 _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
+
+
+def without_failures(family: Any, sample: Sample) -> str:
+    """The end of a message, if some cause, or some level of a covariate, has no failure."""
+    present, failed = np.asarray(sample.counts) > 0, np.asarray(has_failed(sample) & (sample.counts > 0))
+    if reads_causes(family, sample):
+        seen = causes_of(sample).present(failed)  # type: ignore[union-attr]
+        if unseen := [label for label in cause_labels(family) if label not in seen]:
+            return f"; no failure has the cause {' or '.join(map(repr, unseen))}. Leave it out, or give it a prior"
+    covariates = covariates_of(sample)
+    factors = {name: covariates[name] for name in covariate_names(family)}
+    if issubclass(family, Regression):
+        factors = {
+            name: one for name, one in factors.items() if not isinstance(one, Labels) and np.unique(one).size == 2
+        }
+        for design in designs_of(family).values():
+            factors |= {
+                name: Labels(places, design.levels[name]) for name, places in design.categories(covariates).items()
+            }
+    subsets = {"": failed}
+    if reads_causes(family, sample):
+        subsets |= {f" from {label!r}": failed & (causes_of(sample) == label) for label in cause_labels(family)}
+    for cause, rows in subsets.items():
+        for name, column in factors.items():
+            if empty := [level for level in _levels(column, present) if level not in _levels(column, rows, True)]:
+                return (
+                    f"; no unit failed{cause} where {name} is {' or '.join(empty)}. Merge that level with another, "
+                    "relate the levels by a formula, or use a posterior"
+                )
+    return ""
+
+
+def _levels(column: Any, rows: np.ndarray, however_many: bool = False) -> list[str]:
+    if isinstance(column, Labels):
+        return list(map(repr, column.present(rows)))
+    values = np.unique(np.asarray(column)[rows])
+    return [f"{value:g}" for value in values] if however_many or values.size <= _MOST_LEVELS else []
 
 
 def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift: np.ndarray) -> str:
@@ -25,9 +70,11 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
         return f"{_course(free, drift)}; {objective} must be finite and twice differentiable near its minimum"
     if status == Status.UNDEFINED:
         return _when_undefined(objective, problem)
-    if drift.size != len(free):
-        return ""
+    if status == Status.SPIKE:
+        return "; try fewer parts, a known shape, or a posterior"
     course = _course(free, drift)
+    if len(free) > MAX_UNROLLED or groups.failures.columns:  # each further fit would take seconds to compile
+        return course
     if has_free_threshold(problem.template):
         exact = groups.intervals is None and groups.entries is None
         if exact and not isinstance(objective, ProductOfSpacings) and _works(ProductOfSpacings(), problem):

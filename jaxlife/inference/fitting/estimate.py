@@ -1,6 +1,6 @@
 """The numbers of a fit, without its data."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,10 +10,21 @@ from jaxlife.data.groups import Span
 from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar
+from jaxlife.numerics.linalg import MAX_UNROLLED, Vector
 from jaxlife.numerics.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node, replace, static
+from jaxlife.numerics.whitening import product
 from jaxlife.numerics.xla import quick_jit
+
+
+class InBasis(NamedTuple):
+    """Estimates in mixed coordinates. The covariance of plain coefficients can be too near singular to work with."""
+
+    space: ParameterSpace
+    point: Vector
+    covariance: Matrix
 
 
 class Estimate(Node):
@@ -30,6 +41,7 @@ class Estimate(Node):
     span: Span | None  # of the data, if a parameter moves an end of the support
     objective: Objective
     free: tuple[str, ...] = static()
+    in_basis: InBasis | None = None
 
     @property
     def template(self) -> Any:
@@ -49,9 +61,21 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
     covariance, slopes = objective.covariance(optimum), space.slopes(optimum.result.point)
     if optimum.at_edge is not None:
         slopes = jnp.where(optimum.at_edge, jnp.nan, slopes)
+    in_basis, estimates = None, {name: optimum.dist.params[name] for name in space.free}
+    if space.basis is not None:
+        in_basis, mixing = InBasis(space, optimum.result.point, covariance), space.mixing(covariance.dtype)
+        covariance = product(product(mixing, covariance), mixing.T)
+    if len(estimates) > MAX_UNROLLED:
+        estimates = dict(
+            zip(estimates, jnp.unstack(nan_unless_ok(jnp.stack([*estimates.values()]), status)), strict=True)
+        )
+        variances = jnp.diagonal(covariance)
+    else:
+        estimates = {name: nan_unless_ok(value, status) for name, value in estimates.items()}
+        variances = jnp.stack([row[i] for i, row in enumerate(covariance)])
     return Estimate(
-        dist=replace(space.template, **{name: nan_unless_ok(optimum.dist.params[name], status) for name in space.free}),
-        stderr=nan_unless_ok(slopes * jnp.sqrt(jnp.stack([row[i] for i, row in enumerate(covariance)])), status),
+        dist=replace(space.template, **estimates),
+        stderr=nan_unless_ok(slopes * jnp.sqrt(variances), status),
         cov=nan_unless_ok(covariance * slopes[:, None] * slopes[None, :], status),
         loglik=nan_unless_ok(objective.log_likelihood(problem, optimum), status),
         status=status,
@@ -61,4 +85,5 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
         span=problem.groups.span if edges_of(space.family).moving else None,
         objective=objective,
         free=space.free,
+        in_basis=in_basis,
     )

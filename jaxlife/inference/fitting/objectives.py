@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
+from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, select
@@ -67,6 +68,7 @@ class Objective(Node):
     has_profile: ClassVar[bool] = True  # whether twice its fall from the maximum is about χ²
     needs_ranks: ClassVar[bool] = False  # whether it needs a row for each failure, however many are tied
     needs_sample: ClassVar[bool] = False  # whether it reads the sample itself, and not its groups
+    reads_columns: ClassVar[bool] = False  # whether it allows for covariates and causes
     reaches_edge: ClassVar[bool] = False  # whether it can be highest where an end of the support meets the data
 
     @property
@@ -76,7 +78,21 @@ class Objective(Node):
 
     def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
         """A caller's sample, in the form that `function` reads."""
+        self.check_reads(family, reads_causes(family, sample))
         return LifetimeProblem.of(family, sample, fixed)
+
+    def check_reads(self, family: Any, with_causes: bool) -> None:
+        """Require an objective that has a meaning for the model's covariates, and for causes."""
+        if covariate_names(family) and not self.reads_columns:
+            raise ValueError(
+                f"{self.title} orders the failures of one distribution, and under {family.__name__} each row has its "
+                "own; use maximum likelihood or a posterior."
+            )
+        if with_causes and not self.reads_columns:
+            raise ValueError(
+                f"{self.title} has no term for the causes of the failures, and would ignore them; use maximum "
+                "likelihood or a posterior."
+            )
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
         """The objective, as a pytree that is called on a distribution."""
@@ -103,7 +119,9 @@ class Objective(Node):
         """
         space, starts = problem.search_space()
         if start is not None:
-            starts = Starts([space.point_of(start.params)], shear=starts.shear)
+            starts = Starts(
+                [space.point_of(start.params)], shear=starts.shear, is_spike=starts.is_spike, in_order=starts.in_order
+            )
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
         result, local, _ = multistart(criterion, starts, limit, explore=start is None, polish=polish)
@@ -113,6 +131,9 @@ class Objective(Node):
             steps, local = jnp.maximum(result.steps, edge.steps), local & ~better
             result = select(better, edge, result)._replace(steps=steps)
         drift = tuple(u - first for u, first in zip(result.point, starts.first[0], strict=True))
+        if space.basis is not None:
+            spreads = space.basis.spreads()
+            drift = tuple(move / spreads.get(axis, 1) for axis, move in enumerate(space.plain(drift)))
         point = with_implicit_derivatives(criterion, result.point)
         beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
         status = status_where(no_failures, Status.NO_FAILURES, first_fault(result.status, beyond_floats))
@@ -131,6 +152,7 @@ class Likelihood(Objective):
     name = "mle"
     title = "maximum likelihood"
     interval_methods = ("wald", "profile", "normal", *RESAMPLED)
+    reads_columns = True
     reaches_edge = True
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
@@ -148,6 +170,4 @@ class ProductOfSpacings(Objective):
     title = "maximum product of spacings"
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
-        if not isinstance(problem.template, Distribution):
-            raise ValueError("the product of spacings needs one distribution for all the rows; use jl.mle.")
         return log_spacings(problem.groups)

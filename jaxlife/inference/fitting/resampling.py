@@ -13,18 +13,21 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
-from jaxlife.data.sample import Sample, distinct_units, groups_of, without_layout
+from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_layout
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
+from jaxlife.models.columns import columns_for, groups_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import cast, float_dtype, is_concrete, library_of
-from jaxlife.numerics.rows import Rows
+from jaxlife.numerics.labels import UNKNOWN
+from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.schemes.base import Scheme, refresh_scheme
+from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.plan import at_risk, failure_times
 
 _MOST_SAMPLES = 128  # a batch runs until its slowest fit ends
@@ -51,24 +54,41 @@ def repeated(tree: Any, size: int) -> Any:
 
 def resampler(found: Estimate, sample: Sample) -> Sampler:
     """From the fit under the sample's scheme if that is known, and otherwise from the units."""
-    whole = found.objective.needs_sample
-    if sample.scheme is not None:
-        return under_scheme(sample.scheme, found.dist, whole)
+    whole, family = found.objective.needs_sample, type(found.dist)
+    if sample.scheme is not None and _redraws_columns(sample, found.dist):
+        return under_scheme(sample.scheme, found.dist, whole, reads_causes(family, sample))
     if not is_concrete(sample):
         raise ValueError(
             "under jit, vmap or grad the bootstrap must know how the sample was censored; make it with "
-            "Sample.type_ii, Sample.progressive or scheme.observed(sample)."
+            "Sample.type_ii, Sample.progressive, Sample.stratified or scheme.observed(sample)."
         )
-    return _units_with_replacement(sample) if whole else with_replacement(sample, found.objective.needs_ranks)
+    if whole:
+        return _units_with_replacement(sample)
+    return with_replacement(sample, found.objective.needs_ranks, columns_for(family, sample))
 
 
-def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False) -> Sampler:
+def _redraws_columns(sample: Sample, dist: Distribution) -> bool:
+    """Whether the sample's scheme gives the covariates that the model needs, and no cause of a failure is unknown."""
+    if reads_causes(type(dist), sample) and is_concrete(sample):
+        unknown = causes_of(sample).codes == UNKNOWN  # type: ignore[union-attr]
+        if np.any(unknown & has_failed(sample) & (sample.counts > 0)):
+            return False
+    if not covariate_names(type(dist)):
+        return True
+    try:
+        jax.eval_shape(_draw_samples, *cast((sample.scheme, dist), float_dtype(dist)), np.zeros((1, 2), np.uint32))
+    except ValueError:
+        return False
+    return True
+
+
+def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False, causes: bool = False) -> Sampler:
     """Life tests of the distribution under the scheme. With `whole`, each stays a `Sample`."""
     dtype = float_dtype(dist)
     scheme, dist = cast((scheme, dist), dtype)
     refresh_scheme(scheme, dist)
-    if whole or (plan := scheme.standard_plan()) is None or (removals := plan.fixed_removals()) is None:
-        batch = _draw_samples if whole else _draw_groups
+    if whole or causes or (plan := scheme.standard_plan()) is None or (removals := plan.fixed_removals()) is None:
+        batch = _draw_samples if whole else functools.partial(_draw_groups, causes)
 
         def draw_any(rng: np.random.Generator, size: int) -> Any:
             return _on_host(batch(scheme, dist, rng.integers(1 << 32, size=(size, 2), dtype=np.uint32)))
@@ -103,22 +123,23 @@ def _padded_failure_times(dist: Distribution, variates: Array, seen: Array, remo
 @quick_jit
 def _draw_samples(scheme: Scheme, dist: Distribution, words: Array) -> Sample:
     keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.vmap(lambda key: scheme.weighted_draw(key, dist).sample)(keys)
+    return jax.vmap(lambda key: draw_test(scheme, key, dist).sample)(keys)
 
 
-@quick_jit
-def _draw_groups(scheme: Scheme, dist: Distribution, words: Array) -> Groups:
-    return jax.vmap(groups_of)(_draw_samples(scheme, dist, words))
+@functools.partial(quick_jit, static_argnums=0)
+def _draw_groups(causes: bool, scheme: Scheme, dist: Distribution, words: Array) -> Groups:
+    samples = _draw_samples(scheme, dist, words)
+    return jax.vmap(functools.partial(groups_for, type(dist)))(samples if causes else with_causes(samples, None))
 
 
-def whole_units(sample: Sample) -> Table:
+def whole_units(sample: Sample, columns: Columns = None) -> Table:
     """`distinct_units`, with integer counts."""
     counts = np.asarray(sample.counts)
     if np.any(counts % 1):
         raise ValueError(
             f"the bootstrap draws whole units, but a count is {counts[counts % 1 != 0][0]:g}; give whole counts."
         )
-    units = distinct_units(sample)
+    units = distinct_units(sample, columns)
     return units._replace(counts=units.counts.astype(np.int64))
 
 
@@ -137,9 +158,9 @@ def _units_with_replacement(sample: Sample) -> Sampler:
     return Sampler(draw, counts.size)
 
 
-def with_replacement(sample: Sample, ranked: bool = False) -> Sampler:
+def with_replacement(sample: Sample, ranked: bool = False, columns: Columns = None) -> Sampler:
     """Resamples of the units, each of which keeps its own entry time and further columns."""
-    units, dtype = whole_units(sample), float_dtype(sample.times)
+    units, dtype = whole_units(sample, columns), float_dtype(sample.times)
     numbered = cast(units, dtype)._replace(columns=(np.arange(units.counts.size), cast(units.columns, dtype)))
     groups, total = split_concrete(numbered), units.counts.sum()
     if ranked:  # a row for each failure that a resample may have

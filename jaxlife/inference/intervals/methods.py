@@ -3,22 +3,30 @@
 import functools
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxlife.data.groups import Groups
-from jaxlife.data.sample import Sample, groups_of
+from jaxlife.data.sample import Sample
 from jaxlife.distributions.calls import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.constant import constant_interval
 from jaxlife.inference.intervals.one_sided import one_sided_interval
 from jaxlife.inference.intervals.profile import profile_interval
-from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
+from jaxlife.inference.intervals.wald import (
+    NormalApproximation,
+    normal_intervals,
+    wald_intervals,
+    wald_intervals_of_parameters,
+)
 from jaxlife.inference.linked import among_parameters
+from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import CountLike, ScalarLike, is_concrete, select
+from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.status import Answer, first_fault, nan_unless_ok
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
@@ -26,7 +34,7 @@ from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
 def confidence_interval(found: Estimate, sample: Sample, target: Target, level: ScalarLike, method: str) -> Answer:
     """The "wald", "normal" or "profile" interval of one target."""
-    groups = groups_of(sample) if method == "profile" else None
+    groups = groups_for(type(found.dist), sample) if method == "profile" else None
     may_be_one_sided = groups is not None and found.stderr.size == 1
     if is_concrete(found.status) and found.status:
         if may_be_one_sided:
@@ -34,8 +42,13 @@ def confidence_interval(found: Estimate, sample: Sample, target: Target, level: 
         return Answer(np.full(2, np.nan, found.stderr.dtype), found.status)  # type: ignore[arg-type]
 
     def interval(target: Target, groups: Groups | None = groups) -> Answer:
+        many = len(found.free) > MAX_UNROLLED
+        if many and groups is None and method != "normal" and parameter_name(target) in found.free:
+            every = parameter_intervals(found, level)
+            index = found.free.index(target.name_in_messages())
+            return Answer(*(part[index] for part in (jax.device_get(every) if is_concrete(every) else every)))
         one = _normal_interval if method == "normal" else functools.partial(_one_interval, groups)
-        return one(found, *among_parameters(target, _scalars(found)), level)
+        return one(found, *among_parameters(target, () if many and groups is None else found.free), level)
 
     answer = interval(target)
     # Traced, every case is compiled. Only an end of the support is then worth a profile of its own.
@@ -50,15 +63,16 @@ def or_constant(answer: Answer, found: Estimate, target: Target, interval: Calla
     """The answer; if there is none because the target is constant, its one value. `interval` gives a parameter's."""
     if parameter_name(target) or (is_concrete(answer.status) and not answer.status):
         return answer
-    intervals = {name: nan_unless_ok(*interval(Parameter(name))) for name in _scalars(found)}
+    intervals = {name: nan_unless_ok(*interval(Parameter(name))) for name in found.free}
     constant = constant_interval(found, valid_anywhere(target), intervals)
     if is_concrete(answer, constant):
         return answer if constant.status else constant
     return select(jnp.logical_and(answer.status != 0, constant.status == 0), constant, answer)
 
 
-def _scalars(found: Estimate) -> list[str]:
-    return [name for name in found.free if not np.ndim(found.dist.params[name])]
+@quick_jit
+def parameter_intervals(found: Estimate, level: ScalarLike) -> Answer:
+    return wald_intervals_of_parameters(NormalApproximation.of(found), level)
 
 
 @quick_jit

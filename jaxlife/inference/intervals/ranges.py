@@ -16,7 +16,7 @@ from jaxtyping import Float
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
-from jaxlife.models.space import ParameterSpace, positions
+from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, parameter_name
@@ -65,7 +65,7 @@ def needs_range(target: Target, template: Any) -> bool:
     family = type(template)
     if parameter_name(target) or target.link_scale(family) or not isinstance(template, Distribution):
         return False
-    return sum(places.size for places in positions(family, free_in(template)).values()) > 1
+    return len(free_in(template)) > 1
 
 
 def with_range(target: Target, template: Any, dist: Any) -> Target:
@@ -129,5 +129,5 @@ def _step_lengths(space: ParameterSpace, start: Float[Array, " size"]) -> Float[
 
 
 def _each_coordinate(space: ParameterSpace, of_ends: Callable[[float, float], bool]) -> np.ndarray:
-    declared, places = declarations(space.family), positions(space.family, space.free)
-    return np.concatenate([np.full(places[name].size, of_ends(*declared[name][:2])) for name in space.free])
+    declared = declarations(space.family)
+    return np.array([of_ends(*declared[name]) for name in space.free])

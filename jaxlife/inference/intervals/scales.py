@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.distributions.calls import invert_tails, log_tails
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar, Values, epsilon
@@ -68,6 +69,8 @@ def is_like_survival(
     It is the one with which its estimate is the more correlated. `logs` are those of p and of 1 - p, and `direction`
     adds a standard error to p.
     """
+    if covariate_names(space.family):  # it has no one reliability to compare with
+        return jnp.ones((), bool)
     space, point, covariance, logs, direction = lax.stop_gradient((space, point, covariance, logs, direction))
     times = invert_tails(space.at(point), Tail.pair(logs, logs[::-1]))
 

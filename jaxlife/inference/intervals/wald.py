@@ -16,12 +16,13 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range
 from jaxlife.inference.intervals.scales import Position, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
-from jaxlife.models.space import ParameterSpace, limits_from_data, positions
+from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.numerics.derivatives import gradient, value_and_gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import map_alike
+from jaxlife.numerics.whitening import product
 from jaxlife.numerics.xla import stored
 from jaxlife.targets import Target, value_of
 
@@ -46,8 +47,10 @@ class NormalApproximation(NamedTuple):
     @classmethod
     def of(cls, found: Estimate) -> "NormalApproximation":
         """From the numbers of a fit. They hold no data, so the likelihood is not compiled again."""
+        if found.in_basis is not None:
+            return cls(*found.in_basis, found.status, found.at_edge)
         family, stderr = type(found.dist), lax.stop_gradient(found.stderr)
-        units = {name: stderr[index] for name, index in positions(family, found.free).items()}
+        units = {name: stderr[index] for index, name in enumerate(found.free)}
         limits = found.span and limits_from_data(family, found.span)
         space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
         point = space.point_of(found.dist.params)
@@ -170,6 +173,18 @@ def wald_intervals(normal: NormalApproximation, targets: tuple[Target, ...], lev
     """The two ends for each target."""
     scores = normal_scores(level, normal.covariance.dtype)
     return map_alike(lambda target, _: Linearisation.of(normal, target).between(scores), targets)
+
+
+def wald_intervals_of_parameters(normal: NormalApproximation, level: ScalarLike) -> Answer:
+    """The two ends for each free parameter. The program hardly grows with their number."""
+    space, dtype = normal.space, normal.covariance.dtype
+    mixing = space.mixing(dtype)
+    stderrs = jnp.sqrt(jnp.sum(product(mixing, normal.covariance) * mixing, axis=1))
+    ends = jnp.stack(space.plain(normal.point))[:, None] + stderrs[:, None] * normal_scores(level, dtype)[None, :]
+    at_edge = jnp.zeros(stderrs.shape, bool) if normal.at_edge is None else normal.at_edge
+    statuses = status_where(at_edge, Status.AT_EDGE, status_where(~jnp.isfinite(stderrs), Status.UNDEFINED))
+    rows = [bounds.constrain(row) for bounds, row in zip(space.bounds, jnp.unstack(ends), strict=True)]
+    return Answer(jnp.stack(rows), first_fault(normal.status, statuses))
 
 
 def normal_intervals(normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike) -> Answer:

@@ -5,9 +5,11 @@ from typing import NamedTuple
 
 import jax
 
-from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.conditions import family_within, is_model
+from jaxlife.distributions.parameters import free_in, part_families
 from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
+from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.numerics.xla import vector_padding
 from jaxlife.simulation.kernel import Pass
@@ -74,7 +76,7 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
             search_block=search_block if large else 0,
             grid_size=max(nodes, 8 * searches),
             attempts=len(ATTEMPTS) if large and not level and len(elements) > 1 else 1,
-            first_steps=_STEPS_BESIDE_HUGE_GRID if nodes > _HUGE_GRID else 0,
+            first_steps=_STEPS_BESIDE_HUGE_GRID if nodes > _HUGE_GRID or setup.draws() else 0,
         )
 
     def bootstrap() -> Pass:
@@ -108,15 +110,18 @@ def _sample_rows(setup: Setup) -> int:
 
 def _without_grids(setup: Setup, rows: int) -> int:
     """Roughly the size of the largest array that a search or a target works on in one replication."""
-    family, starts = type(setup.truth), number_of_starts(len(free_in(setup.template)))
-    return max(
-        rows * family.formula_traits.cost * starts, *(target.evaluation_cost(family) for target in setup.targets)
-    )
+    family, starts = setup.family, number_of_starts(len(free_in(setup.template)))
+    if part_families(family_within(family)):
+        starts = max(starts, 8)
+    elif is_model(family):
+        starts = len(free_in(setup.template)) if len(free_in(setup.template)) > MAX_UNROLLED else 1
+    costs = [target.evaluation_cost(family) for target in setup.targets]
+    return max(rows * family.formula_traits.cost * starts, *costs, setup.draws() * max(*costs, len(setup.names)))
 
 
 def _largest_arrays(setup: Setup, rows: int) -> list[int]:
     """The same with the quadrature, at each of its levels."""
-    likelihood, without_grids = rows * type(setup.truth).formula_traits.cost, _without_grids(setup, rows)
+    likelihood, without_grids = rows * setup.family.formula_traits.cost, _without_grids(setup, rows)
 
     def at(level: int) -> int:
         nodes = _nodes(setup, level)

@@ -1,0 +1,91 @@
+"""Failures that have one of several causes: the chance of each, at a time or within an interval."""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jaxtyping import Float
+
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.conditions import family_within, given
+from jaxlife.distributions.parameters import base_family, part_families
+from jaxlife.numerics.arrays import Values, epsilon
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.tree import build
+from jaxlife.numerics.xla import log
+
+_CELLS = 128
+_REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16
+
+
+class HasCauses:
+    """A distribution of the earliest of its `_parts`."""
+
+    def _parts(self) -> list[Any]:
+        raise NotImplementedError
+
+
+class KeepsCauses:
+    """A construction under which a failure at a given time has the causes that it has in the base family."""
+
+
+def cause_labels(family: Any) -> tuple[Any, ...]:
+    """The causes that a family or a model tells apart."""
+    family = family_within(family)
+    if issubclass(family, KeepsCauses):
+        return cause_labels(base_family(family))
+    return tuple(part_families(family)) if issubclass(family, HasCauses) else ()
+
+
+def _causes(dist: Any, columns: Any) -> list[Any]:
+    dist = given(dist, columns)
+    if isinstance(dist, KeepsCauses):
+        return _causes(build(base_family(type(dist)), **dist.params), None)  # type: ignore[arg-type, attr-defined]
+    return dist._parts()
+
+
+def log_sum(terms: list[Values]) -> Values:
+    """The log of a sum, from the logs of its terms."""
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, terms))
+    top = jnp.where(jnp.isfinite(top), top, 0)
+    return top + log(sum(jnp.exp(term - top) for term in terms))
+
+
+def log_shares_at(dist: Any, t: Points) -> list[Values]:
+    """For each cause, the log of its chance, given a failure at the time: its share of the hazard."""
+    rates = [log_tails(part, Points(t.x, t.log)).log_rate for part in _causes(dist, t.columns)]
+    total = log_sum(rates)
+    return [rate - total for rate in rates]
+
+
+def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None) -> Float[Array, "causes ..."]:
+    """For each cause, its chance given a failure between two times. The lower may be 0.
+
+    Within each of many cells, the hazards are taken to be proportional. That needs no density, holds across a corner,
+    and is extrapolated to cells of no width, which leaves an error near 1e-8 where the hazards are smooth.
+    """
+    parts = _causes(dist, columns)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, (lower, upper, *(x for part in parts for x in part.params.values()))))
+    marks = np.exp(1 - np.exp(np.linspace(_REACH, 0, _CELLS + 1))).astype(upper.dtype)
+    times = Points.of(lower + (upper - lower) * marks.reshape(-1, *(1,) * len(shape)))
+    totals = jnp.stack([jnp.broadcast_to(-log_tails(part, times).log_p, (marks.size, *shape)) for part in parts])
+    totals = jnp.minimum(totals, jnp.finfo(totals.dtype).max ** 0.25)
+
+    def chances(stride: int) -> Array:
+        steps, before = jnp.diff(totals[:, ::stride], axis=1), jnp.sum(totals[:, :-1:stride] - totals[:, :1], axis=0)
+        step = jnp.sum(steps, axis=0)
+        tiny = step < epsilon(step) ** 0.5
+        failing = jnp.where(tiny, 1 - step / 2, -jnp.expm1(-step) / jnp.where(tiny, 1, step))
+        return jnp.sum(steps * (jnp.exp(-before) * failing)[None], axis=1)
+
+    fine, middle, coarse = chances(1), chances(2), chances(4)
+    extrapolated = (64 * fine - 20 * middle + coarse) / 45
+    chosen = jnp.where(extrapolated > fine / 2, extrapolated, fine)
+    return chosen / jnp.sum(chosen, axis=0, keepdims=True)
+
+
+def of_cause(values: Any, cause: Values) -> Values:
+    """Each row's entry for its own cause, and 0 if that is unknown."""
+    return sum(jnp.where(cause == index, value, 0) for index, value in enumerate(values))  # type: ignore[return-value]

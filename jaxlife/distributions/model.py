@@ -1,0 +1,68 @@
+"""The base class of models: distributions that depend on conditions."""
+
+import math
+from typing import Any
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails, support_of
+from jaxlife.distributions.conditions import Conditional, covariate_names, family_within, given
+from jaxlife.distributions.tail import Tail
+from jaxlife.numerics.arrays import Values
+from jaxlife.numerics.lazy import computed
+from jaxlife.numerics.rows import Points
+
+
+class _TraitsWithin:
+    def __get__(self, instance: Any, model: Any) -> FormulaTraits:
+        if model.at is Model.at:
+            return FormulaTraits()
+        # Guesses know nothing of covariates.
+        return family_within(model).formula_traits._replace(restarts=0 if covariate_names(model) else 48)
+
+
+class Model(Distribution, Conditional):
+    """Parameters, declared as a family's are, and the distribution that holds under given conditions.
+
+    Annotate the parameters and write `at`, whose arguments name the covariates. A model goes wherever a family goes,
+    and an instance wherever a distribution does. With no covariates it is a reparametrisation, and has all the
+    methods of a distribution; with some, `model.at(...)` has them.
+
+    >>> class InversePower(jl.Model):
+    ...     life: float  # at 100 V
+    ...     power: float = jl.parameter(low=-np.inf)
+    ...
+    ...     def at(self, volts):
+    ...         return jl.Exponential(rate=(volts / 100) ** self.power / self.life)
+    >>> fit = jl.mle(InversePower, jl.Sample([70.0, 90.0, 5.0, 15.0], covariates={"volts": [100, 100, 200, 200]}))
+    >>> round(float(fit.params["power"]), 9), round(float(fit.dist.at(volts=50).mean()), 6)
+    (3.0, 640.0)
+    """
+
+    formula_traits = _TraitsWithin()  # type: ignore[assignment]
+
+    def at(self, **covariates: Any) -> Distribution:
+        """The distribution of the units that have these covariates.
+
+        It is compiled, and given whole columns. One of text can be compared with a label, as in `group == "A"`.
+        """
+        raise ValueError(type(self)._unfinished())
+
+    @classmethod
+    def _unfinished(cls) -> str | None:
+        if cls.at is Model.at:
+            return f"{cls.__name__} gives no distribution; write a method at(self, ...) that returns one."
+        return None
+
+    @computed
+    def support(self) -> Any:  # type: ignore[override]
+        """With covariates, it is the positive line unless it is declared."""
+        return (0.0, math.inf) if covariate_names(type(self)) else support_of(given(self, None)).ends
+
+    def log_tails(self, t: Points) -> Tail:
+        return log_tails(given(self, t.columns), Points(t.x, t.log))
+
+    def invert_tails(self, survival: Tail) -> Values:
+        return invert_tails(given(self, None), survival)
+
+    def mean(self) -> Values:
+        return given(self, None).mean()

@@ -1,0 +1,50 @@
+"""Residuals: under the right model, a unit's cumulative hazard at its failure is a standard exponential."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.data.sample import Sample, covariates_of
+from jaxlife.distributions.calls import log_survival_to
+from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.numerics.arrays import Column, cast, float_dtype
+from jaxlife.numerics.xla import quick_jit
+
+KINDS = ("cox_snell", "martingale", "deviance")
+
+
+def cumulative_hazards(model: Any, sample: Sample) -> tuple[Column, Column]:
+    """For each row: the hazard from its entry to its time, and to its upper end, which is infinite for a survivor."""
+    dtype = float_dtype(model)
+    refresh_family(type(model), dtype)
+    upper = jnp.where(sample.events > 0, sample.times, np.inf) if sample.upper is None else sample.upper
+    entry = 0 * sample.times if sample.entry is None else sample.entry
+    columns = columns_of(type(model), covariates_of(sample))
+    return _cumulative_hazards(*cast((model, columns, (entry, sample.times, upper)), dtype))
+
+
+@quick_jit
+def _cumulative_hazards(model: Any, columns: Any, times: Any) -> tuple[Column, Column]:
+    dist, (entry, lower, upper) = given(model, columns), times
+    before, endless = log_survival_to(dist, entry), upper == np.inf
+    to_upper = before - log_survival_to(dist, jnp.where(endless, 0, upper))
+    return before - log_survival_to(dist, lower), jnp.where(endless, np.inf, to_upper)
+
+
+def residuals(model: Any, sample: Sample, kind: str) -> Column:
+    return _of_kind(KINDS.index(kind), *cumulative_hazards(model, sample))
+
+
+@quick_jit
+def _of_kind(kind: int, lower: Column, upper: Column) -> Column:
+    """Within an interval, the cumulative hazard is replaced by its mean (Farrington, 2000)."""
+    failed = upper != np.inf
+    width = jnp.where(failed, upper - lower, 0)
+    wide = width > 1e-4
+    within = jnp.where(wide, 1 - width / jnp.expm1(jnp.where(wide, width, 1)), width / 2 - width**2 / 12)
+    cox_snell = lower + within
+    martingale = failed.astype(lower.dtype) - cox_snell
+    squares = -2 * (martingale + jnp.log(jnp.where(failed, cox_snell, 1)))
+    return jnp.stack([cox_snell, martingale, jnp.sign(martingale) * jnp.sqrt(jnp.maximum(squares, 0))])[kind]

@@ -1,0 +1,117 @@
+"""Competing risks: the earliest of independent causes of failure."""
+
+import functools
+from collections.abc import Iterable, Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.causes import HasCauses, cause_labels, log_sum, shares_between
+from jaxlife.distributions.conditions import CAUSE, covariate_names
+from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.parameters import part_families
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
+from jaxlife.distributions.tail import Tail
+from jaxlife.models.lifting import lifted
+from jaxlife.models.parts import (
+    Parts,
+    checked_parts,
+    parameters_of,
+    parts_in,
+    reweighted,
+    start_of_parts,
+    support_of_parts,
+    title,
+    traits_of,
+)
+from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, cast, float_dtype
+from jaxlife.numerics.checks import as_numbers, check_range
+from jaxlife.numerics.lazy import computed
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.xla import quick_jit
+
+_STRAY = 0.02  # the share of a failure that a cause without any is given, so that it has a start
+
+
+class Competing(Distribution, HasCauses):
+    """The survival function is the product of the causes' own."""
+
+    _shared: ClassVar[tuple[str, ...]] = ()
+
+    def _parts(self) -> list[Distribution]:
+        return parts_in(self, self._shared)
+
+    @computed
+    def parts(self) -> dict[Any, Distribution]:
+        """By label, the lifetime that each cause would give if it acted alone."""
+        return dict(zip(part_families(type(self)), self._parts(), strict=True))
+
+    support = computed(lambda self: support_of_parts(self._parts(), jnp.minimum))
+
+    def log_tails(self, t: Points) -> Tail:
+        tails = [log_tails(part, t) for part in self._parts()]
+        return Tail(
+            log_p=lambda: sum(tail.log_p for tail in tails),
+            log_cum=lambda: log_sum([tail.log_cum for tail in tails]),
+            log_rate=lambda: log_sum([tail.log_rate for tail in tails]),
+        )
+
+    def cumulative_incidence(self, x: Numbers) -> dict[Any, Values]:
+        """By label, the probability of failing from each cause by the time `x`, with all the causes at work."""
+        return cumulative_incidence(self, x)
+
+    @classmethod
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
+        """To each cause, the others' failures are survivors. Without causes, each in turn takes the earliest."""
+        size, times = len(part_families(cls)), pilot.failures.at
+        if times.columns and CAUSE in times.columns:
+            causes = times.columns[CAUSE]
+            stray = _STRAY / jnp.maximum(jnp.sum(pilot.failures.counts), 1)
+            splits = [[jnp.where(causes < 0, 1 / size, (causes == j).astype(stray.dtype)) + stray for j in range(size)]]
+        else:
+            scores = jnp.clip((times.log - pilot.centre) / jnp.maximum(pilot.spread, 1e-9), -3, 3)
+            tilts = [jnp.exp(slope * scores) for slope in np.linspace(-1.5, 1.5, size).tolist()]
+            splits = [[tilts[(j + turn) % size] / sum(tilts) for j in range(size)] for turn in range(size)]
+        pilots = ([reweighted(pilot, share, jnp.maximum(1 - share, 0)) for share in shares] for shares in splits)
+        return [start_of_parts(cls, of_parts, fixed, cls._shared) for of_parts in pilots]
+
+
+def cumulative_incidence(dist: Any, x: Numbers) -> dict[Any, Values]:
+    check_range("x", x, 0, closed=True)
+    dist, x = cast((dist, as_numbers("x", x)), float_dtype(dist))
+    return dict(zip(cause_labels(type(dist)), _shares_by(dist, x) * dist.cdf(x)[None], strict=True))
+
+
+@quick_jit
+def _shares_by(dist: Any, x: Values) -> Values:
+    shares = shares_between(dist, 0 * x, jnp.where(x > 0, x, 1))
+    return jnp.where((log_tails(dist, Points.of(x)).log_cum == -np.inf)[None], 0, shares)
+
+
+def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = ()) -> type[Distribution]:
+    """The family of the earliest of independent causes, each with a family of its own.
+
+    A parameter is named by its label, as in `wear_scale`, but one in `shared` keeps its name and is common to the
+    parts. A fit reads the sample's `causes`, of which some may be unknown, and every scheme draws them. An instance
+    has the causes' own distributions as `parts`, and `cumulative_incidence(x)`.
+
+    >>> family = jl.competing({"wear": jl.Exponential, "shock": jl.Exponential})
+    >>> fit = jl.mle(family, jl.Sample([1.0, 2.0, 3.0, 4.0], causes=["shock", "wear", "wear", "wear"]))
+    >>> {name: round(float(value), 9) for name, value in fit.params.items()}
+    {'wear_rate': 0.3, 'shock_rate': 0.1}
+    """
+    given = checked_parts("competing", parts, "{'wear': jl.Weibull, 'shock': jl.Exponential}")
+    return _competing(given, (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())))
+
+
+@functools.cache
+def _competing(parts: Parts, shared: tuple[str, ...]) -> type[Distribution]:
+    if any(covariate_names(family) for _, family in parts):
+        return lifted(_competing, parts, shared)
+    members = {"_part_families": dict(parts), "_shared": shared, "formula_traits": traits_of(parts)}
+    recipe = _competing, parts, shared
+    return constructed(title("competing", parts, shared), Competing, parameters_of(parts, shared), recipe, members)

@@ -1,0 +1,122 @@
+"""Step stress, under Nelson's (1980) cumulative exposure model."""
+
+import functools
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import invert_tails, log_tails, support_of
+from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.conditions import family_within, given
+from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.parameters import Declaration, base_family, part_families
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.starts import Start
+from jaxlife.distributions.tail import Tail
+from jaxlife.models.parts import Parts, name_in_whole, parameters_of, parts_in, start_of_parts, title, traits_of
+from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, is_concrete
+from jaxlife.numerics.checks import check_instance, check_range
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.tree import build
+
+
+class CumulativeExposure(Distribution):
+    """After each change, a unit goes on from the age at which the next distribution has its share of failures."""
+
+    def _steps(self) -> list[tuple[Distribution, Any, Any]]:
+        """Each step's distribution, the time at which it starts, and the age in that distribution then."""
+        first, *others = parts_in(self)
+        steps: list[tuple[Distribution, Any, Any]] = [(first, 0, 0)]
+        for number, part in enumerate(others, 1):
+            (before, start, age), change = steps[-1], self.params[f"change{number}"]
+            steps.append((part, change, invert_tails(part, log_tails(before, Points.of(change - start + age)))))
+        return steps
+
+    def log_tails(self, t: Points) -> Tail:
+        steps, tails = self._steps(), []
+        for index, (part, start, age) in enumerate(steps):
+            # Outside its own step, a distribution is held at an end of it, where nothing overflows.
+            time = t.x if index + 1 == len(steps) else jnp.where(t.x > steps[index + 1][1], steps[index + 1][1], t.x)
+            tails.append(log_tails(part, Points.of(jnp.where(time > start, time - start, 0) + age if index else time)))
+
+        def of_step(name: str) -> Values:
+            return _by_step([t.x > start for _, start, _ in steps[1:]], [getattr(tail, name) for tail in tails])
+
+        return Tail(**{name: functools.partial(of_step, name) for name in ("log_p", "log_cum", "log_rate")})
+
+    def invert_tails(self, survival: Tail) -> Values:
+        times = [(start, invert_tails(part, survival) - age + start) for part, start, age in self._steps()]
+        return _by_step([time > start for start, time in times[1:]], [time for _, time in times])
+
+    @classmethod
+    def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Start:
+        size = len(part_families(cls))
+        changes = {f"change{number}": pilot.scale * number / size for number in range(1, size)}
+        return changes | start_of_parts(cls, [pilot] * size, fixed)
+
+
+def _by_step(begun: list[Any], values: list[Values]) -> Values:
+    chosen = values[0]
+    for later, value in zip(begun, values[1:], strict=True):
+        chosen = jnp.where(later, value, chosen)
+    return chosen
+
+
+def has_steps(family: Any) -> bool:
+    """Whether the density jumps, at a change of stress."""
+    family = family_within(family)
+    inner = filter(None, (base_family(family), *part_families(family).values()))
+    return issubclass(family, CumulativeExposure) or any(map(has_steps, inner))
+
+
+def cumulative_exposure(distributions: Iterable[Distribution], changes: Numbers) -> Distribution:
+    """The lifetime under step stress, for use inside a model's `at`.
+
+    Args:
+        distributions: the lifetime at each stress, if it were held from the start.
+        changes: the rising times at which the stress changes, one fewer than the distributions.
+
+    >>> steps = [jl.Exponential(rate=0.1), jl.Exponential(rate=2.0)]
+    >>> round(float(jl.cumulative_exposure(steps, changes=[5.0]).cumhazard(6.0)), 9)  # 5 · 0.1 + 1 · 2
+    2.5
+    """
+    steps = list(distributions) if isinstance(distributions, Iterable) else []
+    times = list(changes) if isinstance(changes, list | tuple) or np.ndim(changes) else [changes]
+    if len(steps) < 2 or len(times) != len(steps) - 1:
+        raise ValueError(
+            f"there are {len(steps)} distributions and {len(times)} changes; give a list of at least two, and the "
+            "time of each change from one to the next."
+        )
+    for step in steps:
+        check_instance("each of the distributions", step, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
+        if cause_labels(type(step)):
+            raise ValueError(
+                "each cause has its own exposure; write a step-stress model for each, and join those with jl.competing."
+            )
+    steps = [given(step, None) for step in steps]
+    for time in times:
+        check_range("changes", time, 0)
+    if is_concrete(times) and not all(np.all(a < b) for a, b in itertools.pairwise(times)):
+        raise ValueError(f"changes must be rising, got {times}; they are times from the start of the test.")
+    if is_concrete(low := support_of(steps[0]).ends[0]) and np.any(np.asarray(low) == -math.inf):
+        raise ValueError(f"exposure is counted from time 0, but {type(steps[0]).__name__} may be negative.")
+    parts = tuple((f"step{number}", type(step)) for number, step in enumerate(steps, 1))
+    values = {
+        name_in_whole(label, name): value
+        for (label, _), step in zip(parts, steps, strict=True)
+        for name, value in step.params.items()
+    }
+    return build(_exposure(parts), **values, **{f"change{number}": time for number, time in enumerate(times, 1)})
+
+
+@functools.cache
+def _exposure(parts: Parts) -> type[Distribution]:
+    changes = {f"change{number}": Declaration() for number in range(1, len(parts))}
+    members = {"_part_families": dict(parts), "formula_traits": traits_of(parts, smooth=False)}
+    parameters = parameters_of(parts, (), **changes)
+    return constructed(title("cumulative_exposure", parts), CumulativeExposure, parameters, (_exposure, parts), members)

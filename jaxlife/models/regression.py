@@ -1,0 +1,201 @@
+"""Regression: a family some of whose parameters follow formulas in the covariates."""
+
+import functools
+import inspect
+import math
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlife.data.covariates import as_covariates
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.conditions import (
+    Covariates,
+    columns_of,
+    covariate_names,
+    family_within,
+    given,
+    no_conditions,
+)
+from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.model import Model
+from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
+from jaxlife.models.formula import Design, Formula, design_for
+from jaxlife.numerics.arrays import Mask, Values, default_dtype, float_dtype, is_concrete
+from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.lazy import computed
+from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.numerics.tree import build, leaf_names
+
+Formulas = tuple[tuple[str, Formula], ...]  # each beside the parameter that follows it
+
+
+class Regression(Model):
+    """Each parameter that has a formula is a linear predictor, mapped onto that parameter's range.
+
+    A parameter's columns are a matrix, or in a small model a tuple of vectors without the intercept's.
+    """
+
+    _formulas: ClassVar[Formulas] = ()
+    _designs: ClassVar[Mapping[str, Design]] = {}  # empty until the covariates are known
+
+    def at(self, /, **covariates: Any) -> Distribution:
+        """The distribution of the units that have these covariates, which may be arrays."""
+        return given(self, columns_of(type(self), as_covariates(covariates, float_dtype(self))))
+
+    @classmethod
+    def for_covariates(cls, /, **covariates: Any) -> Any:
+        """The model with its coefficients settled by these values, as a fit to them would settle them."""
+        return bound(_regression(base_family(cls), cls._formulas), as_covariates(covariates, default_dtype()))
+
+    @computed
+    def support(self) -> Any:  # type: ignore[override]
+        family = base_family(type(self))
+        if not edges_of(family).moving.isdisjoint(dict(self._formulas)):
+            return 0.0, math.inf
+        return support_of(build(family, **(dict.fromkeys(leaf_names(family), 0.5) | self.params))).ends
+
+    @classmethod
+    def _with_parameters(cls, named: Mapping[str, Any]) -> Any:
+        if cls._designs:
+            return cls
+        model = bound(cls, None)
+        if any("[" in name for name in named.keys() - set(leaf_names(model))):
+            example = ", ".join(f"{name}=[...]" for name in covariate_names(cls))
+            raise ValueError(f"the levels of a category are not known yet; call model.for_covariates({example}) first.")
+        return model
+
+    @classmethod
+    def _covariate_names(cls) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for _, formula in cls._formulas for name in formula.variables))
+
+    @classmethod
+    def _columns(cls, covariates: Covariates) -> dict[str, Any]:
+        used = {name: covariates[name] for name in cls._covariate_names()}
+        xp, dtype = np if is_concrete(used) else jnp, float_dtype(used)
+        return {name: cls._arranged(one, one.columns(used, dtype), xp) for name, one in cls._designs.items()}
+
+    @classmethod
+    def _arranged(cls, design: Design, columns: list[Values], xp: Any) -> Any:
+        if is_small(cls):
+            return tuple(columns[design.has_intercept :])
+        return np.moveaxis(np.stack(columns), 0, -1) if xp is np else jnp.stack(columns, axis=-1)
+
+    @classmethod
+    def _example_columns(cls, dtype: Any) -> dict[str, Any]:
+        one = jnp.ones((), dtype)
+        return {name: cls._arranged(design, [one] * len(design.names), jnp) for name, design in cls._designs.items()}
+
+    def _given(self, columns: dict[str, Any]) -> Distribution:
+        if not columns.keys() >= self._designs.keys():
+            if self._covariate_names():
+                raise ValueError(no_conditions(type(self), self._covariate_names()))
+            columns = self._columns({})
+        return from_predictors(
+            type(self), self.params | {name: self._predictor(name, columns[name]) for name in self._designs}
+        )
+
+    def _predictor(self, name: str, columns: Any) -> Values:
+        coefficients = [self.params[one] for one in coefficient_names(type(self), name)]
+        if not isinstance(columns, tuple):
+            return jnp.matmul(columns, jnp.stack(coefficients), precision=lax.Precision.HIGHEST)
+        intercept = coefficients[: self._designs[name].has_intercept]
+        terms = [b * x for b, x in zip(coefficients[len(intercept) :], columns, strict=True)]
+        return functools.reduce(jnp.add, intercept + terms)
+
+
+def is_small(model: Any) -> bool:
+    return len(leaf_names(model)) <= MAX_UNROLLED
+
+
+def designs_of(model: Any) -> Mapping[str, Design]:
+    return model._designs
+
+
+def formulas_of(model: Any) -> Formulas:
+    return model._formulas
+
+
+def coefficient_names(model: Any, name: str) -> list[str]:
+    return [f"{name}.{column}" for column in model._designs[name].names]
+
+
+def link_of(model: Any, name: str) -> Bounds:
+    """The map from a parameter's linear predictor onto its range."""
+    return Bounds.between(*declarations(base_family(model))[name])
+
+
+def from_predictors(model: Any, values: Mapping[str, Values]) -> Distribution:
+    """The distribution with these values of the linear predictors, and of the other parameters."""
+    linked = {name: link_of(model, name).constrain(values[name]) for name in model._designs}
+    return build(base_family(model), **{**values, **linked})
+
+
+def regression(family: type[Distribution], /, **formulas: str) -> Any:
+    """The model in which some parameters of a family follow formulas in the covariates.
+
+    A positive parameter has a log link, a real one none, and a bounded one a logit. Coefficients are named as in
+    `"scale.Intercept"` and `"scale.stage[T.II]"`.
+
+    Args:
+        family: a class of distributions, of your own or composed.
+        formulas: by parameter, the right-hand side of one of formulaic's formulas. It may call `arrhenius(celsius)`,
+            which is 11604.518 / (celsius + 273.15), and your own functions.
+
+    >>> sample = jl.Sample([70.0, 90.0, 5.0, 15.0], covariates={"volts": [100, 100, 200, 200]})
+    >>> round(float(jl.mle(jl.regression(jl.Exponential, rate="log(volts)"), sample).params["rate.log(volts)"]), 9)
+    3.0
+    """
+    check_family(family)
+    if covariate_names(family):
+        raise ValueError(
+            f"{family.__name__} has covariates already; give all the formulas in one call, or in its `at`."
+        )
+    if not formulas:
+        raise ValueError(f"there is no formula; give one by its parameter's name, as in {leaf_names(family)[-1]}='x'.")
+    for name in formulas:
+        check_choice(f"{family.__name__} parameter", name, leaf_names(family))
+    caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
+    namespace = {**caller.f_globals, **caller.f_locals}
+    return with_formulas(family, {name: Formula.of(text, namespace) for name, text in formulas.items()})
+
+
+def with_formulas(family: Any, formulas: Mapping[str, Formula]) -> Any:
+    model = _regression(family, tuple((name, formulas[name]) for name in leaf_names(family) if name in formulas))
+    return model if covariate_names(model) else bound(model, None)
+
+
+@functools.lru_cache(maxsize=1024)
+def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = ()) -> Any:
+    settled = dict(zip(dict(formulas), designs, strict=bool(designs)))
+    parameters: dict[str, Declaration] = {}
+    for name, declared in declarations(family).items() if designs else ():
+        columns = settled[name].names if name in settled else ()
+        parameters |= {f"{name}.{column}": Declaration(-math.inf) for column in columns} or {name: declared}
+    members = {
+        "_base_family": family,
+        "_formulas": formulas,
+        "_designs": settled,
+        "_needs_data": not designs,
+        "_within": family_within(family),
+        "formula_traits": family.formula_traits,
+    }
+    label = f"{family.__name__}({', '.join(f'{name} ~ {formula.text}' for name, formula in formulas)})"
+    return constructed(
+        label, Regression, parameters, (_regression, family, formulas, *[designs] * bool(designs)), members
+    )
+
+
+def bound(model: Any, covariates: Covariates | None, rows: Mask | Any = ...) -> Any:
+    """A family or a model as it is, but a regression with its coefficients settled by some `rows` of covariates."""
+    if not (isinstance(model, type) and issubclass(model, Regression)) or model._designs:
+        return model
+    if covariates is not None and (missing := [name for name in covariate_names(model) if name not in covariates]):
+        raise ValueError(no_conditions(model, missing, covariates))
+    designs = tuple(design_for(formula, covariates, rows) for _, formula in model._formulas)
+    return _regression(base_family(model), model._formulas, designs)

@@ -1,0 +1,64 @@
+"""What a search for a mixture's maximum has to know: which maxima are spurious, and that parts can change places."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlife.data.groups import Groups
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.conditions import given
+from jaxlife.models.mixture import exchangeable, order_by_medians, reordered, weights_in
+from jaxlife.models.parts import parts_in
+from jaxlife.models.space import ParameterSpace
+from jaxlife.models.terms import interval_rows, log_within
+from jaxlife.numerics.arrays import Flag, Scalar
+from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.newton import NewtonResult
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.shear import in_other_coordinates
+from jaxlife.numerics.tree import leaf_names
+
+# A part with fewer failures than this is spurious if it is also so many times narrower than the widest part.
+_FEW_FAILURES, _NARROWER = 10, 10.0
+
+
+def is_spike(space: ParameterSpace, groups: Groups, point: Vector) -> Flag:
+    """Whether a part accounts for no more failures than it has parameters, or for a few that happen to lie close."""
+    model = space.at(point)
+
+    def claims(log_chance: Any, columns: Any) -> Any:
+        dist = given(model, columns)
+        logs = jnp.stack(jnp.broadcast_arrays(*map(log_chance, parts_in(dist))))
+        logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
+        weights = jnp.stack([jnp.broadcast_to(weight, logs.shape[1:]) for weight in weights_in(dist)])
+        return jax.nn.softmax(logs + jnp.log(weights), axis=0), logs, dist
+
+    def total(counts: Any, values: Any) -> Scalar:
+        return jnp.sum(jnp.where(counts[None] * values != 0, counts[None] * jnp.nan_to_num(values), 0), axis=1)
+
+    times, counts = Points.of(groups.failures.at), groups.failures.counts
+    shares, log_densities, dist = claims(lambda part: log_tails(part, times).log_pdf, groups.failures.columns)
+    exact = units = total(counts, shares)
+    # The mean log density of the log times is minus the log of a part's width.
+    heights = total(counts, jnp.where(shares > 0, shares * (log_densities + times.log[None]), 0))
+    heights = heights / jnp.maximum(exact, 1e-9)
+    if (rows := interval_rows(groups)) is not None:
+        units += total(rows.counts, claims(lambda part: log_within(part, rows.at), rows.at.lower.columns)[0])
+    sizes = np.array([len(leaf_names(type(part))) for part in parts_in(dist)], units.dtype)
+    narrow = (exact > units / 2) & (heights > jnp.min(heights) + np.log(_NARROWER).item())
+    return jnp.any((units < sizes + 0.5) | ((units < _FEW_FAILURES) & narrow))
+
+
+def in_order(space: ParameterSpace, result: NewtonResult) -> NewtonResult:
+    """The same maximum, with parts of one family in order of their medians."""
+    space, sets = lax.stop_gradient(space), exchangeable(space.template)
+    order = order_by_medians(space.at(result.point), sets)
+    back = lax.sort((order, lax.iota(np.int32, order.size)), num_keys=1)[1]
+
+    def moved(order: Any, point: Vector) -> Vector:
+        return space.point_of(reordered(space.at(point), sets, order).params)
+
+    return in_other_coordinates(result, moved(order, result.point), lambda point: moved(back, point))

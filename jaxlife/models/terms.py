@@ -1,0 +1,85 @@
+"""What each kind of row adds to a log-likelihood."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeAlias
+
+import jax.numpy as jnp
+
+from jaxlife.data.groups import Groups
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
+from jaxlife.distributions.conditions import CAUSE
+from jaxlife.distributions.tail import log_between
+from jaxlife.numerics.arrays import Mask, Values, epsilon
+from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.xla import log
+
+Term: TypeAlias = Callable[[Any, Any], Values]  # of a distribution, and of where some rows are
+
+
+class Ends(NamedTuple):
+    lower: Points
+    upper: Points
+    left_censored: Mask
+    narrow: Mask  # the ends are so close that their difference has lost its digits
+
+
+def interval_rows(groups: Groups) -> Rows | None:
+    """The intervals, at their `Ends`."""
+    if (rows := groups.intervals) is None:
+        return None
+    lower, upper, left_censored = rows.at
+    narrow = upper - lower < epsilon(lower) ** 0.5 * upper
+    return Rows(
+        Ends(Points.of(lower, rows.columns), Points.of(upper, rows.columns), left_censored, narrow), rows.counts
+    )
+
+
+def has_causes(columns: Any) -> bool:
+    return bool(columns) and CAUSE in columns
+
+
+def log_within(dist: Any, row: Ends) -> Values:
+    """The log probability of a failure in the interval, from any cause."""
+    start, end = log_tails(dist, row.lower), log_tails(dist, row.upper)
+    by_density = end.log_pdf + log(row.upper.x - row.lower.x)
+    tails = (start.other.log_p, start.log_p), (end.other.log_p, end.log_p)
+    return jnp.where(
+        row.left_censored, end.other.log_p, log_between(*tails, row.narrow | row.left_censored, by_density)
+    )
+
+
+def of_interval(dist: Any, row: Ends) -> Values:
+    if not has_causes(columns := row.lower.columns):
+        return log_within(dist, row)
+    shares = shares_between(dist, jnp.where(row.left_censored, 0, row.lower.x), row.upper.x, columns)
+    return log_within(dist, row) + of_cause(log(shares), columns[CAUSE])  # type: ignore[index]
+
+
+def of_known_cause(dist: Any, t: Points) -> Values:
+    """The log chance of a failure's cause, given its time."""
+    return of_cause(log_shares_at(dist, t), t.columns[CAUSE])  # type: ignore[index]
+
+
+def _of_failure(dist: Any, t: Points) -> Values:
+    return log_tails(dist, t).log_pdf + (of_known_cause(dist, t) if has_causes(t.columns) else 0)
+
+
+def _of_survivor(dist: Any, t: Points) -> Values:
+    return log_tails(dist, t).log_factor
+
+
+def _of_entry(dist: Any, t: Points) -> Values:
+    return -log_tails(dist, t).log_factor
+
+
+def terms_of(groups: Groups) -> list[tuple[Term, Rows]]:
+    """For the failures, survivors, intervals and entries that there are."""
+    failures, censored, entries = (x and x.as_points() for x in (groups.failures, groups.censored, groups.entries))
+    kinds = (
+        (_of_failure, failures),
+        (_of_survivor, censored),
+        (of_interval, interval_rows(groups)),
+        (_of_entry, entries),
+    )
+    return [(term, rows) for term, rows in kinds if rows is not None]

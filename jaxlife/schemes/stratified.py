@@ -1,0 +1,127 @@
+"""Several independent life tests, each under its own conditions."""
+
+import operator
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.data.covariates import as_covariates, decoded, describe
+from jaxlife.data.sample import Sample, Strata, covariates_of, drawn_by, implied_scheme, strata_joined
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.numerics.arrays import default_dtype, is_concrete
+from jaxlife.numerics.checks import check_instance
+from jaxlife.numerics.random import Stream, stream_key
+from jaxlife.numerics.tree import assign, build, kind_of
+from jaxlife.schemes.base import Draw, Scheme, draw_test
+
+
+class Stratified(Scheme):
+    """One independent test for each value of the covariates: the stresses of an accelerated test, or two samples.
+
+    Args:
+        schemes: a list with a scheme for each test, or one scheme for them all.
+        covariates: for each, a list of its value in each test. Numbers can be differentiated.
+
+    >>> scheme = jl.schemes.Stratified([jl.schemes.TypeII(12, 4), jl.schemes.TypeII(8, 6)], celsius=[150, 200])
+    >>> scheme.draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    <Sample of 20 units: 10 failures, 10 right-censored; covariate celsius>
+    """
+
+    schemes: tuple[Scheme, ...]
+    covariates: Any
+
+    def __init__(self, schemes: Scheme | Iterable[Scheme], /, **covariates: Any) -> None:
+        if not isinstance(schemes, Iterable):
+            lengths = [x.size for x in jax.tree.leaves(as_covariates(covariates, default_dtype()))]
+            schemes = [schemes] * max(lengths, default=1)
+        if not (schemes := tuple(schemes)):
+            raise ValueError("schemes is empty; give one for each test.")
+        for scheme in schemes:
+            check_instance("each of the schemes", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
+        assign(self, schemes=schemes, covariates=as_covariates(covariates, default_dtype(), len(schemes)))
+
+    def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        columns, alike = columns_of(type(distribution), self.covariates), dict[Any, list[int]]()
+        for index, scheme in enumerate(self.schemes):
+            alike.setdefault(kind_of(scheme), []).append(index)
+
+        def draw(scheme: Scheme, index: Any) -> Draw:
+            own_key = stream_key(key, Stream.STRATA, index.astype(np.uint32))
+            return draw_test(
+                scheme, own_key, given(distribution, jax.tree.map(lambda x: jnp.asarray(x)[index], columns))
+            )
+
+        draws: dict[int, Draw] = {}
+        for members in alike.values():
+            if len(members) == 1:
+                draws[members[0]] = draw(self.schemes[members[0]], np.int32(members[0]))
+                continue
+            stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(self.schemes[i] for i in members))
+            draws |= zip(members, _each(draw, stacked, np.array(members, np.int32)), strict=True)
+        samples, weights = zip(*(draws[index] for index in range(len(self.schemes))), strict=True)
+        return Draw(strata_joined(samples, self.covariates), None if any(w is None for w in weights) else sum(weights))
+
+    def observed(self, data: Any) -> Sample:
+        """Your data as a sample from this scheme: one with these covariates, or a list with the data of each test."""
+        if isinstance(data, Sample) and covariates_of(data):
+            whole, tests = data, range(len(self.schemes))
+            data = [_rows_where(whole, jax.tree.map(operator.itemgetter(i), self.covariates)) for i in tests]
+            if not np.isclose(units := sum(one.n for one in data), whole.n):
+                raise ValueError(
+                    f"the tests' covariates match {units:g} units, but the sample has {whole.n:g}; give a list with "
+                    "the data of each test."
+                )
+        if isinstance(data, Sample) or len(data := list(data)) != len(self.schemes):
+            raise ValueError(f"there are {len(self.schemes)} tests; give a list with the data of each.")
+        samples = [scheme.observed(one) for scheme, one in zip(self.schemes, data, strict=True)]
+        return drawn_by(Sample.stratified(samples, **self.covariates), self)
+
+    def __repr__(self) -> str:
+        shown = (f", {name}={_listed(column)}" for name, column in self.covariates.items())
+        return f"Stratified({list(self.schemes)}{''.join(shown)})"
+
+
+def _listed(column: Any) -> Any:
+    return np.asarray(decoded(column)).tolist() if is_concrete(column) else "..."
+
+
+def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
+    """The draws of alike tests, from one trace. What is the same in every draw, such as the events, stays concrete."""
+    leaves: list[Any] = []
+
+    def traced_leaves(scheme: Scheme, index: Array) -> list[Any]:
+        found, structure = jax.tree.flatten(draw(scheme, index))
+        leaves[:] = structure, *(leaf if is_concrete(leaf) else None for leaf in found)
+        return [leaf for leaf in found if not is_concrete(leaf)]
+
+    batches = jax.vmap(traced_leaves)(schemes, indices)
+
+    def one(position: int) -> Draw:
+        rows = (batch[position] for batch in batches)
+        return leaves[0].unflatten([next(rows) if leaf is None else leaf for leaf in leaves[1:]])
+
+    return list(map(one, range(indices.size)))
+
+
+def _rows_where(sample: Sample, values: Any) -> Sample:
+    own, chosen = sample.covariates, np.asarray(sample.counts) > 0
+    for name, value in values.items():
+        if name not in own:
+            raise ValueError(f"the sample has no covariate {name!r}; add it, or give a list with each test's data.")
+        chosen &= own[name] == decoded(value)
+    if not chosen.any():
+        raise ValueError(f"no unit of the sample has the covariates of the test at {describe(values)}.")
+    counts, entry, causes = (None if x is None else x[chosen] for x in (sample.counts, sample.entry, sample.causes))
+    if sample.upper is not None:
+        return Sample.interval(sample.times[chosen], sample.upper[chosen], counts, entry, causes=causes)
+    return Sample(sample.times[chosen], sample.events[chosen], counts, entry, causes=causes)
+
+
+@implied_scheme.register
+def _implied_scheme(strata: Strata) -> Stratified:
+    return build(Stratified, **strata._asdict())

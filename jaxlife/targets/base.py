@@ -1,0 +1,174 @@
+"""The base class of targets, and those that are a name, a function, or one number of another."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.numerics.arrays import (
+    CountLike,
+    Scalar,
+    Values,
+    float_dtype,
+    is_concrete,
+)
+from jaxlife.numerics.interface import Interface, defaults, method_like
+from jaxlife.numerics.tracing import Snapshot, continuous
+from jaxlife.numerics.tree import static
+from jaxlife.numerics.xla import log
+
+
+class Link(NamedTuple):
+    """A rising map of a target's range onto the whole line, on which it is nearly linear in the parameters."""
+
+    of: Callable[[Any], Values]  # the linked value, from a distribution
+    inverse: Callable[[Values], Values]
+
+
+def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+    if not written & {"__call__", "log_of_target"}:
+        return {}
+    optional = defaults(Target, "log_of_target", "link_scale", "name_in_messages", "evaluation_cost", "always_finite")
+    return optional | {"__call__": method_like(Target.__call__, _from_log, cls)}
+
+
+def _from_log(cls: Any, target: "Target", dist: Distribution) -> Values:
+    return jnp.exp(cls.log_of_target(target, dist))
+
+
+class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
+    """A number that depends on a distribution. Subclass it and write `__call__` to give it numbers of its own.
+
+    Attributes:
+        smooth: a promise to `jl.risk` that code which compares numbers is still continuous.
+        always_finite: a promise that an infinite value is an overflow, and never the truth.
+    """
+
+    smooth: ClassVar[bool] = False
+    always_finite: ClassVar[bool] = False
+
+    def __call__(self, dist: Distribution) -> Values:
+        raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, dist).")
+
+    def log_of_target(self, dist: Distribution) -> Values:
+        """The logarithm, which a target that may underflow writes in place of `__call__`."""
+        return log(value_of(self, dist))
+
+    def link_scale(self, family: type[Distribution]) -> Link | None:
+        """The scale on which to make intervals, if one is known."""
+        return None
+
+    def name_in_messages(self) -> str:
+        """What messages call the target."""
+        return repr(self)
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        """Roughly how many numbers one evaluation works on."""
+        return 32
+
+
+def value_of(target: Target, dist: Any) -> Scalar:
+    """The target's one number."""
+    return one_number(target, jnp.asarray(target(dist), float_dtype(dist)))
+
+
+def one_number(target: Target, value: Values) -> Scalar:
+    if value.ndim:
+        raise ValueError(
+            f"the target {target.name_in_messages()} has shape {value.shape}, but this is for one number at a "
+            "time; give one of its numbers as the target."
+        )
+    return value
+
+
+class Parameter(Target):
+    """A parameter, by name."""
+
+    name: str
+    always_finite = True
+
+    def __call__(self, dist: Any) -> Values:
+        return jnp.asarray(dist.params[self.name])
+
+    def name_in_messages(self) -> str:
+        return self.name
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return 1
+
+
+class Function(Target):
+    """A plain function of a distribution."""
+
+    function: Callable[[Any], Any] = static()
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self.function(dist)
+
+    def name_in_messages(self) -> str:
+        return getattr(self.function, "__name__", "target")
+
+    def __repr__(self) -> str:
+        return f"the function {self.name_in_messages()}"
+
+
+class TracedFunction(Target):
+    """A plain function as it traced at one moment. Two that trace alike share their compiled programs."""
+
+    snapshot: Snapshot = static()
+    closed_over: list[Values]
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self.snapshot(dist, self.closed_over)
+
+    def name_in_messages(self) -> str:
+        return Function(self.snapshot.function).name_in_messages()
+
+    def __repr__(self) -> str:
+        return repr(Function(self.snapshot.function))
+
+
+class Element(Target):
+    """One of the numbers of a target that has several. Its position is a leaf, so that all share their programs."""
+
+    target: Target
+    position: CountLike
+    size: int
+
+    @property
+    def smooth(self) -> bool:  # type: ignore[override]
+        return self.target.smooth
+
+    @property
+    def always_finite(self) -> bool:  # type: ignore[override]
+        return self.target.always_finite
+
+    def __call__(self, dist: Distribution) -> Values:
+        return self._of(self.target(dist))
+
+    def log_of_target(self, dist: Distribution) -> Values:
+        return self._of(self.target.log_of_target(dist))
+
+    def link_scale(self, family: type[Distribution]) -> Link | None:
+        link = self.target.link_scale(family)
+        return link and Link(lambda dist: self._of(link.of(dist)), link.inverse)
+
+    def name_in_messages(self) -> str:
+        return f"{self.target.name_in_messages()}[{self.position if is_concrete(self.position) else ''}]"
+
+    def evaluation_cost(self, family: type[Distribution]) -> int:
+        return self.size * self.target.evaluation_cost(family)
+
+    def _of(self, values: Values) -> Values:
+        with continuous():
+            return jnp.ravel(jnp.asarray(values))[jnp.asarray(self.position, np.int32)]
+
+
+TargetLike = str | Target | Callable[[Distribution], Any]
+
+
+def parameter_name(target: Target) -> str | None:
+    """The name of the parameter that a target is, if it is one."""
+    return target.name if isinstance(target, Parameter) else None

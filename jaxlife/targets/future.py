@@ -1,0 +1,83 @@
+"""A failure that is still to come, as a target."""
+
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import log_survival_to, times_at
+from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.numerics.arrays import (
+    Scalar,
+    ScalarLike,
+    Values,
+    cast,
+    float_dtype,
+)
+from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
+from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.tree import assign, replace, static
+from jaxlife.targets.base import Target
+
+
+class FutureFailure(Target):
+    """The time of the `k`-th failure among `n` further units that have survived to `after`, which may be "end".
+
+    In a study its truth is drawn afresh in each replication, and "end" is the end of that replication's test. A Bayes
+    estimator predicts it under its own loss. Any other gives the prediction under `loss` at its estimates, which by
+    default is the mean.
+    """
+
+    k: Any = 1  # whole, and yet a number of the program, like the next
+    n: Any = 1
+    after: Any = 0.0  # "end" is kept as None
+    loss: Any = None
+    covariates: Any = dataclasses.field(init=False, default=None)  # of the units, if `At` gave any
+    _columns: Any = dataclasses.field(init=False, default=None)  # the same, as a model reads them
+    _most: int = static(init=False, default=0)  # at least k, and the same for most k, which then share their code
+
+    def __post_init__(self) -> None:
+        k, n = whole_number("k", self.k), whole_number("n", self.n)
+        if k > n:
+            raise ValueError(f"failure k={k} cannot occur among n={n} units; lower k or raise n.")
+        if isinstance(self.after, str):
+            check_choice("time", self.after, ["end"])
+        elif self.after is not None:
+            check_scalar("after", self.after, 0, closed=True)
+        after = None if isinstance(self.after, str) else self.after
+        assign(self, k=k, n=n, after=after, covariates=None, _columns=None, _most=max(16, 1 << (k - 1).bit_length()))
+
+    @property
+    def at_end(self) -> bool:
+        """Whether the units have survived to the end of the test."""
+        return self.after is None
+
+    def __repr__(self) -> str:
+        return super().__repr__().replace(", covariates=None", "")
+
+    def __call__(self, dist: Distribution) -> Values:
+        raise ValueError(f"{self} is no function of a distribution; give it to a Study, or use a fit's `predict`.")
+
+    def draw(self, key: Array, dist: Distribution, end: ScalarLike) -> Scalar:
+        """One such failure, after a test that lasted until `end`."""
+        dtype, dist = float_dtype(dist), given(dist, self._columns)
+        k, n, after = cast((*lax.stop_gradient((self.k, self.n)), end if self.at_end else self.after), dtype)
+        before = lax.iota(dtype, self._most)
+        gaps = jnp.where(before < k, exponentials(key, (self._most,), dtype) / jnp.maximum(n - before, 1), 0)
+        return times_at(dist, jnp.sum(gaps) - log_survival_to(dist, after))
+
+    def name_in_messages(self) -> str:
+        return "the future failure"
+
+
+def for_family(future: FutureFailure, family: Any) -> FutureFailure:
+    """With its covariates in the form that a model reads."""
+    if future._columns is not None:
+        return future
+    return replace(future, covariates=None, _columns=columns_of(family, future.covariates) or None)
+
+
+def columns_of_future(future: FutureFailure) -> Any:
+    return future._columns
