@@ -1,5 +1,15 @@
 """Plots of data, fits and posteriors. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
 
+from jaxlife.reporting.model_plots import cumulative_incidence, life_stress, residuals
 from jaxlife.reporting.plots import hazard, posterior, probability, survival, total_time_on_test
 
-__all__ = ["hazard", "posterior", "probability", "survival", "total_time_on_test"]
+__all__ = [
+    "cumulative_incidence",
+    "hazard",
+    "life_stress",
+    "posterior",
+    "probability",
+    "residuals",
+    "survival",
+    "total_time_on_test",
+]

@@ -36,6 +36,7 @@ _EXAMPLES = """examples:
   jaxlife fit lives.csv --family weibull --reliability 1000 2000 --b-life 10
   jaxlife fit lives.xlsx --time Hours --interval profile --plot fit.png
   jaxlife fit "12 15+ 20" --family exponential --method bayes --prior "rate=gamma(1,20)"
+  jaxlife fit motors.csv --formula "arrhenius(celsius)" --at celsius=130 --b-life 10
   jaxlife compare lives.csv --json
 """
 
@@ -71,9 +72,9 @@ def _number(wanted: str, low: float = -math.inf, high: float = math.inf) -> Call
 
 
 def _fixed(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
+    name, _, value = text.rpartition("=")
     try:
-        return name.strip().lower(), float(value)
+        return name.strip(), float(value if name else "")
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected NAME=NUMBER, as in shape=2, got {text!r}") from None
 
@@ -91,10 +92,24 @@ def _call(text: str) -> tuple[str, list[float]]:
 
 
 def _prior(text: str) -> tuple[str, tuple[str, list[float]]]:
-    name, equals, prior = text.partition("=")
+    name, equals, prior = text.rpartition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=PRIOR, as in rate=gamma(2,1), got {text!r}")
-    return name.strip().lower(), _call(prior)
+    return name.strip(), _call(prior)
+
+
+def _formula(text: str) -> tuple[str | None, str]:
+    """The parameter that it names, if any, and the formula."""
+    match = re.fullmatch(r"\s*(?:(\w[\w ]*?)\s*(?:~|=(?!=))|~)?\s*(.*?)\s*", text, re.DOTALL)
+    assert match
+    return match[1], match[2]
+
+
+def _condition(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError(f"expected COLUMN=VALUE, as in celsius=130, got {text!r}")
+    return name.strip(), value.strip()
 
 
 def _picture(text: str) -> str:
@@ -145,6 +160,12 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("file", metavar="FILE", help=sources)
     parser.add_argument("--json", action="store_true", help="print strict JSON in place of text")
     parser.add_argument("--plot", type=_picture, metavar="IMAGE", help="save plots to a .png, .pdf or .svg file")
+    add = parser.add_argument_group("covariates and causes").add_argument
+    formulas = "of columns, for the scale (or mu, or rate), or as PARAMETER=FORMULA for another; repeatable"
+    add("--formula", type=_formula, action="append", default=[], help=formulas)
+    conditions = "the use conditions, under which lives are reported and plotted"
+    add("--at", type=_condition, nargs="+", action="extend", default=[], metavar="COLUMN=VALUE", help=conditions)
+    add("--cause", metavar="COLUMN", help="causes of failure, which then compete, each with the family")
     about = "Columns are recognised by name. COLUMN is a name, a number counted from 1, or none."
     add = parser.add_argument_group("reading the file", about).add_argument
     for role, meaning in COLUMNS.items():

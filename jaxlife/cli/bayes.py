@@ -12,11 +12,12 @@ import jax
 from jax import Array
 
 import jaxlife as jl
+from jaxlife.cli.models import by_parameter, conditions, model_named
 from jaxlife.cli.reports import Report
-from jaxlife.cli.shared import Panel, asked_targets, family_named, once, outcome, panels_of
+from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.data.groups import Groups
-from jaxlife.data.sample import groups_of
 from jaxlife.distributions.parameters import declarations, free_parameters
+from jaxlife.models.columns import groups_for
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.numerics.arrays import Scalar, cast, float_dtype
 from jaxlife.numerics.checks import check_choice
@@ -53,9 +54,12 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
     if options.goodness or method not in ("equal", "hpd"):
         flag = "--goodness" if options.goodness else f"--interval {method}"
         raise ValueError(f"{flag} is not for a posterior; use --method mle or mps, or leave it out.")
-    family, fixed = family_named(options.family), once("--fixed", options.fixed)
+    family, at = model_named(options.family, options, sample), conditions(options, sample)
+    fixed = by_parameter("--fixed", options.fixed, family)
     free = free_parameters(family, fixed)
-    prior = {name: _build("prior", _PRIORS, *call) for name, call in once("--prior", options.prior).items()}
+    prior = {
+        name: _build("prior", _PRIORS, *call) for name, call in by_parameter("--prior", options.prior, family).items()
+    }
     for name in prior:
         check_choice(f"{family.__name__} parameter", name, leaf_names(family))
     if missing := [name for name in free if name not in prior]:
@@ -82,7 +86,7 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
     status, message, loglik = post.status, post.message, math.nan
     params = {name: {**fixed, **estimates}[name] for name in leaf_names(family)}
     if all(map(math.isfinite, estimates.values())):
-        loglik = _loglik(cast(build(family, **params), float_dtype(sample.times)), groups_of(sample), free)
+        loglik = _loglik(cast(build(family, **params), float_dtype(sample.times)), groups_for(family, sample), free)
     elif status == jl.Status.OK:
         name = next(name for name in free if not math.isfinite(estimates[name]))
         status = post.diagnose(name, loss) or jl.Status.UNDEFINED
@@ -100,11 +104,12 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         "interval": method,
         "intervals": {},
         "targets": {},
+        **({"at": at} if options.formula else {}),
     }
     if post.status != jl.Status.OK:
         return report, panels_of([], sample)
     report["intervals"] = {name: post.interval(name, options.level, method) for name in free}
-    for label, target in asked_targets(options).items():
+    for label, target in asked_targets(options, at).items():
         lower, upper = post.interval(target, options.level, method)
         report["targets"][label] = {"estimate": post.estimate(target, loss), "lower": lower, "upper": upper}
     return report, [functools.partial(plots.posterior, post, name, level=options.level) for name in free]

@@ -17,19 +17,20 @@ import jaxlife as jl
 from jaxlife.cli import reports
 from jaxlife.cli.arguments import COLUMNS
 from jaxlife.cli.cache import clear_if_damaged, is_about_cache, turn_on_cache
+from jaxlife.cli.models import by_parameter, conditions, model_named, variables
 from jaxlife.cli.reports import Report
-from jaxlife.cli.shared import Panel, asked_targets, family_named, once, outcome, panels_of, save_plots
+from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of, save_plots
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
 from jaxlife.inference.checks.compare import ranked
 from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
-from jaxlife.numerics.arrays import cast
+from jaxlife.inference.table import coefficient_rows
 from jaxlife.numerics.stored_traces import storing_traces
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.targets import Parameter, Target, value_of
+from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
 
 
 def run(options: Namespace) -> int:
@@ -70,8 +71,10 @@ def _command(options: Namespace) -> Callable[[Namespace, jl.Sample], tuple[Repor
 
 
 def _read(options: Namespace) -> Reading:
-    names = (*COLUMNS, "failure_value", "decimal", "encoding", "sheet")
-    return read_table(options.file, **{name: getattr(options, name) for name in names})
+    names = (*COLUMNS, "cause", "failure_value", "decimal", "encoding", "sheet")
+    return read_table(
+        options.file, covariates=variables(options) or None, **{name: getattr(options, name) for name in names}
+    )
 
 
 def _account(reading: Reading) -> Report:
@@ -87,7 +90,8 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
     groups = groups_of(sample)
     if options.method == "mps" and (groups.intervals or groups.entries):
         raise ValueError("--method mps has no definition for intervals or left truncation; use mle or bayes.")
-    family, fixed = family_named(options.family), once("--fixed", options.fixed)
+    family, at = model_named(options.family, options, sample), conditions(options, sample)
+    fixed = by_parameter("--fixed", options.fixed, family)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.NoAnswerWarning)  # the report says it
         fit = (jl.mle if options.method == "mle" else jl.mps)(family, sample, fixed)
@@ -102,7 +106,10 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         "intervals": {},
         "targets": {},
     }
-    targets = {**{name: Parameter(name) for name in fit.free}, **asked_targets(options)}
+    targets = {**{name: Parameter(name) for name in fit.free}, **asked_targets(options, at)}
+    if options.formula:
+        tests = coefficient_rows(estimate_of(fit), options.level)
+        report |= {"p_values": {name: tests[name][-1] for name in fit.free}, "at": at}
     if not fit.converged:
         if method == "profile" and len(fit.free) == 1:  # there may be a one-sided bound
             for label, target in targets.items():
@@ -110,17 +117,19 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         return report, panels_of([], sample)
 
     # One compilation serves all the estimates, and all their Wald intervals.
-    chosen = cast(tuple(targets.values()), fit.cov.dtype)
+    chosen = tuple(ready_to_compile(target, family, fit.cov.dtype) for target in targets.values())
     found = jax.device_get(_values_and_wald(estimate_of(fit), chosen, options.level))
     for (label, target), value, ends, status in zip(targets.items(), *found, strict=True):
         if method != "wald" or status:
             ends = fit.interval(target, options.level, method, replications=options.replications, seed=options.seed)
         _add_row(report, fit, label, value, ends)
-    if options.goodness and groups.intervals:
+    if options.goodness and (options.formula or options.cause):
+        warnings.warn("there are no tests of fit with covariates or causes; use --plot.", RuntimeWarning, stacklevel=1)
+    elif options.goodness and groups.intervals:
         warnings.warn("there are no tests of fit for interval data; use --plot.", RuntimeWarning, stacklevel=1)
     elif options.goodness:
         report["goodness"] = jl.goodness_of_fit(fit, options.replications, options.seed).to_dict("index")
-    return report, panels_of([fit], sample, options.level)
+    return report, panels_of([fit], sample, options.level, at)
 
 
 def _add_row(report: Report, fit: jl.Fit, label: str, value: float, ends: Iterable[Any]) -> None:
@@ -138,9 +147,12 @@ def _values_and_wald(found: Estimate, targets: tuple[Target, ...], level: float)
 
 
 def _compare(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
-    rows = ranked([family_named(names) for names in options.families], sample)
+    at, rows = (
+        conditions(options, sample),
+        ranked([model_named(names, options, sample) for names in options.families], sample),
+    )
     families = [{**row, "params": fit.params if fit else {}, "stderr": fit.stderr if fit else {}} for row, fit in rows]
     fits, best = [fit for _, fit in rows if fit and fit.converged], families[0]
     # The best family's fields are at the top, as they are in the report of a single fit.
     report = {name: best[name] for name in ("family", "status", "message", "params", "stderr", "loglik")}
-    return {**report, "families": families}, panels_of(fits, sample)
+    return {**report, "families": families}, panels_of(fits, sample, at=at)

@@ -69,7 +69,14 @@ def _fit(report: Report) -> list[str]:
     for label, target in report["targets"].items():
         show = _probability if label.startswith("R(") else _number
         rows.append([label, show(target["estimate"]), "", show(target["lower"]), show(target["upper"])])
-    table = text_table(["", "estimate", "posterior sd" if bayes else "std. error", "lower", "upper"], rows)
+    header = ["", "estimate", "posterior sd" if bayes else "std. error", "lower", "upper"]
+    if tests := report.get("p_values"):
+        shown = {name: format(value, ".2g") for name, value in tests.items() if not math.isnan(value)}
+        header, rows = [*header, "p-value"], [[*row, shown.get(row[0], "")] for row in rows]
+    table = text_table(header, rows)
+    if report["targets"] and report.get("at"):
+        conditions = (f"{name}={x if isinstance(x, str) else format(x, 'g')}" for name, x in report["at"].items())
+        table += f"\n{', '.join(report['targets'])}: at {', '.join(conditions)}"
 
     labels = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "log_evidence": "log evidence"}
     scores = ", ".join(f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report)

@@ -1,14 +1,15 @@
-"""What the commands have in common: the family and the targets that the options name, and the plots."""
+"""What the commands have in common: the targets that the options name, and the plots."""
 
-import functools
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import jaxlife as jl
 from jaxlife.cli.reports import Report
-from jaxlife.data.sample import groups_of
+from jaxlife.data.sample import causes_of, covariates_of, groups_of
+from jaxlife.distributions.conditions import covariate_names
+from jaxlife.numerics.labels import Labels
 from jaxlife.targets import Target
 
 Panel = Callable[..., Any]  # a plot that lacks only its `ax`
@@ -18,35 +19,31 @@ def outcome(family: type[jl.Distribution], method: str, status: jl.Status, messa
     return {"family": family.__name__, "method": method, "status": str(status), "message": message}
 
 
-def family_named(names: Sequence[str]) -> type[jl.Distribution]:
-    return functools.reduce(lambda family, name: getattr(jl, name)(family), names[1:], getattr(jl, names[0]))
-
-
-def once(flag: str, pairs: Sequence[tuple[str, Any]]) -> dict[str, Any]:
-    names = [name for name, _ in pairs]
-    if twice := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"{flag} gives {twice[0]} more than once; keep one.")
-    return dict(pairs)
-
-
-def asked_targets(options: Namespace) -> dict[str, Target]:
-    return {
+def asked_targets(options: Namespace, at: dict[str, Any] | None) -> dict[str, Target]:
+    targets = {
         **{f"R({time:.12g})": jl.targets.Reliability(time) for time in options.reliability},
         **{f"B{percent:.12g}": jl.targets.Quantile(percent / 100) for percent in options.b_life},
         **({"mean": jl.targets.MeanLife()} if options.mean else {}),
     }
+    return targets if at is None else {label: jl.targets.At(target, **at) for label, target in targets.items()}
 
 
-def panels_of(fits: list[jl.Fit], sample: jl.Sample, level: float = 0.95) -> list[Panel]:
-    """The plots that these fits, or the data alone, allow."""
+def panels_of(fits: list[jl.Fit], sample: jl.Sample, level: float = 0.95, at: Any = None) -> list[Panel]:
+    """The plots that these fits, or the data alone, allow. Of several models, the first is drawn."""
 
-    def panel(name: str, **options: Any) -> Panel:
-        return lambda ax: getattr(jl.plots, name)(fits or sample, ax, **options)  # imported only if it is drawn
+    def panel(name: str, subject: Any = fits or sample, **options: Any) -> Panel:
+        return lambda ax: getattr(jl.plots, name)(subject, ax=ax, **options)  # imported only if it is drawn
 
+    causes = [panel("cumulative_incidence", fits[0], at=at)] if fits and causes_of(sample) else []
+    if fits and (names := covariate_names(type(fits[0].dist))):
+        numeric = [name for name in names if not isinstance(covariates_of(sample)[name], Labels)]
+        panels = [panel("probability", fits[0], level=level, at=at), panel("residuals", fits[0], level=level)]
+        panels += [panel("life_stress", fits[0], level=level, at=at)] * bool(numeric and (at or len(names) == 1))
+        return [*panels, *(causes or [panel("residuals", fits[0], against=names[0])])]
     panels = [panel(name, level=level) for name in (("survival", "probability", "hazard") if fits else ("survival",))]
-    if sample.n_failures and groups_of(sample).intervals is None:
+    if not causes and sample.n_failures and groups_of(sample).intervals is None:
         panels.append(panel("total_time_on_test"))
-    return panels
+    return panels + causes
 
 
 def save_plots(panels: list[Panel], path: str) -> str:

@@ -72,7 +72,7 @@ def _plain(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _as_labels(what: str, values: Any, dtype: Any) -> Labels:
+def _as_labels(what: str, values: Any, dtype: Any, any_kinds: bool = False) -> Labels:
     """The levels are in the order of a pandas Categorical, and otherwise sorted."""
     array = np.asarray(values, object)
     cells = array.ravel().tolist()
@@ -84,6 +84,8 @@ def _as_labels(what: str, values: Any, dtype: Any) -> Labels:
         distinct = [level for level in order if level in set(distinct)]
     elif all(isinstance(cell, str) for cell in distinct) or all(isinstance(cell, numbers.Real) for cell in distinct):
         distinct.sort()
+    elif any_kinds:
+        distinct.sort(key=str)
     else:
         text = next(cell for cell in distinct if not isinstance(cell, numbers.Real))
         raise ValueError(f"{what} mixes numbers with {text!r}; correct that value, or make them all text.")
@@ -97,7 +99,7 @@ def as_causes(given: Any, failed: Mask, dtype: Any) -> Labels:
     if not (isinstance(given, Labels) or is_concrete(given)):
         raise ValueError("causes are labels, and cannot be traced; give them as a list, outside the traced arguments.")
     causes = _with_rows(
-        "causes", given if isinstance(given, Labels) else _as_labels("causes", given, dtype), failed.size
+        "causes", given if isinstance(given, Labels) else _as_labels("causes", given, dtype, True), failed.size
     )
     if not is_concrete(causes, failed):
         return causes

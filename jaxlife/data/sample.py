@@ -441,8 +441,18 @@ def causes_of(sample: Sample) -> Labels | None:
     return sample._causes
 
 
+def without_covariates(sample: Sample, names: Iterable[str]) -> Sample:
+    kept = {name: column for name, column in covariates_of(sample).items() if name not in names}
+    return replace(sample, _covariates=Labelled(kept) or None)
+
+
 def with_causes(sample: Sample, causes: Labels | None) -> Sample:
     return replace(sample, _causes=causes)
+
+
+def rows_of(sample: Sample, rows: np.ndarray) -> Sample:
+    """Some of the rows of a concrete sample."""
+    return _sealed(jax.tree.map(lambda column: np.asarray(column)[rows], without_layout(sample)))
 
 
 def with_rows_repeated(sample: Sample, copies: int) -> Sample:

@@ -1,5 +1,6 @@
 """What a life test can be expected to tell, and how long it can be expected to take."""
 
+import operator
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -12,15 +13,18 @@ from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import edges_of, log_tails
+from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.distributions.parameters import free_parameters
 from jaxlife.formatting.progress import waiting
+from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.arrays import cast, float_dtype, is_single
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.random import seed_words
-from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import Status, first_fault, nan_unless_ok, readable, warn
+from jaxlife.numerics.rows import Columns, Points
+from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, warn
 from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.schemes.plan import CensoringPlan
+from jaxlife.schemes.stratified import Stratified
 
 _ROUGH = "the quadrature could not reach its accuracy; the hazard may have a jump or a corner"
 _NOISY = (
@@ -44,9 +48,9 @@ def fisher_information(
     parameters and in the scheme's real numbers. Where it does not exist it is NaN, with a warning outside `jit`.
 
     Args:
-        dist: the distribution of the lifetimes, of any family.
+        dist: the distribution of the lifetimes, of any family, or an instance of a model.
         scheme: one of `jl.schemes`, or your own. The result comes from quadrature, but is an average over simulated
-            tests for `RandomCensoring`, `ProgressiveTypeI`, `ProgressiveInterval` and your own.
+            tests for `RandomCensoring`, `ProgressiveTypeI`, `ProgressiveInterval` and your own, and under step stress.
         fixed: the names of the parameters that are known.
         replications: how many tests to simulate for those.
         seed: the seed of that simulation.
@@ -57,15 +61,31 @@ def fisher_information(
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
     free = free_names(dist, fixed)
-    if (plan := scheme.standard_plan()) is not None:
-        value, status = integrals.information(free, dist, _timeline(dist, plan))
-    else:
-        value, status = simulated.information(free, dist, scheme, key, replications)
-        if edges_of(type(dist)).moving:  # an average of finite numbers would not show that there is no information
-            status = first_fault(integrals.information(free, dist, _timeline(dist, CensoringPlan(1, 1)))[1], status)
-            value = nan_unless_ok(value, status)
+    value, status = _information(free, dist, scheme, None, key, replications)
     _explain("the Fisher information", status, _IRREGULAR)
     return value
+
+
+def _information(
+    free: tuple[str, ...], dist: Distribution, scheme: Scheme, columns: Columns, key: Array, replications: int
+) -> Answer:
+    smooth = not has_steps(type(dist))
+    if smooth and (plan := scheme.standard_plan()) is not None:
+        return integrals.information(free, dist, columns, _timeline(given(dist, columns), plan))
+    if smooth and isinstance(scheme, Stratified) and all(one.standard_plan() is not None for one in scheme.schemes):
+        every = columns_of(type(dist), scheme.covariates)
+        parts = [
+            _information(free, dist, one, jax.tree.map(operator.itemgetter(index), every), key, replications)
+            for index, one in enumerate(scheme.schemes)
+        ]
+        return Answer(sum(part.value for part in parts), first_fault(*(part.status for part in parts)))  # type: ignore[arg-type]
+    value, status = simulated.information(free, dist, scheme, key, replications)
+    if smooth and edges_of(type(dist)).moving:  # an average of finite numbers would not show that there is none
+        if isinstance(scheme, Stratified):
+            columns = jax.tree.map(operator.itemgetter(0), columns_of(type(dist), scheme.covariates))
+        line = _timeline(given(dist, columns), CensoringPlan(1, 1))
+        status = first_fault(integrals.information(free, dist, columns, line).status, status)
+    return Answer(nan_unless_ok(value, status), status)
 
 
 @waiting("computing the expected duration")
@@ -80,7 +100,7 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
     1.25
     """
     dist, scheme, key, replications = _prepared(dist, scheme, replications, seed)
-    if (plan := scheme.standard_plan()) is not None:
+    if (plan := scheme.standard_plan()) is not None and not has_steps(type(dist)):
         times = plan.times if plan.is_timed else np.zeros(1, float_dtype(dist))
         has_limit = plan.latest is not None and not plan.least
         value, status = integrals.duration(dist, _timeline(dist, plan), times, has_limit)

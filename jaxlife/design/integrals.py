@@ -1,7 +1,8 @@
 """The information and the duration of a test, as sums over its timeline that check their own accuracy.
 
 A failure at the time x contributes g gᵀ to the information, where g is the gradient of the log hazard at x in the
-parameters. Censored units need no term of their own: they only change when the failures fall.
+parameters. With several causes, it contributes the mean of that over their own hazards. Censored units need no
+term of their own: they only change when the failures fall.
 """
 
 import functools
@@ -12,34 +13,52 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import Float
 
 from jaxlife.design.stages import matmul
 from jaxlife.design.timeline import Timeline
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails
+from jaxlife.distributions.causes import cause_labels, log_shares_at
+from jaxlife.distributions.conditions import given
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import epsilon, is_single
 from jaxlife.numerics.quadrature import alternating
-from jaxlife.numerics.rows import Points
+from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import replace
 
-Integrand = Callable[[Distribution, Array], Array]  # a row of numbers for each log cumulative hazard
+Integrand = Callable[[Any, Array], Array]  # a row of numbers for each log cumulative hazard
 
 
-def scores(free: tuple[str, ...], dist: Distribution, log_cumhazard: Array) -> Array:
-    """The gradients of the log hazard, and then of the log cumulative hazard, at each node."""
+def scores(free: tuple[str, ...], subject: tuple[Distribution, Columns], log_cumhazard: Array) -> Array:
+    """At each node, the gradient of the log hazard of each cause, times the root of its share, and of the log of H."""
+    model, columns = subject
     # Times are measured from the threshold, to which the earliest of them would otherwise round.
-    base, threshold = type(dist).split_threshold(dist)
+    base, threshold = _without_threshold(given(model, columns))
     times = invert_tails(base, Tail(log_cum=log_cumhazard))
 
-    def logs(values: Array) -> Array:
-        moved, start = type(dist).split_threshold(replace(dist, **dict(zip(free, values, strict=True))))
-        tail = log_tails(moved, Points.of(times - (start - threshold)))
-        return jnp.stack([jnp.broadcast_to(part, times.shape) for part in (tail.log_rate, tail.log_cum)], axis=1)
+    def logs(values: Array) -> tuple[Array, Array]:
+        moved, start = _without_threshold(given(replace(model, **dict(zip(free, values, strict=True))), columns))
+        at = Points.of(times - (start - threshold))
+        tail, shares = log_tails(moved, at), log_shares_at(moved, at) if cause_labels(type(moved)) else [0.0]
+        parts = [*(tail.log_rate + share for share in shares), tail.log_cum], [*shares, 0.0]
+        return tuple(
+            jnp.stack([jnp.broadcast_to(x, times.shape) for x in one], axis=1, dtype=times.dtype) for one in parts
+        )  # type: ignore[return-value]
 
-    slopes = jax.jacfwd(logs)(jnp.stack([dist.params[name] for name in free]))
+    slopes, log_shares = jax.jacfwd(logs, has_aux=True)(jnp.stack([model.params[name] for name in free]))
+    slopes *= jnp.exp(log_shares / 2)[:, :, None]
     return jnp.where(((times > 0) & (times < np.inf))[:, None], slopes.reshape(times.size, -1), np.nan)
+
+
+def _without_threshold(dist: Distribution) -> tuple[Distribution, Any]:
+    return type(dist).split_threshold(dist)
+
+
+def of_hazards(values: Array, size: int) -> Float[Array, "nodes causes size"]:
+    """Those among the `scores` that are of hazards."""
+    return values.reshape(len(values), -1, size)[:, :-1]
 
 
 def lifetimes(dist: Distribution, log_cumhazard: Array) -> Array:
@@ -48,7 +67,7 @@ def lifetimes(dist: Distribution, log_cumhazard: Array) -> Array:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def evaluate(integrand: Integrand, power: int, dist: Distribution, at: Array, weights: Array) -> tuple[Array, Array]:
+def evaluate(integrand: Integrand, power: int, dist: Any, at: Array, weights: Array) -> tuple[Array, Array]:
     """The integrand, which will be raised to `power`, and a 1 where it is known. Where it overflows both are 0."""
     values = integrand(dist, at)
     known = jnp.all(jnp.abs(values) < float(jnp.finfo(values.dtype).max) ** (0.9 / power), axis=1)
@@ -70,18 +89,20 @@ def _evaluate_jvp(integrand: Integrand, power: int, primals: Any, tangents: Any)
 
 
 def outer_total(weights: Array, slopes: Array) -> Array:
-    """Σ weight · g gᵀ over the nodes."""
+    """Σ weight · g gᵀ over the nodes and the causes."""
+    weights, slopes = jnp.repeat(weights, slopes.shape[1]), slopes.reshape(-1, slopes.shape[2])
     total = matmul(slopes.T, weights[:, None] * slopes)
     return (total + total.T) / 2
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def information(free: tuple[str, ...], dist: Distribution, line: Timeline) -> Answer:
+def information(free: tuple[str, ...], dist: Distribution, columns: Columns, line: Timeline) -> Answer:
     """The information matrix."""
-    values, known = evaluate(functools.partial(scores, free), 2, dist, line.log_cumhazard, line.failures)
-    of_rate, of_cumulative = values[:, : len(free)], values[:, len(free) :]
+    values, known = evaluate(functools.partial(scores, free), 2, (dist, columns), line.log_cumhazard, line.failures)
+    of_rate, of_cumulative = of_hazards(values, len(free)), values[:, -len(free) :]
+    sizes = jnp.sum(of_rate**2, axis=1)
     # The second score shows a support that moves with a parameter, even where the hazard does not depend on it.
-    status = _accuracy(line.failures, known > 0, of_rate**2, of_rate**2 + of_cumulative**2)
+    status = _accuracy(line.failures, known > 0, sizes, sizes + of_cumulative**2)
     return Answer(nan_unless_ok(outer_total(line.failures, of_rate), status), status)
 
 

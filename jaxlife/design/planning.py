@@ -16,15 +16,17 @@ from jax.tree_util import Partial
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.criteria import as_criterion, variance, weights_of
 from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
-from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, outer_total, scores
+from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, of_hazards, outer_total, scores
 from jaxlife.design.search import Problem, minimise
 from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
+from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.arrays import cast, epsilon, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import NoAnswerWarning, warn
@@ -121,6 +123,16 @@ def best_plan(
     (7, 0, 0)
     """
     check_distribution(dist)
+    if covariate_names(type(dist)):
+        raise ValueError(
+            f"removals are planned for one distribution, and {type(dist).__name__} has covariates; give model.at(...), "
+            "or plan the stresses with jl.design.best_accelerated_plan."
+        )
+    if has_steps(type(dist)):
+        raise ValueError(
+            "under step stress the criterion has no derivative in the removals; compare some plans with "
+            "jl.design.fisher_information or jl.sweep."
+        )
     n, m, free = whole_number("n", n), whole_number("m", m), free_names(dist, fixed)
     if m > n:
         raise ValueError(f"m={m} failures cannot occur among n={n} units; lower m or raise n.")
@@ -190,7 +202,9 @@ def _tabulate(dist: Distribution, m: int) -> tuple[Nodes, Array]:
 
 @functools.partial(jax.jit, static_argnums=0)
 def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
-    return evaluate(functools.partial(scores, free), 2, dist, grid.at.log, grid.widths)[0][:, : len(free)]
+    return of_hazards(
+        evaluate(functools.partial(scores, free), 2, (dist, None), grid.at.log, grid.widths)[0], len(free)
+    )
 
 
 class _Objective(Node):

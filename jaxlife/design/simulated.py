@@ -8,25 +8,30 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.data.sample import Sample, end_of_test, groups_of
+from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.base import Distribution
+from jaxlife.models.columns import groups_for
+from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.numerics.arrays import cast, float_dtype
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import replace
-from jaxlife.schemes.base import Scheme
+from jaxlife.schemes.base import Scheme, draw_test
 
 NOISE = 0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
 _BLOCK = 125
+_STEPS = "under step stress the information is simulated, and has no derivatives; compare some values instead."
 
 
 @functools.partial(jax.jit, static_argnums=(0, 4))
 def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
     """The average observed information at the true parameters."""
+    if has_steps(type(dist)):
+        dist, scheme = without_derivatives((dist, scheme), _STEPS)
 
     def observed(sample: Sample) -> Array:
-        likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups_of(sample))
+        likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups_for(type(dist), sample))
 
         def at(values: Array) -> Array:
             return likelihood(replace(dist, **dict(zip(free, values, strict=True))))
@@ -58,7 +63,7 @@ def _average(
         dist, scheme = without_derivatives((dist, scheme), reason)
 
     def replicate(index: Array) -> tuple[Array, Array]:
-        sample, log_weight = scheme.weighted_draw(jax.random.fold_in(key, index), dist)
+        sample, log_weight = draw_test(scheme, jax.random.fold_in(key, index), dist)
         value = statistic(cast(sample, float_dtype(dist)))
         return value, jnp.full_like(value, jnp.exp(0.0 if log_weight is None else log_weight))
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
+from jaxlife.distributions.causes import KeepsCauses, cause_labels
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import Declaration, base_family, declarations
 from jaxlife.numerics.arrays import ValuesLike
@@ -37,6 +38,8 @@ def derive(
             f"{label} would be built on a model with covariates; put the construction inside, as in "
             f"jl.regression(jl.{construction.__name__}(jl.Weibull), scale=...), or in the model's `at`."
         )
+    if cause_labels(family) and not issubclass(parent, KeepsCauses):
+        raise ValueError(f"{label} would lose the causes; apply {construction.__name__} to each of the parts instead.")
     members = {"_base_family": family, "formula_traits": traits}
     return constructed(label, parent, declarations(family) | added, (construction, family), members)
 

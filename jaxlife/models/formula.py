@@ -58,8 +58,21 @@ class Formula(NamedTuple):
         return _read(self.text).variables
 
     def context(self, xp: Any) -> dict[str, Any]:
-        own = {name: importlib.import_module(one) if isinstance(one, str) else one for name, one in self.functions}
+        own = {
+            name: importlib.import_module(one) if isinstance(one, str) else _on_arrays(one)
+            for name, one in self.functions
+        }
         return {"np": xp, **{name: getattr(xp, name) for name in _ELEMENTWISE}, "arrhenius": arrhenius, **own}
+
+
+def _on_arrays(function: Any) -> Any:
+    """A caller's function may be written in JAX, which does not take pandas' columns."""
+
+    def call(*arguments: Any, **named: Any) -> Any:
+        result = function(*(one.to_numpy() if hasattr(one, "to_numpy") else one for one in arguments), **named)
+        return np.asarray(result) if isinstance(result, jax.Array) and is_concrete(result) else result
+
+    return function if hasattr(function, "__is_stateful_transform__") else call
 
 
 class _Reading(NamedTuple):

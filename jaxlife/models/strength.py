@@ -23,7 +23,7 @@ from jaxlife.numerics.xla import quick_jit
 
 # The panels end at the quantiles of both distributions, at these log odds and their negatives.
 _LOG_ODDS = (0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 26, 33, 42, 54, 70, 90, 120, 160)
-_NODES = 8
+_NODES = 10
 
 
 def stress_strength(stress: Distribution, strength: Distribution, s: int = 1, k: int = 1) -> Values:

@@ -47,7 +47,7 @@ class Bounds(Node):
     def log_slope(self, u: Numbers) -> Values:
         """The log of the derivative of `constrain`."""
         if self.high is None:
-            return self._log_unit + 0 * u if self.low is None else u
+            return jnp.full_like(u, self._log_unit) if self.low is None else u
         if self.low is None:
             return self._log_unit - u
         return log(self.high - self.low) + u - 2 * softplus(u)

@@ -1,89 +1,102 @@
-"""The plots of `jl.plots`. Matplotlib is imported when the first one is drawn."""
+"""The plots of one distribution, and of a posterior."""
 
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
-from jax import Array
 
 from jaxlife.data.sample import Sample, as_sample, groups_of
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import declarations
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.posterior import Posterior, family_of
 from jaxlife.inference.checks.nonparametric import from_time, survival_curve
-from jaxlife.inference.fit import Fit, estimate_of
-from jaxlife.inference.fitting.estimate import Estimate
-from jaxlife.inference.fitting.objectives import Likelihood
-from jaxlife.inference.fitting.resampling import check_single
-from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
-from jaxlife.numerics.arrays import ScalarLike
+from jaxlife.inference.fit import Fit
 from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
-from jaxlife.numerics.status import Status, nan_unless_ok
+from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import build
 from jaxlife.priors import Joint, Reciprocal, Uniform, prior_support
+from jaxlife.reporting.axes import (
+    DATA,
+    POINTS,
+    axes_for,
+    band,
+    check_plottable,
+    finish,
+    name_of,
+    plotting_positions,
+    shade,
+    thinned,
+)
+from jaxlife.reporting.model_plots import probability_by_level, survival_by_level
 from jaxlife.reporting.paper import log_time, rule
-from jaxlife.targets import Hazard, Reliability, Target
+from jaxlife.targets import Hazard, Reliability
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_POINTS = 256
-_MOST_MARKS = 2000
-_DATA = "0.2"  # the colour of whatever assumes no family
-
 
 @waiting("plotting")
-def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any = None) -> "Axes":
     """The failures on probability paper, with the fitted CDF and its pointwise Wald band.
 
     The paper is the family's own if it has one, and otherwise Weibull's. Each failure is drawn at the middle of its
-    Kaplan-Meier step; interval data are drawn from Turnbull's estimate, at the ends of the intervals.
+    Kaplan-Meier step; interval data are drawn from Turnbull's estimate, at the ends of the intervals. A model gets
+    a line for each level of its covariates.
 
     Args:
         fit: a `jl.Fit`; a list of fits to one sample, which are drawn without bands; or a sample alone.
         ax: the axes to draw on. By default, those of a new figure.
         level: the coverage of the band.
+        at: for a model, the use conditions, as in `{"celsius": 130}`. They get a line too, and the band.
 
     >>> ax = jl.plots.probability(jl.mle(jl.Exponential, [1.0, 2.0, 3.0]))
     >>> ax.get_ylabel()
     'failed (Weibull scale)'
     """
+    if model := _with_covariates(fit, at):
+        return probability_by_level(model, ax, level, at)
     fits, sample = _subjects(fit)
     curve = survival_curve(sample, level)
-    middles = (np.append(1, curve.survival[:-1]) + curve.survival) / 2
-    heights = np.where(curve.starts == curve.times, middles, curve.survival)
-    times, heights = curve.times[heights > 0], heights[heights > 0]
+    times, heights = plotting_positions(curve)
     if not times.size:
         raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
     # With late entry the data say nothing of what failed before, so the fit supplies that share.
     failed = 1 - heights * (float(fits[0].dist.sf(curve.origin)) if fits and curve.origin else 1)
 
-    ax, shown = _axes(ax), _thinned(times.size)
-    ax.plot(times[shown], failed[shown], "o", color=_DATA, markersize=4, label="data", zorder=3)
+    ax, shown = axes_for(ax), thinned(times.size)
+    ax.plot(times[shown], failed[shown], "o", color=DATA, markersize=4, label="data", zorder=3)
     margin = max((curve.end / times[0]) ** 0.08, 1.02)
-    grid = np.geomspace(times[0] / margin, curve.end * margin, _POINTS)
+    grid = np.geomspace(times[0] / margin, curve.end * margin, POINTS)
     for one in fits:
         cdf = np.asarray(one.dist.cdf(grid))
-        (line,) = ax.plot(grid, np.where(cdf > 0, cdf, np.nan), label=_name(one))
+        (line,) = ax.plot(grid, np.where(cdf > 0, cdf, np.nan), label=name_of(one))
         if len(fits) == 1:
-            _shade(ax, grid, 1 - _band(one, Reliability, grid, level), line.get_color(), f"{100 * level:g}% band")
+            shade(
+                ax,
+                grid,
+                1 - band(one, build(Reliability, t=grid, given=None), level),
+                line.get_color(),
+                f"{100 * level:g}% band",
+            )
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
     rule(ax, fits[0].dist if fits else None, failed.min(), failed.max())
-    return _finish(ax, "time", ax.get_ylabel())
+    return finish(ax, "time", ax.get_ylabel())
 
 
 @waiting("plotting")
-def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any = None) -> "Axes":
     """The fitted survival function over the Kaplan-Meier estimate and its pointwise band.
 
     Interval data get Turnbull's estimate, with a box wherever it leaves the curve undetermined. If every unit entered
     late, both curves are conditional on the earliest entry. The arguments are those of `probability`.
     """
+    if model := _with_covariates(fit, at):
+        return survival_by_level(model, ax, at)
     fits, sample = _subjects(fit)
-    curve, ax, groups = survival_curve(sample, level), _axes(ax), groups_of(sample)
-    shown = _thinned(curve.times.size)
+    curve, ax, groups = survival_curve(sample, level), axes_for(ax), groups_of(sample)
+    shown = thinned(curve.times.size)
     edges = np.concatenate([[curve.origin], np.column_stack([curve.starts, curve.times])[shown].ravel(), [curve.end]])
 
     def stairs(values: np.ndarray, first: float) -> np.ndarray:
@@ -91,24 +104,24 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axe
 
     heights = stairs(curve.survival, 1)
     if groups.intervals is None:
-        ax.plot(edges, heights, color=_DATA, label="Kaplan-Meier")
-        band = np.column_stack([stairs(curve.lower, np.nan), stairs(curve.upper, np.nan)])
-        _shade(ax, edges, band, _DATA, f"{100 * level:g}% band")
+        ax.plot(edges, heights, color=DATA, label="Kaplan-Meier")
+        ends = np.column_stack([stairs(curve.lower, np.nan), stairs(curve.upper, np.nan)])
+        shade(ax, edges, ends, DATA, f"{100 * level:g}% band")
         if groups.censored is not None and np.count_nonzero(groups.censored.counts) <= 200:
             marks = groups.censored.at[groups.censored.counts > 0]
             levels = np.append(1, curve.survival)[np.searchsorted(curve.times, marks, side="right")]
-            ax.plot(marks, levels, "|", color=_DATA, markersize=9, label="censored")
+            ax.plot(marks, levels, "|", color=DATA, markersize=9, label="censored")
     else:
-        ax.plot(edges, heights, color=_DATA, label="Turnbull")
+        ax.plot(edges, heights, color=DATA, label="Turnbull")
         starts, tops = edges[1:-1:2], heights[1:-1:2]
-        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, align="edge", color=_DATA, alpha=0.15)
-    grid = np.linspace(curve.origin, curve.end, _POINTS)
+        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, align="edge", color=DATA, alpha=0.15)
+    grid = np.linspace(curve.origin, curve.end, POINTS)
     for one in fits:
         logsf = np.asarray(one.dist.logsf(grid))
-        ax.plot(grid, np.exp(logsf - (logsf[0] if curve.origin else 0)), label=_name(one))
+        ax.plot(grid, np.exp(logsf - (logsf[0] if curve.origin else 0)), label=name_of(one))
     ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter("{x:.10g}")  # field data stay so near 1 that the default would print an offset
-    return _finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
+    return finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
 
 
 @waiting("plotting")
@@ -119,24 +132,24 @@ def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes"
     """
     check_scalar("level", level, 0, 1)
     fits, sample = _subjects(fit)
-    curve, ax, top = survival_curve(sample), _axes(ax), 0.0
+    curve, ax, top = survival_curve(sample), axes_for(ax), 0.0
     if groups_of(sample).intervals is None and curve.times.size:
         failures = np.cumsum(curve.failed)
         bins = int(np.clip(np.sqrt(failures[-1]), 1, 20))
         last = np.unique(np.searchsorted(failures, failures[-1] * (np.arange(1, bins + 1) / bins)))
         edges = np.append(curve.origin, np.append(curve.times[last[:-1]], curve.end))
         rates = np.diff(failures[last], prepend=0) / np.diff(_exposure(sample, edges))
-        ax.stairs(rates, edges, baseline=None, color=_DATA, label="failures / exposure")
+        ax.stairs(rates, edges, baseline=None, color=DATA, label="failures / exposure")
         top = rates.max()
-    grid = np.linspace(curve.origin, curve.end, _POINTS + 1)[1:]
+    grid = np.linspace(curve.origin, curve.end, POINTS + 1)[1:]
     for one in fits:
         rates = np.asarray(one.dist.hazard(grid))
-        (line,) = ax.plot(grid, rates, label=_name(one))
+        (line,) = ax.plot(grid, rates, label=name_of(one))
         if len(fits) == 1:
-            _shade(ax, grid, _band(one, Hazard, grid, level), line.get_color(), f"{100 * level:g}% band")
+            shade(ax, grid, band(one, build(Hazard, t=grid), level), line.get_color(), f"{100 * level:g}% band")
         top = max(top, np.nanquantile(rates, 0.97))  # a pole at zero must not flatten the rest
     ax.set_ylim(0, 1.6 * top or None)
-    return _finish(ax, "time", "hazard rate")
+    return finish(ax, "time", "hazard rate")
 
 
 @waiting("plotting")
@@ -149,18 +162,18 @@ def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
     fits, sample = _subjects(fit)
     if groups_of(sample).intervals is not None or not sample.n_failures:
         raise ValueError("total time on test needs exact failure times, and no intervals; use jl.plots.survival.")
-    curve, ax = survival_curve(sample), _axes(ax)
-    failures, totals, shown = np.cumsum(curve.failed), _exposure(sample, curve.times), _thinned(curve.times.size)
+    curve, ax = survival_curve(sample), axes_for(ax)
+    failures, totals, shown = np.cumsum(curve.failed), _exposure(sample, curve.times), thinned(curve.times.size)
     ax.plot([0, 1], [0, 1], ":", color="0.5", label="constant hazard")
     shares = (np.append(0, values[shown] / values[-1]) for values in (failures, totals))
-    ax.plot(*shares, "o-", color=_DATA, markersize=4, linewidth=1, label="data")
-    grid = np.interp(np.linspace(0, 1, _POINTS), np.linspace(0, 1, totals.size + 1), [curve.origin, *curve.times])
+    ax.plot(*shares, "o-", color=DATA, markersize=4, linewidth=1, label="data")
+    grid = np.interp(np.linspace(0, 1, POINTS), np.linspace(0, 1, totals.size + 1), [curve.origin, *curve.times])
     exposure = _exposure(sample, grid)
     for one in fits:
         rates = np.diff(np.asarray(one.dist.cumhazard(grid))) / np.diff(grid)
         expected = np.append(0, np.cumsum(rates * np.diff(exposure)))
-        ax.plot(expected / expected[-1], exposure / exposure[-1], label=_name(one))
-    return _finish(ax, "share of the failures", "share of the total time on test")
+        ax.plot(expected / expected[-1], exposure / exposure[-1], label=name_of(one))
+    return finish(ax, "share of the failures", "share of the total time on test")
 
 
 @waiting("plotting")
@@ -184,11 +197,11 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
     if not np.isfinite(low + high):
         raise ValueError(f"the posterior of {name} has no quantiles to plot between; try a more informative prior.")
 
-    prior, ax, wide = post.prior[name], _axes(ax), low > 0 and high > 100 * low
+    prior, ax, wide = post.prior[name], axes_for(ax), low > 0 and high > 100 * low
     joint = isinstance(prior, Joint)  # its marginal is not known
     (start, end), (least, most) = prior_support(prior).ends, declarations(family_of(post))[name]
     left, right = (min(0.15 * (high - low), 0.99 * room) for room in (low - max(start, least), min(end, most) - high))
-    grid = np.geomspace(low, high, _POINTS) if wide else np.linspace(low - left, high + right, _POINTS)
+    grid = np.geomspace(low, high, POINTS) if wide else np.linspace(low - left, high + right, POINTS)
     density, before = (
         np.asarray(post.pdf(name, grid)),
         np.nan * grid if joint else np.exp(np.asarray(prior.logpdf(grid))),
@@ -203,11 +216,22 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
     inside = (grid >= lower) & (grid <= upper)
     ax.fill_between(grid, density, where=inside, color=line.get_color(), alpha=0.2, label=f"{100 * level:g}% interval")
     if not joint:
-        ax.plot(grid, before, "--", color=_DATA, label="prior (any scale)" if arbitrary else "prior")
+        ax.plot(grid, before, "--", color=DATA, label="prior (any scale)" if arbitrary else "prior")
     ax.set_ylim(0, 1.15 * np.nanmax(density))
     if wide:
         log_time(ax)
-    return _finish(ax, name, f"density of log {name}" if wide else "density")
+    return finish(ax, name, f"density of log {name}" if wide else "density")
+
+
+def _with_covariates(given: Any, at: Any) -> Fit | None:
+    """The one fit that is given, if its model has covariates."""
+    fit = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
+    if isinstance(fit, Fit) and covariate_names(type(fit.dist)):
+        check_plottable(fit)
+        return fit
+    if at is not None:
+        raise ValueError("at gives the conditions of one fit of a model with covariates; leave it out.")
+    return None
 
 
 def _subjects(given: Any) -> tuple[list[Fit], Sample]:
@@ -217,10 +241,12 @@ def _subjects(given: Any) -> tuple[list[Fit], Sample]:
     if isinstance(given, Posterior):
         raise ValueError("this plot takes a Fit or a sample, got a Posterior; draw that with jl.plots.posterior.")
     for fit in fits:
-        check_instance("each fit", fit, Fit, "jl.mle(jl.Weibull, sample)")
-        check_single(estimate_of(fit), "a plot")
-        if not fit.converged:
-            raise ValueError(f"the {_name(fit)} fit has no estimate to plot: {fit.message}. Plot fit.sample alone.")
+        check_plottable(fit)
+        if covariate_names(type(fit.dist)):
+            raise ValueError(
+                f"this plot is of one distribution, and {name_of(fit)} has covariates; give that fit alone to "
+                "jl.plots.probability, survival, life_stress or residuals."
+            )
         mine, first = (jax.tree.leaves(groups_of(one.sample)) for one in (fit, fits[0]))
         if len(mine) != len(first) or not all(map(np.array_equal, mine, first)):
             raise ValueError("the fits are of different samples; plot each by itself, passing the same ax.")
@@ -235,52 +261,3 @@ def _exposure(sample: Sample, times: np.ndarray) -> np.ndarray:
             ended = np.append(0, np.cumsum(rows.at * rows.counts, dtype=float))[np.searchsorted(rows.at, times)]
             total += sign * (ended + times * from_time(rows, times))
     return total
-
-
-def _band(fit: Fit, kind: type[Target], times: np.ndarray, level: float) -> np.ndarray:
-    found = estimate_of(fit)
-    refresh_family(type(found.dist), found.cov.dtype)
-    return np.asarray(_pointwise(found, build(kind, t=times.astype(found.cov.dtype), given=None), level))
-
-
-@jax.jit
-def _pointwise(found: Estimate, targets: Target, level: ScalarLike) -> Array:
-    ends, statuses = jax.vmap(lambda target: wald_intervals(NormalApproximation.of(found), (target,), level))(targets)
-    return nan_unless_ok(ends[:, 0], statuses)
-
-
-def _shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: Any, label: str) -> None:
-    ax.fill_between(x, ends[:, 0], ends[:, 1], color=colour, alpha=0.15, linewidth=0, label=label)
-
-
-def _thinned(size: int) -> np.ndarray:
-    """The rows to draw: all of a short sample; of a long one both tails, and the rest evenly."""
-    if size <= _MOST_MARKS:
-        return np.arange(size)
-    tail = np.geomspace(1, size, _MOST_MARKS // 4).astype(int)
-    return np.unique(np.concatenate([tail - 1, size - tail, np.linspace(0, size - 1, _MOST_MARKS // 2).astype(int)]))
-
-
-def _name(fit: Fit) -> str:
-    return type(fit.dist).__name__ + ("" if fit.method == Likelihood.name else f" ({fit.method.upper()})")
-
-
-def _axes(ax: "Axes | None") -> "Axes":
-    if ax is None:
-        from matplotlib import pyplot
-
-        return pyplot.subplots(layout="constrained")[1]
-    from matplotlib.axes import Axes
-
-    check_instance("ax", ax, Axes, "plt.subplots()[1]")
-    return ax
-
-
-def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set(xlabel=xlabel, ylabel=ylabel)
-    ax.grid(True, color="0.9")
-    ax.set_axisbelow(True)
-    handles, labels = ax.get_legend_handles_labels()
-    if named := dict(zip(labels, handles, strict=True)):
-        ax.legend(named.values(), named.keys(), fontsize="small")
-    return ax

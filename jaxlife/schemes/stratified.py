@@ -10,7 +10,16 @@ import numpy as np
 from jax import Array
 
 from jaxlife.data.covariates import as_covariates, decoded, describe
-from jaxlife.data.sample import Sample, Strata, covariates_of, drawn_by, implied_scheme, strata_joined
+from jaxlife.data.sample import (
+    Sample,
+    Strata,
+    covariates_of,
+    drawn_by,
+    implied_scheme,
+    rows_of,
+    strata_joined,
+    without_covariates,
+)
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.numerics.arrays import default_dtype, is_concrete
@@ -116,10 +125,7 @@ def _rows_where(sample: Sample, values: Any) -> Sample:
         chosen &= own[name] == decoded(value)
     if not chosen.any():
         raise ValueError(f"no unit of the sample has the covariates of the test at {describe(values)}.")
-    counts, entry, causes = (None if x is None else x[chosen] for x in (sample.counts, sample.entry, sample.causes))
-    if sample.upper is not None:
-        return Sample.interval(sample.times[chosen], sample.upper[chosen], counts, entry, causes=causes)
-    return Sample(sample.times[chosen], sample.events[chosen], counts, entry, causes=causes)
+    return without_covariates(rows_of(sample, np.flatnonzero(chosen)), values)
 
 
 @implied_scheme.register

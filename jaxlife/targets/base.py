@@ -54,7 +54,7 @@ class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
 
     def log_of_target(self, dist: Distribution) -> Values:
         """The logarithm, which a target that may underflow writes in place of `__call__`."""
-        return log(value_of(self, dist))
+        return log(jnp.asarray(self(dist), float_dtype(dist)))
 
     def link_scale(self, family: type[Distribution]) -> Link | None:
         """The scale on which to make intervals, if one is known."""

@@ -1,8 +1,9 @@
 """Reading lifetime data from files as people save them.
 
 `sources` finds and decodes the bytes; `delimited` and `spreadsheets` split them into cells; `table` finds the
-header; `names` and `columns` decide which column is what; `numbers` and `events` parse the cells; `reader` checks
-the values and returns a `Reading`. None of them imports JAX, pandas or openpyxl until it needs to.
+header; `names` and `columns` decide which column is what; `numbers`, `events` and `further` parse the cells;
+`reader` checks the values and returns a `Reading`.
+None of them imports JAX, pandas or openpyxl until it needs to.
 """
 
 from jaxlife.data.reading.errors import ReadError

@@ -1,6 +1,6 @@
 """Deciding which column is what, and asking when more than one answer is reasonable."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 from jaxlife.data.reading.cells import Column, Table
 from jaxlife.data.reading.errors import ReadError, listing, option, quote
@@ -24,14 +24,14 @@ def _labels(columns: list[Column]) -> str:
     return listing([column.label for column in columns])
 
 
-def choose_columns(table: Table, options: Mapping[str, str | int]) -> dict[str, Column]:
-    """The column for each role. `options` holds the roles that the user has settled."""
-    named = {role: _find(table, role, value) for role, value in options.items()}
+def choose_columns(table: Table, options: Mapping[str, str | int], taken: Collection[Column] = ()) -> dict[str, Column]:
+    """The column for each role. `options` holds the roles that the user has settled, and `taken` have other uses."""
+    named = {role: find_column(table, role, value) for role, value in options.items()}
     chosen = {role: column for role, column in named.items() if column is not None}
     for role, column in chosen.items():
         if (other := next(r for r, c in chosen.items() if c is column)) != role:
             raise ReadError(f"{option(other, column.key)} and {option(role, column.key)} name one column. Drop one.")
-    free = [column for column in table.columns if column not in chosen.values()]
+    free = [column for column in table.columns if column not in chosen.values() and column not in taken]
     closed = set(options)
     if closed & {"event", "censored"}:
         closed |= set(STATUS_ROLES)
@@ -62,7 +62,7 @@ def choose_columns(table: Table, options: Mapping[str, str | int]) -> dict[str, 
     return chosen
 
 
-def _find(table: Table, role: str, value: str | int) -> Column | None:
+def find_column(table: Table, role: str, value: str | int) -> Column | None:
     """The column that an option names, by its name or its number from 1."""
     columns, text = table.columns, str(value).strip()
     matches = []

@@ -65,6 +65,13 @@ def status_evidence(column: Column, suspect: bool = False) -> str | None:
     return "flags" if len(codes) > 1 and filled and filled <= _YES | _NO | {"f"} else None
 
 
+def means_no_failure(label: str, others: Iterable[str]) -> bool:
+    """In a column of causes. Beside the modes A and B, a C or an S is one more."""
+    code = _code(label)
+    lettered = any(len(other) == 1 and other.isalpha() and _code(other) not in _SURVIVED for other in others)
+    return code == "0" or (code in _SURVIVED and not (code.isalpha() and len(code) == 1 and lettered))
+
+
 def _legend(name: str) -> dict[str, bool]:
     """The meanings that a header such as `Status (0=failed, 1=running)` states."""
     meanings = {}

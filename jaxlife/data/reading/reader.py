@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +13,12 @@ from numpy.typing import NDArray
 from jaxlife.data.kinds import Kinds
 from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Column, Table
-from jaxlife.data.reading.columns import NONE, STATUS_ROLES, choose_columns
+from jaxlife.data.reading.columns import NONE, STATUS_ROLES, choose_columns, find_column
 from jaxlife.data.reading.delimited import read_text
 from jaxlife.data.reading.errors import ReadError, listing, option, quote
 from jaxlife.data.reading.events import FailureValue, parse_events
-from jaxlife.data.reading.numbers import parse_numbers
+from jaxlife.data.reading.further import check_filled, covariate_columns, covariate_values, parse_causes
+from jaxlife.data.reading.numbers import is_numeric, parse_numbers
 from jaxlife.data.reading.spreadsheets import read_object, read_workbook
 from jaxlife.data.reading.values import check_values
 
@@ -42,7 +44,7 @@ class Reading:
         interval_censored: Units that failed between two inspections.
         times, events: The times and whether each is a failure; None for interval data.
         lower, upper: The ends of the intervals, 0 and infinity where open; None for other data.
-        counts, entry, removed: None unless there is such a column.
+        counts, entry, removed, covariates, causes: None unless there is such a column.
     """
 
     source: str
@@ -61,6 +63,8 @@ class Reading:
     counts: NDArray[np.int64] | None = None
     entry: NDArray[np.float64] | None = None
     removed: NDArray[np.int64] | None = None
+    covariates: dict[str, NDArray[Any]] | None = None
+    causes: NDArray[Any] | None = None
 
     @property
     def censored(self) -> int:
@@ -84,12 +88,13 @@ class Reading:
         """The data as a `Sample`."""
         from jaxlife.data.sample import Sample
 
+        further = {"covariates": self.covariates, "causes": self.causes}
         if self.lower is not None and self.upper is not None:
-            return Sample.interval(self.lower, self.upper, counts=self.counts, entry=self.entry)
+            return Sample.interval(self.lower, self.upper, counts=self.counts, entry=self.entry, **further)
         assert self.times is not None
         if self.removed is not None:
-            return Sample.progressive(self.times, self.removed)
-        return Sample(self.times, events=self.events, counts=self.counts, entry=self.entry)
+            return Sample.progressive(self.times, self.removed, **further)
+        return Sample(self.times, events=self.events, counts=self.counts, entry=self.entry, **further)
 
 
 def _several(number: int, noun: str) -> str:
@@ -107,6 +112,8 @@ def read_table(
     lower: str | int | None = None,
     upper: str | int | None = None,
     removed: str | int | None = None,
+    covariates: Iterable[str | int] | str | None = None,
+    cause: str | int | None = None,
     failure_value: FailureValue | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -126,35 +133,60 @@ def read_table(
     options = {role: value for role, value in zip(_ROLES, values, strict=True) if value is not None}
     given = [str(value) for value in options.values() if str(value).casefold() != NONE]
     name, table = _open(source, given, decimal, encoding, sheet)
-    chosen = choose_columns(table, options)
+    described = {} if covariates is None else covariate_columns(table, covariates)
+    of_causes = None if cause is None else find_column(table, "cause", cause)
+    taken = [*described.values(), *filter(None, [of_causes])]
+    chosen = choose_columns(table, options, taken)
     if fault := next((column.fault for column in chosen.values() if column.fault), None):
         raise ReadError(fault)
-    ignored = [column for column in table.columns if column not in chosen.values()]
-    _check_totals(ignored)
+    ignored = [column for column in table.columns if column not in chosen.values() and column not in taken]
+    _check_totals([*ignored, *taken])
 
     status = next((role for role in STATUS_ROLES if role in chosen), None)
     numeric = {role: column for role, column in chosen.items() if role != status}
-    parsed, mark = parse_numbers(list(numeric.values()), decimal, doubt_points=table.delimiter == ";")
+    for column in described.values():
+        check_filled(column)
+    measured = {key: column for key, column in described.items() if is_numeric(column)}
+    parsed, mark = parse_numbers([*numeric.values(), *measured.values()], decimal, doubt_points=table.delimiter == ";")
+    numbers = dict(zip(measured, parsed[len(numeric) :], strict=True))
+    further: dict[str, Any] = {"covariates": covariate_values(described, numbers) or None}
     events, notes = None, []
     if status is not None:
         events, coding = parse_events(chosen[status], status, failure_value)
         notes.append(f"Status: {coding}")
     elif failure_value is not None:
         raise ReadError(f"{option('failure_value')} needs a status column. Name one with {option('event')}.")
+    elif (
+        "time" in chosen
+        and "removed" not in chosen
+        and of_causes
+        and not parsed[list(numeric).index("time")].plus.any()
+    ):
+        events = parse_causes(of_causes, None)[1]
+        notes.append("Status: no column; a unit without a cause is censored")
     elif "time" in chosen and "removed" not in chosen:
         notes.append("Status: no column; a time is a failure unless a plus follows it")
     if mark == ",":
         notes.append("Decimal mark: comma")
 
-    arrays: dict[str, Any] = check_values(numeric, dict(zip(numeric, parsed, strict=True)), events)
+    arrays: dict[str, Any] = check_values(numeric, dict(zip(numeric, parsed, strict=False)), events, not described)
+    if of_causes:
+        failed = arrays["events"] if "events" in arrays else np.isfinite(arrays["upper"])
+        further["causes"], _, coding = parse_causes(of_causes, failed)
+        notes.append(f"Causes: {coding}")
+    if described:
+        kinds = [f"{quote(key)} ({'numbers' if key in measured else 'text'})" for key in described]
+        notes.append(f"Covariates: {listing(kinds)}")
     keys = {role.rstrip("?"): _name(column) for role, column in chosen.items()}
     return Reading(
         source=name,
-        columns={role: keys[role] for role in _ROLES if role in keys},
+        columns={role: keys[role] for role in _ROLES if role in keys}
+        | ({"cause": _name(of_causes)} if of_causes else {}),
         ignored=tuple(map(_name, ignored)),
         notes=(*notes, *table.notes),
         **_tally(arrays),
         **arrays,
+        **further,
     )
 
 
@@ -169,6 +201,8 @@ def read_sample(
     lower: str | int | None = None,
     upper: str | int | None = None,
     removed: str | int | None = None,
+    covariates: Iterable[str | int] | str | None = None,
+    cause: str | int | None = None,
     failure_value: FailureValue | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
@@ -190,6 +224,9 @@ def read_sample(
         lower: The column of times last seen working; 0 or empty is left-censored.
         upper: The column of times first seen failed; infinite or empty is right-censored.
         removed: The column of numbers of survivors withdrawn at each failure of a progressive test.
+        covariates: The columns that describe the units or their conditions, of numbers or of text.
+        cause: The column of the causes of failure, where an empty cell or "unknown" is an unknown one. Without a
+            status column, a cell that is empty, 0, or a word such as "suspended" marks a censored unit.
         failure_value: The status, or a list of them, that means a failure. All others are right-censored.
         decimal: `"."` or `","`, where the numbers leave it in doubt. The other may then group thousands.
         encoding: The encoding of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
@@ -208,6 +245,8 @@ def read_sample(
         lower=lower,
         upper=upper,
         removed=removed,
+        covariates=covariates,
+        cause=cause,
         failure_value=failure_value,
         decimal=decimal,
         encoding=encoding,

@@ -24,7 +24,7 @@ def _refuse(column: Column, bad: NDArray[np.bool_], fault: str, mend: str) -> No
 
 
 def check_values(
-    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], events: NDArray[np.bool_] | None
+    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], events: NDArray[np.bool_] | None, one_test: bool
 ) -> dict[str, NDArray[Any]]:
     """Valid arrays, under the names of the fields of a `Reading`."""
     for role, column in columns.items():
@@ -50,7 +50,7 @@ def check_values(
             arrays[field] = values.astype(np.int64)
     if "counts" in arrays and not arrays["counts"].any():
         raise ReadError(f"There are no units: every count in column {columns['count'].label} is 0.")
-    if "removed" in arrays:
+    if "removed" in arrays and one_test:
         falls = np.diff(arrays["times"], prepend=0.0) < 0
         mend = "List the failures of a progressive test in the order they happened."
         _refuse(columns["time"], falls, "is earlier than the failure above it", mend)

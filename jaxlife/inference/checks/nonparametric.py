@@ -1,4 +1,4 @@
-"""Estimates of the survival function that assume no family: Kaplan-Meier's and Turnbull's. They work in NumPy."""
+"""Estimates of the survival function that assume no family: Kaplan-Meier's and Turnbull's, and by cause. In NumPy."""
 
 import functools
 import statistics
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife.data.sample import Sample, as_sample, distinct_units, groups_of
+from jaxlife.data.sample import Sample, as_sample, causes_of, distinct_units, groups_of, has_failed
 from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.checks import check_scalar
@@ -66,6 +66,27 @@ def kaplan_meier(data: Any, level: float = 0.95) -> Curve:
         spread = np.exp(statistics.NormalDist().inv_cdf((1 + level) / 2) * stderr)
         lower, upper = survival**spread, survival ** (1 / spread)
     return Curve(times, times, survival, lower, upper, at_risk, failed, *_span(sample))
+
+
+def aalen_johansen(sample: Sample, labels: Any) -> tuple[np.ndarray, dict[Any, np.ndarray]] | None:
+    """The times of the steps, and each cause's cumulative incidence after them. Intervals that overlap have none.
+
+    Failures of unknown cause are shared out as the known ones are.
+    """
+    curve, failed = survival_curve(sample), np.asarray(has_failed(sample) & (sample.counts > 0))
+    lower, counts = np.asarray(sample.times)[failed], np.asarray(sample.counts, float)[failed]
+    upper = lower if sample.upper is None else np.asarray(sample.upper)[failed]
+    steps = np.searchsorted(curve.times, upper, side="right") - 1
+    if np.any(steps < 0) or np.any(curve.times[np.maximum(steps - 1, 0)][steps > 0] > lower[steps > 0]):
+        return None
+    causes = np.asarray(causes_of(sample).positions(labels))[failed]  # type: ignore[union-attr]
+    known = np.array([np.bincount(steps, counts * (causes == i), curve.times.size) for i in range(len(labels))])
+    if failed.any() and not known.any():
+        return None
+    unknown = np.bincount(steps, counts * (causes < 0), curve.times.size)
+    shares = known + unknown * known.sum(axis=1, keepdims=True) / max(known.sum(), 1e-300)
+    drops = -np.diff(curve.survival, prepend=1) * shares / np.maximum(shares.sum(axis=0), 1e-300)
+    return curve.times, dict(zip(labels, np.cumsum(drops, axis=1), strict=True))
 
 
 def from_time(rows: Rows | None, times: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife.data.groups import Groups, Interval
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import covariate_names, is_model
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.estimate import estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
@@ -73,6 +73,8 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
     if status == Status.SPIKE:
         return "; try fewer parts, a known shape, or a posterior"
     course = _course(free, drift)
+    if is_model(family := type(problem.template)) and not issubclass(family, Regression):
+        course += "; if there should be one, declare factors as positive, or give the model initial_values"
     if len(free) > MAX_UNROLLED or groups.failures.columns:  # each further fit would take seconds to compile
         return course
     if has_free_threshold(problem.template):
