@@ -36,7 +36,16 @@ def public(module, prefix):
 
 PUBLIC = dict(public(jl, "jl."))
 # Users receive these and never build them, so their constructors are not part of the contract.
-RETURNED = {"jl.Fit", "jl.Posterior", "jl.Predictive", "jl.Result", "jl.KSTest", "jl.design.Plan", "jl.design.Tuning"}
+RETURNED = {
+    "jl.Fit",
+    "jl.Posterior",
+    "jl.Predictive",
+    "jl.Result",
+    "jl.KSTest",
+    "jl.design.Plan",
+    "jl.design.Tuning",
+    "jl.design.AcceleratedPlan",
+}
 UNSIGNED = RETURNED | {"jl.Status", "jl.NoAnswerWarning"}
 
 
@@ -69,7 +78,7 @@ def test_import_is_light_and_respects_the_users_precision(imports):
     script = (
         f"import os, sys, {imports}; x64 = jax.config.jax_enable_x64; jaxlife.mle;"
         "print(x64, os.environ.get('JAX_ENABLE_X64'), "
-        "*(name for name in ('pandas', 'matplotlib', 'optax', 'distributed', 'scipy.stats') if name in sys.modules))"
+        "*(name for name in ('pandas', 'matplotlib', 'optax', 'blackjax', 'formulaic', 'distributed', 'scipy.stats') if name in sys.modules))"
     )
     plain = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
     for environment, expected in ((plain, "True None"), (plain | {"JAX_ENABLE_X64": "0"}, "False 0")):

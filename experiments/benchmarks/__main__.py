@@ -7,12 +7,13 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import bootstrap, scale, speed, waits
+from experiments.benchmarks import bootstrap, models, scale, speed, waits
 
 PARTS = {
     "waits": waits.run,
     "speed": speed.run,
     "bootstrap": bootstrap.run,
+    "models": models.run,
     "scaling": scale.scaling,
     "floor": scale.floor,
     "memory": scale.memory,

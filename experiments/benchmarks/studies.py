@@ -128,3 +128,12 @@ def paper5(power: float = 0.5) -> jl.Study:
         losses={"linex": jl.losses.Linex(-1.0)},
         fixed=["scale"],
     )
+
+
+def accelerated() -> jl.Study:
+    """Forty units at four temperatures, each until its eighth failure."""
+    model = jl.regression(jl.Weibull, scale="arrhenius(celsius)")
+    truth = model(**{"shape": 3.0, "scale.Intercept": -13.4, "scale.arrhenius(celsius)": 0.84})
+    return jl.Study(
+        truth, jl.schemes.Stratified(jl.schemes.TypeII(10, 8), celsius=[150, 170, 190, 220]), {"mle": MLE()}
+    )

@@ -418,12 +418,12 @@ def end_of_test(sample: Sample) -> Scalar:
     return live.max() if xp is np else live[lax.argmax(live, 0, np.int32)]
 
 
-def without_layout(sample: Sample) -> Sample:
+def without_layout(sample: S) -> S:
     """The same rows, free to be put in any order."""
     return replace(sample, removed=None, _drawn_by=None, _n_exact=None, _ordered=False, _paired=False)
 
 
-def drawn_by(sample: Sample, scheme: Any) -> Sample:
+def drawn_by(sample: S, scheme: Any) -> S:
     return replace(sample, _drawn_by=scheme)
 
 

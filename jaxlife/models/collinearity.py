@@ -22,9 +22,10 @@ def check_not_collinear(template: Any, groups: Groups) -> None:
         if not free or (name, *free) in checked:
             continue
         blocks = []
+        columns: Any
         for rows in filter(None, (groups.failures, groups.censored, groups.intervals)):
             columns, real = rows.columns[name], np.count_nonzero(rows.counts)  # type: ignore[index]
-            if isinstance(columns, tuple):
+            if not hasattr(columns, "shape"):
                 columns = np.stack([np.ones_like(rows.counts)] * design.has_intercept + [*columns], axis=1)
             blocks.append(columns[:real] if len(free) == len(names) else columns[:real, free])
         _check(blocks, [names[i] for i in free], design.has_intercept and free[0] == 0)

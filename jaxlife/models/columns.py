@@ -9,7 +9,7 @@ from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, is_model
-from jaxlife.models.regression import Regression, bound
+from jaxlife.models.regression import Regression, WithFunctions, bound
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.rows import Columns
 
@@ -42,4 +42,6 @@ def columns_for(family: Any, sample: Sample) -> Columns:
 def groups_for(family: Any, sample: Sample) -> Groups:
     if not (is_model(family) or reads_causes(family, sample)):
         return groups_of(sample)
+    if issubclass(family, WithFunctions):
+        return split(sample, columns_for(family, sample))
     return remembered(sample, family, lambda: split(sample, columns_for(family, sample)))

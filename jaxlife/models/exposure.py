@@ -44,10 +44,10 @@ class CumulativeExposure(Distribution):
             time = t.x if index + 1 == len(steps) else jnp.where(t.x > steps[index + 1][1], steps[index + 1][1], t.x)
             tails.append(log_tails(part, Points.of(jnp.where(time > start, time - start, 0) + age if index else time)))
 
-        def of_step(name: str) -> Values:
-            return _by_step([t.x > start for _, start, _ in steps[1:]], [getattr(tail, name) for tail in tails])
+        def of_step(name: str) -> Any:
+            return lambda: _by_step([t.x > start for _, start, _ in steps[1:]], [getattr(one, name) for one in tails])
 
-        return Tail(**{name: functools.partial(of_step, name) for name in ("log_p", "log_cum", "log_rate")})
+        return Tail(log_p=of_step("log_p"), log_cum=of_step("log_cum"), log_rate=of_step("log_rate"))
 
     def invert_tails(self, survival: Tail) -> Values:
         times = [(start, invert_tails(part, survival) - age + start) for part, start, age in self._steps()]

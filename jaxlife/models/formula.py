@@ -163,6 +163,7 @@ class Design:
     def places(self, factor: Any, covariates: Covariates) -> Any:
         xp: Any = np if is_concrete(dict(covariates)) else jnp
         values, levels = self._evaluate(factor, covariates, xp), self.levels[factor.expr]
+        places: Any
         if isinstance(values, Labels):
             places = values.positions(levels).astype(np.int32)
         else:

@@ -63,7 +63,7 @@ def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[St
             point = _least_squares(functools.partial(misfits, of_rest, aim), _origins(of_rest, dtype))
             return of_rest.at(tuple(jnp.unstack(point))).params
 
-        found = jax.vmap(match)(stack(aims)) if len(aims) > 1 else stack([match(aims[0])])
+        found: Any = jax.vmap(match)(stack(aims)) if len(aims) > 1 else stack([match(aims[0])])
         starts += [{name: values[i] for name, values in found.items()} for i in range(len(aims))]
 
     if not (real := tuple(i for i, one in enumerate(space.bounds) if one.low is None and one.high is None)):

@@ -82,9 +82,10 @@ class Mixture(Distribution):
             lambda: accurate(upper(), lower()), lambda: accurate(lower(), upper()), lambda: mixed(map(_log_pdf, tails))
         )
         return Tail(
-            **{
-                name: functools.partial(getattr, survival, name) for name in ("log_p", "log_cum", "log_pdf", "log_rate")
-            },
+            log_p=lambda: survival.log_p,
+            log_cum=lambda: survival.log_cum,
+            log_pdf=lambda: survival.log_pdf,
+            log_rate=lambda: survival.log_rate,
             log_factor=upper,
             other=lambda: survival.other,
         )
@@ -108,7 +109,7 @@ class Mixture(Distribution):
         orders = [range(size)] if alike else list(itertools.permutations(range(size)))[:6]
         table = np.array([one[list(order)] for order in orders for one in ranges[:: 1 if len(orders) < 3 else 3]])
 
-        def start(ends: Array) -> Start:
+        def start(ends: Any) -> Any:
             shares = [_shares_within(ranks, ends, j) for j in range(size)]
             pilots = [reweighted(pilot, own, of_censored=rest) for own, rest in shares]
             units = [sum(jnp.sum(rows.counts) for rows in (one.failures, one.censored) if rows) for one in pilots]
@@ -134,7 +135,7 @@ def _is_spent(tail: Tail) -> Values:
     return tail.log_p < -(float(jnp.finfo(tail.log_p.dtype).max) ** 0.25)
 
 
-def weights_in(dist: Any) -> list[Values]:
+def weights_in(dist: Any) -> list[Any]:
     weights = [dist.params[name_in_whole(label, "weight")] for label in list(part_families(type(dist)))[:-1]]
     return [*weights, 1 - sum(weights)]
 

@@ -94,6 +94,7 @@ def _expansion_jvp(order: int, primals: Any, tangents: Any) -> Any:
     changes = [
         jnp.zeros_like(lower) if is_zero(move) else product(higher, move) for lower, higher in itertools.pairwise(found)
     ]
+    structure: Any
     leaves, structure = jax.tree.flatten(data)
     if moved := {
         i: one for i, one in enumerate(jax.tree.leaves(of_data)) if not is_zero(one) and one.dtype != jax.dtypes.float0

@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.calls import FormulaTraits, edges_of, support_of
 from jaxlife.distributions.conditions import (
     Covariates,
     columns_of,
@@ -43,6 +43,7 @@ class Regression(Model):
 
     _formulas: ClassVar[Formulas] = ()
     _designs: ClassVar[Mapping[str, Design]] = {}  # empty until the covariates are known
+    formula_traits = FormulaTraits()  # type: ignore[assignment]
 
     def at(self, /, **covariates: Any) -> Distribution:
         """The distribution of the units that have these covariates, which may be arrays."""
@@ -107,6 +108,12 @@ class Regression(Model):
         intercept = coefficients[: self._designs[name].has_intercept]
         terms = [b * x for b, x in zip(coefficients[len(intercept) :], columns, strict=True)]
         return functools.reduce(jnp.add, intercept + terms)
+
+
+class WithFunctions(Regression):
+    """Its formulas call a user's functions. Having an `at` of its own, it is watched for a change in them."""
+
+    at = Regression.at
 
 
 def is_small(model: Any) -> bool:
@@ -186,9 +193,8 @@ def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = (
         "formula_traits": family.formula_traits,
     }
     label = f"{family.__name__}({', '.join(f'{name} ~ {formula.text}' for name, formula in formulas)})"
-    return constructed(
-        label, Regression, parameters, (_regression, family, formulas, *[designs] * bool(designs)), members
-    )
+    parent = WithFunctions if any(formula.functions for _, formula in formulas) else Regression
+    return constructed(label, parent, parameters, (_regression, family, formulas, *[designs] * bool(designs)), members)
 
 
 def bound(model: Any, covariates: Covariates | None, rows: Mask | Any = ...) -> Any:

@@ -125,7 +125,7 @@ def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[
                 start |= dict.fromkeys(names, jnp.zeros_like(level)) | {names[0]: level}
                 continue
             gaps = [jnp.full(len(b), level) - (0 if offsets is None else product(b, offsets)) for b in blocks]
-            means = sum(product(gap, whitening.whitened(x)) for gap, x in zip(gaps, chosen, strict=True))
+            means: Any = sum(product(gap, whitening.whitened(x)) for gap, x in zip(gaps, chosen, strict=True))
             start |= zip(names, jnp.unstack(apply(whitening.basis, means / sum(map(len, blocks)))), strict=True)
         return start
 

@@ -81,7 +81,7 @@ class Basis(Node):
     def _each(self, point: Vector, small: Any, large: Any) -> Vector:
         moved = list(point)
         for matrix, places in zip(self.matrices, self.places, strict=True):
-            own = [point[i] for i in places]
+            own: Any = [point[i] for i in places]
             own = small(matrix, own) if len(own) <= MAX_UNROLLED else jnp.unstack(large(matrix, jnp.stack(own)))
             for place, value in zip(places, own, strict=True):
                 moved[place] = value

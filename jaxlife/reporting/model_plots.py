@@ -8,7 +8,6 @@ import numpy as np
 
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed, rows_of
-from jaxlife.distributions.calls import log_survival_to
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import columns_of, covariate_names, given
 from jaxlife.formatting.progress import waiting
@@ -119,7 +118,9 @@ def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Any) -> 
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
     rule(ax, levels[0].dist, low, high)
-    return finish(ax, "time", ax.get_ylabel())
+    finish(ax, "time", ax.get_ylabel())
+    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False)  # lines fill the axes
+    return ax
 
 
 def survival_by_level(fit: Fit, ax: "Axes | None", at: Any) -> "Axes":
@@ -269,9 +270,9 @@ def cumulative_incidence(fit: Fit, ax: "Axes | None" = None, *, at: Mapping[str,
         dist = _under(fit, jax.tree.map(lambda column: column[chosen, None], covariates_of(sample)))
     steps = aalen_johansen(rows_of(sample, rows), labels) if rows.size and causes_of(sample) is not None else None
     ax, grid = axes_for(ax), np.linspace(whole.origin, whole.end, POINTS // 2)
-    entered = np.exp(log_survival_to(dist, np.asarray(whole.origin, fit.cov.dtype)))
-    for label, values in competing.cumulative_incidence(dist, grid).items():
-        values = np.atleast_2d(values)
+    entered = np.exp(np.asarray(dist.logsf(whole.origin)))
+    for label, incidence in competing.cumulative_incidence(dist, grid).items():
+        values = np.atleast_2d(incidence)
         (line,) = ax.plot(grid, np.average((values - values[:, :1]) / entered, 0, weights), label=str(label))
         if steps is not None:
             edges, heights = np.concatenate([grid[:1], steps[0], grid[-1:]]), np.append(0, steps[1][label])

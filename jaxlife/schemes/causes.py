@@ -26,10 +26,11 @@ def with_drawn_causes(key: Array, sample: Sample, dist: Any) -> tuple[Sample, Sc
     """The sample, and the log weight of its causes."""
     labels, failed, log_shares = cause_labels(type(dist)), has_failed(sample), _log_shares(sample, dist)
     shares = lax.stop_gradient(jnp.exp(log_shares))
+    causes: Any
     if most_failures(sample):  # each failure has a row of its own
         chances = jnp.exp(-exponentials(key, failed.shape, shares.dtype))
         causes = sum((chances > sum(shares[: i + 1])).astype(shares.dtype) for i in range(len(labels) - 1))
-        log_chances = of_cause(log_shares, causes)  # type: ignore[arg-type]
+        log_chances = of_cause(log_shares, causes)
     else:
         counts = jnp.where(failed[None], _shared_out(key, sample.counts, shares), 0)
         counts = counts.at[0].add(jnp.where(failed, 0, sample.counts))

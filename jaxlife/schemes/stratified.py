@@ -103,7 +103,7 @@ def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
     """The draws of alike tests, from one trace. What is the same in every draw, such as the events, stays concrete."""
     leaves: list[Any] = []
 
-    def traced_leaves(scheme: Scheme, index: Array) -> list[Any]:
+    def traced_leaves(scheme: Scheme, index: Any) -> list[Any]:
         found, structure = jax.tree.flatten(draw(scheme, index))
         leaves[:] = structure, *(leaf if is_concrete(leaf) else None for leaf in found)
         return [leaf for leaf in found if not is_concrete(leaf)]

@@ -10,7 +10,8 @@ import jax
 import numpy as np
 
 from jaxlife.collector import without_collection
-from jaxlife.data.sample import Sample, as_sample
+from jaxlife.data.sample import Sample, as_sample, causes_of
+from jaxlife.distributions.causes import cause_labels
 from jaxlife.formatting.export import csv_text, latex_text, write_text
 from jaxlife.formatting.layout import Column, Line, Table
 from jaxlife.formatting.risk_plot import plot_risks
@@ -253,7 +254,11 @@ class Result:
         if index >= chosen[0].summary.replications:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
         with working_precision(self.dtype):
-            return jax.device_get(as_sample(setup.scheme.draw(host_key(self.seed, index), setup.truth)))
+            key = host_key(self.seed, index)
+            sample = as_sample(setup.scheme.draw(key, setup.truth))
+            if cause_labels(type(setup.truth)) and causes_of(sample) is None:  # a user's `draw` knows none
+                sample = setup.draw(key).sample
+            return jax.device_get(sample)
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
         """`to_frame()` as CSV text, which is also written to `path` if one is given.

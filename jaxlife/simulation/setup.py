@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -259,7 +258,7 @@ class Setup(Node):
 
 def _typical_member(template: Any, dtype: Any) -> Any:
     space = ParameterSpace.of(template, dtype)
-    return space.at((np.zeros((), dtype),) * len(space.free))
+    return space.at((cast(0, dtype),) * len(space.free))
 
 
 def _true_value(truth: Any, target: Target, _: Any) -> Array:

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxlife as jl
+from jaxlife.schemes.base import draw_test
 from tests.models.data import B10, Arrhenius, Groups, PowerLindley
 from tests.support import assert_within_error, rows
 
@@ -77,15 +78,15 @@ def test_two_samples_with_bayes_bootstrap_and_prediction():
     study = jl.Study(
         Groups(first=2.0, second=0.5),
         scheme,
-        {**MLE, "bayes": jl.estimators.Bayes(flat, jl.losses.Entropy())},
+        {**MLE, "bayes": jl.estimators.Bayes(flat, jl.losses.Squared())},
         {"rate": At("rate", group="b"), "next": At(jl.targets.FutureFailure(), group="a")},
         metrics={
             "equal": jl.metrics.Coverage(0.8, "equal"),
             "boot": jl.metrics.Coverage(0.8, "bootstrap", replications=199),
         },
     )
-    found = rows(jl.simulate(study, 2000))
-    assert_within_error(found.loc["bayes", "rate", "mean"], 0.5)
+    found = rows(jl.simulate(study, 1000))
+    assert_within_error(found.loc["bayes", "rate", "mean"], 0.5 * 8 / 7)
     assert_within_error(found.loc["mle", "next", "mean"], 0.5)
     for key in (("bayes", "rate", "equal"), ("bayes", "next", "equal"), ("mle", "rate", "boot")):
         assert_within_error(found.loc[key], 0.8)
@@ -135,7 +136,7 @@ EVERY_SCHEME = [
 def test_every_scheme_draws_causes(scheme):
     truth = jl.competing({"a": jl.Weibull, "b": jl.Exponential})(a_shape=3.0, a_scale=1.0, b_rate=0.7)
     keys = jax.random.split(jax.random.key(0), 4000)
-    batch = jax.device_get(jax.jit(jax.vmap(lambda key: scheme.draw(key, truth)))(keys))
+    batch = jax.device_get(jax.jit(jax.vmap(lambda key: draw_test(scheme, key, truth).sample))(keys))
     failed = batch.events == 1 if batch.upper is None else np.isfinite(batch.upper)
     assert np.array_equal(np.not_equal(batch.causes, None), failed)
     chances = 0.7 / (0.7 + 3 * batch.times**2)

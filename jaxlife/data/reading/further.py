@@ -86,7 +86,7 @@ def parse_causes(column: Column, failed: NDArray[np.bool_] | None) -> tuple[NDAr
             "them; every failure, whatever its cause, counts as failed."
         )
     known = failed & ~np.isin(labels, [x for x in distinct if x in none or x.casefold() in _UNKNOWN])
-    causes = np.where(known, labels, None)
+    causes = np.where(known, labels, np.array(None))
     named = sorted(set(labels[known].tolist()))
     if all(is_number(label) and label.isdecimal() for label in named):
         causes = np.array([None if cause is None else int(cause) for cause in causes.tolist()], dtype=object)

@@ -82,7 +82,7 @@ class Draws:
         def error(target: Target) -> Answer:
             at_mle = mle and value_of(target, mle.value)
             columns = jax.tree.map(batches, self._columns(target, loss))
-            values = jax.vmap(lambda own: loss.posterior_rule(_OverDraws(*own, at_mle)))(columns)
+            values = jax.vmap(lambda own: loss.posterior_rule(_OverDraws(own[0], own[1], at_mle)))(columns)
             return Answer(
                 jnp.std(values, ddof=1) / math.sqrt(values.size), self.estimates((target,), loss, mle).status[0]
             )
@@ -174,7 +174,7 @@ class _OverDraws:
         return top + jnp.log(self.mean(jnp.exp(values - top)))
 
     def cumulant(self, t: ScalarLike) -> Array:
-        exponents = t * self.values
+        exponents = self.values * t
         plain = self.log_mean_exp(exponents)
         return jnp.where(jnp.max(jnp.abs(exponents)) < 1, jnp.log1p(jnp.mean(jnp.expm1(exponents))), plain)
 

@@ -152,7 +152,9 @@ class OverDraws(Members):
     def typical(self) -> Any:
         """The draws whose medians are the middle one, and about one standard deviation either way."""
         draws = Draws(self.chains)
-        medians = draws.each(lambda member: times_at(given(member, self.columns), np.asarray(0.7, float_dtype(member))))
+        medians = draws.each(
+            lambda member: times_at(given(member, self.columns), jnp.asarray(0.7, float_dtype(member)))
+        )
         order = lax.sort((medians, lax.iota(np.int32, medians.size)), num_keys=1)[1]
         chosen = order[(np.array([0.5, 0.84, 0.16]) * medians.size).astype(np.int32)]
         values = jnp.stack([self.chains.members.params[name].ravel()[chosen] for name in draws.space.free], axis=1)

@@ -8,22 +8,24 @@ from jaxtyping import Float
 
 from jaxlife.data.groups import Span
 from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Flag, Matrix, Scalar
-from jaxlife.numerics.linalg import MAX_UNROLLED, Vector
+from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node, replace, static
 from jaxlife.numerics.whitening import product
-from jaxlife.numerics.xla import quick_jit
+from jaxlife.numerics.xla import quick_jit, stored
 
 
 class InBasis(NamedTuple):
     """Estimates in mixed coordinates. The covariance of plain coefficients can be too near singular to work with."""
 
     space: ParameterSpace
-    point: Vector
+    point: Float[Array, " size"]
     covariance: Matrix
 
 
@@ -56,6 +58,11 @@ def edge_status(at_edge: Any) -> Code:
 @quick_jit
 def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
     """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
+    many = len(free_in(problem.template)) > MAX_UNROLLED
+    return (simplified(_estimate, objective, problem) if many else _estimate)(objective, problem)
+
+
+def _estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
     optimum = objective.maximise(problem, polish=True)
     space, status = optimum.criterion.space, optimum.result.status
     covariance, slopes = objective.covariance(optimum), space.slopes(optimum.result.point)
@@ -63,12 +70,11 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
         slopes = jnp.where(optimum.at_edge, jnp.nan, slopes)
     in_basis, estimates = None, {name: optimum.dist.params[name] for name in space.free}
     if space.basis is not None:
-        in_basis, mixing = InBasis(space, optimum.result.point, covariance), space.mixing(covariance.dtype)
+        in_basis, mixing = InBasis(space, jnp.stack(optimum.result.point), covariance), space.mixing(covariance.dtype)
         covariance = product(product(mixing, covariance), mixing.T)
     if len(estimates) > MAX_UNROLLED:
-        estimates = dict(
-            zip(estimates, jnp.unstack(nan_unless_ok(jnp.stack([*estimates.values()]), status)), strict=True)
-        )
+        values = stored(nan_unless_ok(jnp.stack([*estimates.values()]), status))
+        estimates = dict(zip(estimates, jnp.unstack(values), strict=True))
         variances = jnp.diagonal(covariance)
     else:
         estimates = {name: nan_unless_ok(value, status) for name, value in estimates.items()}
@@ -81,7 +87,7 @@ def estimate(objective: Objective, problem: LifetimeProblem) -> Estimate:
         status=status,
         local=optimum.local,
         at_edge=optimum.at_edge,
-        drift=jnp.stack(optimum.drift),
+        drift=optimum.drift,
         span=problem.groups.span if edges_of(space.family).moving else None,
         objective=objective,
         free=space.free,

@@ -15,7 +15,7 @@ from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
-from jaxlife.numerics.linalg import Symmetric, Vector, factor
+from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
 from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Status, first_fault, status_where
@@ -42,7 +42,7 @@ class Optimum(NamedTuple):
     criterion: Criterion
     result: NewtonResult
     local: Flag | bool = False  # the criterion is higher towards a boundary
-    drift: Vector = ()  # the move from the first start, which shows where a search without a maximum was going
+    drift: Any = None  # the move from the first start, which shows where a search without a maximum was going
 
     @property
     def dist(self) -> Any:
@@ -130,10 +130,10 @@ class Objective(Node):
             criterion = replace(criterion, pins=pins._replace(held=pins.held & better))
             steps, local = jnp.maximum(result.steps, edge.steps), local & ~better
             result = select(better, edge, result)._replace(steps=steps)
-        drift = tuple(u - first for u, first in zip(result.point, starts.first[0], strict=True))
+        drift = jnp.stack(result.point) - jnp.stack(starts.first[0])
         if space.basis is not None:
-            spreads = space.basis.spreads()
-            drift = tuple(move / spreads.get(axis, 1) for axis, move in enumerate(space.plain(drift)))
+            mixing = space.mixing(drift.dtype)
+            drift = apply(mixing, drift) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
         point = with_implicit_derivatives(criterion, result.point)
         beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
         status = status_where(no_failures, Status.NO_FAILURES, first_fault(result.status, beyond_floats))

@@ -48,7 +48,8 @@ class NormalApproximation(NamedTuple):
     def of(cls, found: Estimate) -> "NormalApproximation":
         """From the numbers of a fit. They hold no data, so the likelihood is not compiled again."""
         if found.in_basis is not None:
-            return cls(*found.in_basis, found.status, found.at_edge)
+            space, coordinates, covariance = found.in_basis
+            return cls(space, tuple(jnp.unstack(coordinates)), covariance, found.status, found.at_edge)
         family, stderr = type(found.dist), lax.stop_gradient(found.stderr)
         units = {name: stderr[index] for index, name in enumerate(found.free)}
         limits = found.span and limits_from_data(family, found.span)
