@@ -78,7 +78,8 @@ def test_import_is_light_and_respects_the_users_precision(imports):
     script = (
         f"import os, sys, {imports}; x64 = jax.config.jax_enable_x64; jaxlife.mle;"
         "print(x64, os.environ.get('JAX_ENABLE_X64'), "
-        "*(name for name in ('pandas', 'matplotlib', 'optax', 'blackjax', 'formulaic', 'distributed', 'scipy.stats') if name in sys.modules))"
+        "*(name for name in ('pandas', 'matplotlib', 'optax', 'blackjax', 'formulaic', 'distributed', 'scipy.stats') "
+        "if name in sys.modules))"
     )
     plain = {name: value for name, value in os.environ.items() if name != "JAX_ENABLE_X64"}
     for environment, expected in ((plain, "True None"), (plain | {"JAX_ENABLE_X64": "0"}, "False 0")):

@@ -2,20 +2,21 @@
 
 import dataclasses
 import functools
-import operator
 import sys
 from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.data.covariates import as_causes, as_covariates, decoded, joined
+from jaxlife.data.checks import as_vectors, check_counts, check_times, poisoned_if_invalid
+from jaxlife.data.covariates import as_causes, as_covariates, decoded
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
+from jaxlife.data.strata import Strata, Stratum, joined_rows
 from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype, is_concrete, library_of
-from jaxlife.numerics.checks import as_numbers, require, whole_number
+from jaxlife.numerics.checks import require, whole_number
 from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.numerics.tree import Labelled, Node, assign, build, replace, static
@@ -71,12 +72,12 @@ class Sample(Node):
         covariates: Any = None,
         causes: Any = None,
     ) -> None:
-        columns = _vectors(times=times, events=events, counts=counts, entry=entry)
+        columns = as_vectors(times=times, events=events, counts=counts, entry=entry)
         may_be_censored: Any = events is not None
         if events is not None and is_concrete(values := columns["events"]):
             require("events", values, (values == 0) | (values == 1), "1 (failed) or 0 (censored)", "recode them")
             may_be_censored = values == 0
-        _check_times("times", columns["times"], may_be_censored)
+        check_times("times", columns["times"], may_be_censored)
         if entry is not None and is_concrete(start := columns["entry"], end := columns["times"]):
             before = (start >= 0) & ((start < end) | ((start == end) & may_be_censored))
             require("entry", start, before, "at least 0 and before its time", "use 0 if seen from new")
@@ -90,8 +91,8 @@ class Sample(Node):
         >>> jl.Sample.type_ii([3.0, 1.0, 2.0], n=10)
         <Sample of 10 units: 3 failures, 7 right-censored>
         """
-        failures, n = _vectors(times=times)["times"], whole_number("n", n)
-        _check_times("times", failures)
+        failures, n = as_vectors(times=times)["times"], whole_number("n", n)
+        check_times("times", failures)
         size = failures.shape[0]
         if n < size:
             raise ValueError(f"there are {size} failure times but n={n}; n counts all units put on test.")
@@ -127,9 +128,9 @@ class Sample(Node):
         >>> jl.Sample.first_failure([0.19, 0.78, 0.96], removed=[2, 0, 0], k=3)
         <Sample of 15 units: 3 failures, 12 right-censored>
         """
-        failures, removals = _vectors(times=times, removed=removed).values()
-        _check_times("times", failures)
-        _check_counts("removed", removals)
+        failures, removals = as_vectors(times=times, removed=removed).values()
+        check_times("times", failures)
+        check_counts("removed", removals)
         described = (
             None if covariates is None and causes is None else cls(failures, covariates=covariates, causes=causes)
         )
@@ -163,7 +164,7 @@ class Sample(Node):
         >>> jl.Sample.interval([0, 5, 8, 9], [5, 10, 8, np.inf])
         <Sample of 4 units: 1 failure, 1 right-censored, 1 left-censored, 1 interval-censored>
         """
-        columns = _vectors(lower=lower, upper=upper, counts=counts, entry=entry)
+        columns = as_vectors(lower=lower, upper=upper, counts=counts, entry=entry)
         low, high, start = columns.pop("lower"), columns.pop("upper"), columns.get("entry")
         if is_concrete(low, high, start):
             require("lower", low, (low >= 0) & np.isfinite(low), "finite and at least 0", "use 0 for left-censoring")
@@ -262,7 +263,7 @@ class Sample(Node):
         shape, dtype = times.shape, times.dtype
         ones = np.ones(shape, dtype) if is_concrete(times) else np.broadcast_to(dtype.type(1), shape)
         if counts is not None:
-            _check_counts("counts", counts)
+            check_counts("counts", counts)
             if is_concrete(counts) and not counts.any():
                 raise ValueError("every count is 0, so the sample is empty; give at least one unit.")
         given = {"events": ones, **others, "times": times, "counts": ones if counts is None else counts}
@@ -271,13 +272,6 @@ class Sample(Node):
 
 
 _ABSENT = dict.fromkeys(("entry", "upper", "removed", "_covariates", "_causes", "_drawn_by")) | {"_group_size": 1}
-
-
-class Strata(NamedTuple):
-    """The scheme of each of several tests, and their covariates."""
-
-    schemes: tuple[Any, ...]
-    covariates: Labelled
 
 
 def _describe_rows(sample: Sample, covariates: Any, causes: Any) -> None:
@@ -309,37 +303,13 @@ def _with_those_of_failures(sample: S, failures: Sample, order: Any) -> S:
 
 
 def strata_joined(samples: Sequence[Sample], levels: Labelled, kind: Any = Sample) -> Any:
-    """The rows of all the tests. If each has its failures first, so has the whole."""
-    dtype, first = float_dtype(samples[0].times), samples[0]
-    if any((one._covariates or {}).keys() != (first._covariates or {}).keys() for one in samples):
-        raise ValueError("the samples have different covariates of their own; give them all the same ones.")
-    if both := levels.keys() & (first._covariates or {}).keys():
-        raise ValueError(f"the samples have the covariate {min(both)!r} already; give it in one place only.")
-    xp: Any = np if is_concrete(levels, list(map(table_of, samples))) else jnp
-    in_order = all(one._n_exact is not None for one in samples)
-    pieces = [(i, slice(one._n_exact if in_order else None)) for i, one in enumerate(samples)]
-    pieces += [(i, slice(one._n_exact, None)) for i, one in enumerate(samples) if in_order]
-
-    def column(own: Any, otherwise: Any = None) -> Any:
-        if all(own(one) is None for one in samples):
-            return None
-        whole = [cast(otherwise(one) if own(one) is None else own(one), dtype) for one in samples]
-        return joined([jax.tree.map(lambda x, rows=rows: x[rows], whole[i]) for i, rows in pieces])  # type: ignore[misc]
-
-    strata = np.concatenate([np.full(samples[i].times.size, i, np.int32)[rows] for i, rows in pieces])
-    covariates = jax.tree.map(lambda values: xp.asarray(values, dtype)[strata], levels)
-    covariates.update({name: column(lambda one, name=name: one._covariates[name]) for name in first._covariates or ()})
-    rows = {
-        **{name: column(operator.attrgetter(name)) for name in ("times", "events", "counts")},
-        "entry": column(lambda one: one.entry, lambda one: np.zeros(one.times.shape)),
-        "upper": column(lambda one: one.upper, lambda one: xp.where(one.events > 0, one.times, np.inf)),
-        "_causes": column(lambda one: one._causes, lambda one: Labels(np.full(one.times.shape, UNKNOWN), ())),
-        "_covariates": covariates or None,
-    }
-    n_exact = sum(one._n_exact or 0 for one in samples) if in_order else None
-    return build(
-        kind, **(_ABSENT | rows), _n_exact=n_exact, _ordered=False, _paired=all(one._paired for one in samples)
+    """Several tests as one sample."""
+    whole = joined_rows(
+        [Stratum(table_of(one), covariates_of(one), one._causes, one._n_exact) for one in samples], levels
     )
+    rows = whole.table._asdict() | {"_covariates": whole.covariates or None, "_causes": whole.causes}
+    paired = all(one._paired for one in samples)
+    return build(kind, **(_ABSENT | rows), _n_exact=whole.n_exact, _ordered=False, _paired=paired)
 
 
 def _lock(columns: Any) -> None:
@@ -353,31 +323,12 @@ def _sealed(sample: S) -> S:
     table = table_of(sample)
     _lock((table, sample.removed, sample._covariates, sample._causes))
     if not is_concrete(*table):
-        assign(sample, times=_poisoned_if_invalid(table))
+        assign(sample, times=poisoned_if_invalid(table))
     return sample
 
 
 def _restored(kind: type[S], fields: dict[str, Any]) -> S:
     return _sealed(build(kind, **(_ABSENT | fields)))
-
-
-def _poisoned_if_invalid(table: Table) -> Column:
-    """The times. Traced rows cannot raise, so a bad one makes every time NaN, and with it every estimate."""
-    times, events, counts, upper, entry, _ = table
-    all_failed = is_concrete(events) and np.all(events)
-    if upper is None and not (is_concrete(counts) and np.all(counts > 0)):
-        # A row that counts for nothing is moved inside the others, where it cannot overflow a derivative.
-        real = counts > 0 if all_failed else (counts > 0) & (times != 0)
-        low, high = jnp.min(jnp.where(real, times, np.inf)), jnp.max(jnp.where(real, times, 0))
-        times = jnp.where((counts == 0) & ~((times >= low) & (times <= high)), high, times)
-    valid = (counts >= 0) & ((events == 0) | (events == 1)) & (times < np.inf)
-    if upper is not None:
-        valid &= (times >= 0) & (upper >= times) & (upper > 0)
-    else:
-        valid &= times > 0 if all_failed else (times > 0) | ((times == 0) & (events == 0))
-    if entry is not None:
-        valid &= (entry >= 0) & (entry <= times)
-    return times * jnp.where(jnp.all(valid), 1, np.asarray(np.nan, times.dtype))
 
 
 def withdrawn_sample(
@@ -520,41 +471,6 @@ def as_sample(data: Any) -> Sample:
     if isinstance(data, str) or hasattr(data, "__fspath__") or hasattr(data, "columns"):
         raise ValueError(f"a sample cannot be a {type(data).__name__}; read it first with jl.read_sample(...).")
     return Sample(data)
-
-
-def _vectors(**given: Any) -> dict[str, Any]:
-    """Vectors of one length, in the float type of the first. One number stands for every row."""
-    columns = {
-        name: as_numbers(name, value) for i, (name, value) in enumerate(given.items()) if value is not None or not i
-    }
-    if len(columns) > 1 and not any(column.ndim for column in columns.values()):  # one row
-        columns = {name: column[None] for name, column in columns.items()}
-    lead = next((name for name, column in columns.items() if column.ndim), next(iter(columns)))
-    first = columns[lead]
-    for name, column in columns.items():
-        if column.ndim > 1 or not first.ndim:
-            raise ValueError(f"{name} must be one-dimensional, got shape {column.shape}; batches go through jax.vmap.")
-        if column.ndim and column.shape != first.shape:
-            raise ValueError(f"{lead} has {first.size} entries but {name} has {column.size}; give one of each a row.")
-    if not first.size:
-        raise ValueError(f"{lead} is empty; a sample needs at least one unit.")
-    dtype = float_dtype(first)
-    return {
-        name: cast(column if column.ndim else library_of(column).full(first.shape, column), dtype)
-        for name, column in columns.items()
-    }
-
-
-def _check_times(name: str, times: Column, may_be_censored: Mask | bool = False) -> None:
-    if is_concrete(times):
-        mend = "correct or remove that row (a unit that failed before its first inspection is Sample.interval(0, t))"
-        valid = ((times > 0) | ((times == 0) & may_be_censored)) & (times < np.inf)
-        require(name, times, valid, "positive and finite (or 0 for a censored unit)", mend)
-
-
-def _check_counts(name: str, counts: Column) -> None:
-    if is_concrete(counts):
-        require(name, counts, (counts >= 0) & (counts < np.inf), "finite and not negative", "use 0 for none")
 
 
 def _plain(total: Any) -> Any:

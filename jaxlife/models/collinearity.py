@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife.data.groups import Groups
-from jaxlife.models.regression import Regression, coefficient_names, designs_of
+from jaxlife.models.regression import Regression, coefficient_names, design_matrix, designs_of
 from jaxlife.numerics.arrays import epsilon, is_concrete
 
 _CLEAR = 1e-9  # a least eigenvalue of the correlations above this needs no closer look
@@ -22,12 +22,9 @@ def check_not_collinear(template: Any, groups: Groups) -> None:
         if not free or (name, *free) in checked:
             continue
         blocks = []
-        columns: Any
         for rows in filter(None, (groups.failures, groups.censored, groups.intervals)):
-            columns, real = rows.columns[name], np.count_nonzero(rows.counts)  # type: ignore[index]
-            if not hasattr(columns, "shape"):
-                columns = np.stack([np.ones_like(rows.counts)] * design.has_intercept + [*columns], axis=1)
-            blocks.append(columns[:real] if len(free) == len(names) else columns[:real, free])
+            matrix = np.asarray(design_matrix(type(template), name, rows))[: np.count_nonzero(rows.counts)]
+            blocks.append(matrix if len(free) == len(names) else matrix[:, free])
         _check(blocks, [names[i] for i in free], design.has_intercept and free[0] == 0)
         checked.add((name, *free))
 

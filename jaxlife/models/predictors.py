@@ -19,7 +19,7 @@ from jax.tree_util import Partial
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.parameters import base_family
-from jaxlife.models.regression import coefficient_names, designs_of, from_predictors
+from jaxlife.models.regression import coefficient_names, design_matrix, designs_of, from_predictors
 from jaxlife.models.terms import Term, terms_of
 from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.rows import BLOCK, Rows
@@ -30,13 +30,8 @@ from jaxlife.numerics.whitening import Whitening, product
 
 def design_blocks(model: Any, name: str, groups: Groups) -> list[Array]:
     """A parameter's design matrix, for each kind of row that stands for units."""
-
-    def matrix(rows: Rows) -> Array:
-        if not isinstance(columns := rows.columns[name], tuple):  # type: ignore[index]
-            return columns
-        return jnp.stack([jnp.ones_like(rows.counts)] * designs_of(model)[name].has_intercept + [*columns], axis=1)
-
-    return [matrix(rows) for rows in (groups.failures, groups.censored, groups.intervals) if rows is not None]
+    kinds = groups.failures, groups.censored, groups.intervals
+    return [design_matrix(model, name, rows) for rows in kinds if rows is not None]
 
 
 class _Data(Node):

@@ -25,11 +25,12 @@ from jaxlife.distributions.derived import constructed
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
 from jaxlife.models.formula import Design, Formula, design_for
-from jaxlife.numerics.arrays import Mask, Values, default_dtype, float_dtype, is_concrete
+from jaxlife.numerics.arrays import Mask, Values, default_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.tree import build, leaf_names
 
 Formulas = tuple[tuple[str, Formula], ...]  # each beside the parameter that follows it
@@ -122,6 +123,14 @@ def is_small(model: Any) -> bool:
 
 def designs_of(model: Any) -> Mapping[str, Design]:
     return model._designs
+
+
+def design_matrix(model: Any, name: str, rows: Rows) -> Values:
+    """A parameter's, for some rows of a sample."""
+    if not isinstance(columns := rows.columns[name], tuple):  # type: ignore[index]
+        return columns
+    xp = library_of(rows.counts, *columns)
+    return xp.stack([xp.ones_like(rows.counts)] * model._designs[name].has_intercept + [*columns], axis=1)
 
 
 def formulas_of(model: Any) -> Formulas:

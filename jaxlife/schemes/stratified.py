@@ -12,7 +12,6 @@ from jax import Array
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import (
     Sample,
-    Strata,
     covariates_of,
     drawn_by,
     implied_scheme,
@@ -20,6 +19,7 @@ from jaxlife.data.sample import (
     strata_joined,
     without_covariates,
 )
+from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.numerics.arrays import default_dtype, is_concrete

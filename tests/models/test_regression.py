@@ -99,6 +99,18 @@ def test_units_and_offsets_do_not_matter(formula, unit, offset):
         assert_allclose(moved.interval(ours, method=method), plain.interval(theirs, method=method), rtol=1e-6)
 
 
+@pytest.mark.parametrize("formula", ["group + x", "x"])
+def test_float32_under_strict_promotion(formula):
+    model, frame = jl.regression(jl.Weibull, scale=formula), FRAME.assign(x=FRAME["x"] + 200)
+    double = jl.mle(model, jl.Sample(TIMES, EVENTS, covariates=frame))
+    target = At(Quantile(0.1), x=200.0, group="a")
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        single = jl.mle(model, jl.Sample(TIMES.astype(np.float32), EVENTS, covariates=frame))
+        ends = single.interval(target)
+    assert single.cov.dtype == np.float32
+    assert_allclose([single.params["scale.x"], *ends], [double.params["scale.x"], *double.interval(target)], rtol=1e-3)
+
+
 def eyring(z):
     return 1 / z - jnp.log(z)
 

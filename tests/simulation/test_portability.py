@@ -13,10 +13,12 @@ import pytest
 import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
 from jaxlife.numerics.arrays import working_precision
+from jaxlife.numerics.tree import leaf_names
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.devices import Backend, choose_dtype
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
+from tests.models.data import Arrhenius
 from tests.support import PlainWeibull, exponential_study
 
 PLAN = [2, 0, 1]
@@ -103,6 +105,29 @@ def test_distances_approximations_predictions_and_the_bootstrap_lower(level):
             for r in (jl.rules.Lindley(), jl.rules.TierneyKadane())
         }
         assert_kernels_portable(jl.Study(truth, SCHEMES[2], rules), np.float32)
+
+
+def model_studies():
+    causes = jl.competing({"a": jl.Weibull, "b": jl.Exponential})(a_shape=2.0, a_scale=1.0, b_rate=1.0)
+    steps = jl.cumulative_exposure([jl.Exponential(rate=1.0), jl.Exponential(rate=2.0)], [0.5])
+    mixed = jl.mixture(dict.fromkeys("ab", jl.Exponential))(a_rate=9.0, b_rate=1.0, a_weight=0.5)
+    wide = jl.regression(jl.Weibull, scale="x + I(x**2)", shape="x").for_covariates(x=[1, 2])
+    stressed, mle = schemes.Stratified(SCHEMES[1], x=[1, 2, 3], celsius=[150, 170, 190]), {"mle": estimators.MLE()}
+    sampled = estimators.Bayes({"rate": priors.Gamma(2.0, 1.0)}, losses.Squared(), jl.rules.NUTS())
+    return {
+        "own": jl.Study(Arrhenius(intercept=-13.0, energy=0.5, shape=2.0), stressed, mle),
+        "regression": jl.Study(wide(**dict.fromkeys(leaf_names(wide), 0.1)), stressed, mle),
+        "causes": jl.Study(causes, SCHEMES[-1], mle),
+        "steps": jl.Study(steps, SCHEMES[1], mle, fixed=["change1"]),
+        "mixture": jl.Study(mixed, SCHEMES[1], mle),
+        "cure": jl.Study(jl.cured(jl.Exponential)(rate=1.0, cure_fraction=0.3), SCHEMES[1], mle),
+        "sampled": jl.Study(jl.Exponential(rate=1.0), SCHEMES[2], {"nuts": sampled}),
+    }
+
+
+@pytest.mark.parametrize("name", ["own", "regression", "causes", "steps", "mixture", "cure", "sampled"])
+def test_models_lower(name):
+    assert_kernels_portable(model_studies()[name], np.float32)
 
 
 @pytest.mark.parametrize(

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
@@ -94,7 +95,9 @@ def run_chains(
     # If the search found a second mode with mass, the last chain starts there, and R-hat tells whether they meet.
     centres = jnp.zeros((rule.chains, size), mode.dtype)
     if laplace.other is not None:
-        centres = centres.at[-1].set(jnp.nan_to_num(jnp.linalg.solve(root, jnp.stack(laplace.other.point) - mode)))
+        centres = centres.at[-1].set(
+            jnp.nan_to_num(solve_triangular(root, jnp.stack(laplace.other.point) - mode, lower=True))
+        )
     # BlackJAX mixes counts with floats, and takes the widest float for some of its own numbers.
     with (
         jax.numpy_dtype_promotion("standard"),
@@ -115,9 +118,9 @@ def run_chains(
 
 
 def _square_root(covariance: Matrix) -> Matrix:
-    """R with R Rᵀ = covariance, or the identity if there is none."""
+    """The lower triangular R with R Rᵀ = covariance, or the identity if there is none."""
     factors: Any = factor(covariance)
-    root = jnp.linalg.inv(factors.inverse_lower) * jnp.sqrt(factors.divisors[0])[None, :]
+    root = solve_triangular(factors.inverse_lower, jnp.diag(jnp.sqrt(factors.divisors[0])), lower=True)
     return jnp.where(jnp.all(jnp.isfinite(root)), root, jnp.eye(len(root), dtype=root.dtype))
 
 
