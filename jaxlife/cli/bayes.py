@@ -122,7 +122,7 @@ def _loglik(dist: jl.Distribution, groups: Groups, free: tuple[str, ...]) -> Arr
 
 def _build(what: str, kinds: Mapping[str, Any], name: str, numbers: Sequence[float]) -> Any:
     check_choice(what, name, kinds)
-    fields = dataclasses.fields(kinds[name])
+    fields = [field for field in dataclasses.fields(kinds[name]) if field.init]
     if not sum(field.default is dataclasses.MISSING for field in fields) <= len(numbers) <= len(fields):
         form = f"{name}({','.join(field.name for field in fields)})" if fields else name
         raise ValueError(f"the {what} {name} was given {len(numbers)} number(s); write it as {form}.")

@@ -37,7 +37,7 @@ def _check(blocks: list[np.ndarray], names: list[str], has_intercept: bool) -> N
     if sizes.all() and np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] > (1e-4 if single else _CLEAR):
         return
     scaled = np.vstack([*blocks, np.zeros((len(names), len(names)))]) / np.where(sizes > 0, sizes, 1)
-    upper = np.linalg.qr(scaled, mode="r")
+    upper = np.linalg.qr(scaled).R
     if not (repeats := np.abs(np.diagonal(upper)) < (3e-3 if single else 1e-7)).any():
         return
     last = int(np.argmax(repeats))

@@ -230,9 +230,9 @@ _vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
 
 
 def is_vector_log(program: Any) -> bool:
-    """Whether a traced call is one of `log`."""
-    info = program.jaxpr.debug_info
-    return info.func_name == "_vector_log" and info.func_filename == __file__
+    """Whether a traced call is one of `log` on a vector. Under `vmap`, one on more axes may also move them."""
+    info, ranks = program.jaxpr.debug_info, {value.ndim for value in (*program.in_avals, *program.out_avals)}
+    return ranks == {1} and info.func_name == "_vector_log" and info.func_filename == __file__
 
 
 @functools.cache

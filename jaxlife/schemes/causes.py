@@ -6,7 +6,6 @@ in proportion to the hazards, and the log of its chance joins the score-function
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +16,7 @@ from jaxlife.distributions.conditions import columns_of
 from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.labels import UNKNOWN, Labels
-from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.random import Stream, exponentials, stream_key
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import replace
 
@@ -28,11 +27,10 @@ def with_drawn_causes(key: Array, sample: Sample, dist: Any) -> tuple[Sample, Sc
     shares = lax.stop_gradient(jnp.exp(log_shares))
     causes: Any
     if most_failures(sample):  # each failure has a row of its own
-        chances = jnp.exp(-exponentials(key, failed.shape, shares.dtype))
-        causes = sum((chances > sum(shares[: i + 1])).astype(shares.dtype) for i in range(len(labels) - 1))
+        causes = _drawn(key, shares)
         log_chances = of_cause(log_shares, causes)
     else:
-        counts = jnp.where(failed[None], _shared_out(key, sample.counts, shares), 0)
+        counts = _shared_out(key, jnp.where(failed, sample.counts, 0), shares)
         counts = counts.at[0].add(jnp.where(failed, 0, sample.counts))
         sample = replace(with_rows_repeated(sample, len(labels)), counts=counts.ravel())
         causes, log_chances = np.repeat(np.arange(len(labels), dtype=shares.dtype), failed.size), log_shares.ravel()
@@ -55,11 +53,21 @@ def _log_shares(sample: Sample, dist: Any) -> Array:
     )
 
 
+def _drawn(key: Array, shares: Array) -> Array:
+    """One cause for each row."""
+    chances = jnp.exp(-exponentials(key, shares.shape[1:], shares.dtype))
+    return sum((chances > sum(shares[: i + 1])).astype(shares.dtype) for i in range(len(shares) - 1))  # type: ignore[return-value]
+
+
 def _shared_out(key: Array, counts: Any, shares: Array) -> Array:
-    """A multinomial draw for each row, as one binomial after another."""
-    left, parts = lax.stop_gradient(jnp.asarray(counts)), []
-    for index, own_key in enumerate(jax.random.split(key, len(shares) - 1)):
-        chance = jnp.nan_to_num(shares[index] / jnp.sum(shares[index:], axis=0)).clip(0, 1)
-        parts.append(jax.random.binomial(own_key, left, chance, dtype=left.dtype))
-        left = left - parts[-1]
-    return jnp.stack([*parts, left])
+    """A multinomial draw for each row, unit by unit. `jax.random.binomial` would need 64-bit integers."""
+    counts, causes = lax.stop_gradient(jnp.asarray(counts)), np.arange(len(shares), dtype=shares.dtype)
+
+    def add_unit(state: tuple[Any, Array]) -> tuple[Any, Array]:
+        unit, totals = state
+        drawn = _drawn(stream_key(key, Stream.CAUSES, unit), shares)
+        weights = jnp.clip(counts - unit.astype(counts.dtype), 0, 1)
+        return unit + np.uint32(1), totals + jnp.where(drawn[None] == causes[:, None], weights[None], 0)
+
+    first = np.uint32(0), jnp.zeros_like(shares)
+    return lax.while_loop(lambda state: state[0].astype(counts.dtype) < jnp.max(counts), add_unit, first)[1]

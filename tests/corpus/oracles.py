@@ -28,7 +28,7 @@ def to_line(case, params):
     return np.array(
         [
             np.log((params[name] - low) / (1 if high == math.inf else high - params[name]))
-            for name, (low, high, _) in ranges.items()
+            for name, (low, high) in ranges.items()
         ]
     )
 
@@ -36,7 +36,7 @@ def to_line(case, params):
 def from_line(case, point):
     return {
         name: low + (np.exp(u) if high == math.inf else (high - low) * special.expit(u))
-        for (name, (low, high, _)), u in zip(declarations(case.family).items(), point, strict=True)
+        for (name, (low, high)), u in zip(declarations(case.family).items(), point, strict=True)
     }
 
 

@@ -122,6 +122,17 @@ def test_a_censored_mixture_is_found_and_put_in_order(seed):
     assert_allclose(fit.loglik, top, rtol=1e-10)
 
 
+def test_a_mixture_of_regressions():
+    rng = np.random.default_rng(0)
+    x, late = rng.normal(size=100), np.arange(100) >= 30
+    logs = np.where(late, 8 - 0.5 * x, 0.4 * x) + rng.normal(0, 0.2, 100)
+    model = jl.regression(jl.mixture(dict.fromkeys("ab", jl.LogNormal)), a_mu="x", b_mu="x")
+    found = jl.mle(model, jl.Sample(np.exp(logs), covariates={"x": x})).params
+    for label, rows in (("a", ~late), ("b", late)):
+        assert_allclose([found[f"{label}_mu.x"], found[f"{label}_mu.Intercept"]], np.polyfit(x[rows], logs[rows], 1))
+    assert_allclose(found["a_weight"], 0.3)
+
+
 def test_three_parts():
     rng = np.random.default_rng(0)
     logs = [rng.normal(mu, 0.2, size) for mu, size in ((8, 30), (0, 50), (4, 20))]

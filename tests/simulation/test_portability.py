@@ -113,7 +113,6 @@ def model_studies():
     mixed = jl.mixture(dict.fromkeys("ab", jl.Exponential))(a_rate=9.0, b_rate=1.0, a_weight=0.5)
     wide = jl.regression(jl.Weibull, scale="x + I(x**2)", shape="x").for_covariates(x=[1, 2])
     stressed, mle = schemes.Stratified(SCHEMES[1], x=[1, 2, 3], celsius=[150, 170, 190]), {"mle": estimators.MLE()}
-    sampled = estimators.Bayes({"rate": priors.Gamma(2.0, 1.0)}, losses.Squared(), jl.rules.NUTS())
     return {
         "own": jl.Study(Arrhenius(intercept=-13.0, energy=0.5, shape=2.0), stressed, mle),
         "regression": jl.Study(wide(**dict.fromkeys(leaf_names(wide), 0.1)), stressed, mle),
@@ -121,13 +120,23 @@ def model_studies():
         "steps": jl.Study(steps, SCHEMES[1], mle, fixed=["change1"]),
         "mixture": jl.Study(mixed, SCHEMES[1], mle),
         "cure": jl.Study(jl.cured(jl.Exponential)(rate=1.0, cure_fraction=0.3), SCHEMES[1], mle),
-        "sampled": jl.Study(jl.Exponential(rate=1.0), SCHEMES[2], {"nuts": sampled}),
     }
 
 
-@pytest.mark.parametrize("name", ["own", "regression", "causes", "steps", "mixture", "cure", "sampled"])
+@pytest.mark.parametrize("name", ["own", "regression", "causes", "steps", "mixture", "cure"])
 def test_models_lower(name):
     assert_kernels_portable(model_studies()[name], np.float32)
+
+
+def test_the_sampler_lowers():
+    """BlackJAX calls the platform's Cholesky, and JAX's random numbers count in 64 bits."""
+
+    def mean(times):
+        return jl.posterior(jl.Exponential, times, {"rate": priors.Reciprocal()}, rule=jl.rules.NUTS()).estimate("rate")
+
+    with working_precision(np.float32):
+        text = jax.export.export(jax.jit(mean), platforms=("cuda", "tpu"))(np.ones(5, np.float32)).mlir_module()
+    assert "callback" not in text and "xf64>" not in text
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """The columns that describe the units: their covariates, and the causes of their failures."""
 
+import re
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -10,7 +11,7 @@ from jaxlife.data.reading.cells import Column, Table
 from jaxlife.data.reading.columns import find_column
 from jaxlife.data.reading.errors import ReadError, option, quote
 from jaxlife.data.reading.events import means_no_failure
-from jaxlife.data.reading.numbers import Numbers, is_missing, is_number, is_numeric
+from jaxlife.data.reading.numbers import Numbers, is_missing, is_numeric
 
 _UNKNOWN = frozenset({"?", "unknown", "masked", "undetermined"})
 
@@ -75,7 +76,7 @@ def parse_causes(column: Column, failed: NDArray[np.bool_] | None) -> tuple[NDAr
     """
     if column.fault:
         raise ReadError(column.fault)
-    labels = as_text(column)
+    labels = np.array([re.sub(r"^(\d+)[.,]0+$", r"\1", label) for label in as_text(column).tolist()], dtype=object)
     distinct = list(dict.fromkeys(labels.tolist()))
     none = [label for label in distinct if is_missing(label) or means_no_failure(label, distinct)]
     if failed is None:
@@ -88,7 +89,7 @@ def parse_causes(column: Column, failed: NDArray[np.bool_] | None) -> tuple[NDAr
     known = failed & ~np.isin(labels, [x for x in distinct if x in none or x.casefold() in _UNKNOWN])
     causes = np.where(known, labels, np.array(None))
     named = sorted(set(labels[known].tolist()))
-    if all(is_number(label) and label.isdecimal() for label in named):
+    if all(label.isdecimal() for label in named):
         causes = np.array([None if cause is None else int(cause) for cause in causes.tolist()], dtype=object)
     unknown = int(np.sum(failed & ~known))
     coding = ", ".join(map(quote, named[:12])) + ", ..." * (len(named) > 12)

@@ -54,6 +54,8 @@ from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Joint, Prior, by_name, prior_support, refresh_prior, with_joints_traced
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 
+_SAMPLE_INSTEAD = "; rule=jl.rules.NUTS() samples instead"
+
 
 class Posterior(Node):
     """What `jl.posterior` returns. A question without an answer gets NaN and a warning, and `diagnose` says why.
@@ -305,7 +307,7 @@ def _why_not_mixed(method: Any) -> str:
 
 
 def _reported(what: str, answer: Answer) -> Array:
-    warn_of_failures(what, answer.status)
+    warn_of_failures(what, answer.status, lambda status: _SAMPLE_INSTEAD * (status == Status.INACCURATE))
     return nan_unless_ok(*answer)
 
 

@@ -22,7 +22,6 @@ from jaxlife.numerics.status import Status
 from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
 
-_MOST_LEVELS = 10  # a covariate with more values is no category
 _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
 
 
@@ -34,11 +33,10 @@ def without_failures(family: Any, sample: Sample) -> str:
         if unseen := [label for label in cause_labels(family) if label not in seen]:
             return f"; no failure has the cause {' or '.join(map(repr, unseen))}. Leave it out, or give it a prior"
     covariates = covariates_of(sample)
+    # A number is taken for a category only if it has two values.
     factors = {name: covariates[name] for name in covariate_names(family)}
+    factors = {name: one for name, one in factors.items() if isinstance(one, Labels) or np.unique(one).size == 2}
     if issubclass(family, Regression):
-        factors = {
-            name: one for name, one in factors.items() if not isinstance(one, Labels) and np.unique(one).size == 2
-        }
         for design in designs_of(family).values():
             factors |= {
                 name: Labels(places, design.levels[name]) for name, places in design.categories(covariates).items()
@@ -48,7 +46,7 @@ def without_failures(family: Any, sample: Sample) -> str:
         subsets |= {f" from {label!r}": failed & (causes_of(sample) == label) for label in cause_labels(family)}
     for cause, rows in subsets.items():
         for name, column in factors.items():
-            if empty := [level for level in _levels(column, present) if level not in _levels(column, rows, True)]:
+            if empty := [level for level in _levels(column, present) if level not in _levels(column, rows)]:
                 return (
                     f"; no unit failed{cause} where {name} is {' or '.join(empty)}. Merge that level with another, "
                     "relate the levels by a formula, or use a posterior"
@@ -56,11 +54,10 @@ def without_failures(family: Any, sample: Sample) -> str:
     return ""
 
 
-def _levels(column: Any, rows: np.ndarray, however_many: bool = False) -> list[str]:
+def _levels(column: Any, rows: np.ndarray) -> list[str]:
     if isinstance(column, Labels):
         return list(map(repr, column.present(rows)))
-    values = np.unique(np.asarray(column)[rows])
-    return [f"{value:g}" for value in values] if however_many or values.size <= _MOST_LEVELS else []
+    return [f"{value:g}" for value in np.unique(np.asarray(column)[rows])]
 
 
 def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift: np.ndarray) -> str:
