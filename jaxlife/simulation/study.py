@@ -1,5 +1,6 @@
 """The description of a Monte Carlo study."""
 
+import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -77,7 +78,9 @@ class Study(Node):
     losses: Mapping[str, Loss]
     fixed: tuple[str, ...] = static()
     metrics: Mapping[str, Metric]
-    _fitted: Any  # a member of `model` without values, since such a class may not pickle; None for the truth's own
+    # A member of `model` without values, since such a class may not pickle. `dataclasses.replace` passes `model`.
+    _fitted: Any = dataclasses.field(init=False)
+    model: dataclasses.InitVar[Any] = property(lambda study: study._fitted and type(study._fitted))
 
     def __init__(
         self,
@@ -98,7 +101,7 @@ class Study(Node):
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")
         known = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
-        family = type(truth) if model is None else _fitted_family(model, truth, scheme)
+        family = type(truth) if model is None else _bound_family(model, truth, scheme)
         both = [name for name in leaf_names(family) if name in truth.params]
         for name in known if model is not None else ():
             check_choice("parameter of both the truth and the model", name, both)
@@ -128,11 +131,6 @@ class Study(Node):
         self._check_labels()
         self._check_losses()
         self._check_estimators()
-
-    @property
-    def model(self) -> type[Distribution]:
-        """The family or the model that the estimators fit."""
-        return type(self._fitted or self.truth)
 
     def _check_labels(self) -> None:
         taken = [*STANDARD_METRICS, "failed"]
@@ -166,11 +164,16 @@ class Study(Node):
                 )
 
 
+def fitted_family(study: Study) -> type[Distribution]:
+    """The family or the model that the estimators fit."""
+    return type(study._fitted or study.truth)
+
+
 def _drawn(scheme: Scheme, truth: Distribution) -> Sample:
     return draw_test(scheme, jax.random.key(0), truth).sample
 
 
-def _fitted_family(model: Any, truth: Distribution, scheme: Scheme) -> Any:
+def _bound_family(model: Any, truth: Distribution, scheme: Scheme) -> Any:
     check_family(model)
     if not needs_data(model):
         return model
@@ -263,11 +266,11 @@ def _true_values(truth: Distribution, targets: tuple[Target, ...]) -> Values:
 
 def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
     """What each estimator can do for each of the two tasks. A task that nothing asks for gets nothing."""
-    own, names = _own_names(study.truth, study.scheme), leaf_names(study.model)
+    own, names = _own_names(study.truth, study.scheme), leaf_names(fitted_family(study))
     predicts = any(isinstance(one, FutureFailure) for one in study.targets.values())
-    causes = bool(cause_labels(study.model) and cause_labels(type(study.truth)))
+    causes = bool(cause_labels(fitted_family(study)) and cause_labels(type(study.truth)))
     tasks = (
-        Task(study.model, tuple(name for name in names if name not in study.fixed), own, predicts, causes),
+        Task(fitted_family(study), tuple(name for name in names if name not in study.fixed), own, predicts, causes),
         Task(type(study.scheme.own_parameters()), own, names),
     )
     of_intervals = [isinstance(metric, IntervalMetric) for metric in study.metrics.values()]
@@ -288,7 +291,7 @@ def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
 
     def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
         key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
-        result = estimator.fit_random(study.model, _drawn(scheme, truth), fixed, key)
+        result = estimator.fit_random(fitted_family(study), _drawn(scheme, truth), fixed, key)
         methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ["percentile"])
 
     jax.eval_shape(fit, *cast((study.truth, study.scheme, estimator), float_dtype(study.truth)))

@@ -46,7 +46,7 @@ def test_every_family_can_be_named():
         for value in map(jl.__getattr__, jl.__all__)
         if isinstance(value, type) and issubclass(value, jl.Distribution)
     ]
-    assert set(parsing.FAMILIES.values()) == {family.__name__ for family in public} - {"Distribution"}
+    assert set(parsing.FAMILIES.values()) == {family.__name__ for family in public} - {"Distribution", "Model"}
     assert parsing.family("Shifted-exponentiated_LogLogistic") == ("LogLogistic", "exponentiated", "shifted")
 
 

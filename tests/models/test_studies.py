@@ -1,5 +1,6 @@
 """Models in studies, risks and plans, against exact risks and closed forms."""
 
+import dataclasses
 import itertools
 import math
 import pickle
@@ -271,3 +272,13 @@ def test_observed_strata():
 def test_errors_name_the_cause(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_changed_study_keeps_its_model():
+    def study(**options):
+        truth, targets = jl.Weibull(shape=2.0, scale=1.0), {"B10": jl.targets.Quantile(0.1)}
+        return jl.Study(truth, jl.schemes.Complete(5), {"mle": jl.estimators.MLE()}, targets, **options)
+
+    other = jl.Gamma(shape=2.0, rate=1.0)
+    assert dataclasses.replace(study(model=jl.LogNormal), truth=other).model is jl.LogNormal
+    assert dataclasses.replace(study(), truth=other).model is None

@@ -138,6 +138,7 @@ def test_the_header_holds_the_documented_schema(tmp_path):
             "losses": [["linex", {"kind": "Linex", "arguments": {"a": 2.0, "b": 1.0}, "defaults": ["b"]}]],
             "fixed": [],
             "metrics": [],
+            "model": None,
         }
     ]
 

@@ -32,7 +32,7 @@ def describe_study(study: Study) -> dict[str, Any]:
         "losses": labelled(study.losses),
         "fixed": list(study.fixed),
         "metrics": labelled(study.metrics),
-        "model": None if study.model is type(study.truth) else study.model.__name__,
+        "model": study.model and study.model.__name__,
     }
 
 
