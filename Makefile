@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint benchmark
+.PHONY: demo test quick lint benchmark gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -24,6 +24,17 @@ lint: $(VENV)/.dev
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m experiments.benchmarks waits
 	$(BIN)/python -m experiments.benchmarks speed
+
+# Compiles for an A100, and needs no GPU. The compiler is 1.2 GB, so it has an environment of its own.
+gpu: $(VENV)-gpu/.installed
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m experiments.benchmarks gpu $(ONLY)
+
+$(VENV)-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . nvidia-cuda-nvcc-cu12
+	version=$$($(@D)/bin/python -c "import jaxlib; print(jaxlib.__version__)"); \
+	$(@D)/bin/python -m pip install --quiet jax-cuda12-plugin==$$version jax-cuda12-pjrt==$$version
+	@touch $@
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -7,7 +7,7 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import bootstrap, models, scale, speed, waits
+from experiments.benchmarks import bootstrap, cluster, gpu, lanes, models, scale, speed, waits
 
 PARTS = {
     "waits": waits.run,
@@ -18,16 +18,22 @@ PARTS = {
     "floor": scale.floor,
     "memory": scale.memory,
     "float32": scale.float32,
+    "gpu": gpu.run,
+    "lanes": lanes.run,
+    "cluster": cluster.run,
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("part", nargs="?", default="speed", choices=PARTS, help="what to measure (default: speed)")
-    part = parser.parse_args().part
+    parser.add_argument("only", nargs="*", help="for gpu: only the rows that hold all these words, such as float32")
+    options = parser.parse_args()
+    if options.only and options.part != "gpu":
+        parser.error(f"{options.part} takes no further words")
     warnings.simplefilter("ignore")  # fits that fail are counted instead
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}")
-    PARTS[part]()
+    PARTS[options.part](*options.only)
 
 
 if __name__ == "__main__":

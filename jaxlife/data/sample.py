@@ -15,7 +15,7 @@ from jaxlife.data.checks import as_vectors, check_counts, check_times, poisoned_
 from jaxlife.data.covariates import as_causes, as_covariates, decoded
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
 from jaxlife.data.strata import Strata, Stratum, joined_rows
-from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype, is_concrete, library_of
+from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.checks import require, whole_number
 from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.rows import Columns, Rows
@@ -471,6 +471,25 @@ def as_sample(data: Any) -> Sample:
     if isinstance(data, str) or hasattr(data, "__fspath__") or hasattr(data, "columns"):
         raise ValueError(f"a sample cannot be a {type(data).__name__}; read it first with jl.read_sample(...).")
     return Sample(data)
+
+
+def to_fit(data: Any) -> Sample:
+    """`as_sample`, in the float type that suits the default device."""
+    sample = as_sample(data)
+    if (dtype := device_dtype(float_dtype(sample.times))) == float_dtype(sample.times):
+        return sample
+    _check_range(sample, dtype)
+    return jax.tree.map(lambda x: cast(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, sample)
+
+
+def _check_range(sample: Sample, dtype: np.dtype) -> None:
+    if is_concrete(sample.times):
+        sizes, floats = np.abs(np.asarray(sample.times)), np.finfo(dtype)
+        if (beyond := sizes[(sizes > 0) & (sizes < np.inf) & ((sizes < floats.tiny) | (sizes > floats.max))]).size:
+            raise ValueError(
+                f"a TPU fits in {dtype}, which cannot hold the time {beyond[0]:g}; change the unit of time, or fit "
+                "under `with jax.default_device('cpu')`."
+            )
 
 
 def _plain(total: Any) -> Any:

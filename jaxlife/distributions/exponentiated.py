@@ -20,7 +20,7 @@ from jaxlife.distributions.shifted import Shifted, shifted
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
+from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike, is_single, polynomial
 from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points, Rows
@@ -132,6 +132,31 @@ class ExponentiatedWeibull(Exponentiated):
     shape: Numbers
     power: Numbers
     scale: Numbers
+    formula_traits = WELL_KNOWN._replace(product=("shape", "power"))
+    # Writing `log_tails` would replace these by the general ones.
+    invert_tails, reduced_likelihood = Exponentiated.invert_tails, Exponentiated.reduced_likelihood
+
+    def log_tails(self, t: Points) -> Tail:
+        """Below the scale, F tends to (x / scale) ** (shape · power) as the shape grows.
+
+        A maximum may stand only 1e-6 above that limit, so in float32 the limit and the rest are separate terms.
+        """
+        general = super().log_tails(t)
+        if not is_single(t.x):
+            return general
+        cdf, log_product, log_ratio = general.other, log(self.shape) + log(self.power), t.log - log(self.scale)
+        below = log_ratio < 0
+        z = jnp.exp(self.shape * jnp.where(below, log_ratio, 0))
+        rest = z * (
+            z * polynomial([1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], z * z) - 0.5
+        )  # log((1 - exp(-z)) / z)
+        return Tail(
+            log_p=lambda: jnp.where(below, jnp.exp(log_product) * log_ratio + self.power * rest, cdf.log_p),
+            log_rate=lambda: jnp.where(below, log_product - t.log - (z + rest), cdf.log_rate),
+            log_cum=lambda: cdf.log_cum,
+            log_slope=lambda: cdf.log_slope,
+            log_shortfall=lambda: cdf.log_shortfall,
+        ).other
 
 
 def exponentiated(family: type[Distribution]) -> type[Distribution]:

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.data.sample import Sample, as_sample
+from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
@@ -359,7 +359,7 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike]
 def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, ScalarLike] | None) -> Fit:
     """The `Fit` that maximises an objective."""
     check_family(family)
-    fixed, sample = {} if fixed is None else fixed, as_sample(data)
+    fixed, sample = {} if fixed is None else fixed, to_fit(data)
     family = model_for(family, sample)
     free = free_parameters(family, fixed)
     problem = objective.problem(family, sample, fixed)

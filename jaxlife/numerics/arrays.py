@@ -45,6 +45,13 @@ def default_dtype() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(np.float64)
 
 
+def device_dtype(dtype: np.dtype) -> np.dtype:
+    """The float type in which to fit: float32 on a TPU, which only emulates float64. It opens the devices."""
+    device = jax.config.jax_default_device  # type: ignore[attr-defined]
+    platform = getattr(device, "platform", device) or jax.default_backend()
+    return np.dtype(np.float32) if platform == "tpu" else dtype
+
+
 def working_precision(dtype: Any) -> Any:
     """A context in which JAX's widest type is `dtype`. In float32, no 64-bit operation can then slip in."""
     return jax.enable_x64(np.dtype(dtype) == np.float64)

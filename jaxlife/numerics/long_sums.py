@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.arrays import Count, CountLike, Mask
 
 Orders = tuple[tuple[int, ...], ...]  # for each order of derivative, the inputs that it is taken in
@@ -24,7 +25,7 @@ Term = Callable[[list[Array], Count], tuple[Array, Mask]]  # (inputs, index) -> 
 def sum_in_chunks(term: Term, inputs: list[Array], count: int, chunk: int, orders: Orders = ()) -> Array:
     """Σ term(inputs, i) over i < count. Each order adds a last axis: the value, then its derivative in each input."""
 
-    def one(index: Count) -> Array:
+    def one(inputs: list[Array], index: Count) -> Array:
         function: Any = lambda values: term(values, index)  # noqa: E731
         for moving in orders:
             function = functools.partial(_beside_derivatives, function, moving)
@@ -33,7 +34,7 @@ def sum_in_chunks(term: Term, inputs: list[Array], count: int, chunk: int, order
 
     @jax.jit
     def chunk_sum(start: CountLike) -> Array:
-        return jnp.sum(jax.vmap(one)(start + lax.iota(np.int32, chunk)), axis=0)
+        return jnp.sum(jax.vmap(accurately(one), (None, 0))(inputs, start + lax.iota(np.int32, chunk)), axis=0)
 
     def add_chunk(state: _Kahan) -> _Kahan:
         part = chunk_sum(state.done) - state.lost

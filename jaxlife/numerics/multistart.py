@@ -46,6 +46,7 @@ class Starts(NamedTuple):
     ridges: bool = True  # whether the function may dip along a ridge and rise again
     is_spike: Callable[[Vector], Flag] | None = None  # such a point does not count, however high it is
     in_order: Callable[[NewtonResult], NewtonResult] | None = None  # which of several equal maxima to report
+    exact_slopes: bool = False  # under the shear, even tiny derivatives have all their digits
 
 
 class Multistart(NamedTuple):
@@ -85,6 +86,7 @@ def multistart(
         return found._replace(best=starts.in_order(found.best)) if starts.in_order else found
     reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
     straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts, held=starts.held)
+    options = {**options, "exact_slopes": starts.exact_slopes}
     best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
     return Multistart(shear.restore_result(best), local, _over_searches(shear.restore_result, len(starts.first))(last))
 

@@ -25,6 +25,7 @@ _STEADY_RISE = 0.02  # a function that still gains this much for each unit out t
 _ROUNDING = 100  # the rounding error of a sum over the rows, in units of its last place
 # Below this predicted gain, rounding may hide the actual one. The value may then seem to fall by `_HIDDEN_LOSS`.
 _SMALL_GAIN, _HIDDEN_LOSS = 1e-3, 0.01
+_SINGLE_FLOOR, _DOUBLE_FLOOR = 1e-3, 1e-7
 _ON_PLATEAU = -1
 
 
@@ -62,13 +63,19 @@ class _State(NamedTuple):
 
 
 def newton(
-    function: Function, start: Vector, max_steps: CountLike = MAX_STEPS, tolerance: float = 0.0, polish: bool = False
+    function: Function,
+    start: Vector,
+    max_steps: CountLike = MAX_STEPS,
+    tolerance: float = 0.0,
+    polish: bool = False,
+    exact_slopes: bool = False,
 ) -> NewtonResult:
     """Maximise a function from `start`.
 
     The search converges when the function is firmly concave and the Newton step is below `tolerance`. That last step
     is taken too, so the error is near the square of the tolerance. With `polish`, the value and the curvature are
-    those of the final point and not of the one before it.
+    those of the final point and not of the one before it. With `exact_slopes`, float32 trusts as small a curvature
+    as float64 does.
     """
     function, origin = in_blocks(*lax.stop_gradient((function, start)))
     function, eps = simplified(function, origin), epsilon(origin[0])
@@ -84,7 +91,7 @@ def newton(
         steps, length = state.steps + 1, _max_norm(state.best.step)
         fraction = jnp.minimum(1, state.radius / length)
         point = tuple(u + fraction * d for u, d in zip(state.best.point, state.best.step, strict=True))
-        trial, tests = _try_point(function, point, state.best, tolerance)
+        trial, tests = _try_point(function, point, state.best, tolerance, exact_slopes)
         tests = compute_flags_once(tests, steps, trial.value.dtype)
         accepted = _State(
             best=trial._replace(gain=jnp.where(tests.concave, trial.gain, np.inf)),
@@ -105,8 +112,10 @@ def newton(
     return NewtonResult(as_vector(point), best.value, best.curvature, status, end.steps)
 
 
-def _try_point(function: Function, point: Blocks, best: _Iterate, tolerance: float) -> tuple[_Iterate, _StepTests]:
-    rounding, floor = _ROUNDING * epsilon(best.value), curvature_floor(best.value)
+def _try_point(
+    function: Function, point: Blocks, best: _Iterate, tolerance: float, exact_slopes: bool
+) -> tuple[_Iterate, _StepTests]:
+    rounding, floor = _ROUNDING * epsilon(best.value), _DOUBLE_FLOOR if exact_slopes else curvature_floor(best.value)
     if len(point) > 1:  # each entry of the Hessian has its own copy of the constant work
         function, point = stored((function, point))
     value, slopes, curvature = value_grad_hessian(function, point)
@@ -121,12 +130,13 @@ def _try_point(function: Function, point: Blocks, best: _Iterate, tolerance: flo
 
     # Close to the top, a smaller predicted gain is the evidence of progress.
     no_loss = value > best.value - _HIDDEN_LOSS - rounding * jnp.abs(value)
-    closer = concave & (best.gain < _SMALL_GAIN) & (gain < best.gain) & no_loss
+    flat = singular & ~concave & (gain < floor / 10)
+    closer = (concave | flat if exact_slopes else concave) & (best.gain < _SMALL_GAIN) & (gain < best.gain) & no_loss
     tests = _StepTests(
         accepted=jnp.isfinite(value + gain + _total(factors.pivots)) & ((value > best.value) | closer),
         concave=concave,
         converged=concave & (_max_norm(step) < tolerance) & (gain < 1e3 * tolerance**2),
-        flat=singular & ~concave & (gain < floor / 10),
+        flat=flat,
     )
     return _Iterate(point, value, curvature, step, gain), tests
 
@@ -164,7 +174,7 @@ def no_result(start: Vector) -> NewtonResult:
 
 def curvature_floor(like: Scalar) -> float:
     """The least curvature that rounding error cannot fake: a standard error of 3,000 (30 in float32)."""
-    return 1e-3 if is_single(like) else 1e-7
+    return _SINGLE_FLOOR if is_single(like) else _DOUBLE_FLOOR
 
 
 def distance(a: Blocks, b: Blocks) -> Scalar:

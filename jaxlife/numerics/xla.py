@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete, polynomial
 from jaxlife.numerics.stored_traces import current_store
 from jaxlife.numerics.tracing import continuous
@@ -42,7 +43,7 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
 def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, for a continuous function that runs so briefly that its compilation is most of the wait."""
-    marked = continuous()(function)
+    marked = continuous()(accurately(function, static_argnums))
     nested = jax.jit(marked, static_argnums=static_argnums)
     alone = jax.jit(marked, static_argnums=static_argnums, compiler_options=_quick_options())
 

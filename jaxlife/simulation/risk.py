@@ -19,7 +19,7 @@ from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.models.mixture import Mixture
-from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, float_dtype, working_precision
+from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dtype, float_dtype, working_precision
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
@@ -29,8 +29,8 @@ from jaxlife.numerics.tree import replace
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
-from jaxlife.simulation.running.devices import describe_backend
-from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.running.devices import Backend, describe_backend
+from jaxlife.simulation.running.sizing import choose_risk_block
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
 
@@ -61,7 +61,7 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     study's own `metrics`, which jump, are for `jl.simulate` only.
 
     Args:
-        study: a `jl.Study`. The work is done in the float type of its truth.
+        study: a `jl.Study`. The work is done in the float type of its truth, or on a TPU in float32.
         key: a JAX random key. `jax.random.key(seed)` gives the samples of `jl.simulate(..., seed=seed)`.
         replications: how many life tests to simulate. It sets a size, so changing it recompiles.
         chunk: how many of them to hold in memory at once.
@@ -74,16 +74,16 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
     1.0
     """
     check_instance("study", study, Study, "jl.Study(truth, scheme, estimators)")
-    replications, dtype = whole_number("replications", replications), float_dtype(study.truth)
+    replications, dtype = whole_number("replications", replications), device_dtype(float_dtype(study.truth))
     if replications > 2 * 10**9:
         raise ValueError(f"jl.risk takes at most 2,000,000,000 replications, got {replications}; use jl.simulate.")
     chunk = None if chunk is None else whole_number("chunk", chunk)
     with working_precision(dtype):
         setup = Setup.of(study, dtype, with_metrics=False)
-        sizes = choose_sizes(setup, describe_backend(), chunk)
-        chunks = math.ceil(replications / sizes.passes[min(_level(setup), len(sizes.passes) - 1)].block)
+        backend = describe_backend()
+        chunks = math.ceil(replications / block_of(setup, backend, chunk))
         leaves, structure = jax.tree.flatten(setup)
-        job = _Job(structure, replications, math.ceil(replications / chunks), sizes.pad)
+        job = _Job(structure, replications, math.ceil(replications / chunks), backend.platform == "cpu")
         averages, failed, truths = _averages(job, leaves, as_key(key))
 
     table: dict[str, Any] = {}
@@ -97,6 +97,11 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
                 mean = averages[predicted[t]][e] if t in predicted else truths[t] + values["bias"]
                 table[label][target] = {"mean": mean, **values, "failed": failed[t][e]}
     return table
+
+
+def block_of(setup: Setup, backend: Backend, chunk: int | None) -> int:
+    """How many replications are worked on at once."""
+    return choose_risk_block(setup, backend, chunk, _level(setup))
 
 
 def _level(setup: Setup) -> int:

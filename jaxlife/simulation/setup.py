@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -70,6 +71,20 @@ class Setup(Node):
     @classmethod
     def of(cls, study: Study, dtype: Any, with_metrics: bool = True) -> "Setup":
         study = study if with_metrics else replace(study, metrics=Labelled())
+        setup = cls.unchecked(study, dtype).ready_to_compile()
+        check_truths(study, setup.truth, setup.targets_of_truth)
+        measured = itertools.product(range(len(study.metrics)), range(len(study.estimators)))
+        if any(setup.interval_method(metric, estimator) == "wald" for metric, estimator in measured):
+            member = setup.truth if setup.fitted is None else _typical_member(setup.template, dtype)
+            ranged = (
+                t if isinstance(t, FutureFailure) else with_range(t, setup.template, member) for t in setup.targets
+            )
+            setup = replace(setup, targets=tuple(ranged))
+        return setup
+
+    @classmethod
+    def unchecked(cls, study: Study, dtype: Any) -> "Setup":
+        """Enough to read a study's results. It evaluates nothing, and so needs no device."""
         metrics = tuple(for_scheme(metric, study.scheme) for metric in study.metrics.values())
         try:
             parts = [tuple(part.values()) for part in (study.estimators, study.targets, study.losses)]
@@ -90,18 +105,10 @@ class Setup(Node):
             tasks=tuple(task_of(study, target) for target in targets),
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
-            fitted=None if study.model is type(truth) else template_of(study.model, {}),
-            true_targets=None if study.model is type(truth) else targets,
+            fitted=None if study.model is None else template_of(study.model, {}),
+            true_targets=None if study.model is None else targets,
         )
-        setup = setup._with_own_metrics().ready_to_compile()
-        check_truths(study, setup.truth, setup.targets_of_truth)
-        if any(setup.interval_method(m, e) == "wald" for m in range(len(metrics)) for e in range(len(estimators))):
-            member = truth if setup.fitted is None else _typical_member(setup.template, dtype)
-            ranged = (
-                t if isinstance(t, FutureFailure) else with_range(t, setup.template, member) for t in setup.targets
-            )
-            setup = replace(setup, targets=tuple(ranged))
-        return setup
+        return setup._with_own_metrics()
 
     def _with_own_metrics(self) -> "Setup":
         """They come after the user's."""

@@ -4,21 +4,21 @@ import contextlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxlife.formatting.progress import waiting
-from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
+from jaxlife.numerics.arrays import default_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import warn
 from jaxlife.simulation.grid import studies_of
 from jaxlife.simulation.result import Cell, Result
 from jaxlife.simulation.running.checkpoint import Checkpoint
-from jaxlife.simulation.running.chunks import Job
+from jaxlife.simulation.running.cluster import ClusterExecutor
 from jaxlife.simulation.running.devices import choose_dtype
-from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.running.executors import Executor, LocalExecutor
+from jaxlife.simulation.running.jobs import Request
 from jaxlife.simulation.running.runner import Run
-from jaxlife.simulation.running.sizing import choose_sizes
-from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
 
 
@@ -119,14 +119,13 @@ def _run(
     if client is not None and devices is not None:
         raise ValueError("give devices or client, not both: each worker of a cluster uses its own devices.")
 
+    _warn_of_copies(client)
+
     total = replications * len(studies)
-    executor = LocalExecutor(devices) if client is None else ClusterExecutor(client)
-    with contextlib.closing(executor), waiting("simulating", total, progress) as report:
-        dtype = choose_dtype(dtype, executor.backend.platform, default_dtype())
-        with working_precision(dtype):
-            setups = [Setup.of(study, dtype) for _, study in studies]
-            _check_concrete(setups)  # a target may close over a traced number
-            jobs = [Job(setup, seed, choose_sizes(setup, executor.backend, chunk), total) for setup in setups]
+    with waiting("simulating", total, progress) as report, contextlib.closing(_executor(devices, client)) as executor:
+        dtype, share = choose_dtype(dtype, executor.platform, default_dtype()), -(-replications // executor.devices())
+        setups = executor.prepare([Request(study, dtype, seed, chunk, share, total) for _, study in studies])
+        _check_concrete(setups)  # a target may close over a traced number
 
         def cell(index: int, summary: Any) -> Cell:
             return Cell(*studies[index], setups[index], summary)
@@ -135,7 +134,7 @@ def _run(
             return cell(index, summary).relative_error() <= precision  # type: ignore[operator]
 
         store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, dtype)
-        run = Run(jobs, replications, executor, store, None if precision is None else is_precise)
+        run = Run(setups, replications, executor, store, None if precision is None else is_precise)
         finished = run.finish(report)
 
     cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
@@ -144,6 +143,20 @@ def _run(
         message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."
         warn(message, RuntimeWarning)
     return Result(cells, seed, dtype.name, tuple(sorted({name for saved in finished for name in saved.devices})))
+
+
+def _executor(devices: Any, client: Any) -> Executor:
+    return LocalExecutor(devices) if client is None else ClusterExecutor(client)
+
+
+def _warn_of_copies(client: Any) -> None:
+    # Counting the processes would open the devices.
+    if jax.distributed.is_initialized() and (client is not None or jax.process_count() > 1):
+        warn(
+            "under jax.distributed, every process that makes this call repeats the whole run, with the same result. "
+            "To share a run among machines, make it once, with client= and a Dask cluster.",
+            RuntimeWarning,
+        )
 
 
 def _check_concrete(studies: Any) -> None:

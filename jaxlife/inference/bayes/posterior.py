@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.data.sample import as_sample, end_of_test
+from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of
 from jaxlife.distributions.parameters import check_family, declarations, free_parameters, template_of
@@ -418,7 +418,7 @@ def posterior(
     0.5
     """
     check_family(family)
-    fixed, data = {} if fixed is None else fixed, as_sample(sample)
+    fixed, data = {} if fixed is None else fixed, to_fit(sample)
     family = model_for(family, data)
     check_priors(family, prior, free_parameters(family, fixed))
     rule = rule_for(rule, template_of(family, fixed))

@@ -1,7 +1,6 @@
 """Several families fitted to one sample, and ranked."""
 
 import contextlib
-import os
 import warnings
 from collections.abc import Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -10,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxlife.data.sample import Sample, as_sample, groups_of
+from jaxlife.data.sample import Sample, groups_of, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import check_family
@@ -18,6 +17,7 @@ from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
 from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
+from jaxlife.numerics.quotas import usable_cores
 from jaxlife.numerics.status import NoAnswerWarning, warn
 from jaxlife.numerics.tree import leaf_names
 
@@ -56,7 +56,7 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
 @waiting("comparing families")
 def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     """The rows of `compare`, each beside its fit."""
-    named, sample = _named(families), as_sample(data)
+    named, sample = _named(families), to_fit(data)
     if not is_concrete(sample):
         raise ValueError("compare needs a concrete sample; under jit or vmap, use jl.mle(family, sample).aic.")
     if len({reads_causes(family, sample) for _, family in named}) > 1:
@@ -110,7 +110,7 @@ def _side_by_side(families: list[type[Distribution]], sample: Sample) -> list[tu
             return _attempt(family, sample)
 
     ignoring = warnings.catch_warnings(action="ignore", category=NoAnswerWarning)  # the table says it
-    with ignoring, ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS), "jaxlife") as pool:
+    with ignoring, ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS), "jaxlife") as pool:
         return list(pool.map(attempt, families))
 
 

@@ -12,6 +12,7 @@ from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.models.search import along_product
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
@@ -70,6 +71,7 @@ class Objective(Node):
     needs_sample: ClassVar[bool] = False  # whether it reads the sample itself, and not its groups
     reads_columns: ClassVar[bool] = False  # whether it allows for covariates and causes
     reaches_edge: ClassVar[bool] = False  # whether it can be highest where an end of the support meets the data
+    reads_tails_only: ClassVar[bool] = False  # whether it is a sum of logs from the family's `log_tails`
 
     @property
     def label(self) -> str:
@@ -122,6 +124,7 @@ class Objective(Node):
             starts = Starts(
                 [space.point_of(start.params)], shear=starts.shear, is_spike=starts.is_spike, in_order=starts.in_order
             )
+        starts = along_product(space, starts) if self.reads_tails_only else starts
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
         result, local, _ = multistart(criterion, starts, limit, explore=start is None, polish=polish)
@@ -168,6 +171,7 @@ class Likelihood(Objective):
 class ProductOfSpacings(Objective):
     name = "mps"
     title = "maximum product of spacings"
+    reads_tails_only = True
 
     def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
         return log_spacings(problem.groups)

@@ -7,11 +7,10 @@ import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
+from jaxlife.numerics.random import seed_words, threefry
 from jaxlife.numerics.status import Status, warn
-from jaxlife.simulation.replication import host_key
 from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
@@ -30,7 +29,8 @@ class Saved(NamedTuple):
 
 def _stream(seed: int) -> list[int]:
     """The key of the first replication, which names the random stream."""
-    return np.asarray(jax.random.key_data(host_key(seed, 0))).tolist()
+    with np.errstate(over="ignore"):  # the hash adds modulo 2**32
+        return list(map(int, threefry(tuple(seed_words(seed)), tuple(seed_words(0)))))
 
 
 class Checkpoint:

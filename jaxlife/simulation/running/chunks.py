@@ -1,63 +1,85 @@
 """Running one chunk of replications on one device: make the passes, and fetch the sums."""
 
-from typing import Any, NamedTuple
+import time
+from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlife.numerics.arrays import working_precision
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
 from jaxlife.simulation.kernel import STEP_BINS, Batch, blank_records
-from jaxlife.simulation.running.programs import programs_for
-from jaxlife.simulation.running.sizing import Sizes
+from jaxlife.simulation.running.programs import Compiled, Programs
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
-
-class Job(NamedTuple):
-    """All that a thread or a remote worker needs to run any replications of a study."""
-
-    setup: Setup
-    seed: int
-    sizes: Sizes
-    replications: int  # of the whole run
+_FIRST_LIMIT = 12  # Newton steps in a first pass, until a better limit is learnt. It changes the speed and nothing else
+_NARROW_BLOCKS = 8  # so many take about the time of a wide block, since each step waits for the host
 
 
-def run_chunk(job: Job, start: int, size: int, device: Any) -> tuple[Summary, str]:
-    """Summarise `size` replications from `start`, which must not cross a multiple of 2**32. Also names the device."""
-    with working_precision(job.setup.dtype):
-        programs = programs_for(job.setup, job.sizes, device)
-        words = np.concatenate([seed_words(job.seed), seed_words(start)])
-        setup, words = jax.device_put((jax.tree.leaves(job.setup), words), device)
+class Chunk:
+    """`size` replications from `start`, which must not cross a multiple of 2**32.
+
+    Attributes:
+        seconds: what `run` took, without compilation.
+    """
+
+    def __init__(self, programs: Programs, setup: Setup, seed: int, start: int, size: int) -> None:
+        self._programs, self._size, self.seconds = programs, size, 0.0
+        words = np.concatenate([seed_words(seed), seed_words(start)])
+        self._setup, self._words = jax.device_put((jax.tree.leaves(setup), words), programs.device)
         try:
-            records = programs.spare.pop()
+            self._records = programs.spare.pop()
         except IndexError:
-            records = jax.device_put(blank_records(job.setup, job.sizes.chunk), device)
-        queue, limit = programs.everything, job.sizes.passes[0].first_steps or programs.limit
+            self._records = jax.device_put(blank_records(setup, programs.sizes.chunk), programs.device)
 
-        def run(level: int, queued: int, attempt: int = 0) -> np.ndarray:
-            nonlocal records, queue
-            compiled, batch = programs.at(level, job.replications), Batch(queue, words, _counts(queued, limit, attempt))
-            records = compiled.finish(setup, batch, compiled.search(setup, batch), records)
-            queue, tally = compiled.requeue(setup, records, _counts(size, limit + (limit == MAX_STEPS)))
-            return np.asarray(tally)
-
-        tally = run(0, size)
-        programs.limit = _best_limit(tally[2:], limit) or programs.limit
+    def run(self, replications: int) -> Summary:
+        """`replications` are those of the whole run, and say how much compilation is worth."""
+        began, programs, sizes = time.perf_counter(), self._programs, self._programs.sizes
+        self._replications = replications
+        fixed_limit = sizes.passes[0].first_steps
+        if sizes.narrow and not (fixed_limit or programs.limit) and self._size > _NARROW_BLOCKS * sizes.narrow:
+            self._first_pass(min(max(sizes.narrow, 1024), self._size), _FIRST_LIMIT)  # a pilot: one chunk may be all
+        limit = fixed_limit or programs.limit or _FIRST_LIMIT
+        tally = self._first_pass(self._size, limit)
         while tally[1]:
-            limit = min(MAX_STEPS, 4 * limit if tally[0] > job.sizes.passes[0].block else MAX_STEPS)
-            tally = run(0, tally[0])
-        limit = MAX_STEPS
-        further = [(plan.level, attempt) for plan in job.sizes.passes for attempt in range(plan.attempts)][1:]
+            limit = min(MAX_STEPS, 4 * limit if tally[0] > (sizes.narrow or sizes.passes[0].block) else MAX_STEPS)
+            tally = self._pass(0, tally[0], limit)
+        further = [(plan.level, attempt) for plan in sizes.passes for attempt in range(plan.attempts)][1:]
         for level, attempt in further:
-            tally = run(level, tally[0], attempt) if tally[0] else tally
-        first = programs.at(0, job.replications)
+            tally = self._pass(level, tally[0], MAX_STEPS, attempt) if tally[0] else tally
+        first, counts = self._compiled(0, self._size), _counts(self._size, MAX_STEPS)
         if first.bootstrap:
-            records = first.bootstrap(setup, Batch(programs.everything, words, _counts(size, MAX_STEPS)), [], records)
-        sums = jax.device_get(first.reduce(setup, records, _counts(size)))
-        programs.spare.append(records)
-    return Summary.of(sums, size), f"{device.platform}:{device.id}" + _kind(device)
+            self._records = first.bootstrap(
+                self._setup, Batch(programs.everything, self._words, counts), [], self._records
+            )
+        sums = jax.device_get(first.reduce(self._setup, self._records, counts))
+        programs.spare.append(self._records)
+        self.seconds += time.perf_counter() - began
+        return Summary.of(sums, self._size)
+
+    def _first_pass(self, count: int, limit: int) -> np.ndarray:
+        self._queue, self._live = self._programs.everything, count
+        tally = self._pass(0, count, limit)
+        self._programs.limit = _best_limit(tally[2:], limit) or self._programs.limit
+        return tally
+
+    def _pass(self, level: int, queued: int, limit: int, attempt: int = 0) -> np.ndarray:
+        """Run the queue, and make the next one. It returns the tally of `requeue`."""
+        compiled, batch = (
+            self._compiled(level, queued),
+            Batch(self._queue, self._words, _counts(queued, limit, attempt)),
+        )
+        self._records = compiled.finish(self._setup, batch, compiled.search(self._setup, batch), self._records)
+        counts = _counts(self._live, limit + (limit == MAX_STEPS))
+        self._queue, tally = compiled.requeue(self._setup, self._records, counts)
+        return np.asarray(tally)
+
+    def _compiled(self, level: int, queued: int) -> Compiled:
+        began, narrow = time.perf_counter(), not level and queued <= _NARROW_BLOCKS * self._programs.sizes.narrow
+        compiled = self._programs.at(level, self._replications, bool(narrow))
+        self.seconds -= time.perf_counter() - began
+        return compiled
 
 
 def _best_limit(histogram: np.ndarray, limit: int) -> int | None:
@@ -76,7 +98,3 @@ def _best_limit(histogram: np.ndarray, limit: int) -> int | None:
 
 def _counts(replications: int, limit: int = 0, attempt: int = 0) -> Any:
     return np.array([replications, limit, attempt], np.int32)
-
-
-def _kind(device: Any) -> str:
-    return "" if device.device_kind == device.platform else f" ({device.device_kind})"

@@ -1,6 +1,6 @@
 """Choosing devices and a float type."""
 
-import os
+import sys
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from jaxlife.numerics.checks import whole_number
+from jaxlife.numerics.quotas import usable_cores, usable_memory
 
 
 class Backend(NamedTuple):
@@ -40,26 +41,24 @@ def choose_devices(devices: Any) -> list[Any]:
     return chosen
 
 
+def on_dask_worker() -> Any:
+    """The worker whose task this thread is running, or None."""
+    try:
+        return sys.modules["distributed"].get_worker()
+    except (KeyError, ValueError):
+        return None
+
+
 def describe_backend(devices: Any = None) -> Backend:
-    chosen = choose_devices(devices)
+    """What this process may use. On a Dask worker, that is within the worker's own limits."""
+    chosen, worker = choose_devices(devices), on_dask_worker()
+    streams = worker and -(-worker.state.nthreads // len(chosen))
     if chosen[0].platform != "cpu":
         # With two chunks in flight, one computes while the other's summary is fetched.
-        return Backend(chosen[0].platform, (chosen[0].memory_stats() or {}).get("bytes_limit", 8 << 30), 2)
+        return Backend(chosen[0].platform, (chosen[0].memory_stats() or {}).get("bytes_limit", 8 << 30), streams or 2)
+    memory = min(usable_memory(), (worker and worker.memory_manager.memory_limit) or usable_memory())
     # One compiled call keeps about one core busy, so each core gets a thread that makes calls.
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return Backend("cpu", _host_memory() // len(chosen), max(1, cores // len(chosen)))
-
-
-def _host_memory() -> int:
-    try:
-        memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 8 << 30
-    try:
-        with open("/sys/fs/cgroup/memory.max") as limit:
-            return min(memory, int(limit.read()))
-    except (OSError, ValueError):
-        return memory
+    return Backend("cpu", memory // len(chosen), streams or max(1, usable_cores() // len(chosen)))
 
 
 def choose_dtype(dtype: Any, platform: str, default: np.dtype) -> np.dtype:

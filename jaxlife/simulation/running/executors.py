@@ -1,21 +1,48 @@
-"""Where chunks run: on threads that drive the local devices, or on the workers of a Dask cluster."""
+"""What runs the tasks, and the threads that do it on this machine."""
 
-import functools
+import collections
 import itertools
-import os
-import pickle
-import socket
-import threading
-import time
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Protocol
 
-import jax
+from jaxlife.simulation.running.devices import choose_devices, describe_backend, on_dask_worker
+from jaxlife.simulation.running.jobs import Job, Part, Request
+from jaxlife.simulation.running.pacing import ByChunks, Grain, Task
+from jaxlife.simulation.setup import Setup
 
-from jaxlife.numerics.arrays import working_precision
-from jaxlife.simulation.running.chunks import Job, run_chunk
-from jaxlife.simulation.running.devices import Backend, choose_devices, describe_backend
-from jaxlife.simulation.summary import Summary
+
+class Executor(Protocol):
+    platform: str
+    pace: ByChunks  # from `prepare` on
+
+    def devices(self) -> int:
+        """Among how many a study is sure to be shared."""
+
+    def prepare(self, requests: list[Request]) -> list[Setup]:
+        """Check the studies. The setups are for reading the results."""
+
+    def threads(self) -> int:
+        """How many tasks can run at once, at present."""
+
+    def room(self) -> int:
+        """How many more tasks to submit."""
+
+    def submit(self, tasks: list[Task]) -> None: ...
+
+    def collect(self) -> Iterator[Part]:
+        """Wait for some tasks to end. If one failed, its error comes after the parts of the others."""
+
+    def cancel(self, studies: set[int]) -> None:
+        """Their parts may still come."""
+
+    def is_busy(self) -> bool: ...
+
+    def close(self) -> None: ...
+
+
+def grain_of(job: Job) -> Grain:
+    return Grain(job.sizes.narrow or job.sizes.passes[0].block, job.sizes.chunk)
 
 
 class LocalExecutor:
@@ -23,63 +50,46 @@ class LocalExecutor:
 
     def __init__(self, devices: Any) -> None:
         self._devices = choose_devices(devices)
-        self.backend: Backend = describe_backend(self._devices)
+        self._backend = describe_backend(self._devices)
+        if on_dask_worker():  # the worker's other threads have tasks of their own
+            self._backend = self._backend._replace(memory=self._backend.memory // self._backend.streams, streams=1)
+        self.platform = self._backend.platform
         self._turn = itertools.cycle(range(len(self._devices)))
-        self._pools = [ThreadPoolExecutor(self.backend.streams, "jaxlife") for _ in self._devices]
+        self._pools = [ThreadPoolExecutor(self._backend.streams, "jaxlife") for _ in self._devices]
+        self._running: collections.deque[tuple[int, Future]] = collections.deque()
 
-    def workers(self) -> int:
-        return len(self._devices) * self.backend.streams
+    def devices(self) -> int:
+        return len(self._devices)
 
-    def submit(self, job: Job, start: int, size: int) -> Any:
-        index = next(self._turn)
-        return self._pools[index].submit(run_chunk, job, start, size, self._devices[index])
+    def prepare(self, requests: list[Request]) -> list[Setup]:
+        self._jobs = [Job(request, self._backend) for request in requests]
+        self.pace = ByChunks(list(map(grain_of, self._jobs)))
+        return [job.setup for job in self._jobs]
+
+    def threads(self) -> int:
+        return len(self._devices) * self._backend.streams
+
+    def room(self) -> int:
+        return 3 * self.threads() - len(self._running)
+
+    def submit(self, tasks: list[Task]) -> None:
+        for span in itertools.chain(*tasks):
+            turn = next(self._turn)
+            future = self._pools[turn].submit(self._jobs[span.study].run, span, self._devices[turn])
+            self._running.append((span.study, future))
+
+    def collect(self) -> Iterator[Part]:
+        yield self._running.popleft()[1].result()
+
+    def cancel(self, studies: set[int]) -> None:
+        for study, future in list(self._running):
+            if study in studies:
+                future.cancel()
+                self._running.remove((study, future))
+
+    def is_busy(self) -> bool:
+        return bool(self._running)
 
     def close(self) -> None:
         for pool in self._pools:
             pool.shutdown(wait=False, cancel_futures=True)
-
-
-class ClusterExecutor:
-    """The workers of a `dask.distributed.Client`. Dask reruns a lost worker's tasks, and they give the same sums."""
-
-    def __init__(self, client: Any) -> None:
-        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
-            raise ValueError(f"client must be a dask.distributed.Client (the extra 'cluster'), got {client!r}.")
-        self._client, self._asked, self._threads = client, -1e9, 1
-        self._packed: tuple[Job | None, bytes] = (None, b"")
-        # The sizes have to suit the workers' devices, which need not be like this machine's.
-        self.backend: Backend = client.submit(describe_backend, pure=False).result()
-
-    def workers(self) -> int:
-        if time.monotonic() - self._asked > 2:  # workers come and go
-            self._asked, self._threads = time.monotonic(), max(1, sum(self._client.nthreads().values()))
-        return self._threads
-
-    def submit(self, job: Job, start: int, size: int) -> Any:
-        if self._packed[0] is not job:
-            import cloudpickle  # it sends a class that a script or notebook defines by value
-
-            self._packed = job, cloudpickle.dumps(job)
-        return self._client.submit(run_on_worker, self._packed[1], start, size, pure=False)
-
-    def close(self) -> None:
-        """The client is the user's, and stays open."""
-
-
-@functools.lru_cache(maxsize=1)  # unpickling another job may redefine this one's classes
-def _unpack(packed: bytes) -> Job:
-    job = pickle.loads(packed)
-    with working_precision(job.setup.dtype):
-        return job._replace(setup=job.setup.ready_to_compile())
-
-
-_UNPACKING = threading.Lock()
-_TURN = itertools.count()
-
-
-def run_on_worker(packed: bytes, start: int, size: int) -> tuple[Summary, str]:
-    with _UNPACKING:
-        job = _unpack(packed)
-    devices = jax.local_devices()
-    summary, device = run_chunk(job, start, size, devices[next(_TURN) % len(devices)])
-    return summary, f"{device} on {socket.gethostname()}, process {os.getpid()}"

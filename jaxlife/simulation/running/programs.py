@@ -3,7 +3,7 @@
 import collections
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxlife.collector import without_collection
 from jaxlife.formatting.progress import step
+from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.xla import Optimisation, compile_for_cpu
 from jaxlife.simulation.kernel import (
     Batch,
@@ -24,15 +25,17 @@ from jaxlife.simulation.kernel import (
     run_searches,
     trace_pass,
 )
-from jaxlife.simulation.running.sizing import Sizes
+from jaxlife.simulation.running.sizing import Sizes, too_large
 from jaxlife.simulation.setup import Setup
 
 _KEPT = 32  # shapes of study, for each device
 
 
 class Compiled(NamedTuple):
-    """The programs for one level. The setup is given to each as a list of its leaves."""
+    """The programs for one level and width. The setup is given to each as a list of its leaves."""
 
+    plan: Pass
+    resampling: Pass | None
     reduce: Callable[..., Any]
     requeue: Callable[..., Any]
     search: Callable[..., Any]
@@ -45,74 +48,110 @@ class Programs:
 
     def __init__(self, setup: Setup, sizes: Sizes, device: Any) -> None:
         self.sizes, self.device = sizes, device
-        self.limit = 12  # Newton steps in a first pass. It adapts, which changes the speed and nothing else.
-        self.everything = jax.device_put(np.arange(sizes.chunk, dtype=np.int32), device)  # the first queue
+        self.limit = 0  # of Newton steps in a first pass, once it has been learnt
         self.spare: list[Any] = []  # records of finished chunks, whose memory the next ones reuse
         self._structure: Any
         leaves, self._structure = jax.tree.flatten(setup)
-        batch = Batch(self.everything, np.zeros(4, np.uint32), np.zeros(3, np.int32))  # type: ignore[arg-type]
+        batch = Batch(np.zeros(sizes.chunk, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))  # type: ignore[arg-type]
         self._leaves, self._batch, self._records = self._shapes((leaves, batch, blank_records(setup, sizes.chunk)))
-        self._lowered: dict[tuple[str, int], Any] = {}  # by name and level; a long run compiles one of them again
-        self._started: dict[tuple[str, int, Optimisation], Future] = {}
-        self._ready: dict[tuple[int, bool], Compiled] = {}
+        self._traced: dict[tuple[int, bool], Any] = {}  # by level, and whether it is the bootstrap's
+        self._lowered: dict[tuple[str, Pass | None], Any] = {}  # a long run compiles one of them again
+        self._started: dict[tuple[str, Pass | None, Optimisation], Future] = {}
+        self._ready: dict[tuple[int, bool, bool], Compiled] = {}
         self._lock = threading.Lock()
 
-    def at(self, level: int, replications: int) -> Compiled:
+    @functools.cached_property
+    def everything(self) -> Array:
+        """The first queue."""
+        return jax.device_put(np.arange(self.sizes.chunk, dtype=np.int32), self.device)
+
+    def at(self, level: int, replications: int, narrow: bool = False) -> Compiled:
         """The programs for a level of the quadrature, in a run of this length."""
-        key = level, replications >= self.sizes.long_run
+        key = level, replications >= self.sizes.long_run, narrow
         if key not in self._ready:
             with step("compiling a finer grid" if level else "compiling the study"), self._lock:
-                self._ready[key] = self._ready.get(key) or self._compile(*key)
+                self._ready[key] = self._ready.get(key) or self._within_memory(*key)
         return self._ready[key]
 
+    def _within_memory(self, level: int, long_run: bool, narrow: bool) -> Compiled:
+        """The first sizes are a guess. The compiler knows what a program needs, and shorter blocks need less."""
+        plan, resampling = self.sizes.passes[level], None if level else self.sizes.bootstrap
+        plan = _at_most(plan, self.sizes.narrow) if narrow else plan
+        while True:
+            compiled = self._compile(plan, resampling, long_run)
+            fitting = (
+                plan._replace(
+                    block=self._block_that_fits(plan.block, compiled.finish),
+                    search_block=plan.search_block and self._block_that_fits(plan.search_block, compiled.search),
+                ),
+                resampling and resampling._replace(block=self._block_that_fits(resampling.block, compiled.bootstrap)),
+            )
+            if fitting == (plan, resampling):
+                return compiled
+            plan, resampling = fitting
+
+    def _block_that_fits(self, block: int, program: Any) -> int:
+        analysis = program.memory_analysis()
+        need = analysis.temp_size_in_bytes if analysis else 0
+        if block == 1 and need > self.sizes.memory:
+            raise too_large(need, self.sizes.memory, "use smaller samples, or fewer or simpler targets")
+        return max(1, block >> (max(need - 1, 0) // self.sizes.budget).bit_length())
+
     def _shapes(self, tree: Any) -> Any:
-        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self.everything.sharding), tree)
+        there = jax.sharding.SingleDeviceSharding(self.device)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
     def _lower(self, function: Callable[..., Any], *shapes: Any, **options: Any) -> Any:
         def program(leaves: list[Any], *others: Any) -> Any:
             return function(self._structure.unflatten(leaves), *others)
 
-        return jax.jit(program, **options).lower(self._leaves, *shapes)
+        return jax.jit(accurately(program), **options).lower(self._leaves, *shapes)
 
-    def _compile(self, level: int, long_run: bool) -> Compiled:
-        plan, batch, records = self.sizes.passes[level], self._batch, self._records
-        stages = functools.cache(
-            lambda: trace_pass(self._structure.unflatten(self._leaves), batch, plan, self.sizes.pad)
-        )
+    def _stages(self, plan: Pass) -> Any:
+        """One trace serves blocks of any length."""
+        if (key := (plan.level, bool(plan.resamples))) not in self._traced:
+            self._traced[key] = trace_pass(self._structure.unflatten(self._leaves), self._batch, plan, self.sizes.pad)
+        return self._traced[key]
+
+    def _compile(self, plan: Pass, resampling: Pass | None, long_run: bool) -> Compiled:
+        batch, records, level = self._batch, self._records, plan.level
         futures: dict[str, Future] = {}
 
-        def start(name: str, level: int, optimisation: Optimisation, lower: Callable[[], Any]) -> Any:
-            lowered = self._lowered[name, level] = self._lowered.get((name, level)) or lower()
-            if (name, level, optimisation) not in self._started:
+        def start(name: str, plan: Pass | None, optimisation: Optimisation, lower: Callable[[], Any]) -> Any:
+            lowered = self._lowered[name, plan] = self._lowered.get((name, plan)) or lower()
+            if (name, plan, optimisation) not in self._started:
                 on_cpu = functools.partial(compile_for_cpu, lowered, records.dtype, optimisation)
                 work = on_cpu if self.device.platform == "cpu" else lowered.compile
-                self._started[name, level, optimisation] = compilers.submit(work)
-            futures[name] = self._started[name, level, optimisation]
+                self._started[name, plan, optimisation] = compilers.submit(work)
+            futures[name] = self._started[name, plan, optimisation]
             return self._shapes(lowered.out_info)
 
         def lower_search() -> Any:
-            return self._lower(functools.partial(run_searches, stages(), plan), batch)
+            return self._lower(functools.partial(run_searches, self._stages(plan), plan), batch)
 
-        def lower_finish() -> Any:
-            return self._lower(functools.partial(run_pass, stages(), plan), batch, searches, records, donate_argnums=3)
-
-        def lower_bootstrap(plan: Pass) -> Any:
-            stages = trace_pass(self._structure.unflatten(self._leaves), batch, plan, self.sizes.pad)
-            return self._lower(functools.partial(run_pass, stages, plan), batch, [], records, donate_argnums=3)
+        def lower_pass(plan: Pass, searches: Any) -> Any:
+            run = functools.partial(run_pass, self._stages(plan), plan)
+            return self._lower(run, batch, searches, records, donate_argnums=3)
 
         with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING, without_collection():
             # The short ones come first, so that another core has work while the pass is traced.
-            start("reduce", 0, Optimisation.SOME, lambda: self._lower(reduce_chunk, records, batch.counts))
-            start("requeue", 0, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
-            if self.sizes.bootstrap and not level:
-                start("bootstrap", 0, Optimisation.FULL, functools.partial(lower_bootstrap, self.sizes.bootstrap))
+            start("reduce", None, Optimisation.SOME, lambda: self._lower(reduce_chunk, records, batch.counts))
+            start("requeue", None, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
+            if resampling:
+                start("bootstrap", resampling, Optimisation.FULL, functools.partial(lower_pass, resampling, []))
             searches = []
             if plan.search_block:
-                searches = start(
-                    "search", level, Optimisation.SOME if long_run and not level else Optimisation.NONE, lower_search
-                )
-            start("finish", level, Optimisation.SOME if level or plan.search_block else Optimisation.FULL, lower_finish)
-        return Compiled(**{"search": lambda *_: []} | {name: future.result() for name, future in futures.items()})
+                effort = Optimisation.SOME if long_run and not level else Optimisation.NONE
+                searches = start("search", plan, effort, lower_search)
+            effort = Optimisation.SOME if level or plan.search_block else Optimisation.FULL
+            start("finish", plan, effort, functools.partial(lower_pass, plan, searches))
+        return Compiled(
+            plan, resampling, **{"search": lambda *_: []} | {name: future.result() for name, future in futures.items()}
+        )
+
+
+def _at_most(plan: Pass, block: int) -> Pass:
+    return plan._replace(block=min(plan.block, block), search_block=min(plan.search_block, block))
 
 
 def _requeue(setup: Setup, records: Array, counts: Array) -> tuple[Array, Array]:
@@ -124,9 +163,14 @@ _PROGRAMS: collections.OrderedDict[Any, Programs] = collections.OrderedDict()
 _PROGRAMS_LOCK = threading.Lock()
 
 
-def programs_for(setup: Setup, sizes: Sizes, device: Any) -> Programs:
+def shape_of(setup: Setup) -> Hashable:
+    """Studies of one shape differ in their numbers only, and share their programs."""
     leaves, structure = jax.tree.flatten(setup)
-    key = structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), sizes, device
+    return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
+
+
+def programs_for(setup: Setup, sizes: Sizes, device: Any) -> Programs:
+    key = shape_of(setup), sizes, device
     with _PROGRAMS_LOCK:
         if key not in _PROGRAMS:
             _PROGRAMS[key] = Programs(setup, sizes, device)
@@ -135,3 +179,9 @@ def programs_for(setup: Setup, sizes: Sizes, device: Any) -> Programs:
         while len(_PROGRAMS) > _KEPT * jax.local_device_count():
             _PROGRAMS.popitem(last=False)
     return programs
+
+
+def forget_programs(setup: Setup, sizes: Sizes, device: Any) -> None:
+    """Let go of them, and of the memory that they hold on the device."""
+    with _PROGRAMS_LOCK:
+        _PROGRAMS.pop((shape_of(setup), sizes, device), None)

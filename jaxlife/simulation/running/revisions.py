@@ -4,14 +4,16 @@ import numpy as np
 
 from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
-from jaxlife.inference.intervals.ranges import Ranged
+from jaxlife.inference.intervals.ranges import needs_range
 from jaxlife.simulation.setup import Setup
 
 
 def surely_revised(setup: Setup) -> np.ndarray:
     """For each series and estimator, whether it is of the Wald interval of a function."""
     of_function = [
-        (target := setup.quantities[series.quantity].target) is not None and isinstance(setup.targets[target], Ranged)
+        (target := setup.quantities[series.quantity].target) is not None
+        and target not in setup.futures
+        and needs_range(setup.targets[target], setup.template)
         for series in setup.series
     ]
     return _of_intervals(setup, "wald") & np.array(of_function)[:, None]

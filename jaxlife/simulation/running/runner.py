@@ -1,24 +1,21 @@
-"""Feeding chunks to an executor and merging their summaries in order, with checkpoints and a stopping rule."""
+"""Feeding tasks to an executor and merging their summaries in order, with checkpoints and a stopping rule."""
 
-import collections
-import contextlib
-import functools
 import time
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 
 from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
-from jaxlife.simulation.running.chunks import Job
-from jaxlife.simulation.running.executors import ClusterExecutor, LocalExecutor
+from jaxlife.simulation.running.executors import Executor
+from jaxlife.simulation.running.jobs import Part, Span
+from jaxlife.simulation.running.pacing import Backlog, Task
 from jaxlife.simulation.running.revisions import perhaps_revised, surely_revised
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
 SAVE_EVERY = 2.0  # seconds
-_PROBE = 16  # replications
+_WAITING, _LEAST_WAITING = 16, 256  # for each thread, the parts that may wait in memory for an earlier one
 # How far their averages may move when a run resumes. The default quadrature promises five digits and no particular
 # nodes, so its estimators get a share of the size of what is averaged.
 _ROUNDING = {np.dtype(np.float64): 1e-6, np.dtype(np.float32): 1e-2}
@@ -54,25 +51,27 @@ class Run:
 
     def __init__(
         self,
-        jobs: list[Job],
+        setups: list[Setup],
         replications: int,
-        executor: LocalExecutor | ClusterExecutor,
+        executor: Executor,
         checkpoint: Checkpoint | None,
         is_precise: Callable[[int, Summary], bool] | None,
     ) -> None:
-        self.jobs, self.replications, self.executor = jobs, replications, executor
+        self.setups, self.replications, self.executor = setups, replications, executor
         self.checkpoint, self.is_precise = checkpoint, is_precise
-        self.cells = checkpoint.load() if checkpoint else [Saved()] * len(jobs)
+        self.cells = checkpoint.load() if checkpoint else [Saved()] * len(setups)
         self._stopped: set[int] = set()
         self._outdated: list[int] = []  # the studies whose saved averages are of methods that have been corrected
-        for index in range(len(jobs)) if checkpoint else ():
-            self._check_saved(index)
+        self._waiting: dict[tuple[int, int], Part] = {}  # by study and start
+        self._unsaved = False
+        for index, first in self._probes() if checkpoint else ():
+            self._check_saved(index, first)
         if self._outdated:
             self._drop_outdated()
 
     def _drop_outdated(self) -> None:
         """A finished run is returned as it was stored. One that goes on must not average two methods."""
-        going_on = any(self._done(i) < self.replications and i not in self._stopped for i in range(len(self.jobs)))
+        going_on = any(self._done(i) < self.replications and i not in self._stopped for i in range(len(self.cells)))
         for index in self._outdated if going_on else ():
             self.cells[index] = Saved()
             self._stopped.discard(index)
@@ -84,22 +83,22 @@ class Run:
         summary = self.cells[index].summary
         return summary.replications if summary else 0
 
-    def _probe(self, index: int) -> Summary:
-        job = self.jobs[index]
-        starts = range(0, _PROBE, job.sizes.chunk)
-        futures = [self.executor.submit(job, start, min(job.sizes.chunk, _PROBE - start)) for start in starts]
-        return functools.reduce(Summary.merge, (future.result()[0] for future in futures))
-
-    def _check_saved(self, index: int) -> None:
-        saved, checkpoint = self.cells[index].probe, self.checkpoint
-        if saved is None or checkpoint is None:
-            return
-        if self._done(index) > self.replications:
-            raise checkpoint.refusal(
-                f"already holds {self._done(index):,} replications, more than the {self.replications:,} asked for"
+    def _probes(self) -> Iterator[tuple[int, Summary]]:
+        """Run the first replications of each study that the checkpoint has begun."""
+        begun = [index for index, cell in enumerate(self.cells) if cell.probe is not None]
+        if (most := max(map(self._done, begun), default=0)) > self.replications and self.checkpoint:
+            raise self.checkpoint.refusal(
+                f"already holds {most:,} replications, more than the {self.replications:,} asked for"
             )
-        first = self._probe(index)
-        probe, setup = _counts_and_means(first), self.jobs[index].setup
+        if begun:
+            self.executor.submit([(Span(index, 0, 0, probe=True),) for index in begun])
+        while self.executor.is_busy():
+            yield from ((part.span.study, part.probe) for part in self.executor.collect() if part.probe)
+
+    def _check_saved(self, index: int, first: Summary) -> None:
+        saved, checkpoint = self.cells[index].probe, self.checkpoint
+        assert saved is not None and checkpoint is not None
+        probe, setup = _counts_and_means(first), self.setups[index]
         if saved.shape == probe.shape and checkpoint.version_read == 1:
             # Its studies made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
             saved = np.where(probe[0] > saved[0], probe, saved)
@@ -119,51 +118,61 @@ class Run:
         if summary and self.is_precise and next_milestone(done - 1) == done and self.is_precise(index, summary):
             self._stopped.add(index)
 
-    def _spans(self) -> Iterator[tuple[int, int, int]]:
-        for index, job in enumerate(self.jobs):
-            start, size = self._done(index), job.sizes.chunk
-            if len(self.jobs) == 1:  # a short run is still shared among the workers
-                size = min(
-                    size, max(-(-(self.replications - start) // self.executor.workers()), job.sizes.passes[0].block)
-                )
-            while start < self.replications and index not in self._stopped:
-                end = min(start + size, self.replications, ((start >> 32) + 1) << 32)
-                end = min(end, next_milestone(start)) if self.is_precise else end
-                yield index, start, end - start
-                start = end
+    def _merge(self, part: Part) -> int:
+        """Keep a part, and merge all that now follow on. It returns how far that has brought the run."""
+        index, before = part.span.study, self._done(part.span.study)
+        if index in self._stopped:
+            return 0
+        self._waiting[index, part.span.start] = part
+        while index not in self._stopped and (first := self._waiting.pop((index, self._done(index)), None)):
+            summary, probe, devices = self.cells[index]
+            assert first.summary is not None
+            probe = _counts_and_means(first.probe) if first.probe else probe
+            devices = devices if first.device in devices else tuple(sorted((*devices, first.device)))
+            self.cells[index] = Saved(summary.merge(first.summary) if summary else first.summary, probe, devices)
+            self._unsaved = True
+            self._look(index)
+        if index not in self._stopped:
+            return self._done(index) - before
+        self._waiting = {key: later for key, later in self._waiting.items() if key[0] != index}
+        self._backlog.drop(index)
+        self.executor.cancel(self._stopped)
+        return self.replications - before
 
-    def _merge(self, index: int, part: Summary, device: str) -> None:
-        summary, probe, devices = self.cells[index]
-        if probe is None and self.checkpoint:
-            probe = _counts_and_means(self._probe(index))
-        devices = devices if device in devices else tuple(sorted((*devices, device)))
-        self.cells[index] = Saved(summary.merge(part) if summary else part, probe, devices)
-        self._look(index)
+    def _feed(self) -> None:
+        threads, tasks = self.executor.threads(), list[Task]()
+        room = min(self.executor.room(), max(_WAITING * threads, _LEAST_WAITING) - len(self._waiting))
+        while self._backlog.starts and len(tasks) < max(room, not self.executor.is_busy()):
+            task = self.executor.pace.next_task(self._backlog, threads)
+            tasks.append(tuple(span._replace(probe=bool(self.checkpoint) and not span.start) for span in task))
+        if tasks:
+            self.executor.submit(tasks)
 
     def finish(self, report: Callable[[int], None]) -> list[Saved]:
         """Run to the end. However it ends, what was merged is saved."""
-        in_flight: collections.deque[tuple[int, Any]] = collections.deque()
-        spans, saved_at, unsaved = self._spans(), time.monotonic(), False
+        starts = {index: self._done(index) for index in range(len(self.cells)) if index not in self._stopped}
+        self._backlog = Backlog(starts, self.replications, next_milestone if self.is_precise else lambda _: 1 << 64)
+        done, saved_at = sum(starts.values()) + len(self._stopped) * self.replications, time.monotonic()
         try:
-            while True:
-                while len(in_flight) < 3 * self.executor.workers() and (span := next(spans, None)):
-                    in_flight.append((span[0], self.executor.submit(self.jobs[span[0]], *span[1:])))
-                if not in_flight:
-                    return self.cells
-                index, future = in_flight[0]
-                if index in self._stopped:
-                    future.cancel()
-                else:
-                    unsaved = True
-                    self._merge(index, *future.result())
-                in_flight.popleft()
-                report(sum(self.replications if i in self._stopped else self._done(i) for i in range(len(self.jobs))))
-                if self.checkpoint and time.monotonic() - saved_at > SAVE_EVERY:
-                    self.checkpoint.save(self.cells)
+            while self._backlog.starts or self.executor.is_busy():
+                self._feed()
+                for part in self.executor.collect():
+                    self.executor.pace.learn(part)
+                    report(done := done + self._merge(part))
+                if time.monotonic() - saved_at > SAVE_EVERY:
+                    self._save()
                     saved_at = time.monotonic()
+            return self.cells
+        except Exception as error:
+            if self.checkpoint and (kept := sum(map(self._done, range(len(self.cells))))):
+                error.add_note(
+                    f"The checkpoint {self.checkpoint.path} keeps {kept:,} replications; the same call resumes."
+                )
+            raise
         finally:
-            if self.checkpoint and unsaved:
-                self.checkpoint.save(self.cells)
-            for _, future in in_flight:
-                with contextlib.suppress(Exception):  # a closed cluster must not hide the error that closed it
-                    future.cancel()
+            self._save()
+
+    def _save(self) -> None:
+        if self.checkpoint and self._unsaved:
+            self.checkpoint.save(self.cells)
+            self._unsaved = False

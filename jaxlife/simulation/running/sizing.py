@@ -17,6 +17,8 @@ from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.setup import Setup
 
 _LIVE_ARRAYS = 24  # how many arrays of a replication's largest size are alive at once, generously
+_FUSED_AWAY = 8  # XLA stores about one in so many of the arrays that span both nodes and rows
+_TANGENTS = 4  # room for the derivatives of a risk, which are not known when it is sized
 _LIVE_SCORES = 12  # the same, for the scores of a chunk while they are summed
 _MAX_CHUNK = 1 << 24  # beyond it, float32 cannot count
 
@@ -24,7 +26,9 @@ _CPU_CHUNK, _CPU_CHUNK_ELEMENTS = 1 << 14, 1 << 24  # a few hundredths of a seco
 _CPU_BLOCK, _CACHED_ELEMENTS = 256, 1 << 14  # a block stays in the fastest caches...
 _CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS = 32, 1 << 19  # ...unless it would be too short for vector code
 _CACHED_NODES = 1 << 12  # each has some fifty numbers alive
-_ACCELERATOR_CHUNK = 1 << 19
+_ACCELERATOR_CHUNKS = 1 << 10, 1 << 13, 1 << 16, 1 << 19  # a run takes the first that holds it; each is a compilation
+_WIDE_BLOCKS, _MOST_BLOCKS = 4, 64  # in a chunk; the most are for blocks that memory keeps short
+_NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of a chunk, and the least worth compiling
 _ACCELERATOR_REFINING_BLOCK = 1024  # few replications reach the finer grids
 # Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
 _LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
@@ -32,38 +36,63 @@ _SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and g
 # A replication that runs out of Newton steps pays for its grid again, and beside so many nodes the steps cost little.
 _HUGE_GRID, _STEPS_BESIDE_HUGE_GRID = 1 << 14, 100
 _CPU_CHUNK_RESAMPLES = 1 << 17  # some tenths of a second, between reports of progress and checkpoints
-_ACCELERATOR_RESAMPLES = 1024
+_ACCELERATOR_RESAMPLES, _ACCELERATOR_CHUNK_RESAMPLES = 1024, 1 << 26
 
 
 class Sizes(NamedTuple):
-    chunk: int  # replications that are summarised together, and sent to a device or worker as one task
+    chunk: int  # replications that are summarised together
     pad: bool  # whether samples are padded to whole vectors
     long_run: int  # from so many replications on, it pays to optimise a program that only draws and searches
     passes: tuple[Pass, ...]  # for each level of the quadrature
     bootstrap: Pass | None
+    narrow: int  # on an accelerator, a shorter block for stragglers and other short queues; or 0
+    budget: int  # the bytes that a block may use
+    memory: int  # and those of the device, which a single replication may
 
 
-def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
-    """The sizes for a study. `chunk` is an upper limit."""
+def too_large(need: int, limit: int, mend: str) -> ValueError:
+    return ValueError(
+        f"one replication needs about {need / 2**30:,.1f} GiB, and the limit on this machine is "
+        f"{limit / 2**30:,.1f} GiB; {mend}."
+    )
+
+
+def halved(sizes: Sizes) -> Sizes:
+    def shorter(plan: Pass) -> Pass:
+        return plan._replace(block=-(-plan.block // 2), search_block=-(-plan.search_block // 2))
+
+    passes, bootstrap = tuple(map(shorter, sizes.passes)), sizes.bootstrap and shorter(sizes.bootstrap)
+    return sizes._replace(chunk=-(-sizes.chunk // 2), passes=passes, bootstrap=bootstrap, narrow=sizes.narrow // 2)
+
+
+def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications: int = _MAX_CHUNK) -> Sizes:
+    """The sizes for so many replications of a study. `chunk` is an upper limit."""
     rows, budget, on_cpu = _sample_rows(setup), backend.memory // (2 * backend.streams), backend.platform == "cpu"
     elements, itemsize = _largest_arrays(setup, rows), setup.dtype.itemsize
-    needs = [size * _LIVE_ARRAYS * itemsize for size in elements]
-    if needs[0] > budget:
-        raise ValueError(
-            f"one replication, with samples of {rows:,} rows, needs about {needs[0] / 2**30:,.1f} GiB, and the limit "
-            f"on this machine is {budget / 2**30:,.1f} GiB; use at most about {int(rows * budget / needs[0]):,} units."
+    if (need := _without_grids(setup, rows) * _LIVE_ARRAYS * itemsize) > budget:
+        raise too_large(
+            need, budget, f"its samples have {rows:,} rows: use at most about {rows * budget // need:,} units"
         )
     resampled = {index: found for index in range(len(setup.estimators)) if (found := setup.resampled(index))}
     resamples = max((metric.replications for found in resampled.values() for metric in found), default=0)
+
+    def lanes(size: int) -> int:
+        """How many replications fit in memory at once, if their largest arrays have this size."""
+        return _power_of_two(budget // (size * _LIVE_ARRAYS * itemsize))
+
     if chunk is None:
-        most = (_CPU_CHUNK, _CPU_CHUNK_ELEMENTS // elements[0]) if on_cpu else (_ACCELERATOR_CHUNK, budget // needs[0])
-        chunk = _power_of_two(min(*most, _CPU_CHUNK_RESAMPLES // resamples if on_cpu and resamples else _MAX_CHUNK))
+        most = (_CPU_CHUNK, _CPU_CHUNK_ELEMENTS // elements[0]) if on_cpu else (_MOST_BLOCKS * lanes(elements[0]),)
+        with_resamples = (_CPU_CHUNK_RESAMPLES if on_cpu else _ACCELERATOR_CHUNK_RESAMPLES) // max(resamples, 1)
+        chunk = _power_of_two(min(*most, with_resamples, _ACCELERATOR_CHUNKS[-1]))
+    if not on_cpu:
+        chunk = min([chunk, *(size for size in _ACCELERATOR_CHUNKS if size >= replications)])
     scores = len(setup.series) * len(setup.estimators) * _LIVE_SCORES * itemsize
     chunk = min(chunk, _MAX_CHUNK, max(1, budget // scores))
+    wide = max(chunk // _WIDE_BLOCKS, _ACCELERATOR_CHUNKS[0])
 
     def block(size: int, level: int, nodes: int = 0) -> int:
-        wanted = _cpu_block(size, nodes) if on_cpu else min(chunk, _ACCELERATOR_REFINING_BLOCK) if level else chunk
-        return min(chunk, _power_of_two(min(wanted, budget // (size * _LIVE_ARRAYS * itemsize))))
+        wanted = _cpu_block(size, nodes) if on_cpu else _ACCELERATOR_REFINING_BLOCK if level else wide
+        return min(chunk, _power_of_two(wanted), lanes(size))
 
     def plan(level: int) -> Pass:
         everyone, searches, nodes = range(len(setup.estimators)), _without_grids(setup, rows), _nodes(setup, level)
@@ -91,7 +120,20 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None) -> Sizes:
         return Pass(tuple(resampled), 0, 1 if on_cpu else min(chunk, _power_of_two(budget // need)), 0, 0, 1, 0, inner)
 
     long_run = _LONG_RUN_ELEMENTS // max(_without_grids(setup, rows), _LEAST_ELEMENTS) if on_cpu else 0
-    return Sizes(chunk, on_cpu, long_run, tuple(map(plan, range(len(elements)))), bootstrap() if resamples else None)
+    passes, narrow = tuple(map(plan, range(len(elements)))), chunk // _NARROW_SHARE
+    if on_cpu or not _LEAST_NARROW <= narrow < max(passes[0].block, passes[0].search_block):
+        narrow = 0
+    return Sizes(chunk, on_cpu, long_run, passes, bootstrap() if resamples else None, narrow, budget, backend.memory)
+
+
+def choose_risk_block(setup: Setup, backend: Backend, chunk: int | None, level: int) -> int:
+    """For `risk`, in which every replication is on the grid of this level."""
+    sizes = choose_sizes(setup, backend, chunk)
+    level = min(level, len(sizes.passes) - 1)
+    if backend.platform == "cpu":
+        return sizes.passes[level].block
+    need = _largest_arrays(setup, _sample_rows(setup))[level] * _LIVE_ARRAYS * _TANGENTS * setup.dtype.itemsize
+    return min(chunk or sizes.chunk, _ACCELERATOR_CHUNKS[-1] // _WIDE_BLOCKS, _power_of_two(sizes.budget // need))
 
 
 def _cpu_block(elements: int, nodes: int) -> int:
@@ -123,12 +165,13 @@ def _largest_arrays(setup: Setup, rows: int) -> list[int]:
     """The same with the quadrature, at each of its levels."""
     likelihood, without_grids = rows * setup.family.formula_traits.cost, _without_grids(setup, rows)
 
+    at_node = max(likelihood, sum(target.evaluation_cost(setup.family) for target in setup.targets))
+
     def at(level: int) -> int:
         nodes = _nodes(setup, level)
         line = STUDY_LINES[min(level, len(STUDY_LINES) - 1) if nodes else -1].nodes[0] * len(setup.futures)
-        return max(
-            without_grids, nodes, line, min(nodes * max(likelihood, line), SLAB) // 8
-        )  # XLA fuses most of a slab away
+        slab = min(nodes * max(at_node, line), SLAB)
+        return max(without_grids, nodes, line, slab // _FUSED_AWAY)
 
     return [at(level) for level in range(max(map(len, setup.grids()), default=1))]
 

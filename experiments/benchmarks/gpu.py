@@ -1,0 +1,146 @@
+"""Compile every kind of program for an A100, in the sizes that it would get, and model their speed. Nothing is run."""
+
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import jax
+import numpy as np
+from jax.experimental import topologies
+
+import jaxlife as jl
+from experiments.benchmarks import hlo
+from experiments.benchmarks.kinds import STUDIES
+from experiments.benchmarks.timing import heading, show
+from jaxlife.numerics.arrays import cast, working_precision
+from jaxlife.numerics.tree import replace
+from jaxlife.simulation import risk
+from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.programs import Programs
+from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.setup import Setup
+
+MEMORY, BANDWIDTH = 40 << 30, 1555e9  # of the 40 GB model, from NVIDIA's data sheet
+LAUNCH, WAIT, STEPS = 2e-6, 1e-5, 6  # assumed: seconds for a kernel and for a wait, and steps in a loop
+A100 = Backend("gpu", MEMORY * 3 // 4, 2)  # JAX takes three quarters
+_DEVICE = {
+    "cuda_compute_capability": "{ major: 8 }",
+    "core_count": 108,
+    "fpus_per_core": 64,
+    "clock_rate_ghz": 1.41,
+    "device_memory_size": MEMORY,
+    "memory_bandwidth": int(BANDWIDTH),
+    "l2_cache_size": 40 << 20,
+    "shared_memory_per_core": 164 << 10,
+    "shared_memory_per_block": 48 << 10,
+    "shared_memory_per_block_optin": 163 << 10,
+    "registers_per_core_limit": 1 << 16,
+    "registers_per_block_limit": 1 << 16,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+}
+_EVERY_PASS = ("paper 4", "paper 5", "Bayes mean life")
+_GRADIENTS = ("paper 4", "MPS", "accelerated test")
+Row = tuple[str, int, int, list[Any]]  # a label, the lanes of a block, those of a chunk if it has several, programs
+
+
+@functools.cache
+def device() -> Any:
+    fields = " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
+    target = f'platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 8 }} gpu_device_info {{ {fields} }}'
+    try:
+        return topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1").devices[0]
+    except (RuntimeError, NotImplementedError) as error:
+        raise SystemExit(f"This needs JAX's CUDA plugin, which `make gpu` installs apart ({error}).") from None
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
+    there = jax.sharding.SingleDeviceSharding(device())
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=there), arguments)
+    return jax.jit(function).lower(*shapes).compile()
+
+
+def passes(name: str, dtype: np.dtype) -> Iterator[Row]:
+    """The programs of `simulate`, made by its own code."""
+    setup = Setup.of(STUDIES[name](), dtype)
+    sizes = choose_sizes(setup, A100, None)
+    programs = Programs(setup, sizes, device())
+
+    def row(label: str, level: int, narrow: bool = False) -> Row:
+        one = programs.at(level, sizes.chunk, narrow)
+        return label, one.plan.block, sizes.chunk, [one.finish, *[one.search] * bool(one.plan.search_block)]
+
+    yield row("", 0)
+    first = programs.at(0, sizes.chunk)
+    if first.resampling:
+        yield ": resamples", first.resampling.block, sizes.chunk, [first.bootstrap]
+    if name in _EVERY_PASS:
+        yield from [row(": stragglers", 0, narrow=True)] if sizes.narrow else []
+        yield from (row(f": grid {level + 1}", level) for level in range(1, len(sizes.passes)))
+        yield ": queue and sums", sizes.chunk, 0, [first.requeue, first.reduce]
+
+
+def gradient(name: str, dtype: np.dtype) -> Iterator[Row]:
+    """Of a risk in the truth, over one block."""
+    study = STUDIES[name]()
+    lanes = risk.block_of(Setup.of(study, dtype, with_metrics=False), A100, None)
+
+    def total(truth: jl.Distribution, key: jax.Array) -> jax.Array:
+        return sum(jax.tree.leaves(jl.risk(replace(study, truth=truth), key, lanes)))
+
+    with mock.patch.object(risk, "describe_backend", return_value=A100):
+        yield ": gradient", lanes, 0, [compiled(jax.grad(total), cast(study.truth, dtype), np.zeros(2, np.uint32))]
+
+
+def fits(name: str, dtype: np.dtype, lanes: int = 1024) -> Iterator[Row]:
+    """The calls on one sample, under `vmap`."""
+    prior = {"shape": jl.priors.Gamma(2.0, 1.0), "scale": jl.priors.Gamma(2.0, 2.0)}
+    calls = {
+        "jl.mle": lambda times: jl.mle(jl.Weibull, times).interval("shape", method="profile"),
+        "jl.mps": lambda times: jl.mps(jl.Weibull, times).stderr,
+        "jl.posterior": lambda times: jl.posterior(jl.Weibull, times, prior).interval("shape"),
+    }
+    yield "", lanes, 0, [compiled(jax.vmap(calls[name]), np.ones((lanes, 20), dtype))]
+
+
+def describe(label: str, block: int, chunk: int, programs: list[Any]) -> list[str]:
+    cost = sum((hlo.cost_of(one.as_text(), STEPS, chunk, block * bool(chunk)) for one in programs), hlo.Cost())
+    memory = max(one.memory_analysis().temp_size_in_bytes for one in programs)
+    limits = {"memory": cost.bytes / BANDWIDTH, "launches": cost.launches * LAUNCH + cost.waits * WAIT}
+    limit = max(limits, key=limits.get)
+    counts = (f"{count:,.0f}" for count in (block, cost.kernels, cost.host_loops, cost.bytes / block, memory / 2**20))
+    return [label, *counts, f"{float(f'{block / limits[limit]:.2g}'):,.0f}", limit]
+
+
+def run(*words: str) -> None:
+    device()
+    print(
+        "These figures are a MODEL, and not a measurement. The bound is the lower of what the memory's bandwidth and "
+        f"the launches allow, with {LAUNCH * 1e6:g} µs a kernel, {WAIT * 1e6:g} µs a wait for the host, and "
+        f"{STEPS} steps in a loop of unknown length. It leaves out arithmetic and caches."
+    )
+    heading(
+        *("program", "lanes", "kernels", "loops that wait", "bytes moved a replication", "MiB"),
+        *("modelled bound, replications a second", "set by"),
+    )
+    kinds = [(passes, STUDIES), (gradient, _GRADIENTS), (fits, ("jl.mle", "jl.mps", "jl.posterior"))]
+    failures = 0
+    for dtype in map(np.dtype, ("float64", "float32")):
+        for make, name in ((make, name) for make, names in kinds for name in names):
+            if not all(word in f"{make.__name__} {name} {dtype}" for word in words):
+                continue
+            try:
+                with working_precision(dtype):
+                    for label, *row in make(name, dtype):
+                        show(*describe(f"{name}{label}, {dtype}", *row))
+            except jax.errors.JaxRuntimeError as error:
+                failures += 1
+                show(f"{name}, {dtype}", f"does not compile: {str(error).splitlines()[0][:200]}")
+            jax.clear_caches()
+    if failures:
+        raise SystemExit(f"{failures} programs do not compile.")

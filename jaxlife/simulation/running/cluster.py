@@ -1,0 +1,129 @@
+"""Running tasks on a Dask cluster. Nothing here opens a device: that would take most of a GPU from its worker."""
+
+import itertools
+import pickle
+import time
+import uuid
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from jaxlife.formatting.progress import step
+from jaxlife.numerics.arrays import working_precision
+from jaxlife.numerics.status import warn
+from jaxlife.simulation.running import worker
+from jaxlife.simulation.running.jobs import Part, Request
+from jaxlife.simulation.running.pacing import ByChunks, BySeconds, Task
+from jaxlife.simulation.setup import Setup
+
+# Dask adapts a cluster to finish its queue in 5 s. With four tasks of 3 s a thread, it asks for 2.4 times the threads.
+_QUEUED, _LEAST_QUEUED = 4, 16
+_RECOUNT = 1.0  # seconds between counts of the workers, which come and go
+_POLL = 0.02
+
+
+class WorkersDied(RuntimeError):
+    """Dask gave up on a task that was running each time a worker died."""
+
+
+def queue_length(threads: int, timed: bool) -> int:
+    """How many tasks to keep submitted. Until one has been timed they are short, and only enough to start everyone."""
+    return max(_QUEUED * threads, _LEAST_QUEUED) if timed else 2 * threads
+
+
+class ClusterExecutor:
+    """The workers of a `dask.distributed.Client`. Dask reruns a lost worker's tasks, and they give the same sums."""
+
+    pace: ByChunks
+
+    def __init__(self, client: Any) -> None:
+        if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
+            raise ValueError(f"client must be a dask.distributed.Client (the extra 'cluster'), got {client!r}.")
+        from distributed import as_completed
+
+        self._client, self._run, self._numbers = client, f"jaxlife-{uuid.uuid4().hex}", itertools.count()
+        self._counted, self._threads, self._timed = -_RECOUNT, 1, False
+        self._running: dict[Any, Task] = {}
+        # It fetches each result as soon as there is one, in the client's own thread.
+        self._completed = as_completed(loop=client.loop, with_results=True, raise_errors=False)
+        with step("waiting for a worker"):
+            self.platform: str = self._ask("starting JAX", worker.platform)
+
+    def _ask(self, doing: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        return _result(self._client.submit(function, *arguments, pure=False), doing)
+
+    def devices(self) -> int:
+        return 1
+
+    def prepare(self, requests: list[Request]) -> list[Setup]:
+        import cloudpickle  # it sends a class that a script or notebook defines by value
+
+        self._requests = list(map(cloudpickle.dumps, requests))
+        packed = pickle.dumps((self._run, self._requests))
+        grains, warnings = self._ask("checking the study", worker.check_studies, packed)
+        for message, category in warnings:
+            warn(message, category)
+        self.pace = BySeconds(grains)
+        with working_precision(requests[0].dtype):
+            return [Setup.unchecked(request.study, request.dtype) for request in requests]
+
+    def threads(self) -> int:
+        if time.monotonic() - self._counted > _RECOUNT:
+            self._counted, self._threads = time.monotonic(), max(1, sum(self._client.nthreads().values()))
+        return self._threads
+
+    def room(self) -> int:
+        return queue_length(self.threads(), self._timed) - len(self._running)
+
+    def submit(self, tasks: list[Task]) -> None:
+        packed = [pickle.dumps((self._run, task, [self._requests[span.study] for span in task])) for task in tasks]
+        numbers = [next(self._numbers) for _ in tasks]
+        keys = [(self._run, number) for number in numbers]
+        futures = self._client.map(worker.run_task, packed, key=keys, priority=-numbers[0])  # the earlier go first
+        self._running.update(zip(futures, tasks, strict=True))
+        self._completed.update(futures)
+
+    def collect(self) -> Iterator[Part]:
+        deadline = time.monotonic() + _RECOUNT
+        while not self._completed.has_ready():
+            if time.monotonic() > deadline:
+                return
+            time.sleep(_POLL)
+        failed = []
+        for future, parts in self._completed.next_batch():
+            if (task := self._running.pop(future, None)) is None:
+                continue
+            if isinstance(parts, list):
+                self._timed |= any(part.summary for part in parts)
+                yield from parts
+            else:
+                failed.append((task[0], future))
+        for span, future in sorted(failed, key=lambda failure: failure[0]):
+            yield from _result(future, f"running the replications from {span.start:,} on")
+
+    def cancel(self, studies: set[int]) -> None:
+        self._cancel([future for future, task in self._running.items() if all(span.study in studies for span in task)])
+
+    def _cancel(self, futures: list[Any]) -> None:
+        for future in futures:
+            del self._running[future]
+        if futures and self._client.status == "running":  # a closed cluster must not hide the error that closed it
+            self._client.cancel(futures)
+
+    def is_busy(self) -> bool:
+        return bool(self._running)
+
+    def close(self) -> None:
+        """The client is the user's, and stays open."""
+        self._cancel(list(self._running))
+
+
+def _result(future: Any, doing: str) -> Any:
+    from distributed import KilledWorker
+
+    try:
+        return future.result()
+    except KilledWorker as error:
+        raise WorkersDied(
+            f"{error.allowed_failures + 1} workers died while {doing}. The usual cause is memory: give each worker "
+            "more, or fewer threads, or pass a smaller chunk=. Their logs have the cause."
+        ) from error

@@ -1,0 +1,105 @@
+"""A study made ready on the machine that runs it, and the spans of replications that it is asked for."""
+
+import functools
+import threading
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife.numerics.arrays import working_precision
+from jaxlife.simulation.running.chunks import Chunk
+from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.programs import forget_programs, programs_for
+from jaxlife.simulation.running.sizing import Sizes, choose_sizes, halved
+from jaxlife.simulation.setup import Setup
+from jaxlife.simulation.study import Study
+from jaxlife.simulation.summary import Summary
+
+PROBE = 16  # the first replications, by which a checkpoint knows its study
+_WORD = 1 << 32  # a chunk's replications share the upper word of their numbers
+
+
+class Request(NamedTuple):
+    """What the user asked for, of one study. It holds nothing that depends on a machine."""
+
+    study: Study
+    dtype: np.dtype
+    seed: int
+    chunk: int | None
+    share: int  # the most replications of it that one device may have to run
+    total: int  # replications in the whole run
+
+
+class Span(NamedTuple):
+    """Consecutive replications of one study of a run."""
+
+    study: int
+    start: int
+    size: int
+    probe: bool = False  # whether the study's probe is wanted as well
+
+
+class Part(NamedTuple):
+    """What a span came to."""
+
+    span: Span
+    summary: Summary | None  # None if it is empty
+    probe: Summary | None
+    device: str
+    seconds: float  # without compilation
+
+
+class Job:
+    """The machine chooses the sizes, and lowers them if it runs out of memory. The results do not depend on them."""
+
+    def __init__(self, request: Request, backend: Backend) -> None:
+        self.request, self.backend = request, backend
+        with working_precision(request.dtype):
+            self.setup = Setup.of(request.study, request.dtype)
+            self.sizes = choose_sizes(self.setup, backend, request.chunk, request.share)
+        self._lock = threading.Lock()
+
+    def run(self, span: Span, device: Any) -> Part:
+        with working_precision(self.request.dtype):
+            summary, seconds = self._summarise(span.start, span.start + span.size, device)
+            probe = self._for_probe._summarise(0, PROBE, device)[0] if span.probe else None
+        kind = "" if device.device_kind == device.platform else f" ({device.device_kind})"
+        return Part(span, summary, probe, f"{device.platform}:{device.id}{kind}", seconds)
+
+    @functools.cached_property
+    def _for_probe(self) -> "Job":
+        """An accelerator's chunk for a long run has half a million lanes."""
+        return self if self.backend.platform == "cpu" else Job(self.request._replace(share=PROBE), self.backend)
+
+    def _summarise(self, start: int, end: int, device: Any) -> tuple[Summary | None, float]:
+        total, seconds = None, 0.0
+        while start < end:
+            sizes = self.sizes
+            size = min(sizes.chunk, end - start, _WORD - start % _WORD)
+            try:
+                chunk = Chunk(programs_for(self.setup, sizes, device), self.setup, self.request.seed, start, size)
+                summary = chunk.run(self.request.total)
+            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+                self._shrink(sizes, device, error)
+                continue
+            total, seconds, start = total.merge(summary) if total else summary, seconds + chunk.seconds, start + size
+        return total, seconds
+
+    def _shrink(self, sizes: Sizes, device: Any, error: BaseException) -> None:
+        if sizes.chunk == 1:
+            raise MemoryError(
+                f"{device} has no memory left for even one replication; free some, or use smaller samples, fewer "
+                "targets or fewer threads."
+            ) from error
+        forget_programs(self.setup, sizes, device)
+        with self._lock:
+            if self.sizes is sizes:  # another thread may have met the same shortage
+                self.sizes = halved(sizes)
+
+
+def _is_out_of_memory(error: BaseException) -> bool:
+    text = str(error).lower()
+    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
