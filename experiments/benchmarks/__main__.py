@@ -7,7 +7,7 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import bootstrap, cluster, gpu, lanes, models, scale, speed, waits
+from experiments.benchmarks import bootstrap, cluster, gpu, lanes, models, scale, speed, tpu_errors, waits
 
 PARTS = {
     "waits": waits.run,
@@ -20,6 +20,7 @@ PARTS = {
     "float32": scale.float32,
     "gpu": gpu.run,
     "lanes": lanes.run,
+    "tpu-errors": tpu_errors.run,
     "cluster": cluster.run,
 }
 

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import jax
@@ -46,7 +46,15 @@ _DEVICE = {
 }
 _EVERY_PASS = ("paper 4", "paper 5", "Bayes mean life")
 _GRADIENTS = ("paper 4", "MPS", "accelerated test")
-Row = tuple[str, int, int, list[Any]]  # a label, the lanes of a block, those of a chunk if it has several, programs
+
+
+class Program(NamedTuple):
+    compiled: Any
+    block: int  # the replications that it works on at once
+    chunk: int = 0  # those that it loops over, if it does
+
+
+Row = tuple[str, list[Program]]
 
 
 @functools.cache
@@ -73,16 +81,17 @@ def passes(name: str, dtype: np.dtype) -> Iterator[Row]:
 
     def row(label: str, level: int, narrow: bool = False) -> Row:
         one = programs.at(level, sizes.chunk, narrow)
-        return label, one.plan.block, sizes.chunk, [one.finish, *[one.search] * bool(one.plan.search_block)]
+        parts = (one.finish, one.plan.block), (one.search, one.plan.search_block)
+        return label, [Program(part, block, sizes.chunk) for part, block in parts if block]
 
     yield row("", 0)
     first = programs.at(0, sizes.chunk)
     if first.resampling:
-        yield ": resamples", first.resampling.block, sizes.chunk, [first.bootstrap]
+        yield ": resamples", [Program(first.bootstrap, first.resampling.block, sizes.chunk)]
     if name in _EVERY_PASS:
         yield from [row(": stragglers", 0, narrow=True)] if sizes.narrow else []
         yield from (row(f": grid {level + 1}", level) for level in range(1, len(sizes.passes)))
-        yield ": queue and sums", sizes.chunk, 0, [first.requeue, first.reduce]
+        yield ": queue and sums", [Program(part, sizes.chunk) for part in (first.requeue, first.reduce)]
 
 
 def gradient(name: str, dtype: np.dtype) -> Iterator[Row]:
@@ -94,7 +103,8 @@ def gradient(name: str, dtype: np.dtype) -> Iterator[Row]:
         return sum(jax.tree.leaves(jl.risk(replace(study, truth=truth), key, lanes)))
 
     with mock.patch.object(risk, "describe_backend", return_value=A100):
-        yield ": gradient", lanes, 0, [compiled(jax.grad(total), cast(study.truth, dtype), np.zeros(2, np.uint32))]
+        program = compiled(jax.grad(total), cast(study.truth, dtype), np.zeros(2, np.uint32))
+    yield ": gradient", [Program(program, lanes)]
 
 
 def fits(name: str, dtype: np.dtype, lanes: int = 1024) -> Iterator[Row]:
@@ -105,16 +115,25 @@ def fits(name: str, dtype: np.dtype, lanes: int = 1024) -> Iterator[Row]:
         "jl.mps": lambda times: jl.mps(jl.Weibull, times).stderr,
         "jl.posterior": lambda times: jl.posterior(jl.Weibull, times, prior).interval("shape"),
     }
-    yield "", lanes, 0, [compiled(jax.vmap(calls[name]), np.ones((lanes, 20), dtype))]
+    yield "", [Program(compiled(jax.vmap(calls[name]), np.ones((lanes, 20), dtype)), lanes)]
 
 
-def describe(label: str, block: int, chunk: int, programs: list[Any]) -> list[str]:
-    cost = sum((hlo.cost_of(one.as_text(), STEPS, chunk, block * bool(chunk)) for one in programs), hlo.Cost())
-    memory = max(one.memory_analysis().temp_size_in_bytes for one in programs)
+def describe(label: str, programs: list[Program]) -> list[str]:
+    cost = hlo.Cost()
+    for one, block, chunk in programs:
+        cost += hlo.cost_of(one.as_text(), STEPS, chunk, block * bool(chunk)).repeated(1 / block)
+    memory = max(one.compiled.memory_analysis().temp_size_in_bytes for one in programs)
     limits = {"memory": cost.bytes / BANDWIDTH, "launches": cost.launches * LAUNCH + cost.waits * WAIT}
     limit = max(limits, key=limits.get)
-    counts = (f"{count:,.0f}" for count in (block, cost.kernels, cost.host_loops, cost.bytes / block, memory / 2**20))
-    return [label, *counts, f"{float(f'{block / limits[limit]:.2g}'):,.0f}", limit]
+    counts = (
+        programs[0].block,
+        cost.kernels,
+        cost.host_loops,
+        cost.bytes,
+        memory / 2**20,
+        float(f"{1 / limits[limit]:.2g}"),
+    )
+    return [label, *(f"{count:,.0f}" for count in counts), limit]
 
 
 def run(*words: str) -> None:
@@ -136,8 +155,8 @@ def run(*words: str) -> None:
                 continue
             try:
                 with working_precision(dtype):
-                    for label, *row in make(name, dtype):
-                        show(*describe(f"{name}{label}, {dtype}", *row))
+                    for label, programs in make(name, dtype):
+                        show(*describe(f"{name}{label}, {dtype}", programs))
             except jax.errors.JaxRuntimeError as error:
                 failures += 1
                 show(f"{name}, {dtype}", f"does not compile: {str(error).splitlines()[0][:200]}")

@@ -17,6 +17,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = parse(arguments)
     try:
+        if options.command == "selftest":
+            from jaxlife.cli import selftest
+
+            return selftest.run()
         first = "jax" not in sys.modules
         with without_collection():
             from jaxlife.cli.commands import run

@@ -177,7 +177,7 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
 
 
 def build_parser() -> argparse.ArgumentParser:
-    """The parser of both commands."""
+    """The parser of every command."""
     style = {"epilog": f"{_EXAMPLES}\n{_EXITS}", "formatter_class": argparse.RawDescriptionHelpFormatter}
     parser = argparse.ArgumentParser("jaxlife", description="Fit lifetime distributions to censored data.", **style)  # type: ignore[arg-type]
     commands = parser.add_subparsers(dest="command", required=True)
@@ -193,6 +193,8 @@ def build_parser() -> argparse.ArgumentParser:
     compare.add_argument("--families", type=_families, nargs="+", action="extend", metavar="FAMILY", help=names)
     for subparser in (fit, compare):
         _add_shared_options(subparser)
+    purpose = "Hold the default device against closed forms and the CPU, and time it."
+    commands.add_parser("selftest", help=purpose, description=purpose, epilog="exit status: 0 if all pass, 1 if not.")
     return parser
 
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlife.numerics.arrays import Column, Scalar, Values, ValuesLike
-from jaxlife.numerics.xla import log
+from jaxlife.numerics.xla import log, row_sum
 
 BLOCK = 4096  # rows evaluated at once, so that the temporaries of a long sum stay in the cache
 
@@ -43,7 +43,7 @@ class Rows(NamedTuple):
         return jax.tree.map(jnp.sum, lax.map(lambda block: block.total(term), blocks))
 
     def _weigh(self, values: Values) -> Scalar:
-        return jnp.sum(self.counts * jnp.where((self.counts != 0) | jnp.isfinite(values), values, 0))
+        return row_sum(self.counts * jnp.where((self.counts != 0) | jnp.isfinite(values), values, 0))
 
     def as_points(self) -> "Rows":
         """Rows of times as rows of `Points`, which carry the further columns."""

@@ -115,12 +115,23 @@ def packed(tree: T) -> tuple[Array, Callable[[Array], T]]:
     return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves]), unpack
 
 
+on_accelerator = jax.make_user_context(False)  # under `with on_accelerator(True)`, code is traced for a GPU or a TPU
+
+
 def stored(tree: T) -> T:
     """Keep XLA from moving the work behind some arrays.
 
     It would fuse that into a concatenation or a sum, where it is not vectorised, or hoist copies of it out of a loop.
+    An accelerator's compiler weighs that itself, and each array that it is made to store is a trip through memory.
     """
-    return lax.optimization_barrier(tree)
+    return tree if on_accelerator.value else lax.optimization_barrier(tree)
+
+
+def row_sum(x: Column) -> Array:
+    """`jnp.sum` of a vector. On a GPU a sum ends its kernel, and a few additions do not."""
+    if on_accelerator.value and x.ndim == 1 and 1 < x.size <= 8:
+        return functools.reduce(jnp.add, jnp.unstack(x))
+    return jnp.sum(x)
 
 
 def zero_like_batch(x: Array) -> Array:

@@ -20,7 +20,7 @@ from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
 from jaxlife.numerics.arrays import Count, Flag
 from jaxlife.numerics.simplify import Stages, in_two_stages, simplified
 from jaxlife.numerics.status import Status
-from jaxlife.numerics.xla import largest, running_total, short_code, whole_vectors
+from jaxlife.numerics.xla import largest, on_accelerator, running_total, short_code, whole_vectors
 from jaxlife.simulation.evaluation import evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.setup import Setup
@@ -78,9 +78,9 @@ def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> Stages:
         return jnp.concatenate([found.values.ravel(), found.statuses.ravel(), found.steps[None]], dtype=setup.dtype)
 
     if plan.search_block:
-        with short_code(True):
+        with short_code(True), on_accelerator(not pad):
             return in_two_stages(replicate, (setup, batch), np.int32(0), plan.grid_size)
-    with whole_vectors(pad):
+    with whole_vectors(pad), on_accelerator(not pad):
         whole = simplified(replicate, (setup, batch), np.int32(0), last_derivative=True)
     return Stages(lambda shared, offset: [], lambda shared, offset, searches: whole(shared, offset), [])
 

@@ -26,6 +26,7 @@ from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
 from jaxlife.numerics.status import Status, is_answer
 from jaxlife.numerics.tree import replace
+from jaxlife.numerics.xla import on_accelerator
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
@@ -131,7 +132,8 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
 
     def outcome(inputs: list[Array], index: Count, moving: Setup | None, reweight: Any) -> _Outcome:
         own_key = replication_key(key_words(key), np.uint32(0), index.astype(np.uint32))
-        return _replicate(job.structure.unflatten(inputs), own_key, job.pad, moving, reweight)
+        with on_accelerator(not job.pad):
+            return _replicate(job.structure.unflatten(inputs), own_key, job.pad, moving, reweight)
 
     def breakdowns(inputs: list[Array], index: Count) -> tuple[Scalar, Flag]:
         return jnp.ones((), leaves[0].dtype), outcome(inputs, index, None, False).broke_down
@@ -139,7 +141,10 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
     def terms(inputs: list[Array], index: Count) -> tuple[Array, Mask]:
         (scores, exist), log_weight, _ = outcome(inputs, index, moving, reweight)
         weight = jnp.exp(jnp.asarray(log_weight, scores.dtype))
-        return weight * jnp.stack([scores, jnp.ones_like(scores), lax.stop_gradient(scores)]), exist[None]
+        row = lax.iota(np.int32, 3)[:, None, None]  # a GPU would store a stack, and sums a selection as it goes
+        return weight * jnp.where(
+            row == 0, scores[None], jnp.where(row == 1, 1, lax.stop_gradient(scores)[None])
+        ), exist[None]
 
     with working_precision(leaves[0].dtype):
         # If estimators break down on some samples, moving a sample along its path can carry it into or out of that

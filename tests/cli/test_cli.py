@@ -120,3 +120,22 @@ def test_json_tells_infinite_from_missing():
 def test_bad_input_exits_with_2_and_names_the_mend(run, arguments, message):
     status, _, err = run("fit", *arguments)
     assert status == 2 and message in err and "Traceback" not in err
+
+
+def test_the_selftest_passes_and_gives_the_speed(run):
+    status, out, _ = run("selftest")
+    assert (status, out.count(" ok\n"), "FAILED" in out) == (0, 8, False)
+    assert "Replications a second" in out
+
+
+def test_the_selftest_fails_on_a_wrong_or_broken_device(run, monkeypatch):
+    def broken(*arguments, **options):
+        raise RuntimeError("no kernel image is available")
+
+    monkeypatch.setattr(jl, "simulate", broken)
+    monkeypatch.setattr(jl, "risk", broken)
+    monkeypatch.setattr(
+        "jaxlife.cli.selftest._elementary", lambda x: [np.exp(x) * 1.0001, np.expm1(x), np.log(x), np.log1p(x)]
+    )
+    status, out, _ = run("selftest")
+    assert (status, out.count("FAILED"), out.count("no kernel image"), out.count(" ok\n")) == (1, 4, 3, 2)

@@ -1,16 +1,55 @@
+"""Real Dask clusters, on the loopback interface."""
+
 import os
 import signal
+import subprocess
+import sys
 import threading
 import time
 
+import jax
 import jax.numpy as jnp
+import numpy as np
+import pytest
 from distributed import Client, LocalCluster
 
 import jaxlife as jl
-from tests.support import assert_same_result
+from experiments.benchmarks.cluster import LOOPBACK
+from jaxlife.simulation.running.devices import describe_backend
+from tests.support import assert_same_result, exponential_study
 
 
-def test_a_cluster_gives_the_local_result_though_a_worker_is_killed():
+@pytest.fixture(scope="module")
+def client():
+    with (
+        LocalCluster(n_workers=2, threads_per_worker=1, memory_limit=2 * 10**9, **LOOPBACK) as cluster,
+        Client(cluster) as client,
+    ):
+        yield client
+
+
+def watched(client, look, run):
+    """The result of `run()`, during which `look` is given the scheduler every few milliseconds."""
+    finished = threading.Event()
+
+    def watch():
+        while not finished.wait(0.005):
+            look(client.cluster.scheduler)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        return run()
+    finally:
+        finished.set()
+        watcher.join()
+
+
+def test_a_worker_keeps_to_its_own_limits(client):
+    assert client.submit(describe_backend).result() == ("cpu", 2 * 10**9, 1)
+
+
+def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(client):
     # Defined here, these cannot be imported by a worker, and have to travel by value.
     class Rayleigh(jl.Distribution):
         scale: float
@@ -27,32 +66,107 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed():
     study = jl.Study(
         Rayleigh(scale=2.0), Shortest(4), {"mle": jl.estimators.MLE()}, targets={"twice": lambda d: 2 * d.scale}
     )
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with (
-        LocalCluster(**options, scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"}) as cluster,
-        Client(cluster) as client,
-    ):
-        victim, pid = next(iter(client.run(os.getpid).items()))
-        finished, in_flight, killed = threading.Event(), [], []
+    victim, pid = next(iter(client.run(os.getpid).items()))
+    killed, before = [], client.cluster.scheduler.n_tasks
 
-        def watch():
-            while not finished.is_set():
-                tasks = list(cluster.scheduler.tasks.values())
-                in_flight.append(sum(task.state in ("queued", "waiting", "processing") for task in tasks))
-                working = any(task.processing_on and task.processing_on.address == victim for task in tasks)
-                if working and not killed and cluster.scheduler.n_tasks > 30:
-                    os.kill(pid, signal.SIGKILL)
-                    killed.append(pid)
-                time.sleep(0.002)
+    def kill(scheduler):
+        if not killed and scheduler.n_tasks > before + 6 and scheduler.workers[victim].processing:
+            os.kill(pid, signal.SIGKILL)
+            killed.append(pid)
 
-        watcher = threading.Thread(target=watch)
-        watcher.start()
-        try:
-            result = jl.simulate(study, 300_001, chunk=2048, client=client)
-        finally:
-            finished.set()
-            watcher.join()
+    result = watched(client, kill, lambda: jl.simulate(study, 3_000_001, chunk=512, client=client))
     assert killed
-    assert max(in_flight) <= 8 < 300_001 / 2048
-    assert len(result.devices) >= 2
-    assert_same_result(result, jl.simulate(study, 300_001))
+    assert client.cluster.scheduler.n_tasks - before < 100 < 3_000_001 / 512
+    assert_same_result(result, jl.simulate(study, 3_000_001))
+
+
+def test_a_sweep_stops_and_resumes_as_it_does_locally(client, tmp_path):
+    def sweep(replications, **options):
+        return jl.sweep(exponential_study, {"rate": [0.5, 1.0, 2.0]}, replications, **options)
+
+    sweep(1500, client=client, checkpoint=tmp_path / "run")
+    assert_same_result(sweep(40_000, client=client, checkpoint=tmp_path / "run"), sweep(40_000))
+    assert_same_result(sweep(10**9, client=client, precision=0.05), sweep(10**9, precision=0.05))
+
+
+def test_a_wrong_study_is_refused_with_its_own_error(client):
+    truth, targets = jl.LogLogistic(shape=0.8, scale=1.0), {"mean": jl.targets.MeanLife()}
+    with pytest.raises(ValueError, match="the target 'mean' is inf"):
+        jl.simulate(jl.Study(truth, jl.schemes.Complete(9), {"mle": jl.estimators.MLE()}, targets), 10, client=client)
+
+
+def test_the_submitting_process_opens_no_device(client, tmp_path):
+    script = """
+import sys, distributed, jax.numpy as jnp, jaxlife as jl
+
+class Chen(jl.Distribution):
+    rate: float
+    shape: float
+
+    def cdf(self, x):
+        return 1 - jnp.exp(self.rate * (1 - jnp.exp(x**self.shape)))
+
+targets = {"R": jl.targets.Reliability(1.0), "odds": lambda d: d.cdf(1.0) / d.sf(1.0)}
+study = jl.Study(
+    Chen(rate=0.5, shape=0.8), jl.schemes.TypeII(20, 16), {"mle": jl.estimators.MLE()}, targets,
+    metrics={"coverage": jl.metrics.Coverage()},
+)
+with distributed.Client(sys.argv[1]) as client:
+    for replications in (100, 300):
+        result = jl.simulate(study, replications, client=client, checkpoint=sys.argv[2])
+print(result, result.to_csv())
+"""
+    # With no such platform, any use of a device raises.
+    command, environment = [sys.executable, "-c", script], os.environ | {"JAX_PLATFORMS": "absent"}
+    arguments = client.scheduler.address, tmp_path / "run"
+    done = subprocess.run([*command, *arguments], env=environment, capture_output=True, text=True, timeout=500)
+    assert done.stdout.startswith("300 replications"), done.stderr
+
+
+def test_an_adaptive_cluster_is_asked_to_grow(client):
+    class Enough(Exception):
+        pass
+
+    client.wait_for_workers(2)
+    wanted, deadline = [0], time.monotonic() + 120
+
+    def look(scheduler):
+        wanted.append(client.run_on_scheduler(lambda dask_scheduler: dask_scheduler.adaptive_target()))
+
+    def report(self, done):
+        if max(wanted) >= 4 or time.monotonic() > deadline:
+            raise Enough
+
+    with pytest.MonkeyPatch.context() as patch, pytest.raises(Enough):
+        patch.setattr("jaxlife.formatting.progress.Wait.report", report)
+        watched(client, look, lambda: jl.simulate(exponential_study(), 10**12, client=client))
+    assert max(wanted) >= 4
+
+
+def test_a_task_that_kills_its_workers_ends_the_run_and_keeps_the_checkpoint(client, tmp_path):
+    def study(*fatal):
+        class Fatal(jl.estimators.Estimator):
+            def fit(self, family, sample, fixed):
+                def crash(first):
+                    if os.getpid() != submitter and np.isclose(first, fatal, rtol=1e-12, atol=0).any():
+                        os._exit(1)
+
+                if fatal:
+                    jax.debug.callback(crash, sample.times[0])
+                return {"rate": 1 / jnp.mean(sample.times)}
+
+        return jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(3), {"it": Fatal()})
+
+    submitter, path = os.getpid(), tmp_path / "run"
+    whole = jl.simulate(study(), 120, chunk=8)
+    with pytest.raises(RuntimeError, match=r"4 workers died while running the replications from .* memory") as caught:
+        jl.simulate(study(whole.sample(100).times[0]), 120, chunk=8, client=client, checkpoint=path)
+    assert f"The checkpoint {path} keeps" in caught.value.__notes__[0]
+    assert_same_result(jl.simulate(study(), 120, chunk=8, checkpoint=path), whole)
+
+
+def test_under_jax_distributed_the_repetition_is_said(monkeypatch):
+    monkeypatch.setattr(jax.distributed, "is_initialized", lambda: True)
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    with pytest.warns(RuntimeWarning, match="every process that makes this call repeats the whole run"):
+        jl.simulate(exponential_study(), 10)

@@ -15,7 +15,7 @@ from jaxlife import estimators, losses, priors, schemes
 from jaxlife.numerics.arrays import working_precision
 from jaxlife.numerics.tree import leaf_names
 from jaxlife.simulation import kernel
-from jaxlife.simulation.running.devices import Backend, choose_dtype
+from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from tests.models.data import Arrhenius
@@ -156,17 +156,6 @@ def test_the_gradient_of_a_risk_lowers(dtype, platform):
     assert_portable(
         jax.grad(risk), np.array([2.0, 0.4, 3.0, 2.0, 1.5], dtype), jax.random.key(0), dtype=dtype, platforms=[platform]
     )
-
-
-def test_sizes_suit_the_back_end():
-    setup = Setup.of(exponential_study(), np.float32)
-    cpu, gpu, small = (
-        choose_sizes(setup, Backend(name, memory, 2), None)
-        for name, memory in (("cpu", 2**34), ("gpu", 2**35), ("gpu", 2**28))
-    )
-    assert cpu.passes[0].block <= 256 < small.passes[0].block < gpu.passes[0].block
-    assert cpu.pad and not gpu.pad
-    assert choose_dtype(None, "tpu", np.dtype(np.float64)) == np.float32
 
 
 def test_virtual_devices_give_the_same_result():

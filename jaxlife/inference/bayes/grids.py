@@ -134,12 +134,11 @@ def _probed_nodes(rule: Resolution, axis: int, dtype: np.dtype) -> list[np.ndarr
 def _tensor(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Vector]:
     coordinates, log_widths = [], []
     for axis, middle in enumerate(laplace.mode):
-        (z, log_width, offsets), spread = (
-            _probed_nodes(rule, axis, middle.dtype),
-            jnp.sqrt(laplace.covariance[axis, axis]),
-        )
-        coordinates.append(middle + spread * z + offsets)
-        log_widths.append(log(spread) + log_width)
+        z, log_width, offsets = _probed_nodes(rule, axis, middle.dtype)
+        spread = jnp.sqrt(laplace.covariance[axis, axis])
+        middle, spread, log_spread = stored((middle, spread, log(spread)))  # or a GPU stores masks of the grid
+        coordinates.append(middle + spread * z + (offsets if rule.checks.probes else 0))
+        log_widths.append(log_spread + log_width)
     return tuple(coordinates), tuple(log_widths)
 
 

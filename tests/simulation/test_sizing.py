@@ -1,0 +1,86 @@
+"""An accelerator's sizes, and shortages of memory, tried on the CPU."""
+
+import jax
+import numpy as np
+import pytest
+
+import jaxlife as jl
+from experiments.benchmarks import kinds, studies
+from experiments.benchmarks.lanes import CPU, GPU, lane_steps
+from jaxlife.simulation.running import sizing
+from jaxlife.simulation.running.chunks import Chunk
+from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.jobs import Job, Request, Span
+from jaxlife.simulation.running.programs import Programs
+from jaxlife.simulation.running.sizing import choose_sizes
+from jaxlife.simulation.setup import Setup
+from tests.support import assert_same_result, exponential_study
+
+FLOAT64 = np.dtype(np.float64)
+
+
+def test_sizes_suit_the_back_end():
+    setup = Setup.of(exponential_study(), np.float32)
+    cpu, gpu, small = (choose_sizes(setup, backend, None) for backend in (CPU, GPU, GPU._replace(memory=2**28)))
+    assert cpu.passes[0].block <= 256 < small.passes[0].block < gpu.passes[0].block
+    assert cpu.pad and not gpu.pad
+
+
+def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
+    (on_cpu, first), (on_gpu, second) = (lane_steps(studies.exponentiated_weibull(), b, 1 << 19) for b in (CPU, GPU))
+    assert on_gpu < 1.3 * on_cpu
+    np.testing.assert_array_equal(first.reasons, second.reasons)
+    np.testing.assert_allclose(first.mean, second.mean, rtol=1e-9)
+
+
+@pytest.mark.parametrize(("replications", "span"), [(1000, Span(0, 0, 1000)), (10**9, Span(0, 0, 0, probe=True))])
+def test_a_short_run_and_a_probe_pay_for_few_lanes(replications, span, monkeypatch):
+    widths, at = set(), Programs.at
+    monkeypatch.setattr(Programs, "at", lambda self, *key: widths.add(self.sizes.chunk) or at(self, *key))
+    Job(Request(exponential_study(), FLOAT64, 0, None, replications, replications), GPU).run(span, jax.devices()[0])
+    assert widths == {1024}
+
+
+@pytest.mark.parametrize("guess_is_low", [False, True])
+def test_an_integral_at_each_node_stays_within_the_budget(guess_is_low, monkeypatch):
+    if guess_is_low:
+        monkeypatch.setattr(sizing, "_FUSED_AWAY", 10**6)
+    setup = Setup.of(kinds.mean_life(), FLOAT64)
+    sizes = choose_sizes(setup, Backend("gpu", 12 << 30, 2), None)
+    compiled = Programs(setup, sizes, jax.devices()[0]).at(0, 0)
+    assert 3 << 26 < compiled.finish.memory_analysis().temp_size_in_bytes <= 3 << 30
+    assert (compiled.plan.block < sizes.passes[0].block) == guess_is_low
+
+
+def short_of_memory(monkeypatch, most, message="RESOURCE_EXHAUSTED: Out of memory while trying to allocate 3 GiB"):
+    run, tried = Chunk.run, []
+
+    def failing(self, replications):
+        tried.append(self._programs.sizes.chunk)
+        if tried[-1] > most and len(tried) > 1:
+            raise jax.errors.JaxRuntimeError(message)
+        return run(self, replications)
+
+    monkeypatch.setattr(Chunk, "run", failing)
+    return tried
+
+
+def study():
+    return jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()})
+
+
+def test_running_out_of_memory_halves_the_chunk_and_changes_nothing(monkeypatch):
+    whole, tried = jl.simulate(study(), 100_001), short_of_memory(monkeypatch, 4096)
+    assert_same_result(jl.simulate(study(), 100_001), whole)
+    assert set(tried) == {16384, 8192, 4096}
+    assert tried.count(8192) <= 8  # the shortage is remembered
+
+
+def test_no_memory_at_all_is_a_clear_error_and_other_errors_are_not_retried(monkeypatch):
+    with monkeypatch.context() as patch, pytest.raises(MemoryError, match="no memory left for even one replication"):
+        short_of_memory(patch, 0)
+        jl.simulate(study(), 10, chunk=2)
+    tried = short_of_memory(monkeypatch, 0, "INTERNAL: the device is gone")
+    with pytest.raises(jax.errors.JaxRuntimeError, match="is gone"):
+        jl.simulate(study(), 10, chunk=2)
+    assert set(tried) == {2}
