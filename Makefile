@@ -27,7 +27,7 @@ benchmark: $(VENV)/.benchmarks
 
 # Compiles for an A100, and needs no GPU. The compiler is 1.2 GB, so it has an environment of its own.
 gpu: $(VENV)-gpu/.installed
-	JAX_PLATFORMS=cpu TF_CPP_MIN_LOG_LEVEL=2 $(VENV)-gpu/bin/python -m experiments.benchmarks gpu $(ONLY)
+	JAX_PLATFORMS=cpu $(VENV)-gpu/bin/python -m experiments.benchmarks gpu $(ONLY)
 
 $(VENV)-gpu/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)

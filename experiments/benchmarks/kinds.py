@@ -51,7 +51,7 @@ class PowerLaw(jl.Model):
 
 def _weibull(estimator: estimators.Estimator, *methods: str, **options: object) -> jl.Study:
     metrics = {method: jl.metrics.Coverage(method=method) for method in methods}
-    return jl.Study(jl.Weibull(shape=2.0, scale=1.0), SCHEMES[2], {"it": estimator}, **{"metrics": metrics, **options})
+    return jl.Study(jl.Weibull(shape=2.0, scale=1.0), SCHEMES[2], {"it": estimator}, metrics=metrics, **options)
 
 
 def _bayes(rule: object = None) -> estimators.Estimator:
@@ -82,7 +82,9 @@ STUDIES: dict[str, Callable[[], jl.Study]] = {
     "MLE, Wald": lambda: _weibull(estimators.MLE(), "wald"),
     "MLE, profile": lambda: _weibull(estimators.MLE(), "profile"),
     "MLE, bootstrap": lambda: _weibull(estimators.MLE(), "bootstrap", "percentile"),
-    "MLE, test of fit": lambda: _weibull(estimators.MLE(), metrics={"ks": jl.metrics.KSAcceptance()}),
+    "MLE, test of fit": lambda: _mle_of(
+        jl.Weibull(shape=2.0, scale=1.0), SCHEMES[0], metrics={"ks": jl.metrics.KSAcceptance()}
+    ),
     "MLE, prediction": lambda: _weibull(estimators.MLE(), "equal", targets={"y": jl.targets.FutureFailure()}),
     "MPS": lambda: _weibull(estimators.MPS()),
     "minimum distance": lambda: _weibull(estimators.MinimumDistance("weighted_least_squares"), "wald"),

@@ -29,7 +29,7 @@ _CACHED_NODES = 1 << 12  # each has some fifty numbers alive
 _ACCELERATOR_CHUNKS = 1 << 10, 1 << 13, 1 << 16, 1 << 19  # a run takes the first that holds it; each is a compilation
 _WIDE_BLOCKS, _MOST_BLOCKS = 4, 64  # in a chunk; the most are for blocks that memory keeps short
 _NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of a chunk, and the least worth compiling
-_ACCELERATOR_REFINING_BLOCK = 1024  # few replications reach the finer grids
+_REFINING_BLOCK, _REFINING_NODES = 1024, 1 << 23  # few replications reach a finer grid, whose nodes fill the device
 # Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
 _LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
 _SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and get a program of their own
@@ -91,7 +91,8 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications
     wide = max(chunk // _WIDE_BLOCKS, _ACCELERATOR_CHUNKS[0])
 
     def block(size: int, level: int, nodes: int = 0) -> int:
-        wanted = _cpu_block(size, nodes) if on_cpu else _ACCELERATOR_REFINING_BLOCK if level else wide
+        refining = min(_REFINING_BLOCK, _REFINING_NODES // max(_nodes(setup, level), 1))
+        wanted = _cpu_block(size, nodes) if on_cpu else refining if level else wide
         return min(chunk, _power_of_two(wanted), lanes(size))
 
     def plan(level: int) -> Pass:
