@@ -15,9 +15,16 @@ from jaxlife.numerics.tree import Node, static
 
 Rows = Float[Array, "rows size"]
 
+_TINY = 8
+
 
 def product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    """Of matrices or vectors. A tiny one is a plain sum: XLA's GPU compiler fails on a batch of them in float64."""
+    if max(*left.shape, *right.shape) > _TINY:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    if right.ndim == 1:
+        return jnp.sum(left * right.reshape((1,) * (left.ndim - 1) + (-1,)), axis=-1)
+    return jnp.sum(left[..., None] * right.reshape((1,) * (left.ndim - 1) + right.shape), axis=-2)
 
 
 class Whitening(NamedTuple):
