@@ -27,7 +27,7 @@ class WorkersDied(RuntimeError):
 
 def queue_length(threads: int, timed: bool) -> int:
     """How many tasks to keep submitted. Until one has been timed they are short, and only enough to start everyone."""
-    return max(_QUEUED * threads, _LEAST_QUEUED) if timed else 2 * threads
+    return max(_QUEUED * threads, _LEAST_QUEUED) if timed else threads + 1
 
 
 class ClusterExecutor:

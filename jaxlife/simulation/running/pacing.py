@@ -10,7 +10,7 @@ Task = tuple[Span, ...]
 
 _TASK_SECONDS = 3.0  # a lost worker, or an interruption, costs little more
 _TASKS_A_SECOND = 100  # Dask's scheduler and the submitting process spend a millisecond or two on each
-_SHORTEST = 0.1  # of a task, near the end of a run
+_SHORTEST = 0.25  # of a task, near the end of a run
 _SPAN_SECONDS = 0.05  # what it takes a worker to make a study ready
 
 
