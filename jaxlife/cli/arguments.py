@@ -170,6 +170,7 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file", about).add_argument
     for role, meaning in COLUMNS.items():
         add(f"--{role}", metavar="COLUMN", help=meaning)
+    add("--ignore", action="append", metavar="COLUMN", help="a column that says nothing of the lifetimes; repeatable")
     add("--failure-value", action="append", metavar="STATUS", help="a status that means a failure; repeatable")
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
     add("--encoding", help="such as cp1251, if not UTF-8, UTF-16 or Windows-1252")

@@ -71,7 +71,7 @@ def _command(options: Namespace) -> Callable[[Namespace, jl.Sample], tuple[Repor
 
 
 def _read(options: Namespace) -> Reading:
-    names = (*COLUMNS, "cause", "failure_value", "decimal", "encoding", "sheet")
+    names = (*COLUMNS, "cause", "failure_value", "decimal", "encoding", "sheet", "ignore")
     return read_table(
         options.file, covariates=variables(options) or None, **{name: getattr(options, name) for name in names}
     )

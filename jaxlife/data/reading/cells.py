@@ -1,7 +1,7 @@
 """Cells, with the row numbers that messages cite."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -18,7 +18,8 @@ Cell = str | float
 class Column:
     """One column of data. `cells` holds `Cell` objects, or is an array of floats.
 
-    `fault` says why the column cannot be used. It is no error until the column is chosen.
+    `fault` says why the column cannot be used. It is no error until the column is chosen. `unsaved` says that it
+    holds formulas without values. `role` is set for a column that the reader has made.
     """
 
     name: str
@@ -27,6 +28,11 @@ class Column:
     rows: NDArray[np.int64]
     row_word: str = "row"
     fault: str | None = None
+    unsaved: bool = False
+    role: str | None = None
+
+    def with_cells(self, cells: Any) -> Self:
+        return replace(self, cells=np.array(cells, dtype=object))
 
     @property
     def label(self) -> str:

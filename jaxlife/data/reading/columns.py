@@ -3,18 +3,19 @@
 from collections.abc import Collection, Mapping
 
 from jaxlife.data.reading.cells import Column, Table
-from jaxlife.data.reading.errors import ReadError, listing, option, quote
+from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option
 from jaxlife.data.reading.events import status_evidence
-from jaxlife.data.reading.names import is_label, mentions_status, role_of, same_name, words
-from jaxlife.data.reading.numbers import is_numeric
+from jaxlife.data.reading.names import is_label, role_of, same_name, side_of, words
+from jaxlife.data.reading.numbers import is_date, is_numeric
 
-NONE = "none"  # as an option's value: no column has this role
 STATUS_ROLES = ("event", "censored", "censored?")
-_STACK = " If failures and suspensions stand side by side, stack them in one column, with a status beside it."
+_MOST_CHOICES = 6
+_LAYOUTS = "The layouts are time[,event][,count][,entry]; time,removed; and lower,upper[,event][,count][,entry]."
+_STACK = "If failures and suspensions stand side by side, stack them in one column, with a status beside it."
 _CONFLICTS = (
     ("time", "lower"),
     ("time", "upper"),
-    *((status, other) for status in STATUS_ROLES for other in ("lower", "upper", "removed")),
+    *((status, "removed") for status in STATUS_ROLES),
     *(("removed", other) for other in ("lower", "upper", "count", "entry")),
     ("event", "censored"),
 )
@@ -28,6 +29,8 @@ def choose_columns(table: Table, options: Mapping[str, str | int], taken: Collec
     """The column for each role. `options` holds the roles that the user has settled, and `taken` have other uses."""
     named = {role: find_column(table, role, value) for role, value in options.items()}
     chosen = {role: column for role, column in named.items() if column is not None}
+    if {"lower", "upper"} <= chosen.keys() and chosen.get("time") in (chosen["lower"], chosen["upper"]):
+        del chosen["time"]  # it was chosen as the time, and has turned out to be an end
     for role, column in chosen.items():
         if (other := next(r for r, c in chosen.items() if c is column)) != role:
             raise ReadError(f"{option(other, column.key)} and {option(role, column.key)} name one column. Drop one.")
@@ -40,14 +43,18 @@ def choose_columns(table: Table, options: Mapping[str, str | int], taken: Collec
     if chosen.keys() & {"lower", "upper"}:
         closed.add("time")
 
+    alone = len(table.columns) == 1 and free and "time" not in closed
+    if alone and side_of(free[0].name) == "failed" and not _is_binary(free[0]):
+        return {"time": free[0]}
     for role, columns in _candidates(free, closed, chosen).items():
         if len(columns) > 1:
             if role == "event":
                 _refuse_statuses(columns)
-            key = columns[0].key if columns[0].name != columns[1].name else columns[0].number
-            raise ReadError(
-                f"Several columns could be the {role}: {_labels(columns)}. Choose one, as in {option(role, key)}."
-                + (_STACK if role == "time" else "")
+            raise Question(
+                f"Several columns could be the {role}: {_labels(columns)}.",
+                [Choice({role: _unique_key(column, columns)}) for column in columns[:_MOST_CHOICES]],
+                _STACK if role == "time" else "",
+                otherwise=f"None of them reads as it stands; correct one, or name another with {option(role)}.",
             )
         chosen[role if role != "event" else _status_role(columns[0])] = columns[0]
 
@@ -56,10 +63,32 @@ def choose_columns(table: Table, options: Mapping[str, str | int], taken: Collec
     if not chosen.keys() & {"time", "lower", "upper"}:
         chosen["time"] = _only_column(table, free)
         free.remove(chosen["time"])
-    if "event" not in closed and not chosen.keys() & {*STATUS_ROLES, "lower", "upper", "removed"}:
+    if "event" not in closed and not chosen.keys() & {*STATUS_ROLES, "removed"}:
         chosen |= _unnamed_status(free)
+    _take_last_inspection(free, options, chosen)
     _check_layout(chosen)
     return chosen
+
+
+def _is_binary(column: Column) -> bool:
+    return set(map(str, column.cells.tolist())) <= {"0", "1", "0.0", "1.0"}
+
+
+def _unique_key(column: Column, among: list[Column]) -> str:
+    return column.key if sum(other.name == column.name for other in among) == 1 else str(column.number)
+
+
+def _take_last_inspection(free: list[Column], options: Collection[str], chosen: dict[str, Column]) -> None:
+    """A unit that was working when last inspected failed between then and its time, as in Weibull++."""
+    found = [column for column in free if role_of(column.name) == "last" and is_numeric(column)]
+    if (
+        len(found) == 1
+        and "time" in chosen
+        and chosen.keys() & set(STATUS_ROLES)
+        and not {"lower", "entry"} & {*options}
+    ):
+        chosen["lower"], chosen["upper"] = found[0], chosen.pop("time")
+        free.remove(found[0])
 
 
 def find_column(table: Table, role: str, value: str | int) -> Column | None:
@@ -86,13 +115,19 @@ def _candidates(free: list[Column], closed: set[str], chosen: dict[str, Column])
     """The columns whose names suggest each open role, with all kinds of status under `event`."""
     found: dict[str, list[Column]] = {}
     for column in free:
-        role = role_of(column.name)
+        role = column.role or role_of(column.name)
         # A plain name holds even if the cells are not numbers: they are then reported, not ignored.
         if role is not None and (role not in ("time?", "count?", "start", "r") or is_numeric(column)):
             found.setdefault("event" if role in STATUS_ROLES else role, []).append(column)
     if right := found.pop("r", None):
         found.setdefault("upper" if "lower" in found or "lower" in chosen else "removed", []).extend(right)
     found.pop("start", None)
+    found.pop("last", None)
+    for column in found.pop("events", []):  # beside a status, or above 1, it is a number of units
+        counts = "event" in found or not _is_binary(column)
+        found.setdefault(
+            "count" if is_numeric(column) and (counts or chosen.keys() & set(STATUS_ROLES)) else "event", []
+        ).append(column)
     weak_times, weak_counts = found.pop("time?", []), found.pop("count?", [])
     if "time" in found:
         numeric = [column for column in found["time"] if is_numeric(column)]
@@ -113,22 +148,27 @@ def _check_counts(column: Column) -> None:
     if set(words(column.name)) - {"number", "no", "num"} in ({"of", "units"}, {"of", "items"}):
         return
     if not plain or (len(set(head)) in (1, len(head)) and not set(head) <= {"1", 1.0}):
-        raise ReadError(
-            f"Column {column.label} may be the number of units in each row, or something else. Give "
-            f"{option('count', column.key)} or {option('count', NONE)}."
+        raise Question(
+            f"Column {column.label} may be the number of units in each row, or something else.",
+            [Choice({"count": column.key}), Choice({"count": NONE})],
         )
 
 
 def _status_role(column: Column) -> str:
-    return role_of(column.name) or "event"
+    role = column.role or role_of(column.name)
+    return role if role in STATUS_ROLES else "event"
 
 
 def _refuse_statuses(columns: list[Column]) -> None:
-    role = "censored" if _status_role(columns[0]) == "censored" else "event"
-    raise ReadError(
-        f"Several columns could say which units failed: {_labels(columns)}. Choose one, as in "
-        f"{option(role, columns[0].key)}. If they hold numbers of units, give failures and censored units rows of "
-        "their own, under the header 'time,event,count'."
+    roles = ("censored" if _status_role(column) == "censored" else "event" for column in columns)
+    raise Question(
+        f"Several columns could say which units failed: {_labels(columns)}.",
+        [
+            Choice({role: _unique_key(column, columns)})
+            for role, column in zip(roles, columns[:_MOST_CHOICES], strict=False)
+        ],
+        "If they hold numbers of units, give failures and censored units rows of their own, under the header "
+        "'time,event,count'.",
     )
 
 
@@ -137,11 +177,15 @@ def _check_start(free: list[Column], closed: set[str], chosen: dict[str, Column]
         return
     for column in free:
         if role_of(column.name) == "start" and is_numeric(column):
-            raise ReadError(
-                f"Column {column.label} is ambiguous. Give {option('entry', column.key)} with {option('time')} if it "
-                f"is the age at which observation began, {option('lower', column.key)} with {option('upper')} if "
-                f"the unit failed between two inspections, or {option('entry', NONE)} to ignore it."
-            )
+            named = [chosen[role] for role in ("time", "upper") if role in chosen]
+            ends = named or [one for one in free if one is not column and is_numeric(one) and not is_label(one.name)]
+            end = ends[0].key if len(ends) == 1 else ""
+            choices = [
+                Choice({"entry": column.key, "time": end}, "if it is the age at which observation began"),
+                Choice({"lower": column.key, "upper": end}, "if the unit failed between two inspections"),
+                Choice({"entry": NONE}, "to ignore it"),
+            ]
+            raise Question(f"Column {column.label} is ambiguous.", choices, otherwise=_LAYOUTS)
 
 
 def _only_column(table: Table, free: list[Column]) -> Column:
@@ -160,38 +204,36 @@ def _only_column(table: Table, free: list[Column]) -> Column:
     numeric = [column for column in numeric if not is_label(column.name)]
     if len(numeric) == 1 and all(column is numeric[0] or is_label(column.name) for column in free):
         return numeric[0]
-    raise ReadError(
-        f"No column is named as the time; the columns are {_labels(table.columns)}. Choose it, as in "
-        f"{option('time', numeric[0].key if numeric else '')}, or give {option('lower')} and {option('upper')}."
+    dates = [column for column in free if any(map(is_date, column.cells[:200].tolist()))]
+    raise Question(
+        f"No column is named as the time; the columns are {_labels(table.columns)}.",
+        [
+            *(Choice({"time": _unique_key(column, numeric)}) for column in numeric[:_MOST_CHOICES]),
+            *[Choice({"lower": "", "upper": ""})] * (len(numeric) > 1),
+        ],
+        f"Dates, as in {_labels(dates)}, are not lifetimes: add a column 'time' of each unit's end minus its start, "
+        "and a column 'event' that says whether it failed then." * bool(dates),
+        otherwise="" if dates else _LAYOUTS,
     )
 
 
 def _unnamed_status(free: list[Column]) -> dict[str, Column]:
-    """A status under an unknown name. Ignoring one would turn every censored unit into a failure."""
-    evidence = [(column, found) for column in free if (found := status_evidence(column, mentions_status(column.name)))]
-    if len(worded := [column for column, found in evidence if found == "words"]) == 1:
-        return {"event": worded[0]}
-    if evidence:
-        column = evidence[0][0]
-        values = listing(list(dict.fromkeys(map(quote, column.cells[:200]))), 4)
-        raise ReadError(
-            f"Column {column.label} ({values}) may say which units failed. Give {option('event', column.key)} if 1 or "
-            f"yes means failed, {option('censored', column.key)} if it means censored, or {option('event', NONE)} "
-            "to ignore it."
-        )
-    return {}
+    """A status under an unknown name, whose words leave no doubt."""
+    worded = [column for column in free if status_evidence(column) == "words"]
+    return {"event": worded[0]} if len(worded) == 1 else {}
 
 
 def _check_layout(chosen: dict[str, Column]) -> None:
     for pair in _CONFLICTS:
         if set(pair) <= chosen.keys():
             (a, first), (b, second) = ((role.rstrip("?"), chosen[role]) for role in pair)
-            counts = f" If it holds numbers of units, give {option('count', first.key)}."
-            raise ReadError(
-                f"Column {first.label} ({a}) cannot be used with column {second.label} ({b}). The layouts are "
-                "time[,event][,count][,entry]; time,removed; and lower,upper[,count][,entry]. Ignore a column, as "
-                f"in {option(a, NONE)}." + (counts if a == "event" and b == "lower" else "")
+            both = {b: second.key, "upper" if b == "lower" else "lower": first.key}
+            choices = [Choice(both, "if they are the ends of an interval")] * (
+                a == "time" and len({"lower", "upper"} & {*chosen}) == 1
             )
+            choices += [Choice({role: NONE}, f"to ignore {one.label}") for role, one in ((a, first), (b, second))]
+            doubt = f"Column {first.label} ({a}) cannot be used with column {second.label} ({b})."
+            raise Question(doubt, choices, _LAYOUTS)
     for role, partner in ("lower", "upper"), ("upper", "lower"):
         if role in chosen and partner not in chosen:
             raise ReadError(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Column, Grid, Table
 from jaxlife.data.reading.errors import ReadError, option, quote
-from jaxlife.data.reading.names import role_of
+from jaxlife.data.reading.names import is_one_name, role_of
 from jaxlife.data.reading.numbers import is_number
 from jaxlife.data.reading.table import HEAD_ROWS, find_header, find_table, time_positions
 
@@ -158,6 +158,9 @@ def _is_one_column(text: str, given: Collection[str], decimal: str | None) -> bo
             f"The rows under {quote(header)}, such as {quote(lines[0])}, may be one column or two. Give "
             f"{option('decimal', ',')} for decimal commas, or write the header 'time,event'."
         )
+    columns = len(_split_at_spaces(header.strip(), " "))
+    if columns > 1 and not is_one_name(header) and any(len(line.split(" ")) == columns for line in lines):
+        return False  # the spaces separate columns
     return not any(" " in line for line in lines) or (bool(time_positions([header], given)) and len(given) < 2)
 
 

@@ -2,10 +2,14 @@
 
 import re
 import shlex
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+NONE = "none"  # as an option's value: no column has this role
 
 # Text from a file enters a message only through `quote`, which escapes these control characters.
 _OPTION = re.compile("\x01(\\w+)\x02([^\x03]*)\x03")
+_BETWEEN = "\x04"
 
 
 class ReadError(ValueError):
@@ -16,19 +20,58 @@ class ReadError(ValueError):
 
     def __init__(self, message: str) -> None:
         self._template = message
-        super().__init__(_OPTION.sub(lambda m: f"{m[1]}={m[2]!r}" if m[2] else f"{m[1]}=...", message))
+        super().__init__(_OPTION.sub(_in_python, message))
 
     def for_command_line(self) -> str:
         """The message, with its options spelled as flags."""
-        return _OPTION.sub(
-            lambda m: f"--{m[1].replace('_', '-')} {shlex.quote(m[2]) if m[2] else '...'}", self._template
-        )
+        return _OPTION.sub(_as_flags, self._template)
+
+
+def _in_python(match: re.Match[str]) -> str:
+    values = match[2].split(_BETWEEN)
+    return f"{match[1]}={values if len(values) > 1 else match[2]!r}" if match[2] else f"{match[1]}=..."
+
+
+def _as_flags(match: re.Match[str]) -> str:
+    flag = f"--{match[1].replace('_', '-')}"
+    return " ".join(f"{flag} {shlex.quote(value) if value else '...'}" for value in match[2].split(_BETWEEN))
+
+
+class Choice(NamedTuple):
+    """Options that would answer a question. The value "" is one that only the user can fill in."""
+
+    options: Mapping[str, Any]
+    when: str = ""
+    last_resort: bool = False  # it is offered, but is no reason to suggest the options that led here
+
+
+class Question(ReadError):
+    """A table that can be read in several ways. The reader tries each choice, and offers those that work.
+
+    Args:
+        remark: what follows the choices.
+        otherwise: the mend, if none works.
+    """
+
+    def __init__(self, doubt: str, choices: Sequence[Choice] = (), remark: str = "", otherwise: str = "") -> None:
+        self.doubt, self.choices, self.remark, self.otherwise = doubt, list(choices), remark, otherwise
+        offers = [
+            " ".join(filter(None, [" with ".join(option(*pair) for pair in choice.options.items()), choice.when]))
+            for choice in choices
+        ]
+        between = ", " if any(choice.when for choice in choices) or len(offers) > 2 else " "
+        give = f"Give {between.join([*offers[:-1], 'or ' * (len(offers) > 1) + offers[-1]])}." if offers else otherwise
+        super().__init__(" ".join(filter(None, [doubt, give, remark])))
+
+    def among(self, choices: Sequence[Choice]) -> ReadError:
+        return ReadError(Question(self.doubt, choices, self.remark, self.otherwise)._template)
 
 
 def option(name: str, value: object = "") -> str:
-    """Mention an option, with a value to suggest if there is one, in the message of a `ReadError`."""
-    text = " ".join("".join(c if c.isprintable() else " " for c in str(value)).split())
-    return f"\x01{name}\x02{text}\x03"
+    """Mention an option, with a value or a list to suggest if there is one, in the message of a `ReadError`."""
+    values = value if isinstance(value, list) else [value]
+    texts = (" ".join("".join(c if c.isprintable() else " " for c in str(one)).split()) for one in values)
+    return f"\x01{name}\x02{_BETWEEN.join(texts)}\x03"
 
 
 def quote(cell: object) -> str:

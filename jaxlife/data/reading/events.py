@@ -1,5 +1,6 @@
 """Status columns: which codes mean that a unit failed."""
 
+import enum
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -8,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlife.data.reading.cells import Column
-from jaxlife.data.reading.errors import ReadError, listing, option, quote
+from jaxlife.data.reading.errors import Choice, Question, ReadError, listing, option, quote
 from jaxlife.data.reading.names import vocabulary
 from jaxlife.data.reading.numbers import is_missing, is_number
 
@@ -20,8 +21,21 @@ _FAILED = vocabulary("f fail failed failure failures event dead death died decea
 _SURVIVED = vocabulary(
     "s c + susp suspend suspended suspension suspensions cens censor censored rightcensored survived survivor "
     "surviving alive running working operating ok pass passed runout unfailed notfailed nofailure inservice "
-    "stillrunning withdrawn removed"
+    "stillrunning withdrawn removed right"
 )
+
+
+class Kind(enum.IntEnum):
+    """What a status says of a unit."""
+
+    RIGHT = 0
+    FAILED = 1
+    LEFT = 2
+    INTERVAL = 3
+
+
+_INEXACT = {word + tail: Kind[word.upper()] for word in ("left", "interval") for tail in ("", "censored", "censoring")}
+_PHRASES = {Kind.FAILED: "failed", Kind.RIGHT: "censored", Kind.LEFT: "left-censored", Kind.INTERVAL: "in an interval"}
 
 
 def _code(cell: object) -> str:
@@ -54,8 +68,13 @@ def status_evidence(column: Column, suspect: bool = False) -> str | None:
         return None
     codes = set(_distinct(column)[0])
     filled = codes - {""}
-    if filled <= _FAILED | _SURVIVED and filled & _FAILED and filled & _SURVIVED:
+    failing = _FAILED | _INEXACT.keys()
+    if (
+        filled <= failing | _SURVIVED and filled & _SURVIVED and filled & failing - {"left"}
+    ):  # Left and Right are sides too
         return "words"
+    if len(filled) > 1 and filled <= failing | _SURVIVED and filled & _INEXACT.keys():
+        return "flags"
     if suspect and filled and len(codes) <= 3 and all(len(code) == 1 or code in _YES | _NO for code in filled):
         return "flags"
     if suspect and filled and "" in codes:
@@ -63,6 +82,43 @@ def status_evidence(column: Column, suspect: bool = False) -> str | None:
     if {code for code in filled & _SURVIVED if len(code) > 2} or (len(codes) > 1 and filled in ({"x"}, {"+"}, {"*"})):
         return "flags"
     return "flags" if len(codes) > 1 and filled and filled <= _YES | _NO | {"f"} else None
+
+
+def contradicts(column: Column, failed: NDArray[np.bool_]) -> bool:
+    """Whether the words of a column that is not used say otherwise than a reading does."""
+    if column.cells.dtype != object or len({_code(cell) for cell in column.cells[:200]}) > 12:
+        return False
+    codes, inverse = _distinct(column)
+    telling = (
+        {code for code in codes if len(code) > 2 and code != "right"} if status_evidence(column) != "words" else codes
+    )
+    fails, survives = (
+        np.array([c in known and c in telling for c in codes])[inverse] for known in (_FAILED, _SURVIVED)
+    )
+    # Beside `Failed`, any other word is not a failure.
+    return bool(
+        (fails & ~failed).any() or (survives & failed).any() or (failed.all() and fails.any() and not fails.all())
+    )
+
+
+def status_choices(column: Column) -> list[Choice]:
+    """The ways in which a column could be the status."""
+    codes, inverse = _distinct(column)
+    present, named = set(codes), {"event": column.key}
+    if present <= _YES | _NO | {"f"}:
+        return [Choice(named, "if 1 or yes means failed"), Choice({"censored": column.key}, "if it means censored")]
+    if present <= _FAILED | _SURVIVED | _INEXACT.keys():
+        return [Choice(named, "if it does")]
+    spelled = {code: str(column.cells[np.argmax(inverse == index)]).strip() for index, code in enumerate(codes[:13])}
+    if len(present) <= 12 and (failing := [spelled[code] for code in spelled if code in _FAILED and len(code) > 1]):
+        return [Choice(named | {"failure_value": failing}, "if all the others are survivors")]
+    if len(present) <= 12 and "" in present and not present & _SURVIVED:
+        filled = [text for code, text in spelled.items() if code]
+        return [
+            Choice(named | {"failure_value": filled}, "if an empty cell is a survivor"),
+            Choice(named | {"failure_value": "NA"}, "if it is a failure"),
+        ]
+    return [Choice(named | {"failure_value": ""}, "naming the values that mean a failure")]
 
 
 def means_no_failure(label: str, others: Iterable[str]) -> bool:
@@ -82,8 +138,8 @@ def _legend(name: str) -> dict[str, bool]:
     return meanings
 
 
-def parse_events(column: Column, role: str, failure_value: FailureValue | None) -> tuple[NDArray[np.bool_], str]:
-    """Which rows are failures, and the coding in words. `role` is `event`, `censored` or `censored?`."""
+def parse_events(column: Column, role: str, failure_value: FailureValue | None) -> tuple[NDArray[np.int8], str]:
+    """The `Kind` of each row, and the coding in words. `role` is `event`, `censored` or `censored?`."""
     codes, inverse = _distinct(column)
     present = list(dict.fromkeys(codes))
 
@@ -103,23 +159,37 @@ def parse_events(column: Column, role: str, failure_value: FailureValue | None) 
                 f"{option('failure_value', min(stated - set(present), default=''))} matches nothing in column "
                 f"{column.label}, which holds {spelled(present)}. Give one of those."
             )
-    if "" in present and not (stated and "" in stated):
-        raise ReadError(
-            f"{column.place(first(''))}: the status is empty. Fill it in, or give "
-            f"{option('failure_value', 'NA')} if an empty cell means a failure."
+    # Beside another mark for a survivor, an empty cell is a status that nobody recorded.
+    if "" in present and not (stated and ("" in stated or not (set(present) - stated) & (_SURVIVED | _NO))):
+        marks = [choice for choice in status_choices(column) if choice.options.get("failure_value")]
+        raise Question(
+            f"{column.place(first(''))}: the status is empty.",
+            [Choice({"failure_value": choice.options["failure_value"]}, choice.when) for choice in marks]
+            or [Choice({"failure_value": "NA"}, "if an empty cell means a failure")]
+            * (not set(present) & (_FAILED | _YES if role == "event" else _FAILED)),
+            "Otherwise fill it in." if marks else "",
+            otherwise="Fill it in, or delete the row.",
         )
     meanings = {code: code in stated for code in present} if stated else _meanings(column, role, present)
-    if unknown := [code for code in present if code not in meanings]:
+    kinds = {code: Kind(failed) for code, failed in meanings.items()}
+    if not stated or "right" not in stated:
+        kinds |= {code: kind for code, kind in _INEXACT.items() if not (stated and code in stated)}
+    if unknown := [code for code in present if code not in kinds]:
         counts = len(present) > 2 and all(map(is_number, present))
-        raise ReadError(
+        raise Question(
             f"{column.show(first(unknown[0]))} does not say whether the unit failed; the column holds "
-            f"{spelled(present)}. Correct the cell, or name the value that means a failure with "
-            f"{option('failure_value')} (all others are then right-censored)."
-            + (f" If these are numbers of units, give {option('count', column.key)}." if counts else "")
+            f"{spelled(present)}.",
+            [
+                Choice(
+                    {"failure_value": ""}, "to name the value that means a failure (all others are then right-censored)"
+                ),
+                *[Choice({"count": column.key}, "if these are numbers of units")] * counts,
+            ],
+            "If the cell is mistyped, correct it.",
         )
-    failed, survived = ([code for code in present if meanings[code] is sense] for sense in (True, False))
-    parts = [f"{spelled(group)} = {word}" for group, word in ((failed, "failed"), (survived, "censored")) if group]
-    return np.array([meanings[code] for code in codes])[inverse], "; ".join(parts)
+    groups = {phrase: [code for code in present if kinds[code] is kind] for kind, phrase in _PHRASES.items()}
+    coding = "; ".join(f"{spelled(group)} = {phrase}" for phrase, group in groups.items() if group)
+    return np.array([kinds[code] for code in codes], np.int8)[inverse], coding
 
 
 def _meanings(column: Column, role: str, present: list[str]) -> dict[str, bool]:
@@ -134,10 +204,14 @@ def _meanings(column: Column, role: str, present: list[str]) -> dict[str, bool]:
         del meanings["c"]  # beside "suspended" it may stand for "complete"
     yes_fails = legend.get("1", not legend["0"] if "0" in legend else role == "event")
     if role == "censored?" and not legend and set(present) & {"0", "1"}:
-        raise ReadError(
+        raise Question(
             f"Column {column.label} is ambiguous: under such a name 1 is a failure in some programs and a censored "
-            f"unit in others. Give {option('event', column.key)} if 1 means failed, or "
-            f"{option('censored', column.key)} if 1 means censored."
+            "unit in others.",
+            [
+                Choice({"event": column.key}, "if 1 means failed"),
+                Choice({"censored": column.key}, "if 1 means censored"),
+            ],
+            otherwise="Head it 'failed' or 'censored', and make the other columns agree with it.",
         )
     no = _NO | {"f"} if "t" in present else _NO
     return meanings | dict.fromkeys(_YES, yes_fails) | dict.fromkeys(no, not yes_fails)

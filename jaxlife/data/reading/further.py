@@ -11,7 +11,7 @@ from jaxlife.data.reading.cells import Column, Table
 from jaxlife.data.reading.columns import find_column
 from jaxlife.data.reading.errors import ReadError, option, quote
 from jaxlife.data.reading.events import means_no_failure
-from jaxlife.data.reading.numbers import Numbers, is_missing, is_numeric
+from jaxlife.data.reading.numbers import Numbers, is_missing, is_missing_number, is_numeric
 
 _UNKNOWN = frozenset({"?", "unknown", "masked", "undetermined"})
 
@@ -33,7 +33,8 @@ def covariate_columns(table: Table, wanted: Any) -> dict[str, Column]:
 def check_filled(column: Column) -> None:
     if column.fault:
         raise ReadError(column.fault)
-    empty = np.isnan(column.cells) if column.cells.dtype != object else list(map(is_missing, column.cells.tolist()))
+    missing = is_missing_number if is_numeric(column) else is_missing
+    empty = np.isnan(column.cells) if column.cells.dtype != object else list(map(missing, column.cells.tolist()))
     if np.any(empty) and (is_numeric(column) or not _spells_a_level(column, empty)):
         position = int(np.argmax(empty))
         raise ReadError(f"{column.place(position)}: the covariate has no value. Fill it in, or delete the row.")

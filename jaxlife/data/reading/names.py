@@ -40,6 +40,16 @@ _START = vocabulary("start begin tstart")
 _FILLER = vocabulary("of in at the is has was or and flag code ind type right")
 _BOUND = vocabulary("bound limit end endpoint interval inspection age")
 _LABEL = vocabulary("id no nr serial sn index row rownames obs unit item specimen sample subject unnamed name")
+_ONE_UNIT = vocabulary("serial sn specimen subject patient")
+_LAST_SEEN = vocabulary("inspected inspection seen checked good ok working")
+# Conditions and traits of a unit. A column of whole numbers under any other name may be counts.
+_ATTRIBUTE = vocabulary(
+    "temp temperature celsius kelvin fahrenheit volt volts voltage kv current stress strain load force pressure speed "
+    "rpm humidity rh dose torque length width diameter thickness weight mass age sex gender group arm treatment trt "
+    "lot batch stage grade level site plant line machine position channel model version supplier vendor operator "
+    "year cost price percent"
+)
+_QUALIFIER = vocabulary("failure fail to test operating running service total survival elapsed fatigue de vie until")
 
 
 def words(name: str) -> list[str]:
@@ -58,7 +68,8 @@ def role_of(name: str) -> str | None:
     """The role that a name suggests.
 
     Beside the reader's options these are `time?` and `count?` (weak evidence), `censored?` (a status whose sense
-    varies between programs), `start` (an entry time or a lower bound) and `r` (removals or a right end).
+    varies between programs), `start` (an entry time or a lower bound), `last` (the inspection before the time),
+    `events` (a number of them, or a status) and `r` (removals or a right end).
     """
     stem = _stem(name)
     core = stem - _FILLER
@@ -68,6 +79,8 @@ def role_of(name: str) -> str | None:
         return "r"
     if stem & {"date", "timestamp", "id"}:
         return None
+    if stem & {"last", "previous"} and stem & _LAST_SEEN and not stem & _EVENT:
+        return "last"
     bare = stem - _TIME - UNITS - _BOUND - (_FILLER - {"right"})
     for role, known in ("lower", _LOWER), ("upper", _UPPER):
         if bare and bare <= known and (bare != {"to"} or not stem & _TIME):
@@ -88,12 +101,55 @@ def role_of(name: str) -> str | None:
     if core == {"number", "state"} or (core & _COUNT and core <= _COUNT | _PERHAPS_COUNT | _LABEL):
         return "count"
     if core & _EVENT and core <= qualifiers:
-        return "event"
+        return "events" if core & (_COUNT | _PERHAPS_COUNT | {"no"}) and not core & {"status", "state"} else "event"
     if core and (core <= _PERHAPS_COUNT or ("of" in stem and core & {"number", "no", "num"}) or core & _COUNT):
         return "count?"
     if "age" in core or (core and core <= _PERHAPS_TIME):
         return "time?"
     return "time?" if (set(words(name[:200])) - stem) & UNITS and "/" not in name else None
+
+
+def side_of(name: str) -> str | None:
+    """`failed` or `censored`, if a name speaks of one of the two alone, as `Failure times` and `n.censor` do."""
+    core = _stem(name) - _FILLER - _TIME - UNITS - _COUNT - _PERHAPS_COUNT - {"no", "to", "data"}
+    if core and core <= _CENSORED | _EITHER_SENSE:
+        return "censored"
+    return (
+        "failed" if core and core <= {"failure", "failures", "failed", "fails", "event", "events", "deaths"} else None
+    )
+
+
+def is_per_unit(failures: str, censored: str) -> bool:
+    """Whether two names, such as `Failure time` and `Censoring time`, may be of two times that each unit has."""
+    lists = _stem(failures) & {"failures", "fails", "times"} or _stem(censored) & {"suspension", "suspensions", "times"}
+    return not lists
+
+
+def is_attribute(name: str) -> bool:
+    """Whether a name is that of a condition or a trait, or has a unit that is not one of time or of pieces."""
+    stem, rest = _stem(name), set(words(name[:200])) - _stem(name)
+    if stem & (_COUNT | _PERHAPS_COUNT | _TIME | {"size", "at", "of"}):
+        return False
+    if re.fullmatch(r"[uvxz]_?\d+", name, re.IGNORECASE):  # as covariates and voltages are numbered
+        return True
+    return bool(stem & _ATTRIBUTE or rest & vocabulary("c k f v kv mv a ma ohm n kn mpa psi bar mm cm kg hz rpm w kw"))
+
+
+def may_name_counts(label: str) -> bool:
+    """`No.` heads a serial number in one table, and a number of units in another."""
+    return bool(stem := _stem(label)) and stem <= {"no", "nr", "number", "num", "unit", "item", "sample", "obs"}
+
+
+def names_one_unit(name: str) -> bool:
+    return bool(_stem(name) & _ONE_UNIT)
+
+
+def is_one_name(text: str) -> bool:
+    """Whether some words, such as `Time to failure`, name one column of times and cannot be a word for each column."""
+    stem = words(re.sub(r"[(\[].*", " ", text[:200]))
+    kinds = [len([word for word in stem if word in known]) for known in (_TIME, UNITS - _PERHAPS_TIME)]
+    known = _TIME | UNITS | _QUALIFIER | _FILLER
+    return len(text.split()) == 1 or len(stem) == 1 or (set(stem) <= known and (sum(kinds) == 1 or "in" in stem))
 
 
 def mentions_status(name: str) -> bool:

@@ -10,14 +10,22 @@ from numpy.typing import NDArray
 from jaxlife.data.reading.cells import Column
 from jaxlife.data.reading.errors import ReadError, option, quote
 
-_SPACES = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(?!\d))")
+_GROUPED = re.compile(r"(?<![\d.,])\d{1,3}(?:[ '\u2019]\d{3})+(?!\d)")
+_GROUPED_DECIMALS = re.compile(r"(?<=[.,])(?:\d{3} )+\d{3}(?!\d)")
+_DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])(?:\d\d?|[^\W\d]{3,9})\2(?:\d\d|\d{4})(?: .*)?")
 _INFINITY = r"[+]?(?:inf|infinity|∞)"
 _MISSING = r"na|n/a|nan|null|none|<na>|-|\u2013|\u2014|\."
-_NUMBER_LIKE = re.compile(rf"[-+]?[.,]?\d[\d.,'\u2019]*(?:\s\d{{3}}[\d.,]*)*(?:e[-+]?\d+)?\s?\+?|{_INFINITY}", re.I)
+_NUMBER_LIKE = re.compile(
+    rf"[-+]?[.,]?(?!\d{{4,}}\s\d)\d[\d.,'\u2019]*(?:\s\d{{3}}[\d.,]*)*(?:e[-+]?\d+)?\s?\+?|{_INFINITY}", re.I
+)
 _MISSING_CELL = re.compile(_MISSING, re.I)
 # Full-width forms, the minus sign and narrow spaces. Unicode normalisation would also turn 10² into 102.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF0B, 0xFF1A)} | str.maketrans("\u2212\xa0\u202f\u2009", "-   ")
 _NAMES = {".": "point", ",": "comma"}
+
+
+class DecimalDoubt(ReadError):
+    """A number that either mark would read. It says nothing against a choice of columns."""
 
 
 @dataclass(frozen=True)
@@ -41,10 +49,19 @@ def is_missing(cell: object) -> bool:
     return not text or bool(_MISSING_CELL.fullmatch(text))
 
 
+def is_missing_number(cell: object) -> bool:
+    """Minitab writes a star for one. Among words, a star is a mark."""
+    return is_missing(cell) or str(cell).strip() == "*"
+
+
+def is_date(cell: object) -> bool:
+    return isinstance(cell, str) and bool(_DATE.fullmatch(cell.strip()))
+
+
 def is_numeric(column: Column) -> bool:
     """Whether most of the first filled cells of a column look like numbers."""
-    filled = [cell for cell in column.cells[:200] if not is_missing(cell)]
-    return 2 * sum(map(is_number, filled)) > len(filled)
+    filled = [cell for cell in column.cells[:200] if not is_missing_number(cell)]
+    return 2 * sum(is_number(cell) and not is_date(cell) for cell in filled) > len(filled)
 
 
 class _Text:
@@ -60,7 +77,9 @@ class _Text:
             text = "\n".join(line.replace("\n", "|") for line in lines)
         if not text.isascii():
             text = text.translate(_PLAIN)
-        self.text = _SPACES.sub("", text) if any(mark in text for mark in " '\u2019") else text
+        for grouped in (_GROUPED, _GROUPED_DECIMALS) if any(mark in text for mark in " '\u2019") else ():
+            text = grouped.sub(lambda match: re.sub(r"\D", "", match[0]), text)
+        self.text = text
 
     def find(self, pattern: str) -> int | None:
         """The position in the column of the first cell that begins with a pattern."""
@@ -107,7 +126,7 @@ def _decimal_mark(texts: Sequence[_Text], doubt_points: bool) -> str:
         doubtful.append(".")
     for mark in doubtful:
         if found := _first(texts, mark, thousands[mark]):
-            raise ReadError(
+            raise DecimalDoubt(
                 f"{found[0].show(found[1])} is ambiguous. Give {option('decimal', mark)} if the {_NAMES[mark]} is a "
                 f"decimal mark, or {option('decimal', '.,'.replace(mark, ''))} if it separates thousands."
             )
@@ -131,9 +150,9 @@ def _parse(cells: _Text, mark: str) -> Numbers:
     group = ".,".replace(mark, "")
     m, g = re.escape(mark), re.escape(group)
     number = rf"[-+]?(?:(?:\d++|[1-9]\d{{0,2}}(?:{g}\d{{3}})+)(?:{m}\d*+)?|{m}\d++)(?:e[-+]?\d{{1,3}})? ?\+?"
-    if (bad := cells.find(rf"(?!(?:{number}|{_INFINITY}|{_MISSING}|)$)")) is not None:
+    if (bad := cells.find(rf"(?!(?:{number}|{_INFINITY}|{_MISSING}|\*|)$)")) is not None:
         raise ReadError(f"{column.show(bad)} is not a number. {_mend(str(column.cells[bad]).strip(), mark)}")
-    text = re.sub(rf"^(?:{_MISSING})$", "", text, flags=re.MULTILINE | re.IGNORECASE)
+    text = re.sub(rf"^(?:{_MISSING}|\*)$", "", text, flags=re.MULTILINE | re.IGNORECASE)
     return _convert(cells, text.replace(group, "").replace(mark, ".").replace("∞", "inf"), values, plus)
 
 
@@ -154,7 +173,9 @@ def _convert(cells: _Text, text: str, values: NDArray[np.float64], plus: NDArray
 
 def _mend(cell: str, mark: str) -> str:
     if re.search(r"\d[-/.]\d+[-/.]\d|\d:\d\d", cell):
-        return "Turn dates and clock times into elapsed time, in one unit."
+        return "Turn dates and clock times into elapsed time, in one unit: each unit's end minus its start."
+    if re.fullmatch(r"[\d.]+ ?(?:days?|hours?|h|d)", cell):
+        return "Write the number alone, in one unit for all rows, and name the unit in the header."
     if re.fullmatch(r">.*\d|\d.*\*", cell):
         return "Mark a right-censored time with a plus after it, as in 15+."
     if re.fullmatch(r"<.*\d", cell):

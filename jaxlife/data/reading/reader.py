@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -13,12 +13,14 @@ from numpy.typing import NDArray
 from jaxlife.data.kinds import Kinds
 from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Column, Table
-from jaxlife.data.reading.columns import NONE, STATUS_ROLES, choose_columns, find_column
+from jaxlife.data.reading.columns import STATUS_ROLES, choose_columns, find_column
 from jaxlife.data.reading.delimited import read_text
-from jaxlife.data.reading.errors import ReadError, listing, option, quote
-from jaxlife.data.reading.events import FailureValue, parse_events
+from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option, quote
+from jaxlife.data.reading.events import FailureValue, Kind, parse_events
 from jaxlife.data.reading.further import check_filled, covariate_columns, covariate_values, parse_causes
-from jaxlife.data.reading.numbers import is_numeric, parse_numbers
+from jaxlife.data.reading.leftovers import Leftovers
+from jaxlife.data.reading.numbers import DecimalDoubt, is_numeric, parse_numbers
+from jaxlife.data.reading.reshaping import stack_sides
 from jaxlife.data.reading.spreadsheets import read_object, read_workbook
 from jaxlife.data.reading.values import check_values
 
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
     from jaxlife.data.sample import Sample
 
 _ROLES = ("time", "lower", "upper", "event", "censored", "removed", "count", "entry")
+_LOOK_AHEAD = 2  # a suggestion may lead to so many further questions before it has to give a reading
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +121,7 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    ignore: Iterable[str | int] | str | None = None,
 ) -> Reading:
     """Read lifetime data as `read_sample` does, and keep the account of what was read.
 
@@ -130,17 +134,49 @@ def read_table(
     if decimal not in (None, ".", ","):
         raise ReadError(f"{option('decimal', decimal)} is not a decimal mark. Give '.' or ','.")
     values = (time, lower, upper, event, censored, removed, count, entry)
-    options = {role: value for role, value in zip(_ROLES, values, strict=True) if value is not None}
+    options: dict[str, Any] = {role: value for role, value in zip(_ROLES, values, strict=True) if value is not None}
     given = [str(value) for value in options.values() if str(value).casefold() != NONE]
     name, table = _open(source, given, decimal, encoding, sheet)
-    described = {} if covariates is None else covariate_columns(table, covariates)
-    of_causes = None if cause is None else find_column(table, "cause", cause)
-    taken = [*described.values(), *filter(None, [of_causes])]
+    ignored = [ignore] if isinstance(ignore, str | int) else list(ignore or ())
+    options |= {"covariates": covariates, "cause": cause, "failure_value": failure_value, "ignore": ignored}
+    try:
+        return _interpret(name, table, options, decimal)[0]
+    except Question as question:
+        raise question.among([one for one in question.choices if _works(one, table, options, decimal)]) from None
+
+
+def _works(choice: Choice, table: Table, options: Mapping[str, Any], decimal: str | None, depth: int = 0) -> bool:
+    """Whether a choice leads to a reading that no other column contradicts."""
+    if "" in choice.options.values():
+        return True
+    options = {**options, **choice.options}
+    try:
+        return not _interpret("", table, options, decimal)[1].contradict_the_reading()
+    except Question as question:
+        further = [one for one in question.choices if not one.last_resort]
+        return depth >= _LOOK_AHEAD or any(_works(one, table, options, decimal, depth + 1) for one in further)
+    except ReadError as error:
+        return isinstance(error, DecimalDoubt)
+
+
+def _interpret(name: str, table: Table, given: Mapping[str, Any], decimal: str | None) -> tuple[Reading, Leftovers]:
+    """The reading of a table under some options."""
+    options, failure_value = {role: given[role] for role in _ROLES if role in given}, given["failure_value"]
+
+    def other_uses() -> tuple[dict[str, Column], Column | None, list[Column]]:
+        described = {} if given["covariates"] is None else covariate_columns(table, given["covariates"])
+        of_causes = None if given["cause"] is None else find_column(table, "cause", given["cause"])
+        cleared = [find_column(table, "ignore", value) for value in given["ignore"]]
+        return described, of_causes, [*described.values(), *filter(None, [of_causes, *cleared])]
+
+    table = stack_sides(table, options, other_uses()[2]) if failure_value is None else table
+    described, of_causes, taken = other_uses()
     chosen = choose_columns(table, options, taken)
     if fault := next((column.fault for column in chosen.values() if column.fault), None):
         raise ReadError(fault)
-    ignored = [column for column in table.columns if column not in chosen.values() and column not in taken]
-    _check_totals([*ignored, *taken])
+    unused = [column for column in table.columns if column not in chosen.values()]
+    ignored = [column for column in unused if column not in (*described.values(), of_causes)]
+    _check_totals(unused)
 
     status = next((role for role in STATUS_ROLES if role in chosen), None)
     numeric = {role: column for role, column in chosen.items() if role != status}
@@ -162,7 +198,7 @@ def read_table(
         and of_causes
         and not parsed[list(numeric).index("time")].plus.any()
     ):
-        events = parse_causes(of_causes, None)[1]
+        events = np.where(parse_causes(of_causes, None)[1], Kind.FAILED, Kind.RIGHT).astype(np.int8)
         notes.append("Status: no column; a unit without a cause is censored")
     elif "time" in chosen and "removed" not in chosen:
         notes.append("Status: no column; a time is a failure unless a plus follows it")
@@ -177,8 +213,12 @@ def read_table(
     if described:
         kinds = [f"{quote(key)} ({'numbers' if key in measured else 'text'})" for key in described]
         notes.append(f"Covariates: {listing(kinds)}")
+    settled = [*options, *["cause"] * bool(of_causes)]
+    Leftovers([column for column in unused if column not in taken], chosen, arrays, settled).ask(
+        list(map(str, given["ignore"]))
+    )
     keys = {role.rstrip("?"): _name(column) for role, column in chosen.items()}
-    return Reading(
+    reading = Reading(
         source=name,
         columns={role: keys[role] for role in _ROLES if role in keys}
         | ({"cause": _name(of_causes)} if of_causes else {}),
@@ -188,6 +228,7 @@ def read_table(
         **arrays,
         **further,
     )
+    return reading, Leftovers(ignored, chosen, arrays, settled)
 
 
 def read_sample(
@@ -207,11 +248,12 @@ def read_sample(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    ignore: Iterable[str | int] | str | None = None,
 ) -> Sample:
     """Read a sample from a file, a DataFrame or a list of numbers such as `"12 15+ 20"` (plus means censored).
 
-    The layouts are `time[,event][,count][,entry]`, `time,removed` and `lower,upper[,count][,entry]`. Columns are
-    recognised by their names. A column option takes a name, a number counted from 1, or `"none"` for no column.
+    The layouts are `time[,event][,count][,entry]`, `time,removed` and `lower,upper[,event][,count][,entry]`. Columns
+    are recognised by their names. A column option takes a name, a number counted from 1, or `"none"` for no column.
 
     Args:
         source: A path (CSV, TSV, text or xlsx), `"-"` for standard input, an open file, a DataFrame, a dict of
@@ -231,6 +273,7 @@ def read_sample(
         decimal: `"."` or `","`, where the numbers leave it in doubt. The other may then group thousands.
         encoding: The encoding of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
         sheet: The sheet of a workbook, by name or by number counted from 1.
+        ignore: Columns that say nothing of the lifetimes, and are not to be used or asked about.
 
     Raises:
         ValueError: If the data are invalid or ambiguous. The message names the row or column and the mend.
@@ -251,6 +294,7 @@ def read_sample(
         decimal=decimal,
         encoding=encoding,
         sheet=sheet,
+        ignore=ignore,
     ).sample()
 
 

@@ -25,6 +25,11 @@ from jaxlife.data.reading.table import HEAD_ROWS, find_table
 _UNSAVED_FORMULA = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v\s*/>|<v></v>)?</c>')
 
 
+# XlsxWriter saves 0 for every formula, and asks for the workbook to be calculated when it is opened.
+_TO_CALCULATE = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
+_ZERO_FORMULA = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*<v>0</v>")
+
+
 def _cell(value: Any) -> Cell:
     if value is None or isinstance(value, str):
         return value or ""
@@ -45,7 +50,9 @@ def read_workbook(content: bytes, sheet: str | int | None, given: Collection[str
             members = archive.namelist()
             if "xl/workbook.xml" not in members:
                 raise ReadError("The file is a zip archive but not an .xlsx workbook. Save the table as .xlsx or CSV.")
-            unsaved = any(_UNSAVED_FORMULA.search(archive.read(m)) for m in members if m.startswith("xl/worksheets/"))
+            stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
+            sheets = (archive.read(member) for member in members if member.startswith("xl/worksheets/"))
+            unsaved = any(_UNSAVED_FORMULA.search(xml) or (stale and _ZERO_FORMULA.search(xml)) for xml in sheets)
 
         import openpyxl
 
@@ -54,23 +61,37 @@ def read_workbook(content: bytes, sheet: str | int | None, given: Collection[str
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = _choose_sheet(book.worksheets, sheet)
             formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[chosen.title] if unsaved else None
-            grid = Grid.from_rows(_rows(chosen, formulas))
+            grid = Grid.from_rows(_rows(chosen, formulas, stale))
     except (ReadError, ImportError, MemoryError):
         raise
     except Exception as error:  # a damaged archive can fail anywhere in zipfile, the XML parser or openpyxl
         raise ReadError(f"The workbook is damaged ({quote(error)}). Save it again, as .xlsx or CSV.") from error
     table = find_table(grid, given)
-    return replace(table, notes=(f"Sheet: {quote(chosen.title)}", *table.notes))
+    columns = list(map(_with_unsaved_formulas, table.columns)) if unsaved else table.columns
+    return replace(table, columns=columns, notes=(f"Sheet: {quote(chosen.title)}", *table.notes))
 
 
-def _rows(sheet: Any, formulas: Any = None) -> Iterator[tuple[int, list[Cell]]]:
+def _with_unsaved_formulas(column: Column) -> Column:
+    position = next((i for i, cell in enumerate(column.cells.tolist()) if str(cell).startswith("=")), None)
+    if position is None:
+        return column
+    mend = "Open the workbook in a spreadsheet program, recalculate it and save it."
+    return replace(column, unsaved=True, fault=f"{column.show(position)} is a formula with no saved value. {mend}")
+
+
+def _value_or_formula(value: Any, formula: Any, stale: bool) -> Any:
+    text = getattr(formula, "text", formula)  # an array formula is an object
+    return text if value is None or (stale and value == 0 and isinstance(text, str)) else value
+
+
+def _rows(sheet: Any, formulas: Any = None, stale: bool = False) -> Iterator[tuple[int, list[Cell]]]:
     """The rows that are not blank. A formula with no saved value appears as its text, never as an empty cell."""
     sheet.reset_dimensions()  # some programs declare too small a range, which would cut rows off
     rows = sheet.iter_rows(values_only=True)
     if formulas is not None:
         formulas.reset_dimensions()
         rows = (
-            [formula if value is None else value for value, formula in zip(*pair, strict=True)]
+            [_value_or_formula(value, formula, stale) for value, formula in zip(*pair, strict=True)]
             for pair in zip(rows, formulas.iter_rows(values_only=True), strict=True)
         )
     seen = 0

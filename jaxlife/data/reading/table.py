@@ -10,8 +10,9 @@ from numpy.typing import NDArray
 from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Cell, Column, Grid, Table, is_blank
 from jaxlife.data.reading.errors import ReadError, listing, quote
-from jaxlife.data.reading.names import UNITS, role_of, same_name, words
-from jaxlife.data.reading.numbers import is_missing, is_number
+from jaxlife.data.reading.names import UNITS, is_one_name, role_of, same_name, words
+from jaxlife.data.reading.numbers import is_missing, is_number, is_numeric
+from jaxlife.data.reading.reshaping import refuse_warranty_chart
 
 HEAD_ROWS = 200  # the header is looked for in this many rows
 _TIME_ROLES = {"time", "time?", "lower", "upper", "start"}
@@ -91,6 +92,8 @@ def find_table(grid: Grid, given: Collection[str], delimiter: str | None = None)
     if all(map(is_blank, grid.cells)):
         raise ReadError("There are no data: the file is empty.")
     head = grid.head(HEAD_ROWS)
+    if not given:
+        refuse_warranty_chart(head)
     index = find_header(head, given)
     names = [] if index is None else [f"{c:g}" if isinstance(c, float) else " ".join(c.split()) for c in head[index]]
     notes = []
@@ -123,11 +126,23 @@ def find_table(grid: Grid, given: Collection[str], delimiter: str | None = None)
         cells = grid.column(position, rows)
         if name or not all(map(is_blank, cells)):
             columns.append(Column(name, position + 1, cells, numbers))
+    for column in columns if delimiter == " " else ():
+        _check_spaces(column)
     if len(columns) == 1:  # where a blank row may be a lost value
         cited = grid.numbers[max(first - 1, 0) :]
         if gaps := (cited[:-1][np.diff(cited) > 1] + 1).tolist():
             notes.append(f"Skipped as blank: {_rows(gaps)}")
     return Table(columns, bool(names), tuple(notes), delimiter)
+
+
+def _check_spaces(column: Column) -> None:
+    """Among columns that wide gaps separate, two may stand only one space apart."""
+    if column.name and not is_one_name(column.name) and is_numeric(column):
+        for position, cell in enumerate(column.cells.tolist()):
+            if re.search(r"\d \d", cell):
+                raise ReadError(
+                    f"{column.show(position)} may be one number or two. Separate the columns with commas or tabs."
+                )
 
 
 def _under_times(row: Sequence[Cell], names: list[str], given: Collection[str]) -> bool:

@@ -8,6 +8,8 @@ from numpy.typing import NDArray
 
 from jaxlife.data.reading.cells import Column, is_blank
 from jaxlife.data.reading.errors import ReadError, option
+from jaxlife.data.reading.events import Kind
+from jaxlife.data.reading.names import role_of
 from jaxlife.data.reading.numbers import Numbers
 
 _MOST_UNITS = 10**11  # in one row, so that the total of the longest file fits in 64 bits
@@ -24,7 +26,7 @@ def _refuse(column: Column, bad: NDArray[np.bool_], fault: str, mend: str) -> No
 
 
 def check_values(
-    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], events: NDArray[np.bool_] | None, one_test: bool
+    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], kinds: NDArray[np.int8] | None, one_test: bool
 ) -> dict[str, NDArray[Any]]:
     """Valid arrays, under the names of the fields of a `Reading`."""
     for role, column in columns.items():
@@ -40,7 +42,7 @@ def check_values(
             _refuse(column, numbers[role].plus, "has a plus, which has no meaning in this column", "Remove it.")
         _refuse(column, values < 0, "is negative", "Correct it, or delete the row.")
 
-    arrays = _times(columns, numbers, events) if "time" in columns else _intervals(columns, numbers)
+    arrays = _times(columns, numbers, kinds) if "time" in columns else _intervals(columns, numbers, kinds)
     for role, field in ("count", "counts"), ("removed", "removed"):
         if role in columns:
             values = numbers[role].values
@@ -68,19 +70,47 @@ def check_values(
 
 
 def _times(
-    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], events: NDArray[np.bool_] | None
+    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], kinds: NDArray[np.int8] | None
 ) -> dict[str, NDArray[Any]]:
     column, times, plus = columns["time"], numbers["time"].values, numbers["time"].plus
-    if events is None:
-        events = ~plus
+    events = ~plus if kinds is None else kinds != Kind.RIGHT
     _refuse(column, plus & events, "is marked as censored, but its status is a failure", "Correct one of them.")
     mend = "Give a failure before the first inspection as lower 0 and upper that time; censor a unit that never ran."
     _refuse(column, (times == 0) & events, "is not a positive time", mend)
-    return {"times": times, "events": events}
+    if kinds is None or (kinds <= Kind.FAILED).all():
+        return {"times": times, "events": events}
+    mend = "Give both its ends, in columns headed 'lower' and 'upper'."
+    _refuse(column, kinds == Kind.INTERVAL, "is one time, but its status is an interval", mend)
+    return {"lower": np.where(kinds == Kind.LEFT, 0.0, times), "upper": np.where(events, times, np.inf)}
 
 
-def _intervals(columns: Mapping[str, Column], numbers: Mapping[str, Numbers]) -> dict[str, NDArray[Any]]:
+def _by_kind(columns: Mapping[str, Column], lower: Any, upper: Any, kinds: NDArray[np.int8]) -> tuple[Any, Any]:
+    """The ends, where a status says what they mean. A row with one time may have it in either column, or in both."""
+    upper, first = np.where(np.isinf(upper), np.nan, upper), columns["lower"]
+    last_inspected = role_of(first.name) == "last"  # then the upper column is the unit's time, whatever its state
+    left, right, spread = kinds == Kind.LEFT, kinds == Kind.RIGHT, lower < upper
+    mend = "Correct the status or the ends."
+    _refuse(first, left & spread & (lower > 0), "starts an interval, but the unit is left-censored", mend)
+    _refuse(first, (kinds == Kind.INTERVAL) & (lower == upper), "is both ends of an interval", mend)
+    _refuse(columns["upper"], ~left & ~right & np.isnan(upper), "has no value, but the unit failed", mend)
+    _refuse(columns["upper"], upper < lower, "is below the lower end", "Correct it, or swap the two.")
+    if last_inspected:
+        mend = "Write 0 if it had never been inspected, or its time if that is exact."
+        _refuse(first, (kinds == Kind.FAILED) & np.isnan(lower), "has no value", mend)
+    else:
+        mend = "Leave it empty. If the lower column is the age at which observation began, head the two 'entry,time'."
+        _refuse(columns["upper"], right & spread, "ends an interval, but the unit is right-censored", mend)
+    time = np.fmax(lower, upper)
+    _refuse(first, np.isnan(time), "has no value", "Give one end, or delete the row.")
+    return np.select([left, right], [0.0, time], lower), np.select([left, right], [time, np.inf], upper)
+
+
+def _intervals(
+    columns: Mapping[str, Column], numbers: Mapping[str, Numbers], kinds: NDArray[np.int8] | None
+) -> dict[str, NDArray[Any]]:
     lower, upper = numbers["lower"].values, numbers["upper"].values
+    if kinds is not None:
+        lower, upper = _by_kind(columns, lower, upper, kinds)
     upper = np.where(np.isnan(upper), np.inf, upper)
     unknown = np.isnan(lower) & np.isinf(upper)  # with a 0 written, it is a suspension at age 0
     lower = np.where(np.isnan(lower), 0.0, lower)

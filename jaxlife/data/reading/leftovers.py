@@ -1,0 +1,191 @@
+"""The columns that have no role. Each is shown to be harmless, or is asked about.
+
+The evidence is in the cells. A name can only clear a column, so one in an unknown language is never passed over.
+"""
+
+import re
+from collections.abc import Collection, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxlife.data.reading.cells import Column
+from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, quote
+from jaxlife.data.reading.events import contradicts, status_choices, status_evidence
+from jaxlife.data.reading.names import is_attribute, is_label, may_name_counts, mentions_status, names_one_unit
+from jaxlife.data.reading.numbers import is_date, is_missing, is_numeric, parse_numbers
+
+_SAME_SIZE = 4  # a column whose typical value is within this factor of the times may hold times
+_LARGEST_CODE = 9  # of a status or a failure mode
+_RESHAPE = "If it does, give failures and survivors rows of their own, under the header 'time,event,count'."
+
+
+class Doubt(NamedTuple):
+    role: str  # the option that would silence it
+    what: str  # completes "It may ..."
+    choices: list[Choice]
+
+
+class Leftovers:
+    """`arrays` are what was read from the `chosen` columns, and `settled` the roles that the user has given."""
+
+    def __init__(
+        self, columns: list[Column], chosen: Mapping[str, Column], arrays: Mapping[str, Any], settled: Collection[str]
+    ) -> None:
+        self._columns, self._chosen, self._arrays, self._settled = columns, chosen, arrays, set(settled)
+        self._failed = arrays["events"] if "events" in arrays else np.isfinite(arrays["upper"])
+        self._has_status = bool({"event", "censored", "censored?", "removed", "cause"} & {*chosen, *settled})
+
+    def contradict_the_reading(self) -> bool:
+        return any(contradicts(column, self._failed) for column in self._columns)
+
+    def ask(self, ignored: list[str]) -> None:
+        """Raise a question about the first column that may matter. `ignored` are those that the user has cleared."""
+        self._check_dates()
+        doubtful = [(column, found) for column in self._columns if (found := list(self._doubts(column)))]
+        if not doubtful:
+            return
+        (column, doubts), *others = doubtful
+        values = listing(list(dict.fromkeys(quote(cell) if cell != "" else "empty" for cell in column.cells[:200])), 4)
+        alone = len(doubts) == 1 and not others and not ignored
+        way_out = {doubts[0].role: NONE} if alone else {"ignore": [*ignored, column.key]}
+        choices = [choice for doubt in doubts for choice in doubt.choices]
+        further = f"The same doubt holds for {listing([other.label for other, _ in others])}." if others else ""
+        raise Question(
+            f"Column {column.label} ({values}) may {', or '.join(doubt.what for doubt in doubts)}.",
+            [*choices, Choice(way_out, "to ignore it", last_resort=not choices)],
+            " ".join(filter(None, [_RESHAPE * (not choices), further])),
+            otherwise="Give it a heading such as 'event' or 'count', and values to suit, or delete it.",
+        )
+
+    def _check_dates(self) -> None:
+        """Between two dates lies a lifetime, which a column of repair times must not stand in for."""
+        dates = [column for column in self._columns if _holds_dates(column)]
+        if len(dates) > 1 and "time" in self._chosen and "time" not in self._settled:
+            time = self._chosen["time"]
+            if not _is_time_between(dates, self._arrays.get("times")):
+                raise Question(
+                    f"The lifetimes may be column {time.label}, or the time between the dates in "
+                    f"{listing([column.label for column in dates])}.",
+                    [Choice({"time": time.key}, "for the first")],
+                    "For the second, add a column of the end minus the start, in days, and name it 'time'.",
+                )
+
+    def _doubts(self, column: Column) -> Iterator[Doubt]:
+        numbers = _numbers(column)
+        if self._may_be_status(column, numbers):
+            yield Doubt("event", "say which units failed", status_choices(column))
+        if column.fault and column.unsaved and not self._has("count"):
+            raise ReadError(column.fault)
+        if numbers is None or is_attribute(column.name) or _numbers_the_rows(column, numbers):
+            return
+        if self._may_be_counts(numbers):
+            yield Doubt("count", "be the number of units in each row", [Choice({"count": column.key}, "if it counts")])
+        elif self._may_be_totals(numbers):
+            yield Doubt("event", "be the number of units on test, of which the count failed", [])
+        yield from self._as_times(column, numbers)
+
+    def _has(self, *roles: str) -> bool:
+        return any(role in self._chosen or role in self._settled for role in roles)
+
+    def _may_be_status(self, column: Column, numbers: NDArray[np.float64] | None) -> bool:
+        if self._has_status:  # a second opinion that differs
+            guessed = not self._settled & {"event", "censored", "cause", "removed"}
+            return guessed and status_evidence(column) == "words" and contradicts(column, self._failed)
+        if "events" in self._arrays and status_evidence(column, mentions_status(column.name)):
+            return True
+        if not self._failed.all():  # pluses or open ends have said it
+            return contradicts(column, self._failed)
+        cells = column.cells.tolist()
+        empty = np.isnan(numbers) if numbers is not None else np.array(list(map(is_missing, cells)))
+        if empty.any():
+            return not empty.all()
+        if numbers is not None:
+            codes = (numbers == np.round(numbers)).all() and np.abs(numbers).max() <= _LARGEST_CODE
+            return bool(codes and np.ptp(numbers) and not _numbers_the_rows(column, numbers))
+        distinct = {str(cell).strip().casefold() for cell in cells}
+        serial = len(distinct) == len(cells) and (is_label(column.name) or all(re.search(r"\d", x) for x in distinct))
+        return len(distinct) > 1 and not serial and not _holds_dates(column)
+
+    def _may_be_counts(self, numbers: NDArray[np.float64]) -> bool:
+        one_each = any(names_one_unit(one.name) and _all_differ(one) for one in self._columns)
+        return not (self._has("count", "removed") or one_each) and _are_counts(numbers) and numbers.max() > 1
+
+    def _may_be_totals(self, numbers: NDArray[np.float64]) -> bool:
+        if self._has_status or "counts" not in self._arrays or not self._failed.all():
+            return False
+        return _are_counts(numbers) and (numbers >= self._arrays["counts"]).all()
+
+    def _as_times(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
+        if "times" not in self._arrays or self._has("entry", "lower", "removed"):
+            return
+        times, known, time = self._arrays["times"], ~np.isnan(numbers), self._chosen["time"].key
+        if not (positive := known & (numbers > 0) & (times > 0)).any() or (numbers[known] == times[known]).all():
+            return
+        if not 1 / _SAME_SIZE <= np.median(numbers[positive] / times[positive]) <= _SAME_SIZE:
+            return
+        between = "if units failed between the two"
+        if (numbers[known] <= times[known]).all():
+            entry = Choice({"entry": column.key}, "if observation began then")
+            ends = Choice({"lower": column.key, "upper": time}, between)
+            yield Doubt("entry", "say when each unit was last seen working", [ends, entry])
+        elif (numbers[known] >= times[known]).all():
+            ends = Choice({"lower": time, "upper": column.key}, between)
+            yield Doubt("entry", "say when each unit was next seen", [ends])
+        elif not self._has_status and self._failed.all():
+            yield Doubt("event", "hold the times of the survivors", [])
+
+
+def _numbers(column: Column) -> NDArray[np.float64] | None:
+    """Under whichever decimal mark reads them; a doubt about that does not change their size by enough to matter."""
+    if column.fault or not is_numeric(column):
+        return None
+    for decimal in None, ".", ",":
+        try:
+            return parse_numbers([column], decimal, doubt_points=False)[0][0].values
+        except ReadError:
+            continue
+    cells = np.array([cell if is_numeric(column.with_cells([cell])) else "" for cell in column.cells[:200]], object)
+    return (
+        None if len(cells) < len(column.cells) or (cells == column.cells).all() else _numbers(column.with_cells(cells))
+    )
+
+
+def _are_counts(numbers: NDArray[np.float64]) -> bool:
+    """An empty cell often stands for one unit."""
+    filled = numbers[~np.isnan(numbers)]
+    return bool(filled.size and ((filled >= 0) & (filled == np.round(filled))).all() and np.isfinite(filled).all())
+
+
+def _all_differ(column: Column) -> bool:
+    return len(set(column.cells.tolist())) == len(column.cells)
+
+
+def _numbers_the_rows(column: Column, numbers: NDArray[np.float64]) -> bool:
+    """1, 2, 3 may be counts too, so under an unknown name it takes the first column or a longer run."""
+    if is_label(column.name) and (not may_name_counts(column.name) or (np.diff(numbers) == 1).all()):
+        return True
+    return (
+        numbers.size > (2 if column.number == 1 else 4) and numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+    )
+
+
+def _holds_dates(column: Column) -> bool:
+    filled = [cell for cell in column.cells[:200].tolist() if not is_missing(cell) and cell != "NaT"]
+    return bool(filled) and all(map(is_date, filled))
+
+
+def _is_time_between(dates: list[Column], times: NDArray[np.float64] | None) -> bool:
+    """Whether the times are the span between two columns of ISO dates, in hours, days, weeks, months or years."""
+    try:
+        cells = ([str(cell).strip() or "NaT" for cell in column.cells.tolist()] for column in dates[:6])
+        days = [(np.array(one, "datetime64[s]") - np.datetime64(0, "s")) / np.timedelta64(1, "D") for one in cells]
+    except ValueError:
+        return False
+    spans = [end - start for start in days for end in days if end is not start] if times is not None else []
+    return any(
+        np.isfinite(span).any() and not (np.abs(span - times * unit) > max(unit, 1.0) + 0.02 * span).any()
+        for span in spans
+        for unit in (1 / 24, 1, 7, 30.44, 365.25)
+    )
