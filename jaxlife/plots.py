@@ -1,10 +1,11 @@
 """Plots of data, fits and posteriors. Each draws on `ax`, or on a new figure, and returns the Matplotlib axes."""
 
 from jaxlife.reporting.model_plots import cumulative_incidence, life_stress, residuals
-from jaxlife.reporting.plots import hazard, posterior, probability, survival, total_time_on_test
+from jaxlife.reporting.plots import density, hazard, posterior, probability, survival, total_time_on_test
 
 __all__ = [
     "cumulative_incidence",
+    "density",
     "hazard",
     "life_stress",
     "posterior",

@@ -112,20 +112,25 @@ def _condition(text: str) -> tuple[str, str]:
     return name.strip(), value.strip()
 
 
-def _picture(text: str) -> str:
-    if not text.lower().endswith((".png", ".pdf", ".svg")):
-        raise argparse.ArgumentTypeError(f"expected a file name that ends in .png, .pdf or .svg, got {text!r}")
-    if not os.path.isdir(os.path.dirname(text) or "."):
-        raise argparse.ArgumentTypeError(f"there is no folder {os.path.dirname(text)!r}; make it first")
-    return text
+def _output(*endings: str) -> Callable[[str], str]:
+    def parse(text: str) -> str:
+        if not text.lower().endswith(endings):
+            wanted = f"{', '.join(endings[:-1])} or {endings[-1]}"
+            raise argparse.ArgumentTypeError(f"expected a file name that ends in {wanted}, got {text!r}")
+        if not os.path.isdir(os.path.dirname(text) or "."):
+            raise argparse.ArgumentTypeError(f"there is no folder {os.path.dirname(text)!r}; make it first")
+        return text
+
+    return parse
 
 
 def _add_fit_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("the model").add_argument
     names = f"{', '.join(FAMILIES)}; shifted- or exponentiated- may precede any (default: weibull)"
     add("--family", type=family, default="weibull", help=names)
-    methods = "maximum likelihood (default), maximum product of spacings, or a posterior"
-    add("--method", type=str.lower, choices=("mle", "mps", "bayes"), default="mle", help=methods)
+    methods = "maximum likelihood (default), maximum product of spacings, median-rank regression on x, or a posterior"
+    add("--method", type=str.lower, choices=("mle", "mps", "rank-regression", "bayes"), default="mle", help=methods)
+    add("--by", metavar="COLUMN", help="fit each group of this column, and test whether they differ")
     add("--fixed", type=_fixed, action="append", default=[], metavar="NAME=VALUE", help="a known parameter; repeatable")
     priors = (
         "for bayes, one for each free parameter: gamma(shape,rate), reciprocal, uniform(low,high), beta(a,b), "
@@ -159,7 +164,11 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     sources = 'CSV, TSV, text or xlsx; - for standard input; or times such as "12 15+ 20", where + means censored'
     parser.add_argument("file", metavar="FILE", help=sources)
     parser.add_argument("--json", action="store_true", help="print strict JSON in place of text")
-    parser.add_argument("--plot", type=_picture, metavar="IMAGE", help="save plots to a .png, .pdf or .svg file")
+    parser.add_argument(
+        "--plot", type=_output(".png", ".pdf", ".svg"), metavar="IMAGE", help="save plots to a .png, .pdf or .svg file"
+    )
+    page = "save one page with what was read, the estimates, the checks and the plots"
+    parser.add_argument("--report", type=_output(".html", ".htm"), metavar="FILE.html", help=page)
     add = parser.add_argument_group("covariates and causes").add_argument
     formulas = "of columns, for the scale (or mu, or rate), or as PARAMETER=FORMULA for another; repeatable"
     add("--formula", type=_formula, action="append", default=[], help=formulas)
@@ -170,6 +179,8 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("reading the file", about).add_argument
     for role, meaning in COLUMNS.items():
         add(f"--{role}", metavar="COLUMN", help=meaning)
+    rows = "read only these rows; repeat it for further columns, or for further values of one"
+    add("--where", type=_condition, action="append", default=[], metavar="COLUMN=VALUE", help=rows)
     add("--ignore", action="append", metavar="COLUMN", help="a column that says nothing of the lifetimes; repeatable")
     add("--failure-value", action="append", metavar="STATUS", help="a status that means a failure; repeatable")
     add("--decimal", metavar="MARK", help="the decimal mark, . or ,")
@@ -192,6 +203,7 @@ def build_parser() -> argparse.ArgumentParser:
     compare = command("compare", "Rank several families by AIC, AICc and BIC.")
     names = f"names as for fit --family, or all (default: {' '.join(USUAL_FAMILIES)})"
     compare.add_argument("--families", type=_families, nargs="+", action="extend", metavar="FAMILY", help=names)
+    compare.set_defaults(by=None, goodness=False)
     for subparser in (fit, compare):
         _add_shared_options(subparser)
     purpose = "Hold the default device against closed forms and the CPU, and time it."

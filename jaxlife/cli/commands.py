@@ -19,7 +19,7 @@ from jaxlife.cli.arguments import COLUMNS
 from jaxlife.cli.cache import clear_if_damaged, is_about_cache, turn_on_cache
 from jaxlife.cli.models import by_parameter, conditions, model_named, variables
 from jaxlife.cli.reports import Report
-from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of, save_plots
+from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
 from jaxlife.inference.checks.compare import ranked
@@ -31,6 +31,8 @@ from jaxlife.numerics.stored_traces import storing_traces
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
+
+_CHECKED_BY_DEFAULT = 5000  # failures, up to which a page has tests of fit. Their bootstrap then takes some seconds
 
 
 def run(options: Namespace) -> int:
@@ -45,9 +47,7 @@ def run(options: Namespace) -> int:
             reading = _read(options)
             if not options.json:
                 print(reading.describe(), end="\n\n", flush=True)
-            report, panels = _command(options)(options, reading.sample())
-            if options.plot:
-                report["plot"] = save_plots(panels, options.plot)
+            report, figures = _results(options, reading)
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:
@@ -55,9 +55,40 @@ def run(options: Namespace) -> int:
         return 2
     clear_if_damaged(caught)
     notes = [reports.with_flags(str(warning.message)) for warning in caught if not is_about_cache(warning)]
-    report = {"data": _account(reading), **report, "warnings": list(dict.fromkeys(notes))}
+    report = {"data": reports.account(reading), **report, "warnings": list(dict.fromkeys(notes))}
+    if options.report:
+        from jaxlife.cli.page import write_page
+
+        try:
+            write_page(options.report, report, reading.describe(), figures)
+        except OSError as error:
+            print(f"jaxlife: cannot write {options.report}: {error.strerror}.", file=sys.stderr)
+            return 2
+        report["report"] = options.report
     print(reports.as_json(report) if options.json else reports.as_text(report))
     return 0 if report["status"] == "ok" else 1
+
+
+def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, Any]]:
+    """The report, and the figures of its page by their headings."""
+    overview: Any
+    if options.by:
+        from jaxlife.cli.groups import by_group
+
+        report, panels = by_group(options, reading, _command(options))
+        overview = {heading: own[0] for heading, own in panels.items()}
+    else:
+        report, overview = _command(options)(options, reading.sample())
+        panels = {"Plots": overview}
+    if not (options.plot or options.report):
+        return report, {}
+    from jaxlife.cli.figures import figure_of
+
+    figures = {heading: figure_of(own) for heading, own in panels.items() if options.report or not options.by}
+    if options.plot and (figure := figure_of(overview) if options.by else figures["Plots"]):
+        figure.savefig(options.plot, dpi=120)
+        report["plot"] = options.plot
+    return report, figures
 
 
 def _command(options: Namespace) -> Callable[[Namespace, jl.Sample], tuple[Report, list[Panel]]]:
@@ -72,14 +103,11 @@ def _command(options: Namespace) -> Callable[[Namespace, jl.Sample], tuple[Repor
 
 def _read(options: Namespace) -> Reading:
     names = (*COLUMNS, "cause", "failure_value", "decimal", "encoding", "sheet", "ignore")
-    return read_table(
-        options.file, covariates=variables(options) or None, **{name: getattr(options, name) for name in names}
-    )
-
-
-def _account(reading: Reading) -> Report:
-    names = ("source", "units", "failures", "censored", "right_censored", "left_censored", "interval_censored")
-    return {name: getattr(reading, name) for name in (*names, "columns", "ignored", "notes")}
+    covariates, where = [*variables(options), *filter(None, [options.by])], dict[Any, list[str]]()
+    for column, value in options.where:
+        where.setdefault(column, []).append(value)
+    given = {name: getattr(options, name) for name in names}
+    return read_table(options.file, covariates=covariates or None, where=where or None, **given)
 
 
 def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
@@ -88,13 +116,17 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         flag = "--prior" if options.prior else "--loss" if options.loss else f"--interval {method}"
         raise ValueError(f"{flag} is for a posterior; add --method bayes, or leave it out.")
     groups = groups_of(sample)
-    if options.method == "mps" and (groups.intervals or groups.entries):
-        raise ValueError("--method mps has no definition for intervals or left truncation; use mle or bayes.")
+    if options.method == "rank-regression" and method == "profile":
+        raise ValueError("rank regression has no likelihood to profile; use --interval wald or bootstrap.")
+    if options.method != "mle" and (groups.intervals or groups.entries):
+        raise ValueError(
+            f"--method {options.method} has no definition for intervals or left truncation; use mle or bayes."
+        )
     family, at = model_named(options.family, options, sample), conditions(options, sample)
     fixed = by_parameter("--fixed", options.fixed, family)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", jl.NoAnswerWarning)  # the report says it
-        fit = (jl.mle if options.method == "mle" else jl.mps)(family, sample, fixed)
+        fit = getattr(jl, options.method.replace("-", "_"))(family, sample, fixed=fixed)
     report: Report = {
         **outcome(family, options.method, fit.status, fit.message),
         "params": fit.params,
@@ -123,13 +155,32 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         if method != "wald" or status:
             ends = fit.interval(target, options.level, method, replications=options.replications, seed=options.seed)
         _add_row(report, fit, label, value, ends)
-    if options.goodness and (options.formula or options.cause):
-        warnings.warn("there are no tests of fit with covariates or causes; use --plot.", RuntimeWarning, stacklevel=1)
-    elif options.goodness and groups.intervals:
-        warnings.warn("there are no tests of fit for interval data; use --plot.", RuntimeWarning, stacklevel=1)
-    elif options.goodness:
-        report["goodness"] = jl.goodness_of_fit(fit, options.replications, options.seed).to_dict("index")
+    if options.goodness or (options.report and sample.n_failures <= _CHECKED_BY_DEFAULT):
+        _add_goodness(report, fit, options)
+    elif options.report:
+        report["untested"] = (
+            f"With over {_CHECKED_BY_DEFAULT:,} failures, the tests of fit are run only with --goodness."
+        )
     return report, panels_of([fit], sample, options.level, at)
+
+
+def _add_goodness(report: Report, fit: jl.Fit, options: Namespace) -> None:
+    if options.formula or options.cause:
+        reason = "there are no tests of fit with covariates or causes; use --plot."
+    elif groups_of(fit.sample).intervals:
+        reason = "there are no tests of fit for interval data; use --plot."
+    else:
+        try:
+            report["goodness"] = jl.goodness_of_fit(fit, options.replications, options.seed).to_dict("index")
+            return
+        except ValueError as error:  # it must not cost the fit
+            if options.replications < 1 or options.seed < 0:
+                raise
+            reason = str(error)
+    if options.goodness:
+        warnings.warn(reason, RuntimeWarning, stacklevel=1)
+    else:
+        report["untested"] = reason[0].upper() + reason[1:].replace("use --plot", "judge it by the plots")
 
 
 def _add_row(report: Report, fit: jl.Fit, label: str, value: float, ends: Iterable[Any]) -> None:

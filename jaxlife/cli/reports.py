@@ -6,11 +6,18 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from jaxlife.formatting.tables import text_table
+from jaxlife.data.reading import Reading
+from jaxlife.formatting import pages
+from jaxlife.formatting.tables import Block, Grid
 
 Report = dict[str, Any]
 
-_METHODS = {"mle": "maximum likelihood", "mps": "maximum product of spacings", "bayes": "Bayes"}
+_METHODS = {
+    "mle": "maximum likelihood",
+    "mps": "maximum product of spacings",
+    "rank-regression": "median-rank regression on x",
+    "bayes": "Bayes",
+}
 _INTERVALS = {
     "wald": "Wald",
     "profile": "profile",
@@ -18,6 +25,11 @@ _INTERVALS = {
     "equal": "equal-tailed credible",
     "hpd": "highest-density credible",
 }
+
+
+def account(reading: Reading) -> Report:
+    names = ("source", "units", "failures", "censored", "right_censored", "left_censored", "interval_censored")
+    return {name: getattr(reading, name) for name in (*names, "columns", "ignored", "notes")}
 
 
 def as_json(report: Report) -> str:
@@ -43,13 +55,55 @@ def with_flags(message: str) -> str:
 
 def as_text(report: Report) -> str:
     """All but the account of the data, which is printed as soon as they are read."""
-    blocks = _comparison(report) if "families" in report else _fit(report)
-    notes = [f"Note: {note}" for note in report["warnings"]]
-    notes += [f"Plots saved to {report['plot']}"] if "plot" in report else []
-    return "\n\n".join(block for block in [*blocks, "\n".join(notes)] if block)
+    blocks: list[Block] = []
+    for heading, section in sections(report).items():
+        blocks += [f"{heading}\n{'=' * len(heading)}", *section] if "groups" in report else section
+    saved = [
+        f"{what} saved to {report[key]}" for key, what in (("plot", "Plots"), ("report", "Report")) if key in report
+    ]
+    return pages.as_text([*blocks, "\n".join([*notes(report), *saved])], between="\n\n")
 
 
-def _fit(report: Report) -> list[str]:
+def notes(report: Report) -> list[Block]:
+    return [f"Note: {note}" for note in report["warnings"]]
+
+
+def sections(report: Report) -> dict[str, list[Block]]:
+    """The results under their headings."""
+    if "families" in report:
+        return {"Families": _comparison(report)}
+    if "groups" not in report:
+        return {"Estimates": _fit(report), "Checks": _checks(report)}
+    groups = {
+        f"{report['by']} = {label}": [_units(one["data"]), *_fit(one), *_checks(one)]
+        for label, one in report["groups"].items()
+    }
+    return {**groups, "Do the groups differ?": [_difference(report["difference"])]}
+
+
+def _units(data: Report) -> str:
+    return f"Units: {data['units']:,}; failures: {data['failures']:,}; censored: {data['censored']:,}"
+
+
+def _difference(test: Report) -> str:
+    if test["message"]:
+        return f"There is no test: {test['message']}."
+    return (
+        f"Likelihood ratio against one fit for all: {test['statistic']:.4g} on {test['df']} degrees of freedom, "
+        f"p-value {test['p_value']:.3g}\n"
+        "A small p-value is evidence that they differ. With few failures it is somewhat too small."
+    )
+
+
+def _checks(report: Report) -> list[Block]:
+    if "goodness" not in report:
+        return [report.get("untested", "")]
+    tests = report["goodness"].items()
+    rows = [[name, _number(test["statistic"], ".4f"), _number(test["p_value"], ".3g")] for name, test in tests]
+    return [Grid(["test of fit", "statistic", "p-value"], rows), "A small p-value is evidence against the family."]
+
+
+def _fit(report: Report) -> list[Block]:
     bayes = report["method"] == "bayes"
     title = f"{report['family']} by {_METHODS[report['method']]}"
     if bayes:
@@ -73,26 +127,18 @@ def _fit(report: Report) -> list[str]:
     if tests := report.get("p_values"):
         shown = {name: format(value, ".2g") for name, value in tests.items() if not math.isnan(value)}
         header, rows = [*header, "p-value"], [[*row, shown.get(row[0], "")] for row in rows]
-    table = text_table(header, rows)
+    labels = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "log_evidence": "log evidence"}
+    below = [
+        f"{100 * report['level']:g}% two-sided {_INTERVALS[report['interval']]} intervals",
+        ", ".join(f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report),
+    ]
     if report["targets"] and report.get("at"):
         conditions = (f"{name}={x if isinstance(x, str) else format(x, 'g')}" for name, x in report["at"].items())
-        table += f"\n{', '.join(report['targets'])}: at {', '.join(conditions)}"
-
-    labels = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "log_evidence": "log evidence"}
-    scores = ", ".join(f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report)
-    blocks = [
-        title,
-        table,
-        f"{100 * report['level']:g}% two-sided {_INTERVALS[report['interval']]} intervals\n{scores}",
-    ]
-    if "goodness" in report:
-        tests = report["goodness"].items()
-        rows = [[name, _number(test["statistic"], ".4f"), _number(test["p_value"], ".3g")] for name, test in tests]
-        blocks.append(text_table(["test of fit", "statistic", "p-value"], rows))
-    return blocks
+        below.insert(0, f"{', '.join(report['targets'])}: at {', '.join(conditions)}")
+    return [title, Grid(header, rows), "\n".join(below)]
 
 
-def _comparison(report: Report) -> list[str]:
+def _comparison(report: Report) -> list[Block]:
     def ranked(row: Report, key: str) -> str:
         return "-" if row[f"{key}_rank"] is None else f"{row[key]:.2f} ({row[f'{key}_rank']})"
 
@@ -110,7 +156,16 @@ def _comparison(report: Report) -> list[str]:
     failed = [
         f"No estimate for {row['family']}: {row['message']}." for row in report["families"] if row["status"] != "ok"
     ]
-    return [text_table(header, rows), "\n".join(failed)]
+    estimates = [
+        [row["family"], ", ".join(f"{name} = {_number(value)}" for name, value in row["params"].items())]
+        for row in report["families"]
+        if row["status"] == "ok"
+    ]
+    return [
+        Grid(header, rows),
+        Grid(["family", "estimates"], estimates, left=2) if estimates else "",
+        "\n".join(failed),
+    ]
 
 
 def _number(value: Any, style: str = ".6g") -> str:

@@ -15,7 +15,8 @@ from jax import Array
 import jaxlife as jl
 from jaxlife.numerics.arrays import Numbers, default_dtype, device_dtype, working_precision
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.simulation.result import Row, only_rows
+from jaxlife.simulation.cells import Row
+from jaxlife.simulation.result import only_rows
 
 _REPLICATIONS = 1 << 19  # a whole chunk of an accelerator
 _UNITS, _FAILURES, _RATE, _PRIOR = 12, 8, 2.0, (3.0, 2.0)

@@ -1,6 +1,5 @@
 """What the commands have in common: the targets that the options name, and the plots."""
 
-import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -40,23 +39,8 @@ def panels_of(fits: list[jl.Fit], sample: jl.Sample, level: float = 0.95, at: An
         panels = [panel("probability", fits[0], level=level, at=at), panel("residuals", fits[0], level=level)]
         panels += [panel("life_stress", fits[0], level=level, at=at)] * bool(numeric and (at or len(names) == 1))
         return [*panels, *(causes or [panel("residuals", fits[0], against=names[0])])]
-    panels = [panel(name, level=level) for name in (("survival", "probability", "hazard") if fits else ("survival",))]
+    names = ("probability", "survival", "hazard") if fits else ("survival",)
+    panels = [panel(name, level=level) for name in names] + [panel("density")] * bool(fits)
     if not causes and sample.n_failures and groups_of(sample).intervals is None:
         panels.append(panel("total_time_on_test"))
     return panels + causes
-
-
-def save_plots(panels: list[Panel], path: str) -> str:
-    from matplotlib.figure import Figure  # without pyplot, no display is looked for
-
-    columns, rows = min(len(panels), 2), (len(panels) + 1) // 2
-    figure = Figure(figsize=(5.5 * columns, 4 * rows), layout="constrained")
-    for place, panel in enumerate(panels, 1):
-        ax = figure.add_subplot(rows, columns, place)
-        try:
-            panel(ax=ax)
-        except ValueError as error:  # one plot that these data do not allow must not cost the fit
-            ax.remove()
-            warnings.warn(f"a plot was left out: {error}", RuntimeWarning, stacklevel=1)
-    figure.savefig(path, dpi=120)
-    return path

@@ -331,6 +331,25 @@ def _restored(kind: type[S], fields: dict[str, Any]) -> S:
     return _sealed(build(kind, **(_ABSENT | fields)))
 
 
+def parts_of(sample: Sample) -> dict[str, Any]:
+    """Every field, under the names that `from_parts` takes."""
+    return {field.name.lstrip("_"): getattr(sample, field.name) for field in dataclasses.fields(sample)}  # type: ignore[arg-type]
+
+
+def from_parts(**parts: Any) -> Sample:
+    return _restored(Sample, {field.name: parts[field.name.lstrip("_")] for field in dataclasses.fields(Sample)})  # type: ignore[arg-type]
+
+
+def with_time_named(sample: S, name: str | None) -> S:
+    """For the axes of plots. It is outside the pytree, where each name would be a compilation."""
+    assign(sample, _time_name=name)
+    return sample
+
+
+def name_of_time(sample: Sample) -> str | None:
+    return vars(sample).get("_time_name")
+
+
 def withdrawn_sample(
     failures: Column,
     times: Column,
@@ -479,7 +498,8 @@ def to_fit(data: Any) -> Sample:
     if (dtype := device_dtype(float_dtype(sample.times))) == float_dtype(sample.times):
         return sample
     _check_range(sample, dtype)
-    return jax.tree.map(lambda x: cast(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, sample)
+    narrow = jax.tree.map(lambda x: cast(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, sample)
+    return with_time_named(narrow, name_of_time(sample))
 
 
 def _check_range(sample: Sample, dtype: np.dtype) -> None:

@@ -10,8 +10,9 @@ from jaxlife.losses import Balanced
 from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.checks import check_choice, check_instance
 from jaxlife.numerics.tree import Labelled, replace
+from jaxlife.simulation.cells import Row
 from jaxlife.simulation.estimators import MLE
-from jaxlife.simulation.result import Row, only_rows
+from jaxlife.simulation.result import only_rows
 from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate
 from jaxlife.simulation.study import Study

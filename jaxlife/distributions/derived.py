@@ -3,7 +3,7 @@
 import keyword
 import types
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, TypeVar
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
@@ -13,9 +13,24 @@ from jaxlife.distributions.parameters import Declaration, base_family, declarati
 from jaxlife.numerics.arrays import ValuesLike
 from jaxlife.numerics.tree import build, leaf_names, rename_fields
 
+C = TypeVar("C", bound=Callable[..., Any])
+
 
 class Derived(Distribution):
     """A family that has all the parameters of its `_base_family`."""
+
+
+CONSTRUCTIONS: dict[str, Callable[..., Any]] = {}  # by their names in saved files, which never change
+
+
+def stored_as(name: str) -> Callable[[C], C]:
+    """A decorator for the function at the head of a recipe."""
+    return lambda function: CONSTRUCTIONS.setdefault(name, function)  # type: ignore[return-value]
+
+
+def recipe_of(family: Any) -> tuple[Any, ...] | None:
+    """A function and the arguments that make a constructed class again. A subclass of one has none."""
+    return vars(family).get("_recipe")
 
 
 def base_of(dist: Derived) -> Distribution:
@@ -65,7 +80,7 @@ def constructed(
     family: Any = types.new_class(label, (parent,), {}, lambda body: body.update(namespace))
     if not plain:
         rename_fields(family, list(parameters))
-    for name, member in members.items():
+    for name, member in {**members, "_recipe": recipe}.items():
         setattr(family, name, member)
     return family
 

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_survival_total, log_tails, support_of
-from jaxlife.distributions.derived import Derived, base_of, derive
+from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
 from jaxlife.distributions.erlang import Erlang
 from jaxlife.distributions.exponential import Exponential
 from jaxlife.distributions.methods import closed_form
@@ -159,6 +159,7 @@ class ExponentiatedWeibull(Exponentiated):
         ).other
 
 
+@stored_as("exponentiated")
 def exponentiated(family: type[Distribution]) -> type[Distribution]:
     """The family whose CDF is that of `family` raised to a new parameter, `power`.
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails, support_of
-from jaxlife.distributions.derived import Derived, base_of, derive
+from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
 from jaxlife.distributions.parameters import Declaration, base_family, check_family
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
@@ -58,6 +58,7 @@ class Shifted(Derived):
         return [{**starting_values(base_family(cls), pilot.shifted(t), fixed)[0], "threshold": t} for t in thresholds]
 
 
+@stored_as("shifted")
 def shifted(family: type[Distribution]) -> type[Distribution]:
     """The family of `threshold + X`, with X from `family` and `threshold` a new, real parameter.
 

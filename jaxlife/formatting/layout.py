@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxlife.formatting.export import latex_label, write_text
-from jaxlife.formatting.tables import HEAVY_NOTE, Average, aligned
+from jaxlife.formatting.pages import as_html
+from jaxlife.formatting.tables import HEAVY_NOTE, Average, Grid, aligned
 
 _FAILED_NOTE = "Replications without an answer are left out: at most {:.2g}% of a cell's."
 
@@ -71,6 +72,11 @@ class Table:
         marks = "*", "!"
         lines = aligned(self._rows(str, str, marks), left=len(self._names))
         return "\n".join([*lines[:2], "-" * max(map(len, lines)), *lines[2:], *self._notes(marks, str)])
+
+    def _repr_html_(self) -> str:
+        marks = "*", "!"
+        above, header, *body = self._rows(str, str, marks)
+        return as_html([Grid(above, [header, *body], len(self._names)), *self._notes(marks, str)])
 
     def to_latex(self, path: str | os.PathLike | None = None) -> str:
         """A `booktabs` tabular, which is also written to `path` if one is given."""

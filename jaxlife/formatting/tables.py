@@ -8,6 +8,17 @@ HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its
 _MOST_LINES = 100
 
 
+class Grid(NamedTuple):
+    """A table. Its first `left` columns are labels, and the others numbers."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    left: int = 1
+
+
+Block = str | Grid  # a paragraph or a table
+
+
 def aligned(rows: Sequence[Sequence[str]], left: int) -> list[str]:
     """Rows as lines of columns. The first `left` columns are flush left, and the others flush right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -24,13 +35,13 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int =
     return "\n".join(aligned([header, rule, *rows], left))
 
 
-def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> str:
+def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> Grid:
     """A line for each parameter. Those without an error were fixed."""
     rows = [[name, f"{x:.6g}", f"{errors[name]:.4g}" if name in errors else "fixed"] for name, x in estimates.items()]
-    return text_table(["parameter", "estimate", "std. error"], rows)
+    return Grid(["parameter", "estimate", "std. error"], rows)
 
 
-def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -> str:
+def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -> Grid:
     """From each parameter's estimate, standard error, 95% interval, z and p-value."""
 
     def cells(name: str, numbers: Sequence[float]) -> list[str]:
@@ -39,7 +50,7 @@ def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -
         return [name, shown[0], shown[1] if name in free else "fixed", *shown[2:]]
 
     header = ["parameter", "estimate", "std. error", "2.5%", "97.5%", "z", "p-value"]
-    return text_table(header, [cells(*row) for row in rows.items()])
+    return Grid(header, [cells(*row) for row in rows.items()])
 
 
 def round_by_error(value: float, error: float) -> tuple[str, str, int]:
@@ -89,7 +100,7 @@ class AveragesTable(NamedTuple):
         return rows if any(failed) else [row[:-1] for row in rows]
 
 
-def averages_text(table: AveragesTable) -> str:
+def averages_blocks(table: AveragesTable) -> list[Block]:
     def show(average: Average) -> str:
         value, error, exponent = round_by_error(average.value, average.mcse)
         power = f"e{exponent}" if exponent else ""
@@ -98,5 +109,5 @@ def averages_text(table: AveragesTable) -> str:
     header, *body = table.cells(show, str, "{:,}".format)
     if len(body) > _MOST_LINES:
         body[_MOST_LINES // 2 : -_MOST_LINES // 2] = [["..."] * len(header)]
-    text = text_table(header, body, left=len(table.names)) + "\nMonte Carlo standard errors are in parentheses."
-    return text + f"\n* Heavy tail: {HEAVY_NOTE}" * table.has_heavy_tail
+    notes = "Monte Carlo standard errors are in parentheses.", f"* Heavy tail: {HEAVY_NOTE}" * table.has_heavy_tail
+    return [Grid(header, body, len(table.names)), *notes]

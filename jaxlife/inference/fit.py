@@ -1,6 +1,7 @@
 """The fit of one sample, and the two classical ones: by likelihood and by product of spacings."""
 
 import functools
+import os
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
@@ -12,8 +13,9 @@ from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
+from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
-from jaxlife.formatting.tables import coefficient_table, regression_table
+from jaxlife.formatting.tables import Block, coefficient_table, regression_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.advice import advice, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
@@ -251,6 +253,13 @@ class Fit(Node):
         rows = coefficient_rows(estimate_of(self), level)
         return pd.DataFrame(rows.values(), pd.Index(rows, name="parameter"), COLUMNS)
 
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the fit, with its sample, to a file that `jl.load` opens in this and every later version."""
+        from jaxlife.inference.stored_fits import save_fit  # a plain fit does not wait for this import
+
+        check_single(estimate_of(self), "saving")
+        save_fit(path, estimate_of(self), self.sample)
+
     def _check_one(self, what: str) -> None:
         if np.ndim(self.loglik):
             raise ValueError(f"this Fit is a batch; ask for its {what} inside the function given to jax.vmap.")
@@ -306,12 +315,18 @@ class Fit(Node):
         return "; the profile of a fit by mps does not suffer from this" if unbounded else ""
 
     def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
         name = type(self.dist).__name__
         if not isinstance(self.status, Status) or not is_concrete(self):
-            return f"<Fit of {name} by {self.method}, traced or batched>"
+            return [f"<Fit of {name} by {self.method}, traced or batched>"]
         title = f"{name} by {self._rest.objective.title}; {repr(self.sample).removeprefix('<Sample of ').rstrip('>')}"
         if not self.converged:
-            return f"{title}\nNo estimate: {self.message}."
+            return [title, f"No estimate: {self.message}."]
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         note = [f"Note: {self.message}."] if self.local else []
         note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._rest.at_edge) else []
@@ -319,13 +334,19 @@ class Fit(Node):
             table = regression_table(coefficient_rows(estimate_of(self), 0.95), self.free)
         else:
             table = coefficient_table(self.params, self.stderr)
-        return "\n".join([title, table, criteria, *note])
+        return [title, table, criteria, *note]
 
 
 def estimate_of(fit: Fit) -> Estimate:
     """The numbers of a fit, without its data."""
     dist, cov = cast((fit.dist, fit.cov), float_dtype(fit.dist))
     return replace(fit._rest, dist=dist, cov=cov, loglik=fit.loglik, free=fit.free)
+
+
+def fit_of(found: Estimate, sample: Sample) -> Fit:
+    return Fit(
+        found.dist, found.cov, found.loglik, sample, replace(found, dist=None, cov=None, loglik=None), found.free
+    )
 
 
 def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike] | None = None) -> Fit:
@@ -368,8 +389,7 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
         if is_concrete(found):
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     known = {name: value[()] for name, value in fixed_in(problem.template).items()}
-    rest = replace(found, dist=None, cov=None, loglik=None)
-    fit = Fit(replace(found.dist, **known), found.cov, found.loglik, sample, rest, free)
+    fit = fit_of(replace(found, dist=replace(found.dist, **known), free=free), sample)
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:

@@ -11,7 +11,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import HasCauses, cause_labels, log_sum, shares_between
 from jaxlife.distributions.conditions import CAUSE, covariate_names
-from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.derived import constructed, stored_as
 from jaxlife.distributions.parameters import part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
@@ -108,6 +108,7 @@ def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = (
     return _competing(given, (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())))
 
 
+@stored_as("competing")
 @functools.cache
 def _competing(parts: Parts, shared: tuple[str, ...]) -> type[Distribution]:
     if any(covariate_names(family) for _, family in parts):

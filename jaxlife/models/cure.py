@@ -11,7 +11,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails, support_of
 from jaxlife.distributions.causes import KeepsCauses, log_sum
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.derived import Derived, base_of, derive
+from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
 from jaxlife.distributions.parameters import Declaration, base_family, check_family
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
@@ -67,6 +67,7 @@ class Cured(Derived, KeepsCauses):
         return [start(0.98), start(0.4)]
 
 
+@stored_as("cured")
 def cured(family: type[Distribution]) -> type[Distribution]:
     """The family in which a share `cure_fraction` never fails, and the others follow `family`.
 
@@ -80,6 +81,7 @@ def cured(family: type[Distribution]) -> type[Distribution]:
     return _cured(((None, family),), ())
 
 
+@stored_as("cured_model")
 @functools.cache
 def _cured(parts: Parts, shared: tuple[str, ...]) -> Any:
     ((_, family),) = parts

@@ -13,7 +13,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails, support_of
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import family_within, given
-from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.derived import constructed, stored_as
 from jaxlife.distributions.parameters import Declaration, base_family, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
@@ -114,6 +114,7 @@ def cumulative_exposure(distributions: Iterable[Distribution], changes: Numbers)
     return build(_exposure(parts), **values, **{f"change{number}": time for number, time in enumerate(times, 1)})
 
 
+@stored_as("cumulative_exposure")
 @functools.cache
 def _exposure(parts: Parts) -> type[Distribution]:
     changes = {f"change{number}": Declaration() for number in range(1, len(parts))}

@@ -27,6 +27,12 @@ _INVERSE_BOLTZMANN, _FREEZING = 11604.518, 273.15  # kelvins per electronvolt, a
 _ELEMENTWISE = ("exp", "exp2", "log", "log2", "log10", "sqrt")
 _STATELESS = frozenset({*_ELEMENTWISE, "I", "arrhenius"})  # a formula of these alone needs no data to be read
 _CONTRASTS = frozenset({"Diff", "Helmert", "Poly", "Sum", "Treatment"})
+_STATEFUL = frozenset({"C", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"})
+_DOTTED = frozenset({*(f"np.{name}" for name in _ELEMENTWISE), *(f"contr.{name.lower()}" for name in _CONTRASTS)})
+_ARITHMETIC = (
+    *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword),
+    *(ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop, ast.Compare, ast.cmpop),
+)
 
 
 def arrhenius(celsius: Any) -> Any:
@@ -112,11 +118,35 @@ def _read(text: str) -> _Reading:
     return _Reading(parsed, tuple(dict.fromkeys(variables)), frozenset(called), frozenset(categories))
 
 
+def is_plain_formula(text: str) -> bool:
+    """Whether it only does arithmetic on columns, and calls formulaic's transforms. None of it is run."""
+    from formulaic.utils.code import sanitize_variable_names
+
+    def is_plain(node: ast.AST) -> bool:
+        if isinstance(node, ast.Attribute):
+            return ast.unparse(node) in _DOTTED
+        if isinstance(node, ast.Call):
+            return (
+                isinstance(node.func, ast.Attribute)
+                or getattr(node.func, "id", None) in _STATELESS | _CONTRASTS | _STATEFUL
+            )
+        return isinstance(node, _ARITHMETIC)
+
+    codes = [
+        factor.expr for term in _read(text).parsed for factor in term.factors if factor.eval_method.value == "python"
+    ]
+    return all(
+        is_plain(node)
+        for code in codes
+        for node in ast.walk(ast.parse(sanitize_variable_names(code, {}, {}), mode="eval"))
+    )
+
+
 class Design:
     """A formula whose columns are settled: the levels of its categories, and the state of such as `center(x)`."""
 
     def __init__(self, formula: Formula, spec: Any) -> None:
-        self.formula, self._spec = formula, spec
+        self.formula, self._spec, self.state = formula, spec, spec.transform_state
         self.names: tuple[str, ...] = tuple(spec.column_names)
         self.has_intercept = not spec.structure[0].scoped_terms[0].factors
         self.levels = {factor.expr: tuple(state.levels) for factor, state in spec.factor_contrasts.items()}

@@ -14,7 +14,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails, times_at
 from jaxlife.distributions.causes import log_sum
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.derived import constructed, stored_as
 from jaxlife.distributions.parameters import Declaration, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
@@ -211,6 +211,7 @@ def mixture(parts: Mapping[Any, type[Distribution]]) -> type[Distribution]:
     return _mixture(checked_parts("mixture", parts, "{'weak': jl.Weibull, 'strong': jl.Weibull}"), ())
 
 
+@stored_as("mixture")
 @functools.cache
 def _mixture(parts: Parts, shared: tuple[str, ...]) -> type[Distribution]:
     if any(covariate_names(family) for _, family in parts):

@@ -1,11 +1,14 @@
 """What the plots share. Matplotlib is imported when the first one is drawn."""
 
+import textwrap
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.data.sample import Sample, name_of_time, table_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.checks.nonparametric import Curve
 from jaxlife.inference.fit import Fit, estimate_of
@@ -23,7 +26,7 @@ if TYPE_CHECKING:
 
 POINTS = 256
 DATA = "0.2"  # the colour of whatever assumes no family
-_MOST_MARKS = 2000
+_MOST_MARKS, _MOST_CAPTIONS, _CAPTION_WIDTH = 2000, 5, 62
 
 
 def check_plottable(fit: Any) -> None:
@@ -66,7 +69,7 @@ def thinned(size: int) -> np.ndarray:
 
 
 def name_of(fit: Fit) -> str:
-    return type(fit.dist).__name__ + ("" if fit.method == Likelihood.name else f" ({fit.method.upper()})")
+    return type(fit.dist).__name__ + ("" if fit.method == Likelihood.name else f" ({estimate_of(fit).objective.label})")
 
 
 def axes_for(ax: "Axes | None") -> "Axes":
@@ -80,11 +83,52 @@ def axes_for(ax: "Axes | None") -> "Axes":
     return ax
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+def plain(text: str) -> str:
+    """Matplotlib would read what lies between two dollar signs as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def time_label(sample: Sample) -> str:
+    return name_of_time(sample) or "time"
+
+
+def caption(fits: Sequence[Fit], sample: Sample) -> str:
+    """Each family with its estimates, and then the numbers of units."""
+    tally = table_of(sample).kinds.tally(sample.counts)
+    nouns = "failure", "suspension", "left-censored unit", "interval-censored unit", "late entrant"
+    shown = [(count, noun) for index, (count, noun) in enumerate(zip(tally, nouns, strict=True)) if count or index < 2]
+    lines = []
+    for fit in fits[:_MOST_CAPTIONS]:
+        values = [
+            f"{name}\xa0=\xa0{_short(x)}" + "\xa0(fixed)" * (name not in fit.free) for name, x in fit.params.items()
+        ]
+        lines += textwrap.wrap(f"{name_of(fit)}: {', '.join(values)}", _CAPTION_WIDTH, max_lines=3, placeholder=" ...")
+    return plain("\n".join([*lines, ", ".join(f"{float(n):,.10g} {noun}{'s' * int(n != 1)}" for n, noun in shown)]))
+
+
+def _short(value: Any) -> str:
+    return f"{float(value):,.0f}" if 1e3 <= abs(value) < 1e7 else f"{float(value):.4g}"
+
+
+def take_caption(ax: "Axes") -> str:
+    """Remove a plot's caption, and return it."""
+    text = ax.get_title("left")
+    ax.set_title("", loc="left")
+    return text
+
+
+def finish(ax: "Axes", xlabel: str, ylabel: str, fits: Sequence[Fit] = (), sample: Sample | None = None) -> "Axes":
+    """With fits or a sample, the plot gets their caption."""
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    if (subject := fits[0].sample if fits else sample) is not None:
+        ax.set_title(caption(fits, subject), loc="left", fontsize="medium")
     ax.grid(True, color="0.9")
     ax.set_axisbelow(True)
+    return with_legend(ax)
+
+
+def with_legend(ax: "Axes", **options: Any) -> "Axes":
     handles, labels = ax.get_legend_handles_labels()
     if named := dict(zip(labels, handles, strict=True)):
-        ax.legend(named.values(), named.keys(), fontsize="small")
+        ax.legend(named.values(), list(map(plain, named)), fontsize="small", **options)
     return ax

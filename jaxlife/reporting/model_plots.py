@@ -28,6 +28,8 @@ from jaxlife.reporting.axes import (
     plotting_positions,
     shade,
     thinned,
+    time_label,
+    with_legend,
 )
 from jaxlife.reporting.paper import log_time, rule
 from jaxlife.targets import At, Quantile, Reliability, Target
@@ -118,9 +120,8 @@ def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Any) -> 
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
     rule(ax, levels[0].dist, low, high)
-    finish(ax, "time", ax.get_ylabel())
-    ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, fontsize="small", frameon=False)  # lines fill the axes
-    return ax
+    finish(ax, time_label(fit.sample), ax.get_ylabel(), [fit])
+    return with_legend(ax, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)  # lines fill the axes
 
 
 def survival_by_level(fit: Fit, ax: "Axes | None", at: Any) -> "Axes":
@@ -135,7 +136,7 @@ def survival_by_level(fit: Fit, ax: "Axes | None", at: Any) -> "Axes":
             heights = entered * np.concatenate([[1], curve.survival[shown], np.append(1, curve.survival)[-1:]])
             edges = np.concatenate([[curve.origin], curve.times[shown], [curve.end]])
             ax.step(edges, heights, where="post", color=one.colour, linewidth=0.8)
-    return finish(ax, "time", "survival")
+    return finish(ax, time_label(fit.sample), "survival", [fit])
 
 
 @waiting("plotting")
@@ -187,7 +188,12 @@ def life_stress(
         ax.axvline(float(conditions[covariate]), color=_USE, linestyle="--", linewidth=1, label="use")
     ax.set_yscale("log")
     held = describe({name: conditions[name] for name in names if name != covariate})
-    return finish(ax, covariate + f" (curves at {held})" * bool(held), f"time, with {100 * level:g}% bands")
+    return finish(
+        ax,
+        covariate + f" (curves at {held})" * bool(held),
+        f"{time_label(fit.sample)}, with {100 * level:g}% bands",
+        [fit],
+    )
 
 
 @waiting("plotting")
@@ -225,7 +231,7 @@ def residuals(fit: Fit, against: str | None = None, ax: "Axes | None" = None, *,
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
     rule(ax, None, 1 - heights[0], 1 - heights[-1])
-    return finish(ax, "Cox-Snell residual", ax.get_ylabel())
+    return finish(ax, "Cox-Snell residual", ax.get_ylabel(), [fit])
 
 
 def _against(fit: Fit, name: str, ax: "Axes") -> "Axes":
@@ -239,7 +245,7 @@ def _against(fit: Fit, name: str, ax: "Axes") -> "Axes":
             index = index[thinned(index.size)]
             ax.plot(places[index], values[index], linestyle="", color=DATA, ms=4.5, label=label, **style)  # type: ignore[arg-type]
     ax.axhline(0, linewidth=1)
-    return finish(ax, name, "deviance residual")
+    return finish(ax, name, "deviance residual", [fit])
 
 
 @waiting("plotting")
@@ -279,4 +285,9 @@ def cumulative_incidence(fit: Fit, ax: "Axes | None" = None, *, at: Mapping[str,
             ax.step(edges, np.append(heights, heights[-1]), where="post", color=line.get_color(), linewidth=0.8)
     if steps is not None:
         ax.plot([], [], color=DATA, linewidth=0.8, label="Aalen-Johansen")
-    return finish(ax, "time", "cumulative incidence" + (f" at {describe(conditions)}" if conditions else ""))
+    return finish(
+        ax,
+        time_label(fit.sample),
+        "cumulative incidence" + (f" at {describe(conditions)}" if conditions else ""),
+        [fit],
+    )

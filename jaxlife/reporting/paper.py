@@ -12,7 +12,27 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _EDGE = 1e-15
-_TICKS = (0.5, 0.1, 0.9, 0.01, 0.99, *(10.0**-k for k in range(3, 13)), 0.999, 0.9999, 0.05, 0.3, 0.7, 0.02, 0.2)
+_AT_SCALE = 1 - np.exp(-1)  # the share that a Weibull has lost at its scale, the characteristic life
+_TICKS = (
+    0.5,
+    0.1,
+    0.9,
+    0.01,
+    0.99,
+    *(10.0**-k for k in range(3, 13)),
+    0.999,
+    0.9999,
+    0.05,
+    0.3,
+    0.7,
+    0.02,
+    0.2,
+    0.8,
+    0.95,
+    0.4,
+    0.03,
+    0.6,
+)
 
 
 def rule(ax: "Axes", dist: Distribution | None, low: float, high: float) -> None:
@@ -29,12 +49,18 @@ def rule(ax: "Axes", dist: Distribution | None, low: float, high: float) -> None
     ax.set_yscale("function", functions=(forward, lambda y: restore(np.clip(y, -40, 40))))
     ax.set_ylim(*restore(np.array([bottom - margin, top + margin])))
     ticks: list[float] = []
+    if name == "Weibull" and bottom - margin < 0 < top + margin:
+        ticks.append(_AT_SCALE)
+        ax.axhline(_AT_SCALE, color="0.45", linestyle="--", linewidth=0.8, label="_63.2%", zorder=1)
     for tick in (*_TICKS, *(m * 10.0**-k for k in range(3, 13) for m in (5, 2))):  # the roundest first
-        if all(abs(forward(np.array(tick)) - forward(np.array(other))) > (top - bottom) / 14 for other in ticks):
+        if all(
+            abs(forward(np.array(tick)) - forward(np.array(other))) > (top - bottom + 2 * margin) / 22
+            for other in ticks
+        ):
             ticks.append(tick)
     ax.yaxis.set_major_locator(FixedLocator(sorted(ticks)))
     ax.yaxis.set_minor_locator(NullLocator())
-    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: f"{100 * p:g}%"))
+    ax.yaxis.set_major_formatter(FuncFormatter(lambda p, _: "63.2%" if p == _AT_SCALE else f"{100 * p:g}%"))
     ax.set_ylabel(f"failed ({name} scale)")
 
 
@@ -44,12 +70,13 @@ def log_time(ax: "Axes") -> None:
 
     ax.set_xscale("log")
     low, high = ax.get_xlim()
-    if high < 5 * low:
-        ax.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+    if high < 10 * low:
+        ax.xaxis.set_major_locator(MaxNLocator(8, steps=[1, 2, 5, 10]))
         ax.xaxis.set_minor_locator(NullLocator())
     elif high < 500 * low:
-        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:g}"))
+        ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5, 7) if high < 30 * low else (1, 2, 5)))
+    ax.grid(True, "minor", "x", color="0.95")
+    ax.xaxis.set_major_formatter(FuncFormatter(lambda x, _: f"{x:,.10g}" if 1e-4 <= x < 1e7 else f"{x:.3g}"))
     ax.xaxis.set_minor_formatter(NullFormatter())
 
 

@@ -10,7 +10,7 @@ from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import declarations
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.posterior import Posterior, family_of
-from jaxlife.inference.checks.nonparametric import from_time, survival_curve
+from jaxlife.inference.checks.nonparametric import Curve, from_time, survival_curve
 from jaxlife.inference.fit import Fit
 from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
 from jaxlife.numerics.status import Status
@@ -24,9 +24,12 @@ from jaxlife.reporting.axes import (
     check_plottable,
     finish,
     name_of,
+    plain,
     plotting_positions,
     shade,
     thinned,
+    time_label,
+    with_legend,
 )
 from jaxlife.reporting.model_plots import probability_by_level, survival_by_level
 from jaxlife.reporting.paper import log_time, rule
@@ -40,9 +43,10 @@ if TYPE_CHECKING:
 def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any = None) -> "Axes":
     """The failures on probability paper, with the fitted CDF and its pointwise Wald band.
 
-    The paper is the family's own if it has one, and otherwise Weibull's. Each failure is drawn at the middle of its
-    Kaplan-Meier step; interval data are drawn from Turnbull's estimate, at the ends of the intervals. A model gets
-    a line for each level of its covariates.
+    The paper is the family's own if it has one, and otherwise Weibull's, which has a line at 63.2%. Each failure is
+    drawn at the middle of its Kaplan-Meier step, or for a rank regression at its median rank. Interval data are drawn
+    from Turnbull's estimate, at the ends of the intervals. Suspensions are marked along the foot. A model gets a line
+    for each level of its covariates.
 
     Args:
         fit: a `jl.Fit`; a list of fits to one sample, which are drawn without bands; or a sample alone.
@@ -59,6 +63,8 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: 
     fits, sample = _subjects(fit)
     curve = survival_curve(sample, level)
     times, heights = plotting_positions(curve)
+    if times.size and fits and all(one.method.startswith("rank_regression") for one in fits):
+        heights = _median_ranks(curve, sample.n)
     if not times.size:
         raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
     # With late entry the data say nothing of what failed before, so the fit supplies that share.
@@ -66,8 +72,14 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: 
 
     ax, shown = axes_for(ax), thinned(times.size)
     ax.plot(times[shown], failed[shown], "o", color=DATA, markersize=4, label="data", zorder=3)
-    margin = max((curve.end / times[0]) ** 0.08, 1.02)
-    grid = np.geomspace(times[0] / margin, curve.end * margin, POINTS)
+    suspended = _suspensions(sample)
+    if suspended.size:
+        foot = np.full(thinned(suspended.size).size, 0.02)
+        marks = {"color": DATA, "markersize": 6, "markerfacecolor": "none", "transform": ax.get_xaxis_transform()}
+        ax.plot(suspended[thinned(suspended.size)], foot, ">", label="suspensions", **marks)  # type: ignore[arg-type]
+    start = max(suspended.min(initial=times[0]), times[0] / 10)
+    margin = max((curve.end / start) ** 0.08, 1.02)
+    grid = np.geomspace(start / margin, max(curve.end * margin, _characteristic_life(fits, curve.end) * margin), POINTS)
     for one in fits:
         cdf = np.asarray(one.dist.cdf(grid))
         (line,) = ax.plot(grid, np.where(cdf > 0, cdf, np.nan), label=name_of(one))
@@ -81,8 +93,10 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: 
             )
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
-    rule(ax, fits[0].dist if fits else None, failed.min(), failed.max())
-    return finish(ax, "time", ax.get_ylabel())
+    # A line that reaches 63.2% within a small factor of the data is shown doing so.
+    reach = float(fits[0].dist.cdf(grid[-1])) if fits else 0.0
+    rule(ax, fits[0].dist if fits else None, min(failed.min(), 0.1), max(failed.max(), min(reach, 0.7)))
+    return with_legend(finish(ax, time_label(sample), ax.get_ylabel(), fits, sample), loc="upper left")
 
 
 @waiting("plotting")
@@ -114,14 +128,15 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any
     else:
         ax.plot(edges, heights, color=DATA, label="Turnbull")
         starts, tops = edges[1:-1:2], heights[1:-1:2]
-        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, align="edge", color=DATA, alpha=0.15)
+        box: Any = {"align": "edge", "color": DATA, "alpha": 0.15, "label": "the curve falls somewhere in here"}
+        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, **box)
     grid = np.linspace(curve.origin, curve.end, POINTS)
     for one in fits:
         logsf = np.asarray(one.dist.logsf(grid))
         ax.plot(grid, np.exp(logsf - (logsf[0] if curve.origin else 0)), label=name_of(one))
     ax.use_sticky_edges = False
     ax.yaxis.set_major_formatter("{x:.10g}")  # field data stay so near 1 that the default would print an offset
-    return finish(ax, "time", f"survival, given survival to {curve.origin:g}" if curve.origin else "survival")
+    return finish(ax, time_label(sample), "survival" + _given(curve), fits, sample)
 
 
 @waiting("plotting")
@@ -134,11 +149,9 @@ def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes"
     fits, sample = _subjects(fit)
     curve, ax, top = survival_curve(sample), axes_for(ax), 0.0
     if groups_of(sample).intervals is None and curve.times.size:
-        failures = np.cumsum(curve.failed)
-        bins = int(np.clip(np.sqrt(failures[-1]), 1, 20))
-        last = np.unique(np.searchsorted(failures, failures[-1] * (np.arange(1, bins + 1) / bins)))
-        edges = np.append(curve.origin, np.append(curve.times[last[:-1]], curve.end))
-        rates = np.diff(failures[last], prepend=0) / np.diff(_exposure(sample, edges))
+        edges = _bins(curve)
+        failures = np.append(0, np.cumsum(curve.failed))[np.searchsorted(curve.times, edges, side="right")]
+        rates = np.diff(failures) / np.diff(_exposure(sample, edges))
         ax.stairs(rates, edges, baseline=None, color=DATA, label="failures / exposure")
         top = rates.max()
     grid = np.linspace(curve.origin, curve.end, POINTS + 1)[1:]
@@ -149,7 +162,36 @@ def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes"
             shade(ax, grid, band(one, build(Hazard, t=grid), level), line.get_color(), f"{100 * level:g}% band")
         top = max(top, np.nanquantile(rates, 0.97))  # a pole at zero must not flatten the rest
     ax.set_ylim(0, 1.6 * top or None)
-    return finish(ax, "time", "hazard rate")
+    return finish(ax, time_label(sample), "hazard rate", fits, sample)
+
+
+@waiting("plotting")
+def density(fit: Any, ax: "Axes | None" = None) -> "Axes":
+    """The fitted density, over a histogram of the falls of the Kaplan-Meier estimate, which allows for censoring.
+
+    Interval data use Turnbull's estimate, spread evenly where it is undetermined. The arguments are those of
+    `probability`.
+    """
+    fits, sample = _subjects(fit)
+    curve, ax, top = survival_curve(sample), axes_for(ax), 0.0
+    if curve.times.size:
+        edges, drops = _bins(curve), -np.diff(curve.survival, prepend=1)
+        widths = np.maximum(curve.times - curve.starts, np.finfo(float).tiny)
+        fallen = [
+            drops @ np.where(edge >= curve.times, 1, np.clip(edge - curve.starts, 0, widths) / widths) for edge in edges
+        ]
+        heights = np.diff(fallen) / np.diff(edges)
+        ax.stairs(heights, edges, fill=True, color="0.85", label="data")
+        top = heights.max()
+    grid = np.linspace(curve.origin, curve.end, POINTS + 1)[1:]
+    for one in fits:
+        values = np.exp(
+            np.asarray(one.dist.logpdf(grid)) - (float(one.dist.logsf(curve.origin)) if curve.origin else 0)
+        )
+        ax.plot(grid, values, label=name_of(one))
+        top = max(top, np.nanquantile(values, 0.97))  # a pole at zero must not flatten the rest
+    ax.set_ylim(0, 1.25 * top or None)
+    return finish(ax, time_label(sample), "density" + _given(curve), fits, sample)
 
 
 @waiting("plotting")
@@ -173,7 +215,7 @@ def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
         rates = np.diff(np.asarray(one.dist.cumhazard(grid))) / np.diff(grid)
         expected = np.append(0, np.cumsum(rates * np.diff(exposure)))
         ax.plot(expected / expected[-1], exposure / exposure[-1], label=name_of(one))
-    return finish(ax, "share of the failures", "share of the total time on test")
+    return finish(ax, "share of the failures", "share of the total time on test", fits, sample)
 
 
 @waiting("plotting")
@@ -220,6 +262,7 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
     ax.set_ylim(0, 1.15 * np.nanmax(density))
     if wide:
         log_time(ax)
+    ax.set_title(plain(f"{family_of(post).__name__}: posterior"), loc="left", fontsize="medium")
     return finish(ax, name, f"density of log {name}" if wide else "density")
 
 
@@ -251,6 +294,41 @@ def _subjects(given: Any) -> tuple[list[Fit], Sample]:
         if len(mine) != len(first) or not all(map(np.array_equal, mine, first)):
             raise ValueError("the fits are of different samples; plot each by itself, passing the same ax.")
     return fits, fits[0].sample if fits else as_sample(given)
+
+
+def _given(curve: Curve) -> str:
+    return f", given survival to {curve.origin:g}" if curve.origin else ""
+
+
+def _median_ranks(curve: Curve, units: float) -> np.ndarray:
+    """One minus Benard's median rank at Johnson's adjusted rank, in the middle of any tie."""
+    above = (units + 1) * np.cumprod((curve.at_risk + 1 - curve.failed) / (curve.at_risk + 1))
+    steps = -np.diff(above, prepend=units + 1) / curve.failed
+    return 1 - (units + 1 - above - steps * (curve.failed - 1) / 2 - 0.3) / (units + 0.4)
+
+
+def _suspensions(sample: Sample) -> np.ndarray:
+    rows = groups_of(sample).censored
+    return np.zeros(0) if rows is None else np.asarray(rows.at)[(rows.counts > 0) & (rows.at > 0)]
+
+
+def _characteristic_life(fits: list[Fit], end: float) -> float:
+    """Of a single fit, unless it lies so far beyond the data that they would shrink to a corner."""
+    return float(fits[0].dist.ppf(1 - np.exp(-1))) if len(fits) == 1 and fits[0].dist.cdf(10 * end) > 0.64 else end
+
+
+def _bins(curve: Curve) -> np.ndarray:
+    """Edges with about equally many failures between them. A narrow bin would be a spike, and joins its neighbour."""
+    weights = np.cumsum(np.where(np.isnan(curve.failed), 1, curve.failed))
+    count = int(np.clip(np.sqrt(weights[-1]), 1, 20)) if np.isfinite(curve.failed).all() else min(weights.size, 20)
+    last = np.unique(np.searchsorted(weights, weights[-1] * np.arange(1, count) / count))
+    # Between two exact failures an edge lies half way; on a failure it would make each bin look fuller than it is.
+    following = np.append(curve.starts[1:], curve.end)[last]
+    least, edges = (curve.times[-1] - curve.origin) / (3 * count), [curve.origin]
+    for edge in (curve.times[last] + following) / 2:
+        if edge - edges[-1] >= least and curve.end - edge >= least:
+            edges.append(edge)
+    return np.array([*edges, curve.end])
 
 
 def _exposure(sample: Sample, times: np.ndarray) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife.numerics.status import warn
-from jaxlife.simulation.result import COLUMNS
+from jaxlife.simulation.cells import COLUMNS
 from jaxlife.simulation.study import Study
 
 Cells = list[tuple[dict[str, Any], Study]]  # each study, after its labels

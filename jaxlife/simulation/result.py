@@ -1,10 +1,9 @@
 """The result of a simulation."""
 
 import collections
-import math
 import os
 from collections.abc import Iterator, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -14,134 +13,20 @@ from jaxlife.data.sample import Sample, as_sample, causes_of
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.formatting.export import csv_text, latex_text, write_text
 from jaxlife.formatting.layout import Column, Line, Table
+from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
-from jaxlife.formatting.tables import Average, AveragesTable, averages_text, label_of
-from jaxlife.numerics.arrays import working_precision
+from jaxlife.formatting.tables import Average, AveragesTable, Block, averages_blocks, label_of
+from jaxlife.numerics.arrays import cast, working_precision
 from jaxlife.numerics.checks import check_choice, whole_number
 from jaxlife.numerics.status import Status
-from jaxlife.simulation.metrics import Width
+from jaxlife.schemes.base import draw_test
+from jaxlife.simulation.cells import Cell, Row
 from jaxlife.simulation.replication import host_key
-from jaxlife.simulation.setup import Setup
-from jaxlife.simulation.study import Study
-from jaxlife.simulation.summary import Summary
-from jaxlife.simulation.tails import is_heavy
+from jaxlife.simulation.stored_results import save_cells
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
-
-
-class Row(NamedTuple):
-    estimator: str
-    target: str
-    metric: str
-    value: float
-    mcse: float
-    failed: int
-    heavy_tail: bool
-
-
-COLUMNS = (*Row._fields, "baseline", "pairs", "reason")
-_ANSWERS = [Status.OK, Status.LOCAL]
-_FAILURES = [status for status in Status if status not in _ANSWERS]
-
-
-class Cell(NamedTuple):
-    """One study of a result, with the summary that gives its rows."""
-
-    keys: dict[str, Any]
-    study: Study
-    setup: Setup
-    summary: Summary
-
-    def _series(self) -> Iterator[tuple[int, str, str, bool]]:
-        """Each series' index, target and metric, and whether it is a risk or a width: the smaller the better."""
-        targets, losses, metrics = (list(part) for part in (self.study.targets, self.study.losses, self.study.metrics))
-        quantities = self.setup.quantities
-        for index, series in enumerate(self.setup.series):
-            target, metric = quantities[series.quantity]
-            name = "distribution" if target is None else targets[target]
-            if metric is not None and metric >= len(metrics):  # one that the study added itself
-                continue
-            if metric is not None:
-                yield index, name, metrics[metric], isinstance(self.setup.metrics[metric], Width)
-            elif series.kind == "loss":
-                yield index, name, losses[series.loss], True
-            else:
-                yield index, name, "mse" if series.kind == "squared" else "bias", series.kind == "squared"
-
-    def _applies(self, series: int, estimator: int) -> bool:
-        quantity = self.setup.quantities[self.setup.series[series].quantity]
-        return self.setup.applies(quantity, estimator)
-
-    def _is_heavy(self, series: int, estimator: int) -> bool:
-        kinds = [one.kind for one in self.setup.series]
-        of_errors = kinds[series] == "error"
-        series += of_errors  # errors are judged by their squares, which come next
-        at, summary = (series, estimator, estimator), self.summary
-        largest = summary.largest[series - kinds[:series].count("error"), estimator]
-        moments = int(summary.pairs[at]), summary.mean[at], summary.squares[at]
-        return bool(summary.infinite[at]) or is_heavy(largest, *moments, root=of_errors)
-
-    def rows(self) -> Iterator[Row]:
-        for estimator, label in enumerate(self.study.estimators):
-            for series, target, metric, is_cost in self._series():
-                if not self._applies(series, estimator):
-                    continue
-                value, error, count = self.summary.average(series, estimator)
-                heavy = (is_cost or metric == "bias") and self._is_heavy(series, estimator)
-                rest = error, self.summary.replications - count, heavy
-                row = Row(label, target, metric, value, *rest)
-                if metric == "bias":
-                    yield self._mean(row, estimator)
-                yield row
-
-    def _mean(self, bias: Row, estimator: int) -> Row:
-        target = list(self.study.targets).index(bias.target)
-        if target not in self.setup.futures:
-            return bias._replace(metric="mean", value=bias.value + float(self.summary.truths[target]))
-        predictions = [index for index, series in enumerate(self.setup.series) if series.kind == "prediction"]
-        series = predictions[self.setup.futures.index(target)]
-        value, error, _ = self.summary.average(series, estimator)
-        return bias._replace(metric="mean", value=value, mcse=error, heavy_tail=self._is_heavy(series, estimator))
-
-    def failed_resamples(self) -> Iterator[tuple[str, int, int]]:
-        for estimator, label in enumerate(self.study.estimators):
-            if metrics := self.setup.resampled(estimator):
-                mean, _, count = self.summary.average(len(self.setup.series) - 1, estimator)
-                yield label, count * max(metric.replications for metric in metrics), round(mean * count) if count else 0
-
-    def efficiencies(self, baseline: str) -> Iterator[tuple[Any, ...]]:
-        check_choice("estimator", baseline, self.study.estimators)
-        base = list(self.study.estimators).index(baseline)
-        for estimator, label in enumerate(self.study.estimators):
-            for series, target, metric, is_cost in self._series():
-                if is_cost and estimator != base and self._applies(series, estimator) and self._applies(series, base):
-                    heavy = self._is_heavy(series, estimator) or self._is_heavy(series, base)
-                    yield label, baseline, target, metric, *self.summary.ratio(series, base, estimator), heavy
-
-    def failures(self) -> Iterator[tuple[str, str, str, str, int]]:
-        for estimator, label in enumerate(self.study.estimators):
-            for index, target, metric, _ in self._series():
-                series = self.setup.series[index]
-                counts = self.summary.reasons[series.quantity, estimator]
-                if not self._applies(index, estimator):
-                    continue
-                if series.kind in ("error", "metric"):
-                    name = "estimate" if series.kind == "error" else metric
-                    yield from ((label, target, name, str(s), int(counts[s])) for s in _FAILURES if counts[s])
-                elif undefined := int(counts[_ANSWERS].sum() - self.summary.pairs[index, estimator, estimator]):
-                    yield label, target, metric, str(Status.UNDEFINED), undefined
-
-    def local_maxima(self) -> Iterator[tuple[str, int]]:
-        return zip(self.study.estimators, self.summary.reasons[..., Status.LOCAL].max(axis=0).tolist(), strict=True)
-
-    def relative_error(self) -> float:
-        """The largest standard error of a risk, as a share of it; infinite if one cannot be trusted."""
-        risks = [row for row in self.rows() if row.metric == "mse" or row.metric in self.study.losses]
-        if any(row.heavy_tail or not math.isfinite(row.mcse) for row in risks):
-            return math.inf
-        return max(row.mcse / abs(row.value) if row.mcse else 0.0 for row in risks)
 
 
 class Result:
@@ -250,15 +135,19 @@ class Result:
         chosen = [one for one in self._cells if all(np.array_equal(one.keys[k], v) for k, v in cell.items())]
         if len(chosen) != 1:
             raise ValueError(f"{len(chosen)} cells match {cell}; choose one, as in {self._cells[0].keys}.")
-        index, setup = whole_number("replication", replication, least=0), chosen[0].setup
+        index, (truth, scheme) = whole_number("replication", replication, least=0), chosen[0].to_draw_from()
         if index >= chosen[0].summary.replications:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
         with working_precision(self.dtype):
             key = host_key(self.seed, index)
-            sample = as_sample(setup.scheme.draw(key, setup.truth))
-            if cause_labels(type(setup.truth)) and causes_of(sample) is None:  # a user's `draw` knows none
-                sample = setup.draw(key).sample
+            sample = as_sample(scheme.draw(key, truth))
+            if cause_labels(type(truth)) and causes_of(sample) is None:  # a user's `draw` knows none
+                sample = cast(draw_test(scheme, key, truth).sample, self.dtype)
             return jax.device_get(sample)
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the result to a file that `jl.load` opens in this and every later version."""
+        save_cells(path, self._cells, seed=self.seed, dtype=self.dtype, devices=self.devices)
 
     def to_csv(self, path: str | os.PathLike | None = None) -> str:
         """`to_frame()` as CSV text, which is also written to `path` if one is given.
@@ -285,18 +174,24 @@ class Result:
         """A line for each cell, target and estimator."""
         lines: dict[Any, tuple[list[str], dict[str, Average]]] = {}
         for index, cell in enumerate(self._cells):
-            order = [*cell.study.targets, "distribution"]
+            order = [*cell.layout.targets, "distribution"]
             for estimator, target, metric, *average in sorted(cell.rows(), key=lambda row: order.index(row.target)):
                 labels = [*map(label_of, cell.keys.values()), target, estimator]
                 lines.setdefault((index, target, estimator), (labels, {}))[1][metric] = Average._make(average)
         return AveragesTable([*self._cells[0].keys, "target", "estimator"], list(lines.values()))
 
     def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
         least = min(cell.summary.replications for cell in self._cells)
         count = f"{least:,} to " * (least < self.replications) + f"{self.replications:,} replications"
         devices = ", ".join(self.devices) if len(self.devices) <= 2 else f"{len(self.devices)} devices"
         title = f"{count}{' a cell' * (len(self._cells) > 1)}, seed {self.seed}, {self.dtype} on {devices}"
-        parts = [title, averages_text(self._table())]
+        parts = [title, *averages_blocks(self._table())]
         if reasons := dict.fromkeys((failure[0], failure[3]) for cell in self._cells for failure in cell.failures()):
             parts.append("Failed replications are left out of that estimator's averages:")
             parts += [f"  {estimator}: {Status[reason.upper()].message}" for estimator, reason in reasons]
@@ -313,7 +208,7 @@ class Result:
             for name, (drawn, failed) in resampled.items()
             if failed
         ]
-        return "\n".join(parts)
+        return parts
 
 
 def only_rows(result: Result) -> Iterator[Row]:

@@ -11,8 +11,9 @@ from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import default_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import warn
+from jaxlife.simulation.cells import Cell, Layout, Source
 from jaxlife.simulation.grid import studies_of
-from jaxlife.simulation.result import Cell, Result
+from jaxlife.simulation.result import Result
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.cluster import ClusterExecutor
 from jaxlife.simulation.running.devices import choose_dtype
@@ -127,8 +128,10 @@ def _run(
         setups = executor.prepare([Request(study, dtype, seed, chunk, share, total) for _, study in studies])
         _check_concrete(setups)  # a target may close over a traced number
 
+        layouts = [Layout.of(study, setup) for (_, study), setup in zip(studies, setups, strict=True)]
+
         def cell(index: int, summary: Any) -> Cell:
-            return Cell(*studies[index], setups[index], summary)
+            return Cell(studies[index][0], layouts[index], summary, Source(setups[index].truth, setups[index].scheme))
 
         def is_precise(index: int, summary: Any) -> bool:
             return cell(index, summary).relative_error() <= precision  # type: ignore[operator]

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxlife.numerics.status import Status
 from jaxlife.simulation.kernel import LARGEST, Sums
+
+ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")  # as files name them
 
 
 class Summary(NamedTuple):
@@ -36,6 +39,12 @@ class Summary(NamedTuple):
         counts = (np.rint(part).astype(np.int64) for part in (count, infinite))
         reasons = np.asarray(sums.reasons, np.int64)
         return cls(replications, truths, *counts, mean, squares, cross, _largest(largest), reasons)  # type: ignore[call-arg,arg-type]
+
+    @classmethod
+    def stored(cls, replications: int, arrays: dict[str, np.ndarray]) -> "Summary":
+        """From a file, which may be older than some statuses."""
+        reasons = np.pad(arrays["reasons"], [(0, 0), (0, 0), (0, len(Status) - arrays["reasons"].shape[-1])])
+        return cls(int(replications), **arrays | {"reasons": reasons})
 
     def merge(self, other: "Summary") -> "Summary":
         count = self.pairs + other.pairs

@@ -75,3 +75,38 @@ def test_refusals(fit, ax):
         jl.plots.total_time_on_test(jl.Sample.interval([1.0], [2.0]), ax)
     with pytest.raises(ValueError, match="ax must be"):
         jl.plots.survival(fit, ax.figure)
+
+
+def test_a_probability_plot_stands_alone(ax):
+    sample = jl.read_sample("Life in $ (k$),Status\n1,F\n2,F\n3,S\n4,F\n6,S")
+    jl.plots.probability(jl.mle(jl.Exponential, sample), ax)
+    assert ax.get_xlabel() == r"Life in \$ (k\$)"
+    assert ax.get_title("left").replace("\xa0", " ") == "Exponential: rate = 0.1875\n3 failures, 2 suspensions"
+    assert_allclose(line(ax, "suspensions")[0], [3, 6])
+    assert_allclose(line(ax, "_63.2%")[1], 0.632, atol=2e-4)
+    for (low, high), ticks in ((ax.get_xlim(), ax.get_xticks()), (ax.get_ylim(), ax.get_yticks())):
+        assert sum(low <= tick <= high for tick in ticks) >= 5
+
+
+def test_a_rank_regression_is_drawn_over_its_median_ranks(ax):
+    jl.plots.probability(jl.rank_regression(jl.Weibull, SAMPLE), ax)
+    assert_allclose(line(ax, "data")[1], (np.array([1, 2, 2 + 4 / 3]) - 0.3) / 5.4)
+
+
+def test_the_histogram_allows_for_censoring(fit, ax):
+    jl.plots.density(fit, ax)
+    heights, edges, _ = ax.patches[0].get_data()
+    assert_allclose(heights @ np.diff(edges), 0.7)
+    times, density = line(ax, "Exponential")
+    assert_allclose(density, stats.expon.pdf(times, scale=16 / 3))
+
+
+def test_a_burst_of_failures_makes_no_spike_in_the_hazard(ax):
+    jl.plots.hazard([1, 2, 3, 4, 5, 5.001, 5.002, 5.003, 5.004, 5.005, 5.006, 5.007, 7, 8, 9, 10], ax)
+    rates, edges, _ = ax.patches[0].get_data()
+    assert np.diff(edges).min() > 0.8 and rates.max() < 2
+
+
+def test_turnbulls_boxes_are_in_the_legend(ax):
+    jl.plots.survival(jl.Sample.interval([0, 2, 5], [2, 4, np.inf]), ax)
+    assert "the curve falls somewhere in here" in [text.get_text() for text in ax.get_legend().texts]

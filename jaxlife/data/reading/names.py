@@ -152,6 +152,18 @@ def is_one_name(text: str) -> bool:
     return len(text.split()) == 1 or len(stem) == 1 or (set(stem) <= known and (sum(kinds) == 1 or "in" in stem))
 
 
+def axis_name(name: str) -> str | None:
+    """A column's name as the label of an axis, unless it is empty or names the failures and not what is measured."""
+    stacked = side_of(name.partition(" and ")[0]) and (" and " in name or role_of(name) != "time")
+    return unit_in(name) if stacked else name or None
+
+
+def unit_in(name: str) -> str | None:
+    """`time (h)` from the name of an end, such as `To (h)`."""
+    units = [word for word in words(name[:200]) if word in UNITS]
+    return f"time ({units[0]})" if units else None
+
+
 def mentions_status(name: str) -> bool:
     """Whether a name that has no role of its own, such as `Final status`, still speaks of failure or censoring."""
     return bool(set(words(name[:200])) & (_EVENT | _CENSORED | {"result"}))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,8 +19,10 @@ from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listi
 from jaxlife.data.reading.events import FailureValue, Kind, parse_events
 from jaxlife.data.reading.further import check_filled, covariate_columns, covariate_values, parse_causes
 from jaxlife.data.reading.leftovers import Leftovers
+from jaxlife.data.reading.names import axis_name, unit_in
 from jaxlife.data.reading.numbers import DecimalDoubt, is_numeric, parse_numbers
 from jaxlife.data.reading.reshaping import stack_sides
+from jaxlife.data.reading.selection import rows_where
 from jaxlife.data.reading.spreadsheets import read_object, read_workbook
 from jaxlife.data.reading.values import check_values
 
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
     from jaxlife.data.sample import Sample
 
 _ROLES = ("time", "lower", "upper", "event", "censored", "removed", "count", "entry")
+_ARRAYS = ("times", "events", "lower", "upper", "counts", "entry", "removed", "causes")
 _LOOK_AHEAD = 2  # a suggestion may lead to so many further questions before it has to give a reading
 
 
@@ -48,6 +51,7 @@ class Reading:
         times, events: The times and whether each is a failure; None for interval data.
         lower, upper: The ends of the intervals, 0 and infinity where open; None for other data.
         counts, entry, removed, covariates, causes: None unless there is such a column.
+        time_name: What to call the times on an axis, if the header says.
     """
 
     source: str
@@ -68,6 +72,7 @@ class Reading:
     removed: NDArray[np.int64] | None = None
     covariates: dict[str, NDArray[Any]] | None = None
     causes: NDArray[Any] | None = None
+    time_name: str | None = None
 
     @property
     def censored(self) -> int:
@@ -89,6 +94,24 @@ class Reading:
 
     def sample(self) -> Sample:
         """The data as a `Sample`."""
+        from jaxlife.data.sample import with_time_named
+
+        return with_time_named(self._unnamed_sample(), self.time_name)
+
+    def split(self, covariate: str) -> dict[str, Reading]:
+        """A reading for each value of a covariate, in order."""
+        assert self.covariates is not None
+        values, groups = self.covariates[covariate], {}
+        others = {name: column for name, column in self.covariates.items() if name != covariate}
+        for value in sorted(set(values.tolist())):
+            rows = values == value
+            arrays = {name: column[rows] for name in _ARRAYS if (column := getattr(self, name)) is not None}
+            covariates = {name: column[rows] for name, column in others.items()} or None
+            label = value if isinstance(value, str) else f"{value:.15g}"
+            groups[label] = replace(self, **arrays, **_tally(arrays), covariates=covariates)
+        return groups
+
+    def _unnamed_sample(self) -> Sample:
         from jaxlife.data.sample import Sample
 
         further = {"covariates": self.covariates, "causes": self.causes}
@@ -122,6 +145,7 @@ def read_table(
     encoding: str | None = None,
     sheet: str | int | None = None,
     ignore: Iterable[str | int] | str | None = None,
+    where: Mapping[str | int, Any] | None = None,
 ) -> Reading:
     """Read lifetime data as `read_sample` does, and keep the account of what was read.
 
@@ -137,8 +161,15 @@ def read_table(
     options: dict[str, Any] = {role: value for role, value in zip(_ROLES, values, strict=True) if value is not None}
     given = [str(value) for value in options.values() if str(value).casefold() != NONE]
     name, table = _open(source, given, decimal, encoding, sheet)
+    table = table if where is None else rows_where(table, where)
     ignored = [ignore] if isinstance(ignore, str | int) else list(ignore or ())
-    options |= {"covariates": covariates, "cause": cause, "failure_value": failure_value, "ignore": ignored}
+    options |= {
+        "where": list(where or ()),
+        "covariates": covariates,
+        "cause": cause,
+        "failure_value": failure_value,
+        "ignore": ignored,
+    }
     try:
         return _interpret(name, table, options, decimal)[0]
     except Question as question:
@@ -214,7 +245,8 @@ def _interpret(name: str, table: Table, given: Mapping[str, Any], decimal: str |
         kinds = [f"{quote(key)} ({'numbers' if key in measured else 'text'})" for key in described]
         notes.append(f"Covariates: {listing(kinds)}")
     settled = [*options, *["cause"] * bool(of_causes)]
-    Leftovers([column for column in unused if column not in taken], chosen, arrays, settled).ask(
+    cleared = [*taken, *(find_column(table, "where", value) for value in given["where"])]
+    Leftovers([column for column in unused if column not in cleared], chosen, arrays, settled).ask(
         list(map(str, given["ignore"]))
     )
     keys = {role.rstrip("?"): _name(column) for role, column in chosen.items()}
@@ -227,6 +259,7 @@ def _interpret(name: str, table: Table, given: Mapping[str, Any], decimal: str |
         **_tally(arrays),
         **arrays,
         **further,
+        time_name=axis_name(chosen["time"].name) if "time" in chosen else unit_in(chosen["upper"].name),
     )
     return reading, Leftovers(ignored, chosen, arrays, settled)
 
@@ -249,6 +282,7 @@ def read_sample(
     encoding: str | None = None,
     sheet: str | int | None = None,
     ignore: Iterable[str | int] | str | None = None,
+    where: Mapping[str | int, Any] | None = None,
 ) -> Sample:
     """Read a sample from a file, a DataFrame or a list of numbers such as `"12 15+ 20"` (plus means censored).
 
@@ -274,6 +308,7 @@ def read_sample(
         encoding: The encoding of a text file, if it is not UTF-8, UTF-16 or Windows-1252.
         sheet: The sheet of a workbook, by name or by number counted from 1.
         ignore: Columns that say nothing of the lifetimes, and are not to be used or asked about.
+        where: The rows to read, as a value or a list of values for each of some columns.
 
     Raises:
         ValueError: If the data are invalid or ambiguous. The message names the row or column and the mend.
@@ -295,6 +330,7 @@ def read_sample(
         encoding=encoding,
         sheet=sheet,
         ignore=ignore,
+        where=where,
     ).sample()
 
 

@@ -13,8 +13,9 @@ from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of
 from jaxlife.distributions.parameters import check_family, declarations, free_parameters, template_of
+from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
-from jaxlife.formatting.tables import text_table
+from jaxlife.formatting.tables import Block, Grid
 from jaxlife.inference.bayes.advice import moment_advice
 from jaxlife.inference.bayes.approximations import Expansion, check_has_formula, expand
 from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE, Draws, ask_draws
@@ -269,11 +270,17 @@ class Posterior(Node):
 
     @waiting("summarising a posterior")
     def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+    def _blocks(self) -> list[Block]:
         if not isinstance(self.status, Status) or not is_concrete(self):
-            return f"<Posterior of {', '.join(self.free)}, traced or batched>"
+            return [f"<Posterior of {', '.join(self.free)}, traced or batched>"]
         title = f"Posterior of {', '.join(self.free)}"
         if self.status != Status.OK:
-            return f"{title}\nNo posterior: {self.message}."
+            return [title, f"No posterior: {self.message}."]
         approximate = isinstance(self._method, Expansion)
 
         def summaries(name: str) -> list[Any]:
@@ -284,10 +291,10 @@ class Posterior(Node):
         columns = (
             [f"mean by {self._method.rule}"] if isinstance(self._method, Expansion) else ["median", "2.5%", "97.5%"]
         )
-        table = text_table(["parameter", "prior", *columns], rows, left=2)
+        table = Grid(["parameter", "prior", *columns], rows, left=2)
         if isinstance(self._method, Chains):
-            return f"{title}\n{table}\n{_mixing(self._method)}"
-        return f"{title}\n{table}\nlog evidence {float(self.log_evidence):.4f}"
+            return [title, table, _mixing(self._method)]
+        return [title, table, f"log evidence {float(self.log_evidence):.4f}"]
 
 
 def _mixing(chains: Chains) -> str:

@@ -39,7 +39,8 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
 
     Returns:
         A row for each `family`, in order of AIC, with the number of `parameters`, `loglik`, `aic`, `aicc`, `bic`,
-        `delta_aic` (the excess over the best), `aic_rank`, `aicc_rank`, `bic_rank`, `status` and `message`.
+        `delta_aic` (the excess over the best), `aic_rank`, `aicc_rank`, `bic_rank`, `status`, `message`
+        and `params`, a dict of the estimates.
 
     >>> table = jl.compare([jl.Exponential, jl.Weibull], [9.1, 9.6, 9.9, 10.0, 10.2, 10.3, 10.7, 11.4])
     >>> table["family"].tolist()
@@ -47,7 +48,10 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
     """
     import pandas as pd
 
-    rows = [row for row, _ in ranked(families, sample)]
+    rows = [
+        row | {"params": {k: float(x) for k, x in (fit.params if fit else {}).items()}}
+        for row, fit in ranked(families, sample)
+    ]
     if all(row["status"] != "ok" for row in rows):
         warn(f"no family has an estimate; for {rows[0]['family']}, {rows[0]['message']}.")
     return pd.DataFrame(rows).astype({f"{criterion}_rank": "Int64" for criterion in _CRITERIA})

@@ -38,6 +38,8 @@ from jaxlife.schemes.inspected import ProgressiveInterval
 if TYPE_CHECKING:
     import pandas as pd
 
+_MOST_FAILURES = 1_000_000  # they take some 150 MB, and a second for each bootstrap sample
+
 
 @waiting("testing the fit by bootstrap")
 def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.DataFrame":
@@ -46,7 +48,8 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
     Samples are drawn from the fitted distribution and fitted again. They are censored by the sample's scheme where
     that is known, and otherwise at times drawn from the estimated censoring distribution. Units keep their entry
     times, and times are rounded if the sample's are. Intervals are refused, unless they are those of
-    `ProgressiveInterval`, which has the grouped forms of the first three tests.
+    `ProgressiveInterval`, which has the grouped forms of the first three tests. Counts may add up to
+    a million failures.
 
     Args:
         fit: what `jl.mle` or another fit returned.
@@ -77,6 +80,11 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
             "these tests need exact failure times, but the sample is left- or interval-censored; compare the fit "
             "with Turnbull's estimate in jl.plots.survival(fit), or with other families in jl.compare. If all units "
             "were inspected at the same times, fit jl.schemes.ProgressiveInterval(...).observed(sample)."
+        )
+    if not inspected and fit.sample.n_failures > max(_MOST_FAILURES, fit.sample.times.size):
+        raise ValueError(
+            f"these tests draw every failure again, and take at most {_MOST_FAILURES:,} from counts; this sample has "
+            f"{fit.sample.n_failures:,}. So many would reject any family: judge the fit by a probability plot."
         )
     names = NAMES[:3] if inspected else NAMES
     measure = functools.partial(grouped_distances, fit.sample.scheme.times) if inspected else distances

@@ -3,7 +3,7 @@
 import functools
 import statistics
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,9 @@ from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.rows import Rows
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_CYCLES = 2000
 
@@ -41,15 +44,42 @@ class Curve(NamedTuple):
 def survival_curve(data: Any, level: float = 0.95) -> Curve:
     """Kaplan-Meier's estimate, or Turnbull's if any failure is known only to an interval."""
     sample = _concrete(data)
-    return kaplan_meier(sample, level) if groups_of(sample).intervals is None else turnbull(sample)
+    return product_limit(sample, level) if groups_of(sample).intervals is None else turnbull(sample)
 
 
-def kaplan_meier(data: Any, level: float = 0.95) -> Curve:
+def kaplan_meier(sample: Any, level: float = 0.95) -> "pd.DataFrame":
+    """The nonparametric survival curve of `jl.plots.survival`: Kaplan-Meier's, or for interval data Turnbull's.
+
+    If every unit entered late, it is conditional on survival to the earliest entry. Covariates and causes are pooled.
+
+    Args:
+        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
+        level: the coverage of the pointwise limits, which are Greenwood's on the scale of log(-log S).
+
+    Returns:
+        A row for each `time` at which the curve falls, with the `survival` after it, its `lower` and `upper` limits,
+        and the numbers `at_risk` and `failed`. Turnbull's has `start`, `time` and `survival`: it falls somewhere
+        between the first two.
+
+    >>> jl.kaplan_meier(jl.Sample([1.0, 2.0, 3.0, 4.0], events=[1, 0, 1, 0]))["survival"].tolist()
+    [0.75, 0.375]
+    """
+    import pandas as pd
+
+    check_scalar("level", level, 0, 1)
+    curve = survival_curve(sample := _concrete(sample), level)
+    if groups_of(sample).intervals is not None:
+        return pd.DataFrame({"start": curve.starts, "time": curve.times, "survival": curve.survival})
+    others = {name: getattr(curve, name) for name in ("survival", "lower", "upper", "at_risk", "failed")}
+    return pd.DataFrame({"time": curve.times, **others})
+
+
+def product_limit(data: Any, level: float = 0.95) -> Curve:
     """The product-limit estimate, with Greenwood's variance on the scale of log(-log S).
 
     A unit censored at the time of a failure was at risk for it, and one that entered at that time was not.
 
-    >>> kaplan_meier(jl.Sample([1.0, 2.0, 3.0, 4.0], events=[1, 0, 1, 0])).survival.tolist()
+    >>> product_limit(jl.Sample([1.0, 2.0, 3.0, 4.0], events=[1, 0, 1, 0])).survival.tolist()
     [0.75, 0.375]
     """
     check_scalar("level", level, 0, 1)

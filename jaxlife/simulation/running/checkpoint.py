@@ -1,22 +1,19 @@
 """Saving and resuming a run. docs/large-runs.md describes the format."""
 
-import contextlib
-import io
-import json
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlife.numerics.archives import read_archive, write_archive
 from jaxlife.numerics.random import seed_words, threefry
-from jaxlife.numerics.status import Status, warn
+from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.study import Study
-from jaxlife.simulation.summary import Summary
+from jaxlife.simulation.summary import ARRAYS, Summary
 
 FORMAT, VERSION = "jaxlife checkpoint", 2
-_ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")
 
 
 class Saved(NamedTuple):
@@ -68,9 +65,7 @@ class Checkpoint:
                 ) from None
             return [Saved()] * count
         try:
-            with np.load(io.BytesIO(self.path.read_bytes()), allow_pickle=False) as archive:
-                arrays = dict(archive)  # reading every member checks its CRC
-            header = json.loads(arrays["header"].tobytes())
+            header, arrays = read_archive(self.path)
             reason, self.version_read = self._mismatch(header), header.get("version")
             saved = [] if reason else [_read_cell(arrays, i, header["progress"][i]) for i in range(count)]
         except Exception as error:  # a damaged archive fails in many ways, and all mean the same
@@ -110,30 +105,16 @@ class Checkpoint:
 
     def _write(self, cells: list[Saved]) -> None:
         progress = [{"replications": c.summary.replications if c.summary else 0, "devices": c.devices} for c in cells]
-        arrays: dict[str, Any] = {
-            "header": np.frombuffer(json.dumps({**self._header, "progress": progress}).encode(), np.uint8)
-        }
+        arrays: dict[str, Any] = {}
         for index, cell in enumerate(cells):
             if cell.summary:
-                arrays |= {f"{index}/{name}": getattr(cell.summary, name) for name in _ARRAYS}
+                arrays |= {f"{index}/{name}": getattr(cell.summary, name) for name in ARRAYS}
                 arrays[f"{index}/probe"] = cell.probe
-        scratch = self.path.with_name(f".{self.path.name}.{os.getpid()}.partial")
-        try:
-            with open(scratch, "wb") as file:
-                np.savez(file, **arrays)
-                file.flush()
-                os.fsync(file.fileno())
-            os.replace(scratch, self.path)
-        finally:
-            with contextlib.suppress(OSError):
-                scratch.unlink()
+        write_archive(self.path, {**self._header, "progress": progress}, arrays)
 
 
 def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, Any]) -> Saved:
     if not progress["replications"]:
         return Saved()
-    stored = {name: arrays[f"{index}/{name}"] for name in _ARRAYS}
-    newer_statuses = len(Status) - stored["reasons"].shape[-1]
-    stored["reasons"] = np.pad(stored["reasons"], [(0, 0), (0, 0), (0, newer_statuses)])
-    summary = Summary(int(progress["replications"]), **stored)
+    summary = Summary.stored(progress["replications"], {name: arrays[f"{index}/{name}"] for name in ARRAYS})
     return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))

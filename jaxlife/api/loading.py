@@ -1,0 +1,43 @@
+"""Opening what `save` wrote."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+from jaxlife.inference.fit import Fit, fit_of
+from jaxlife.inference.stored_fits import read_fit
+from jaxlife.simulation.result import Result
+from jaxlife.simulation.stored_results import read_cells
+from jaxlife.storage.files import Reader
+
+
+def load(path: Any, *own: Any) -> Fit | Result:
+    """Open a file from `fit.save` or `result.save`, of this or any earlier version of jaxlife. It runs no code from it.
+
+    Args:
+        path: the file.
+        own: whatever of your own the file names: families, models, schemes and distances, or lists of them. A result
+            opens without them, and needs them only for `sample` and `save`.
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     jl.mle(jl.Exponential, [1.0, 3.0]).save(pathlib.Path(folder, "fit.npz"))
+    ...     round(float(jl.load(pathlib.Path(folder, "fit.npz")).params["rate"]), 9)
+    0.5
+    """
+    reader = Reader(path, _flattened(own))
+    try:
+        if reader.header["kind"] == "fit":
+            return fit_of(*read_fit(reader))
+        return Result(
+            read_cells(reader), reader.header["seed"], reader.header["dtype"], tuple(reader.header["devices"])
+        )
+    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        raise reader.damaged(error) from error
+
+
+def _flattened(things: Iterable[Any]) -> Iterable[Any]:
+    for thing in things:
+        if isinstance(thing, list | tuple | set | Mapping):
+            yield from _flattened(thing.values() if isinstance(thing, Mapping) else thing)
+        else:
+            yield thing

@@ -1,0 +1,89 @@
+"""The stored form of a fit. Nothing is searched for again, so it comes back with the numbers that it had."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxlife.data.sample import Sample, covariates_of
+from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.conditions import covariate_names
+from jaxlife.inference.fitting.distances import OwnDistance, as_distance, on_probability_paper
+from jaxlife.inference.fitting.estimate import Estimate, InBasis
+from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.arrays import Scalar, epsilon
+from jaxlife.numerics.status import Status
+from jaxlife.numerics.xla import quick_jit
+from jaxlife.storage.families import read_distribution, stored_distribution
+from jaxlife.storage.files import Reader, Writer, name_of
+from jaxlife.storage.samples import read_sample, stored_sample
+
+_NUMBERS = ("stderr", "cov", "loglik", "local", "at_edge", "drift")
+_ON_PAPER = "rank_regression_on_"
+
+
+def save_fit(path: Any, found: Estimate, sample: Sample) -> None:
+    writer, own = Writer(), found.objective.distance if isinstance(found.objective, OwnDistance) else None
+    content = {
+        "dist": stored_distribution(found.dist, writer),
+        "sample": stored_sample(sample, writer),
+        "free": list(found.free),
+        "method": found.objective.name,
+        "distance": None if own is None else name_of(getattr(own, "func", own)),
+        "status": str(Status(int(found.status))),
+        **{name: writer.array(getattr(found, name)) for name in _NUMBERS},
+    }
+    writer.save(path, "fit", content)
+
+
+def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
+    stored = reader.header
+    sample, objective = read_sample(stored["sample"], reader), _objective(reader)
+    dist, free = (
+        read_distribution(stored["dist"], reader, covariates_of(sample), sample.counts > 0),
+        tuple(stored["free"]),
+    )
+    numbers, status = {name: reader.array(stored[name]) for name in _NUMBERS}, Status[stored["status"].upper()]
+    problem = objective.problem(type(dist), sample, {name: x for name, x in dist.params.items() if name not in free})
+    in_basis = None
+    if status == Status.OK:
+        _check_likelihood(reader, problem, dist, numbers)
+        in_basis = jax.device_get(_in_basis(objective, problem, dist)) if covariate_names(type(dist)) else None
+    span = problem.groups.span if edges_of(type(dist)).moving else None
+    rest = {"status": np.int32(status), "span": span, "objective": objective, "free": free, "in_basis": in_basis}
+    return Estimate(dist=dist, **numbers, **rest), sample
+
+
+def _objective(reader: Reader) -> Objective:
+    method, own = reader.header["method"], reader.header["distance"]
+    if own is not None:
+        return as_distance(reader.given(own, "distance"))
+    if method.startswith(_ON_PAPER):
+        return on_probability_paper(method.removeprefix(_ON_PAPER))
+    return {"mle": Likelihood(), "mps": ProductOfSpacings()}.get(method) or as_distance(method)
+
+
+def _check_likelihood(reader: Reader, problem: LifetimeProblem, dist: Any, numbers: dict[str, Any]) -> None:
+    """A class of the same name may have another formula by now."""
+    now, then = float(_log_likelihood(problem, dist)), float(numbers["loglik"])
+    tolerance = epsilon(numbers["cov"]) ** 0.4
+    on_edge = numbers["at_edge"] is not None and numbers["at_edge"].any()  # a rounding error may cross it
+    if np.isfinite(then) and not (on_edge and not np.isfinite(now)) and not np.isclose(now, then, tolerance, tolerance):
+        raise ValueError(
+            f"{reader.path} has the log-likelihood {then:.6g}, and {type(dist).__name__} now gives {now:.6g} at its "
+            "estimates; pass jl.load the class that it was saved with."
+        )
+
+
+@quick_jit
+def _log_likelihood(problem: LifetimeProblem, dist: Any) -> Scalar:
+    return problem.log_likelihood()(dist)
+
+
+@quick_jit
+def _in_basis(objective: Objective, problem: LifetimeProblem, dist: Any) -> InBasis | None:
+    optimum = objective.resume(problem, dist)
+    space = optimum.criterion.space
+    return space.basis and InBasis(space, jnp.stack(optimum.result.point), objective.covariance(optimum))

@@ -1,0 +1,1 @@
+"""The stored form of families, schemes and samples. docs/saving.md describes it."""

@@ -1,0 +1,114 @@
+"""A family or a model, as its public name or the construction that made it."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife.distributions import burr, exponentiated, gamma, gompertz, inverse_weibull, loglogistic, lognormal
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.derived import CONSTRUCTIONS, recipe_of
+from jaxlife.distributions.exponential import Exponential
+from jaxlife.distributions.parameters import base_family
+from jaxlife.distributions.weibull import Weibull
+from jaxlife.models import competing, cure, exposure, mixture  # noqa: F401  (they add their constructions)
+from jaxlife.models.formula import Formula, is_plain_formula
+from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, with_formulas
+from jaxlife.numerics.tree import build, leaf_names
+from jaxlife.storage.files import NotGiven, Reader, Writer
+
+_BUILT_IN: dict[str, Any] = {
+    family.__name__: family
+    for family in (
+        burr.BurrXII,
+        Exponential,
+        exponentiated.ExponentiatedExponential,
+        exponentiated.ExponentiatedGamma,
+        exponentiated.ExponentiatedWeibull,
+        gamma.Gamma,
+        gompertz.Gompertz,
+        inverse_weibull.InverseWeibull,
+        loglogistic.LogLogistic,
+        lognormal.LogNormal,
+        Weibull,
+    )
+}
+
+
+def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
+    params = [[name, writer.array(value)] for name, value in dist.params.items()]
+    return {"family": _stored_family(type(dist), writer), "params": params}
+
+
+def read_distribution(stored: Any, reader: Reader, covariates: Any = None, rows: Any = ...) -> Any:
+    """A regression's coefficients are settled by these `rows` of covariates, as they were when it was made."""
+    family = _read_family(stored["family"], reader, covariates, rows)
+    params = {name: reader.array(value) for name, value in stored["params"]}
+    if tuple(params) != leaf_names(family):
+        raise NotGiven(
+            f"{reader.path} has the parameters {list(params)}, and {family.__name__} now has "
+            f"{list(leaf_names(family))}; pass jl.load the class that it was saved with."
+        )
+    return build(family, **params)
+
+
+def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
+    name = family.__name__
+    if _BUILT_IN.get(name) is family:
+        return {"built_in": name}
+    if (recipe := recipe_of(family)) is None:
+        return {"own": name}
+    if issubclass(family, Regression):
+        formulas = {parameter: formula.text for parameter, formula in formulas_of(family)}
+        base = _stored_family(base_family(family), writer)
+        return {"regression": name, "of": base, "formulas": formulas, "state": writer.array(_state(family))}
+
+    def argument(value: Any) -> Any:
+        if isinstance(value, tuple):
+            return list(map(argument, value))
+        return _stored_family(value, writer) if isinstance(value, type) else {"label": writer.label(value)}
+
+    construction = next(key for key, function in CONSTRUCTIONS.items() if function is recipe[0])
+    return {"construction": construction, "arguments": argument(recipe[1:])}
+
+
+def _read_family(stored: Any, reader: Reader, covariates: Any, rows: Any) -> Any:
+    if isinstance(stored, list):
+        return tuple(_read_family(part, reader, covariates, rows) for part in stored)
+    if "label" in stored:
+        return reader.label(stored["label"])
+    if "built_in" in stored:
+        return _BUILT_IN[stored["built_in"]]
+    if "construction" in stored:
+        return CONSTRUCTIONS[stored["construction"]](*_read_family(stored["arguments"], reader, covariates, rows))
+    if "own" in stored:
+        return _class_of(reader.given(stored["own"], "class"))
+    # A formula is code, so only one that is plainly arithmetic is taken from the file.
+    name = stored["regression"]
+    if reader.has(name) or not all(map(is_plain_formula, stored["formulas"].values())):
+        model = _class_of(reader.given(name, "model"))
+    else:
+        formulas = {parameter: Formula.of(text, {}) for parameter, text in stored["formulas"].items()}
+        model = with_formulas(_read_family(stored["of"], reader, covariates, rows), formulas)
+    model, state = bound(model, covariates, rows), reader.array(stored["state"])
+    if state.shape != _state(model).shape or not np.allclose(state, _state(model), rtol=1e-6, atol=0):
+        raise NotGiven(
+            f"{reader.path} has a model whose centres or knots came from other data; pass jl.load that model, {name}, "
+            "as for_covariates gave it."
+        )
+    return model
+
+
+def _class_of(thing: Any) -> Any:
+    family = thing if isinstance(thing, type) else type(thing)
+    if not issubclass(family, Distribution):
+        raise NotGiven(f"{thing!r} has the name of a family in the file, but is none; pass the family.")
+    return family
+
+
+def _state(model: Any) -> np.ndarray:
+    """The numbers that transforms such as `center(x)` took from the data."""
+    leaves = jax.tree.leaves([design.state for design in designs_of(model).values()])
+    numbers = [np.ravel(leaf).astype(float) for leaf in leaves if np.asarray(leaf).dtype.kind in "biuf"]
+    return functools.reduce(np.append, numbers, np.zeros(0))

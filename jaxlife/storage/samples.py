@@ -1,0 +1,119 @@
+"""Samples, and the schemes that drew them."""
+
+import dataclasses
+from typing import Any
+
+from jaxlife import schemes
+from jaxlife.data.sample import Sample, from_parts, name_of_time, parts_of, with_time_named
+from jaxlife.data.strata import Strata
+from jaxlife.distributions.base import Distribution
+from jaxlife.numerics.labels import Labels
+from jaxlife.numerics.tree import Labelled, build
+from jaxlife.storage.families import read_distribution, stored_distribution
+from jaxlife.storage.files import NotGiven, Reader, Writer, name_of
+
+_COLUMNS = ("times", "events", "counts", "entry", "upper", "removed")
+_LAYOUT = ("n_exact", "ordered", "paired", "group_size")
+_BUILT_IN = {name: getattr(schemes, name) for name in schemes.__all__}
+
+
+def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
+    parts = parts_of(sample)
+    return {
+        **{name: writer.array(parts[name]) for name in _COLUMNS},
+        **{name: parts[name] for name in _LAYOUT},
+        "covariates": _stored_columns(parts["covariates"], writer),
+        "causes": _stored_column(parts["causes"], writer),
+        "scheme": stored_scheme(parts["drawn_by"], writer),
+        "time_name": name_of_time(sample),
+    }
+
+
+def read_sample(stored: Any, reader: Reader) -> Sample:
+    sample = from_parts(
+        **{name: reader.array(stored[name]) for name in _COLUMNS},
+        **{name: stored[name] for name in _LAYOUT},
+        covariates=_read_columns(stored["covariates"], reader) or None,
+        causes=_read_column(stored["causes"], reader),
+        drawn_by=read_scheme(stored["scheme"], reader),
+    )
+    return with_time_named(sample, stored["time_name"])
+
+
+def _stored_column(column: Any, writer: Writer) -> Any:
+    if isinstance(column, Labels):
+        return {"codes": writer.array(column.codes), "levels": writer.label(column.levels)}
+    return writer.array(column)
+
+
+def _read_column(stored: Any, reader: Reader) -> Any:
+    if stored and "codes" in stored:
+        return Labels(reader.array(stored["codes"]), reader.label(stored["levels"]))
+    return reader.array(stored)
+
+
+def _stored_columns(columns: Any, writer: Writer) -> list[list[Any]]:
+    return [[name, _stored_column(column, writer)] for name, column in (columns or {}).items()]
+
+
+def _read_columns(stored: Any, reader: Reader) -> Labelled:
+    return Labelled((name, _read_column(column, reader)) for name, column in stored)
+
+
+def stored_scheme(scheme: Any, writer: Writer) -> Any:
+    if scheme is None:
+        return None
+    if type(scheme) in (Strata, schemes.Stratified):
+        return {
+            "strata" if isinstance(scheme, Strata) else "stratified": [
+                stored_scheme(s, writer) for s in scheme.schemes
+            ],
+            "covariates": _stored_columns(scheme.covariates, writer),
+        }
+    name = name_of(scheme)
+    built_in = _BUILT_IN.get(name) is type(scheme)
+    fields = [field.name for field in dataclasses.fields(scheme) if field.init or not built_in]
+    try:
+        arguments = {field: _stored_argument(getattr(scheme, field), writer) for field in fields}
+    except (TypeError, ValueError):  # it holds code, so `load` is given the scheme itself
+        arguments = None
+    return {"built_in" if built_in else "own": name, "arguments": arguments}
+
+
+def read_scheme(stored: Any, reader: Reader) -> Any:
+    if stored is None:
+        return None
+    if "covariates" in stored:
+        parts = tuple(read_scheme(part, reader) for part in stored.get("strata") or stored["stratified"])
+        covariates = _read_columns(stored["covariates"], reader)
+        return (
+            Strata(parts, covariates)
+            if "strata" in stored
+            else build(schemes.Stratified, schemes=parts, covariates=covariates)
+        )
+    if stored["arguments"] is None:
+        name = stored.get("own") or stored["built_in"]
+        if not isinstance(scheme := reader.given(name, "scheme"), schemes.Scheme):
+            raise NotGiven(f"the scheme {name} holds a function, which is not stored; pass jl.load the instance.")
+        return scheme
+    arguments = {name: _read_argument(value, reader) for name, value in stored["arguments"].items()}
+    if "built_in" in stored:
+        return _BUILT_IN[stored["built_in"]](**arguments)
+    own = reader.given(stored["own"], "scheme")
+    return build(own if isinstance(own, type) else type(own), **arguments)
+
+
+def _stored_argument(value: Any, writer: Writer) -> dict[str, Any]:
+    if isinstance(value, Distribution):
+        return {"distribution": stored_distribution(value, writer)}
+    return (
+        {"scheme": stored_scheme(value, writer)}
+        if isinstance(value, schemes.Scheme)
+        else {"value": writer.label(value)}
+    )
+
+
+def _read_argument(stored: Any, reader: Reader) -> Any:
+    if "distribution" in stored:
+        return read_distribution(stored["distribution"], reader)
+    return read_scheme(stored["scheme"], reader) if "scheme" in stored else reader.label(stored["value"])
