@@ -15,7 +15,8 @@ from jax import Array
 import jaxlife as jl
 from jaxlife.numerics.arrays import Numbers, default_dtype, device_dtype, working_precision
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.simulation.result import Row, only_rows
+from jaxlife.simulation.cells import Row
+from jaxlife.simulation.result import only_rows
 
 _REPLICATIONS = 1 << 19  # a whole chunk of an accelerator
 _UNITS, _FAILURES, _RATE, _PRIOR = 12, 8, 2.0, (3.0, 2.0)
@@ -113,7 +114,7 @@ class _Trial:
 
     def against_cpu(self) -> Iterator[Check]:
         sides = (self.device, self.dtype), (jax.devices("cpu")[0], np.dtype(np.float64))
-        ours, reference = (self._simulate(_own_study(), *side, timed=True) for side in sides)
+        ours, reference = (self._simulate(_own_study(), device, dtype, timed=True) for device, dtype in sides)
         values = ([row.value for row in rows if row.metric != "bias"] for rows in (ours, reference))
         yield Check("a study of MLE and MPS, from the CPU's in float64", _gap(*values), _ROUNDING[self.dtype])
         lost = max(abs(a.failed - b.failed) for a, b in zip(ours, reference, strict=True))

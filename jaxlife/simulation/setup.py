@@ -32,7 +32,7 @@ from jaxlife.schemes.base import Draw, Scheme, draw_test, refresh_scheme
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
-from jaxlife.simulation.study import Study, capabilities_in, check_truths, task_of
+from jaxlife.simulation.study import Study, capabilities_in, check_truths, other_model, task_of
 from jaxlife.targets import FutureFailure, Target, ready_to_compile, value_of
 
 
@@ -105,8 +105,8 @@ class Setup(Node):
             tasks=tuple(task_of(study, target) for target in targets),
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
-            fitted=None if study.model is None else template_of(study.model, {}),
-            true_targets=None if study.model is None else targets,
+            fitted=None if other_model(study) is None else template_of(other_model(study), {}),
+            true_targets=None if other_model(study) is None else targets,
         )
         return setup._with_own_metrics()
 

@@ -80,7 +80,7 @@ class Study(Node):
     metrics: Mapping[str, Metric]
     # A member of `model` without values, since such a class may not pickle. `dataclasses.replace` passes `model`.
     _fitted: Any = dataclasses.field(init=False)
-    model: dataclasses.InitVar[Any] = property(lambda study: study._fitted and type(study._fitted))
+    model: dataclasses.InitVar[Any] = property(lambda study: other_model(study))
 
     def __init__(
         self,
@@ -162,6 +162,11 @@ class Study(Node):
                     "Bayes estimators by quadrature. An estimator of your own has 'percentile', and those of the Fit "
                     "that it returns."
                 )
+
+
+def other_model(study: Study) -> type[Distribution] | None:
+    """What the estimators fit, if that is not the truth's own family."""
+    return study._fitted and type(study._fitted)
 
 
 def fitted_family(study: Study) -> type[Distribution]:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife.numerics.tree import Node
-from jaxlife.simulation.study import Study
+from jaxlife.simulation.study import Study, other_model
 from jaxlife.targets import Function, Parameter
 
 _FUNCTION = "function"  # code is not stored; a run tells that it has changed by the numbers that it gives
@@ -32,7 +32,7 @@ def describe_study(study: Study) -> dict[str, Any]:
         "losses": labelled(study.losses),
         "fixed": list(study.fixed),
         "metrics": labelled(study.metrics),
-        "model": study.model and study.model.__name__,
+        "model": getattr(other_model(study), "__name__", None),
     }
 
 
