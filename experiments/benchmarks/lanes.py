@@ -28,6 +28,7 @@ def lane_steps(study: jl.Study, backend: Backend, replications: int) -> tuple[fl
         def finish(setup: Any, batch: Any, *others: Any) -> jax.Array:
             records = compiled.finish(setup, batch, *others)
             steps = np.asarray(records[-1])[np.asarray(batch.queue)[: batch.counts[0]]]
+            steps = np.minimum(steps, batch.counts[1])
             paid.append(block * np.maximum.reduceat(steps, np.arange(0, steps.size, block)).sum())
             return records
 
@@ -43,6 +44,6 @@ def lane_steps(study: jl.Study, backend: Backend, replications: int) -> tuple[fl
 def run() -> None:
     heading("study", "replications", "lane-steps a replication: CPU's sizes", "GPU's sizes", "ratio")
     for name in ("exponentiated_weibull", "weibull", "paper4"):
-        for replications in (1000, 1 << 19, 1_500_000):
+        for replications in (100_000, 1 << 19, 1_500_000):
             cpu, gpu = (lane_steps(getattr(studies, name)(), backend, replications)[0] for backend in (CPU, GPU))
             show(name, f"{replications:,}", f"{cpu:.1f}", f"{gpu:.1f}", f"{gpu / cpu:.2f}")

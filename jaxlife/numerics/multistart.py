@@ -79,7 +79,7 @@ def multistart(
 ) -> Multistart:
     """The highest maximum that is found. Without `explore`, any maximum ends the rounds.
 
-    With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it used its steps.
+    With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it needs more.
     """
     if (shear := starts.shear) is None:
         found = _in_rounds(function, starts, max_steps, explore, options)
@@ -178,7 +178,7 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
         following = schedule.after(state.round, found, unpack(best))
         # A batch waits for its slowest member, so only what most members need is done beside a short search.
         rare = (following > 0) & (following < (end if width == 1 else schedule.first_on_ridge))
-        put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps >= max_steps)))
+        put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps > max_steps)))
         highest = jnp.where(counts, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
         last_round = None if state.last_round is None else _over_searches(lambda one: packed(one)[0], width)(found)
         return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off)
@@ -188,7 +188,7 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
     state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0)
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
-    best = best._replace(steps=jnp.where(state.put_off, max_steps, best.steps))
+    best = best._replace(steps=jnp.where(state.put_off, max_steps + 1, best.steps))
     ends = best if state.last_round is None or width == 1 else jax.vmap(unpack)(state.last_round)
     return Multistart(best, _is_local(best, state.highest), ends)
 

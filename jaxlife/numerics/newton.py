@@ -36,7 +36,7 @@ class NewtonResult(NamedTuple):
     value: Scalar
     curvature: Symmetric  # minus the Hessian
     status: Code
-    steps: Count
+    steps: Count  # one more than the limit, if that cut it short
 
 
 class _Iterate(NamedTuple):
@@ -82,9 +82,11 @@ def newton(
     tolerance = tolerance or min(eps ** (1 / 3), 2e-3)
     passes_needed = 2 if polish else 1
 
+    def unfinished(state: _State) -> Flag:
+        return (state.passes < passes_needed) & (state.passes != _ON_PLATEAU) & (state.radius > eps**0.75)
+
     def running(state: _State) -> Flag:
-        undecided = (state.passes < passes_needed) & (state.passes != _ON_PLATEAU)
-        return undecided & (state.steps < max_steps) & (state.radius > eps**0.75)
+        return unfinished(state) & (state.steps < max_steps)
 
     def advance(state: _State) -> _State:
         # One evaluation a step, accepted or not, keeps the program small and the lanes of a batch in step.
@@ -109,7 +111,9 @@ def newton(
     best, converged = end.best, end.passes >= passes_needed
     point = tuple(jnp.where(converged, u + d, u) for u, d in zip(best.point, best.step, strict=True))
     status = status_where(converged, Status.OK, _why_not(end, distance(best.point, origin)))
-    return NewtonResult(as_vector(point), best.value, best.curvature, status, end.steps)
+    return NewtonResult(
+        as_vector(point), best.value, best.curvature, status, end.steps + unfinished(end).astype(np.int32)
+    )
 
 
 def _try_point(

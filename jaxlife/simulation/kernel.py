@@ -153,7 +153,7 @@ def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
     _, codes, steps = _unpack(records)
     index = lax.iota(np.int32, steps.shape[0])
     live = index < counts[0]
-    cut_short = live & (steps >= counts[1].astype(steps.dtype))
+    cut_short = live & (steps > counts[1].astype(steps.dtype))
     pending = cut_short | (live & jnp.any(codes == Status.INACCURATE.value, axis=0))
     places = running_total(pending.astype(np.int32))
     queue = jnp.zeros_like(index).at[jnp.where(pending, places - 1, index.shape[0])].set(index, mode="drop")

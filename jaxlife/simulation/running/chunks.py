@@ -4,7 +4,9 @@ import time
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
@@ -14,7 +16,7 @@ from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
 _FIRST_LIMIT = 12  # Newton steps in a first pass, until a better limit is learnt. It changes the speed and nothing else
-_NARROW_BLOCKS = 8  # so many take about the time of a wide block, since each step waits for the host
+_NARROW_BLOCKS = 8  # half a wide block. More would be slower than one, since each step waits for the host
 
 
 class Chunk:
@@ -66,14 +68,21 @@ class Chunk:
 
     def _pass(self, level: int, queued: int, limit: int, attempt: int = 0) -> np.ndarray:
         """Run the queue, and make the next one. It returns the tally of `requeue`."""
-        compiled, batch = (
-            self._compiled(level, queued),
-            Batch(self._queue, self._words, _counts(queued, limit, attempt)),
-        )
-        self._records = compiled.finish(self._setup, batch, compiled.search(self._setup, batch), self._records)
+        for start, count in self._parts(level, queued):
+            compiled, queue = self._compiled(level, count), _from(self._queue, start) if start else self._queue
+            batch = Batch(queue, self._words, _counts(count, limit, attempt))
+            self._records = compiled.finish(self._setup, batch, compiled.search(self._setup, batch), self._records)
         counts = _counts(self._live, limit + (limit == MAX_STEPS))
         self._queue, tally = compiled.requeue(self._setup, self._records, counts)
         return np.asarray(tally)
+
+    def _parts(self, level: int, queued: int) -> list[tuple[int, int]]:
+        """Their starts in the queue, and their lengths. What would leave a wide block half empty gets narrow ones."""
+        sizes = self._programs.sizes
+        rest = int(queued % (sizes.passes[0].search_block or sizes.passes[0].block))
+        if level or not 0 < rest < queued or rest > _NARROW_BLOCKS * sizes.narrow:
+            return [(0, queued)]
+        return [(0, queued - rest), (queued - rest, rest)]
 
     def _compiled(self, level: int, queued: int) -> Compiled:
         began, narrow = time.perf_counter(), not level and queued <= _NARROW_BLOCKS * self._programs.sizes.narrow
@@ -82,16 +91,21 @@ class Chunk:
         return compiled
 
 
+@jax.jit
+def _from(queue: Array, start: Any) -> Array:
+    return jnp.roll(queue, -start)
+
+
 def _best_limit(histogram: np.ndarray, limit: int) -> int | None:
     """The limit of steps that costs least: every lane pays it, and those that it cuts short are run again."""
     if histogram.sum() < 1000:
         return None
-    again = np.cumsum(histogram[::-1])[::-1] / histogram.sum()  # the share that reaches each limit
-    if again[min(limit, STEP_BINS - 1)] > 0.5:
+    again = 1 - np.cumsum(histogram) / histogram.sum()  # the share that needs more than each limit
+    if again[min(limit, STEP_BINS - 2)] > 0.5:
         return min(2 * limit, MAX_STEPS)
-    if limit >= STEP_BINS:
+    if limit > STEP_BINS - 2:
         return None
-    limits = np.arange(2, limit + 1)
+    limits = np.arange(1, limit + 1)
     best = int(limits[np.argmin(limits + again[limits] * (2 * limits + 15))])
     return best + int(best == limit and again[best] > 0.02)
 

@@ -18,7 +18,7 @@ from jaxlife.simulation.setup import Setup
 
 _LIVE_ARRAYS = 24  # how many arrays of a replication's largest size are alive at once, generously
 _FUSED_AWAY = 8  # XLA stores about one in so many of the arrays that span both nodes and rows
-_TANGENTS = 4  # room for the derivatives of a risk, which are not known when it is sized
+_RISK_BLOCK, _TANGENTS = 1 << 17, 4  # room for the derivatives of a risk, which are not known when it is sized
 _LIVE_SCORES = 12  # the same, for the scores of a chunk while they are summed
 _MAX_CHUNK = 1 << 24  # beyond it, float32 cannot count
 
@@ -27,7 +27,7 @@ _CPU_BLOCK, _CACHED_ELEMENTS = 256, 1 << 14  # a block stays in the fastest cach
 _CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS = 32, 1 << 19  # ...unless it would be too short for vector code
 _CACHED_NODES = 1 << 12  # each has some fifty numbers alive
 _ACCELERATOR_CHUNKS = 1 << 10, 1 << 13, 1 << 16, 1 << 19  # a run takes the first that holds it; each is a compilation
-_WIDE_BLOCKS, _MOST_BLOCKS = 4, 64  # in a chunk; the most are for blocks that memory keeps short
+_WIDE_BLOCKS, _MOST_BLOCKS = 8, 64  # in a chunk; the most are for blocks that memory keeps short
 _NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of a chunk, and the least worth compiling
 _REFINING_BLOCK, _REFINING_NODES = 1024, 1 << 23  # few replications reach a finer grid, whose nodes fill the device
 # Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
@@ -134,7 +134,7 @@ def choose_risk_block(setup: Setup, backend: Backend, chunk: int | None, level: 
     if backend.platform == "cpu":
         return sizes.passes[level].block
     need = _largest_arrays(setup, _sample_rows(setup))[level] * _LIVE_ARRAYS * _TANGENTS * setup.dtype.itemsize
-    return min(chunk or sizes.chunk, _ACCELERATOR_CHUNKS[-1] // _WIDE_BLOCKS, _power_of_two(sizes.budget // need))
+    return min(chunk or sizes.chunk, _RISK_BLOCK, _power_of_two(sizes.budget // need))
 
 
 def _cpu_block(elements: int, nodes: int) -> int:
