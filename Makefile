@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint benchmark gpu
+.PHONY: demo test quick lint docs benchmark gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -20,6 +20,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
 
 benchmark: $(VENV)/.benchmarks
 	$(BIN)/python -m experiments.benchmarks waits

@@ -161,7 +161,7 @@ class Squared(Loss):
 
 
 class Absolute(Loss):
-    """|estimate - truth|. The Bayes estimate is the posterior median."""
+    """`|estimate - truth|`. The Bayes estimate is the posterior median."""
 
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return jnp.abs(jnp.asarray(estimate) - jnp.asarray(truth))

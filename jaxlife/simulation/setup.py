@@ -94,6 +94,7 @@ class Setup(Node):
                 f"a field of this study's objects is not a number ({error}); annotate such a field as str, int, "
                 "bool or Callable, which makes it part of the structure."
             ) from None
+        model = other_model(study)
         setup = cls(
             truth=truth,
             scheme=scheme,
@@ -105,8 +106,8 @@ class Setup(Node):
             tasks=tuple(task_of(study, target) for target in targets),
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
-            fitted=None if other_model(study) is None else template_of(other_model(study), {}),
-            true_targets=None if other_model(study) is None else targets,
+            fitted=None if model is None else template_of(model, {}),
+            true_targets=None if model is None else targets,
         )
         return setup._with_own_metrics()
 
