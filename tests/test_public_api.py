@@ -73,6 +73,19 @@ def test_every_public_name_has_a_docstring():
     assert not [name for name, value in described if not value.__doc__ or re.match(r"\w+\(.*\)$", value.__doc__)]
 
 
+def test_the_reference_has_every_name():
+    page = (Path(__file__).parents[1] / "docs/reference.md").read_text("utf-8")
+    assert sorted(re.findall(r":: jaxlife\.(\w+)", page)) == sorted(jl.__all__)
+
+
+def test_help_shows_a_familys_parameters():
+    class Own(jl.Weibull):
+        extra: float
+
+    assert list(inspect.signature(jl.shifted(jl.Exponential)).parameters) == ["rate", "threshold"]
+    assert list(inspect.signature(Own).parameters) == ["shape", "scale", "extra"]
+
+
 @pytest.mark.parametrize("imports", ["jax, jaxlife", "jaxlife, jax"])
 def test_import_is_light_and_respects_the_users_precision(imports):
     script = (

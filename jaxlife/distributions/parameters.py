@@ -1,6 +1,7 @@
 """Classes whose fields are named parameters, and which of those are known."""
 
 import dataclasses
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
@@ -40,6 +41,12 @@ def parameter(*, low: float = 0.0, high: float = math.inf) -> Any:
 
 class _ByName(type):
     """Turns a misspelt or missing parameter into an error that lists the right ones."""
+
+    @property
+    def __signature__(cls: Any) -> inspect.Signature:
+        """For `help`, notebooks and the reference, which would otherwise show that of `__call__`."""
+        _, *parameters = inspect.signature(cls.__init__).parameters.values()
+        return inspect.Signature(parameters)
 
     def __call__(cls: Any, /, *positional: Any, **named: Any) -> Any:
         if (complete := cls._with_parameters(named)) is not cls:

@@ -80,7 +80,7 @@ class Study(Node):
     metrics: Mapping[str, Metric]
     # A member of `model` without values, since such a class may not pickle. `dataclasses.replace` passes `model`.
     _fitted: Any = dataclasses.field(init=False)
-    model: dataclasses.InitVar[Any] = property(lambda study: other_model(study))
+    model: dataclasses.InitVar[Any] = property(lambda study: other_model(study), doc="As given, or None.")
 
     def __init__(
         self,
