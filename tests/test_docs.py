@@ -52,6 +52,11 @@ def test_links_lead_to_files(page):
         assert (page.parent / target).exists()
 
 
+@pytest.mark.parametrize("page", PAGES, ids=name)
+def test_every_output_follows_the_code_that_prints_it(page):
+    assert "```text" not in EXAMPLE.sub("", page.read_text("utf-8"))
+
+
 def test_the_whole_paper_is_also_a_script():
     ((_, example, _),) = EXAMPLE.findall((ROOT / "docs/your-own-paper.md").read_text("utf-8"))
     script = (ROOT / "experiments/own_paper.py").read_text("utf-8")
