@@ -29,25 +29,6 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
-# What `make quick` leaves out: these spend their time on subprocesses, long derivatives and whole pages or papers.
-_SLOW = (
-    "design",
-    "experiments",
-    "test_cache",
-    "test_cluster",
-    "test_derivatives",
-    "test_docs",
-    "test_portability",
-    "test_risk",
-)
-
-
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if {item.path.parent.name, item.path.stem} & set(_SLOW):
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture(autouse=True, scope="module")
 def _room_for_programs():
     """Each compiled program takes hundreds of memory maps, and XLA aborts at Linux's limit of 65,530."""

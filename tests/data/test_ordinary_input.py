@@ -79,7 +79,10 @@ def test_a_masked_value_is_never_data(make):
 
 
 def test_a_mask_that_hides_nothing_in_use_is_no_obstacle():
-    assert jl.read_sample({"time": np.ma.array([1, 2, 3]), "voltage": MASKED + 5}).times.tolist() == [1, 2, 3]
+    columns = {"time": np.ma.array([1, 2, 3]), "voltage": MASKED + 5}
+    assert jl.read_sample(columns | {"failed": [1, 1, 0]}).times.tolist() == [1, 2, 3]
+    with pytest.raises(ValueError, match=r"'voltage'.*may say which units failed"):  # a gap can mark a survivor
+        jl.read_sample(columns)
 
 
 @pytest.mark.parametrize("dtype", ["Float64", "Int64", "boolean", object])
@@ -105,4 +108,4 @@ def test_times_with_units_must_be_divided_by_one(column, word):
     for read in jl.Sample, lambda times: jl.read_sample({"duration": times}):
         with pytest.raises(ValueError, match=rf"{word}.*np\.timedelta64\(1"):
             read(column)
-    assert jl.read_sample({"hours": [1, 2], "logged": column}).n == 2
+    assert jl.read_sample({"hours": [1, 2], "failed": [1, 0], "logged": column}).n == 2

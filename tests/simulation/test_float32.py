@@ -71,7 +71,7 @@ def test_every_exp_and_log_asks_for_accuracy(function):
 
 def test_no_fit_fails_under_a_model_of_a_tpus_errors():
     name = "a user's power Lindley"
-    exact, call = tpu_errors.outcome(name, 5000, "float64"), f"outcome({name!r}, 5000, 'float32')"
+    exact, call = tpu_errors.outcome(name, 40_000, "float64"), f"outcome({name!r}, 40_000, 'float32')"
     modelled, ignoring = (tpu_errors.in_model(honours, call) for honours in (True, False))
     assert ignoring["mps"][0] > 100  # so the model has teeth
     for label, (failed, *means) in exact.items():
