@@ -3,15 +3,18 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test quick lint docs benchmark gpu
+.PHONY: demo test test-slow quick lint docs benchmark gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest -n auto --dist loadfile
+	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow"
 
-# While working: stop at the first failure, try the last failures first, and leave out what is marked slow.
+test-slow: $(VENV)/.dev
+	$(BIN)/python -m pytest -n auto --dist loadfile -m slow
+
+# While working: stop at the first failure, and try the last failures first.
 quick: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist loadfile -m "not slow" --exitfirst --failed-first $(TESTS)
 

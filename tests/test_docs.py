@@ -19,8 +19,13 @@ def name(page):
     return str(page.relative_to(ROOT))
 
 
+def case(page):
+    for_newcomers = page.stem.startswith(("README", "tutorial"))
+    return pytest.param(page, id=name(page), marks=() if for_newcomers else pytest.mark.slow)
+
+
 @pytest.mark.filterwarnings("error::jaxlife.NoAnswerWarning")
-@pytest.mark.parametrize("page", [page for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))], ids=name)
+@pytest.mark.parametrize("page", [case(page) for page in PAGES if EXAMPLE.search(page.read_text("utf-8"))])
 def test_examples_run(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "examples").symlink_to(ROOT / "examples")
     monkeypatch.chdir(tmp_path)
