@@ -109,3 +109,14 @@ def test_times_with_units_must_be_divided_by_one(column, word):
         with pytest.raises(ValueError, match=rf"{word}.*np\.timedelta64\(1"):
             read(column)
     assert jl.read_sample({"hours": [1, 2], "failed": [1, 0], "logged": column}).n == 2
+
+
+@pytest.mark.parametrize(
+    ("column", "mend"),
+    [(pd.to_timedelta([1, None, 3], unit="h"), "Divide it"), (pd.to_datetime(["2024-01-05", None, None]), "Subtract")],
+)
+def test_a_leftover_column_that_cannot_be_read_is_not_suggested(column, mend):
+    table = {"hours": [1, 2, 3], "logged": column}
+    with pytest.raises(ValueError, match=rf"{mend}.*which units failed\. Give event='none' to ignore it\.$"):
+        jl.read_sample(table)
+    assert jl.read_sample(table, event="none").n == 3

@@ -50,10 +50,13 @@ class Leftovers:
         values = listing(list(dict.fromkeys(quote(cell) if cell != "" else "empty" for cell in column.cells[:200])), 4)
         alone = len(doubts) == 1 and not others and not ignored
         way_out = {doubts[0].role: NONE} if alone else {"ignore": [*ignored, column.key]}
+        may = f"may {', or '.join(doubt.what for doubt in doubts)}"
+        if column.fault:  # no role can be given to it
+            raise Question(f"{column.fault} That column {may}.", [Choice(way_out, "to ignore it", last_resort=True)])
         choices = [choice for doubt in doubts for choice in doubt.choices]
         further = f"The same doubt holds for {listing([other.label for other, _ in others])}." if others else ""
         raise Question(
-            f"Column {column.label} ({values}) may {', or '.join(doubt.what for doubt in doubts)}.",
+            f"Column {column.label} ({values}) {may}.",
             [*choices, Choice(way_out, "to ignore it", last_resort=not choices)],
             " ".join(filter(None, [_RESHAPE * (not choices), further])),
             otherwise="Give it a heading such as 'event' or 'count', and values to suit, or delete it.",
