@@ -175,7 +175,7 @@ def _numbers_the_rows(column: Column, numbers: NDArray[np.float64]) -> bool:
 
 
 def _holds_dates(column: Column) -> bool:
-    filled = [cell for cell in column.cells[:200].tolist() if not is_missing(cell) and cell != "NaT"]
+    filled = [cell for cell in column.cells[:200].tolist() if not is_missing(cell)]
     return bool(filled) and all(map(is_date, filled))
 
 

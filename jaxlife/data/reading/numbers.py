@@ -14,7 +14,7 @@ _GROUPED = re.compile(r"(?<![\d.,])\d{1,3}(?:[ '\u2019]\d{3})+(?!\d)")
 _GROUPED_DECIMALS = re.compile(r"(?<=[.,])(?:\d{3} )+\d{3}(?!\d)")
 _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])(?:\d\d?|[^\W\d]{3,9})\2(?:\d\d|\d{4})(?: .*)?")
 _INFINITY = r"[+]?(?:inf|infinity|∞)"
-_MISSING = r"na|n/a|nan|null|none|<na>|-|\u2013|\u2014|\."
+_MISSING = r"na|n/a|nan|(?-i:NaT)|null|none|<na>|-|\u2013|\u2014|\."
 _NUMBER_LIKE = re.compile(
     rf"[-+]?[.,]?(?!\d{{4,}}\s\d)\d[\d.,'\u2019]*(?:\s\d{{3}}[\d.,]*)*(?:e[-+]?\d+)?\s?\+?|{_INFINITY}", re.I
 )
