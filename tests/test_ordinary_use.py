@@ -27,6 +27,7 @@ def test_a_flat_prior_on_the_half_line():
     assert_allclose(above, 6 / 15 * stats.gamma.sf(7.5, 7) / stats.gamma.sf(7.5, 6), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_flat_prior_on_the_whole_line_gives_students_interval():
     prior, logs = {"mu": jl.priors.Uniform(-np.inf, np.inf), "sigma": jl.priors.Reciprocal()}, np.log(FIVE)
     expected = stats.t.interval(0.95, 4, logs.mean(), stats.sem(logs))
@@ -40,6 +41,7 @@ def test_an_improper_posterior_is_still_refused(events):
     assert post.status == jl.Status.IMPROPER
 
 
+@pytest.mark.slow
 def test_a_flat_prior_in_a_study(tmp_path):
     bayes = {"flat": jl.estimators.Bayes({"rate": FLAT}, jl.losses.Squared())}
     study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(5), bayes)
@@ -49,6 +51,7 @@ def test_a_flat_prior_in_a_study(tmp_path):
     assert_allclose(rows(result)["value"]["flat", "rate", "mean"], expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_strict_promotion():
     def traced(times):
         fit = jl.mle(Chen, jl.Sample(times, times < 4, entry=0.5))

@@ -42,6 +42,7 @@ def assert_same(first, second, shift=0.0):
     assert_allclose(first.loglik, second.loglik + shift, rtol=1e-8, atol=1e-8)
 
 
+@pytest.mark.slow
 @FAMILIES
 @quick
 @given(table=tables(), decades=st.integers(-8, 8))
@@ -82,6 +83,7 @@ def test_a_refusal_is_right(table):
         assert fit.local == (profile[-1] > peaks.max())
 
 
+@pytest.mark.slow
 @FAMILIES
 def test_traced_against_concrete(family):
     traced = jax.jit(lambda *columns: jl.mle(family, jl.Sample(*columns)))
@@ -94,6 +96,7 @@ def test_traced_against_concrete(family):
     check()
 
 
+@pytest.mark.slow
 @settings(quick, max_examples=10)
 @given(seed=st.integers(0, 2**32), shape=st.floats(0.7, 3), rate=st.floats(0.3, 2))
 def test_a_replication_against_the_calls_on_its_sample(seed, shape, rate):

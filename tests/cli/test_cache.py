@@ -32,6 +32,7 @@ def run(home, **settings):
     return hits, traced
 
 
+@pytest.mark.slow
 def test_a_repeated_command_neither_traces_nor_compiles_and_damage_heals(tmp_path):
     assert run(tmp_path) == (0, True)
     assert run(tmp_path) == (1, False)
@@ -50,6 +51,7 @@ def test_a_cache_that_cannot_be_made_only_costs_time(tmp_path):
     assert run(tmp_path / "file") == (0, True)
 
 
+@pytest.mark.slow
 def test_the_environment_overrides_it(tmp_path):
     run(tmp_path, JAX_ENABLE_COMPILATION_CACHE="0")
     assert not list(tmp_path.iterdir())

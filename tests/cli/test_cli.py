@@ -87,6 +87,7 @@ def test_no_answer_exits_with_1(run):
     assert run("compare", "1+ 2+", "--families", "weibull")[0] == 1
 
 
+@pytest.mark.slow
 def test_compare_survives_a_family_and_plots(run, tmp_path):
     picture = tmp_path / "fits.png"
     status, out, _ = run("compare", "5 5+ 5+", "--families", "weibull,exponential", "--plot", str(picture))
@@ -122,6 +123,7 @@ def test_bad_input_exits_with_2_and_names_the_mend(run, arguments, message):
     assert status == 2 and message in err and "Traceback" not in err
 
 
+@pytest.mark.slow
 def test_the_selftest_passes_and_gives_the_speed(run):
     status, out, _ = run("selftest")
     assert (status, out.count(" ok\n"), "FAILED" in out) == (0, 8, False)

@@ -85,6 +85,7 @@ class Page(html.parser.HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_page_holds_everything_and_the_files_text_stays_text(run, tmp_path):
     options = "--by", "Lot", "--ignore", "Rig", "--replications", 99, "--report", tmp_path / "r.html"
     assert exponential(run, *options)[0] == 0

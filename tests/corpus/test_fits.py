@@ -16,6 +16,7 @@ def test_the_fit_is_the_highest_maximum_or_is_rightly_refused(name):
     assert judge_fit(NAMED[name], np.random.default_rng(0), 60) in ("right", "local", "refused")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Lindley", "Chen", "Kumaraswamy"])
 def test_the_posterior_against_a_dense_grid(name):
     assert judge_posterior(NAMED[name], np.random.default_rng(0), 10) == "right"

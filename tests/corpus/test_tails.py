@@ -37,6 +37,7 @@ def quantiles_and_tails(dist, low, high):
     return lower, upper, x, [getattr(dist, name)(x) for name in METHODS]
 
 
+@pytest.mark.slow
 @EACH
 def test_both_far_tails(case):
     low, high = case.support
@@ -72,18 +73,21 @@ def test_mean(case):
     assert_allclose(case.dist.mean(), exact_moment(case, 1), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", [case for case in CORPUS if case.moments_below < math.inf], ids=lambda case: case.name)
 def test_variance_of_a_heavy_tail(case):
     second = exact_moment(case, 2)
     assert_allclose(case.dist.var(), second - exact_moment(case, 1) ** 2 if second < math.inf else second, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_beta_function_with_one_huge_shape():
     case = next(case for case in CORPUS if case.name == "BetaExponential")._replace(params={"a": 1.2e10, "b": 0.0115})
     got = [getattr(case.dist, name)(30.0) for name in METHODS]
     assert_allclose(got, np.array(exact(case, 30.0), float), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_beta_function_where_jax_has_six_digits():
     case = next(case for case in CORPUS if case.name == "Beta")._replace(params={"a": 8.2, "b": 2.2})
     assert_allclose(case.dist.logpdf(0.7), float(exact(case, 0.7)[2]), rtol=1e-12)

@@ -33,6 +33,7 @@ def test_a_suspension_at_zero_is_counted_and_changes_no_estimate(make):
     assert_allclose(fit.params["rate"], 3 / 4.5)
 
 
+@pytest.mark.slow
 def test_a_suspension_at_zero_in_every_method():
     sample, without = jl.Sample(TIMES, EVENTS), jl.Sample(TIMES[1:], EVENTS[1:])
     assert jl.mps(jl.Exponential, sample).params == jl.mps(jl.Exponential, without).params

@@ -82,6 +82,7 @@ def test_quadrature_agrees_with_the_draws(scheme):
     assert np.all(np.abs(both(WEIBULL, scheme) - values.mean(axis=1)) <= 4 * stats.sem(values, axis=1) + 1e-9)
 
 
+@pytest.mark.slow
 def test_simulated_information_and_its_gradient_against_closed_forms():
     def under_random_censoring(rate):  # n P(failure) / 2², which is 5 / (2 + rate)
         scheme = schemes.RandomCensoring(10, jl.Exponential(rate=rate))

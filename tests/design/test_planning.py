@@ -68,6 +68,7 @@ def test_the_best_of_all_3876_is_found_in_a_flat_valley(share):
     check_against_enumeration(jl.Weibull, share, 0)
 
 
+@pytest.mark.slow
 def test_a_hundred_units_and_thirty_failures():
     def variance(removals):
         return np.linalg.det(reference.progressive(reference.weibull_moments, SHAPE, SCALE, removals)[0]) ** -0.5
@@ -81,6 +82,7 @@ def test_a_hundred_units_and_thirty_failures():
     assert "Type II" in repr(plan)
 
 
+@pytest.mark.slow
 def test_a_simulated_risk_with_a_price_on_time():
     class Naive(jl.estimators.Estimator):
         def fit(self, family, sample, fixed):

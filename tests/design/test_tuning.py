@@ -28,6 +28,7 @@ def make_study(a=1.0, b=1.0, rate=1.0):
     )
 
 
+@pytest.mark.slow
 def test_the_best_prior_is_the_distribution_of_the_truths():
     traces = []
 
@@ -48,6 +49,7 @@ def test_the_best_prior_is_the_distribution_of_the_truths():
     assert "averaged over 128 truths" in repr(tuned)
 
 
+@pytest.mark.slow
 def test_the_worst_case_is_the_exact_minimax():
     totals, weights = special.roots_genlaguerre(150, 4)  # rate · total time on test is Gamma(5)
     rates = [0.5, 1.0, 2.0, 4.0]
@@ -64,6 +66,7 @@ def test_the_worst_case_is_the_exact_minimax():
     assert tuned.risk == tuned.risks.max() and tuned.converged
 
 
+@pytest.mark.slow
 def test_a_stopping_time_against_its_cost():
     class Count(jl.estimators.Estimator):
         def fit(self, family, sample, fixed):  # no answer if all six fail

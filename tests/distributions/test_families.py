@@ -85,6 +85,7 @@ def everything(dist):
     return {name: getattr(dist, name)(X) for name in METHODS}, dist.ppf(Q), dist.isf(Q), dist.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dist", "tails"), FAMILIES, ids=[type(dist).__name__ for dist, _ in FAMILIES])
 def test_family_in_both_far_tails(dist, tails):
     got, lower, upper, mean = jax.device_get(everything(dist))
@@ -156,11 +157,13 @@ def test_mean_of_a_formula_with_a_kink():
     np.testing.assert_allclose(Piecewise(early=0.3, late=0.001).mean(), exact, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_infinite_means():
     assert jl.LogLogistic(shape=0.9, scale=1.0).mean() == np.inf
     assert Frechet(location=0.0, shape=0.9).mean() == np.inf
 
 
+@pytest.mark.slow
 def test_samples_follow_the_distribution_and_have_derivatives():
     key = jax.random.key(0)
     draws = jl.Gamma(shape=0.7, rate=2.0).sample(key, (20_000,))

@@ -74,6 +74,7 @@ CDFS = {
 X = np.array([1e-30, 1e-9, 0.3, 2.5, 9.0, 24.0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CDFS)
 def test_both_tails_and_their_derivatives(name):
     given = CDFS[name]
@@ -104,6 +105,7 @@ def test_a_limit_that_is_only_nearly_one_is_not_taken_for_one():
     assert_allclose(dist.sf(50.0), np.exp(-1))
 
 
+@pytest.mark.slow
 def test_a_formula_that_clips_itself_to_its_range():
     dist = family(cdf=lambda self, x: jnp.clip(x / self.a, 0, 1))(a=2.0, b=1.0)
     assert_allclose([*dist.sf([0.5, 3.0]), *dist.pdf([0.5, 3.0]), dist.mean()], [0.75, 0, 0.5, 0, 1])
@@ -134,6 +136,7 @@ def test_a_written_method_with_further_arguments_is_called_as_it_stands():
     assert_allclose([dist.logsf(1.0, 3.0), dist.logsf(1.0, stress=3.0), dist.logsf(1.0)], [-6, -6, -2])
 
 
+@pytest.mark.slow
 def test_digits_that_are_still_lost_are_reported():
     erlang = family(cdf=lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x))(a=1.0, b=1.0)
     assert_allclose(erlang.logcdf(1e-7), stats.gamma(2).logcdf(1e-7), rtol=1e-9)
@@ -167,6 +170,7 @@ def test_a_formula_outside_jax_names_the_mend(formula, mend):
             use()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("written", "exact"),
     [
@@ -225,6 +229,7 @@ def test_the_distribution_of_a_failed_fit_points_to_the_fit():
         assert np.isnan(dist.mean())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "dtype"), [("InverseGaussian", np.float32), ("BetaExponential", np.float32), ("ToppLeone", np.float64)]
 )

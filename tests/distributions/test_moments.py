@@ -23,6 +23,7 @@ class Cauchy(jl.Distribution):
         return 0.5 + jnp.arctan(x / self.scale) / math.pi
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dist", "exact"),
     [
@@ -38,11 +39,13 @@ def test_as_in_scipy(dist, exact):
     assert_allclose(got, [exact.median(), exact.var(), exact.moment(3), exact.entropy()], rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_density_whose_mass_lies_within_rounding_of_its_end():
     a, b = np.array([0.4, 27.0]), np.array([0.2, 0.1])
     assert_allclose(Beta(a=a, b=b).entropy(), stats.beta(a, b).entropy(), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_moments_of_any_order_exist_up_to_the_tail_index():
     shapes = np.array([1.5, 2.0, 2.001, 5.0])
     dist = jl.LogLogistic(shape=shapes, scale=1.0)
@@ -52,6 +55,7 @@ def test_moments_of_any_order_exist_up_to_the_tail_index():
     assert_allclose([dist.moment(0), dist.moment(1), dist.moment(0.5)], 1 / np.sinc([[0], [1], [0.5]] / shapes))
 
 
+@pytest.mark.slow
 def test_derivatives():
     slopes = jax.jit(jax.grad(lambda k: jl.Weibull(shape=k, scale=1.0).entropy()))(2.0)
     assert_allclose(slopes, np.euler_gamma / 4 - 1 / 2, rtol=1e-9)
@@ -67,6 +71,7 @@ def test_derivatives():
     assert_allclose(curvature, 2 * (1 - special.gamma(1.5) ** 2), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_mean_with_two_divergent_tails_is_undefined():
     with pytest.warns(jl.NoAnswerWarning, match="both tails diverge"):
         assert np.isnan(Cauchy(scale=1.0).mean())

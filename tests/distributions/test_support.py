@@ -32,6 +32,7 @@ class PowerFunction(jl.Distribution):
         return self.shape * x ** (self.shape - 1) / self.most**self.shape
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dist", "exact"),
     [
@@ -78,6 +79,7 @@ def test_a_known_edge_may_hold_a_failure_but_none_lies_beyond_it():
         jl.mle(Pareto, [2.0, 4.0, 8.0], {"least": 3.0})
 
 
+@pytest.mark.slow
 def test_fits_on_the_unit_interval():
     assert_allclose([*jl.mle(Beta, SHARES).params.values()], stats.beta.fit(SHARES, floc=0, fscale=1)[:2], rtol=1e-6)
     base = SHARES * (2 - SHARES)
@@ -105,6 +107,7 @@ class Cure(jl.Distribution):
         return (1 - self.cured) * (1 - jnp.exp(-self.rate * x))
 
 
+@pytest.mark.slow
 def test_quantiles_beyond_the_level_and_the_moments_are_infinite():
     dist = Falling(slope=np.array([-0.05, 0.05]), rate=0.08)
     with np.errstate(invalid="ignore"):
@@ -116,6 +119,7 @@ def test_quantiles_beyond_the_level_and_the_moments_are_infinite():
     assert cure.var() == cure.isf(1e-7) == np.inf
 
 
+@pytest.mark.slow
 def test_draws_of_units_that_never_fail():
     draws = np.asarray(Cure(cured=0.3, rate=2.0).sample(jax.random.key(0), 20_000))
     assert stats.binomtest(int(np.isinf(draws).sum()), draws.size, 0.3).pvalue > 0.001
@@ -124,6 +128,7 @@ def test_draws_of_units_that_never_fail():
         jl.schemes.Complete(30).draw(jax.random.key(0), Cure(cured=0.5, rate=2.0))
 
 
+@pytest.mark.slow
 def test_a_censored_study_of_a_cure_fraction():
     # By the time limit every unit that can fail has, so the estimate is the share that is left.
     study = jl.Study(Cure(cured=0.4, rate=2.0), jl.schemes.TypeI(40, 20.0), MLE, {"cured": "cured"})

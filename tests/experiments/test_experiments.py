@@ -104,6 +104,7 @@ def test_the_padded_scheme_is_type_ii_censoring():
     assert np.mean(exposure) == pytest.approx(12, abs=0.25) and np.var(exposure) == pytest.approx(12, rel=0.12)
 
 
+@pytest.mark.slow
 def test_paper_4s_mle_as_its_authors_ran_it(tmp_path):
     def make_study(p, c):
         whole = paper4.make_study(2.0, p, 0.1, c, "as run")

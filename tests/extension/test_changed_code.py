@@ -40,6 +40,7 @@ def test_a_family(factors):
         assert_allclose(jl.mle(Scaled, FIVE).params["rate"], 1 / (3 * factor))
 
 
+@pytest.mark.slow
 def test_a_prior_and_a_loss(factors):
     class Falling(jl.priors.Prior):
         def logpdf(self, x):
@@ -104,6 +105,7 @@ def test_an_array_that_a_function_closes_over_may_change_in_place():
     assert_allclose(fit.interval(target), 3 * before)
 
 
+@pytest.mark.slow
 def test_code_that_traces_alike_is_not_compiled_again(compilations):
     def run(target):
         return jl.simulate(jl.Study(Scaled(rate=1.0), jl.schemes.Complete(3), MLE, {"t": target}), 10)

@@ -34,6 +34,7 @@ def doubled(method):
     return family
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", DOUBLED)
 def test_any_overridden_formula_changes_everything(method):
     dist, exact = doubled(method)(shape=1.5, scale=1.0), stats.weibull_min(1.5, scale=2.0)
@@ -43,6 +44,7 @@ def test_any_overridden_formula_changes_everything(method):
         assert_allclose(mine, theirs, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["logsf", "logpdf"])
 def test_an_overridden_formula_is_what_is_fitted(method):
     shape, _, scale = stats.weibull_min.fit(
@@ -145,6 +147,7 @@ class Slow(jl.Exponential):
         return super().logsf(x) / 4
 
 
+@pytest.mark.slow
 def test_no_shortcut_of_the_parent_survives_a_new_formula():
     dist = Slow(rate=2.0)
     assert_allclose([dist.mean(), dist.isf(np.exp(-1))], 2.0, rtol=1e-9)
@@ -198,6 +201,7 @@ def test_a_subclass_of_a_shifted_family_can_be_exponentiated():
     assert_allclose(dist.cdf(np.array([-2.0, -0.5])), [0, np.expm1(-1.5) ** 2])
 
 
+@pytest.mark.slow
 def test_an_added_parameter_is_started_and_fitted():
     class Cure(jl.Weibull):
         cured: float = jl.parameter(high=1)
@@ -347,12 +351,14 @@ def test_a_declared_support(dist, exact):
     assert pickle.loads(pickle.dumps(dist)).params == dist.params
 
 
+@pytest.mark.slow
 def test_an_end_of_the_support_is_bounded_by_the_data_whatever_its_name():
     times = np.array([2.0, 2.5, 4.0, 7.0])
     post = jl.posterior(Pareto, times, {"least": jl.priors.Reciprocal()}, fixed={"shape": 1.5})
     assert_allclose(post.estimate("least"), 2 * 6 / 7, rtol=1e-6)  # the density is ∝ least ** 5, below 2
 
 
+@pytest.mark.slow
 def test_a_study_of_a_bounded_family():
     study = jl.Study(Kumaraswamy(a=2.0, b=3.0), jl.schemes.Complete(10), MLE, fixed=["a"])
     row = rows(jl.simulate(study, 4000)).loc["mle", "b", "mean"]

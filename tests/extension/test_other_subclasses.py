@@ -81,6 +81,7 @@ class Unreliability(targets.Reliability):
         return 1 - super().__call__(dist)
 
 
+@pytest.mark.slow
 def test_a_target_with_a_new_formula():
     fit, post = jl.mle(jl.Exponential, FIVE), posterior(priors.Gamma(2.0, 1.0))
     rates = np.exp(stats.norm.ppf([0.025, 0.975]) / np.sqrt(5)) / 3
@@ -113,6 +114,7 @@ class FirstFour(estimators.MLE):
         return super().fit(family, jl.Sample.type_ii(sample.times[:4], 8), fixed)
 
 
+@pytest.mark.slow
 def test_an_estimator_has_the_intervals_of_the_fit_that_it_returns():
     metrics = {
         "wald": jl.metrics.Width(),
@@ -135,6 +137,7 @@ def test_an_estimator_that_returns_no_fit_has_no_intervals():
         jl.Study(TRUTH, schemes.Complete(8), {"plain": Plain()}, metrics={"covers": jl.metrics.Coverage()})
 
 
+@pytest.mark.slow
 def test_a_bayes_subclass_does_not_share_what_it_has_changed():
     class Halved(estimators.Bayes):
         def fit(self, family, sample, fixed):

@@ -50,6 +50,7 @@ def test_tierney_kadane_for_an_exponential_rate():
     assert_allclose(post.log_evidence, posterior().log_evidence, atol=0.02)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rule", [jl.rules.Lindley(), jl.rules.TierneyKadane()], ids=repr)
 def test_a_users_family_in_a_study_and_under_grad(rule):
     def make_study(shape):
@@ -91,6 +92,7 @@ def test_a_balanced_estimate_has_the_least_expected_loss(loss, weight):
     assert_allclose(posterior().estimate("rate", losses.Balanced(loss, weight)), best, rtol=2e-4)
 
 
+@pytest.mark.slow
 def test_a_balanced_loss_in_a_study():
     loss = losses.Balanced(losses.Squared(), 0.3)
     estimators = {"bayes": jl.estimators.Bayes(PRIOR, loss), "mle": jl.estimators.MLE()}
@@ -106,6 +108,7 @@ def normal_gamma(sigma, mu, centre=4.0):
     return -8 * jnp.log(sigma) - (1 + (mu - centre) ** 2) / sigma**2
 
 
+@pytest.mark.slow
 def test_a_conjugate_joint_prior_and_the_gradient_in_a_number_that_it_closes_over():
     def mean(centre):
         prior = {("mu", "sigma"): lambda sigma, mu: normal_gamma(sigma, mu, centre)}
@@ -119,6 +122,7 @@ def test_a_conjugate_joint_prior_and_the_gradient_in_a_number_that_it_closes_ove
     assert "joint in mu, sigma" in repr(post)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unimodal", [False, True])
 def test_a_joint_prior_in_a_study_beside_a_single_one(unimodal):
     def prior(mu, sigma):

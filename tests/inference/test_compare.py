@@ -16,6 +16,7 @@ class Broken(jl.Distribution):
         raise ZeroDivisionError("a slip in the formula")
 
 
+@pytest.mark.slow
 def test_criteria_match_scipy_and_are_ranked():
     shape, _, scale = stats.weibull_min.fit(stats.CensoredData(FAILURES, right=[9.4] * 3), floc=0)
     dists = stats.weibull_min(shape, scale=scale), stats.expon(scale=(FAILURES.sum() + 3 * 9.4) / 7)

@@ -19,6 +19,7 @@ def family():
     return New
 
 
+@pytest.mark.slow
 def test_a_second_parameters_profile_compiles_nothing(family, compilations):
     fit = jl.mle(family, BEARINGS)
     fit.interval("shape", method="profile")

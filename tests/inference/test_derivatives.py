@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import special, stats
 
 import jaxlife as jl
@@ -20,6 +21,7 @@ def assert_same_orders(mine, exact, x, rtol=1e-7):
         np.testing.assert_allclose(got, want, rtol=rtol, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_mle_of_a_users_family_in_the_data_and_a_fixed_parameter():
     def scale(x):
         return jl.mle(PlainWeibull, x[1:], fixed={"shape": x[0]}).params["scale"]
@@ -27,6 +29,7 @@ def test_mle_of_a_users_family_in_the_data_and_a_fixed_parameter():
     assert_same_orders(scale, lambda x: jnp.mean(x[1:] ** x[0]) ** (1 / x[0]), np.array([1.7, *TIMES]))
 
 
+@pytest.mark.slow
 def test_two_estimates_their_standard_errors_and_the_likelihood():
     def mine(times):
         fit = jl.mle(jl.LogNormal, times)
@@ -41,6 +44,7 @@ def test_two_estimates_their_standard_errors_and_the_likelihood():
     assert_same_orders(mine, exact, TIMES)
 
 
+@pytest.mark.slow
 def test_mps_to_second_order():
     # With two failures the three spacings of a two-parameter family are all 1/3.
     rise = np.log(np.log(3) / np.log(1.5))
@@ -60,6 +64,7 @@ def test_a_zero_count_cancels_an_infinite_term_and_a_failed_fit_has_no_slope():
     assert np.isnan(slope(np.array([3.0, -4.0, 1.0]), np.ones(3))).all()
 
 
+@pytest.mark.slow
 def test_posterior_summaries_in_the_prior_the_loss_and_the_data():
     def mine(x):
         post = jl.posterior(jl.Exponential, x[3:], {"rate": jl.priors.Gamma(x[0], x[1])})
@@ -74,6 +79,7 @@ def test_posterior_summaries_in_the_prior_the_loss_and_the_data():
     assert_same_orders(mine, exact, np.array([3.0, 2.0, 1.5, *TIMES]), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_posterior_quantile_in_the_priors_bound():
     def median(high):
         return jl.posterior(jl.Exponential, TIMES, {"rate": jl.priors.Uniform(0.0, high)}).quantile("rate", 0.5)
@@ -84,6 +90,7 @@ def test_posterior_quantile_in_the_priors_bound():
     np.testing.assert_allclose([value, slope], [exact, whole.pdf(1.2) / 2 / whole.pdf(exact)], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_two_parameter_posterior_in_the_data():
     # Under these priors E[shape] has one integral left, which finite differences of a fine rule differentiate.
     prior = {"shape": jl.priors.Gamma(4.0, 2.0), "scale": jl.priors.Reciprocal()}

@@ -32,6 +32,7 @@ def by_scipy(name, x, at_risk):
     return np.exp(optimize.minimize(distance, [-1, 0.3], method="Nelder-Mead", tol=1e-12).x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     ["least_squares", "weighted_least_squares", "percentile", "cramer_von_mises", "anderson_darling", "right_tail"],
@@ -42,6 +43,7 @@ def test_a_users_family_on_tied_data(name):
     assert fit.method == name
 
 
+@pytest.mark.slow
 def test_progressive_order_statistics_even_between_tied_failures():
     removed = np.array([0, 3, 0, 2, 0, 0, 1, 0, 0, 4])
     exact = by_scipy("weighted_least_squares", TIED, np.cumsum(removed[::-1] + 1.0)[::-1])
@@ -49,6 +51,7 @@ def test_progressive_order_statistics_even_between_tied_failures():
     assert_allclose([*fit.params.values()], exact, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_counts_beyond_the_rows_and_a_traced_sample():
     def shape(times):
         return jl.minimum_distance(jl.Weibull, jl.Sample(times, counts=[90, 50, 60]), "least_squares").params["shape"]
@@ -61,6 +64,7 @@ def test_counts_beyond_the_rows_and_a_traced_sample():
     assert_allclose([shape(x), jax.jit(shape)(x)], exact.x[0], rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("on", ["x", "y"])
 @pytest.mark.parametrize("family", [PlainWeibull, jl.LogNormal])
 def test_rank_regression_against_johnsons_table(family, on):
@@ -81,6 +85,7 @@ def squares(dist, sample):
     return 1e-12 * jnp.sum((dist.cdf(jnp.sort(sample.times)) - jnp.arange(1, n + 1) / (n + 1)) ** 2)
 
 
+@pytest.mark.slow
 def test_a_users_distance_in_any_unit_is_as_good_as_the_built_in_one():
     own, known = (jl.minimum_distance(jl.Weibull, BEARINGS[::-1], one) for one in (squares, "least_squares"))
     assert_allclose([*own.params.values()], [*known.params.values()], rtol=1e-8)
@@ -97,6 +102,7 @@ def test_the_sandwich_of_an_exponential_likelihood_is_its_information():
     assert_allclose(fit.stderr["rate"], FAILED.sum() ** 0.5 / BEARINGS.sum(), rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [jl.schemes.Progressive([60] + [0] * 118 + [30]), jl.schemes.RandomCensoring(160, jl.Exponential(rate=0.3))],
@@ -113,6 +119,7 @@ def test_in_a_study_the_sandwich_covers_and_a_replication_is_the_single_fit(sche
     assert_allclose(rows(one).loc[("ls", "shape", "mean"), "value"], single.params["shape"], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_risk():
     def mse(scale):
         estimators = {

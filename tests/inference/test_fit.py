@@ -54,6 +54,7 @@ def in_unit(params, unit):
     return {k: {"scale": v * unit, "rate": v / unit, "mu": v + np.log(unit)}.get(k, v) for k, v in params.items()}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", SCIPY)
 def test_a_fit_is_a_true_maximum_or_is_flagged_and_ignores_unit_order_and_counts(family):
     rng, converged = np.random.default_rng(5), 0
@@ -105,6 +106,7 @@ def test_lognormal_covariance_in_closed_form():
     np.testing.assert_allclose(fit.cov, np.diag([1, 0.5]) * logs.var() / 16, rtol=1e-9, atol=1e-14)
 
 
+@pytest.mark.slow
 def test_mixed_censoring_counts_and_truncation():
     lower, upper = np.array([0, 0, 2, 3, 4, 5, 6, 9.0]), np.array([2, 5, 4, 3, np.inf, 8, 6, np.inf])
     counts, entry = np.array([2, 1, 3, 1, 2, 4, 1, 2]), np.array([0, 1, 0, 2, 1, 0, 3, 0.0])
@@ -145,6 +147,7 @@ def test_spacings_with_ties_and_censoring():
     np.testing.assert_allclose(traced, fit.params["shape"], rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_shifted_weibull_with_a_shape_below_one():
     times, family = 10 + 3 * np.random.default_rng(2).weibull(0.6, 25), jl.shifted(jl.Weibull)
     with pytest.warns(jl.NoAnswerWarning, match="unbounded.*mps"):
@@ -219,6 +222,7 @@ def test_users_families_of_several_rates_ignore_the_unit():
     assert abs(np.sum(1 / (c + a * np.exp(b * times))) / times.sum() - 1) < 1e-8  # the score equation of c
 
 
+@pytest.mark.slow
 def test_a_formula_that_is_no_log_probability_gives_no_fit():
     class Wrong(jl.Distribution):
         scale: float

@@ -77,6 +77,7 @@ def test_an_unreliability_of_a_users_family():
     assert_allclose(fit.interval(lambda d: d.cdf(1.5)), -np.expm1(-cumhazards), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_functions_cover_in_a_heavily_censored_study():
     targets = {"R": jl.targets.Reliability(100.0), "F": lambda d: d.cdf(100.0), "C": lambda d: d.sf(100.0) / d.sf(40.0)}
     truth, scheme = jl.Weibull(shape=1.34, scale=842.0), jl.schemes.TypeI(975, 34.0)

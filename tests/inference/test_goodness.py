@@ -55,6 +55,7 @@ def rounded(rng):
     return jl.Sample(np.maximum(np.round(rng.exponential(size=60), 1), 0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("draw", [randomly_censored, truncated, type_ii, rounded])
 def test_p_values_are_uniform_under_the_null(draw):
     rng = np.random.default_rng(0)

@@ -36,6 +36,7 @@ class Power(jl.Distribution):
         return self.power * jnp.log(x)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["wald", "profile", "bootstrap"])
 def test_a_grid_from_zero_follows_the_rate(method):
     fit = jl.mle(jl.Exponential, FIVE)
@@ -44,6 +45,7 @@ def test_a_grid_from_zero_follows_the_rate(method):
     assert_allclose(fit.estimate(Reliability(pd.Series(AGES))), np.exp(-AGES / 3))
 
 
+@pytest.mark.slow
 def test_hazards_quantiles_and_functions_on_a_grid():
     fit, shares = jl.mle(jl.Exponential, FIVE), np.array([0, 0.5, 1])
     rates = np.exp(stats.norm.ppf([0.025, 0.975]) / np.sqrt(5)) / 3
@@ -55,11 +57,13 @@ def test_hazards_quantiles_and_functions_on_a_grid():
     assert_allclose(traced, np.exp(-np.outer(rates[::-1], AGES)))
 
 
+@pytest.mark.slow
 def test_the_hazard_at_zero_depends_on_the_side_of_one_that_the_shape_is_on():
     for times, expected in ((FIVE, (0, 0)), (FIVE**2, (0, np.inf)), (FIVE**8, (np.inf, np.inf))):
         assert jl.mle(jl.Weibull, times).interval(Hazard(0)) == expected
 
 
+@pytest.mark.slow
 def test_a_users_support_is_respected():
     fit = jl.mle(Power, FIVE / 6)
     powers = -5 / np.log(FIVE / 6).sum() * np.exp(stats.norm.ppf([0.025, 0.975]) / np.sqrt(5))
@@ -69,6 +73,7 @@ def test_a_users_support_is_respected():
     assert fit.interval(Quantile(0.9))[1] < 1
 
 
+@pytest.mark.slow
 def test_before_a_threshold_only_what_is_beyond_doubt_is_certain():
     fit = jl.mle(jl.shifted(jl.Weibull), 1000 + BEARINGS)
     earliest, estimate = fit.interval("threshold")[0], fit.params["threshold"]
@@ -77,6 +82,7 @@ def test_before_a_threshold_only_what_is_beyond_doubt_is_certain():
     assert_array_equal(ends, [[1, 1, np.nan]] * 2)
 
 
+@pytest.mark.slow
 def test_a_posterior_on_a_grid_from_zero():
     post, rate = jl.posterior(jl.Exponential, FIVE, {"rate": jl.priors.Gamma(2.0, 1.0)}), stats.gamma(7, scale=1 / 16)
     assert_allclose(post.estimate(Reliability(AGES)), (16 / (16 + AGES)) ** 7, rtol=1e-6)
@@ -91,6 +97,7 @@ def failed_fit(family, sample, **fixed):
         return jl.mle(family, sample, fixed)
 
 
+@pytest.mark.slow
 def test_the_bound_without_failures():
     fit, scale = failed_fit(jl.Weibull, jl.Sample(HOURS, 0), shape=2.0), np.sqrt(np.sum(HOURS**2) / CUTOFF)
     assert_allclose(fit.interval("scale", 0.9, "profile"), [scale, np.inf], rtol=1e-9)
@@ -103,6 +110,7 @@ def test_the_bound_without_failures():
         assert np.isnan(fit.interval(lambda d: d.pdf(1000.0), method="profile")).all()
 
 
+@pytest.mark.slow
 def test_the_bound_of_a_users_family_and_of_a_real_parameter():
     theta = optimize.brentq(lambda t: np.sum(np.log1p(t * HOURS / (1 + t)) - t * HOURS) + CUTOFF, 1e-6, 1, xtol=1e-15)
     assert_allclose(failed_fit(Lindley, jl.Sample(HOURS, 0)).interval("theta", 0.9, "profile"), [0, theta], rtol=1e-9)
@@ -111,6 +119,7 @@ def test_the_bound_of_a_users_family_and_of_a_real_parameter():
     assert_allclose(fit.interval("mu", 0.9, "profile"), [mu, np.inf], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_bound_when_all_had_failed_by_the_first_inspection():
     fit = failed_fit(jl.Exponential, jl.Sample.interval(0, 10.0, counts=8))
     assert_allclose(fit.interval("rate", 0.9, "profile"), [-np.log1p(-np.exp(-CUTOFF / 8)) / 10, np.inf], rtol=1e-9)

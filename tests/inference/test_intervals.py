@@ -113,6 +113,7 @@ class Power(jl.targets.Target):
         return abs(dist.extra - self.centre) ** self.exponent
 
 
+@pytest.mark.slow
 def test_a_profile_that_levels_off_ends_at_the_end_of_the_range():
     fit = jl.mle(Floored, jl.Sample.progressive(TIMES, REMOVED))
     rate = optimize.brentq(lambda r: 2 * (fit.loglik - 8 * np.log(r) + r * EXPOSURE) - Z[1] ** 2, 0.11, 1)
@@ -123,6 +124,7 @@ def test_a_profile_that_levels_off_ends_at_the_end_of_the_range():
         assert np.isnan(fit.interval(Power(2.0, 0.03), method="profile")).all()
 
 
+@pytest.mark.slow
 def test_pure_intervals_keep_float32_and_cover_as_theory_says():
     dist, scheme, target = cast(jl.Exponential(rate=2.0), np.float32), jl.schemes.TypeII(12, 6), Parameter("rate")
 

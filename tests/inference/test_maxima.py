@@ -74,6 +74,7 @@ def test_the_rule_for_a_change_of_unit_is_read_from_the_formula():
     assert scaling_of(Lindley) is None
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*local maximum")
 def test_a_mixture_has_the_same_fit_in_any_unit():
     for seed in range(4):
@@ -97,6 +98,7 @@ def at_the_boundaries(x):
     return max(stats.powerlaw.logpdf(x, power, 0, x.max()).sum(), stats.invweibull.logpdf(x, shape, 0, scale).sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", [jl.ExponentiatedWeibull, RaisedWeibull])
 def test_a_fit_is_local_just_when_a_boundary_is_higher_and_a_study_counts_them(family):
     study = jl.Study(family(power=0.5, shape=2.0, scale=300.0), jl.schemes.Complete(20), {"mle": jl.estimators.MLE()})
@@ -119,6 +121,7 @@ def test_a_fit_is_local_just_when_a_boundary_is_higher_and_a_study_counts_them(f
 TIMES = np.array([1003.0, 1001.5, 1012.0, 1007.0, 1002.5])
 
 
+@pytest.mark.slow
 def test_the_shifted_exponential_has_its_estimate_at_the_edge():
     fit = jl.mle(jl.shifted(jl.Exponential), jl.Sample([*TIMES, 1015.0], [1] * 5 + [0], [1] * 5 + [2]))
     rate = 5 / ((TIMES - 1001.5).sum() + 2 * 13.5)
@@ -136,6 +139,7 @@ def test_the_shifted_exponential_has_its_estimate_at_the_edge():
             assert np.isnan(fit.interval(target, method=method)).all()
 
 
+@pytest.mark.slow
 def test_users_families_have_estimates_at_one_edge_or_both():
     assert_allclose([*jl.mle(Pareto, TIMES).params.values()], [5 / np.log(TIMES / 1001.5).sum(), 1001.5])
     assert jl.mle(Rectangular, TIMES).params == {"start": 1001.5, "end": 1012.0}
@@ -143,6 +147,7 @@ def test_users_families_have_estimates_at_one_edge_or_both():
     assert_allclose(slopes, jax.grad(lambda x: 5 / jnp.log(x / x.min()).sum())(TIMES), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_study_of_an_edge():
     metrics = {"coverage": jl.metrics.Coverage()}
     study = jl.Study(
@@ -164,6 +169,7 @@ def message_of(family, sample):
     return fit.message
 
 
+@pytest.mark.slow
 def test_rounded_times_are_sent_to_intervals_and_not_to_spacings():
     edges, family = np.arange(1.0, 12.0), jl.shifted(jl.Weibull)
     counts = np.round(20_000 * np.diff(stats.weibull_min.cdf(edges, 1.3, 1.2, 2.0)))
@@ -173,6 +179,7 @@ def test_rounded_times_are_sent_to_intervals_and_not_to_spacings():
     assert jl.mle(family, jl.Sample.interval(edges[:-1], edges[1:], counts)).converged
 
 
+@pytest.mark.slow
 def test_a_right_formula_is_not_blamed_and_the_advice_works():
     class Lomax(jl.Distribution):
         shape: float

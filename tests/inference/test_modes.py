@@ -32,6 +32,7 @@ class Bell(jl.priors.Prior):
         return -((x / self.spread) ** 2) / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior", [jl.priors.Normal(0.0, 0.15), Bell(0.15)])
 def test_a_study_finds_the_mode_that_the_prior_makes(prior):
     bayes = jl.estimators.Bayes({"mu": prior, "sigma": jl.priors.Reciprocal()}, jl.losses.Squared())
@@ -51,6 +52,7 @@ def shortest(dist):
     return ends(optimize.brentq(gap, -200, np.log(0.0499)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("shape", "failures"), [(0.05, 1), (0.15, 1), (0.05, 0), (0.3, 0)])
 def test_an_end_of_an_hpd_interval_beyond_all_the_mass(shape, failures):
     def interval(rate, target):
@@ -65,6 +67,7 @@ def test_an_end_of_an_hpd_interval_beyond_all_the_mass(shape, failures):
         assert_allclose(jax.grad(lambda rate: interval(rate, jl.targets.MeanLife())[0])(1.0), life[0] / 3, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_missing_moment_names_the_prior_and_what_exists():
     prior = {"rate": jl.priors.Gamma(0.5, 1.0)}
     post = jl.posterior(jl.Exponential, jl.Sample([2.0], [0]), prior)

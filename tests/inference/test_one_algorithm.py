@@ -24,6 +24,7 @@ class BadlyStarted(jl.Distribution):
         return {"rate": 1e-30}
 
 
+@pytest.mark.slow
 def test_restarts_happen_everywhere():
     study = jl.Study(BadlyStarted(rate=2.0), jl.schemes.Complete(5), {"mle": jl.estimators.MLE()})
     result = jl.simulate(study, 20)

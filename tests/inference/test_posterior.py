@@ -30,6 +30,7 @@ class MyLinex(losses.Loss):
         return jnp.exp(self.a * (estimate - truth)) - self.a * (estimate - truth) - 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prior_shape", [0.001, 12.0, 1000.0])
 def test_every_loss_against_the_gamma_posterior(prior_shape):
     post, exact = conjugate(prior_shape)
@@ -60,6 +61,7 @@ def test_every_loss_against_the_gamma_posterior(prior_shape):
     np.testing.assert_allclose(post.log_evidence, evidence, rtol=1e-11)
 
 
+@pytest.mark.slow
 def test_shortest_intervals():
     post, exact = conjugate(1.0)
     start = optimize.brentq(lambda q: exact.pdf(exact.ppf(q)) - exact.pdf(exact.ppf(q + 0.9)), 1e-6, 0.05, xtol=1e-14)
@@ -70,12 +72,14 @@ def test_shortest_intervals():
     assert falling.mode("rate") == 0
 
 
+@pytest.mark.slow
 def test_quantile_of_a_target_that_is_not_monotone():
     post, exact = conjugate(1.0)
     distance = optimize.brentq(lambda d: exact.cdf(0.8 + d) - exact.cdf(0.8 - d) - 0.6, 0, 0.8)
     np.testing.assert_allclose(post.quantile(lambda d: (d.rate - 0.8) ** 2, 0.6), distance**2, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_rule_that_is_too_coarse_refines_itself():
     post, exact = conjugate(1.0)
     wavy = integrate.quad(lambda r: np.sin(15 * r) ** 2 * exact.pdf(r), 0, 12, limit=500, epsabs=1e-13)[0]
@@ -108,6 +112,7 @@ def test_improper_posterior():
         assert np.isnan(post.quantile("rate", 0.5))
 
 
+@pytest.mark.slow
 def test_a_vague_prior_and_no_failure_leave_mass_below_the_range_of_floats():
     post = jl.posterior(jl.Exponential, jl.Sample([100.0], [0], [10]), {"rate": priors.Gamma(0.001, 0.001)})
     exact = stats.gamma(0.001, scale=1 / 1000.001)
@@ -161,6 +166,7 @@ def test_gauss_laguerre_is_applied_as_given():
     assert abs(post.estimate("rate") - 16 / 7) > 1e-3
 
 
+@pytest.mark.slow
 def test_two_parameters_against_the_normal_posterior():
     class Flat(priors.Prior):
         def logpdf(self, x):
@@ -180,6 +186,7 @@ def test_two_parameters_against_the_normal_posterior():
     assert post.diagnose(targets.MeanLife()) == jl.Status.NO_MOMENT
 
 
+@pytest.mark.slow
 def test_three_parameters_against_a_dense_grid():
     prior = {"shape": priors.Uniform(0.5, 3.0), "power": priors.Gamma(4.0, 2.0), "scale": priors.LogNormal(4.0, 0.5)}
     post = jl.posterior(jl.ExponentiatedWeibull, BEARINGS, prior)
@@ -197,6 +204,7 @@ def test_three_parameters_against_a_dense_grid():
         np.testing.assert_allclose(post.estimate(name), (weights * values).sum() / weights.sum(), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_removal_probability():
     sample = jl.Sample.progressive([1.0, 2.0, 3.0, 4.0], [2, 0, 1, 2])
     left, stayed = 3, 3 * 5 - (3 * 2 + 2 * 0 + 1 * 1)

@@ -27,6 +27,7 @@ def survival(wait, k, n):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("k", "n", "after"), [(1, 1, 0.0), (3, 5, "end"), (5, 5, 4.0)])
 def test_the_posterior_predictive_of_an_exponential(k, n, after):
     future, start = jl.posterior(jl.Exponential, TEST, PRIOR).predict(k, n, after), 2.2 if after == "end" else after
@@ -44,6 +45,7 @@ def test_the_posterior_predictive_of_an_exponential(k, n, after):
     assert_allclose(*((lower, start) if k == 1 else future.pdf([lower, upper])), rtol=1e-4, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_at_the_estimates_of_a_users_family_and_under_jit_and_grad():
     fit = jl.mle(PlainWeibull, jl.Sample(BEARINGS, FAILED))
     life, future = stats.weibull_min(fit.params["shape"], scale=fit.params["scale"]), fit.predict(40, 100, 30.0)
@@ -61,6 +63,7 @@ def test_at_the_estimates_of_a_users_family_and_under_jit_and_grad():
     assert_allclose([jax.jit(both)(times), jax.jit(jax.jacrev(both))(times) @ times], [exact, exact], rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_two_parameters_against_a_dense_grid_and_a_mean_that_does_not_exist():
     x, prior = BEARINGS / 100, {"shape": jl.priors.Gamma(2.0, 1.0), "scale": jl.priors.Gamma(2.0, 2.0)}
     shape, scale = np.exp(np.meshgrid(np.linspace(-2, 2.5, 300), np.linspace(-2, 2, 300)))
@@ -86,6 +89,7 @@ class Cured(jl.Distribution):
         return self.cure + (1 - self.cure) * jnp.exp(-self.rate * x)
 
 
+@pytest.mark.slow
 def test_a_failure_that_may_never_come():
     future = (fit := jl.mle(Cured, TEST, fixed={"cure": 0.4})).predict()
     assert_allclose(future.ppf([0.3, 0.7]), [np.log(2) / fit.params["rate"], np.inf], rtol=1e-8)
@@ -106,6 +110,7 @@ def exponential_study(rate=2.0):
     )
 
 
+@pytest.mark.slow
 def test_a_study_of_predictions_against_closed_forms():
     table, r = rows(jl.simulate(exponential_study(), 20_000)), 6
     for target, gaps in (("next", np.array([1 / 5]) / 2), ("new", 1 / np.array([4, 3, 2]) / 2)):
@@ -120,6 +125,7 @@ def test_a_study_of_predictions_against_closed_forms():
     assert_within_error(table.loc["mle", "rate", "mean"], 2 * r / (r - 1))
 
 
+@pytest.mark.slow
 def test_gradient_of_the_risk_of_a_prediction():
     def mse(rate):
         risks = jl.risk(exponential_study(rate), jax.random.key(0), 64)
@@ -129,6 +135,7 @@ def test_gradient_of_the_risk_of_a_prediction():
     assert_allclose(slope, -value, rtol=1e-5)  # it is proportional to 1 / rate²
 
 
+@pytest.mark.slow
 def test_a_replication_is_the_single_prediction():
     prior = {"rate": jl.priors.Gamma(2.0, 4.0), "shape": jl.priors.Gamma(3.0, 3.0)}
     future, loss = FutureFailure(2, 4, "end", jl.losses.Absolute()), jl.losses.Linex(0.5)

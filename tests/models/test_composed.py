@@ -37,6 +37,7 @@ def test_competing_functions():
     assert dist.parts["shock"].params == {"rate": 0.3} and pickle.loads(pickle.dumps(dist)).params == dist.params
 
 
+@pytest.mark.slow
 def test_a_users_family_with_masked_causes_and_intervals():
     causes = np.where(np.arange(120) % 5 == 0, None, CAUSES)
     grouped = EVENTS & (np.arange(120) % 8 < 2)
@@ -64,6 +65,7 @@ def test_a_users_family_with_masked_causes_and_intervals():
     assert_allclose(list(fit.stderr.values()), np.exp(point) * np.sqrt(np.diag(covariance)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_causes_under_a_law_separate_into_their_own_fits():
     def alone(model, cause):
         return jl.mle(model, jl.Sample(TIMES, np.equal(CAUSES, cause), covariates={"celsius": HEAT}))
@@ -92,6 +94,7 @@ def test_a_cause_without_failures_is_named():
         assert not jl.mle(TWO, jl.Sample(WEAR, causes="wear")).converged
 
 
+@pytest.mark.slow
 def test_mixture_functions():
     dist = WEIBULLS(weak_shape=8.0, weak_scale=1.0, strong_shape=1.5, strong_scale=4.0, weak_weight=0.3)
     weak, strong = weibull(8, 1), weibull(1.5, 4)
@@ -104,6 +107,7 @@ def test_mixture_functions():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_a_censored_mixture_is_found_and_put_in_order(seed):
     rng = np.random.default_rng(seed)
@@ -122,6 +126,7 @@ def test_a_censored_mixture_is_found_and_put_in_order(seed):
     assert_allclose(fit.loglik, top, rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_mixture_of_regressions():
     rng = np.random.default_rng(0)
     x, late = rng.normal(size=100), np.arange(100) >= 30
@@ -133,6 +138,7 @@ def test_a_mixture_of_regressions():
     assert_allclose(found["a_weight"], 0.3)
 
 
+@pytest.mark.slow
 def test_three_parts():
     rng = np.random.default_rng(0)
     logs = [rng.normal(mu, 0.2, size) for mu, size in ((8, 30), (0, 50), (4, 20))]
@@ -142,6 +148,7 @@ def test_three_parts():
     assert_allclose(fit.stderr["b_weight"], np.sqrt(0.2 * 0.8 / 100), rtol=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_no_estimate_is_a_spike():
     converged = 0
@@ -161,6 +168,7 @@ def test_no_estimate_is_a_spike():
     assert lonely.status == jl.Status.SPIKE and "fewer parts" in lonely.message
 
 
+@pytest.mark.slow
 def test_cure():
     dist = jl.cured(jl.Weibull)(shape=2.0, scale=1.0, cure_fraction=0.3)
     assert_allclose(dist.cdf([*X, np.inf]), 0.7 * weibull(2, 1).cdf([*X, np.inf]))
@@ -186,6 +194,7 @@ class Steps(jl.Model):
         return jl.cumulative_exposure([jl.Exponential(rate=self.low), jl.Exponential(rate=self.high)], [1.0])
 
 
+@pytest.mark.slow
 def test_cumulative_exposure():
     steps = [jl.Weibull(shape=2.0, scale=5.0), jl.LogNormal(mu=0.5, sigma=0.7), jl.Weibull(shape=3.0, scale=1.0)]
     dist, (a, b, c) = (
@@ -213,6 +222,7 @@ def test_stress_strength_of_lognormals(mu, sigma):
     assert_allclose(jax.grad(ours)(mu), stats.norm.pdf(mu / spread) / spread, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_stress_strength_of_a_system_and_of_other_supports():
     ratio = np.array([0.2, 3.0])
     exact = np.prod([i / (i + ratio) for i in range(3, 7)], axis=0)  # a product over the spacings of the strengths

@@ -75,6 +75,7 @@ def command(capsys, *arguments):
     return status, json.loads(output) if output else errors
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_a_formula(capsys, tmp_path, alt):
     arguments = "fit", MOTORS, "--formula", "arrhenius(celsius)", "--b-life", 10
     status, report = command(capsys, *arguments, "--at", "celsius=130", "--plot", tmp_path / "fit.png")
@@ -88,6 +89,7 @@ def test_the_command_line_takes_a_formula(capsys, tmp_path, alt):
     assert list(report["params"]) == ["mu.Intercept", "mu.celsius", "sigma"]
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_causes_and_priors(capsys):
     arguments = "fit", MODES, "--family", "exponential"
     _, report = command(capsys, *arguments, "--cause", "Mode")

@@ -40,6 +40,7 @@ def weibull_loglik(u, design):
     return np.where(EVENTS, dist.logpdf(TIMES), dist.logsf(TIMES)).sum()
 
 
+@pytest.mark.slow
 def test_the_table_against_scipy(fit):
     design = np.asarray(formulaic.model_matrix("group + x", FRAME))
     point, top, covariance = maximum(lambda u: weibull_loglik(u, design), np.zeros(5))
@@ -60,6 +61,7 @@ def test_the_table_against_scipy(fit):
     assert_allclose([deviance(end) for end in fit.interval("scale.x", method="profile")], 3.841458821, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_motorettes_agree_with_survreg(alt):
     """R 4.5's survreg(Surv(time, cens) ~ I(11604.518 / (temp + 273.15)), MASS::motors), and its predict."""
     assert_allclose(list(alt.params.values()), [3.07272, -13.35300, 0.837939], rtol=2e-6)
@@ -135,6 +137,7 @@ def test_designs_are_formulaics(formula):
     assert pickle.loads(pickle.dumps(member)).params == member.params
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["x", "x + group"])
 def test_a_users_family_under_every_censoring(formula):
     lower = np.where(np.arange(N) % 4 == 0, np.floor(TIMES * 2) / 2, TIMES)
@@ -168,6 +171,7 @@ def test_many_rows_and_coefficients_give_least_squares():
     assert_allclose(found.cov[:-1, :-1], np.linalg.inv(design.T @ design) * squares / 9000, rtol=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("formula", ["x", "x + z + group"])
 def test_derivatives_in_the_times_and_the_covariates(formula):
     model = jl.regression(jl.LogNormal, mu=formula)
@@ -216,6 +220,7 @@ def test_likelihood_ratio_and_compare():
         jl.likelihood_ratio(jl.mle(jl.Exponential, TIMES), apart)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_of_strata_is_exact():
     parts = [jl.Sample.type_ii([0.3, 0.5, 1.1, 1.2, 2.0], 8), jl.Sample.progressive([0.1, 0.2, 0.6], [2, 0, 1])]
     found = jl.mle(Groups, jl.Sample.stratified(parts, group=["a", "b"]))
@@ -223,6 +228,7 @@ def test_the_bootstrap_of_strata_is_exact():
     assert_allclose(found.interval("second", 0.9, "bootstrap", replications=20_000), exact, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_resamples_units_with_their_covariates():
     group = np.where(FRAME["group"] == "a", "a", "b")
     found = jl.mle(Groups, jl.Sample(TIMES, EVENTS, covariates={"group": group}))
@@ -264,6 +270,7 @@ def test_a_power_law_with_positive_parameters():
     assert_allclose(found.params["power"], math.log2(1e4), rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_model_without_covariates_is_a_reparametrisation():
     class ByMedian(jl.Model):
         life: float
@@ -279,6 +286,7 @@ def test_a_model_without_covariates_is_a_reparametrisation():
         assert_allclose(ours.interval("life"), plain.interval(Quantile(0.5)), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_threshold_beside_a_regression():
     x, times = np.tile([0.0, 1.0], 20), 5 + np.random.default_rng(4).exponential(size=40)
     found = jl.mle(jl.regression(jl.shifted(jl.Exponential), rate="x"), jl.Sample(times, covariates={"x": x}))
@@ -372,6 +380,7 @@ def test_fifty_coefficients_make_little_more_of_a_program_than_five():
     assert lines(50) < 1.5 * lines(5)
 
 
+@pytest.mark.slow
 def test_a_family_of_many_parameters():
     size, times = 12, np.random.default_rng(1).uniform(0, 12, 300)
 

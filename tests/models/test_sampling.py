@@ -29,6 +29,7 @@ class Pinball(losses.Loss):
         return jax.numpy.where(estimate < truth, 0.8, -0.2) * (truth - estimate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("loss", "exact"),
     [
@@ -47,6 +48,7 @@ def test_estimates_lie_within_their_errors(post, loss, exact):
     assert abs(post.estimate("b_rate", loss) - exact) < 4 * error
 
 
+@pytest.mark.slow
 def test_intervals_densities_and_predictions(post):
     exact = stats.gamma(22, scale=1 / RATE)
     assert_allclose(post.interval("e_rate", 0.8), exact.interval(0.8), rtol=0.025)
@@ -93,6 +95,7 @@ def test_what_draws_cannot_give(post):
     assert np.isnan(post.log_evidence)
 
 
+@pytest.mark.slow
 def test_chains_in_two_modes_are_no_answer():
     class Square(jl.Model):
         root: float = jl.parameter(low=-np.inf)
@@ -105,6 +108,7 @@ def test_chains_in_two_modes_are_no_answer():
     assert post.status == jl.Status.NOT_MIXED and post.diagnostics()["rhat"]["root"] > 1.2
 
 
+@pytest.mark.slow
 def test_a_regression_with_many_coefficients():
     rng = np.random.default_rng(1)
     columns = {f"x{i}": rng.normal(100, 1, 60) for i in range(5)}
@@ -118,6 +122,7 @@ def test_a_regression_with_many_coefficients():
         assert_allclose((np.array(post.interval(name, 0.8)) - mean) / scale, stats.t.interval(0.8, 54), atol=0.15)
 
 
+@pytest.mark.slow
 def test_quadrature_for_an_accelerated_test_against_a_dense_grid():
     sample, flat = motors(), jl.priors.Uniform(-np.inf, np.inf)
     x = 11604.518 / (sample.covariates["celsius"] + 273.15)
@@ -141,6 +146,7 @@ def test_quadrature_for_an_accelerated_test_against_a_dense_grid():
         assert_allclose(jl.posterior(regression, sample, prior, rule=rule).estimate(names[1]), exact[0], rtol=0.01)
 
 
+@pytest.mark.slow
 def test_a_mixtures_parts_keep_their_order():
     rng = np.random.default_rng(2)
     times = np.append(rng.exponential(1, 20), rng.exponential(4, 20))
@@ -153,6 +159,7 @@ def test_a_mixtures_parts_keep_their_order():
         assert abs(post.estimate(name) - np.average(values, weights=weights)) < 4 * post.mcse(name)
 
 
+@pytest.mark.slow
 def test_sampling_in_a_study():
     def study(rate):
         prior, rule = {"rate": jl.priors.Reciprocal()}, jl.rules.NUTS(400, chains=2, warmup=100)

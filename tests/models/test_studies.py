@@ -42,6 +42,7 @@ def line_study(x, **options):
     return jl.Study(TRUTH, scheme, MLE, {"use": At("mu", x=0.0)}, **options)
 
 
+@pytest.mark.slow
 def test_a_constant_stress_study_is_least_squares():
     x = np.array([1.0, 2.0, 3.0])
     metrics = {name: jl.metrics.Coverage(0.9, name) for name in ("wald", "profile")}
@@ -53,12 +54,14 @@ def test_a_constant_stress_study_is_least_squares():
     assert result.sample(3).covariates["x"].tolist() == [1] * 8 + [2] * 4 + [3] * 4
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_stress_levels():
     x = jnp.array([1.0, 2.0, 3.0])
     slopes = jax.grad(lambda x: jl.risk(line_study(x), jax.random.key(0), 100_000)["mle"]["use"]["mse"])(x)
     assert_allclose(slopes, 0.25 * jax.grad(variance_at_zero)(x, np.array([8, 4, 4])), atol=0.004)
 
 
+@pytest.mark.slow
 def test_a_study_measures_the_fit_of_one_sample():
     model = jl.regression(PowerLindley, rate="log(volts) + coating")
     tests = [schemes.TypeI(15, 3.0), schemes.Progressive([3, 0, 0, 2, 0, 0]), schemes.HybridI(12, 9, 2.0)] * 2
@@ -73,6 +76,7 @@ def test_a_study_measures_the_fit_of_one_sample():
     assert_allclose(found["R[1]", "width"], np.diff(fit.interval(target), axis=0)[0, 1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_two_samples_with_bayes_bootstrap_and_prediction():
     scheme = schemes.Stratified([schemes.TypeII(9, 6), schemes.TypeII(12, 8)], group=["a", "b"])
     flat = dict.fromkeys(("first", "second"), jl.priors.Reciprocal())
@@ -105,6 +109,7 @@ def test_a_wrong_model():
     assert_within_error(found.loc["mean", "w"], 2 * stats.norm.ppf(0.975) * exact.mean() / math.sqrt(10))
 
 
+@pytest.mark.slow
 def test_a_line_fitted_to_a_curve():
     truth = jl.regression(jl.LogNormal, mu="I(x**2)")(**{"mu.Intercept": 0.0, "mu.I(x ** 2)": 1.0, "sigma": 0.5})
     scheme = schemes.Stratified(schemes.Complete(5), x=[1, 2, 3])
@@ -133,6 +138,7 @@ EVERY_SCHEME = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", EVERY_SCHEME, ids=lambda scheme: type(scheme).__name__)
 def test_every_scheme_draws_causes(scheme):
     truth = jl.competing({"a": jl.Weibull, "b": jl.Exponential})(a_shape=3.0, a_scale=1.0, b_rate=0.7)
@@ -149,6 +155,7 @@ def test_every_scheme_draws_causes(scheme):
     assert abs(excess) < 4 * math.sqrt(np.sum(batch.counts * failed * chances * (1 - chances)))
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_risk_with_causes():
     def exact(rate, m=8):
         share, failures = rate / (rate + 1), np.arange(1, m)
@@ -169,6 +176,7 @@ def test_the_gradient_of_a_risk_with_causes():
     assert_allclose(jax.grad(mean)(2.0, Counting()), 8 / 9, rtol=0.02)
 
 
+@pytest.mark.slow
 def test_step_stress():
     def mean(low, end=4.0):
         study = jl.Study(Steps(low=low, high=1.0), schemes.TypeI(30, end), MLE, {"low": "low"})
@@ -186,6 +194,7 @@ def test_step_stress():
     assert_allclose(information, np.diag([failures[0] / 0.36, failures[1]]), rtol=0.01, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_study_of_a_mixture():
     family = jl.mixture({"weak": jl.LogNormal, "strong": jl.LogNormal})
     truth = family(weak_mu=0.0, weak_sigma=0.3, strong_mu=5.0, strong_sigma=0.3, weak_weight=0.4)
@@ -193,6 +202,7 @@ def test_a_study_of_a_mixture():
     assert_within_error(found.loc["mle", "w", "mse"], 0.4 * 0.6 / 50)
 
 
+@pytest.mark.slow
 def test_information_of_causes_and_of_strata():
     information = jl.design.fisher_information(TWO(a_rate=2.0, b_rate=1.0), schemes.Progressive([2, 0, 3]))
     assert_allclose(information, np.diag([3 / 3 / 2, 3 / 3 / 1]), atol=1e-8)

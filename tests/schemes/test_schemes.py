@@ -91,6 +91,7 @@ def draw_many(scheme, count=RUNS):
     return jax.device_get(jax.jit(jax.vmap(lambda key: scheme.draw(key, jl.Weibull(shape=1.5, scale=1.0))))(keys))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scheme", "literal"), CASES, ids=[type(scheme).__name__ for scheme, _ in CASES])
 def test_scheme_against_a_literal_life_test(scheme, literal):
     rng = np.random.default_rng(11)

@@ -23,6 +23,7 @@ def test_order_statistics_are_those_of_a_sort():
         )
 
 
+@pytest.mark.slow
 def test_one_sample_against_the_exponentials_pivot_and_under_jit():
     def intervals(times):
         fit = jl.mle(jl.Exponential, jl.Sample.type_ii(times, 20))
@@ -49,6 +50,7 @@ class Moments(jl.estimators.Estimator):
         return {"rate": sample.n_failures / (sample.counts * sample.times).sum()}
 
 
+@pytest.mark.slow
 def test_coverage_and_width_in_a_study_against_the_pivot():
     metrics = {m: Coverage(0.9, m, replications=199) for m in ("normal", "percentile", "bootstrap")}
     metrics |= {"width": Width(0.9, "bootstrap", replications=999), "default": Coverage(0.9)}
@@ -68,6 +70,7 @@ def test_coverage_and_width_in_a_study_against_the_pivot():
     assert result.failed_resamples().values.tolist() == [["mle", 4000 * 999, 0], ["own", 4000 * 199, 0]]
 
 
+@pytest.mark.slow
 def test_failed_resamples_are_counted_and_nothing_else_changes(tmp_path):
     def make_study(**metrics):
         return jl.Study(jl.Exponential(rate=1.0), jl.schemes.TypeI(6, 0.3), MLE, metrics=metrics)
@@ -86,6 +89,7 @@ def test_failed_resamples_are_counted_and_nothing_else_changes(tmp_path):
     assert_same_result(jl.simulate(study, 300, chunk=64, checkpoint=tmp_path / "run"), result)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scheme",
     [
@@ -106,6 +110,7 @@ def test_a_users_family_redraws_under_the_scheme(scheme):
     assert jl.goodness_of_fit(wrong, 199)["p_value"]["Anderson-Darling"] < 0.02
 
 
+@pytest.mark.slow
 def test_grouped_statistics_by_hand():
     data = jl.Sample.interval([0, 1, 1, 2], [1, np.inf, 2, np.inf], counts=[4, 3, 1, 2])
     fit = jl.mle(jl.Exponential, jl.schemes.ProgressiveInterval(10, [1, 2], [0.5, 1]).observed(data))

@@ -49,6 +49,7 @@ def test_a_worker_keeps_to_its_own_limits(client):
     assert client.submit(describe_backend).result() == ("cpu", 2 * 10**9, 1)
 
 
+@pytest.mark.slow
 def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(client):
     # Defined here, these cannot be imported by a worker, and have to travel by value.
     class Rayleigh(jl.Distribution):
@@ -80,6 +81,7 @@ def test_a_cluster_gives_the_local_result_though_a_worker_is_killed(client):
     assert_same_result(result, jl.simulate(study, 3_000_001))
 
 
+@pytest.mark.slow
 def test_a_sweep_stops_and_resumes_as_it_does_locally(client, tmp_path):
     def sweep(replications, **options):
         return jl.sweep(exponential_study, {"rate": [0.5, 1.0, 2.0]}, replications, **options)
@@ -95,6 +97,7 @@ def test_a_wrong_study_is_refused_with_its_own_error(client):
         jl.simulate(jl.Study(truth, jl.schemes.Complete(9), {"mle": jl.estimators.MLE()}, targets), 10, client=client)
 
 
+@pytest.mark.slow
 def test_the_submitting_process_opens_no_device(client, tmp_path):
     script = """
 import sys, distributed, jax.numpy as jnp, jaxlife as jl
@@ -143,6 +146,7 @@ def test_an_adaptive_cluster_is_asked_to_grow(client):
     assert max(wanted) >= 4
 
 
+@pytest.mark.slow
 def test_a_task_that_kills_its_workers_ends_the_run_and_keeps_the_checkpoint(client, tmp_path):
     def study(*fatal):
         class Fatal(jl.estimators.Estimator):

@@ -24,6 +24,7 @@ def tpu(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
 
 
+@pytest.mark.slow
 def test_a_tpu_fits_in_float32(tpu):
     fit, post = jl.mle(jl.Exponential, BEARINGS), jl.posterior(jl.Exponential, BEARINGS, {"rate": PRIOR["rate"]})
     found = [
@@ -44,6 +45,7 @@ def test_the_cpu_beside_a_tpu_keeps_float64(tpu):
         assert_allclose(jl.mle(jl.Exponential, [1e50]).params["rate"], 1e-50, rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_tpu_computes_risks_in_float32(tpu):
     def mse(rate):
         return jl.risk(exponential_study(rate), jax.random.key(0), 100)["mle"]["rate"]["mse"]
@@ -69,6 +71,7 @@ def test_every_exp_and_log_asks_for_accuracy(function):
     assert not [call for call in calls if "result_accuracy" not in call]
 
 
+@pytest.mark.slow
 def test_no_fit_fails_under_a_model_of_a_tpus_errors():
     name = "a user's power Lindley"
     exact, call = tpu_errors.outcome(name, 40_000, "float64"), f"outcome({name!r}, 40_000, 'float32')"
@@ -79,12 +82,14 @@ def test_no_fit_fails_under_a_model_of_a_tpus_errors():
         assert_allclose(modelled[label][1:], means, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_float32_keeps_the_flat_maxima_of_paper_5():
     double, single = (jl.simulate(studies.exponentiated_weibull(), 50_000, dtype=d) for d in ("float64", "float32"))
     assert rows(double)["failed"].equals(rows(single)["failed"])
     assert_allclose(rows(single)["value"], rows(double)["value"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_maximum_a_millionth_above_its_plateau():
     times = np.array(
         [0.21148, 0.4406, 0.49834, 0.51748, 0.54993, 0.66375, 0.76704, 0.76819, 0.80412, 0.90544], np.float32

@@ -20,6 +20,7 @@ def result():
     return jl.sweep(make_study, {"rate": [1.0, 2.0], "plan": PLANS}, 40)
 
 
+@pytest.mark.slow
 def test_labels_stand_for_their_plans(result):
     assert result.to_frame()["plan"].unique().tolist() == list(PLANS)
     assert result.sample(0, rate=1.0, plan="late_").removed.tolist() == PLANS["late_"]

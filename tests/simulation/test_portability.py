@@ -87,11 +87,13 @@ def test_every_scheme_lowers(scheme):
     assert_kernels_portable(jl.Study(jl.Exponential(rate=1.0), scheme, {"mle": estimators.MLE()}), np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "level"), [(np.float32, 0), (np.float32, 1), (np.float64, 0)])
 def test_every_estimator_lowers(dtype, level):
     assert_kernels_portable(EVERY_ESTIMATOR, dtype, level)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("level", [0, None], ids=["first pass", "bootstrap"])
 def test_distances_approximations_predictions_and_the_bootstrap_lower(level):
     prior, truth = {"rate": priors.Gamma(2.0, 1.0)}, jl.Exponential(rate=1.0)
@@ -123,11 +125,13 @@ def model_studies():
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["own", "regression", "causes", "steps", "mixture", "cure"])
 def test_models_lower(name):
     assert_kernels_portable(model_studies()[name], np.float32)
 
 
+@pytest.mark.slow
 def test_the_sampler_lowers():
     """BlackJAX calls the platform's Cholesky, and JAX's random numbers count in 64 bits."""
 
@@ -147,6 +151,7 @@ def test_special_functions_lower(truth):
     assert_kernels_portable(jl.Study(truth, schemes.TypeII(6, 4), {"mle": estimators.MLE()}), np.float32)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dtype", "platform"), [(np.float32, "cuda"), (np.float32, "tpu"), (np.float64, "cuda")])
 def test_the_gradient_of_a_risk_lowers(dtype, platform):
     # One platform at a time: with float64 on, a program for several takes their index as a 64-bit argument.
@@ -158,6 +163,7 @@ def test_the_gradient_of_a_risk_lowers(dtype, platform):
     )
 
 
+@pytest.mark.slow
 def test_virtual_devices_give_the_same_result():
     script = """
 import json, jaxlife as jl

@@ -27,6 +27,7 @@ def assert_unbiased(estimate, exact):
     assert np.all(error <= 0.05 * np.abs(exact) + 0.01 * np.max(np.abs(exact)))
 
 
+@pytest.mark.slow
 def test_gradient_in_the_truth_the_removal_probability_the_prior_and_the_loss():
     def exact(rate, p, shape, prior_rate, c):
         factor = (special.gamma(shape + 8) / special.gamma(shape + 8 - c)) ** (1 / c)
@@ -42,6 +43,7 @@ def test_gradient_in_the_truth_the_removal_probability_the_prior_and_the_loss():
     assert_unbiased(lambda key: jax.jacrev(risks)(x, key), differences(exact, x))
 
 
+@pytest.mark.slow
 def test_risk_has_the_samples_of_simulate():
     mine = jl.risk(exponential_study(), jax.random.key(5), 1000)
     for (estimator, target, metric), row in rows(jl.simulate(exponential_study(), 1000, seed=5)).iterrows():
@@ -61,6 +63,7 @@ def mean_count(scheme, rate, key, replications=4000):
     ]
 
 
+@pytest.mark.slow
 def test_hessian_through_a_stopping_time():
     def exact(rate, time):  # failures, plus the total time on test, plus the time of the survivors once more
         failed = -np.expm1(-rate * time)
@@ -79,6 +82,7 @@ def test_gradient_is_unbiased_at_two_replications():
     assert_unbiased(lambda key: jax.vmap(slope, (None, 0))(0.7, jax.random.split(key, 2000)).mean(), exact)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "make",
     [
@@ -112,6 +116,7 @@ def test_there_is_no_gradient_in_the_shares_that_are_withdrawn():
         jax.grad(lambda s: mean_count(schemes.ProgressiveTypeI(6, [1, 2], jnp.array([s, 1])), 1.0, KEYS[0]))(0.5)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_statistic_of_the_ranks_under_random_censoring():
     class FirstIsFailure(estimators.Estimator):
         def fit(self, family, sample, fixed):
@@ -219,6 +224,7 @@ def quantile(x):
     return jnp.floor(x)
 
 
+@pytest.mark.slow
 def test_the_name_of_a_parameter_does_not_change_its_gradient():
     class Named(jl.Distribution):
         threshold: float
@@ -249,6 +255,7 @@ def test_gradient_in_a_number_that_a_target_closes_over():
     np.testing.assert_allclose(slope, 2 * value / 3)
 
 
+@pytest.mark.slow
 def test_memory_under_grad_does_not_grow_with_the_replications():
     def memory(replications):
         slope = jax.grad(lambda rate: mean_count(schemes.TypeII(6, 4), rate, KEYS[0], replications))

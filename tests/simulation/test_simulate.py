@@ -31,6 +31,7 @@ def bayes_rate(exposure):
     return (special.gamma(11) / special.gamma(9.5)) ** (1 / 1.5) / (2 + exposure)
 
 
+@pytest.mark.slow
 def test_risks_against_exact_ones(result):
     table = rows(result)
     for name, estimate in (("mle", lambda t: 8 / t), ("bayes", bayes_rate)):
@@ -91,6 +92,7 @@ def test_a_stored_checkpoint_of_version_1_still_resumes(result, tmp_path):
     assert_same_result(jl.simulate(exponential_study(), RUNS, seed=1, checkpoint=path), result)
 
 
+@pytest.mark.slow
 def test_the_chunk_changes_nothing(result):
     assert_same_result(jl.simulate(exponential_study(), RUNS, seed=1, chunk=77), result)
 
@@ -105,6 +107,7 @@ def test_stopping_at_a_precision():
         assert jl.simulate(exponential_study(), 2000, precision=0.001).replications == 2000
 
 
+@pytest.mark.slow
 def test_float32_moves_risks_by_less_than_a_thousandth(result):
     single = jl.simulate(exponential_study(), RUNS, seed=1, dtype="float32")
     assert single.dtype == "float32"
@@ -156,6 +159,7 @@ def test_heavy_tails():
             assert not flags[-1.0].any()
 
 
+@pytest.mark.slow
 def test_coverage_width_and_acceptance():
     study = jl.Study(
         jl.Exponential(rate=2.0),
@@ -178,6 +182,7 @@ def test_coverage_width_and_acceptance():
     assert_within_error(table.loc["mle", "distribution", "ks"], np.mean(distance <= stats.kstwo.isf(0.3, 8)))
 
 
+@pytest.mark.slow
 def test_a_moment_that_only_sometimes_exists_fails_exactly_there():
     # The LINEX estimate with a = -3 exists where the total time on test is above 3; its tail needs the finer grids.
     bayes = estimators.Bayes({"rate": priors.Reciprocal()}, losses.Linex(-3.0))
@@ -188,6 +193,7 @@ def test_a_moment_that_only_sometimes_exists_fails_exactly_there():
     np.testing.assert_allclose(row["value"], np.mean(-8 * np.log1p(-3 / exposure[exists]) / 3), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_vague_prior_answers_the_draws_without_a_failure():
     bayes = estimators.Bayes({"rate": priors.Gamma(0.001, 0.001)}, losses.Squared())
     found = jl.simulate(jl.Study(jl.Exponential(rate=0.1), schemes.TypeI(10, 1.0), {"bayes": bayes}), 40)
@@ -199,6 +205,7 @@ def test_a_vague_prior_answers_the_draws_without_a_failure():
     )
 
 
+@pytest.mark.slow
 def test_paper_5_design():
     prior = {"shape": priors.Uniform(0.0, 6.0), "power": priors.Reciprocal()}
     chosen = {"mle": estimators.MLE(), "mps": estimators.MPS(), "mode": estimators.MarginalMode(prior)}

@@ -26,6 +26,7 @@ def test_sizes_suit_the_back_end():
     assert cpu.pad and not gpu.pad
 
 
+@pytest.mark.slow
 def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
     (on_cpu, first), (on_gpu, second) = (lane_steps(studies.exponentiated_weibull(), b, 1 << 19) for b in (CPU, GPU))
     assert on_gpu < 1.3 * on_cpu
@@ -33,6 +34,7 @@ def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
     np.testing.assert_allclose(first.mean, second.mean, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("replications", "span"), [(1000, Span(0, 0, 1000)), (10**9, Span(0, 0, 0, probe=True))])
 def test_a_short_run_and_a_probe_pay_for_few_lanes(replications, span, monkeypatch):
     widths, at = set(), Programs.at
@@ -41,6 +43,7 @@ def test_a_short_run_and_a_probe_pay_for_few_lanes(replications, span, monkeypat
     assert widths == {1024}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("guess_is_low", [False, True])
 def test_an_integral_at_each_node_stays_within_the_budget(guess_is_low, monkeypatch):
     if guess_is_low:

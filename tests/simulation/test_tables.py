@@ -58,6 +58,7 @@ def test_the_series_refuses_a_density_that_is_not_smooth(target):
     assert cdf.accuracy(cdf.score_at(q), q) == jl.Status.INACCURATE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_replication_of_a_table_against_scipy(seed):
     result = jl.simulate(table_study(), 1, seed)
@@ -88,6 +89,7 @@ def test_a_replication_of_a_table_against_scipy(seed):
         assert_allclose(found["linex", name, "width"], abs(quantile(0.975) - quantile(0.025)), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("failures", [3, 40])
 def test_the_skewed_grid_gives_the_conjugate_posterior_at_once(failures, compilations):
     bayes = jl.estimators.Bayes({"rate": jl.priors.Gamma(2.0, 1.0)}, jl.losses.Entropy())
@@ -99,6 +101,7 @@ def test_the_skewed_grid_gives_the_conjugate_posterior_at_once(failures, compila
     assert len(compiled) <= 3  # the pass, its queue and its sums, and no finer grid
 
 
+@pytest.mark.slow
 def test_a_long_run_gives_the_same_replications():
     study = table_study()
     long_run = choose_sizes(Setup.of(study, np.float64), CPU, None).long_run
@@ -121,6 +124,7 @@ def traced_size(study):
     return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text().count("\n")
 
 
+@pytest.mark.slow
 def test_twice_the_targets_or_the_bayes_rules_add_little_to_the_program():
     prior = table_study().estimators["squared"].prior
 
@@ -143,6 +147,7 @@ def with_priors(*strengths):
     return dataclasses.replace(table_study(), estimators=rules)
 
 
+@pytest.mark.slow
 def test_priors_that_differ_in_their_numbers_share_a_trace():
     assert traced_size(with_priors(1.0, 2.0, 3.0, 4.0)) < 1.03 * traced_size(with_priors(1.0, 2.0))
     together = rows(jl.simulate(with_priors(1.0, 5.0), 20))["value"]
@@ -163,6 +168,7 @@ def test_two_stages_make_the_whole():
     assert_allclose(stages.second(0.5, 2.0, handed), [exact, 4.0])
 
 
+@pytest.mark.slow
 def test_optimisers_share_the_trace_of_their_intervals():
     def study(**estimators):
         return dataclasses.replace(table_study(), estimators=estimators)

@@ -46,6 +46,7 @@ FITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FITS)
 def test_a_fit_comes_back_whole(name, tmp_path):
     fit = FITS[name]()
@@ -67,6 +68,7 @@ def test_a_drawn_sample_keeps_its_scheme_for_the_bootstrap(tmp_path):
     assert_allclose(*intervals)
 
 
+@pytest.mark.slow
 def test_a_regression_comes_back_with_its_centres_and_its_axis(tmp_path):
     fit = jl.mle(jl.regression(jl.Weibull, scale="center(arrhenius(celsius))"), motors())
     fit.save(tmp_path / "fit")
@@ -145,6 +147,7 @@ def test_a_sweep_comes_back_whole(tmp_path):
     assert loaded.sample(7, rate=2.0).to_frame().equals(result.sample(7, rate=2.0).to_frame())
 
 
+@pytest.mark.slow
 def test_a_result_opens_without_the_users_classes_but_draws_only_with_them(tmp_path):
     result = jl.simulate(
         jl.Study(Chen(rate=0.5, shape=0.7), jl.schemes.TypeII(20, 16), {"mle": jl.estimators.MLE()}), 50
