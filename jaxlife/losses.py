@@ -9,10 +9,10 @@ from jax.tree_util import Partial
 
 from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
 from jaxlife.numerics.checks import check_instance, check_scalar
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import Interface, defaults, written_methods
 from jaxlife.numerics.tracing import continuous, watch
 from jaxlife.numerics.tree import nodes_in
-from jaxlife.numerics.xla import log
 
 __all__ = [
     "Absolute",

@@ -14,13 +14,13 @@ from jax import lax
 from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
 from jaxlife.numerics.tracing import Snapshot, watch
 from jaxlife.numerics.tree import assign, replace, static
-from jaxlife.numerics.xla import log
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
 

@@ -16,9 +16,9 @@ from jax.scipy.special import betainc
 from scipy.special import betaln
 
 from jaxlife.numerics.arrays import ScalarLike
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1mexp_of_log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log
 
 _TERMS = 20  # of the series for one unit of time; the next is below 1e-18
 DOUBLINGS = 32  # of that unit: enough for the last of a million units to fail

@@ -14,9 +14,9 @@ from scipy.special import digamma, polygamma
 
 from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
 from jaxlife.numerics.arrays import ValuesLike, is_single
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log
 from jaxlife.schemes.plan import CensoringPlan, at_risk
 
 

@@ -12,9 +12,9 @@ from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import family_within, given
 from jaxlife.distributions.parameters import base_family, part_families
 from jaxlife.numerics.arrays import Values, epsilon
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import build
-from jaxlife.numerics.xla import log
 
 _CELLS = 128
 _REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16

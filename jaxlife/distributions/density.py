@@ -15,12 +15,12 @@ from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
 from jaxlife.numerics.arrays import Values, epsilon, is_concrete, select
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logform.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log
 
 _T, _STEP = np.linspace(-3.7, 7.4, 112, retstep=True)  # the double-exponential rule on (0, ∞)
 _LOG_DISTANCES = _T - np.exp(-_T)

@@ -11,10 +11,10 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, epsilon
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import invert_x_minus_log1p, log_erlang_cdf, x_minus_log1p
-from jaxlife.numerics.xla import log
 
 
 class Erlang(Distribution):

@@ -13,8 +13,8 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows, join
-from jaxlife.numerics.xla import log
 
 
 class Exponential(Distribution):

@@ -21,11 +21,11 @@ from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.weibull import Weibull
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike, is_single, polynomial
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tree import build, leaf_names
-from jaxlife.numerics.xla import log
 
 
 class Exponentiated(Derived):

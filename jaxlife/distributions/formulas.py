@@ -14,6 +14,7 @@ from jaxlife.distributions.support import TailsOf, gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time
 from jaxlife.numerics.arrays import Values, epsilon
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.cancellation import UPPER_END
 from jaxlife.numerics.logform.evaluation import Evaluation
@@ -21,7 +22,6 @@ from jaxlife.numerics.logform.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tracing import is_evaluating
-from jaxlife.numerics.xla import log
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")

@@ -15,9 +15,9 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, ValuesLike
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma, log_incomplete_gamma
-from jaxlife.numerics.xla import log
 
 
 class Gamma(Distribution):

@@ -10,9 +10,9 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1mexp_of_log, softplus
 from jaxlife.numerics.rows import Points, join
-from jaxlife.numerics.xla import log
 
 
 class Gompertz(Distribution):

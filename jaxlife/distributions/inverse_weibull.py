@@ -12,9 +12,9 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma
-from jaxlife.numerics.xla import log
 
 
 class InverseWeibull(Distribution):

@@ -21,13 +21,14 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_reading, literally
 from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.numerics.checks import as_numbers, check_scalar
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import written_methods
 from jaxlife.numerics.logform.rounding import with_perturbed_twin
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tracing import evaluating, is_evaluating, watch
-from jaxlife.numerics.xla import log, quick_jit
+from jaxlife.numerics.xla import quick_jit
 
 _LOWEST_LEVEL = -30  # a log survival that is still above this at the largest floats has levelled off
 _LEVEL = 1e-3  # a log density that changes by less than this on its way to an end has a limit there

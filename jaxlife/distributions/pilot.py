@@ -7,8 +7,8 @@ import jax.numpy as jnp
 
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows, join
-from jaxlife.numerics.xla import log
 
 
 class Pilot(NamedTuple):

@@ -16,12 +16,12 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.numerics.arrays import CountLike, Scalar, ScalarLike, cast
 from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import build, leaf_names, replace
-from jaxlife.numerics.xla import log
 
 Start = dict[str, ScalarLike]
 

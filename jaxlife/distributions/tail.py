@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.numerics.arrays import Mask, Values, ValuesLike
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log, log_minus
-from jaxlife.numerics.xla import log
 
 Given: TypeAlias = Any  # an array, or a function without arguments that returns one
 

@@ -14,9 +14,9 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows, join
 from jaxlife.numerics.special import log_gamma
-from jaxlife.numerics.xla import log
 
 
 class Weibull(Distribution):

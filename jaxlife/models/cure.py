@@ -19,10 +19,10 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.models.lifting import lifted
 from jaxlife.models.parts import Parts, reweighted
 from jaxlife.numerics.arrays import ScalarLike, Values
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1mexp, log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log
 
 _LOG_HALF = float(np.log(0.5))
 

@@ -33,11 +33,11 @@ from jaxlife.models.parts import (
     traits_of,
 )
 from jaxlife.numerics.arrays import ScalarLike, Values, float_dtype, is_concrete
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import leaf_names, replace
-from jaxlife.numerics.xla import log
 
 _SPLITS = (0.5, 0.25, 0.75, 0.1, 0.9)  # of the failures, for the first part of two
 _OVERLAP = 0.002  # the share that each part has of the others' rows, which keeps it from starting as a spike

@@ -11,8 +11,8 @@ from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.arrays import Mask, Values, epsilon
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.xla import log
 
 Term: TypeAlias = Callable[[Any, Any], Values]  # of a distribution, and of where some rows are
 

@@ -108,3 +108,10 @@ def polynomial(coefficients: Sequence[Any], x: ValuesLike) -> Values:
     for coefficient in reversed(coefficients[:-1]):
         total = total * x + coefficient
     return total
+
+
+def economised(series: Sequence[float], low: float, high: float, terms: int) -> list[float]:
+    """A power series cut to so many terms on [low, high], by dropping Chebyshev polynomials in place of powers."""
+    rest = np.polynomial.Polynomial([0] * terms + list(series[terms:]))
+    kept = rest.convert([low, high], np.polynomial.Chebyshev).truncate(terms).convert(kind=np.polynomial.Polynomial)
+    return np.add(series[:terms], kept.coef).tolist()

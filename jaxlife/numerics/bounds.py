@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, is_concrete
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import sigmoid, softplus
 from jaxlife.numerics.tree import Node, static
-from jaxlife.numerics.xla import log
 
 
 class Bounds(Node):

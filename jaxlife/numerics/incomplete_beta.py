@@ -7,9 +7,10 @@ import numpy as np
 from jax import lax
 
 from jaxlife.numerics.arrays import Values, epsilon, select
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.special import log_beta
-from jaxlife.numerics.xla import log, traced_once
+from jaxlife.numerics.xla import traced_once
 
 _DEPTH, _SHALLOWER = 96, 80  # pairs of terms. The fraction needs a few times the square root of the smaller shape
 

@@ -4,13 +4,16 @@ XLA's CPU back end builds `log1p` and `expm1` from several transcendental calls,
 `log` or one `exp` and a polynomial.
 """
 
+import functools
 import math
+from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
 
-from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
-from jaxlife.numerics.xla import is_worth_a_polynomial, log, log1p_of_fraction, short_code, traced_once
+from jaxlife.numerics.arrays import Values, ValuesLike, economised, epsilon, is_single, polynomial
+from jaxlife.numerics.elementary import bounded_exp, is_worth_a_polynomial, log, log1p_of_fraction, short_code
+from jaxlife.numerics.xla import is_on_vectors, stored_vector, traced_once
 
 SERIES_RANGE = 0.25
 
@@ -39,7 +42,7 @@ def small_expm1(x: Values) -> Values:
 @jax.jit
 def _decay(h: Values) -> tuple[Values, Values]:
     """exp(-h) and 1 - exp(-h) for h ≥ 0, both to full relative accuracy, from one exponential."""
-    left = jnp.exp(-h)
+    left = bounded_exp(-h)
     if short_code.value:
         return left, -jnp.expm1(-h)
     return left, jnp.where(h < SERIES_RANGE, -small_expm1(-h), 1 - left)
@@ -48,7 +51,7 @@ def _decay(h: Values) -> tuple[Values, Values]:
 @jax.jit
 def _log1mexp(h: Values) -> Values:
     left, gone = _decay(h)
-    return log_near_one(gone, -left)
+    return log_near_one(stored_vector(gone), -left)
 
 
 @jax.custom_jvp
@@ -81,7 +84,26 @@ def log1mexp_of_log(h: ValuesLike, log_h: ValuesLike) -> Values:
 
     It stays right where h underflows or overflows. Derivatives go through `log_h`, in which all are bounded.
     """
+    if is_on_vectors(h):
+        return stored_vector(_log1mexp_by_series(h, log_h))
     return jnp.where(h < epsilon(h), log_h, _log1mexp(h))
+
+
+@jax.jit
+def _log1mexp_by_series(h: Values, log_h: Values) -> Values:
+    """With no logarithm to take, it costs half as much: a series in h² up to 2, and one in exp(-h) beyond."""
+    (near, far), left = _log1mexp_series(), _decay(h)[0]
+    return jnp.where(h < 2, log_h + h * (h * polynomial(near, h * h) - 0.5), -left * polynomial(far, left))
+
+
+@functools.cache
+def _log1mexp_series() -> tuple[list[float], list[float]]:
+    """Of log(sinh(h / 2) / (h / 2)) / h² in h², and of -log(1 - y) / y in y."""
+    ratio, logs = [Fraction(1, 4**k * math.factorial(2 * k + 1)) for k in range(21)], [Fraction()]
+    for n in range(1, len(ratio)):
+        logs.append(ratio[n] - sum((k * logs[k] * ratio[n - k] for k in range(n)), Fraction()) / n)
+    near, far = [float(term) for term in logs[1:]], [1 / k for k in range(1, 21)]
+    return economised(near, 0, 4, 9), economised(far, 0, math.exp(-2), 11)
 
 
 @jax.custom_jvp

@@ -17,11 +17,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.numerics.arrays import Column, Mask, Scalar, ValuesLike, is_single
+from jaxlife.numerics.elementary import bounded_exp, log, short_code
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Answer, Status, status_where
 from jaxlife.numerics.tree import Node, replace, static
-from jaxlife.numerics.xla import log, short_code, stored
+from jaxlife.numerics.xla import stored
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
 _DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite
@@ -107,7 +108,7 @@ class Grid(Node):
         # With a sum of its own for the maximum, `exp` does not overwrite its input, which LLVM would not vectorise.
         log_weight = lax.stop_gradient(self.log_weight)
         top = jnp.max((stored(log_weight) if log_weight.ndim > 1 else log_weight) + lax.stop_gradient(values))
-        return top, jnp.exp(self.log_weight + values - top)
+        return top, bounded_exp(self.log_weight + values - top)
 
     def log_mean_exp(self, values: ValuesLike, infinite: Status) -> Answer:
         """The log of the weighted sum of exp(values), for finite values, and a status."""

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlife.numerics.arrays import Column, Scalar, Values, ValuesLike
-from jaxlife.numerics.xla import log, row_sum
+from jaxlife.numerics.elementary import log
+from jaxlife.numerics.xla import row_sum
 
 BLOCK = 4096  # rows evaluated at once, so that the temporaries of a long sum stay in the cache
 

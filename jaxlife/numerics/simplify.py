@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxlife.numerics.elementary import is_vector_log
 from jaxlife.numerics.tracing import abstract, digest, largest_array
-from jaxlife.numerics.xla import is_vector_log
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
 

@@ -9,8 +9,9 @@ from jax import lax
 from jax.scipy import special
 
 from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
-from jaxlife.numerics.xla import log, traced_once
+from jaxlife.numerics.xla import stored_vector, traced_once
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
@@ -150,8 +151,8 @@ def log_erlang_cdf(x: ValuesLike, log_x: ValuesLike) -> Values:
     decay = jnp.exp(-x)
     left = (1 + jnp.minimum(x, 1e3)) * decay
     series = polynomial([1 / math.factorial(k + 2) for k in range(7 if is_single(x) else 13)], x)
-    value = log_near_one(jnp.where(x < 0.5, x * x * series * decay, 1 - left), -left)
-    return jnp.where(x < epsilon(x), 2 * log_x - math.log(2), value)
+    value = log_near_one(stored_vector(jnp.where(x < 0.5, x * x * series * decay, 1 - left)), -left)
+    return stored_vector(jnp.where(x < epsilon(x), 2 * log_x - math.log(2), value))
 
 
 @log_erlang_cdf.defjvp

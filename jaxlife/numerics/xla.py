@@ -2,9 +2,7 @@
 
 import enum
 import functools
-import math
 from collections.abc import Callable
-from fractions import Fraction
 from typing import Any, TypeVar
 
 import jax
@@ -13,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.numerics.accuracy import accurately
-from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete, polynomial
+from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
 from jaxlife.numerics.stored_traces import current_store
 from jaxlife.numerics.tracing import continuous
 
 T = TypeVar("T")
 
-_OLD_XLA = jax.__version_info__ < (0, 11)
+OLD_XLA = jax.__version_info__ < (0, 11)
 
 
 class Optimisation(enum.IntEnum):
@@ -32,7 +30,7 @@ class Optimisation(enum.IntEnum):
 
 def _quick_options(optimisation: Optimisation = Optimisation.SOME) -> dict[str, Any]:
     # JAX 0.10 still has its older CPU code generator, which takes half the time and gives somewhat slower code.
-    older = {"xla_cpu_use_fusion_emitters": False} if _OLD_XLA else {}
+    older = {"xla_cpu_use_fusion_emitters": False} if OLD_XLA else {}
     return {"xla_backend_optimization_level": optimisation.value, **older}
 
 
@@ -142,6 +140,11 @@ def zero_like_batch(x: Array) -> Array:
 def running_total(x: Column) -> Array:
     """`jnp.cumsum` of a vector, which is five times slower on a CPU for a short one, and counts in 64 bits on a GPU."""
     size = x.shape[0]
+    if size <= 64 and is_on_vectors(x):  # Hillis and Steele's scan takes a half to a fifth of the product's time
+        for shift in (1 << step for step in range((size - 1).bit_length())):
+            x = stored(x)
+            x += jnp.pad(x[:-shift], (shift, 0))
+        return stored(jnp.asarray(x))
     if size <= 64 and jnp.issubdtype(x.dtype, jnp.floating):
         return jnp.matmul(x, np.triu(np.ones((size, size), x.dtype)), precision=lax.Precision.HIGHEST)
     return lax.platform_dependent(x, cpu=jnp.cumsum, default=lambda x: lax.associative_scan(jnp.add, x))
@@ -154,7 +157,14 @@ def places_among(ordered: Column, values: Column, side: str = "left") -> Array:
 
 def vector_padding(size: int) -> int:
     """How many rows fill up a whole number of CPU vectors. LLVM leaves a short loop of any other length as scalars."""
-    return -size % (8 if size > 4 else 4) if 1 < size < 256 else 0
+    return -size % (_vector_length() if size > 4 else 4) if 1 < size < 256 else 0
+
+
+@functools.cache
+def _vector_length() -> int:
+    """In float64: eight with AVX-512, and otherwise at most four."""
+    extensions = np.show_config(mode="dicts").get("SIMD Extensions", {})
+    return 8 if {"AVX512F", "X86_V4"} & {*extensions.get("baseline", ()), *extensions.get("found", ())} else 4
 
 
 whole_vectors = jax.make_user_context(False)  # under `with whole_vectors(True)`, code is traced for a CPU's vectors
@@ -167,14 +177,29 @@ def on_whole_vectors(function: Callable[[Array], Array], x: Array) -> Array:
     return stored(function(stored(jnp.concatenate([x, jnp.broadcast_to(x[-1], extra)]))))[: x.size]
 
 
-def largest(values: Values, count: int) -> Values:
-    """The `count` largest along the last axis, of values that are -inf or not negative.
+def is_on_vectors(x: ValuesLike) -> bool:
+    """Whether `x` is a float64 array in a program for a CPU's vectors, where running counts for more than compiling."""
+    return whole_vectors.value and jnp.ndim(x) > 0 and jnp.result_type(x) == np.float64
 
-    XLA has a fast partial sort for float32 only. A fourth root fits every float64 that matters into it, in order.
+
+def stored_vector(x: Values) -> Values:
+    """`stored`, in such a program. XLA would copy the polynomial behind `x` into each of its consumers."""
+    return stored(x) if is_on_vectors(x) else x
+
+
+def largest(values: Values, rows: np.ndarray, count: int) -> Values:
+    """In some rows of values that are not negative, the `count` largest finite ones along the last axis, or -inf.
+
+    XLA has a fast partial sort for float32 only. The leading bits of a float64, read as one, keep its order.
     """
-    keys = jnp.sqrt(jnp.sqrt(jnp.maximum(values, 0))).astype(np.float32) - (values == -np.inf).astype(np.float32)
-    order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1]
-    return jnp.take_along_axis(values, order.reshape(*keys.shape[:-1], -1), axis=-1)
+    keys = jnp.maximum(values, 0)
+    if values.dtype == np.float64:
+        leading = jnp.clip(lax.bitcast_convert_type(values, np.int64) >> 32, 0, 0x7F7FFFFF)
+        keys = lax.bitcast_convert_type(leading.astype(np.int32), np.float32)
+    keys = stored(jnp.where(jnp.abs(values) < np.inf, keys, -1))[rows]
+    order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1].reshape(*keys.shape[:-1], -1)
+    found = values[rows[:, None, None], np.arange(values.shape[1], dtype=np.int32)[None, :, None], order]
+    return jnp.where(jnp.isfinite(found), found, -np.inf)
 
 
 def order_statistics(values: Column, ranks: Array) -> Array:
@@ -192,75 +217,3 @@ def order_statistics(values: Column, ranks: Array) -> Array:
     steps = (np.uint64(1) << np.arange(width, dtype=np.uint64)[::-1]).astype(integers)
     found = lax.scan(halve, jnp.full(ranks.shape, -top - 1, integers), jnp.asarray(steps))[0]
     return values[lax.argmax(keys[None, :] == found[:, None], 1, np.int32)]
-
-
-# Under `with short_code(True)`, `log` and `expm1` are XLA's own. It copies a polynomial into each consumer, which
-# makes the program of a search up to twice as long.
-short_code = jax.make_user_context(False)
-
-
-def log(x: ValuesLike) -> Values:
-    """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""
-    return _vector_log(x) if _OLD_XLA and is_worth_a_polynomial(x) else jnp.log(x)
-
-
-def is_worth_a_polynomial(x: ValuesLike) -> bool:
-    """A scalar is a parameter. For it XLA's own log compiles faster, and cancels against the `exp` that made it."""
-    return bool(jnp.ndim(x)) and jnp.result_type(x) == np.float64 and not short_code.value
-
-
-def log1p_of_fraction(x: Values) -> Values:
-    """log(1 + x) for x in [0, 1], as 2 atanh(s) with s = x / (2 + x). It takes a third of the operations of `log1p`."""
-    s = x / (2 + x)
-    return s * polynomial(_atanh_series(), s * s)
-
-
-@functools.cache
-def _atanh_series() -> list[float]:
-    """Of 2 atanh(s) / s in s², economised to eleven terms on [0, 1/9] by subtracting Chebyshev polynomials."""
-    terms = [Fraction(2, 2 * k + 1) for k in range(20)]
-    for n in range(len(terms) - 1, 10, -1):
-        chebyshev = [Fraction(n * math.comb(n + k, 2 * k) * (-36) ** k, n + k) for k in range(n + 1)]
-        terms = [term - terms[n] * c / chebyshev[n] for term, c in zip(terms[:n], chebyshev, strict=False)]
-    return [float(term) for term in terms]
-
-
-def sin_pi(x: Values) -> Values:
-    """sin(πx), in vector code. On a CPU, XLA takes sines in scalar calls, five times slower."""
-    x -= 2 * jnp.floor(x / 2 + 0.5)
-    series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)]
-    return x * polynomial(series, x * x)
-
-
-@jax.custom_jvp
-@jax.jit
-def _vector_log(x: Values) -> Values:
-    return lax.platform_dependent(x, cpu=_rational_log, default=jnp.log)
-
-
-_vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
-
-
-def is_vector_log(program: Any) -> bool:
-    """Whether a traced call is one of `log` on a vector. Under `vmap`, one on more axes may also move them."""
-    info, ranks = program.jaxpr.debug_info, {value.ndim for value in (*program.in_avals, *program.out_avals)}
-    return ranks == {1} and info.func_name == "_vector_log" and info.func_filename == __file__
-
-
-@functools.cache
-def _pade(n: int) -> tuple[list[float], list[float]]:
-    """R and Q of the [n/n] Padé approximant log(1 + f) = f - f² R(f) / Q(f)."""
-    q = [Fraction(math.comb(n, k) * math.comb(2 * n - k, n), math.comb(2 * n, n)) for k in range(n + 1)]
-    r = [sum(q[k - j] * Fraction((-1) ** j, j + 2) for j in range(k + 1)) for k in range(n)]
-    return [float(c) for c in r], [float(c) for c in q]
-
-
-def _rational_log(x: Values) -> Values:
-    """The log in float64, to two units in the last place."""
-    bits = lax.bitcast_convert_type(x, np.int64)
-    exponent = (bits - np.float64(math.sqrt(0.5)).view(np.int64)) >> 52
-    f = lax.bitcast_convert_type(bits - (exponent << 52), np.float64) - 1
-    r, q = (polynomial(coefficients, f) for coefficients in _pade(8))
-    numerator = (exponent.astype(np.int32).astype(np.float64) * math.log(2) + f) * q - f * f * r
-    # Ending on a division makes XLA store the result, where it would redo the polynomials in each consumer.
-    return jnp.where((x > 0) & (x < np.inf), numerator, jnp.where(x == 0, -np.inf, jnp.where(x > 0, x, np.nan))) / q

@@ -12,11 +12,11 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import parameter
 from jaxlife.numerics.arrays import Scalar, ScalarLike, float_dtype
 from jaxlife.numerics.checks import check_scalar
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p, weighted_log
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import build
-from jaxlife.numerics.xla import log
 from jaxlife.schemes.base import Draw, Scheme, SchemeParameters
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_sizes, failure_times
 

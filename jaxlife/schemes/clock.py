@@ -15,8 +15,9 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.numerics.arrays import Values, ValuesLike
 from jaxlife.numerics.derivatives import only_derivatives
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import log, places_among
+from jaxlife.numerics.xla import places_among
 
 
 class Pinned(NamedTuple):

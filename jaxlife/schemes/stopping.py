@@ -12,8 +12,9 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype
 from jaxlife.numerics.derivatives import only_derivatives
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.xla import log, running_total
+from jaxlife.numerics.xla import running_total
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
 from jaxlife.schemes.plan import CensoringPlan, at_risk, countdown
 

@@ -18,9 +18,10 @@ from jaxtyping import Float, Int32, UInt32
 
 from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
 from jaxlife.numerics.arrays import Count, Flag
+from jaxlife.numerics.elementary import short_code
 from jaxlife.numerics.simplify import Stages, in_two_stages, simplified
 from jaxlife.numerics.status import Status
-from jaxlife.numerics.xla import largest, on_accelerator, running_total, short_code, whole_vectors
+from jaxlife.numerics.xla import largest, on_accelerator, running_total, stored, whole_vectors
 from jaxlife.simulation.evaluation import evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.setup import Setup
@@ -185,25 +186,41 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
         setup,
         *(part.reshape(-1, len(setup.estimators), live.size) for part in (values, jnp.where(live[None, :], codes, -1))),
     )
-    finite = exists & jnp.isfinite(scores)
-    present, infinite = exists.astype(scores.dtype), (exists & ~finite).astype(scores.dtype)
+    scores = stored(jnp.where(exists, scores, np.nan))  # every mask below is then one comparison
+    finite, size = jnp.abs(scores) < np.inf, jnp.sum(~jnp.isnan(scores), axis=-1, keepdims=True, dtype=scores.dtype)
 
     known = jnp.where(finite, scores, 0)
     unit = jnp.max(jnp.abs(known), axis=-1, keepdims=True)
     unit = jnp.clip(unit, jnp.finfo(unit.dtype).tiny, 1 / jnp.finfo(unit.dtype).tiny)
-    scaled = known / unit
-    centre = jnp.sum(scaled, axis=-1, keepdims=True) / jnp.maximum(jnp.sum(present, axis=-1, keepdims=True), 1)
-    x = jnp.where(finite, scaled - centre, 0)
+    centre = jnp.sum(known / unit, axis=-1, keepdims=True) / jnp.maximum(size, 1)
+    x = jnp.where(finite, known / unit - centre, 0)
 
-    def gram(left: Array, right: Array) -> Array:
-        return jnp.einsum("sen,sfn->sef", left, right, precision=lax.Precision.HIGHEST)
-
-    products = jnp.stack([*(gram(left, present) for left in (present, x, x * x, infinite)), gram(x, x)], axis=1)
+    complete = jnp.all(jnp.sum(finite, axis=-1, dtype=scores.dtype) == counts[0].astype(scores.dtype))
+    products = _products(scores, x, size, complete)
 
     tails = np.array([i for i, series in enumerate(setup.series) if series.kind != "error"], np.int32)
-    extremes = largest(jnp.where(finite, known, -np.inf)[tails], LARGEST)
+    extremes = largest(scores, tails, LARGEST)
 
     kinds = lax.iota(codes.dtype, len(Status))[None, :, None]
     reasons = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
     reasons = reasons.reshape(-1, len(setup.estimators), len(Status))
     return Sums(setup.true_values(), (centre * unit)[..., 0], unit[..., 0], products, extremes, reasons)
+
+
+def _products(scores: Array, x: Array, size: Array, complete: Flag) -> Array:
+    """Those of `Sums`. If every score is finite, an estimator's sums are the same beside any other."""
+
+    def gram(left: Array, right: Array) -> Array:
+        return jnp.einsum("sen,sfn->sef", left, right, precision=lax.Precision.HIGHEST)
+
+    def in_pairs() -> Array:
+        present, infinite = (mask.astype(x.dtype) for mask in (~jnp.isnan(scores), jnp.isinf(scores)))
+        return jnp.stack([gram(left, present) for left in (present, x, x * x, infinite)], axis=1)
+
+    def alone() -> Array:
+        squares = jnp.diagonal(cross, axis1=1, axis2=2)[..., None]
+        sums = jnp.stack([size, jnp.sum(x, axis=-1, keepdims=True), squares, 0 * size], axis=1)
+        return jnp.broadcast_to(sums, (*sums.shape[:-1], x.shape[1]))
+
+    cross = gram(x, x)
+    return jnp.concatenate([lax.cond(complete, alone, in_pairs), cross[:, None]], axis=1)

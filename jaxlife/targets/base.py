@@ -14,10 +14,10 @@ from jaxlife.numerics.arrays import (
     float_dtype,
     is_concrete,
 )
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import Interface, defaults, method_like
 from jaxlife.numerics.tracing import Snapshot, continuous
 from jaxlife.numerics.tree import static
-from jaxlife.numerics.xla import log
 
 
 class Link(NamedTuple):

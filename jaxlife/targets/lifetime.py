@@ -24,11 +24,12 @@ from jaxlife.numerics.arrays import (
 )
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import as_numbers, check_range, require
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tracing import continuous
 from jaxlife.numerics.tree import assign
-from jaxlife.numerics.xla import log, quick_jit
+from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets.base import Link, Target
 
 

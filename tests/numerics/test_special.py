@@ -3,7 +3,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jaxlife.numerics import logspace, special, xla
+from jaxlife.numerics import elementary, logspace, special
 
 POINTS = np.concatenate([np.geomspace(1e-14, 1e14, 57), np.random.default_rng(0).uniform(0, 3, 200)])
 
@@ -25,7 +25,7 @@ def _digits():
         (special.invert_x_minus_log1p, lambda h: -1 - mp.lambertw(-mp.exp(-1 - h), -1).real),
         (lambda x: special.log_erlang_cdf(x, logspace.log(x)), lambda x: mp.log1p(-(1 + x) * mp.exp(-x))),
         (lambda a: special.log_beta(a, 0 * a + 0.01) + 1, lambda a: mp.log(mp.beta(a, 0.01)) + 1),
-        (lambda x: xla.log1p_of_fraction(x / (1 + x)), lambda x: mp.log1p(x / (1 + x))),
+        (lambda x: elementary.log1p_of_fraction(x / (1 + x)), lambda x: mp.log1p(x / (1 + x))),
         (lambda a: special.log_gamma(a) + 2, lambda a: mp.loggamma(a) + 2),
     ],
 )
@@ -37,7 +37,7 @@ def test_against_mpmath(function, exact, dtype, rtol):
 
 
 def test_short_code_is_as_accurate():
-    with xla.short_code(True):
+    with elementary.short_code(True):
         got = jax.jit(logspace.log1mexp)(POINTS)
     np.testing.assert_allclose(got, [float(mp.log1p(-mp.exp(-mp.mpf(h)))) for h in POINTS], rtol=2e-14, atol=1e-36)
 
@@ -75,4 +75,4 @@ def test_incomplete_gamma_and_two_derivatives_in_the_shape():
 
 def test_sin_pi():
     x = np.linspace(-40, 40, 1001)
-    np.testing.assert_allclose(jax.jit(xla.sin_pi)(x), [float(mp.sinpi(v)) for v in x], atol=1e-13)
+    np.testing.assert_allclose(jax.jit(elementary.sin_pi)(x), [float(mp.sinpi(v)) for v in x], atol=1e-13)

@@ -25,6 +25,7 @@ from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon, float_dtype, is_single, stack
 from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.linalg import Vector, cholesky
 from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.quadrature import Grid
@@ -33,7 +34,7 @@ from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.special import log_beta
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
-from jaxlife.numerics.xla import log, quick_jit
+from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Uniform
 from jaxlife.targets import Parameter
 

@@ -16,13 +16,14 @@ from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.numerics.derivatives import gradient
+from jaxlife.numerics.elementary import bounded_exp, log
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
 from jaxlife.numerics.quadrature import Grid, along, over_nodes, sinh_nodes
 from jaxlife.numerics.status import Code, Status, first_fault, status_where
 from jaxlife.numerics.tracing import work_on_each
 from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import log, quick_jit, stored
+from jaxlife.numerics.xla import quick_jit, stored
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail
@@ -150,7 +151,7 @@ def _skewed(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Ve
     bend = jnp.clip(jnp.nan_to_num((below - above) / _SIDE**3), -_MOST_BEND, _MOST_BEND)
     bend = stored(jnp.where(jnp.abs(bend) < _LEAST_BEND, _LEAST_BEND, bend))
     z, log_width, offsets = _probed_nodes(rule, 0, mode.dtype)
-    return (mode + spread / bend * (1 - jnp.exp(-bend * z)) + offsets,), (log(spread) + log_width - bend * z,)
+    return (mode + spread / bend * (1 - bounded_exp(-bend * z)) + offsets,), (log(spread) + log_width - bend * z,)
 
 
 def _sheared(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Vector]:

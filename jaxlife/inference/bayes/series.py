@@ -16,10 +16,11 @@ from jaxtyping import Float
 
 from jaxlife.inference.bayes.quantiles import TargetCDF
 from jaxlife.numerics.arrays import Flag, Scalar, ScalarLike, polynomial
+from jaxlife.numerics.elementary import log, sin_pi
 from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import log, sin_pi, stored
+from jaxlife.numerics.xla import stored
 
 _SIDE = 6  # the means of all polynomials below degree _SIDE² follow from the products of two sets of _SIDE
 _ORDERS = np.arange(1, _SIDE**2)

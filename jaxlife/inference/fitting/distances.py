@@ -21,10 +21,10 @@ from jaxlife.inference.fitting.sandwich import Noise, sandwich
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import Column, Matrix, Scalar, ValuesLike, cast, is_concrete
 from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tracing import abstract, watch
 from jaxlife.numerics.tree import Node, replace, static
-from jaxlife.numerics.xla import log
 
 
 class _Definition(NamedTuple):

@@ -9,13 +9,13 @@ import numpy as np
 from jax import lax
 
 from jaxlife.numerics.arrays import Values, polynomial, select
+from jaxlife.numerics.elementary import log
 from jaxlife.numerics.incomplete_beta import log_incomplete_beta
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.expressions import Expression
 from jaxlife.numerics.logform.rounding import perturbed
 from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log_minus, softplus
 from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
-from jaxlife.numerics.xla import log
 
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
 _SLOPES_AT_ZERO = {"sin": 1.0, "tan": 1.0, "atan": 1.0, "erf": 2 / math.sqrt(math.pi)}

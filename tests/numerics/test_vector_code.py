@@ -1,0 +1,66 @@
+"""What a study's program for a CPU computes in place of XLA's own operations."""
+
+import jax
+import mpmath as mp
+import numpy as np
+import pytest
+
+from jaxlife.numerics import elementary, logspace, special, xla
+
+POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 400)])
+
+
+def on_vectors(function, *arguments):
+    with xla.whole_vectors(True):
+        return np.asarray(jax.jit(function)(*arguments))
+
+
+def log1mexp_of_log(h):
+    return logspace.log1mexp_of_log(h, elementary.log(h))
+
+
+def exact_log1mexp(h):
+    return mp.log(-mp.expm1(-h))
+
+
+@pytest.mark.parametrize(
+    ("function", "exact", "rtol"),
+    [
+        (elementary.bounded_exp, mp.exp, 5e-16),
+        (lambda x: elementary.bounded_exp(-x), lambda x: mp.exp(-x), 5e-16),
+        (logspace.log1mexp, exact_log1mexp, 3e-15),
+        (log1mexp_of_log, exact_log1mexp, 3e-15),
+        (jax.grad(lambda h: log1mexp_of_log(h).sum()), lambda h: 1 / mp.expm1(h), 3e-15),
+        (jax.grad(lambda x: elementary.bounded_exp(-x).sum()), lambda x: -mp.exp(-x), 2e-14),
+        (lambda x: special.log_erlang_cdf(x, elementary.log(x)), lambda x: mp.log1p(-(1 + x) * mp.exp(-x)), 2e-14),
+    ],
+)
+def test_against_mpmath(function, exact, rtol):
+    with mp.workdps(400):
+        expected = [float(exact(mp.mpf(x))) for x in POINTS]
+    np.testing.assert_allclose(on_vectors(function, POINTS), expected, rtol=rtol)
+
+
+def test_the_ends_of_the_range():
+    x = np.array([-np.inf, -1e300, -750, 0, np.nan])
+    np.testing.assert_array_equal(on_vectors(elementary.bounded_exp, x), [0, 0, 0, 1, np.nan])
+    h = np.array([0, 800, 1e300, np.inf, -1, np.nan])
+    for function in (logspace.log1mexp, log1mexp_of_log):
+        np.testing.assert_array_equal(on_vectors(function, h), [-np.inf, 0, 0, 0, np.nan, np.nan])
+    assert on_vectors(logspace.log1mexp_of_log, np.zeros(1), np.array([-2000.0])) == -2000
+
+
+@pytest.mark.parametrize("size", [1, 2, 10, 16, 33, 64, 65])
+def test_running_total(size):
+    x = np.random.default_rng(size).exponential(size=size)
+    np.testing.assert_allclose(on_vectors(xla.running_total, x), np.cumsum(x), rtol=1e-14)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_the_largest_finite_values(dtype):
+    reach = np.finfo(dtype).maxexp // 2
+    values = np.exp(np.random.default_rng(0).uniform(-reach, reach, (3, 2, 40))).astype(dtype)
+    values[0, 0, :36], values[2, 1, :3] = np.nan, (np.inf, np.finfo(dtype).max, 0)
+    rows = np.array([0, 2], np.int32)
+    expected = -np.sort(-np.where(np.isfinite(values), values, -np.inf)[rows])[..., :6]
+    np.testing.assert_array_equal(xla.largest(jax.numpy.asarray(values), rows, 6), expected)
