@@ -32,7 +32,7 @@ class SimulatedCluster:
         self._threads, self._costs, self._rng = threads, costs, np.random.default_rng(0)
         self.pace = BySeconds([Grain(256, 16384, cost) for cost in costs])
         self._free = [(COMPILATION, 1 + (thread % 10 == 0)) for thread in range(threads)]
-        self._ending, self._numbers, self._timed = [], itertools.count(), False
+        self._ending, self._numbers, self._timed = [], itertools.count(), 0
         self.now, self.lengths = 0.0, []
 
     def threads(self):
@@ -55,7 +55,7 @@ class SimulatedCluster:
     def collect(self):
         self.now = ready = max(self.now, self._ending[0][0])
         while self._ending and self._ending[0][0] <= ready:
-            self.now, self._timed = self.now + OVERHEAD, True
+            self.now, self._timed = self.now + OVERHEAD, self._timed + 1
             yield from heapq.heappop(self._ending)[2]
 
     def is_busy(self):

@@ -19,15 +19,20 @@ from jaxlife.simulation.setup import Setup
 _QUEUED, _LEAST_QUEUED = 4, 16
 _RECOUNT = 1.0  # seconds between counts of the workers, which come and go
 _POLL = 0.02
+_BATCH = 200  # tasks in one message. The scheduler starts none of them until it has read them all
 
 
 class WorkersDied(RuntimeError):
     """Dask gave up on a task that was running each time a worker died."""
 
 
-def queue_length(threads: int, timed: bool) -> int:
-    """How many tasks to keep submitted. Until one has been timed they are short, and only enough to start everyone."""
-    return max(_QUEUED * threads, _LEAST_QUEUED) if timed else threads + 1
+def queue_length(threads: int, timed: int) -> int:
+    """How many tasks to keep submitted, after so many have been timed.
+
+    The first are short, and only enough to start everyone. The queue then grows by degrees, since workers would wait
+    while the scheduler read it whole.
+    """
+    return max(min(_QUEUED * threads, threads + 1 + timed // 2), _LEAST_QUEUED if timed else 0)
 
 
 class ClusterExecutor:
@@ -41,7 +46,7 @@ class ClusterExecutor:
         from distributed import as_completed
 
         self._client, self._run, self._numbers = client, f"jaxlife-{uuid.uuid4().hex}", itertools.count()
-        self._counted, self._threads, self._timed = -_RECOUNT, 1, False
+        self._counted, self._threads, self._timed = -_RECOUNT, 1, 0
         self._running: dict[Any, Task] = {}
         # It fetches each result as soon as there is one, in the client's own thread.
         self._completed = as_completed(loop=client.loop, with_results=True, raise_errors=False)
@@ -75,6 +80,10 @@ class ClusterExecutor:
         return queue_length(self.threads(), self._timed) - len(self._running)
 
     def submit(self, tasks: list[Task]) -> None:
+        for start in range(0, len(tasks), _BATCH):
+            self._submit(tasks[start : start + _BATCH])
+
+    def _submit(self, tasks: list[Task]) -> None:
         packed = [pickle.dumps((self._run, task, [self._requests[span.study] for span in task])) for task in tasks]
         numbers = [next(self._numbers) for _ in tasks]
         keys = [(self._run, number) for number in numbers]
@@ -93,7 +102,7 @@ class ClusterExecutor:
             if (task := self._running.pop(future, None)) is None:
                 continue
             if isinstance(parts, list):
-                self._timed |= any(part.summary for part in parts)
+                self._timed += any(part.summary for part in parts)
                 yield from parts
             else:
                 failed.append((task[0], future))

@@ -9,8 +9,9 @@ from jaxlife.simulation.running.jobs import Part, Span
 Task = tuple[Span, ...]
 
 _TASK_SECONDS = 3.0  # a lost worker, or an interruption, costs little more
-_TASKS_A_SECOND = 100  # Dask's scheduler and the submitting process spend a millisecond or two on each
+_TASKS_A_SECOND = 70  # Dask's scheduler and the submitting process spend up to ten milliseconds on each
 _SHORTEST = 0.25  # of a task, near the end of a run
+_ROUNDS = 2  # what is left there is cut into so many tasks for each thread, or a slow one would hold up the end
 _SPAN_SECONDS = 0.05  # what it takes a worker to make a study ready
 
 
@@ -108,6 +109,6 @@ class BySeconds(ByChunks):
         full, left = max(_TASK_SECONDS, threads / _TASKS_A_SECOND), 0.0
         for study in backlog.starts:
             left += backlog.left(study) * self._cost(study) + _SPAN_SECONDS
-            if left > full * threads:
+            if left > _ROUNDS * full * threads:
                 return full
-        return max(left / threads, _SHORTEST * full)
+        return max(left / (_ROUNDS * threads), _SHORTEST * full)
