@@ -103,8 +103,8 @@ CALLS = {
         "exponential variates": (0, 20),
         "lifetimes: two changes of tail, and the base's quantile": (32, 64),
         "the base's CDF at the data": (20, 44),
-        "three Newton steps for the MLE, and two for the mode": (25, 20),
-        "the posterior at 26 nodes": (26 * 7, 26 * 4),
+        "three Newton steps for the MLE, and two for the mode": (25, 0),
+        "the posterior at 26 nodes": (26 * 7, 26),
         "three Bayes rules and four losses": (24 * 3 + 7, 8),
     },
     "power_lindley_table": {  # with its 20 rows, on a grid of 36 by 32 nodes

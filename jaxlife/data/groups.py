@@ -111,7 +111,8 @@ def _padded(rows: Rows, extra: int, xp: Any = np) -> Rows:
     if not extra:
         return rows
     at, columns = jax.tree.map(lengthen, (rows.at, rows.columns))
-    return Rows(at, xp.concatenate([rows.counts, xp.zeros(extra, rows.counts.dtype)]), columns)
+    counts = library_of(rows.counts).concatenate([rows.counts, np.zeros(extra, rows.counts.dtype)])
+    return Rows(at, counts, columns)
 
 
 def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:

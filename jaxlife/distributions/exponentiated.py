@@ -23,7 +23,7 @@ from jaxlife.distributions.weibull import Weibull
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike, is_single, polynomial
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import computed
-from jaxlife.numerics.logspace import log1p
+from jaxlife.numerics.logspace import log1mexp_total, log1p
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tree import build, leaf_names
 
@@ -60,9 +60,11 @@ class Exponentiated(Derived):
         if free_in(base):
             return Partial(_with_base, failures, censored)
         # The base is known: the failures reduce to three numbers, and a censored unit to its base CDF.
-        cdf = None if censored is None else log_tails(base, censored.at).other
-        survivors = None if censored is None or cdf is None else Rows((cdf.log_p, cdf.log_cum), censored.counts)
-        return Partial(_without_base, _statistics(base, failures), survivors)
+        if censored is None:
+            return Partial(_without_base, _statistics(base, failures), None, None)
+        cdf, total = log_tails(base, censored.at).other, Partial(log1mexp_total(censored.counts))
+        survivors = Rows((-cdf.log_p, cdf.log_cum), censored.counts)
+        return Partial(_without_base, _statistics(base, failures), survivors, total)
 
 
 def _statistics(base: Distribution, failures: Rows) -> tuple[Values, Values, Values]:
@@ -85,11 +87,12 @@ def _with_base(failures: Rows, censored: Rows | None, dist: Any) -> Values:
     return _of_failures(_statistics(base_of(dist), failures), dist.power) + log_survival_total(censored, dist)
 
 
-def _without_base(statistics: tuple[Values, Values, Values], survivors: Rows | None, dist: Any) -> Values:
-    total = _of_failures(statistics, dist.power)
+def _without_base(statistics: tuple[Values, Values, Values], survivors: Rows | None, total: Any, dist: Any) -> Values:
+    of_failures = _of_failures(statistics, dist.power)
     if survivors is None:
-        return total
-    return total + survivors.total(lambda cdf: Tail(log_p=cdf[0], log_cum=cdf[1]).raised(dist.power).other.log_p)
+        return of_failures
+    depth, log_depth = survivors.at
+    return of_failures + total(survivors._replace(at=(dist.power * depth, log(dist.power) + log_depth)))
 
 
 def _rough_power(base: Distribution, pilot: Pilot) -> Values:

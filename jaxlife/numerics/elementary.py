@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Values, ValuesLike, economised, polynomial
+from jaxlife.numerics.arrays import Scalar, Values, ValuesLike, economised, polynomial
 from jaxlife.numerics.xla import OLD_XLA, is_on_vectors, stored, traced_once
 
 _LOG_2 = 22713 / 32768, 1.4286068203094173e-06  # a part whose multiples are exact, and the rest
@@ -23,6 +23,11 @@ short_code = jax.make_user_context(False)
 def log(x: ValuesLike) -> Values:
     """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""
     return _vector_log(x) if OLD_XLA and is_worth_a_polynomial(x) else jnp.log(x)
+
+
+def log_of_total(x: Scalar) -> Scalar:
+    """`log` of a scalar that is no parameter. A study's `vmap` makes a vector of it."""
+    return log(stored(x[None]))[0] if is_on_vectors(x[None]) else log(x)
 
 
 def is_worth_a_polynomial(x: ValuesLike) -> bool:
@@ -50,11 +55,17 @@ def bounded_exp(x: Values) -> Values:
 @jax.custom_jvp
 @traced_once
 def _polynomial_exp(x: Values) -> Values:
-    x = jnp.clip(x, -709, 709)  # at the lower end, the bits of the power of two are those of zero
+    power, r, ratio = exp_in_parts(x)
+    return power * (1 + r * ratio)
+
+
+def exp_in_parts(x: Values) -> tuple[Values, Values, Values]:
+    """A power of two, an r within log(2) / 2 of zero, and expm1(r) / r. In float64, exp(x) is that power · exp(r)."""
+    x = jnp.clip(x, -709, 709)  # at the lower end, the bits of the power are those of zero
     k = jnp.floor(x * (1 / math.log(2)) + 0.5)
     r = x - k * _LOG_2[0] - k * _LOG_2[1]
     power = lax.bitcast_convert_type(lax.bitcast_convert_type(k + (2.0**52 + 1023), np.int64) << 52, np.float64)
-    return power * (1 + r * polynomial(_expm1_series(), r))
+    return power, r, polynomial(_expm1_series(), r)
 
 
 _polynomial_exp.defjvp(lambda x, dx: (_polynomial_exp(*x), _polynomial_exp(*x) * dx[0]))

@@ -6,16 +6,38 @@ XLA's CPU back end builds `log1p` and `expm1` from several transcendental calls,
 
 import functools
 import math
+from collections.abc import Callable
 from fractions import Fraction
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxlife.numerics.arrays import Values, ValuesLike, economised, epsilon, is_single, polynomial
-from jaxlife.numerics.elementary import bounded_exp, is_worth_a_polynomial, log, log1p_of_fraction, short_code
-from jaxlife.numerics.xla import is_on_vectors, stored_vector, traced_once
+from jaxlife.numerics.arrays import (
+    Column,
+    Scalar,
+    Values,
+    ValuesLike,
+    economised,
+    epsilon,
+    is_concrete,
+    is_single,
+    polynomial,
+)
+from jaxlife.numerics.elementary import (
+    bounded_exp,
+    exp_in_parts,
+    is_worth_a_polynomial,
+    log,
+    log1p_of_fraction,
+    log_of_total,
+    short_code,
+)
+from jaxlife.numerics.rows import Rows
+from jaxlife.numerics.xla import is_on_vectors, stored, stored_vector, traced_once
 
 SERIES_RANGE = 0.25
+_MOST_FACTORS = 256  # each is above a quarter, so their product cannot underflow
 
 
 def log_near_one(u: ValuesLike, excess: ValuesLike) -> Values:
@@ -104,6 +126,29 @@ def _log1mexp_series() -> tuple[list[float], list[float]]:
         logs.append(ratio[n] - sum((k * logs[k] * ratio[n - k] for k in range(n)), Fraction()) / n)
     near, far = [float(term) for term in logs[1:]], [1 / k for k in range(1, 21)]
     return economised(near, 0, 4, 9), economised(far, 0, math.exp(-2), 11)
+
+
+def log1mexp_total(counts: Column) -> Callable[[Rows], Scalar]:
+    """What gives Σ count · log(1 - exp(-h)) to a small absolute error, for rows at (h, log h) with these counts."""
+    few = is_on_vectors(counts) and counts.size <= _MOST_FACTORS
+    return _log_of_product if few and is_concrete(counts) and np.isin(counts, (0, 1)).all() else _sum_of_logs
+
+
+def _sum_of_logs(rows: Rows) -> Scalar:
+    return rows.total(lambda at: log1mexp_of_log(*at))
+
+
+@jax.custom_jvp
+def _log_of_product(rows: Rows) -> Scalar:
+    """One logarithm serves all rows of single units. A small h is taken out of its factor, so that none is small."""
+    (h, log_h), present = rows.at, rows.counts != 0
+    power, r, ratio = exp_in_parts(-h)
+    # The sign of a factor tells that its h was taken out.
+    factors = stored(jnp.where(present, jnp.where(power >= 1, -ratio, 1 - power - power * r * ratio), 1))
+    return jnp.sum(jnp.where(factors < 0, log_h, 0)) + log_of_total(jnp.abs(jnp.prod(factors)))
+
+
+_log_of_product.defjvp(lambda rows, tangents: jax.jvp(_sum_of_logs, rows, tangents))
 
 
 @jax.custom_jvp

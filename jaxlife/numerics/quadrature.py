@@ -17,7 +17,7 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.numerics.arrays import Column, Mask, Scalar, ValuesLike, is_single
-from jaxlife.numerics.elementary import bounded_exp, log, short_code
+from jaxlife.numerics.elementary import bounded_exp, log_of_total, short_code
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Answer, Status, status_where
@@ -114,7 +114,7 @@ class Grid(Node):
         """The log of the weighted sum of exp(values), for finite values, and a status."""
         top, terms = self.scaled_terms(values)
         total, status = self.total(terms, infinite)
-        return Answer(top + log(total), status)
+        return Answer(top + log_of_total(total), status)
 
     def evaluate(self, function: Callable[[Vector], Array], cost: int = 1) -> Array:
         """A pytree function at every node, in the shape of the grid. `cost` is its size in elements."""

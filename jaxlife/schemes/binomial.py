@@ -15,6 +15,7 @@ from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p, weighted_log
 from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import build
 from jaxlife.schemes.base import Draw, Scheme, SchemeParameters
@@ -86,13 +87,23 @@ class BinomialRemovals(Scheme):
         else:
             removed = jnp.zeros(m, dtype).at[stages.astype(np.int32)].add(1)
         times = failure_times(distribution, variates[:m], at_risk(removed))
-        if spare < m:  # survival is then evaluated once for each spare unit, and not at every failure
+        if _by_units(self):
             sample = withdrawn_sample(times, times[stages.astype(np.int32)], np.ones(spare, dtype), removed)
         else:
             sample = withdrawn_sample(times, times, removed, removed)
         chance = build(RemovalProbability, p=_interior(self.p))
         log_probability = chance.log_likelihood(chance.statistics(sample))
         return Draw(sample, log_probability - lax.stop_gradient(log_probability))
+
+
+def _by_units(scheme: BinomialRemovals) -> bool:
+    """With few spare units, survival is evaluated once for each of them, and not at every failure."""
+    return scheme.n - scheme.m < scheme.m
+
+
+def are_single_units(scheme: Scheme, censored: Rows) -> bool:
+    """Whether each of these rows, of a sample that the scheme drew, is one unit. A subclass may draw in its own way."""
+    return type(scheme) is BinomialRemovals and _by_units(scheme) and censored.counts.size == scheme.n - scheme.m
 
 
 @jax.custom_jvp

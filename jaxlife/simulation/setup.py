@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jaxtyping import Float
 
@@ -29,6 +30,7 @@ from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
 from jaxlife.priors import Prior, refresh_prior, with_joints_traced
 from jaxlife.schemes.base import Draw, Scheme, draw_test, refresh_scheme
+from jaxlife.schemes.binomial import are_single_units
 from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
@@ -155,6 +157,8 @@ class Setup(Node):
         else:
             own_quantiles = self.fitted is None and self.scheme.standard_plan() is not None
             groups = replace(groups_for(self.family, sample), without_outliers=own_quantiles)
+            if (rows := groups.censored) and are_single_units(self.scheme, rows):  # known counts shorten a likelihood
+                groups = replace(groups, censored=rows._replace(counts=np.ones(rows.counts.shape, groups.dtype)))
             problem = LifetimeProblem(self.template, groups.vectorised() if effort.pad else groups)
         return Replication(
             self.template, sample, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start

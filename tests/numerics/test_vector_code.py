@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from jaxlife.numerics import elementary, logspace, special, xla
+from jaxlife.numerics.rows import Rows
 
 POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 400)])
 
@@ -48,6 +49,24 @@ def test_the_ends_of_the_range():
     for function in (logspace.log1mexp, log1mexp_of_log):
         np.testing.assert_array_equal(on_vectors(function, h), [-np.inf, 0, 0, 0, np.nan, np.nan])
     assert on_vectors(logspace.log1mexp_of_log, np.zeros(1), np.array([-2000.0])) == -2000
+
+
+@pytest.mark.parametrize("counts", [[1, 1, 0, 1], [1, 3, 0, 1], [1] * 256, [1] * 1000], ids=len)
+def test_a_sum_of_log_survivals_and_its_slope(counts):
+    counts = np.array(counts, float)
+    log_depths = np.random.default_rng(0).normal(0, 0.5, counts.size)
+
+    def total(u):
+        return logspace.log1mexp_total(counts)(Rows((jax.numpy.exp(u + log_depths), u + log_depths), counts))
+
+    points = np.array([-2000, -600, -30, -1.2, -1, 0, 1, 3, 30, 600.0])
+    with mp.workdps(30):
+        rows = [[(count, mp.exp(mp.mpf(u) + d)) for count, d in zip(counts, log_depths, strict=True)] for u in points]
+        values = [float(sum(count * exact_log1mexp(min(h, 1e3)) for count, h in row)) for row in rows]
+        slopes = [float(sum(count * h / mp.expm1(h) for count, h in row if h < 1e3)) for row in rows]
+    for function, expected in ((total, values), (jax.grad(total), slopes)):
+        got = on_vectors(jax.vmap(function), points)
+        np.testing.assert_allclose(got, expected, rtol=1e-14, atol=1e-15 * counts.size)
 
 
 @pytest.mark.parametrize("size", [1, 2, 10, 16, 33, 64, 65])

@@ -23,7 +23,7 @@ from jaxlife.numerics.quadrature import Grid, along, over_nodes, sinh_nodes
 from jaxlife.numerics.status import Code, Status, first_fault, status_where
 from jaxlife.numerics.tracing import work_on_each
 from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit, stored
+from jaxlife.numerics.xla import quick_jit, stored, stored_vector
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail
@@ -92,6 +92,7 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
         coordinates = axes.coordinates(v)
     grid = Grid(coordinates, None, log_widths, frozen.mode, getattr(rule, "checks", None))  # type: ignore[arg-type]
     log_terms = grid.evaluate(log_posterior, cost=evaluation_cost(log_posterior)) + sum(grid.log_widths)
+    log_terms = stored_vector(log_terms)
     grid, evaluated = replace(grid, log_weight=log_terms).where(log_terms < np.inf)
     # Mass at the edge of a short grid only shows that a longer one is needed.
     short = isinstance(rule, Resolution) and rule.reach < GRID_LEVELS[size][SINGLE_SAMPLE_LEVEL[size]].reach
