@@ -5,6 +5,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import jaxlife as jl
+from jaxlife.simulation import kernel
 
 BEARINGS = np.array([17.9, 28.9, 33.0, 41.5, 42.1, 45.6, 48.8, 51.8, 54.1, 55.6, 67.8, 68.6, 84.1, 93.1, 105.8, 173.4])
 FAILED = np.array([1, 1, 0, 1, 1, 1, 0, 1, 1, 1, 1, 0, 1, 1, 0, 1])
@@ -83,3 +84,12 @@ def assert_same_result(first, second, rtol=1e-9):
     a, b = first.to_frame(), second.to_frame()
     assert a.drop(columns=["value", "mcse"]).equals(b.drop(columns=["value", "mcse"]))
     np.testing.assert_allclose(a[["value", "mcse"]], b[["value", "mcse"]], rtol=rtol)
+
+
+def whole_pass(plan, pad, setup, batch, records):
+    """Every program of a pass, one after another."""
+    *searches, last = kernel.trace_pass(setup, batch, plan, pad)
+    found = []
+    for stage in searches:
+        found = found + kernel.run_searches(stage, plan, setup, batch, found)
+    return kernel.run_pass(last, plan, setup, batch, found, records)

@@ -81,8 +81,8 @@ def passes(name: str, dtype: np.dtype) -> Iterator[Row]:
 
     def row(label: str, level: int, narrow: bool = False) -> Row:
         one = programs.at(level, sizes.chunk, narrow)
-        parts = (one.finish, one.plan.block), (one.search, one.plan.search_block)
-        return label, [Program(part, block, sizes.chunk) for part, block in parts if block]
+        parts = (one.finish, one.plan.block), *((search, one.plan.search_block) for search in one.searches)
+        return label, [Program(part, block, sizes.chunk) for part, block in parts]
 
     yield row("", 0)
     first = programs.at(0, sizes.chunk)

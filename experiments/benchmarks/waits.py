@@ -66,6 +66,16 @@ def tables() -> None:
         show(name, *(f"{seconds:.2g} s" for seconds in times), f"{max(row[2] for row in found.values())} failed")
 
 
+def first_runs() -> None:
+    """One pair of runs is too few for the ratio of two waits."""
+    heading("first runs in turns", "power Lindley", "exponentiated alpha power", "ratio")
+    names = "power_lindley_table", "exponentiated_alpha_power_table"
+    scripts = [_TABLE.format(name=name, count=REPLICATIONS, again=False) for name in names]
+    times = np.array([[timed("-c", script)[0] for script in scripts] for _ in range(5)])
+    ratio = np.median(times[:, 1] / times[:, 0])
+    show("median of five", *(f"{seconds:.1f} s" for seconds in np.median(times, axis=0)), f"{ratio:.2f}")
+
+
 def commands() -> None:
     heading("command", "first run", "repeated", "over importing JAX")
     file = str(Path(__file__).parents[2] / "examples" / "motorettes.csv")
@@ -80,4 +90,5 @@ def commands() -> None:
 
 def run() -> None:
     tables()
+    first_runs()
     commands()

@@ -14,7 +14,7 @@ from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import Declaration, declarations
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.time_unit import Scaling, scaling_of
-from jaxlife.numerics.arrays import CountLike, Scalar, ScalarLike, cast
+from jaxlife.numerics.arrays import CountLike, Scalar, ScalarLike, cast, stack
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import lazy
@@ -101,11 +101,12 @@ class Guesses:
 
     @lazy
     def _misfits(self) -> Array:
-        points, level = _points(self._pilot), self._pilot.level
+        points, level = stack(_points(self._pilot)), self._pilot.level
 
         def misfit(values: Start) -> Any:
             dist = build(self._family, **values)
-            return sum((log_tails(dist, t).log_cum - level - d) ** 2 for t, d in zip(points, _OFFSETS, strict=True))
+            heights = jax.vmap(lambda t: log_tails(dist, t).log_cum)(points)
+            return jnp.sum((heights - level - np.array(_OFFSETS, level.dtype)) ** 2)
 
         misfits = self._of_each(misfit)
         return jnp.where(misfits < np.inf, misfits, jnp.finfo(misfits.dtype).max)

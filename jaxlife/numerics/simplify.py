@@ -1,4 +1,4 @@
-"""A function without its repeated and unused operations, whole or in two stages.
+"""A function without its repeated and unused operations, whole or in stages.
 
 XLA removes those too, but only after each has been differentiated, batched and lowered in Python. For a Hessian inside
 a loop inside `vmap`, that is most of the time before compilation starts.
@@ -13,7 +13,7 @@ import numpy as np
 from jax.tree_util import Partial
 
 from jaxlife.numerics.elementary import is_vector_log
-from jaxlife.numerics.tracing import abstract, digest, largest_array
+from jaxlife.numerics.tracing import abstract, digest, largest_array, operation_count
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
 
@@ -130,32 +130,42 @@ def simplified(function: Callable[..., Any], *example: Any, last_derivative: boo
     return Partial(functools.partial(program.finish, steps, program.inputs), program.constants)
 
 
-class Stages(NamedTuple):
-    """`function(shared, x)` is `second(shared, x, first(shared, x))`."""
+class Stage(NamedTuple):
+    """`run(shared, x, found)`, where `found` lists all that the earlier stages have given."""
 
-    first: Callable[[Any, Any], list[Any]]
-    second: Callable[[Any, Any, list[Any]], Any]
-    handed: list[Any]  # the shapes and types of what `first` gives
+    run: Callable[[Any, Any, list[Any]], Any]
+    handed: list[Any]  # the shapes and types of the list that it gives. The last gives the function's result instead
 
 
-def in_two_stages(function: Callable[[Any, Any], Any], shared: Any, x: Any, large: int) -> Stages:
-    """Cut a function that is not differentiated where it first needs arrays of `large` elements. `x` is one array."""
+def in_stages(function: Callable[[Any, Any], Any], shared: Any, x: Any, large: int, length: float) -> list[Stage]:
+    """Cut a function that is not differentiated where it first needs arrays of `large` elements. `x` is one array.
+
+    What comes before is cut further, into stages of about `length` operations.
+    """
     program = _Program(function, (shared, x), last_derivative=True)
-    varying, late = {program.inputs[-1]}, set[int]()
-    first, second, types = [], [], dict[int, Any]()
+    varying, late, types = {program.inputs[-1]}, set[int](), dict[int, Any]()
+    constant, early, last = list[_Step](), list[_Step](), list[_Step]()
     for step in _needed(program.steps, program.outputs):
         varies = not varying.isdisjoint(step.inputs)
         is_late = not late.isdisjoint(step.inputs) or (varies and largest_array(step.eqn) >= large)
         types.update(zip(step.outputs, (var.aval for var in step.eqn.outvars), strict=True))
         varying.update(step.outputs if varies else ())
         late.update(step.outputs if is_late else ())
-        first += [] if is_late else [step]
-        second += [step] if is_late or not varies else []  # what is the same for every x is not handed over
-    second = _needed(second, program.outputs)
-    read = {place for step in second for place in step.inputs}.union(program.outputs)
-    handed = sorted(read & varying - late - {program.inputs[-1]})
-    return Stages(
-        functools.partial(program.run, _needed(first, handed), program.inputs, handed, program.constants),
-        functools.partial(program.finish, second, program.inputs + handed, program.constants),
-        [types[place] for place in handed],
-    )
+        (last if is_late else early if varies else constant).append(step)  # what is constant is not handed over
+    parts, given, stages = [*_cut(early, length), last], program.inputs, []
+    for index, part in enumerate(parts[:-1]):
+        read = {place for later in parts[index + 1 :] for step in later for place in step.inputs}.union(program.outputs)
+        handed = [place for step in part for place in step.outputs if place in read]
+        run = functools.partial(program.run, _needed(constant + part, handed), given, handed, program.constants)
+        stages.append(Stage(run, [types[place] for place in handed]))
+        given = given + handed
+    finish = functools.partial(program.finish, _needed(constant + last, program.outputs), given, program.constants)
+    return [*stages, Stage(finish, [])]
+
+
+def _cut(steps: list[_Step], length: float) -> list[list[_Step]]:
+    """Into parts of nearly equal length. A loop stays whole."""
+    sizes = np.array([operation_count(step.eqn) for step in steps])
+    count = max(1, round(sizes.sum() / length))
+    numbers = (sizes.cumsum() - sizes / 2) * count // max(sizes.sum(), 1)
+    return [[step for step, its in zip(steps, numbers, strict=True) if its == one] for one in np.unique(numbers)]

@@ -47,6 +47,11 @@ def largest_array(eqn: Any) -> int:
     return max([0, *(var.aval.size for var in eqn.outvars), *inner])
 
 
+def operation_count(eqn: Any) -> int:
+    """One, and the operations inside it."""
+    return 1 + sum(operation_count(part) for program in _inner_programs(eqn.params.values()) for part in program.eqns)
+
+
 _DIGESTS: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
 
 

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
+from jaxlife.numerics.quotas import usable_cores
 from jaxlife.numerics.stored_traces import current_store
 from jaxlife.numerics.tracing import continuous
 
@@ -63,6 +64,7 @@ def compile_for_cpu(lowered: Any, dtype: np.dtype, optimisation: Optimisation) -
     """Compile a program of a study."""
     # Every core has its own chunk already. JAX 0.10 would drop the barriers of `stored` before it fuses.
     skipped = ["cpu-parallel-task-assigner", "cse_barrier_expander"]
+    skipped.append("reshape-mover")  # it and the simplifier undo each other's work, for all 25 rounds that they get
     if dtype == np.float64:  # it needs no sums in stages, which cost more than a short sum does
         skipped.append("tree_reduction_rewriter")
     if optimisation < Optimisation.FULL:  # whatever it hoists out of the loop over blocks becomes one more kernel
@@ -75,6 +77,8 @@ def compile_for_cpu(lowered: Any, dtype: np.dtype, optimisation: Optimisation) -
     }
     if optimisation < Optimisation.FULL:
         options |= _quick_options(optimisation)
+    if optimisation == Optimisation.NONE and usable_cores() <= 2:  # cutting it up takes half as long as compiling it
+        options["xla_cpu_parallel_codegen_split_count"] = 1
     try:
         return lowered.compile(options)
     except jax.errors.JaxRuntimeError:  # this version of XLA lacks one of the options

@@ -19,7 +19,7 @@ from jaxtyping import Float, Int32, UInt32
 from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
 from jaxlife.numerics.arrays import Count, Flag
 from jaxlife.numerics.elementary import short_code
-from jaxlife.numerics.simplify import Stages, in_two_stages, simplified
+from jaxlife.numerics.simplify import Stage, in_stages, simplified
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.xla import largest, on_accelerator, running_total, stored, whole_vectors
 from jaxlife.simulation.evaluation import evaluate, score
@@ -30,6 +30,7 @@ T = TypeVar("T")
 
 LARGEST = 256  # how many of each risk's largest losses are kept, for its tail index
 STEP_BINS = 32
+_SEARCH_LENGTH = 1500  # operations in a program for a CPU. One compiles while the next is lowered
 
 
 def blank_records(setup: Setup, chunk: int) -> np.ndarray:
@@ -45,8 +46,8 @@ def _unpack(records: Array) -> tuple[Array, Array, Array]:
 class Pass(NamedTuple):
     """One level of effort in a study.
 
-    With a large grid, the draws and the searches are a program of their own. It has longer blocks, needs little
-    optimisation, and compiles side by side with the other.
+    With a large grid, the draws and the searches are programs of their own. They have longer blocks, need little
+    optimisation, and compile side by side with the rest.
     """
 
     estimators: tuple[int, ...]
@@ -67,7 +68,7 @@ class Batch(NamedTuple):
     counts: Int32[Array, "3"]  # the length of the queue, the limit of Newton steps, and the number of the attempt
 
 
-def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> Stages:
+def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> list[Stage]:
     """One replication's record, as a function of the setup and the batch, and of its number. Only shapes are read."""
 
     def replicate(shared: tuple[Setup, Batch], offset: Array) -> Array:
@@ -80,29 +81,29 @@ def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> Stages:
 
     if plan.search_block:
         with short_code(True), on_accelerator(not pad):
-            return in_two_stages(replicate, (setup, batch), np.int32(0), plan.grid_size)
+            return in_stages(replicate, (setup, batch), np.int32(0), plan.grid_size, _SEARCH_LENGTH if pad else np.inf)
     with whole_vectors(pad), on_accelerator(not pad):
         whole = simplified(replicate, (setup, batch), np.int32(0), last_derivative=True)
-    return Stages(lambda shared, offset: [], lambda shared, offset, searches: whole(shared, offset), [])
+    return [Stage(lambda shared, offset, searches: whole(shared, offset), [])]
 
 
-def run_searches(stages: Stages, plan: Pass, setup: Setup, batch: Batch) -> list[Array]:
-    """What the grids need of each queued replication, in the order of the queue."""
-    search = functools.partial(stages.first, (setup, batch))
+def run_searches(stage: Stage, plan: Pass, setup: Setup, batch: Batch, earlier: list[Array]) -> list[Array]:
+    """What later stages need of each queued replication, in the order of the queue."""
+    search = functools.partial(stage.run, (setup, batch))
 
     def run_block(start: Count, offsets: Array, found: list[Array]) -> list[Array]:
-        return jax.tree.map(
-            lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 0), found, jax.vmap(search)(offsets)
-        )
+        given = [lax.dynamic_slice_in_dim(x, start, plan.search_block, allow_negative_indices=False) for x in earlier]
+        pairs = zip(found, jax.vmap(search)(offsets, given), strict=True)
+        return [lax.dynamic_update_slice_in_dim(old, new, start, 0, allow_negative_indices=False) for old, new in pairs]
 
     length = -(-batch.queue.size // plan.search_block) * plan.search_block
-    blank = [jnp.zeros((length, *shape.shape), shape.dtype) for shape in stages.handed]
+    blank = [jnp.zeros((length, *shape.shape), shape.dtype) for shape in stage.handed]
     return _in_blocks(run_block, batch, plan.search_block, blank)
 
 
-def run_pass(stages: Stages, plan: Pass, setup: Setup, batch: Batch, searches: list[Array], records: Array) -> Array:
+def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: list[Array], records: Array) -> Array:
     """Finish the queued replications, and fill in their records."""
-    finish = functools.partial(stages.second, (setup, batch))
+    finish = functools.partial(stage.run, (setup, batch))
 
     def run_block(start: Count, offsets: Array, records: Array) -> Array:
         found = [column.at[_places(batch, start, plan.block)].get(mode="promise_in_bounds") for column in searches]

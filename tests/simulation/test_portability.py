@@ -1,5 +1,6 @@
 """What can be shown of accelerators without one: the kernels lower for them, and several devices agree."""
 
+import functools
 import json
 import os
 import re
@@ -19,7 +20,7 @@ from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from tests.models.data import Arrhenius
-from tests.support import PlainWeibull, exponential_study
+from tests.support import PlainWeibull, exponential_study, whole_pass
 
 PLAN = [2, 0, 1]
 SCHEMES = [
@@ -71,13 +72,7 @@ def assert_kernels_portable(study, dtype, level=0):
         batch = kernel.Batch(np.zeros(512, np.int32), np.zeros(4, np.uint32), counts)
         sizes = choose_sizes(setup, Backend("gpu", 2**35, 2), 512)
         plan = sizes.bootstrap if level is None else sizes.passes[level]
-
-        def run(setup, batch, records):
-            stages = kernel.trace_pass(setup, batch, plan, pad=False)
-            searches = kernel.run_searches(stages, plan, setup, batch) if plan.search_block else []
-            return kernel.run_pass(stages, plan, setup, batch, searches, records)
-
-        assert_portable(run, setup, batch, records, dtype=dtype)
+        assert_portable(functools.partial(whole_pass, plan, False), setup, batch, records, dtype=dtype)
         assert_portable(kernel.reduce_chunk, setup, records, counts, dtype=dtype)
         assert_portable(kernel.requeue, records, counts, dtype=dtype)
 

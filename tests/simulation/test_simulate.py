@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
@@ -61,6 +61,26 @@ def test_replayed_samples_give_the_same_sums_and_paired_errors():
     row = small.efficiency("mle").set_index(["target", "metric"]).loc["rate", "mse"]
     ratio = a.mean() / b.mean()
     np.testing.assert_allclose([row["value"], row["mcse"]], [ratio, stats.sem(a - ratio * b) / b.mean()], rtol=1e-5)
+
+
+def test_few_withdrawn_units_against_scipy():
+    bayes = estimators.Bayes({"power": priors.Gamma(4.0, 2.0)}, losses.Squared())
+    truth, scheme = jl.ExponentiatedGamma(power=2.0, rate=1.0), schemes.BinomialRemovals(10, 7, 0.3)
+    small = jl.simulate(jl.Study(truth, scheme, {"bayes": bayes}, fixed=["rate"]), 5, seed=3)
+
+    def posterior_mean(sample):
+        base, removed = stats.gamma(2).cdf(sample.times[:7]), np.asarray(sample.removed)
+
+        def moment(order):
+            def density(power):
+                return power ** (10 + order) * np.exp(-2 * power) * np.prod(base**power * (1 - base**power) ** removed)
+
+            return integrate.quad(density, 0, 40, epsabs=0)[0]
+
+        return moment(1) / moment(0)
+
+    expected = np.mean([posterior_mean(small.sample(i)) for i in range(5)])
+    np.testing.assert_allclose(rows(small).loc["bayes", "power", "mean"]["value"], expected, rtol=1e-5)
 
 
 def test_numbers_seeds_and_counts_never_recompile(result, compilations):

@@ -13,12 +13,12 @@ import jaxlife as jl
 from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.numerics.quadrature import Checks, Grid, sinh_nodes
-from jaxlife.numerics.simplify import in_two_stages
+from jaxlife.numerics.simplify import in_stages
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
-from tests.support import assert_same_result, rows, table_study
+from tests.support import assert_same_result, rows, table_study, whole_pass
 
 CPU = Backend("cpu", 2**34, 2)
 
@@ -116,9 +116,7 @@ def traced_size(study):
     plan, batch = sizes.passes[0], kernel.Batch(np.zeros(64, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))
 
     def run(setup, batch, records):
-        stages = kernel.trace_pass(setup, batch, plan, sizes.pad)
-        searches = kernel.run_searches(stages, plan, setup, batch) if plan.search_block else []
-        records = kernel.run_pass(stages, plan, setup, batch, searches, records)
+        records = whole_pass(plan, sizes.pad, setup, batch, records)
         return kernel.reduce_chunk(setup, records, batch.counts)
 
     return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text().count("\n")
@@ -156,16 +154,19 @@ def test_priors_that_differ_in_their_numbers_share_a_trace():
         assert_allclose(together[alone.index], alone, rtol=1e-9)
 
 
-def test_two_stages_make_the_whole():
+@pytest.mark.parametrize(("length", "count"), [(np.inf, 2), (1, 4)])
+def test_the_stages_make_the_whole(length, count):
     def function(shared, x):
         early = jax.numpy.sin(x) + shared
         return early * jax.numpy.sum(jax.numpy.exp(early * np.linspace(0, 1, 100))) + jax.numpy.cos(shared), x**2
 
-    stages = in_two_stages(function, 0.5, 2.0, large=100)
-    handed = stages.first(0.5, 2.0)
-    assert_allclose(handed, [np.sin(2) + 0.5, 4.0])
-    exact = handed[0] * np.exp(handed[0] * np.linspace(0, 1, 100)).sum() + np.cos(0.5)
-    assert_allclose(stages.second(0.5, 2.0, handed), [exact, 4.0])
+    stages, found, early = in_stages(function, 0.5, 2.0, large=100, length=length), [], np.sin(2) + 0.5
+    for stage in stages[:-1]:
+        found = found + stage.run(0.5, 2.0, found)
+    assert len(stages) == count
+    assert_allclose(found[-2:], [early, 4.0])
+    exact = early * np.exp(early * np.linspace(0, 1, 100)).sum() + np.cos(0.5)
+    assert_allclose(stages[-1].run(0.5, 2.0, found), [exact, 4.0])
 
 
 @pytest.mark.slow

@@ -71,7 +71,10 @@ class Chunk:
         for start, count in self._parts(level, queued):
             compiled, queue = self._compiled(level, count), _from(self._queue, start) if start else self._queue
             batch = Batch(queue, self._words, _counts(count, limit, attempt))
-            self._records = compiled.finish(self._setup, batch, compiled.search(self._setup, batch), self._records)
+            found: list[Array] = []
+            for search in compiled.searches:
+                found = found + search(self._setup, batch, found)
+            self._records = compiled.finish(self._setup, batch, found, self._records)
         counts = _counts(self._live, limit + (limit == MAX_STEPS))
         self._queue, tally = compiled.requeue(self._setup, self._records, counts)
         return np.asarray(tally)

@@ -14,6 +14,7 @@ from jax import Array
 from jaxlife.collector import without_collection
 from jaxlife.formatting.progress import step
 from jaxlife.numerics.accuracy import accurately
+from jaxlife.numerics.simplify import Stage
 from jaxlife.numerics.xla import Optimisation, compile_for_cpu
 from jaxlife.simulation.kernel import (
     Batch,
@@ -38,7 +39,7 @@ class Compiled(NamedTuple):
     resampling: Pass | None
     reduce: Callable[..., Any]
     requeue: Callable[..., Any]
-    search: Callable[..., Any]
+    searches: tuple[Callable[..., Any], ...]  # each is given what the earlier ones found
     finish: Callable[..., Any]
     bootstrap: Callable[..., Any] | None = None
 
@@ -82,7 +83,10 @@ class Programs:
             fitting = (
                 plan._replace(
                     block=self._block_that_fits(plan.block, compiled.finish),
-                    search_block=plan.search_block and self._block_that_fits(plan.search_block, compiled.search),
+                    search_block=min(
+                        (self._block_that_fits(plan.search_block, one) for one in compiled.searches),
+                        default=plan.search_block,
+                    ),
                 ),
                 resampling and resampling._replace(block=self._block_that_fits(resampling.block, compiled.bootstrap)),
             )
@@ -107,7 +111,7 @@ class Programs:
 
         return jax.jit(accurately(program), **options).lower(self._leaves, *shapes)
 
-    def _stages(self, plan: Pass) -> Any:
+    def _stages(self, plan: Pass) -> list[Stage]:
         """One trace serves blocks of any length."""
         if (key := (plan.level, bool(plan.resamples))) not in self._traced:
             self._traced[key] = trace_pass(self._structure.unflatten(self._leaves), self._batch, plan, self.sizes.pad)
@@ -126,11 +130,11 @@ class Programs:
             futures[name] = self._started[name, plan, optimisation]
             return self._shapes(lowered.out_info)
 
-        def lower_search() -> Any:
-            return self._lower(functools.partial(run_searches, self._stages(plan), plan), batch)
+        def lower_search(stage: Stage, earlier: Any) -> Any:
+            return self._lower(functools.partial(run_searches, stage, plan), batch, earlier)
 
         def lower_pass(plan: Pass, searches: Any) -> Any:
-            run = functools.partial(run_pass, self._stages(plan), plan)
+            run = functools.partial(run_pass, self._stages(plan)[-1], plan)
             return self._lower(run, batch, searches, records, donate_argnums=3)
 
         with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING, without_collection():
@@ -139,15 +143,17 @@ class Programs:
             start("requeue", None, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
             if resampling:
                 start("bootstrap", resampling, Optimisation.FULL, functools.partial(lower_pass, resampling, []))
-            searches = []
-            if plan.search_block:
+            searches: list[Any] = []
+            for index, stage in enumerate(self._stages(plan)[:-1]):
                 effort = Optimisation.SOME if long_run and not level else Optimisation.NONE
-                searches = start("search", plan, effort, lower_search)
+                searches = searches + start(
+                    f"search {index}", plan, effort, functools.partial(lower_search, stage, searches)
+                )
             effort = Optimisation.SOME if level or plan.search_block else Optimisation.FULL
             start("finish", plan, effort, functools.partial(lower_pass, plan, searches))
-        return Compiled(
-            plan, resampling, **{"search": lambda *_: []} | {name: future.result() for name, future in futures.items()}
-        )
+        done = {name: future.result() for name, future in futures.items()}
+        in_order = tuple(done.pop(name) for name in futures if name.startswith("search"))
+        return Compiled(plan, resampling, searches=in_order, **done)
 
 
 def _at_most(plan: Pass, block: int) -> Pass:
