@@ -1,5 +1,6 @@
 """The wait for a whole table and for a whole command: each is a new process, timed from its start to its end."""
 
+import compileall
 import json
 import os
 import statistics
@@ -89,6 +90,8 @@ def commands() -> None:
 
 
 def run() -> None:
+    # As `pip install` does. An editable install may have no bytecode, and then compiles its source at each import.
+    compileall.compile_dir(Path(__file__).parents[2] / "jaxlife", quiet=1)
     tables()
     first_runs()
     commands()
