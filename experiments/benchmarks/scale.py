@@ -15,6 +15,7 @@ from experiments.benchmarks.timing import (
     seconds,
     show,
 )
+from jaxlife.numerics.elementary import log
 
 
 def warm(study: jl.Study, replications: int) -> float:
@@ -123,9 +124,7 @@ def floor() -> None:
         values = np.linspace(1, 2, 4096)
         return min(seconds(lambda: loop(values).block_until_ready()) for _ in range(6)) / 5000 / values.size
 
-    from jaxlife.numerics.xla import log  # the engine's own, which is faster than JAX 0.10's
-
-    exp_cost, log_cost = cost(lambda x: jnp.exp(-x)), cost(lambda x: log(x + 2))
+    exp_cost, log_cost = cost(lambda x: jnp.exp(-x)), cost(lambda x: log(x + 2))  # the log that the engine uses
     heading("study", "exp calls", "log calls", "their cost", "the engine, on one core", "ratio")
     for name, count in (("paper4", 1 << 18), ("power_lindley_table", 4096)):
         exps, logs = np.sum(list(CALLS[name].values()), axis=0)

@@ -60,11 +60,11 @@ class Exponentiated(Derived):
         if free_in(base):
             return Partial(_with_base, failures, censored)
         # The base is known: the failures reduce to three numbers, and a censored unit to its base CDF.
-        if censored is None:
-            return Partial(_without_base, _statistics(base, failures), None, None)
-        cdf, total = log_tails(base, censored.at).other, Partial(log1mexp_total(censored.counts))
-        survivors = Rows((-cdf.log_p, cdf.log_cum), censored.counts)
-        return Partial(_without_base, _statistics(base, failures), survivors, total)
+        of_survivors = None
+        if censored is not None:
+            cdf, total = log_tails(base, censored.at).other, Partial(log1mexp_total(censored.counts))
+            of_survivors = Partial(_of_survivors, total, Rows((-cdf.log_p, cdf.log_cum), censored.counts))
+        return Partial(_without_base, _statistics(base, failures), of_survivors)
 
 
 def _statistics(base: Distribution, failures: Rows) -> tuple[Values, Values, Values]:
@@ -83,16 +83,19 @@ def _of_failures(statistics: tuple[Values, Values, Values], power: ValuesLike) -
     return count * log(power) + power * log_cdfs + log_rates
 
 
+def _of_survivors(total: Callable[[Rows], Scalar], survivors: Rows, power: ValuesLike) -> Values:
+    """The rows hold -log G and its logarithm."""
+    depth, log_depth = survivors.at
+    return total(survivors._replace(at=(power * depth, log(power) + log_depth)))
+
+
 def _with_base(failures: Rows, censored: Rows | None, dist: Any) -> Values:
     return _of_failures(_statistics(base_of(dist), failures), dist.power) + log_survival_total(censored, dist)
 
 
-def _without_base(statistics: tuple[Values, Values, Values], survivors: Rows | None, total: Any, dist: Any) -> Values:
+def _without_base(statistics: tuple[Values, Values, Values], of_survivors: Partial | None, dist: Any) -> Values:
     of_failures = _of_failures(statistics, dist.power)
-    if survivors is None:
-        return of_failures
-    depth, log_depth = survivors.at
-    return of_failures + total(survivors._replace(at=(dist.power * depth, log(dist.power) + log_depth)))
+    return of_failures if of_survivors is None else of_failures + of_survivors(dist.power)
 
 
 def _rough_power(base: Distribution, pilot: Pilot) -> Values:

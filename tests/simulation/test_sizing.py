@@ -34,6 +34,12 @@ def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
     np.testing.assert_allclose(first.mean, second.mean, rtol=1e-9)
 
 
+@pytest.mark.parametrize("replications", [1 << 16, 65_537, 100_000, 131_073, 300_000, 1 << 19, 524_289])
+def test_a_long_run_on_a_gpu_fills_at_least_four_blocks(replications):
+    sizes = choose_sizes(Setup.of(exponential_study(), FLOAT64), GPU, None, replications)
+    assert 4 * sizes.passes[0].block <= replications  # so the last one leaves at most a fifth of the lanes empty
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize(("replications", "span"), [(1000, Span(0, 0, 1000)), (10**9, Span(0, 0, 0, probe=True))])
 def test_a_short_run_and_a_probe_pay_for_few_lanes(replications, span, monkeypatch):
