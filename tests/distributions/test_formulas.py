@@ -39,6 +39,13 @@ CDFS = {
     "sine": lambda m, x, a, b: m.sin(m.pi / 2 * G(b * x, m) ** a),
     "cosine": lambda m, x, a, b: 1 - m.cos(m.pi / 2 * G(b * x, m)) ** a,
     "arctangent": lambda m, x, a, b: 2 / m.pi * m.atan((x / b) ** a),
+    "arcsine": lambda m, x, a, b: 2 / m.pi * m.asin(G(b * x, m) ** a),
+    "arcsine of a root": lambda m, x, a, b: 2 / m.pi * m.asin(m.sqrt(G(b * x**a, m))),
+    "arccosine": lambda m, x, a, b: 1 - 2 / m.pi * m.acos(G(b * x, m) ** a),
+    "arccosine of survival": lambda m, x, a, b: 2 / m.pi * m.acos(m.exp(-b * x**a)),
+    "arsinh": lambda m, x, a, b: m.asinh(a * G(b * x, m)) / m.asinh(a),
+    "arcosh": lambda m, x, a, b: m.acosh(1 + a * G(b * x, m)) / m.acosh(1 + a),
+    "artanh": lambda m, x, a, b: m.atanh(G(b * x, m) / (1 + a)) / m.atanh(1 / (1 + a)),
     "tanh": lambda m, x, a, b: m.tanh(b * x) ** a,
     "log-logistic": lambda m, x, a, b: x**a / (b**a + x**a),
     "growing ratio": lambda m, x, a, b: (m.exp(b * x) - 1) / (m.exp(b * x) + a),
@@ -53,6 +60,14 @@ CDFS = {
     "half-normal": (
         lambda x, a, b: (2 * special.ndtr(x / b) - 1) ** a,
         lambda x, a, b: (2 * mp.ncdf(x / b) - 1) ** a,
+    ),
+    "sinh-normal": (
+        lambda x, a, b: special.ndtr(32 / a * jnp.sinh(jnp.log(x / b) / 64) + 8),
+        lambda x, a, b: mp.ncdf(32 / a * mp.sinh(mp.log(x / b) / 64) + 8),
+    ),
+    "Johnson's SU of the log": (
+        lambda x, a, b: special.ndtr(4 * a * jnp.arcsinh(jnp.log(x / b))),
+        lambda x, a, b: mp.ncdf(4 * a * mp.asinh(mp.log(x / b))),
     ),
     "gamma.cdf": (
         lambda x, a, b: jax_stats.gamma.cdf(x, a, scale=b),
@@ -98,6 +113,46 @@ def test_both_tails_and_their_derivatives(name):
         assert_allclose(values, here.astype(float), rtol=1e-10)
         assert_allclose(slopes[:2], ((there - here) / step).astype(float)[:2], rtol=1e-8)
         assert_allclose(slopes[2], ((there - here) / step).astype(float)[2], rtol=1e-8, atol=1e-10)
+
+
+def beta_prime_kernel(x, a, b, m=jnp):
+    return m.exp((a - 1) * m.log(x) - (a + b) * m.log1p(x))
+
+
+def half_t_kernel(x, a, b, m=jnp):
+    return 2 / m.sqrt(b * m.pi) * m.exp(-(b + 1) / 2 * m.log1p(x**2 / b))
+
+
+# A density, from a library, its gamma function and the log of that.
+GAMMA_RATIOS = {
+    "in front": lambda m, g, lg, x, a, b: g(a + b) / (g(a) * g(b)) * beta_prime_kernel(x, a, b, m),
+    "apart": lambda m, g, lg, x, a, b: g(b + a) * beta_prime_kernel(x, a, b, m) / g(a) / g(b),
+    "below": lambda m, g, lg, x, a, b: beta_prime_kernel(x, a, b, m) / (g(a) * g(b) / g(a + b)),
+    "in logs": lambda m, g, lg, x, a, b: m.exp(lg(a + b) + m.log(beta_prime_kernel(x, a, b, m)) - lg(a) - lg(b)),
+    "shifted": lambda m, g, lg, x, a, b: g(a + b + 1) / (g(a) * g(b + 1)) * beta_prime_kernel(x, a, b + 1, m),
+    "halves": lambda m, g, lg, x, a, b: g((b + 1) / 2) / g(b / 2) * half_t_kernel(x, a, b, m),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", GAMMA_RATIOS)
+def test_a_ratio_of_gamma_functions_beside_a_huge_shape(name):
+    density, b = GAMMA_RATIOS[name], np.array([0.75, 30.0, 1e9, 1e14])
+    written = family(pdf=lambda self, x: density(jnp, special.gamma, special.gammaln, x, self.a, self.b))
+    got = jax.jit(lambda b: written(a=2.5, b=b).logpdf(2 / b))(b)
+    with mp.workdps(60):
+        want = [mp.log(density(mp, mp.gamma, mp.loggamma, 2 / one, mp.mpf(2.5), one)) for one in map(mp.mpf, b)]
+    assert_allclose(got, np.array(want, float), rtol=1e-12)
+
+
+@pytest.mark.slow
+def test_a_maximum_at_a_huge_shape():
+    """For such small times, a beta prime is a gamma with the rate b."""
+    times = np.random.default_rng(0).gamma(3, size=30) * 1e-12
+    density = GAMMA_RATIOS["in logs"]
+    fit = jl.mle(family(pdf=lambda self, x: density(jnp, None, special.gammaln, x, self.a, self.b)), times)
+    shape, _, scale = stats.gamma.fit(times, floc=0)
+    assert_allclose([fit.params["a"], fit.params["b"]], [shape, 1 / scale], rtol=1e-6)
 
 
 def test_a_limit_that_is_only_nearly_one_is_not_taken_for_one():

@@ -237,7 +237,7 @@ class Cancellation:
         short = e.less(e.mul(step, step), e.number(_SHORT_STEP**2))
         return Split(limit, e.where(short, e.mul(step, mean_slope), e.literal_sum(a, e.neg(limit))), inner.stable)
 
-    _of_tan = _by_derivative
+    _of_tan = _of_sinh = _of_asinh = _by_derivative
 
 
 def _times(factor: Expression, split: Split) -> Split:
@@ -261,4 +261,8 @@ def derivative_of(op: str, z: Expression) -> Expression:
         return e.special("cos", z) if op == "sin" else e.neg(e.special("sin", z))
     if op == "tan":
         return e.literal_sum(ONE, e.mul(e.special("tan", z), e.special("tan", z)))
+    if op == "sinh":
+        return e.mul(e.number(0.5), e.literal_sum(e.exp(z), e.exp(e.neg(z))))
+    if op == "asinh":
+        return e.exp(e.mul(e.number(-0.5), e.node("log1p", square, sign=1)))
     return e.div(ONE, e.literal_sum(ONE, square))

@@ -18,8 +18,8 @@ from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, l
 from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
 
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
-_SLOPES_AT_ZERO = {"sin": 1.0, "tan": 1.0, "atan": 1.0, "erf": 2 / math.sqrt(math.pi)}
-_ELEMENTARY = {"sin": jnp.sin, "cos": jnp.cos, "tan": jnp.tan, "atan": jnp.arctan, "erf": lax.erf, "erfc": lax.erfc}
+_SLOPES_AT_ZERO = dict.fromkeys(("sin", "tan", "atan", "sinh", "asinh"), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
+_ELEMENTARY = {op: getattr(lax, op) for op in (*_SLOPES_AT_ZERO, "cos", "erfc")}
 
 
 class Scaled(NamedTuple):
@@ -187,7 +187,7 @@ class Evaluation:
                 return log1mexp_of_log(self.value(z), size(z)) + self.value(z)
             case "log1mexp":
                 return log_minus(self.value(a), self.value(z))
-            case "log1p" | "log_near_one" | "erf" | "atan" if a.varies:
+            case "log1p" | "log_near_one" | "erf" | "atan" | "sinh" | "asinh" if a.varies:
                 small = size(a.args[-1]) < _LINEAR
                 leading = _plus(size(a.args[-1]), math.log(_SLOPES_AT_ZERO.get(a.op, 1)))
                 return jnp.where(small, leading, log(jnp.where(small, 1, _times(a.sign, self.value(a)))))
@@ -238,7 +238,7 @@ class Evaluation:
                 return self._choose(self.value(z), *map(self.scaled, a.args[1:]))
             case "expm1":
                 return self._scaled_expm1(z)
-            case "log1p" | "log_near_one" | "sin" | "tan" | "atan" | "erf":
+            case "log1p" | "log_near_one" | "sin" | "tan" | "atan" | "sinh" | "asinh" | "erf":
                 mantissa, scale = self.scaled(a.args[-1])
                 small = jnp.abs(self._without_overflow(a.args[-1])) < math.exp(_LINEAR)
                 small &= self.array(scale) < _LINEAR  # at a zero of the mantissa, the second derivative matters

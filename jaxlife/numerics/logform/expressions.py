@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _TRANSCENDENTAL = frozenset({"exp", "erfc", "gamma_p", "gamma_q", "beta_i"})
+_SIGN_KEEPING = frozenset({"erf", "atan", "sinh", "asinh"})
 
 
 class Expression:
@@ -175,8 +176,8 @@ def negation(condition: Expression) -> Expression:
 
 
 def special(op: str, *args: Expression) -> Expression:
-    """One of erf, erfc, atan, sin, cos, tan, lgamma, lbeta, gamma_p(a, x), gamma_q(a, x), beta_i(a, b, x, 1 - x)."""
-    return node(op, *args, sign=1 if op in _TRANSCENDENTAL else args[0].sign if op in ("erf", "atan") else 0)
+    """A function by name, such as erf, sin, lgamma, lbeta, gamma_p(a, x), gamma_q(a, x) or beta_i(a, b, x, 1 - x)."""
+    return node(op, *args, sign=1 if op in _TRANSCENDENTAL else args[0].sign if op in _SIGN_KEEPING else 0)
 
 
 def terms(a: Expression) -> dict[Expression, Expression]:

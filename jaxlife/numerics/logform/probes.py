@@ -32,11 +32,12 @@ def _from_scipy(name: str) -> Callable[..., Any]:
 
 
 _FUNCTIONS: dict[str, Callable[..., Any]] = {
-    **{name: getattr(np, name) for name in ("add", "exp", "expm1", "log", "log1p", "sin", "cos", "tan")},
+    **{name: getattr(np, name) for name in ("add", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh")},
     "neg": np.negative,
     "mul": np.multiply,
     "div": np.divide,
     "atan": np.arctan,
+    "asinh": np.arcsinh,
     "erf": _from_scipy("erf"),
     "erfc": _from_scipy("erfc"),
     "lgamma": _from_scipy("gammaln"),

@@ -10,13 +10,14 @@ import numpy as np
 
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.logform import expressions as e
+from jaxlife.numerics.logform import gamma_ratios
 from jaxlife.numerics.logform.calls import Operation, scalar_call
 from jaxlife.numerics.logform.cancellation import Cancellation
 from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
 from jaxlife.numerics.logform.probes import trial_values
 
 _LONGEST_INLINED = 100  # a `jit` of more operations is traced once by JAX, and gains little from being read
-_HALF = e.number(0.5)
+_HALF, _TWO = e.number(0.5), e.number(2)
 _RISING_WITHOUT_BOUND = np.array([[-50.0, -100.0], [5.0, 6.0]])[..., None]  # the probes of a log cumulative hazard
 
 
@@ -175,9 +176,34 @@ def _ndtr(c: Cancellation, z: Expression) -> Expression:
 
 def _tanh(c: Cancellation, a: Expression) -> Expression | None:
     if not a.sign:
-        return c.add(e.mul(e.number(2), _logistic(c, e.mul(e.number(2), a))), e.neg(ONE))
+        return c.add(e.mul(_TWO, _logistic(c, e.mul(_TWO, a))), e.neg(ONE))
     decay = e.mul(e.number(-2 * a.sign), a)
     return e.mul(e.number(-a.sign), e.div(e.expm1(decay), e.add(ONE, e.exp(decay))))
+
+
+def _root_of_product(c: Cancellation, a: Expression, b: Expression) -> Expression:
+    return e.mul(c.power(a, _HALF), c.power(b, _HALF))
+
+
+def _asin(c: Cancellation, a: Expression) -> Expression:
+    """By the tangent of half the angle, which is finite at 1."""
+    cosine = _root_of_product(c, c.add(ONE, e.neg(a)), c.add(ONE, a))
+    return e.mul(_TWO, e.special("atan", e.div(a, e.add(ONE, cosine))))
+
+
+def _acos(c: Cancellation, a: Expression) -> Expression:
+    return e.mul(_TWO, e.special("atan", c.power(e.div(c.add(ONE, e.neg(a)), c.add(ONE, a)), _HALF)))
+
+
+def _sinh(c: Cancellation, a: Expression) -> Expression:
+    if a.sign <= 0:
+        return e.special("sinh", a)
+    return e.mul(e.mul(e.neg(_HALF), e.exp(a)), e.expm1(e.mul(e.number(-2), a)))
+
+
+def _acosh(c: Cancellation, a: Expression) -> Expression:
+    excess = c.add(a, e.neg(ONE))
+    return _log1p(c, e.add(excess, _root_of_product(c, excess, c.add(ONE, a))))
 
 
 def _maximum(a: Expression, b: Expression) -> Expression:
@@ -230,25 +256,29 @@ _COMPARISONS = {
 _ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
     **dict.fromkeys(("copy", "reshape", "broadcast_in_dim"), lambda c, a: a),
     "neg": lambda c, a: e.neg(a),
-    "add": lambda c, a, b: c.add(a, b),
-    "sub": lambda c, a, b: c.add(a, e.neg(b)),
-    "mul": lambda c, a, b: e.mul(a, b),
-    "div": lambda c, a, b: e.div(a, b),
+    "add": lambda c, a, b: gamma_ratios.add(a, b, c.add),
+    "sub": lambda c, a, b: gamma_ratios.add(a, e.neg(b), c.add),
+    "mul": lambda c, a, b: gamma_ratios.mul(a, b),
+    "div": lambda c, a, b: gamma_ratios.div(a, b),
     "pow": _power,
-    "square": lambda c, a: _power(c, a, e.number(2)),
+    "square": lambda c, a: _power(c, a, _TWO),
     "sqrt": lambda c, a: _power(c, a, _HALF),
     "rsqrt": lambda c, a: _power(c, a, e.neg(_HALF)),
     "cbrt": lambda c, a: c.power(a, e.number(1 / 3)) if a.sign > 0 else None,
     "exp": lambda c, a: e.exp(a),
-    "exp2": lambda c, a: c.power(e.number(2), a),
+    "exp2": lambda c, a: c.power(_TWO, a),
     "expm1": lambda c, a: e.expm1(a),
     "log": lambda c, a: c.log(a),
     "log2": lambda c, a: e.div(c.log(a), e.number(math.log(2))),
     "log1p": _log1p,
     "logistic": _logistic,
     "tanh": _tanh,
-    "sinh": lambda c, a: e.mul(e.mul(e.neg(_HALF), e.exp(a)), e.expm1(e.mul(e.number(-2), a))) if a.sign > 0 else None,
+    "sinh": _sinh,
     "cosh": lambda c, a: e.mul(_HALF, e.add(e.exp(a), e.exp(e.neg(a)))),
+    "asin": _asin,
+    "acos": _acos,
+    "acosh": _acosh,
+    "atanh": lambda c, a: e.mul(_HALF, _log1p(c, e.div(e.mul(_TWO, a), c.add(ONE, e.neg(a))))),
     "abs": lambda c, a: e.where(e.less(a, ZERO), e.neg(a), a),
     "max": lambda c, a, b: _maximum(a, b),
     "min": lambda c, a, b: _minimum(a, b),
@@ -262,7 +292,7 @@ _ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
     "xlogy": lambda c, a, b: e.mul(a, c.log(b)) if b.sign > 0 else None,
     "xlog1py": lambda c, a, b: e.mul(a, _log1p(c, b)) if c.add(ONE, b).sign > 0 else None,
     **{op: functools.partial(lambda op, c, a: c.sinusoid(op, a), op) for op in ("sin", "cos")},
-    **{op: functools.partial(lambda op, c, a: e.special(op, a), op) for op in ("tan", "atan", "erf", "erfc")},
+    **{op: functools.partial(lambda op, c, a: e.special(op, a), op) for op in ("tan", "atan", "asinh", "erf", "erfc")},
 }
 _RULES: dict[str, Callable[..., Expression | None]] = {
     **{name: _plain(rule) for name, rule in _ARITHMETIC.items()},
