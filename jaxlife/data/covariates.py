@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.numerics.arrays import Mask, cast, is_concrete, library_of
-from jaxlife.numerics.checks import as_numbers, require
+from jaxlife.numerics.checks import as_numbers, refuse_masked, require
 from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.tree import Labelled
 
@@ -74,6 +74,7 @@ def _plain(label: Any) -> Any:
 
 def _as_labels(what: str, values: Any, dtype: Any, any_kinds: bool = False) -> Labels:
     """The levels are in the order of a pandas Categorical, and otherwise sorted."""
+    refuse_masked(what, values)
     array = np.asarray(values, object)
     cells = array.ravel().tolist()
     try:

@@ -12,8 +12,9 @@ from jax import Array
 from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import edges_of, log_tails
+from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.models.exposure import has_steps

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members

@@ -9,8 +9,9 @@ from jax.scipy.special import digamma
 from jax.tree_util import Partial
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_survival_total, log_tails, support_of
+from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_survival_total, log_tails
 from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.erlang import Erlang
 from jaxlife.distributions.exponential import Exponential
 from jaxlife.distributions.methods import closed_form

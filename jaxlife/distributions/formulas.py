@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.density import from_density, log_of_written
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.support import TailsOf, gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time

@@ -11,11 +11,12 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.distributions.calls import support_of
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_probability
 from jaxlife.numerics.arrays import Values, epsilon, float_dtype
+from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.tracing import evaluating, is_evaluating
@@ -71,16 +72,34 @@ def invert_by_formula(family: Any, method: str, otherwise: Inverse, dist: Any, s
 def invert_up_to_level(
     family: Any, may_level_off: Callable[[Any, Any], bool], inverse: Inverse, dist: Any, survival: Tail
 ) -> Values:
-    """Where the survival function levels off, the times for all lower values of it are infinite."""
-    dtype = float_dtype(dist)
-    if support_of(dist, family).high is not None or not may_level_off(dist, dtype):
+    """Where the survival function levels off, the times for all lower values of it are infinite.
+
+    An end that may be finite has no coordinate of its own, so times within rounding of it are that end.
+    """
+    dtype, support = float_dtype(dist), support_of(dist, family)
+    if support.surely_finite.high is not None or not (isinstance(support, MaybeInfinite) or may_level_off(dist, dtype)):
         return inverse(dist, survival)
     frozen = lax.stop_gradient(dist)
-    far = np.array(_FAR_SHARES, dtype) * math.log(np.finfo(dtype).max)
-    heights = jax.vmap(lambda u: family.log_tails(frozen, points_at(family, frozen, u)).log_cum)(far)
+
+    def height(log_time: Values) -> Values:
+        u = _far_coordinate(support_of(frozen, family), log_time)
+        return family.log_tails(frozen, points_at(family, frozen, u)).log_cum
+
+    heights = jax.vmap(height)(np.array(_FAR_SHARES, dtype) * math.log(np.finfo(dtype).max))
     # A formula may overflow at the farthest times. Its level is then known only if it has stopped rising.
     level = jnp.nanmax(heights, axis=0)
     known = ~jnp.isnan(heights[-1]) | (jnp.sum(heights >= level - epsilon(level) ** 0.75, axis=0) > 1)
     never = known & (survival.log_cum >= level)
     reached = Tail(log_cum=jnp.where(never, level - 1, survival.log_cum), moderate=survival.moderate)
-    return jnp.where(never, np.inf, inverse(dist, reached))
+    return jnp.where(never, support.ends[1], inverse(dist, reached))
+
+
+def _far_coordinate(support: Bounds, log_time: Values) -> Values:
+    """That of a time far above the lower end, or else of the last one that rounding keeps below the upper end."""
+    if not isinstance(support, MaybeInfinite):
+        return jnp.exp(log_time) if support.low is None else log_time
+    low, high = support.ends
+    last = support.unconstrain(jnp.asarray(high - epsilon(log_time) ** 0.75 * jnp.abs(high), log_time.dtype))
+    return jnp.where(
+        jnp.isinf(high), jnp.where(jnp.isinf(low), jnp.exp(log_time), log_time), jnp.minimum(last, log_time)
+    )

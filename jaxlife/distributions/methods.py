@@ -10,8 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.distributions.calls import support_of, times_at
+from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.formulas import FAR_TAILS
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of, part_families
@@ -45,7 +46,8 @@ def _everywhere(
     value = jnp.where(x <= low, np.asarray(before, x.dtype), jnp.where(x >= high, np.asarray(after, x.dtype), value))
     for end, inwards in ((support.low, 1), (support.high, -1)) if limit else ():
         if end is not None:
-            value = jnp.where(x == end, _limit(pick, family, dist, jnp.asarray(end, x.dtype), inwards), value)
+            at_end = (x == end) & jnp.isfinite(x)
+            value = jnp.where(at_end, _limit(pick, family, dist, jnp.asarray(end, x.dtype), inwards), value)
     return value
 
 
@@ -70,7 +72,7 @@ def _log_tail(upper: bool, family: Any, dist: Any, x: Values) -> Values:
         return tail.log_p if upper else tail.other.log_p
 
     before, after = (0, -np.inf) if upper else (-np.inf, 0)
-    if type(dist).formula_traits.smooth or support_of(dist, family).high is not None:
+    if type(dist).formula_traits.smooth or support_of(dist, family).surely_finite.high is not None:
         return _everywhere(pick, before, after, family, dist, x)
     value = _everywhere(
         pick, before, after, family, dist, jnp.where(x == np.inf, float(jnp.finfo(x.dtype).max) ** 0.97, x)

@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.distributions.calls import edges_of, log_survival_to, log_tails, times_at
+from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.derivatives import only_derivatives

@@ -5,8 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from jaxlife.distributions.calls import is_positive_line, support_of
 from jaxlife.distributions.density import log_of_written
+from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas
 from jaxlife.distributions.methods import pointwise
 from jaxlife.distributions.support import within_support

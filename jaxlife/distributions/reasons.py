@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.distributions.calls import support_of
 from jaxlife.distributions.density import INTEGRATION_COST
+from jaxlife.distributions.ends import support_of
 from jaxlife.numerics.arrays import epsilon, is_concrete
 from jaxlife.numerics.status import warn
 
@@ -19,6 +19,7 @@ _NO_PROBABILITY = (
     "way. Declare `support` if it holds on part of the line, and the ranges of its parameters with jl.parameter; "
     "where it is 0/0, move the parameter slightly"
 )
+_NO_SUPPORT = "the formula holds on another range than the `support`, which must then be declared"
 _NO_MOMENT = (
     "its integral could not be resolved: both tails diverge, a tail reaches beyond the range of floats, or the "
     "quantiles jump or are NaN. Use median() or ppf()"
@@ -68,7 +69,9 @@ def _reason(name: str, dist: Any, at: float | None, place: tuple[Any, ...], shap
     if at is not None and name == "hazard" and at >= (high := there(support_of(dist).ends[1])):
         return f"no unit survives to that time; ask for a time below {high:g}"
     if at is None and name != "sample":
-        return _NO_MOMENT + (f"; or else {_NO_INTEGRAL}" if by_density else "")
+        if type(dist).formula_traits.smooth:
+            return _NO_MOMENT
+        return f"{_NO_MOMENT}; or else {_NO_INTEGRAL if by_density else _NO_SUPPORT}"
     if type(dist).formula_traits.smooth:
         return "an intermediate value is beyond the range of floats; change the unit of time, or use float64"
     return _NO_INTEGRAL if by_density else _NO_PROBABILITY

@@ -7,8 +7,9 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails, support_of
+from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails
 from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.parameters import Declaration, base_family, check_family
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values

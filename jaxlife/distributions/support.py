@@ -4,11 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 
-from jaxlife.distributions.calls import is_positive_line, support_of
+from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Values
-from jaxlife.numerics.bounds import Bounds
+from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.rows import Points
 
@@ -27,6 +28,8 @@ def points_at(family: Any, dist: Any, u: Values) -> Points:
     support = support_of(dist, family)
     if is_positive_line(support):
         return Points(jnp.exp(u), u)
+    if isinstance(support, MaybeInfinite):
+        return Points.of(support.constrain(u))
     above = None if support.high is None else support.log_below_high(u)
     below = None if support.low is None else u if above is None else support.log_below_high(-u)
     x = support.constrain(u)
@@ -55,5 +58,5 @@ def within_support(family: Any, tails_of: TailsOf, dist: Any, t: Points) -> Tail
         return tails_of(dist, t)
     low, high = support.ends
     outside = (t.x < low) | (t.x > high) | jnp.isinf(t.x)
-    inside = jnp.where(outside, support.constrain(jnp.zeros_like(t.x)), t.x)
+    inside = jnp.where(outside, lax.stop_gradient(support.constrain(jnp.zeros_like(t.x))), t.x)
     return tails_of(dist, Points.of(inside, t.columns)).continued(t.x <= low, t.x >= high, outside)

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.distributions.calls import edges_of, support_of
+from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.logform.probes import ORDINARY, trial_values
@@ -62,7 +62,7 @@ def replay_of_time(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
     """A method whose argument is a time within the support."""
 
     def ends(member: Any) -> tuple[Any, Any]:
-        support = support_of(member, family)
+        support = support_of(member, family).surely_finite
         return support.low, support.high
 
     try:

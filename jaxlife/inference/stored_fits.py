@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.distances import OwnDistance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.estimate import Estimate, InBasis
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings

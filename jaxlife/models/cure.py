@@ -8,10 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails, support_of
+from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import KeepsCauses, log_sum
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.parameters import Declaration, base_family, check_family
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values

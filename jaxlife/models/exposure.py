@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails, support_of
+from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import family_within, given
 from jaxlife.distributions.derived import constructed, stored_as
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.parameters import Declaration, base_family, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start

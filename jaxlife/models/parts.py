@@ -8,7 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import FormulaTraits, is_positive_line, support_of
+from jaxlife.distributions.calls import FormulaTraits
+from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.parameters import Declaration, check_family, declarations, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values

@@ -9,8 +9,8 @@ from jax.tree_util import Partial
 
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.conditions import family_within, is_model
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import free_in, template_of
 from jaxlife.models.collinearity import check_not_collinear

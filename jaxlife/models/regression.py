@@ -12,7 +12,7 @@ from jax import lax
 
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import FormulaTraits, edges_of, support_of
+from jaxlife.distributions.calls import FormulaTraits
 from jaxlife.distributions.conditions import (
     Covariates,
     columns_of,
@@ -22,6 +22,7 @@ from jaxlife.distributions.conditions import (
     no_conditions,
 )
 from jaxlife.distributions.derived import constructed
+from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
 from jaxlife.models.formula import Design, Formula, design_for

@@ -10,8 +10,8 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.conditions import covariate_names, family_within, is_model
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import base_family, declarations, fixed_in, free_in, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values, useful_scaling

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxlife.data.groups import Span
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.numerics.arrays import Flag, Matrix, ScalarLike, Values, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
@@ -95,7 +95,11 @@ class ParameterSpace(Node):
 
 
 def limits_from_data(family: Any, span: Span) -> dict[str, Bounds]:
-    """A parameter that is an end of the support must leave the data inside it."""
-    edges = edges_of(family)
-    limits = {edges.lower: Bounds(high=span.earliest), edges.upper: Bounds(low=span.latest)}
-    return {name: bounds for name, bounds in limits.items() if name is not None}
+    """A parameter that sets an end of the support must leave the data inside it."""
+    limits: dict[str, Bounds] = {}
+    for law, time, outwards in zip(edges_of(family).laws, (span.earliest, span.latest), (-1, 1), strict=True):
+        if law is not None:
+            value = law.parameter_at(time, outwards)
+            limit = Bounds(low=value) if law.power * outwards > 0 else Bounds(high=value)
+            limits[law.name] = limits[law.name].intersect(limit) if law.name in limits else limit
+    return limits

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails, support_of
+from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.calls import edges_of, is_positive_line, log_tails, support_of
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.ends import edges_of, is_positive_line, support_of
 from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.distributions.written import trial_members
 from jaxlife.numerics.arrays import Column, is_concrete

@@ -1,6 +1,9 @@
 """Intervals of the real line, and the maps that free a value from one."""
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -82,6 +85,46 @@ class Bounds(Node):
     def ends(self) -> tuple[ValuesLike, ValuesLike]:
         """Both ends as numbers."""
         return -np.inf if self.low is None else self.low, np.inf if self.high is None else self.high
+
+    @property
+    def surely_finite(self) -> "Bounds":
+        """Without any end that may be infinite."""
+        return self
+
+
+class MaybeInfinite(Bounds):
+    """An interval with ends that only their values, which may be traced, show to be finite or not."""
+
+    doubtful: tuple[bool, ...] = static(default=(True, True))  # which of the two ends
+
+    def constrain(self, u: Numbers) -> Values:
+        return self._by_cases(lambda case, holds: case.constrain(jnp.where(holds, u, 0)))
+
+    def unconstrain(self, x: Numbers) -> Values:
+        zero = jnp.zeros_like(x)
+        return self._by_cases(lambda case, holds: case.unconstrain(jnp.where(holds, x, case.constrain(zero))))
+
+    def log_slope(self, u: Numbers) -> Values:
+        return self._by_cases(lambda case, holds: case.log_slope(u))
+
+    @property
+    def surely_finite(self) -> Bounds:
+        low, high = (None if doubt else end for end, doubt in zip((self.low, self.high), self.doubtful, strict=True))
+        return Bounds(low, high, from_zero=self.from_zero)
+
+    def _by_cases(self, function: Callable[[Bounds, Any], Values]) -> Values:
+        return functools.reduce(jnp.add, (jnp.where(holds, function(case, holds), 0) for holds, case in self._cases()))
+
+    def _cases(self) -> Iterator[tuple[Any, Bounds]]:
+        """Each way in which the ends can be finite, and where it holds. Elsewhere its ends are harmless numbers."""
+        options: Any = (
+            [(~jnp.isinf(end), end), (jnp.isinf(end), None)] if doubt and end is not None else [(True, end)]
+            for end, doubt in zip((self.low, self.high), self.doubtful, strict=True)
+        )
+        for (low_holds, low), (high_holds, high) in itertools.product(*options):
+            holds = low_holds & high_holds
+            low = low if low is None or self.from_zero else jnp.where(holds, low, 0)
+            yield holds, Bounds(low, None if high is None else jnp.where(holds, high, 1), from_zero=self.from_zero)
 
 
 def _tighter(choose: Callable[..., Values], first: Numbers | None, second: Numbers | None) -> Numbers | None:

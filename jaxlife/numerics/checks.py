@@ -19,8 +19,7 @@ def as_numbers(name: str, value: Any) -> Any:
     if not is_concrete(value):
         array = jnp.asarray(value)
         return array if jnp.issubdtype(array.dtype, jnp.floating) else array.astype(float)
-    if _has_masked(value):
-        raise ValueError(f"{name} has masked entries; fill them in or remove their rows.")
+    refuse_masked(name, value)
     try:
         host = np.asarray(value)
         _refuse_non_numbers(set(map(type, host.flat)) if host.dtype == object else {host.dtype.type})
@@ -29,6 +28,11 @@ def as_numbers(name: str, value: Any) -> Any:
         return np.array(host, np.float32 if host.dtype == np.float32 else np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers, but {_brief(value)} is not ({error}); convert it.") from None
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    if _has_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them in or remove their rows.")
 
 
 def _has_masked(value: Any) -> bool:

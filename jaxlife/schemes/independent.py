@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxlife.data.sample import withdrawn_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import support_of, times_at
+from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.ends import support_of
 from jaxlife.numerics.arrays import float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.derivatives import only_derivatives

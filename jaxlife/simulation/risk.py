@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.distributions.calls import edges_of
 from jaxlife.distributions.conditions import family_within
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.rules import RISK_LEVEL

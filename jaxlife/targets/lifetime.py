@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import edges_of, invert_tails, log_survival_to, log_tails
+from jaxlife.distributions.calls import invert_tails, log_survival_to, log_tails
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import pointwise, refresh_family
 from jaxlife.distributions.moments import mean_nodes, mean_residual_life
 from jaxlife.distributions.tail import Tail

@@ -17,6 +17,7 @@ from tests.support import assert_within_error, rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MLE = {"mle": jl.estimators.MLE()}
+SLOW = pytest.mark.slow
 SHARES = np.array([0.08, 0.2, 0.33, 0.41, 0.58, 0.66, 0.8, 0.95])
 
 
@@ -89,6 +90,127 @@ def test_fits_on_the_unit_interval():
     assert_allclose(jl.mps(ToppLeone, SHARES).params["nu"], best, rtol=1e-6)
 
 
+class GeneralizedPareto(jl.Distribution):
+    xi: float = jl.parameter(low=-math.inf)
+    sigma: float
+
+    @property
+    def support(self):
+        return 0.0, jnp.where(self.xi < 0, -self.sigma / self.xi, jnp.inf)
+
+    def cdf(self, x):
+        return 1 - (1 + self.xi * x / self.sigma) ** (-1 / self.xi)
+
+
+class ExtremeValue(jl.Distribution):
+    xi: float = jl.parameter(low=-math.inf)
+    mu: float = jl.parameter(low=-math.inf)
+    sigma: float
+
+    @property
+    def support(self):
+        end = self.mu - self.sigma / self.xi
+        return jnp.where(self.xi > 0, end, -jnp.inf), jnp.where(self.xi < 0, end, jnp.inf)
+
+    def cdf(self, x):
+        return jnp.exp(-((1 + self.xi * (x - self.mu) / self.sigma) ** (-1 / self.xi)))
+
+
+XI = np.array([-2, -0.3, -1e-3, 0.3, 0.7])
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning:jaxlife")
+@pytest.mark.parametrize(
+    ("dist", "exact"),
+    [
+        (GeneralizedPareto(xi=XI, sigma=2.0), stats.genpareto(XI, scale=2)),
+        (ExtremeValue(xi=XI, mu=5000.0, sigma=30.0), stats.genextreme(-XI, 5000, 30)),
+    ],
+    ids=["Pareto", "extreme value"],
+)
+def test_ends_that_are_infinite_for_some_parameters(dist, exact):
+    x, q = np.c_[[-np.inf, 0, 0.5, 7, 4990, 5050, 6000, np.inf]], np.c_[[0, 1e-30, 0.5, 0.999, 1]]
+    calls = {"logsf": [x], "pdf": [x], "isf": [q], "mean": []}
+    got = jax.jit(lambda d: {name: getattr(d, name)(*at) for name, at in calls.items()})(dist)
+    for name, at in calls.items():
+        assert_allclose(got[name], getattr(exact, name)(*at), rtol=1e-8, err_msg=name)
+
+
+def pareto_sample_and_mle(xi):
+    times = stats.genpareto(xi, scale=200).rvs(60, random_state=2)
+
+    def score(ratio):  # of the profile likelihood in xi / sigma (Grimshaw)
+        return (1 + np.log1p(ratio * times).mean()) * np.mean(1 / (1 + ratio * times)) - 1
+
+    ratio = optimize.brentq(score, *((1e-4, 0.1) if xi > 0 else (-0.95 / times.max(), -1e-4)), xtol=1e-16)
+    return times, np.log1p(ratio * times).mean() * np.array([1, 1 / ratio])
+
+
+@pytest.mark.parametrize("xi", [-0.3, 0.3])
+def test_a_fit_on_either_side_of_an_infinite_end(xi):
+    times, exact = pareto_sample_and_mle(xi)
+    assert_allclose([*jl.mle(GeneralizedPareto, times).params.values()], exact, rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("xi", [-0.2, 0.3])
+def test_a_study_on_either_side_of_an_infinite_end(xi):
+    study = jl.Study(GeneralizedPareto(xi=xi, sigma=2.0), jl.schemes.Complete(200), MLE, {"xi": "xi"})
+    result = jl.simulate(study, 10)
+    fits = [stats.genpareto.fit(result.sample(i).times, floc=0)[0] for i in range(10)]
+    assert_allclose(rows(result).loc["mle", "xi", "mean"]["value"], np.mean(fits), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate():
+    class OnlyBounded(GeneralizedPareto):
+        support = property(lambda self: (0.0, -self.sigma / self.xi))
+
+        def cdf(self, x):
+            return 1 - (1 + self.xi * x / self.sigma) ** (-1 / self.xi)
+
+    with pytest.warns(jl.NoAnswerWarning, match="boundary"):  # the likelihood rises all the way to xi = 0
+        assert jl.mle(OnlyBounded, pareto_sample_and_mle(0.3)[0]).status == jl.Status.NO_MAXIMUM
+
+
+def test_a_support_that_branches_in_python_names_the_mend():
+    class Branching(GeneralizedPareto):
+        support = property(lambda self: (0.0, -self.sigma / self.xi if self.xi < 0 else math.inf))
+
+    with pytest.raises(ValueError, match=r"support of Branching branches on a parameter.*jnp.where"):
+        jl.mle(Branching, SHARES)
+
+
+def uniform_between(ends):
+    def cdf(self, x):
+        low, high = ends(self.theta)
+        return (x - low) / (high - low)
+
+    members = {"__annotations__": {"theta": float}, "support": property(lambda self: ends(self.theta)), "cdf": cdf}
+    return type("Uniform", (jl.Distribution,), members)
+
+
+# The MLE, and the posterior mean under 1 / theta, for eight times between 3.08 and 3.95.
+@pytest.mark.parametrize(
+    ("ends", "mle", "mean"),
+    [
+        (lambda theta: (0.0, 1 / theta), 1 / 3.95, 8 / 9 / 3.95),
+        pytest.param(lambda theta: (0.0, 3 * jnp.sqrt(theta)), (3.95 / 3) ** 2, 4 / 3 * (3.95 / 3) ** 2, marks=SLOW),
+        pytest.param(
+            lambda theta: (theta, 2 * theta), 1.975, 8 / 7 * (1.975**-7 - 3.08**-7) / (1.975**-8 - 3.08**-8), marks=SLOW
+        ),
+    ],
+    ids=["reciprocal", "root", "both ends"],
+)
+def test_an_end_that_is_a_power_of_a_parameter(ends, mle, mean):
+    family, times = uniform_between(ends), 3 + SHARES
+    fit = jl.mle(family, times)
+    assert_allclose(fit.params["theta"], mle, rtol=1e-13)
+    assert np.isfinite(fit.dist.logpdf(times)).all()
+    assert_allclose(jl.posterior(family, times, {"theta": jl.priors.Reciprocal()}).estimate("theta"), mean, rtol=1e-6)
+
+
 class Falling(jl.Distribution):
     """Gompertz's family. With a negative slope, a share exp(rate / slope) never fails."""
 
@@ -117,6 +239,18 @@ def test_quantiles_beyond_the_level_and_the_moments_are_infinite():
     cure = Cure(cured=1e-6, rate=2.0)
     assert_allclose([cure.logsf(np.inf), cure.logsf(1e3)], np.log(1e-6), rtol=1e-9)
     assert cure.var() == cure.isf(1e-7) == np.inf
+
+
+@pytest.mark.slow
+def test_large_quantiles_on_the_whole_line_are_not_taken_for_a_level():
+    class Logistic(jl.Distribution):
+        scale: float
+        support = (-math.inf, math.inf)
+
+        def cdf(self, x):  # an array hides its limit
+            return jnp.mean(jax.nn.sigmoid(x / jnp.stack([self.scale, self.scale])))
+
+    assert_allclose(Logistic(scale=3000.0).ppf(np.array([0.1, 0.9])), stats.logistic(0, 3000).ppf([0.1, 0.9]))
 
 
 @pytest.mark.slow

@@ -13,7 +13,6 @@ from jaxlife.numerics.tree import replace
 from jaxlife.targets import Target
 
 _CUT = 3.0  # standard deviations from the mode
-_NO_WEIGHT = -1e30  # finite, since a node without a weight would count as an edge
 
 
 def moment_advice(integrator: Integrator, target: Target, loss: Loss, exists: Callable[[Loss], bool]) -> str:
@@ -43,5 +42,6 @@ def moment_advice(integrator: Integrator, target: Target, loss: Loss, exists: Ca
 
 def _without(laid: LaidGrid, tail: np.ndarray) -> LaidGrid:
     log_weight: Any = np.asarray(laid.grid.log_weight)
-    lowered = np.where(tail, np.minimum(log_weight, log_weight.dtype.type(_NO_WEIGHT)), log_weight)
+    # A node without a weight would count as an edge. This one still outweighs the exp(-a θ) of LINEX at a huge θ.
+    lowered = np.where(tail, np.minimum(log_weight, np.finfo(log_weight.dtype).min / 2), log_weight)
     return laid._replace(grid=replace(laid.grid, log_weight=lowered))

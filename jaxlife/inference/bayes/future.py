@@ -14,8 +14,9 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.distributions.calls import edges_of, log_survival_to, log_tails, support_of, times_at
+from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.conditions import family_within, given, is_model
+from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.parameters import Parametric, parameter, template_of
 from jaxlife.inference.bayes.draws import Draws
 from jaxlife.inference.bayes.integrator import Integrator

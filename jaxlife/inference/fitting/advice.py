@@ -118,7 +118,8 @@ def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
         return ""
     return (
         f"; {name} gives these data no positive density at any start. If it should, check that the formula gives a "
-        "probability, or in logsf and logcdf the log of a probability, and the declared ranges of its parameters"
+        "probability, or in logsf and logcdf the log of a probability, the declared ranges of its parameters, and "
+        "its `support`"
     )
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Scalar, epsilon
 from jaxlife.numerics.linalg import Vector
@@ -42,9 +42,9 @@ class _Pinned(Node):
 
 
 def edge_sides(space: ParameterSpace) -> dict[str, int]:
-    """For each free parameter that is an end of the support, the sign of its move towards the data."""
-    edges = edges_of(space.family)
-    return {name: side for name, side in ((edges.lower, 1), (edges.upper, -1)) if name in space.free}  # type: ignore[misc]
+    """For each free parameter that sets an end of the support, the sign of its move towards the data."""
+    laws = zip(edges_of(space.family).laws, (1, -1), strict=True)
+    return {law.name: inwards if law.power > 0 else -inwards for law, inwards in laws if law and law.name in space.free}
 
 
 def best_on_edge(

@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxlife.data.groups import Span
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem

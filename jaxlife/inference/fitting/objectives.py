@@ -14,7 +14,7 @@ from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.search import along_product
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, select
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
 from jaxlife.numerics.multistart import Starts, multistart
@@ -139,7 +139,10 @@ class Objective(Node):
             drift = apply(mixing, drift) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
         point = with_implicit_derivatives(criterion, result.point)
         beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
-        status = status_where(no_failures, Status.NO_FAILURES, first_fault(result.status, beyond_floats))
+        status = first_fault(result.status, beyond_floats)
+        if not space.family.formula_traits.smooth:
+            status = first_fault(status, status_where(_is_noise(result, problem.groups.n_failed), Status.NO_MAXIMUM))
+        status = status_where(no_failures, Status.NO_FAILURES, status)
         return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift)
 
     def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
@@ -149,6 +152,17 @@ class Objective(Node):
         value, _, curvature = value_grad_hessian(*in_blocks(criterion, point))
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
         return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
+
+
+def _is_noise(result: NewtonResult, failures: ValuesLike) -> Flag:
+    """Whether a search ended beside a 0/0 of the formula, such as log(1 + c x) / c at c = 0, on a false curvature.
+
+    That grows as eps / c². A search gets so near only if the objective rises towards the point and ends there.
+    """
+    eps, point = epsilon(result.value), jnp.stack(result.point)
+    rows = result.curvature
+    curvatures = jnp.stack([row[-1] for row in rows]) if isinstance(rows, tuple) else jnp.diagonal(rows)
+    return jnp.any((jnp.abs(point) < eps**0.55) & (curvatures > eps**-0.4 * failures))
 
 
 class Likelihood(Objective):

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import refits, report_failures, resampler, traced_refits

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.numerics.arrays import stack
 from jaxlife.numerics.status import Answer, Status, first_fault, status_where

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.constant import constant_interval

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.distributions.calls import edges_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range

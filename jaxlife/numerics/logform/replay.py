@@ -24,6 +24,33 @@ class Gaps(NamedTuple):
     above: Values | None = None
 
 
+Ends = Callable[..., Sequence[Any]]  # of the range of x, from the parameters. An infinite one may be None
+Ranges = Sequence[tuple[float, float]]  # of the parameters
+
+
+def _read_ends(ends: Ends, ranges: Ranges, dtype: Any) -> tuple[Reader, list[Expression], list[Expression | None]]:
+    """A new reader, its parameters, and the ends as expressions of those."""
+    probes, parameters = Probes(float(jnp.finfo(dtype).eps)), [e.variable(low, high) for low, high in ranges]
+    for serial, parameter in enumerate(parameters):
+        probes.assume(parameter, trial_values(*parameter.detail, serial))
+    reader, scalars = Reader(Cancellation(probes), {}, {}), [jax.ShapeDtypeStruct((), dtype)] * len(ranges)
+    program, shape = jax.make_jaxpr(lambda *values: ends(*values), return_shape=True)(*scalars)
+    found = iter(reader.read(program, parameters))
+    return reader, parameters, [None if end is None else next(found) for end in shape]
+
+
+def probe_ends(ends: Ends, ranges: Ranges, dtype: Any) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+    """Arbitrary values of each parameter, and each end at those, without a device. One that cannot be read is NaN."""
+    reader, parameters, found = _read_ends(ends, ranges, dtype)
+    probes = reader.arithmetic.probes
+    values = [None if end is None else probes(end) + (np.nan if _has_call(end) else 0) for end in found]
+    return [*map(probes, parameters)], values
+
+
+def _has_call(a: Expression) -> bool:
+    return a.op in ("call", "condition") or any(map(_has_call, a.args))
+
+
 class Replay:
     """`formula(x, *parameters)`, for x between `ends(*parameters)`, of which an infinite one is None.
 
@@ -36,22 +63,15 @@ class Replay:
     def __init__(
         self,
         formula: Callable[..., Any],
-        ends: Callable[..., Sequence[Any]],
-        ranges: Sequence[tuple[float, float]],
+        ends: Ends,
+        ranges: Ranges,
         dtype: Any,
         positive: bool,
     ) -> None:
         scalar = jax.ShapeDtypeStruct((), dtype)
-        self._dtype, probes = dtype, Probes(float(jnp.finfo(dtype).eps))
-        self._parameters = [e.variable(low, high) for low, high in ranges]
-        for serial, parameter in enumerate(self._parameters):
-            probes.assume(parameter, trial_values(*parameter.detail, serial))
-        self.arithmetic = Cancellation(probes)
-        self._reader = Reader(self.arithmetic, {}, {})
-
-        limits, shape = jax.make_jaxpr(lambda *values: ends(*values), return_shape=True)(*[scalar] * len(ranges))
-        found = iter(self._reader.read(limits, self._parameters))
-        self._ends = [None if end is None else next(found) for end in shape]
+        self._dtype = dtype
+        self._reader, self._parameters, self._ends = _read_ends(ends, ranges, dtype)
+        self.arithmetic = self._reader.arithmetic
         self._x = e.variable(0.0 if positive else -np.inf, varies=True)
         self._gaps = [self._approach(end) for end in (LOWER_END, UPPER_END)]
         self._place_probes()

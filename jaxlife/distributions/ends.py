@@ -1,0 +1,130 @@
+"""The ends of a family's support, and how they depend on its parameters."""
+
+import functools
+import inspect
+import math
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.numerics.arrays import Scalar, ValuesLike, default_dtype, epsilon, is_concrete
+from jaxlife.numerics.bounds import Bounds, MaybeInfinite
+from jaxlife.numerics.logform.replay import probe_ends
+from jaxlife.numerics.tracing import sources
+from jaxlife.numerics.tree import build, leaf_names
+
+_ULPS = 16  # more than the rounding of a power law and of its inverse
+
+
+def support_of(dist: Any, family: Any = None) -> Bounds:
+    """The range of the lifetimes, as `family` declares it. By default that is the distribution's own class."""
+    kind: Any = type(dist)
+    family = family or kind
+    doubtful = (False, False) if isinstance(family.support, tuple) else _doubtful_ends(kind, family)
+    support = _declared_support(dist, family)
+    if any(doubtful):
+        return MaybeInfinite(support.low, support.high, from_zero=support.from_zero, doubtful=doubtful)
+    return support
+
+
+@functools.cache
+def _doubtful_ends(kind: Any, family: Any) -> tuple[bool, ...]:
+    """Which ends are infinite for some parameters only, as the upper one of a generalized Pareto is."""
+    return tuple(end is not None and not np.isfinite(end).all() for end in _probed_ends(kind, family)[1])
+
+
+def _probed_ends(kind: Any, family: Any) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+    def ends(*values: Scalar) -> tuple[Any, Any]:
+        support = _declared_support(build(kind, **dict(zip(leaf_names(kind), values, strict=True))), family)
+        return support.low, support.high
+
+    try:
+        return probe_ends(ends, [(one.low, one.high) for one in declarations(kind).values()], default_dtype())
+    except jax.errors.JAXTypeError as error:
+        raise ValueError(
+            f"the support of {kind.__name__} branches on a parameter, or passes one to numpy or math; write it with "
+            "jax.numpy, as in jnp.where(self.shape < 0, -self.scale / self.shape, jnp.inf)."
+        ) from error
+
+
+def _declared_support(dist: Any, family: Any) -> Bounds:
+    declared = family.support
+    ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
+    if callable(ends):  # a method, as in SciPy, unless it takes arguments and so means something else
+        required = [p for p in inspect.signature(ends).parameters.values() if p.default is p.empty]
+        ends = (0.0, math.inf) if required else ends()
+    ends = (0.0, math.inf) if isinstance(ends, str) else ends  # a note for its readers
+    if not (isinstance(ends, tuple | list) and len(ends) == 2):
+        raise ValueError(f"the support of {type(dist).__name__} must be a pair (low, high), got {ends!r}.")
+    if all(isinstance(end, int | float) for end in ends) and not ends[0] < ends[1] and not hasattr(declared, "__get__"):
+        raise ValueError(f"the support of {type(dist).__name__} needs low < high, got {ends!r}.")
+    return Bounds.between(*ends)
+
+
+def is_positive_line(support: Bounds) -> bool:
+    return support.from_zero and support.high is None
+
+
+class PowerLaw(NamedTuple):
+    """An end of a support as factor · parameter ** power. Most often it is the parameter itself."""
+
+    name: str
+    factor: float = 1.0
+    power: float = 1.0
+
+    def parameter_at(self, time: Scalar, outwards: int) -> Scalar:
+        """The value that puts the end at a time, or by rounding just beyond it in the direction `outwards`."""
+        if self.factor == self.power == 1:
+            return time
+        return (time * (1 + outwards * _ULPS * epsilon(time)) / self.factor) ** (1 / self.power)
+
+
+class Edges(NamedTuple):
+    """How the support of a family depends on its parameters."""
+
+    moving: frozenset[str]  # the parameters that move an end
+    lower: str | None  # the parameter that is the lower end, if one is: a threshold
+    laws: tuple[PowerLaw | None, ...]  # of the lower and the upper end, where they have one
+    positive: bool  # whether every lifetime is, whatever the parameters
+
+
+_EDGES: dict[type, Edges] = {}
+
+
+def edges_of(family: Any) -> Edges:
+    if family not in _EDGES:
+        _EDGES[family] = _traced_edges(family)
+    return _EDGES[family]
+
+
+def _traced_edges(family: Any) -> Edges:
+    names, constants = leaf_names(family), []
+
+    def ends(dist: Any) -> tuple[ValuesLike, ValuesLike]:
+        low, high = support_of(dist, family).ends
+        constants.append(low if is_concrete(low) else -math.inf)
+        return low, high
+
+    found = sources(ends, example_of(family, default_dtype()))
+    lower = names[min(found[0][0])] if found[0][1] else None
+    laws = tuple(
+        None if len(used) != 1 else PowerLaw(names[min(used)]) if is_itself else _power_law(family, end, min(used))
+        for end, (used, is_itself) in enumerate(found)
+    )
+    least = declarations(family)[lower].low if lower else constants[0]
+    return Edges(frozenset(names[i] for used, _ in found for i in used), lower, laws, bool(np.all(least >= 0)))
+
+
+def _power_law(family: Any, end: int, parameter: int) -> PowerLaw | None:
+    trials, ends = _probed_ends(family, family)
+    values, times = trials[parameter], ends[end]
+    if times is None or not np.all((values > 0) & (times > 0) & (times < np.inf)):
+        return None
+    power = float(Fraction(np.polyfit(np.log(values), np.log(times), 1)[0]).limit_denominator(12))
+    factors = times / values**power
+    if not power or np.ptp(factors) > 1e-12 * factors[0]:
+        return None
+    return PowerLaw(leaf_names(family)[parameter], float(np.median(factors)), power)
