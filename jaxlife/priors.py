@@ -81,6 +81,13 @@ def prior_support(prior: Prior) -> Bounds:
     return Bounds.between(*prior.support)
 
 
+def is_surely_proper(prior: Prior) -> bool:
+    """Whether it is known to integrate to 1. Nothing is known of a user's prior, or of a subclass."""
+    if type(prior) is Uniform:
+        return prior_support(prior).low is not None and prior_support(prior).high is not None
+    return type(prior) in (Beta, Gamma, LogNormal, Normal)
+
+
 def refresh_prior(prior: Prior, dtype: Any) -> None:
     """Make sure that no compiled program holds an earlier meaning of the prior's code."""
     prior, x = cast((prior, 1.0), dtype)

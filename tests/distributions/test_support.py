@@ -174,6 +174,21 @@ def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate():
         assert jl.mle(OnlyBounded, pareto_sample_and_mle(0.3)[0]).status == jl.Status.NO_MAXIMUM
 
 
+@pytest.mark.slow
+def test_a_posterior_that_the_support_cuts_off_is_not_called_improper_and_the_advice_works():
+    times, gamma = stats.genpareto(-0.2, scale=2).rvs(30, random_state=2), jl.priors.Gamma(2.0, 1.0)
+    with pytest.warns(jl.NoAnswerWarning, match="depends on xi and sigma, and cuts the posterior off"):
+        post = jl.posterior(GeneralizedPareto, times, {"xi": jl.priors.Normal(0.0, 0.5), "sigma": gamma})
+    assert post.status == jl.Status.INACCURATE
+
+    post = jl.posterior(GeneralizedPareto, times, {"xi": gamma, "sigma": gamma})
+    xi, sigma = np.exp(np.linspace(-14, 2, 300))[:, None], np.exp(np.linspace(-3, 3, 300))[None]
+    weights = (
+        stats.genpareto.pdf(times[:, None, None], xi, scale=sigma).prod(0) * (xi * sigma) ** 2 / np.exp(xi + sigma)
+    )
+    assert_allclose(post.estimate("xi"), (weights * xi).sum() / weights.sum(), rtol=1e-7)
+
+
 def test_a_support_that_branches_in_python_names_the_mend():
     class Branching(GeneralizedPareto):
         support = property(lambda self: (0.0, -self.sigma / self.xi if self.xi < 0 else math.inf))

@@ -77,6 +77,9 @@ def test_a_missing_moment_names_the_prior_and_what_exists():
     with pytest.warns(jl.NoAnswerWarning, match=blame):
         assert np.isnan(post.estimate(jl.targets.MeanLife()))
 
+    with pytest.warns(jl.NoAnswerWarning, match=r"prior of rate, Gamma.*, leaves too much weight on large values"):
+        assert np.isnan(post.estimate("rate", jl.losses.Linex(-5.0)))  # the posterior's rate is 3
+
     prior = {"shape": jl.priors.Gamma(2.0, 1.0), "scale": jl.priors.Reciprocal()}
     with pytest.warns(jl.NoAnswerWarning, match=r"prior of scale, Reciprocal\(\), leaves too much weight on large"):
         assert np.isnan(jl.posterior(jl.Weibull, [3.0, 7.0, 8.0], prior).estimate("scale"))

@@ -96,7 +96,7 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
     grid, evaluated = replace(grid, log_weight=log_terms).where(log_terms < np.inf)
     # Mass at the edge of a short grid only shows that a longer one is needed.
     short = isinstance(rule, Resolution) and rule.reach < GRID_LEVELS[size][SINGLE_SAMPLE_LEVEL[size]].reach
-    log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else Status.IMPROPER)
+    log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else log_posterior.if_unbounded)
     log_evidence = log_mass + sum(prior.log_density_constant() for prior in log_posterior.priors)
     grid = replace(grid, log_weight=grid.log_weight - log_mass)
     missed = status_where(_may_miss_a_mode(frozen, lax.stop_gradient(grid)), Status.INACCURATE)

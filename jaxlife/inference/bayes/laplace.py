@@ -21,7 +21,7 @@ from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import Node
-from jaxlife.priors import Joint, Prior, prior_support
+from jaxlife.priors import Joint, Prior, is_surely_proper, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode
 _NEGLIGIBLE_MODE = -15.0  # the log of its share of the mass
@@ -36,6 +36,11 @@ class LogPosterior(Node):
 
     def __call__(self, point: Vector) -> Scalar:
         return sum(self.log_priors(point), self.log_likelihood(self.space.at(point)))
+
+    @property
+    def if_unbounded(self) -> Status:
+        """The status if its mass does not seem to end. Under proper priors it does, and the fault is the rule's."""
+        return Status.INACCURATE if all(map(is_surely_proper, self.priors)) else Status.IMPROPER
 
     def log_priors(self, point: Vector) -> list[Scalar]:
         """Of each coordinate."""
@@ -160,7 +165,8 @@ def find_mode(
         pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)
         conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
     laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
-    status = status_where(escaped, Status.IMPROPER, best.status)
+    if_escaped = Status.IMPROPER if search is Search.FOR_CHAINS else log_posterior.if_unbounded
+    status = status_where(escaped, if_escaped, best.status)
     return ModeSearch(laplace, status_where(status != 0, Status.INACCURATE) if hasty else status, best.steps)
 
 

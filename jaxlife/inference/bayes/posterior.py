@@ -12,6 +12,7 @@ from jax import Array
 from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of
+from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import check_family, declarations, free_parameters, template_of
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
@@ -38,6 +39,7 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
 from jaxlife.models.columns import model_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
+from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
 from jaxlife.numerics.status import (
@@ -136,7 +138,7 @@ class Posterior(Node):
         chosen, loss = self._target(target), checked_loss(loss, self._dtype)
         self._chains("Monte Carlo errors")
         answer = self._ask_about(chosen, "errors", loss, self._mle_for(loss))
-        return _reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
+        return self._reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
 
     def draws(self) -> dict[str, Any]:
         """The draws of a sampled posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
@@ -176,7 +178,7 @@ class Posterior(Node):
         values, status = self._ask_about(chosen, "quantiles_at", levels.ravel())
         on_host: Any = np.asarray(values) if is_concrete(values) else values  # a reshape would compile
         answer = Answer(on_host.reshape(levels.shape + values.shape[1:]), status)
-        return _reported(f"the quantile of {chosen.name_in_messages()}", answer)
+        return self._reported(f"the quantile of {chosen.name_in_messages()}", answer)
 
     def interval(self, target: TargetLike, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A credible interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
@@ -186,7 +188,7 @@ class Posterior(Node):
         check_scalar("level", level, 0, 1)
         chosen, level = self._target(target), cast(level, self._dtype)
         what = f"the interval for {chosen.name_in_messages()}"
-        ends = _reported(what, self._ask_about(chosen, "intervals", level, method))
+        ends = self._reported(what, self._ask_about(chosen, "intervals", level, method))
         return tuple(map(jax.device_put, np.asarray(ends)) if is_concrete(ends) else ends)  # type: ignore[return-value]
 
     def pdf(self, name: str, x: Numbers) -> Array:
@@ -258,7 +260,12 @@ class Posterior(Node):
         return Answer(value, first_fault(self._code, code))
 
     def _report(self, what: str, question: Callable[[Any], Answer]) -> Array:
-        return _reported(what, self._ask(question))
+        return self._reported(what, self._ask(question))
+
+    def _reported(self, what: str, answer: Answer) -> Array:
+        advice = _why_cut_off(self._density.space) or _SAMPLE_INSTEAD
+        warn_of_failures(what, answer.status, lambda status: advice * (status == Status.INACCURATE))
+        return nan_unless_ok(*answer)
 
     def _ask_about(self, target: Target, question: str, *arguments: Any) -> Answer:
         def of_one(one: Target) -> Answer:
@@ -313,9 +320,16 @@ def _why_not_mixed(method: Any) -> str:
     return f" ({_mixing(method)}); try more draws and warmup in jl.rules.NUTS, or more informative priors"
 
 
-def _reported(what: str, answer: Answer) -> Array:
-    warn_of_failures(what, answer.status, lambda status: _SAMPLE_INSTEAD * (status == Status.INACCURATE))
-    return nan_unless_ok(*answer)
+def _why_cut_off(space: ParameterSpace) -> str:
+    """An end of the support that is no power of one parameter makes a cliff, on which a sampler diverges too."""
+    edges = edges_of(space.family)
+    names = [name for name in space.free if name in edges.moving - {law.name for law in edges.laws if law}]
+    if not names:
+        return ""
+    return (
+        f"; an end of the support depends on {' and '.join(names)}, and cuts the posterior off where it meets the "
+        "data. Rewrite the family with that end as a parameter, or choose priors under which it is infinite"
+    )
 
 
 def family_of(post: Posterior) -> Any:
@@ -368,6 +382,8 @@ def posterior_of(
     hint = "; a prior of yours that is zero somewhere must declare its `support`" * unknown
     if any(isinstance(prior, Joint) for prior in priors.values()):
         hint = "; a joint prior must be smooth over the whole range of its parameters"
+    if readable(code) is Status.INACCURATE:
+        hint = _why_cut_off(laplace.log_posterior.space) or hint
     warn_if_failed(what, code, hint)
     return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
 
