@@ -20,6 +20,8 @@ from tests.support import BEARINGS, FAILED
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 
+SLOW = pytest.mark.slow
+
 
 def family(**members):
     """A family with the positive parameters a and b."""
@@ -153,6 +155,49 @@ def test_a_maximum_at_a_huge_shape():
     fit = jl.mle(family(pdf=lambda self, x: density(jnp, None, special.gammaln, x, self.a, self.b)), times)
     shape, _, scale = stats.gamma.fit(times, floc=0)
     assert_allclose([fit.params["a"], fit.params["b"]], [shape, 1 / scale], rtol=1e-6)
+
+
+def alpha_power(x, a, b, m=jnp):
+    return (a ** G(b * x, m) - 1) / (a - 1)
+
+
+# A CDF that a paper prints in cases, and the same for mpmath.
+CASES = {
+    "equal": (lambda x, a, b: jnp.where(a == 1, G(b * x), alpha_power(x, a, b)), alpha_power),
+    "unequal": (lambda x, a, b: jnp.where(a != 1, alpha_power(x, a, b), G(b * x)), alpha_power),
+    "close": (lambda x, a, b: jnp.where(jnp.isclose(a, 1), G(b * x), alpha_power(x, a, b)), alpha_power),
+    "cond": (lambda x, a, b: jax.lax.cond(a == 1, lambda: G(b * x), lambda: alpha_power(x, a, b)), alpha_power),
+    "either side": (
+        lambda x, a, b: jnp.where(a > 1, alpha_power(x, a, b), G(b * x) ** a),
+        lambda x, a, b, m: alpha_power(x, a, b, m) if a > 1 else G(b * x, m) ** a,
+    ),
+    "raised": (
+        lambda x, a, b: 1 - (1 - jnp.where(a == 1, G(b * x), alpha_power(x, a, b))) ** b,
+        lambda x, a, b, m: 1 - (1 - alpha_power(x, a, b, m)) ** b,
+    ),
+}
+
+
+@pytest.mark.parametrize("name", [name if name == "equal" else pytest.param(name, marks=SLOW) for name in CASES])
+def test_a_formula_in_cases_of_a_parameter(name):
+    (cdf, exact), a, x = CASES[name], np.array([0.25, 1.0, 3.0]), np.c_[[1e-30, 0.5, 150.0]]
+    dist = family(cdf=lambda self, x: cdf(x, self.a, self.b))(a=a, b=0.625)
+    got = jax.jit(lambda d: (d.logsf(x), d.logcdf(x), d.logpdf(x)))(dist)
+
+    def logs(t, a):
+        t, a, b = mp.mpf(t), mp.mpf(a) - mp.mpf(10) ** -30, mp.mpf(0.625)  # beside the special value
+        here, step = exact(t, a, b, mp), t * mp.mpf(10) ** -30
+        return [mp.log(1 - here), mp.log(here), mp.log((exact(t + step, a, b, mp) - here) / step)]
+
+    with mp.workdps(200):
+        want = np.array([[logs(t, one) for one in a] for t in x.ravel()], float)
+    assert_allclose(np.stack(got, axis=-1), want, rtol=1e-10)
+
+
+@pytest.mark.parametrize("special", [lambda a: a == 1, lambda a: jnp.abs(a - 1) < 1e-9], ids=["equal", "near"])
+def test_a_special_case_keeps_a_limit_of_its_own(special):
+    written = family(cdf=lambda self, x: jnp.where(special(self.a), 0.5, 1.0) * G(self.b * x))
+    assert_allclose(written(a=np.array([1.0, 2.0]), b=1.0).sf(3.0), [(1 + np.exp(-3)) / 2, np.exp(-3)])
 
 
 def test_a_limit_that_is_only_nearly_one_is_not_taken_for_one():

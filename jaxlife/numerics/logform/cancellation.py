@@ -171,6 +171,13 @@ class Cancellation:
 
     def _of_where(self, a: Expression, end: int) -> Split | None:
         condition, *branches = a.args
+        if not condition.varies:  # the cases of a paper, such as alpha = 1: each may be undefined where the other holds
+            first, second = (self.split(branch, end) for branch in branches)
+            if ZERO in (first.limit, second.limit):
+                return None
+            limits = (ONE if self._is_one(split.limit) else split.limit for split in (first, second))
+            remainder = e.where(condition, first.remainder, second.remainder)
+            return Split(e.where(condition, *limits), remainder, first.stable and second.stable)
         holds = self.probes.holds(condition, end)
         if holds is None or (limit := self.split(branches[not holds], end).limit) is ZERO:
             return None

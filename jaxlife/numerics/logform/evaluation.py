@@ -114,6 +114,8 @@ class Evaluation:
                 return jnp.where(value(z), *(self.array(value(arg)) for arg in a.args[1:]))
             case "less":
                 return value(z) < value(a.args[1])
+            case "equal":
+                return value(z) == value(a.args[1])
             case "lgamma":
                 return log_gamma(self.array(value(z)))
             case "lbeta":

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 _TRANSCENDENTAL = frozenset({"exp", "erfc", "gamma_p", "gamma_q", "beta_i"})
+CONDITIONS = frozenset({"less", "equal", "not", "condition"})
 _SIGN_KEEPING = frozenset({"erf", "atan", "sinh", "asinh"})
 
 
@@ -169,6 +170,10 @@ def less(a: Expression, b: Expression) -> Expression:
     if b.constant == math.inf or a.constant == math.inf:
         return number(a.constant != math.inf)
     return _folded(np.less, a, b) or node("less", a, b)
+
+
+def equal(a: Expression, b: Expression) -> Expression:
+    return _folded(np.equal, a, b) or node("equal", a, b)
 
 
 def negation(condition: Expression) -> Expression:

@@ -4,6 +4,7 @@ An analytic function of the parameters that is zero at dozens of random points i
 that is learnt here only chooses among forms that are equal, so a mistake costs accuracy and nothing more.
 """
 
+import copy
 import functools
 import importlib
 import math
@@ -48,6 +49,7 @@ _FUNCTIONS: dict[str, Callable[..., Any]] = {
     "log1mexp": _log1mexp,
     "log_near_one": _near_one,
     "less": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a < b),
+    "equal": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a == b),
     "not": lambda condition: 1 - condition,
     "where": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition, a, b)),
     "difference": lambda direct, near_end, term: np.where(np.abs(direct) < np.abs(term) / 8, near_end, direct),
@@ -72,10 +74,12 @@ class Probes:
 
     def __init__(self, epsilon: float) -> None:
         self._rounding = max(1e-12, 8 * epsilon)  # of the numbers in a formula
+        self._assumed: dict[Expression, Any] = {}
         self._known: dict[Expression, Any] = {}
+        self._conditions: dict[Expression, frozenset[Expression]] = {}
 
     def assume(self, a: Expression, values: Any) -> None:
-        self._known[a] = values
+        self._known[a] = self._assumed[a] = values
 
     def __call__(self, a: Expression) -> Any:
         if a not in self._known:
@@ -107,7 +111,23 @@ class Probes:
         return _holds((nearer == -np.inf) | (nearer < near * (1 + 1e-9)), ~np.isnan(near) & ~np.isnan(nearer))
 
     def cancel(self, a: Expression, b: Expression) -> bool:
-        """Whether a + b, which does not vary, is zero for all parameters."""
+        """Whether a + b, which does not vary, is zero for all parameters, also in cases that no trial meets."""
+        rare = [one for one in self._conditions_in(a) | self._conditions_in(b) if np.ptp(1.0 * self(one)) == 0]
+        return self._cancel_in_trials(a, b) and all(self._negating(one)._cancel_in_trials(a, b) for one in rare)
+
+    def _conditions_in(self, a: Expression) -> frozenset[Expression]:
+        if a not in self._conditions:
+            self._conditions[a] = frozenset(a.args[:1] if a.op == "where" else ()).union(
+                *map(self._conditions_in, a.args)
+            )
+        return self._conditions[a]
+
+    def _negating(self, condition: Expression) -> "Probes":
+        other = copy.copy(self)
+        other._known = self._assumed | {condition: 1 - self(condition)}
+        return other
+
+    def _cancel_in_trials(self, a: Expression, b: Expression) -> bool:
         first, second = (np.broadcast_to(self(term), _ALL) for term in (a, b))
         # Extreme parameters lose digits. They are there to unmask a term such as exp(-100 rate).
         tolerance = np.where(np.arange(_ALL) < ORDINARY, self._rounding, max(1e-6, self._rounding))

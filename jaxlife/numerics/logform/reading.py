@@ -113,7 +113,7 @@ def _name(eqn: Any) -> str:
 def _condition_of(index: Expression) -> Expression | None:
     """The truth value that `lax.cond` made into the index of a branch."""
     if index.op == "array" and index.detail.name == "convert_element_type":
-        return index.args[0] if index.args[0].op in ("less", "not", "condition") else None
+        return index.args[0] if index.args[0].op in e.CONDITIONS else None
     return None
 
 
@@ -219,12 +219,14 @@ def _converted(c: Cancellation, a: Expression, eqn: Any) -> Expression | None:
     return a if a.constant is not None or jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating) else None
 
 
-def _compared(swap: bool, negate: bool) -> Callable[..., Expression | None]:
+def _compared(
+    relation: Callable[..., Expression], swap: bool = False, negate: bool = False
+) -> Callable[..., Expression | None]:
     def rule(c: Cancellation, a: Expression, b: Expression, eqn: Any) -> Expression | None:
         if not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating):
             return None
-        strict = e.less(b, a) if swap else e.less(a, b)
-        return e.negation(strict) if negate else strict
+        holds = relation(b, a) if swap else relation(a, b)
+        return e.negation(holds) if negate else holds
 
     return rule
 
@@ -248,10 +250,12 @@ def _plain(rule: Callable[..., Expression | None]) -> Callable[..., Expression |
 
 
 _COMPARISONS = {
-    "lt": _compared(swap=False, negate=False),
-    "gt": _compared(swap=True, negate=False),
-    "le": _compared(swap=True, negate=True),
-    "ge": _compared(swap=False, negate=True),
+    "lt": _compared(e.less),
+    "gt": _compared(e.less, swap=True),
+    "le": _compared(e.less, swap=True, negate=True),
+    "ge": _compared(e.less, negate=True),
+    "eq": _compared(e.equal),
+    "ne": _compared(e.equal, negate=True),
 }
 _ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
     **dict.fromkeys(("copy", "reshape", "broadcast_in_dim"), lambda c, a: a),

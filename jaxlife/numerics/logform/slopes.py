@@ -62,7 +62,7 @@ class Slopes:
                 return e.div(e.mul(e.exp(z), self(z)), e.expm1(z))
             case "where":
                 return e.where(z, self(a.args[1]), self(a.args[2]))
-            case "less" | "not" | "condition":
+            case op if op in e.CONDITIONS:
                 return ZERO
             case "gamma_p" | "gamma_q":
                 shape, x = a.args
