@@ -111,7 +111,7 @@ CALLS = {
     "power_lindley_table": {  # with its 20 rows, on a grid of 36 by 32 nodes
         "five Newton steps for each lifetime, and seven each for the MLE and the mode": (19 * 20 * 2, 19 * 20 * 2),
         "the powers of the times, along one axis": (36 * 20, 0),
-        "the likelihood": (1152 * 20, 1152 * 20 * 2),
+        "the likelihood": (0, 1152 * 20),
         "the parameters, the weights and two targets": (1152 * 6, 1152 * 4),
         "two Bayes rules for four targets": (1152 * 8, 0),
     },

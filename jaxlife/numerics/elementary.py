@@ -37,7 +37,11 @@ def is_worth_a_polynomial(x: ValuesLike) -> bool:
 
 def log1p_of_fraction(x: Values) -> Values:
     """log(1 + x) for x in [0, 1], as 2 atanh(s) with s = x / (2 + x). It takes a third of the operations of `log1p`."""
-    s = x / (2 + x)
+    return twice_atanh(x / (2 + x))
+
+
+def twice_atanh(s: Values) -> Values:
+    """For s within a third of zero."""
     return s * polynomial(_atanh_series(), s * s)
 
 

@@ -32,6 +32,7 @@ from jaxlife.numerics.elementary import (
     log1p_of_fraction,
     log_of_total,
     short_code,
+    twice_atanh,
 )
 from jaxlife.numerics.rows import Rows
 from jaxlife.numerics.xla import is_on_vectors, stored, stored_vector, traced_once
@@ -189,6 +190,15 @@ def sigmoid(x: ValuesLike) -> Values:
     return jnp.where(x < 0, small, 1) / (1 + small)
 
 
+@jax.custom_jvp
+@traced_once
+def log1p_of_log(x: Values, log_x: Values) -> Values:
+    """log(1 + x) for a float64 x ≥ 0, given log x as well, through which derivatives go. It needs no `exp` or `log`."""
+    large = x > 1
+    return jnp.where(large, log_x, 0) + twice_atanh(jnp.where(large, 1, x) / jnp.where(large, 2 * x + 1, 2 + x))
+
+
+log1p_of_log.defjvp(lambda x, dx: (log1p_of_log(*x), sigmoid(x[1]) * dx[1]))
 softplus.defjvp(lambda x, dx: (softplus(*x), sigmoid(*x) * dx[0]))
 sigmoid.defjvp(lambda x, dx: (sigmoid(*x), sigmoid(*x) * sigmoid(-x[0]) * dx[0]))
 

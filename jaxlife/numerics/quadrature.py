@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Column, Mask, Scalar, ValuesLike, is_single
+from jaxlife.numerics.arrays import Column, Scalar, ValuesLike, is_single
 from jaxlife.numerics.elementary import bounded_exp, log_of_total, short_code
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.simplify import simplified
@@ -57,7 +57,7 @@ class Grid(Node):
     log_widths: Vector  # for each axis, the log spacing of its nodes
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
-    exposed: Mask | None = None  # on a short grid, the nodes beside one that could not be evaluated
+    exposed: Array | None = None  # on a short grid, 1 at the nodes beside one that could not be evaluated
 
     def where(self, known: Array) -> tuple["Grid", Array]:
         """The grid without the nodes at which an integrand could not be evaluated, and a status."""
@@ -65,8 +65,8 @@ class Grid(Node):
         if self.checks is None or not self.checks.probes:
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
-            exposed = _border(restricted.log_weight > -np.inf)
-            return replace(restricted, exposed=exposed), status_where(~jnp.any(exposed), Status.INACCURATE)
+            exposed = stored(_border(restricted.log_weight))
+            return replace(restricted, exposed=exposed), status_where(jnp.sum(exposed) == 0, Status.INACCURATE)
         # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
         return restricted, status_where(jnp.any(hidden), Status.INACCURATE)
@@ -85,11 +85,11 @@ class Grid(Node):
             size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
             half_grid_errors, runaway = others[2:], probes > size / 2
             if self.exposed is not None:
-                edge = jnp.maximum(edge, jnp.sum(jnp.where(self.exposed, jnp.abs(terms), 0)))
+                edge = jnp.maximum(edge, stored(jnp.sum(self.exposed * jnp.abs(terms))))
         else:
             sizes = jnp.abs(terms) if signed else terms
             total, size = jnp.sum(terms), jnp.sum(sizes)
-            edge = jnp.sum(jnp.where(_border(self.log_weight > -np.inf), sizes, 0))
+            edge = jnp.sum(jnp.where(_border(self.log_weight) > 0, sizes, 0))
             half_grid_errors = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
             runaway = edge > _DIVERGENT_EDGE * size
         least = 1e-5 if is_single(terms) else 0
@@ -161,13 +161,17 @@ def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
     return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs]).reshape(-1, ones.size)
 
 
-def _border(inside: Array) -> Array:
-    """The nodes that lack a neighbour."""
-    padded = jnp.pad(inside, 1)
-    core = [slice(1, -1)] * inside.ndim
-    sides = (slice(None, -2), slice(2, None))
-    neighbours = [padded[(*core[:axis], side, *core[axis + 1 :])] for axis in range(inside.ndim) for side in sides]
-    return inside & ~functools.reduce(jnp.logical_and, neighbours)
+def _border(log_weight: Array) -> Array:
+    """1 at the nodes that have a weight and lack a neighbour with one, and 0 elsewhere.
+
+    It is made of floats in one line, since masks, and shifts along several axes, are not vectorised on a CPU.
+    """
+    inside, shape = (log_weight > -np.inf).astype(log_weight.dtype).ravel(), log_weight.shape
+    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+    padded = stored(jnp.pad(inside, strides[0]))
+    shifted = [padded[strides[0] + side * stride :][: inside.size] for stride in strides for side in (-1, 1)]
+    surrounded = math.prod(shifted, start=(~_rim(shape, 1)).astype(inside.dtype).ravel())
+    return (padded[strides[0] :][: inside.size] * (1 - surrounded)).reshape(shape)
 
 
 def over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:

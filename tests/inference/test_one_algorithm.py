@@ -76,6 +76,28 @@ def test_spacings_survive_an_underflow_in_either_tail(truth, free, times, object
     study = jl.Study(truth, Given(np.array(times)), {"mps": jl.estimators.MPS()}, fixed=list(fixed))
     assert_allclose(jl.mps(type(truth), times, fixed).params[free], exact, rtol=1e-7)
     assert_allclose(rows(jl.simulate(study, 2)).loc["mps", free, "mean"]["value"], exact, rtol=1e-7)
+    progressive = jax.jit(lambda x, removed: jl.mps(type(truth), jl.Sample.progressive(x, removed), fixed).params[free])
+    assert_allclose(progressive(np.array(times), np.zeros(3)), exact, rtol=1e-7)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "scheme", [jl.schemes.Progressive([3, 0, 1, 0, 2]), jl.schemes.ProgressiveHybrid([3, 0, 1, 0, 2], 0.5)], ids=repr
+)
+def test_the_spacings_of_a_progressive_study_are_those_of_the_definition(scheme):
+    result = jl.simulate(jl.Study(jl.Exponential(rate=1.0), scheme, {"mps": jl.estimators.MPS()}), 12)
+
+    def by_definition(sample):
+        times, counts, failed = (np.asarray(column) for column in (sample.times, sample.counts, sample.events))
+        ends = np.r_[0, times[counts * failed > 0], np.inf]
+
+        def cost(rate):
+            return rate * (counts * (1 - failed)) @ times - np.log(-np.diff(np.exp(-rate * ends))).sum()
+
+        return optimize.minimize_scalar(cost, bounds=(0.01, 30), options={"xatol": 1e-12}).x
+
+    exact = np.mean([by_definition(result.sample(i)) for i in range(12)])
+    assert_allclose(rows(result).loc["mps", "rate", "mean"][["value", "failed"]].tolist(), [exact, 0], rtol=1e-7)
 
 
 @pytest.mark.parametrize(

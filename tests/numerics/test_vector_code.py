@@ -4,8 +4,9 @@ import jax
 import mpmath as mp
 import numpy as np
 import pytest
+from scipy import ndimage
 
-from jaxlife.numerics import elementary, logspace, special, xla
+from jaxlife.numerics import elementary, logspace, quadrature, special, xla
 from jaxlife.numerics.rows import Rows
 
 POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 400)])
@@ -31,6 +32,8 @@ def exact_log1mexp(h):
         (lambda x: elementary.bounded_exp(-x), lambda x: mp.exp(-x), 5e-16),
         (logspace.log1mexp, exact_log1mexp, 3e-15),
         (log1mexp_of_log, exact_log1mexp, 3e-15),
+        (lambda x: logspace.log1p_of_log(x, elementary.log(x)), mp.log1p, 1e-15),
+        (jax.grad(lambda x: logspace.log1p_of_log(x, elementary.log(x)).sum()), lambda x: 1 / (1 + x), 1e-13),
         (jax.grad(lambda h: log1mexp_of_log(h).sum()), lambda h: 1 / mp.expm1(h), 3e-15),
         (jax.grad(lambda x: elementary.bounded_exp(-x).sum()), lambda x: -mp.exp(-x), 2e-14),
         (lambda x: special.log_erlang_cdf(x, elementary.log(x)), lambda x: mp.log1p(-(1 + x) * mp.exp(-x)), 2e-14),
@@ -49,6 +52,14 @@ def test_the_ends_of_the_range():
     for function in (logspace.log1mexp, log1mexp_of_log):
         np.testing.assert_array_equal(on_vectors(function, h), [-np.inf, 0, 0, 0, np.nan, np.nan])
     assert on_vectors(logspace.log1mexp_of_log, np.zeros(1), np.array([-2000.0])) == -2000
+    assert on_vectors(logspace.log1p_of_log, np.array([0, np.inf]), np.array([-2e3, 2e3])).tolist() == [0, 2e3]
+
+
+@pytest.mark.parametrize("shape", [(9,), (7, 12), (5, 6, 8)])
+def test_the_border_of_a_grid(shape):
+    inside = np.random.default_rng(0).random(shape) < 0.9
+    border = on_vectors(quadrature._border, np.where(inside, -3.0, -np.inf))
+    np.testing.assert_array_equal(border, inside & ~ndimage.binary_erosion(inside))
 
 
 @pytest.mark.parametrize("counts", [[1, 1, 0, 1], [1, 3, 0, 1], [1] * 256, [1] * 1000], ids=len)

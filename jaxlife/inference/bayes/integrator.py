@@ -314,6 +314,7 @@ def _log_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
 class _Summands(NamedTuple):
     values: Array  # 0 where they are not finite
     grid: Grid  # without those nodes
+    weights: Array  # of that grid, from one `exp` for all targets
     status: Code
     infinite: Flag  # whether the values are +inf on a set that has weight
 
@@ -322,23 +323,25 @@ def _summands(grid: Grid, status: Code, values: Array) -> _Summands:
     known = jnp.isfinite(values)
     infinite = jnp.any((values == np.inf) & (grid.log_weight > (-50 if is_single(values) else -600)))
     restricted, hidden = Grid((), grid.log_weight, (), (), grid.checks).where(known)
-    return _Summands(jnp.where(known, values, 0), restricted, first_fault(status, hidden), infinite)
+    weights = jnp.where(known, jnp.exp(grid.log_weight), 0)
+    return _Summands(jnp.where(known, values, 0), restricted, weights, first_fault(status, hidden), infinite)
 
 
-def _mean(grid: Grid, values: Array) -> Answer:
-    return grid.total(jnp.exp(grid.log_weight) * values, Status.NO_MOMENT, signed=True)
+def _mean(nodes: _Summands, values: Array) -> Answer:
+    return nodes.grid.total(nodes.weights * values, Status.NO_MOMENT, signed=True)
 
 
 def _log_mean_exp(grid: Grid, values: Array) -> Answer:
     return grid.log_mean_exp(values, Status.NO_MOMENT)
 
 
-def _cumulant(grid: Grid, values: Array, t: ScalarLike) -> Answer:
+def _cumulant(nodes: _Summands, t: ScalarLike) -> Answer:
+    values, grid, weights = nodes.values, nodes.grid, nodes.weights
     huge = 1 / jnp.finfo(values.dtype).tiny
     exponents = jnp.clip(t * values, -huge, huge)
     plain, status = _log_mean_exp(grid, exponents)
     # The log of a sum near 1 has lost the digits that dividing by a small t brings forward; expm1 keeps them.
-    small, weights = jnp.abs(plain) < 0.1, jnp.exp(grid.log_weight)
+    small = jnp.abs(plain) < 0.1
     near_zero, (top, terms) = jnp.abs(exponents) < SERIES_RANGE, grid.scaled_terms(exponents)
     terms *= jnp.exp(jnp.where(small, top, 0))
     excess = jnp.sum(jnp.where(near_zero, weights * small_expm1(jnp.where(near_zero, exponents, 0)), terms - weights))
@@ -372,14 +375,14 @@ class _CheckedPosterior:
 
     def mean(self, values: Array) -> Array:
         self.statuses.append(status_where(self._nodes.infinite & ~self._always_finite, Status.NO_MOMENT))
-        return self._record(_mean(self._nodes.grid, values))
+        return self._record(_mean(self._nodes, values))
 
     def log_mean_exp(self, values: Array) -> Array:
         return self._record(_log_mean_exp(self._nodes.grid, values))
 
     def cumulant(self, t: ScalarLike) -> Array:
-        values = self.values
-        return self._record(_cumulant(self._nodes.grid, values, t))
+        self._read(logs=False)
+        return self._record(_cumulant(self._nodes, t))
 
     def quantile(self, q: ScalarLike) -> Array:
         self.statuses.append(self._cdf_status)

@@ -30,12 +30,15 @@ def log_spacings(groups: Groups) -> Callable[[Any], Scalar]:
         _, times, counts = lax.sort((jnp.where(counts > 0, times, np.inf), times, counts), num_keys=1)
     real = counts > 0
     last = jnp.where(real[0], jnp.max(jnp.where(real, times, -np.inf)), times[0])
-    times = jnp.where(real, times, last)
+    if groups.paired and groups.ordered:  # the formula is evaluated once. The last spacing is one more survivor
+        censored: Any = groups.censored.counts + (real & ~_previous(real[::-1], False)[::-1]).astype(counts.dtype)  # type: ignore[union-attr]
+    else:
+        times, censored = jnp.where(real, times, last), groups.censored and groups.censored.as_points()
     # A gap near the rounding error has no digits left. It is a tie, whose spacing is a constant times the density.
     gaps = times - _previous(times, -np.inf)
     tied = (gaps <= epsilon(times) ** 0.5 * jnp.minimum(jnp.abs(times), last - times[0])) | ~real
     total = _total_without_outliers if groups.without_outliers else _total
-    return Partial(total, Points.of(times), counts, tied, groups.censored and groups.censored.as_points())
+    return Partial(total, Points.of(times), counts, tied, censored)
 
 
 def _previous(values: Array, before_first: float) -> Array:
@@ -43,12 +46,13 @@ def _previous(values: Array, before_first: float) -> Array:
 
 
 def _total(
-    times: Points, counts: Array, tied: Array, censored: Rows | None, dist: Any, outliers: bool = True
+    times: Points, counts: Array, tied: Array, censored: Rows | Array | None, dist: Any, outliers: bool = True
 ) -> Scalar:
     """Each spacing is a difference in the log of whichever tail is the cheaper.
 
     That is accurate unless the other tail underflows. Then, with `outliers`, it is taken in the other tail, which
-    adds a quarter to the cost. Without, the sum is -inf there, and so is never another number.
+    adds a quarter to the cost. Without, the sum is -inf there, and so is never another number. `censored` may
+    be the numbers of survivors at these same times.
     """
     survival = log_tails(dist, times)
     tail = survival.other if survival.is_complement else survival
@@ -65,8 +69,11 @@ def _total(
             above_last = jnp.where(log_p[-1] > rounded, rest[-1], log1mexp(-jnp.minimum(log_p[-1], rounded)))
     below = jnp.where(tied, survival.log_pdf, larger + log1mexp(jnp.where(tied, 1, larger - smaller)))
     terms = below + jnp.where(counts != 1, (counts - 1) * survival.log_pdf, 0)
-    total = jnp.sum(jnp.where(counts > 0, terms, 0)) + jnp.where(counts[0] > 0, above_last, 0)
-    return total + log_survival_total(censored, dist)
+    terms = jnp.where(counts > 0, terms, 0)
+    if not isinstance(censored, Rows | None):
+        log_sf = survival.log_factor
+        return jnp.sum(terms + censored * jnp.where((censored != 0) | jnp.isfinite(log_sf), log_sf, 0))
+    return jnp.sum(terms) + jnp.where(counts[0] > 0, above_last, 0) + log_survival_total(censored, dist)
 
 
 _total_without_outliers = functools.partial(_total, outliers=False)

@@ -9,12 +9,12 @@ import numpy as np
 from jax import lax
 
 from jaxlife.numerics.arrays import Values, polynomial, select
-from jaxlife.numerics.elementary import log
+from jaxlife.numerics.elementary import is_worth_a_polynomial, log
 from jaxlife.numerics.incomplete_beta import log_incomplete_beta
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.expressions import Expression
 from jaxlife.numerics.logform.rounding import perturbed
-from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log_minus, softplus
+from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log1p_of_log, log_minus, softplus
 from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
 
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
@@ -92,6 +92,8 @@ class Evaluation:
                 return first - value(other.args[0]) if other.op == "neg" else first + value(other)
             case "mul":
                 return value(z) * value(a.args[1])
+            case "div" if self._plain_sums and z.varies and not a.args[1].varies:  # one division serves all rows
+                return value(z) * (1 / value(a.args[1]))
             case "div":
                 return value(z) / value(a.args[1])
             case "exp":
@@ -130,6 +132,8 @@ class Evaluation:
 
     def _log1p(self, a: Expression) -> Values:
         if a.sign > 0 and (a.extreme or a.varies):
+            if self._plain_sums and is_worth_a_polynomial(self.log_size(a)):
+                return log1p_of_log(self.value(a), self.log_size(a))
             return softplus(self.log_size(a))
         if a.sign < 0 and a.extreme:
             return log1mexp(-self.log_size(a) + (1 - perturbed(1.0, self._dtype)))
