@@ -1,6 +1,5 @@
 """The ends of a family's support, and how they depend on its parameters."""
 
-import functools
 import inspect
 import math
 from fractions import Fraction
@@ -14,23 +13,22 @@ from jaxlife.numerics.arrays import Scalar, ValuesLike, default_dtype, epsilon, 
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.logform.replay import probe_ends
 from jaxlife.numerics.tracing import sources
-from jaxlife.numerics.tree import build, leaf_names
+from jaxlife.numerics.tree import build, leaf_names, until_retired
 
 _ULPS = 16  # more than the rounding of a power law and of its inverse
 
 
 def support_of(dist: Any, family: Any = None) -> Bounds:
     """The range of the lifetimes, as `family` declares it. By default that is the distribution's own class."""
-    kind: Any = type(dist)
-    family = family or kind
-    doubtful = (False, False) if isinstance(family.support, tuple) else _doubtful_ends(kind, family)
+    family = family or type(dist)
+    doubtful = (False, False) if isinstance(family.support, tuple) else _doubtful_ends(type(dist), family)
     support = _declared_support(dist, family)
     if any(doubtful):
         return MaybeInfinite(support.low, support.high, from_zero=support.from_zero, doubtful=doubtful)
     return support
 
 
-@functools.cache
+@until_retired
 def _doubtful_ends(kind: Any, family: Any) -> tuple[bool, ...]:
     """Which ends are infinite for some parameters only, as the upper one of a generalized Pareto is."""
     return tuple(end is not None and not np.isfinite(end).all() for end in _probed_ends(kind, family)[1])
@@ -91,16 +89,8 @@ class Edges(NamedTuple):
     positive: bool  # whether every lifetime is, whatever the parameters
 
 
-_EDGES: dict[type, Edges] = {}
-
-
+@until_retired
 def edges_of(family: Any) -> Edges:
-    if family not in _EDGES:
-        _EDGES[family] = _traced_edges(family)
-    return _EDGES[family]
-
-
-def _traced_edges(family: Any) -> Edges:
     names, constants = leaf_names(family), []
 
     def ends(dist: Any) -> tuple[ValuesLike, ValuesLike]:

@@ -1,6 +1,7 @@
 """Immutable pytrees."""
 
 import dataclasses
+import functools
 import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -31,6 +32,12 @@ def retire_programs() -> None:
     """Have every function of a node traced again."""
     global _epoch
     _epoch = _Epoch()
+
+
+def until_retired(function: Callable[..., Any]) -> Callable[..., Any]:
+    """`functools.cache`, for what is learnt from code that may change, as a compiled program is."""
+    cached = functools.cache(lambda epoch, *arguments: function(*arguments))
+    return functools.wraps(function)(lambda *arguments: cached(_epoch, *arguments))
 
 
 def static(**options: Any) -> Any:

@@ -13,7 +13,7 @@ import jaxlife as jl
 from jaxlife.distributions.calls import log_tails
 from jaxlife.numerics.rows import Points
 from tests.corpus.families import Beta, Kumaraswamy, Pareto, ToppLeone
-from tests.support import assert_within_error, rows
+from tests.support import PlainWeibull, assert_within_error, rows
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 MLE = {"mle": jl.estimators.MLE()}
@@ -163,15 +163,25 @@ def test_a_study_on_either_side_of_an_infinite_end(xi):
 
 
 @pytest.mark.slow
-def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate():
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate(dtype):
     class OnlyBounded(GeneralizedPareto):
         support = property(lambda self: (0.0, -self.sigma / self.xi))
 
         def cdf(self, x):
             return 1 - (1 + self.xi * x / self.sigma) ** (-1 / self.xi)
 
-    with pytest.warns(jl.NoAnswerWarning, match="boundary"):  # the likelihood rises all the way to xi = 0
-        assert jl.mle(OnlyBounded, pareto_sample_and_mle(0.3)[0]).status == jl.Status.NO_MAXIMUM
+    # The moments of each sample are those of a positive xi, so its likelihood rises all the way to xi = 0.
+    samples = stats.genpareto(0.4, scale=200).rvs((20, 200), random_state=0).astype(dtype)
+    assert np.all(samples.std(axis=1) > samples.mean(axis=1))
+    assert np.all(jax.vmap(lambda times: jl.mle(OnlyBounded, times).status)(samples) != jl.Status.OK)
+
+
+@pytest.mark.slow
+def test_a_true_maximum_at_a_coordinate_of_zero_is_kept_in_single_precision():
+    times = stats.weibull_min(40).rvs(30, random_state=0)
+    shape, _, scale = stats.weibull_min.fit(times, floc=0)
+    assert_allclose([*jl.mle(PlainWeibull, np.float32(times / scale)).params.values()], [shape, 1], rtol=1e-4)
 
 
 @pytest.mark.slow
@@ -224,6 +234,13 @@ def test_an_end_that_is_a_power_of_a_parameter(ends, mle, mean):
     assert_allclose(fit.params["theta"], mle, rtol=1e-13)
     assert np.isfinite(fit.dist.logpdf(times)).all()
     assert_allclose(jl.posterior(family, times, {"theta": jl.priors.Reciprocal()}).estimate("theta"), mean, rtol=1e-6)
+
+
+def test_an_end_follows_a_changed_global():
+    factors = [2.0]
+    family = uniform_between(lambda theta: (0.0, factors[0] * theta))
+    for factors[0] in (2.0, 5.0):
+        assert_allclose(jl.mle(family, SHARES).params["theta"], 0.95 / factors[0], rtol=1e-13)
 
 
 class Falling(jl.Distribution):

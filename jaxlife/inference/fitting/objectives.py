@@ -23,6 +23,7 @@ from jaxlife.numerics.status import Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
+_FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape
 
 
 class Criterion(Node):
@@ -162,7 +163,7 @@ def _is_noise(result: NewtonResult, failures: ValuesLike) -> Flag:
     eps, point = epsilon(result.value), jnp.stack(result.point)
     rows = result.curvature
     curvatures = jnp.stack([row[-1] for row in rows]) if isinstance(rows, tuple) else jnp.diagonal(rows)
-    return jnp.any((jnp.abs(point) < eps**0.55) & (curvatures > eps**-0.4 * failures))
+    return jnp.any((jnp.abs(point) < eps**0.55) & (curvatures > _FALSE_CURVATURE * failures))
 
 
 class Likelihood(Objective):
