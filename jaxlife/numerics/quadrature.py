@@ -65,7 +65,7 @@ class Grid(Node):
         if self.checks is None or not self.checks.probes:
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
-            exposed = stored(_border(restricted.log_weight))
+            exposed = stored(_border_of_short_grid(restricted.log_weight))
             return replace(restricted, exposed=exposed), status_where(jnp.sum(exposed) == 0, Status.INACCURATE)
         # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
@@ -89,7 +89,7 @@ class Grid(Node):
         else:
             sizes = jnp.abs(terms) if signed else terms
             total, size = jnp.sum(terms), jnp.sum(sizes)
-            edge = jnp.sum(jnp.where(_border(self.log_weight) > 0, sizes, 0))
+            edge = jnp.sum(jnp.where(_border(self.log_weight > -np.inf), sizes, 0))
             half_grid_errors = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
             runaway = edge > _DIVERGENT_EDGE * size
         least = 1e-5 if is_single(terms) else 0
@@ -161,10 +161,19 @@ def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
     return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs]).reshape(-1, ones.size)
 
 
-def _border(log_weight: Array) -> Array:
-    """1 at the nodes that have a weight and lack a neighbour with one, and 0 elsewhere.
+def _border(inside: Array) -> Array:
+    """The nodes that lack a neighbour."""
+    padded = jnp.pad(inside, 1)
+    core = [slice(1, -1)] * inside.ndim
+    sides = (slice(None, -2), slice(2, None))
+    neighbours = [padded[(*core[:axis], side, *core[axis + 1 :])] for axis in range(inside.ndim) for side in sides]
+    return inside & ~functools.reduce(jnp.logical_and, neighbours)
 
-    It is made of floats in one line, since masks, and shifts along several axes, are not vectorised on a CPU.
+
+def _border_of_short_grid(log_weight: Array) -> Array:
+    """`_border` of the nodes that have a weight, as 1 and 0.
+
+    Floats in one line are vectorised on a CPU, where masks are not. On a long grid a GPU would move more bytes.
     """
     inside, shape = (log_weight > -np.inf).astype(log_weight.dtype).ravel(), log_weight.shape
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]

@@ -58,7 +58,7 @@ def test_the_ends_of_the_range():
 @pytest.mark.parametrize("shape", [(9,), (7, 12), (5, 6, 8)])
 def test_the_border_of_a_grid(shape):
     inside = np.random.default_rng(0).random(shape) < 0.9
-    border = on_vectors(quadrature._border, np.where(inside, -3.0, -np.inf))
+    border = on_vectors(quadrature._border_of_short_grid, np.where(inside, -3.0, -np.inf))
     np.testing.assert_array_equal(border, inside & ~ndimage.binary_erosion(inside))
 
 
