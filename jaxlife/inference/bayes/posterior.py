@@ -13,7 +13,7 @@ from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import check_family, declarations, free_parameters, template_of
+from jaxlife.distributions.parameters import check_family, declarations, free_in, free_parameters, template_of
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, Grid
@@ -39,7 +39,6 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
 from jaxlife.models.columns import model_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
-from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
 from jaxlife.numerics.status import (
@@ -263,7 +262,7 @@ class Posterior(Node):
         return self._reported(what, self._ask(question))
 
     def _reported(self, what: str, answer: Answer) -> Array:
-        advice = _why_cut_off(self._density.space) or _SAMPLE_INSTEAD
+        advice = _why_cut_off(self._problem) or _SAMPLE_INSTEAD
         warn_of_failures(what, answer.status, lambda status: advice * (status == Status.INACCURATE))
         return nan_unless_ok(*answer)
 
@@ -320,10 +319,13 @@ def _why_not_mixed(method: Any) -> str:
     return f" ({_mixing(method)}); try more draws and warmup in jl.rules.NUTS, or more informative priors"
 
 
-def _why_cut_off(space: ParameterSpace) -> str:
+def _why_cut_off(problem: Problem) -> str:
     """An end of the support that is no power of one parameter makes a cliff, on which a sampler diverges too."""
-    edges = edges_of(space.family)
-    names = [name for name in space.free if name in edges.moving - {law.name for law in edges.laws if law}]
+    if not isinstance(problem, LifetimeProblem):
+        return ""
+    edges = edges_of(type(problem.template))
+    cutting = edges.moving - {law.name for law in edges.laws if law}
+    names = [name for name in free_in(problem.template) if name in cutting]
     if not names:
         return ""
     return (
@@ -383,7 +385,7 @@ def posterior_of(
     if any(isinstance(prior, Joint) for prior in priors.values()):
         hint = "; a joint prior must be smooth over the whole range of its parameters"
     if readable(code) is Status.INACCURATE:
-        hint = _why_cut_off(laplace.log_posterior.space) or hint
+        hint = _why_cut_off(problem) or hint
     warn_if_failed(what, code, hint)
     return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
 
