@@ -86,6 +86,10 @@ def test_what_other_tools_save(text, expected):
         "Temperature,150,170,170",
         "Spannung (kV),30,32,34",
         "Gewicht,0.31,0.35,0.32",
+        "Weight (g),310,350,320",
+        "Body weight,310,350,320",
+        "Production lot,17,17,21",
+        "Chamber temp,150,170,170",
         "Tested on,2024-01-05,2024-01-06,2024-01-06",
         "Remark,,,",
     ],
@@ -106,6 +110,11 @@ def test_a_harmless_column_is_not_asked_about(column):
         ("Hours,Status,数量,Gruppe\n400,F,2,7\n900,S,30,8", {(400, 400): 2, (900, INF): 30}),
         ("Hours,Status,Letzte Prüfung\n70,F,40.5\n90,S,90", {(40.5, 70): 1, (90, INF): 1}),
         ("Start,End,Frequency\n*,40,3\n40,70,5\n70,*,12", INSPECTED),
+        *(
+            (f"Hours,Status,{name}\n40,F,2\n90,S,30", {(40, 40): 2, (90, INF): 30})
+            for name in ("weight", "Case weight", "Pieces per lot", "Group total", "Lot Menge", "Qté (N)")
+        ),
+        ("Hours,Status,Age last check\n70,F,40.5\n90,S,90", {(40.5, 70): 1, (90, INF): 1}),
         ("Czas,Awaria,Liczba\n400,1,2\n900,0,30", {(400, 400): 2, (900, INF): 30}),
         ("From,To,Zustand\n40,70,kaputt\n70,70,", {(40, 70): 1, (70, INF): 1}),
     ],

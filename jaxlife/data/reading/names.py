@@ -42,13 +42,18 @@ _BOUND = vocabulary("bound limit end endpoint interval inspection age")
 _LABEL = vocabulary("id no nr serial sn index row rownames obs unit item specimen sample subject unnamed name")
 _ONE_UNIT = vocabulary("serial sn specimen subject patient")
 _LAST_SEEN = vocabulary("inspected inspection seen checked good ok working")
-# Conditions and traits of a unit. A column of whole numbers under any other name may be counts.
-_ATTRIBUTE = vocabulary(
-    "temp temperature celsius kelvin fahrenheit volt volts voltage kv current stress strain load force pressure speed "
-    "rpm humidity rh dose torque length width diameter thickness weight mass age sex gender group arm treatment trt "
-    "lot batch stage grade level site plant line machine position channel model version supplier vendor operator "
-    "year cost price percent"
+# What is measured on a unit. A column of whole numbers under any other name may be counts.
+_MEASUREMENT = vocabulary(
+    "temp temperature celsius kelvin fahrenheit volt volts voltage kv stress strain load force pressure speed rpm "
+    "humidity rh dose torque length width diameter thickness mass body cost price percent"
 )
+_PHYSICAL_UNITS = vocabulary("c k f v kv mv a ma ohm kn mpa psi bar mm cm g kg lb lbs hz rpm w kw")  # N may be a number
+# Beside another word, as in `Pieces per lot` or `Age last check`, these may head counts or times.
+_TRAIT = vocabulary(
+    "age sex gender group arm treatment trt lot batch stage grade level site plant line machine position channel "
+    "model version supplier vendor operator year current"
+)
+_OF_A_TRAIT = vocabulary("test production tumor tumour code type")
 _QUALIFIER = vocabulary("failure fail to test operating running service total survival elapsed fatigue de vie until")
 
 
@@ -132,7 +137,8 @@ def is_attribute(name: str) -> bool:
         return False
     if re.fullmatch(r"[uvxz]_?\d+", name, re.IGNORECASE):  # as covariates and voltages are numbered
         return True
-    return bool(stem & _ATTRIBUTE or rest & vocabulary("c k f v kv mv a ma ohm n kn mpa psi bar mm cm kg hz rpm w kw"))
+    is_trait = stem & _TRAIT and stem <= _TRAIT | _OF_A_TRAIT | _LABEL | _ONE_UNIT
+    return bool(is_trait or stem & _MEASUREMENT or rest & _PHYSICAL_UNITS)
 
 
 def may_name_counts(label: str) -> bool:
