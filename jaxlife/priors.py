@@ -30,7 +30,7 @@ _POSITIVE = (0.0, math.inf)
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     if not written & {"logpdf", "log_density_kernel"}:
         return {}
-    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "typical_value", "unimodal")
+    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "typical_value", "unimodal", "proper")
     return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
 
 
@@ -47,10 +47,13 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
     Attributes:
         support: (low, high), if the density is zero outside an interval. It may be a property.
         unimodal: a promise that the density has no second peak, which lets a posterior start on a coarser grid.
+        proper: a promise that its integral is finite. A posterior under such priors is never called improper, and
+            goes on to finer grids instead.
     """
 
     support: ClassVar[Any] = (-math.inf, math.inf)
     unimodal: ClassVar[bool] = False
+    proper: ClassVar[bool] = False
 
     def logpdf(self, x: ValuesLike) -> Values:
         """The log density; for an improper prior, up to a constant."""
@@ -81,13 +84,6 @@ def prior_support(prior: Prior) -> Bounds:
     return Bounds.between(*prior.support)
 
 
-def is_surely_proper(prior: Prior) -> bool:
-    """Whether it is known to integrate to 1. Nothing is known of a user's prior, or of a subclass."""
-    if type(prior) is Uniform:
-        return prior_support(prior).low is not None and prior_support(prior).high is not None
-    return type(prior) in (Beta, Gamma, LogNormal, Normal)
-
-
 def refresh_prior(prior: Prior, dtype: Any) -> None:
     """Make sure that no compiled program holds an earlier meaning of the prior's code."""
     prior, x = cast((prior, 1.0), dtype)
@@ -107,6 +103,7 @@ class Gamma(Prior):
     rate: ScalarLike
     support = _POSITIVE
     unimodal = True
+    proper = True
 
     def __post_init__(self) -> None:
         check_scalar("the gamma prior's shape", self.shape, 0)
@@ -177,6 +174,11 @@ class Uniform(Prior):
     def support(self) -> tuple[ScalarLike, ScalarLike]:  # type: ignore[override]
         return -math.inf if "low" in self._infinite else self.low, math.inf if "high" in self._infinite else self.high
 
+    @property
+    def proper(self) -> bool:  # type: ignore[override]
+        support = prior_support(self)
+        return support.low is not None and support.high is not None
+
 
 def _is_infinite(end: Any) -> bool:
     return is_concrete(end) and np.ndim(end) == 0 and end in (-math.inf, math.inf)
@@ -189,6 +191,7 @@ class Beta(Prior):
     b: ScalarLike
     support = (0.0, 1.0)
     unimodal = True
+    proper = True
 
     def __post_init__(self) -> None:
         check_scalar("the beta prior's a", self.a, 0)
@@ -211,6 +214,7 @@ class LogNormal(Prior):
     sigma: ScalarLike
     support = _POSITIVE
     unimodal = True
+    proper = True
 
     def __post_init__(self) -> None:
         check_scalar("the lognormal prior's mu", self.mu)
@@ -232,6 +236,7 @@ class Normal(Prior):
     mu: ScalarLike
     sigma: ScalarLike
     unimodal = True
+    proper = True
 
     def __post_init__(self) -> None:
         check_scalar("the normal prior's mu", self.mu)

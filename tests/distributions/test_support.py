@@ -191,6 +191,15 @@ def test_a_posterior_that_the_support_cuts_off_is_not_called_improper_and_the_ad
         post = jl.posterior(GeneralizedPareto, times, {"xi": jl.priors.Normal(0.0, 0.5), "sigma": gamma})
     assert post.status == jl.Status.INACCURATE
 
+    class Bell(jl.priors.Prior):
+        unimodal = proper = True
+
+        def logpdf(self, x):
+            return -2 * x**2 - math.log(math.pi / 2) / 2
+
+    with pytest.warns(jl.NoAnswerWarning, match="cuts the posterior off"):
+        assert jl.posterior(GeneralizedPareto, times, {"xi": Bell(), "sigma": gamma}).status == jl.Status.INACCURATE
+
     post = jl.posterior(GeneralizedPareto, times, {"xi": gamma, "sigma": gamma})
     xi, sigma = np.exp(np.linspace(-14, 2, 300))[:, None], np.exp(np.linspace(-3, 3, 300))[None]
     weights = (

@@ -31,6 +31,15 @@ def test_a_prior_with_a_new_density():
     assert_allclose(post.log_evidence, np.log(720 / 116**7), rtol=1e-7)
 
 
+def test_a_new_density_does_not_inherit_the_promise_of_a_finite_integral():
+    class Rising(priors.Gamma):
+        def logpdf(self, x):
+            return super().logpdf(x) + 16 * x  # which cancels the prior's rate and the total time on test
+
+    with pytest.warns(jl.NoAnswerWarning, match="improper"):
+        assert posterior(Rising(2.0, 1.0)).status == jl.Status.IMPROPER
+
+
 def test_a_constant_beside_a_whole_density_counts_once():
     class Falling(priors.Prior):
         def log_density_constant(self):

@@ -21,7 +21,7 @@ from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.tree import Node
-from jaxlife.priors import Joint, Prior, is_surely_proper, prior_support
+from jaxlife.priors import Joint, Prior, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode
 _NEGLIGIBLE_MODE = -15.0  # the log of its share of the mass
@@ -40,7 +40,7 @@ class LogPosterior(Node):
     @property
     def if_unbounded(self) -> Status:
         """The status if its mass does not seem to end. Under proper priors it does, and the fault is the rule's."""
-        return Status.INACCURATE if all(map(is_surely_proper, self.priors)) else Status.IMPROPER
+        return Status.INACCURATE if all(prior.proper for prior in self.priors) else Status.IMPROPER
 
     def log_priors(self, point: Vector) -> list[Scalar]:
         """Of each coordinate."""

@@ -262,8 +262,10 @@ class Posterior(Node):
         return self._reported(what, self._ask(question))
 
     def _reported(self, what: str, answer: Answer) -> Array:
-        advice = _why_cut_off(self._problem) or _SAMPLE_INSTEAD
-        warn_of_failures(what, answer.status, lambda status: advice * (status == Status.INACCURATE))
+        def advice(status: Status) -> str:
+            return (_why_cut_off(self._problem) or _SAMPLE_INSTEAD) if status is Status.INACCURATE else ""
+
+        warn_of_failures(what, answer.status, advice)
         return nan_unless_ok(*answer)
 
     def _ask_about(self, target: Target, question: str, *arguments: Any) -> Answer:
