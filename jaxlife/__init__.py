@@ -19,7 +19,7 @@ if _typing.TYPE_CHECKING:
     from jaxlife.api.fits import *  # noqa: F403
     from jaxlife.api.studies import *  # noqa: F403
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 _MODULES = ("design", "estimators", "losses", "metrics", "plots", "priors", "rules", "schemes", "targets")
 _PARTS = ("jaxlife.api.fits", "jaxlife.api.studies")
 

@@ -10,6 +10,9 @@ from pathlib import Path
 import pytest
 
 import jaxlife as jl
+from jaxlife.distributions.pilot import Pilot
+from jaxlife.formatting.layout import Table
+from jaxlife.inference.checks.likelihood_ratio import LikelihoodRatio
 
 
 def signature(function):
@@ -41,7 +44,6 @@ RETURNED = {
     "jl.Posterior",
     "jl.Predictive",
     "jl.Result",
-    "jl.KSTest",
     "jl.design.Plan",
     "jl.design.Tuning",
     "jl.design.AcceleratedPlan",
@@ -66,6 +68,21 @@ def line(name, value):
 
 def test_names_and_signatures_are_pinned():
     assert [line(*item) for item in everything()] == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+
+
+def test_what_the_manual_promises_of_classes_that_have_no_public_name():
+    sample, parts = jl.Sample([1.0, 2.0]), {"a": jl.Exponential, "b": jl.Exponential}
+    promised = [
+        (jl.competing(parts), "parts cumulative_incidence"),
+        (jl.mixture(parts), "parts weights"),
+        (jl.regression(jl.Weibull, scale="x"), "for_covariates"),
+        (jl.ks_test(jl.Exponential(rate=1.0), sample), "statistic pvalue critical_value accepted"),
+        (LikelihoodRatio, "statistic df pvalue"),
+        (Pilot, "shape scale"),
+        (Table, "to_latex"),
+        (jl.Result([], 0, "float64", ()), "seed dtype devices"),
+    ]
+    assert not [name for owner, names in promised for name in names.split() if not hasattr(owner, name)]
 
 
 def test_every_public_name_has_a_docstring():

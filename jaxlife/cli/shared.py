@@ -38,7 +38,7 @@ def panels_of(fits: list[jl.Fit], sample: jl.Sample, level: float = 0.95, at: An
         numeric = [name for name in names if not isinstance(covariates_of(sample)[name], Labels)]
         panels = [panel("probability", fits[0], level=level, at=at), panel("residuals", fits[0], level=level)]
         panels += [panel("life_stress", fits[0], level=level, at=at)] * bool(numeric and (at or len(names) == 1))
-        return [*panels, *(causes or [panel("residuals", fits[0], against=names[0])])]
+        return [*panels, *(causes or [panel("residuals", fits[0], covariate=names[0])])]
     names = ("probability", "survival", "hazard") if fits else ("survival",)
     panels = [panel(name, level=level) for name in names] + [panel("density")] * bool(fits)
     if not causes and sample.n_failures and groups_of(sample).intervals is None:

@@ -42,14 +42,14 @@ class AcceleratedPlan:
     Attributes:
         levels: for each covariate, its value in each test.
         units: how many units go into each test.
-        failures: how many of them are expected to fail.
+        expected_failures: how many of them fail, on average.
         value: the criterion of that plan.
         time: when the tests end; None if every unit runs to failure.
     """
 
     levels: dict[str, tuple[Any, ...]]
     units: tuple[int, ...]
-    failures: tuple[float, ...]
+    expected_failures: tuple[float, ...]
     value: float
     time: float | None
     _criterion: str
@@ -61,7 +61,7 @@ class AcceleratedPlan:
 
     def __repr__(self) -> str:
         columns = [[x if isinstance(x, str) else f"{x:.5g}" for x in column] for column in self.levels.values()]
-        rows = zip(*columns, (f"{n:,}" for n in self.units), (f"{x:.1f}" for x in self.failures), strict=True)
+        rows = zip(*columns, (f"{n:,}" for n in self.units), (f"{x:.1f}" for x in self.expected_failures), strict=True)
         table = text_table([*self.levels, "units", "expected failures"], list(rows), left=0)
         ending = "run to failure" if self.time is None else f"until {self.time:g}"
         return f"Accelerated test of {sum(self.units):,} units, {ending}\n{table}\n{self._criterion}: {self.value:.5g}"
@@ -73,24 +73,24 @@ def _test(n: int, time: Any) -> Scheme:
 
 @waiting("planning an accelerated test")
 def best_accelerated_plan(
-    model: Distribution,
+    dist: Distribution,
     n: int,
     criterion: TargetLike,
     *,
     ranges: Mapping[str, tuple[float, float]] | None = None,
     levels: int | Mapping[str, Any] | None = None,
     time: float | None = None,
-    least: int = 1,
+    min_units: int = 1,
     fixed: Iterable[str] = (),
 ) -> AcceleratedPlan:
     """The stresses, and the units at each, that minimise the asymptotic variance of a target.
 
     Stresses and shares are optimised together from several starts. The shares are then rounded, and units are moved
     between the tests for as long as that helps. A plan with as few levels as the model needs cannot check the model;
-    for a compromise plan, give `levels` and `least`.
+    for a compromise plan, give `levels` and `min_units`.
 
     Args:
-        model: an instance of a model, with the values that its parameters are thought to have.
+        dist: an instance of a model, with the values that its parameters are thought to have.
         n: how many units there are.
         criterion: a target, usually `jl.targets.At(jl.targets.Quantile(0.1), ...)` at the use stress; or "D" or "A",
             as in `best_plan`.
@@ -98,31 +98,32 @@ def best_accelerated_plan(
         levels: how many tests there are, by default one more than the covariates. Or, in place of `ranges`, each
             covariate's value in each test, so that only the allocation is sought.
         time: when every test ends. By default, all units run to failure.
-        least: the fewest units in any one test.
+        min_units: the fewest units in any one test.
         fixed: the names of the parameters that are known.
 
-    >>> model = jl.regression(jl.LogNormal, mu="x")(**{"mu.Intercept": 9.0, "mu.x": -1.0, "sigma": 0.5})
+    >>> dist = jl.regression(jl.LogNormal, mu="x")(**{"mu.Intercept": 9.0, "mu.x": -1.0, "sigma": 0.5})
     >>> median = jl.targets.At(jl.targets.Quantile(0.5), x=0.0)
-    >>> plan = jl.design.best_accelerated_plan(model, 40, median, ranges={"x": (1.0, 3.0)})
+    >>> plan = jl.design.best_accelerated_plan(dist, 40, median, ranges={"x": (1.0, 3.0)})
     >>> plan.levels, plan.units
     ({'x': (1.0, 3.0)}, (30, 10))
     """
-    check_distribution(model)
-    if not covariate_names(type(model)):
-        raise ValueError(f"{type(model).__name__} has no stress to choose; give a model that has covariates.")
-    if not is_concrete(model, time):
+    check_distribution(dist)
+    if not covariate_names(type(dist)):
+        raise ValueError(f"{type(dist).__name__} has no stress to choose; give a model that has covariates.")
+    if not is_concrete(dist, time):
         raise ValueError("a plan cannot be traced; under jit, vmap or grad, use fisher_information with Stratified.")
     if time is not None:
         check_scalar("time", time, 0)
-    n, least, model = whole_number("n", n), whole_number("least", least), cast(model, np.float64)
-    free, stresses = free_names(model, fixed), _Stresses.of(type(model), ranges, levels)
+    n, least = whole_number("n", n), whole_number("min_units", min_units)
+    dist = cast(dist, np.float64)
+    free, stresses = free_names(dist, fixed), _Stresses.of(type(dist), ranges, levels)
     if n < least * stresses.tests:
         raise ValueError(f"{stresses.tests} tests of at least {least} need more than n={n} units; raise n.")
-    label, slopes = weights_of(as_criterion(criterion, model), model, free)
-    known = tuple(name for name in model.params if name not in free)
+    label, slopes = weights_of(as_criterion(criterion, dist), dist, free)
+    known = tuple(name for name in dist.params if name not in free)
 
     def information(places: np.ndarray) -> np.ndarray:
-        return np.asarray(_of_one_unit(known, model, time, stresses.at(places)))
+        return np.asarray(_of_one_unit(known, dist, time, stresses.at(places)))
 
     search = _Search(information, slopes, n, least, stresses.size)
     places, units, value = search.best(stresses.starts())
@@ -133,9 +134,7 @@ def best_accelerated_plan(
         )
     order = np.lexsort(places.T[::-1]) if stresses.size else np.arange(units.size)
     chosen, units = jax.tree.map(lambda column: column[order], stresses.at(places)), units[order]
-    shares = (
-        np.ones(units.size) if time is None else np.asarray(type(model).at(model, **_used(model, chosen)).cdf(time))
-    )
+    shares = np.ones(units.size) if time is None else np.asarray(type(dist).at(dist, **_used(dist, chosen)).cdf(time))
     found = {name: tuple(np.asarray(decoded(column)).tolist()) for name, column in chosen.items()}
     return AcceleratedPlan(found, tuple(units.tolist()), tuple((units * shares).tolist()), value, time, label)
 

@@ -197,7 +197,7 @@ def life_stress(
 
 
 @waiting("plotting")
-def residuals(fit: Fit, against: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def residuals(fit: Fit, covariate: str | None = None, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """A check of a fit to all its rows at once.
 
     By default, the Cox-Snell residuals on Weibull paper, where under the right model they follow the line. Against a
@@ -205,17 +205,17 @@ def residuals(fit: Fit, against: str | None = None, ax: "Axes | None" = None, *,
 
     Args:
         fit: a `jl.Fit`.
-        against: the name of one of the sample's covariates.
+        covariate: the name of one of the sample's covariates.
         ax: the axes to draw on. By default, those of a new figure.
         level: the coverage of the pointwise band round the residuals' Kaplan-Meier estimate.
     """
     check_plottable(fit)
     sample = fit.sample
-    if against is not None:
+    if covariate is not None:
         if not covariates_of(sample):
-            raise ValueError(f"the sample has no covariates, so none is named {against!r}; give it covariates=.")
-        check_choice("covariate", against, covariates_of(sample))
-        return _against(fit, against, axes_for(ax))
+            raise ValueError(f"the sample has no covariates, so none is named {covariate!r}; give it covariates=.")
+        check_choice("covariate", covariate, covariates_of(sample))
+        return _against(fit, covariate, axes_for(ax))
     lower, upper = (np.asarray(end, float) for end in cumulative_hazards(fit.dist, sample))
     upper = np.maximum(np.where(sample.events > 0, lower, upper), 1e-300)
     curve = survival_curve(Sample.interval(np.where(sample.events > 0, upper, lower), upper, sample.counts), level)

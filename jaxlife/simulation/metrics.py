@@ -50,8 +50,8 @@ class Coverage(IntervalMetric):
     """The share of replications in which an estimator's interval holds the true value.
 
     `method` is one of `Fit.interval`, or for Bayes estimators and for predictions "equal" or "hpd". By default each
-    estimator uses its first. One that has no such interval has no such row. For "percentile" and "bootstrap", each
-    replication draws so many `replications` from its own fit, under the study's scheme.
+    estimator uses its first that is no bootstrap. One that has no such interval has no such row. For "percentile" and
+    "bootstrap", each replication draws so many `replications` from its own fit, under the study's scheme.
     """
 
     def __call__(self, lower: Scalar, upper: Scalar, truth: Scalar) -> Scalar:

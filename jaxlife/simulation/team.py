@@ -25,6 +25,7 @@ from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetr
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup
 from jaxlife.targets import FutureFailure, Target, value_of
+from jaxlife.targets.future import draw_future
 
 _RESAMPLE_STEPS = 100  # a resample starts at its truth, and a block of them waits for its slowest
 
@@ -98,7 +99,7 @@ class _Team:
     @lazy
     def _drawn_truths(self) -> Values:
         key = stream_key(self._key, Stream.FUTURE)
-        return map_alike(lambda future, _: future.draw(key, self._setup.truth, self._end), self._true_futures)
+        return map_alike(lambda future, _: draw_future(future, key, self._setup.truth, self._end), self._true_futures)
 
     def point_estimates(self) -> Answer:
         if self._resampling:

@@ -16,7 +16,7 @@ from jaxlife.numerics.arrays import (
     cast,
     float_dtype,
 )
-from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
+from jaxlife.numerics.checks import check_scalar, whole_number
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.tree import assign, replace, static
 from jaxlife.targets.base import Target
@@ -27,14 +27,14 @@ class FutureFailure(Target):
 
     In a study its truth is drawn afresh in each replication, and "end" is the end of that replication's test. A Bayes
     estimator predicts it under its own loss. Any other gives the prediction under `loss` at its estimates, which by
-    default is the mean.
+    default is the mean. The field `after` holds None for "end".
     """
 
     k: Any = 1  # whole, and yet a number of the program, like the next
     n: Any = 1
-    after: Any = 0.0  # "end" is kept as None
+    after: Any = 0.0
     loss: Any = None
-    covariates: Any = dataclasses.field(init=False, default=None)  # of the units, if `At` gave any
+    _covariates: Any = dataclasses.field(init=False, default=None)  # of the units, if `At` gave any
     _columns: Any = dataclasses.field(init=False, default=None)  # the same, as a model reads them
     _most: int = static(init=False, default=0)  # at least k, and the same for most k, which then share their code
 
@@ -43,40 +43,46 @@ class FutureFailure(Target):
         if k > n:
             raise ValueError(f"failure k={k} cannot occur among n={n} units; lower k or raise n.")
         if isinstance(self.after, str):
-            check_choice("time", self.after, ["end"])
+            if self.after != "end":
+                raise ValueError(f"after must be a time or 'end', got {self.after!r}.")
         elif self.after is not None:
             check_scalar("after", self.after, 0, closed=True)
         after = None if isinstance(self.after, str) else self.after
-        assign(self, k=k, n=n, after=after, covariates=None, _columns=None, _most=max(16, 1 << (k - 1).bit_length()))
-
-    @property
-    def at_end(self) -> bool:
-        """Whether the units have survived to the end of the test."""
-        return self.after is None
+        assign(self, k=k, n=n, after=after, _covariates=None, _columns=None, _most=max(16, 1 << (k - 1).bit_length()))
 
     def __repr__(self) -> str:
-        return super().__repr__().replace(", covariates=None", "")
+        return super().__repr__().replace("after=None", "after='end'")
 
     def __call__(self, dist: Distribution) -> Values:
         raise ValueError(f"{self} is no function of a distribution; give it to a Study, or use a fit's `predict`.")
 
-    def draw(self, key: Array, dist: Distribution, end: ScalarLike) -> Scalar:
-        """One such failure, after a test that lasted until `end`."""
-        dtype, dist = float_dtype(dist), given(dist, self._columns)
-        k, n, after = cast((*lax.stop_gradient((self.k, self.n)), end if self.at_end else self.after), dtype)
-        before = lax.iota(dtype, self._most)
-        gaps = jnp.where(before < k, exponentials(key, (self._most,), dtype) / jnp.maximum(n - before, 1), 0)
-        return times_at(dist, jnp.sum(gaps) - log_survival_to(dist, after))
-
     def name_in_messages(self) -> str:
         return "the future failure"
+
+
+def draw_future(future: FutureFailure, key: Array, dist: Distribution, end: ScalarLike) -> Scalar:
+    """One such failure, after a test that lasted until `end`."""
+    dtype, dist = float_dtype(dist), given(dist, future._columns)
+    k, n, after = cast((*lax.stop_gradient((future.k, future.n)), end if future.after is None else future.after), dtype)
+    before = lax.iota(dtype, future._most)
+    gaps = jnp.where(before < k, exponentials(key, (future._most,), dtype) / jnp.maximum(n - before, 1), 0)
+    return times_at(dist, jnp.sum(gaps) - log_survival_to(dist, after))
+
+
+def with_covariates(future: FutureFailure, covariates: Any) -> FutureFailure:
+    return replace(future, _covariates=covariates)
 
 
 def for_family(future: FutureFailure, family: Any) -> FutureFailure:
     """With its covariates in the form that a model reads."""
     if future._columns is not None:
         return future
-    return replace(future, covariates=None, _columns=columns_of(family, future.covariates) or None)
+    return replace(future, _covariates=None, _columns=columns_for(future, family) or None)
+
+
+def columns_for(future: FutureFailure, family: Any) -> Any:
+    """Its covariates, as this family reads them."""
+    return columns_of(family, future._covariates)
 
 
 def columns_of_future(future: FutureFailure) -> Any:

@@ -22,7 +22,7 @@ from jaxlife.numerics.tracing import Snapshot, abstract, watch
 from jaxlife.numerics.tree import leaf_names, replace
 from jaxlife.targets.base import Element, Function, Parameter, Target, TargetLike, TracedFunction
 from jaxlife.targets.conditional import At, UnderColumns, under_columns
-from jaxlife.targets.future import FutureFailure, for_family
+from jaxlife.targets.future import FutureFailure, for_family, with_covariates
 from jaxlife.targets.lifetime import AtEdge, MeanResidualLife, Reliability, certain_at_start, is_at_edge, is_pointwise
 
 
@@ -47,7 +47,7 @@ def as_future(target: Any) -> FutureFailure | None:
     if isinstance(target, At) and isinstance(target.target, FutureFailure):
         if any(map(np.ndim, jax.tree.leaves(target.covariates))):
             raise ValueError("a future failure is predicted under one set of conditions; give one value of each.")
-        return replace(target.target, covariates=target.covariates)
+        return with_covariates(target.target, target.covariates)
     return target if isinstance(target, FutureFailure) else None
 
 

@@ -75,5 +75,6 @@ def test_the_public_table_against_scipy():
     for name, curve in (("survival", reference), ("lower", limits.low), ("upper", limits.high)):
         np.testing.assert_allclose(frame[name], curve.evaluate(frame["time"]))
     assert frame["at_risk"].tolist() == [8, 7, 5, 3, 2]
+    assert frame["n_failures"].tolist() == [np.sum(failed & (times == time)) for time in frame["time"]]
     intervals = jl.kaplan_meier(jl.Sample.interval([0, 2, 5], [2, 4, np.inf]))
     np.testing.assert_allclose(intervals[["start", "time", "survival"]], [[0, 2, 2 / 3], [2, 4, 1 / 3]])

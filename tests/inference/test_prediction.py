@@ -176,3 +176,9 @@ BALANCED = jl.losses.Balanced(jl.losses.Squared(), 0.5)
 def test_what_has_no_definition(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_the_end_of_the_test_prints_as_it_is_written():
+    assert repr(FutureFailure(2, 4, "end")) == "FutureFailure(k=2, n=4, after='end', loss=None)"
+    with pytest.raises(ValueError, match="after must be a time or 'end', got 'start'"):
+        FutureFailure(after="start")

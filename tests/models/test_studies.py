@@ -251,7 +251,7 @@ def test_the_plan_with_censoring_against_enumeration():
 
     given = (160.0, 190.0, 220.0)
     allocations = [(a, b, 30 - a - b) for a in range(4, 23) for b in range(4, 27 - a)]
-    plan = jl.design.best_accelerated_plan(model, 30, B10, levels={"celsius": given}, time=5000.0, least=4)
+    plan = jl.design.best_accelerated_plan(model, 30, B10, levels={"celsius": given}, time=5000.0, min_units=4)
     assert plan.units == min(allocations, key=lambda units: variance(given, units))
 
 

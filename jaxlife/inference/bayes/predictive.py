@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.data.sample import Sample, end_of_test
-from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.conditions import given
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.draws import Draws
@@ -26,7 +26,7 @@ from jaxlife.numerics.rows import Columns
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.targets import FutureFailure
+from jaxlife.targets.future import FutureFailure, columns_for
 
 PREDICTION_METHODS = ("equal", "hpd")
 _NO_MOMENT = (
@@ -168,9 +168,9 @@ def _at_each(name: str, future: Future, points: Array) -> Answer:
 
 def order_of(target: FutureFailure, end: Callable[[], Any], dtype: Any) -> Order:
     """`end` gives the time at which the test ended."""
-    return cast(Order(target.k, target.n, end() if target.at_end else target.after), dtype)  # type: ignore[arg-type]
+    return cast(Order(target.k, target.n, end() if target.after is None else target.after), dtype)  # type: ignore[arg-type]
 
 
 def at_estimates(dist: Any, status: Code, target: FutureFailure, sample: Sample) -> Predictive:
-    dist = given(dist, cast(columns_of(type(dist), target.covariates), float_dtype(dist)))
+    dist = given(dist, cast(columns_for(target, type(dist)), float_dtype(dist)))
     return Predictive(OneMember(dist), status, order_of(target, lambda: end_of_test(sample), float_dtype(dist)))

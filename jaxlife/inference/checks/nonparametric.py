@@ -58,8 +58,8 @@ def kaplan_meier(sample: Any, level: float = 0.95) -> "pd.DataFrame":
 
     Returns:
         A row for each `time` at which the curve falls, with the `survival` after it, its `lower` and `upper` limits,
-        and the numbers `at_risk` and `failed`. Turnbull's has `start`, `time` and `survival`: it falls somewhere
-        between the first two.
+        and the numbers `at_risk` and `n_failures`. Turnbull's has `start`, `time` and `survival`: it falls
+        somewhere between the first two.
 
     >>> jl.kaplan_meier(jl.Sample([1.0, 2.0, 3.0, 4.0], events=[1, 0, 1, 0]))["survival"].tolist()
     [0.75, 0.375]
@@ -70,8 +70,8 @@ def kaplan_meier(sample: Any, level: float = 0.95) -> "pd.DataFrame":
     curve = survival_curve(sample := _concrete(sample), level)
     if groups_of(sample).intervals is not None:
         return pd.DataFrame({"start": curve.starts, "time": curve.times, "survival": curve.survival})
-    others = {name: getattr(curve, name) for name in ("survival", "lower", "upper", "at_risk", "failed")}
-    return pd.DataFrame({"time": curve.times, **others})
+    others = {name: getattr(curve, name) for name in ("survival", "lower", "upper", "at_risk")}
+    return pd.DataFrame({"time": curve.times, **others, "n_failures": curve.failed})
 
 
 def product_limit(data: Any, level: float = 0.95) -> Curve:
