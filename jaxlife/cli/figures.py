@@ -40,6 +40,10 @@ def figure_of(panels: Mapping[str, Panel] | list[Panel]) -> Any:
             ax.set_subplotspec(grid[row, place * 6 // count : (place + 1) * 6 // count])
         start += count
     figure.set_size_inches(_WIDTH * max(math.ceil(len(drawn) / rows), 1.3), _HEIGHT * rows + 0.5)
-    if not isinstance(panels, Mapping):
+    if isinstance(panels, Mapping):  # groups are compared by eye, so their times need one range
+        lows, highs = zip(*(ax.get_xlim() for ax in drawn), strict=True)
+        for ax in drawn:
+            ax.set_xlim(min(lows), max(highs))
+    else:
         figure.suptitle(caption, x=0.01, ha="left", fontsize="medium")
     return figure

@@ -50,6 +50,7 @@ def _plain(value: Any) -> Any:
 
 def with_flags(message: str) -> str:
     """A message of the library, with its advice spelled for the command line."""
+    message = re.sub(r"fixed=\{'([^']+)': ([^}]+)\}", r"--fixed \1=\2", message)
     return re.sub(r"method='(\w+)'", r"--interval \1", message)
 
 

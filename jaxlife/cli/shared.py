@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jaxlife as jl
-from jaxlife.cli.reports import Report
+from jaxlife.cli.reports import Report, with_flags
 from jaxlife.data.sample import causes_of, covariates_of, groups_of
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.numerics.labels import Labels
@@ -15,7 +15,7 @@ Panel = Callable[..., Any]  # a plot that lacks only its `ax`
 
 
 def outcome(family: type[jl.Distribution], method: str, status: jl.Status, message: str) -> Report:
-    return {"family": family.__name__, "method": method, "status": str(status), "message": message}
+    return {"family": family.__name__, "method": method, "status": str(status), "message": with_flags(message)}
 
 
 def asked_targets(options: Namespace, at: dict[str, Any] | None) -> dict[str, Target]:

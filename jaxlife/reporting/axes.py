@@ -95,7 +95,8 @@ def time_label(sample: Sample) -> str:
 def caption(fits: Sequence[Fit], sample: Sample) -> str:
     """Each family with its estimates, and then the numbers of units."""
     tally = table_of(sample).kinds.tally(sample.counts)
-    nouns = "failure", "suspension", "left-censored unit", "interval-censored unit", "late entrant"
+    failure = "exact failure" if tally[2] or tally[3] else "failure"
+    nouns = failure, "suspension", "left-censored unit", "interval-censored unit", "late entrant"
     shown = [(count, noun) for index, (count, noun) in enumerate(zip(tally, nouns, strict=True)) if count or index < 2]
     lines = []
     for fit in fits[:_MOST_CAPTIONS]:

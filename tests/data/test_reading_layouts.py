@@ -65,6 +65,14 @@ INSPECTED = {(0, 40): 3, (40, 70): 5, (70, INF): 12}
         ("failures,right censored\n40,90\n70,", TWO_AND_ONE),
         ("Failures,Suspensions\n40,90\n,90", {(40, 40): 1, (90, INF): 2}),
         ("Serial,Failure time,Censoring time\nA,40,\nB,,90\nC,70,", TWO_AND_ONE),
+        ("Hours,Failed: 0=no 1=yes\n40,1\n70,1\n90,0", TWO_AND_ONE),
+        ("Hours,Failed (0=yes 1=no)\n40,0\n70,0\n90,1", TWO_AND_ONE),
+        ("Hours,Censor (1=yes)\n40,0\n70,0\n90,1", TWO_AND_ONE),
+        ("Hours,Status: 1 = still running\n40,0\n70,0\n90,1", TWO_AND_ONE),
+        ("Status: 1 = failed\nSuspended: 1\nHours,Status\n40,1\n70,1\n90,0", TWO_AND_ONE),
+        ("Hours,At risk,Failures,Suspensions\n40,4,1,0\n70,3,1,0\n90,2,0,2", TWO_AND_ONE | {(90, INF): 2}),
+        ("event\tHours\n0\t200\n1\t419", {(200, INF): 1, (419, 419): 1}),
+        ("Hours,Failed,Survived\n40,1,0\n70,2,0\n90,0,5", {(40, 40): 1, (70, 70): 2, (90, INF): 5}),
         ("Failures\n40\n70", {(40, 40): 1, (70, 70): 1}),
         (
             "Start date,End date,Days,Status\n2024-01-01,2024-02-10,40,F\n2024-01-01,2024-03-31,90,S",
@@ -115,6 +123,11 @@ def test_a_harmless_column_is_not_asked_about(column):
             for name in ("weight", "Case weight", "Pieces per lot", "Group total", "Lot Menge", "Qté (N)")
         ),
         ("Hours,Status,Age last check\n70,F,40.5\n90,S,90", {(40.5, 70): 1, (90, INF): 1}),
+        ("Hours,Status\n(h),(1=censored)\n40,0\n70,0\n90,1", TWO_AND_ONE),
+        ("Status: 0 = failed; 1 = still running\nHours,Status\n40,0\n70,0\n90,1", TWO_AND_ONE),
+        ("Hours,Status\n40,0\n70,0\n90,1\n# 0 = failed", TWO_AND_ONE),
+        ("Hours,Status,Key\n40,0,0 = failed\n70,0,1 = running\n90,1,", TWO_AND_ONE),
+        ("Hours,Status,Failure mode\n40,0,Seal\n70,0,Shaft\n90,1,", TWO_AND_ONE),
         ("Czas,Awaria,Liczba\n400,1,2\n900,0,30", {(400, 400): 2, (900, INF): 30}),
         ("From,To,Zustand\n40,70,kaputt\n70,70,", {(40, 70): 1, (70, INF): 1}),
     ],
@@ -155,6 +168,21 @@ def test_following_the_messages_can_reach_the_truth_and_never_a_dead_end(text, t
         ("Ship month,Sold,Jul,Aug,Sep,Oct\nJun,90,1,2,2,4\nJul,95,,0,3,1\nAug,80,,,2,2\nSep,99,,,,1", "warranty"),
         ("Installed,Removed on\n2024-01-05,2024-03-01\n2024-01-06,2024-05-01", "end minus its start"),
         ("In,Out,Down time\n01/05/2020,03/02/2021,4\n02/01/2020,04/04/2021,14", "between the dates"),
+        *((f"Hours,Status,Pumps\n400,F,1\n600,F,{cell}\n900,S,12", "'Pumps'.*number of units") for cell in ("", "?")),
+        ("Hours,Status,Pumps\n400,F,1\n900,S,12 pcs", "'Pumps'.*number of units"),
+        ("Hours,Status,Last OK\n412,F,300 h\n608,F,500 h\n990,S,990 h", "'Last OK'.*last seen working"),
+        ("Hours,Failures,Survivors\n100,2,48\n200,5,40", "same survivors in every row"),
+        ("Hours,Failures,Suspensions\n100,2,48\n200,5,43\n300,3,40", "same survivors in every row"),
+        ("Hours,At risk,Failures,Suspensions\n100,50,2,0\n200,48,5,1\n300,42,3,0", "row for those 39 survivors"),
+        ("Hours,Rest,Failed\n1000,49,1\n2000,48,1\n3000,47,1", "'Rest'.*at risk"),
+        ("Hours,Cumulative failures\n100,2\n200,7\n300,10", "running total"),
+        ("Unit,Hours\nP1,412\nP2,608\nP3,990\nMoyenne,670", "summary in row 5"),
+        ("Unit,Hours\nA,412\nB,608\nMTBF,510", "marks a summary"),
+        ("Time,Unit,Status\n412,hours,F\n31,days,F\n990,hours,S", "different units"),
+        ("Hours,Repair cost\n412,120.50\n608,340.25\n990,0", "'Repair cost'.*which units failed"),
+        ("Hours,Remark\n500,OK\n800,OK", "'Remark'.*which units failed"),
+        ("Hours;Durchläufer\n412;755\n608;1320\n990;", "times of the survivors.*rows of their own"),
+        ("Serial,In,Out,Status\nA1,2020-01-01,2021-03-04,F\nA2,2020-02-01,2022-03-04,S", "as in 'In', 'Out'"),
         ("Life,Failed\n5 days,1\n8 days,0", "Write the number alone"),
     ],
 )
@@ -176,6 +204,29 @@ def test_an_option_that_the_table_contradicts_is_not_offered(text, offered):
     with pytest.raises(ReadError) as caught:
         read_table(text)
     assert suggestions(caught.value) == offered
+
+
+def test_an_option_that_was_given_is_not_offered_again():
+    with pytest.raises(ReadError, match="status is empty") as caught:
+        read_table("Status,Hours\nFailed,412\nSuspended,1320\n,1500", failure_value="Failed")
+    assert not suggestions(caught.value)
+
+
+@pytest.mark.parametrize("text", ["Hours,Status\n40,F\n90,S", "Hours,Status\n40,1\n90,0"])
+def test_the_status_is_not_lost_to_the_covariates(text):
+    with pytest.raises(ReadError, match="cannot be a covariate or a group"):
+        read_table(text, covariates="Status")
+    assert read_table(text, covariates="Status", event="none").failures == 2
+
+
+@pytest.mark.parametrize("shown", ['0"+"', "#,##0.0\\+", '0" +"'])
+def test_a_plus_that_only_the_cells_format_shows_is_read(shown):
+    book, saved = openpyxl.Workbook(), io.BytesIO()
+    for cell in "Hours", 40, 70, 90:
+        book.active.append([cell])
+    book.active["A2"].number_format, book.active["A4"].number_format = "0.00E+00", shown
+    book.save(saved)
+    assert units(io.BytesIO(saved.getvalue())) == TWO_AND_ONE
 
 
 def test_ignore_clears_only_the_columns_that_it_names():

@@ -165,7 +165,7 @@ BALANCED = jl.losses.Balanced(jl.losses.Squared(), 0.5)
     ("call", "message"),
     [
         (lambda: FutureFailure(3, 2), "k=3 cannot occur among n=2"),
-        (lambda: FutureFailure(after="last"), "choose from 'end'"),
+        (lambda: FutureFailure(after="last"), "after must be a time or 'end', got 'last'"),
         (lambda: FutureFailure(after=-1.0), "not negative"),
         (lambda: jl.mle(jl.Exponential, TEST).predict().interval(method="profile"), "'equal', 'hpd'"),
         (lambda: jl.mle(jl.Exponential, TEST).predict().estimate(BALANCED), "has no MLE"),
@@ -180,5 +180,3 @@ def test_what_has_no_definition(call, message):
 
 def test_the_end_of_the_test_prints_as_it_is_written():
     assert repr(FutureFailure(2, 4, "end")) == "FutureFailure(k=2, n=4, after='end', loss=None)"
-    with pytest.raises(ValueError, match="after must be a time or 'end', got 'start'"):
-        FutureFailure(after="start")

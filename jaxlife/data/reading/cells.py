@@ -57,12 +57,16 @@ class Column:
 
 @dataclass(frozen=True)
 class Table:
-    """The columns under a header, and what had to be passed over to find them."""
+    """The columns under a header, and what had to be passed over to find them.
+
+    `remarks` is the text of the titles, the row of units and the comments.
+    """
 
     columns: list[Column]
     has_header: bool = True
     notes: tuple[str, ...] = ()
     delimiter: str | None = None
+    remarks: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,10 +5,9 @@ from collections.abc import Collection, Mapping
 from jaxlife.data.reading.cells import Column, Table
 from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option
 from jaxlife.data.reading.events import status_evidence
-from jaxlife.data.reading.names import is_label, role_of, same_name, side_of, words
+from jaxlife.data.reading.names import STATUS_ROLES, is_label, role_of, same_name, side_of, words
 from jaxlife.data.reading.numbers import is_date, is_numeric
 
-STATUS_ROLES = ("event", "censored", "censored?")
 _MOST_CHOICES = 6
 _LAYOUTS = "The layouts are time[,event][,count][,entry]; time,removed; and lower,upper[,event][,count][,entry]."
 _STACK = "If failures and suspensions stand side by side, stack them in one column, with a status beside it."

@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlife.data.reading.cells import Column
-from jaxlife.data.reading.errors import Choice, Question, ReadError, listing, option, quote
-from jaxlife.data.reading.names import vocabulary
+from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option, quote
+from jaxlife.data.reading.names import STATUS_ROLES, role_of, vocabulary
 from jaxlife.data.reading.numbers import is_missing, is_number
 
 FailureValue = str | float | Sequence[str | float]
@@ -79,7 +79,8 @@ def status_evidence(column: Column, suspect: bool = False) -> str | None:
         return "flags"
     if suspect and filled and "" in codes:
         return "flags"  # a failure mode, left empty for the survivors
-    if {code for code in filled & _SURVIVED if len(code) > 2} or (len(codes) > 1 and filled in ({"x"}, {"+"}, {"*"})):
+    says_survived = filled == {"ok"} or any(len(code) > 2 for code in filled & _SURVIVED)
+    if says_survived or (len(codes) > 1 and filled in ({"x"}, {"+"}, {"*"})):
         return "flags"
     return "flags" if len(codes) > 1 and filled and filled <= _YES | _NO | {"f"} else None
 
@@ -128,14 +129,53 @@ def means_no_failure(label: str, others: Iterable[str]) -> bool:
     return code == "0" or (code in _SURVIVED and not (code.isalpha() and len(code) == 1 and lettered))
 
 
-def _legend(name: str) -> dict[str, bool]:
-    """The meanings that a header such as `Status (0=failed, 1=running)` states."""
+def _definitions(text: str) -> list[tuple[str, str]]:
+    """The two sides of each `a = b` or `a: b`. In `Failed: 0 = no`, the 0 belongs to what follows it."""
+    pairs = re.findall(r"(\w+)\s*[=:]\s*((?:not |right[- ]|still )?\w+)\b(?!\s*=)", text[:200], re.IGNORECASE)
+    return [(_code(left), _code(right)) for left, right in pairs]
+
+
+def _legend(name: str, role: str) -> dict[str, bool]:
+    """The meanings that a header such as `Status (0=failed, 1=running)` or `Censored (1=no)` states."""
     meanings = {}
-    for left, right in re.findall(r"(\w+)\s*[=:]\s*((?:not |right[- ])?\w+)", name[:200]):
-        for code, word in (_code(left), _code(right)), (_code(right), _code(left)):
+    for left, right in _definitions(name):
+        for code, word in (left, right), (right, left):
             if word in _FAILED | _SURVIVED and code not in _FAILED | _SURVIVED:
                 meanings[code] = word in _FAILED
+            elif is_number(code) and word in _YES | _NO and not is_number(word):
+                meanings[code] = (word in _YES) == (role == "event")
     return meanings
+
+
+def check_legends(status: Column, kinds: NDArray[np.int8], remarks: Iterable[str], others: Iterable[Column]) -> None:
+    """Ask if a legend outside the header, which may be of another column, says otherwise than the reading."""
+    codes, inverse = _distinct(status)
+    rows = {code: int(np.argmax(inverse == index)) for index, code in enumerate(codes)}
+    read = {code: kinds[row] != Kind.RIGHT for code, row in rows.items()}
+    cells = [cell for column in others for cell in column.cells[:200].tolist() if isinstance(cell, str)]
+    for text in (*remarks, *cells):
+        said = {code: word in _FAILED for code, word in _definitions(text) if word in _FAILED | _SURVIVED}
+        if any(said.get(code, failed) != failed for code, failed in read.items()):
+            spelled = {code: f"{status.cells[row]}".strip().removesuffix(".0") for code, row in rows.items()}
+            stated = [spelled[code] for code, failed in read.items() if said.get(code, not failed)]
+            usual = [spelled[code] for code, failed in read.items() if failed]
+            choices = (stated, "to follow it"), (usual, "if it is about something else")
+            raise Question(
+                f"The remark {quote(text)} may be a legend for column {status.label}, against the usual coding.",
+                [Choice({"failure_value": values}, when) for values, when in choices if values],
+                "A legend in the column's header is followed.",
+            )
+
+
+def check_not_status(covariate: Column) -> None:
+    """Without a status column, one that was asked for as a covariate would leave every unit a failure."""
+    evidence = status_evidence(covariate)
+    if evidence == "words" or (evidence and role_of(covariate.name) in STATUS_ROLES):
+        raise Question(
+            f"Column {covariate.label} seems to say which units failed, so it cannot be a covariate or a group.",
+            [Choice({"event": NONE}, "if it says something else", last_resort=True)],
+            "Otherwise leave it out of those.",
+        )
 
 
 def parse_events(column: Column, role: str, failure_value: FailureValue | None) -> tuple[NDArray[np.int8], str]:
@@ -195,7 +235,7 @@ def parse_events(column: Column, role: str, failure_value: FailureValue | None) 
 def _meanings(column: Column, role: str, present: list[str]) -> dict[str, bool]:
     """Whether each code that can be understood means a failure."""
     meanings = dict.fromkeys(_FAILED, True) | dict.fromkeys(_SURVIVED, False)
-    legend = _legend(column.name)
+    legend = _legend(column.name, role)
     if legend and len(present) == 2 and len(known := set(present) & set(legend)) == 1:
         legend |= {code: not legend[min(known)] for code in present if code not in legend}
     if legend and set(present) <= set(legend):

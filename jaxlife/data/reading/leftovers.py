@@ -10,21 +10,33 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Column
+from jaxlife.data.reading.cells import Cell, Column
 from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, quote
 from jaxlife.data.reading.events import contradicts, status_choices, status_evidence
-from jaxlife.data.reading.names import is_attribute, is_label, may_name_counts, mentions_status, names_one_unit
+from jaxlife.data.reading.names import (
+    PHYSICAL_UNITS,
+    UNITS,
+    describes_failures,
+    is_attribute,
+    is_label,
+    may_name_counts,
+    mentions_status,
+    names_one_unit,
+)
 from jaxlife.data.reading.numbers import is_date, is_missing, is_numeric, parse_numbers
+from jaxlife.data.reading.totals import units_beyond_the_rows, word_under_serials
 
 _SAME_SIZE = 4  # a column whose typical value is within this factor of the times may hold times
 _LARGEST_CODE = 9  # of a status or a failure mode
-_RESHAPE = "If it does, give failures and survivors rows of their own, under the header 'time,event,count'."
+_RESHAPE = "give failures and survivors rows of their own, under the header 'time,event,count'"
+_WITH_UNIT = re.compile(r"([\d.,]+)(\s*)([^\W\d]+)\.?")
 
 
 class Doubt(NamedTuple):
-    role: str  # the option that would silence it
+    role: str | None  # the option that would silence it, beside `ignore`
     what: str  # completes "It may ..."
     choices: list[Choice]
+    remedy: str = ""  # a sentence, where no option would help
 
 
 class Leftovers:
@@ -48,8 +60,8 @@ class Leftovers:
             return
         (column, doubts), *others = doubtful
         values = listing(list(dict.fromkeys(quote(cell) if cell != "" else "empty" for cell in column.cells[:200])), 4)
-        alone = len(doubts) == 1 and not others and not ignored
-        way_out = {doubts[0].role: NONE} if alone else {"ignore": [*ignored, column.key]}
+        role = doubts[0].role if len(doubts) == 1 and not others and not ignored else None
+        way_out = {role: NONE} if role else {"ignore": [*ignored, column.key]}
         may = f"may {', or '.join(doubt.what for doubt in doubts)}"
         if column.fault:  # no role can be given to it
             raise Question(f"{column.fault} That column {may}.", [Choice(way_out, "to ignore it", last_resort=True)])
@@ -58,7 +70,7 @@ class Leftovers:
         raise Question(
             f"Column {column.label} ({values}) {may}.",
             [*choices, Choice(way_out, "to ignore it", last_resort=not choices)],
-            " ".join(filter(None, [_RESHAPE * (not choices), further])),
+            " ".join(filter(None, [*(doubt.remedy for doubt in doubts), further])),
             otherwise="Give it a heading such as 'event' or 'count', and values to suit, or delete it.",
         )
 
@@ -77,16 +89,29 @@ class Leftovers:
 
     def _doubts(self, column: Column) -> Iterator[Doubt]:
         numbers = _numbers(column)
+        if _holds_several_units(column):
+            yield Doubt(None, "give the times different units", [], "If it does, convert them to one.")
+            return
+        if not self._has_status and (row := word_under_serials(column)) is not None:
+            remedy = "If it does, delete that row."
+            yield Doubt(None, f"mark a summary in row {column.rows[row]}, and not a unit", [], remedy)
         if self._may_be_status(column, numbers):
             yield Doubt("event", "say which units failed", status_choices(column))
         if column.fault and column.unsaved and not self._has("count"):
             raise ReadError(column.fault)
         if numbers is None or is_attribute(column.name) or _numbers_the_rows(column, numbers):
             return
+        if beyond := units_beyond_the_rows(numbers, self._arrays):
+            remedy = f"If it does, add a row for those {beyond:,} survivors, under the header 'time,event,count'."
+            yield Doubt(None, f"count the units at risk, {beyond:,} more than the rows hold", [], remedy)
         if self._may_be_counts(numbers):
-            yield Doubt("count", "be the number of units in each row", [Choice({"count": column.key}, "if it counts")])
+            rising = numbers.size > 2 and (np.diff(numbers) >= 0).all() and np.ptp(numbers)
+            remedy = "If it is a running total, replace it with its differences." if rising else ""
+            counts = Choice({"count": column.key}, "if it counts")
+            yield Doubt("count", "be the number of units in each row", [counts], remedy)
         elif self._may_be_totals(numbers):
-            yield Doubt("event", "be the number of units on test, of which the count failed", [])
+            remedy = f"If it is, {_RESHAPE}."
+            yield Doubt("event", "be the number of units on test, of which the count failed", [], remedy)
         yield from self._as_times(column, numbers)
 
     def _has(self, *roles: str) -> bool:
@@ -95,7 +120,8 @@ class Leftovers:
     def _may_be_status(self, column: Column, numbers: NDArray[np.float64] | None) -> bool:
         if self._has_status:  # a second opinion that differs
             guessed = not self._settled & {"event", "censored", "cause", "removed"}
-            return guessed and status_evidence(column) == "words" and contradicts(column, self._failed)
+            in_words = status_evidence(column) == "words" and contradicts(column, self._failed)
+            return guessed and (in_words or self._describes_the_survivors(column))
         if "events" in self._arrays and status_evidence(column, mentions_status(column.name)):
             return True
         if not self._failed.all():  # pluses or open ends have said it
@@ -106,19 +132,26 @@ class Leftovers:
             return not empty.all()
         if numbers is not None:
             codes = (numbers == np.round(numbers)).all() and np.abs(numbers).max() <= _LARGEST_CODE
-            return bool(codes and np.ptp(numbers) and not _numbers_the_rows(column, numbers))
+            marked = codes or (numbers == 0).any()  # as the cost of a repair is, where there was none
+            return bool(marked and np.ptp(numbers) and not _numbers_the_rows(column, numbers))
         distinct = {str(cell).strip().casefold() for cell in cells}
         serial = len(distinct) == len(cells) and (is_label(column.name) or all(re.search(r"\d", x) for x in distinct))
         return len(distinct) > 1 and not serial and not _holds_dates(column)
 
+    def _describes_the_survivors(self, column: Column) -> bool:
+        """Whether something that only a failure has is filled in for just the units that were read as censored."""
+        if not describes_failures(column.name) or self._failed.all():
+            return False
+        return bool((np.array(list(map(is_missing, column.cells.tolist()))) == self._failed).all())
+
     def _may_be_counts(self, numbers: NDArray[np.float64]) -> bool:
         one_each = any(names_one_unit(one.name) and _all_differ(one) for one in self._columns)
-        return not (self._has("count", "removed") or one_each) and _are_counts(numbers) and numbers.max() > 1
+        return not (self._has("count", "removed") or one_each) and _are_counts(numbers) and np.nanmax(numbers) > 1
 
     def _may_be_totals(self, numbers: NDArray[np.float64]) -> bool:
         if self._has_status or "counts" not in self._arrays or not self._failed.all():
             return False
-        return _are_counts(numbers) and (numbers >= self._arrays["counts"]).all()
+        return _are_counts(numbers) and not (numbers < self._arrays["counts"]).any()
 
     def _as_times(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
         if "times" not in self._arrays or self._has("entry", "lower", "removed"):
@@ -136,13 +169,17 @@ class Leftovers:
         elif (numbers[known] >= times[known]).all():
             ends = Choice({"lower": time, "upper": column.key}, between)
             yield Doubt("entry", "say when each unit was next seen", [ends])
-        elif not self._has_status and self._failed.all():
-            yield Doubt("event", "hold the times of the survivors", [])
+        if not self._has_status and self._failed.all():
+            yield Doubt("event", "hold the times of the survivors", [], f"If they are survivors, {_RESHAPE}.")
 
 
 def _numbers(column: Column) -> NDArray[np.float64] | None:
     """Under whichever decimal mark reads them; a doubt about that does not change their size by enough to matter."""
-    if column.fault or not is_numeric(column):
+    if column.fault:
+        return None
+    if any(_without_unit(cell) is not cell for cell in column.cells[:200].tolist()):
+        column = column.with_cells(list(map(_without_unit, column.cells.tolist())))
+    if not is_numeric(column):
         return None
     for decimal in None, ".", ",":
         try:
@@ -153,6 +190,22 @@ def _numbers(column: Column) -> NDArray[np.float64] | None:
     return (
         None if len(cells) < len(column.cells) or (cells == column.cells).all() else _numbers(column.with_cells(cells))
     )
+
+
+def _without_unit(cell: Cell) -> Cell:
+    """`12 pcs` and `300h` as numbers. `12A` is a serial number, and `170 C` a condition."""
+    match = _WITH_UNIT.fullmatch(cell.strip()) if isinstance(cell, str) else None
+    if match and (match[3] in UNITS or (match[2] and match[3].casefold() not in PHYSICAL_UNITS)):
+        return match[1]
+    return cell
+
+
+def _holds_several_units(column: Column) -> bool:
+    """Of time. `S` and `D` alone are more likely a status."""
+    if column.cells.dtype != object or str(column.cells[0]).strip().casefold() not in UNITS:
+        return False
+    distinct = {str(cell).strip().casefold() for cell in set(column.cells.tolist())} - {""}
+    return distinct <= UNITS and len({unit.removesuffix("s") for unit in distinct}) > 1 and distinct != {"s", "d"}
 
 
 def _are_counts(numbers: NDArray[np.float64]) -> bool:

@@ -9,6 +9,7 @@ def vocabulary(words: str) -> frozenset[str]:
     return frozenset(words.split())
 
 
+STATUS_ROLES = ("event", "censored", "censored?")
 UNITS = vocabulary(
     "h hr hrs hour hours min mins minute minutes s sec secs second seconds ms d day days wk wks week weeks month "
     "months yr yrs year years cycle cycles kcycles kilocycles km kilometers kilometres mi mile miles rev revs "
@@ -47,7 +48,7 @@ _MEASUREMENT = vocabulary(
     "temp temperature celsius kelvin fahrenheit volt volts voltage kv stress strain load force pressure speed rpm "
     "humidity rh dose torque length width diameter thickness mass body cost price percent"
 )
-_PHYSICAL_UNITS = vocabulary("c k f v kv mv a ma ohm kn mpa psi bar mm cm g kg lb lbs hz rpm w kw")  # N may be a number
+PHYSICAL_UNITS = vocabulary("c k f v kv mv a ma ohm kn mpa psi bar mm cm g kg lb lbs hz rpm w kw")  # N may be a number
 # Beside another word, as in `Pieces per lot` or `Age last check`, these may head counts or times.
 _TRAIT = vocabulary(
     "age sex gender group arm treatment trt lot batch stage grade level site plant line machine position channel "
@@ -138,7 +139,7 @@ def is_attribute(name: str) -> bool:
     if re.fullmatch(r"[uvxz]_?\d+", name, re.IGNORECASE):  # as covariates and voltages are numbered
         return True
     is_trait = stem & _TRAIT and stem <= _TRAIT | _OF_A_TRAIT | _LABEL | _ONE_UNIT
-    return bool(is_trait or stem & _MEASUREMENT or rest & _PHYSICAL_UNITS)
+    return bool(is_trait or stem & _MEASUREMENT or rest & PHYSICAL_UNITS)
 
 
 def may_name_counts(label: str) -> bool:
@@ -173,6 +174,11 @@ def unit_in(name: str) -> str | None:
 def mentions_status(name: str) -> bool:
     """Whether a name that has no role of its own, such as `Final status`, still speaks of failure or censoring."""
     return bool(set(words(name[:200])) & (_EVENT | _CENSORED | {"result"}))
+
+
+def describes_failures(name: str) -> bool:
+    """Whether a name such as `Failure mode` is of something that only a failure has."""
+    return bool(_stem(name) & {"failure", "fault", "defect"})
 
 
 def is_label(name: str) -> bool:

@@ -16,7 +16,7 @@ _DATE = re.compile(r"\d{4}([-/.])\d\d?\1\d\d?(?:[ T].*)?|\d\d?([-/.])(?:\d\d?|[^
 _INFINITY = r"[+]?(?:inf|infinity|∞)"
 _MISSING = r"na|n/a|nan|(?-i:NaT)|null|none|<na>|-|\u2013|\u2014|\."
 _NUMBER_LIKE = re.compile(
-    rf"[-+]?[.,]?(?!\d{{4,}}\s\d)\d[\d.,'\u2019]*(?:\s\d{{3}}[\d.,]*)*(?:e[-+]?\d+)?\s?\+?|{_INFINITY}", re.I
+    rf"[-+]?[.,]?(?!\d{{4,}} \d)\d[\d.,'\u2019]*(?: \d{{3}}[\d.,]*)*(?:e[-+]?\d+)? ?\+?|{_INFINITY}", re.I
 )
 _MISSING_CELL = re.compile(_MISSING, re.I)
 # Full-width forms, the minus sign and narrow spaces. Unicode normalisation would also turn 10² into 102.

@@ -13,17 +13,18 @@ from numpy.typing import NDArray
 from jaxlife.data.kinds import Kinds
 from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Column, Table
-from jaxlife.data.reading.columns import STATUS_ROLES, choose_columns, find_column
+from jaxlife.data.reading.columns import choose_columns, find_column
 from jaxlife.data.reading.delimited import read_text
 from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option, quote
-from jaxlife.data.reading.events import FailureValue, Kind, parse_events
+from jaxlife.data.reading.events import FailureValue, Kind, check_legends, check_not_status, parse_events
 from jaxlife.data.reading.further import check_filled, covariate_columns, covariate_values, parse_causes
 from jaxlife.data.reading.leftovers import Leftovers
-from jaxlife.data.reading.names import axis_name, unit_in
+from jaxlife.data.reading.names import STATUS_ROLES, axis_name, unit_in
 from jaxlife.data.reading.numbers import DecimalDoubt, is_numeric, parse_numbers
 from jaxlife.data.reading.reshaping import stack_sides
 from jaxlife.data.reading.selection import rows_where
 from jaxlife.data.reading.spreadsheets import read_object, read_workbook
+from jaxlife.data.reading.totals import refuse_summary
 from jaxlife.data.reading.values import check_values
 
 if TYPE_CHECKING:
@@ -180,6 +181,8 @@ def _works(choice: Choice, table: Table, options: Mapping[str, Any], decimal: st
     """Whether a choice leads to a reading that no other column contradicts."""
     if "" in choice.options.values():
         return True
+    if all(options.get(name) in (value, [value]) for name, value in choice.options.items()):
+        return False  # they have been given, and the question stands
     options = {**options, **choice.options}
     try:
         return not _interpret("", table, options, decimal)[1].contradict_the_reading()
@@ -207,12 +210,14 @@ def _interpret(name: str, table: Table, given: Mapping[str, Any], decimal: str |
         raise ReadError(fault)
     unused = [column for column in table.columns if column not in chosen.values()]
     ignored = [column for column in unused if column not in (*described.values(), of_causes)]
-    _check_totals(unused)
+    refuse_summary(unused)
 
     status = next((role for role in STATUS_ROLES if role in chosen), None)
     numeric = {role: column for role, column in chosen.items() if role != status}
     for column in described.values():
         check_filled(column)
+        if status is None and "event" not in options:
+            check_not_status(column)
     measured = {key: column for key, column in described.items() if is_numeric(column)}
     parsed, mark = parse_numbers([*numeric.values(), *measured.values()], decimal, doubt_points=table.delimiter == ";")
     numbers = dict(zip(measured, parsed[len(numeric) :], strict=True))
@@ -221,6 +226,8 @@ def _interpret(name: str, table: Table, given: Mapping[str, Any], decimal: str |
     if status is not None:
         events, coding = parse_events(chosen[status], status, failure_value)
         notes.append(f"Status: {coding}")
+        if failure_value is None:
+            check_legends(chosen[status], events, table.remarks, [one for one in unused if one not in taken])
     elif failure_value is not None:
         raise ReadError(f"{option('failure_value')} needs a status column. Name one with {option('event')}.")
     elif (
@@ -352,16 +359,6 @@ def _open(
 
 def _name(column: Column) -> str:
     return column.name or ("the list" if column.row_word == "value" else f"column {column.number}")
-
-
-def _check_totals(ignored: list[Column]) -> None:
-    """Refuse a summary row at the foot of a table, whose numbers would pass for one more unit."""
-    for column in ignored:
-        for position in range(max(len(column.cells) - 10, 0), len(column.cells)):
-            word = str(column.cells[position]).strip(" :").casefold()
-            summary = word in ("total", "totals", "grand total", "sum", "mean", "average", "median", "summe", "gesamt")
-            if summary and column.cells[position] not in column.cells[:position].tolist():
-                raise ReadError(f"{column.show(position)} marks a summary, not a unit. Delete the row.")
 
 
 def _tally(arrays: dict[str, Any]) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Tables in which failures and suspensions have a column each, and those that no sample can be read from."""
 
+import re
 from collections.abc import Collection, Sequence
 from dataclasses import replace
 from itertools import pairwise
@@ -11,6 +12,7 @@ from jaxlife.data.reading.cells import Cell, Column, Table
 from jaxlife.data.reading.errors import ReadError, listing
 from jaxlife.data.reading.names import is_label, is_per_unit, role_of, side_of
 from jaxlife.data.reading.numbers import is_missing_number, is_number, is_numeric
+from jaxlife.data.reading.totals import refuse_running_survivors
 
 
 def refuse_warranty_chart(rows: Sequence[Sequence[Cell]]) -> None:
@@ -51,12 +53,19 @@ def stack_sides(table: Table, options: Collection[str], taken: Collection[Column
     if options or roles & {"time", "time?"}:
         if named_as_times or "count" in roles or _are_flags(failures, suspensions):
             return table
+        refuse_running_survivors(suspensions.label, np.nan_to_num(_counts(failures)), _counts(suspensions))
         return _stacked(table, failures, suspensions, filled, "count", "numbers of units")
     if roles & {"event", "censored", "censored?", "lower", "upper"} or _are_flags(suspensions):
         return table
     if (filled[0] & filled[1]).any():
         _check_lists(failures, suspensions, filled, others)
     return _stacked(table, failures, suspensions, filled, "time", "times")
+
+
+def _counts(column: Column) -> NDArray[np.float64]:
+    """Whole numbers, however their thousands are grouped, and NaN for other cells."""
+    digits = (re.sub(r"[.,]0$|[.,' ](?=\d{3})", "", str(cell).strip()) for cell in column.cells.tolist())
+    return np.array([float(text) if text.isdecimal() else np.nan for text in digits])
 
 
 def _are_flags(*columns: Column) -> bool:

@@ -1,6 +1,7 @@
 """Tables whose cells already have types: xlsx workbooks, DataFrames and Python sequences."""
 
 import datetime
+import html
 import io
 import re
 import warnings
@@ -28,6 +29,8 @@ _UNSAVED_FORMULA = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?
 # XlsxWriter saves 0 for every formula, and asks for the workbook to be calculated when it is opened.
 _TO_CALCULATE = re.compile(rb"fullCalcOnLoad=[\"'](?:1|true)")
 _ZERO_FORMULA = re.compile(rb"(?:</f>|<f [^<>]*/>)\s*<v>0</v>")
+# A number format such as 0"+" shows a plus after the number.
+_SHOWS_PLUS = re.compile(r'[0#?][ "\\]*\+"?(?:;|$)')
 
 
 def _cell(value: Any) -> Cell:
@@ -50,6 +53,8 @@ def read_workbook(content: bytes, sheet: str | int | None, given: Collection[str
             members = archive.namelist()
             if "xl/workbook.xml" not in members:
                 raise ReadError("The file is a zip archive but not an .xlsx workbook. Save the table as .xlsx or CSV.")
+            styles = archive.read("xl/styles.xml").decode(errors="replace") if "xl/styles.xml" in members else ""
+            pluses = any(_SHOWS_PLUS.search(html.unescape(code)) for code in re.findall('formatCode="([^"]*)"', styles))
             stale = bool(_TO_CALCULATE.search(archive.read("xl/workbook.xml")))
             sheets = (archive.read(member) for member in members if member.startswith("xl/worksheets/"))
             unsaved = any(_UNSAVED_FORMULA.search(xml) or (stale and _ZERO_FORMULA.search(xml)) for xml in sheets)
@@ -61,7 +66,7 @@ def read_workbook(content: bytes, sheet: str | int | None, given: Collection[str
             book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
             chosen = _choose_sheet(book.worksheets, sheet)
             formulas = openpyxl.load_workbook(io.BytesIO(content), read_only=True)[chosen.title] if unsaved else None
-            grid = Grid.from_rows(_rows(chosen, formulas, stale))
+            grid = Grid.from_rows(_rows(chosen, formulas, stale, pluses))
     except (ReadError, ImportError, MemoryError):
         raise
     except Exception as error:  # a damaged archive can fail anywhere in zipfile, the XML parser or openpyxl
@@ -84,10 +89,18 @@ def _value_or_formula(value: Any, formula: Any, stale: bool) -> Any:
     return text if value is None or (stale and value == 0 and isinstance(text, str)) else value
 
 
-def _rows(sheet: Any, formulas: Any = None, stale: bool = False) -> Iterator[tuple[int, list[Cell]]]:
+def _as_shown(cell: Any) -> Any:
+    """Its value, with the plus that its format shows after it."""
+    is_marked = isinstance(cell.value, int | float) and _SHOWS_PLUS.search(cell.number_format or "")
+    return f"{cell.value!r}+" if is_marked else cell.value
+
+
+def _rows(
+    sheet: Any, formulas: Any = None, stale: bool = False, pluses: bool = False
+) -> Iterator[tuple[int, list[Cell]]]:
     """The rows that are not blank. A formula with no saved value appears as its text, never as an empty cell."""
     sheet.reset_dimensions()  # some programs declare too small a range, which would cut rows off
-    rows = sheet.iter_rows(values_only=True)
+    rows = (list(map(_as_shown, row)) for row in sheet.iter_rows()) if pluses else sheet.iter_rows(values_only=True)
     if formulas is not None:
         formulas.reset_dimensions()
         rows = (

@@ -11,7 +11,7 @@ from jaxlife.data.reading import sources
 from jaxlife.data.reading.cells import Cell, Column, Grid, Table, is_blank
 from jaxlife.data.reading.errors import ReadError, listing, quote
 from jaxlife.data.reading.names import UNITS, is_one_name, role_of, same_name, words
-from jaxlife.data.reading.numbers import is_missing, is_number, is_numeric
+from jaxlife.data.reading.numbers import is_date, is_missing, is_number, is_numeric
 from jaxlife.data.reading.reshaping import refuse_warranty_chart
 
 HEAD_ROWS = 200  # the header is looked for in this many rows
@@ -82,7 +82,8 @@ def find_header(rows: Sequence[Sequence[Cell]], given: Collection[str]) -> int |
     if rows and time_positions(rows[0], given) and _filled(rows[0]) > 1 and not offers:
         return 0  # a header in which some names are numbers, or with no number under it
     if not offers:
-        return max(run, key=lambda i: (*merit(i)[:4], -i)) if len(run) == len(rows) > 0 else None
+        undated = [i for i in run if not any(map(is_date, rows[i]))] or run
+        return max(undated, key=lambda i: (*merit(i)[:4], -i)) if len(run) == len(rows) > 0 else None
     best = max((index for index, _ in offers), key=lambda i: (_filled(rows[i]) > 1, *merit(i)[:4], -i))
     return best if best == 0 or not all(is_number(cell) or is_blank(cell) for cell in rows[0]) else None
 
@@ -132,7 +133,9 @@ def find_table(grid: Grid, given: Collection[str], delimiter: str | None = None)
         cited = grid.numbers[max(first - 1, 0) :]
         if gaps := (cited[:-1][np.diff(cited) > 1] + 1).tolist():
             notes.append(f"Skipped as blank: {_rows(gaps)}")
-    return Table(columns, bool(names), tuple(notes), delimiter)
+    skipped = [row for row in (*range(first), *comments[:HEAD_ROWS]) if row != index or not names]
+    remarks = tuple(" ".join(map(str, grid.row(row))) for row in skipped)
+    return Table(columns, bool(names), tuple(notes), delimiter, remarks)
 
 
 def _check_spaces(column: Column) -> None:
