@@ -172,7 +172,7 @@ def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate(dty
             return 1 - (1 + self.xi * x / self.sigma) ** (-1 / self.xi)
 
     # The moments of each sample are those of a positive xi, so its likelihood rises all the way to xi = 0.
-    samples = stats.genpareto(0.4, scale=200).rvs((20, 200), random_state=0).astype(dtype)
+    samples = stats.genpareto(0.4, scale=200).rvs((400, 200), random_state=0).astype(dtype)
     assert np.all(samples.std(axis=1) > samples.mean(axis=1))
     assert np.all(jax.vmap(lambda times: jl.mle(OnlyBounded, times).status)(samples) != jl.Status.OK)
 

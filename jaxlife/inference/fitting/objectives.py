@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.conditions import covariate_names
@@ -14,7 +15,7 @@ from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.search import along_product
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, select
+from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
 from jaxlife.numerics.multistart import Starts, multistart
@@ -142,7 +143,8 @@ class Objective(Node):
         beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
         status = first_fault(result.status, beyond_floats)
         if not space.family.formula_traits.smooth:
-            status = first_fault(status, status_where(_is_noise(result, problem.groups.n_failed), Status.NO_MAXIMUM))
+            noise = _is_noise(criterion, result, problem.groups.n_failed)
+            status = first_fault(status, status_where(noise, Status.NO_MAXIMUM))
         status = status_where(no_failures, Status.NO_FAILURES, status)
         return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift)
 
@@ -155,15 +157,22 @@ class Objective(Node):
         return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
 
 
-def _is_noise(result: NewtonResult, failures: ValuesLike) -> Flag:
+def _is_noise(criterion: Criterion, result: NewtonResult, failures: ValuesLike) -> Flag:
     """Whether a search ended beside a 0/0 of the formula, such as log(1 + c x) / c at c = 0, on a false curvature.
 
-    That grows as eps / c². A search gets so near only if the objective rises towards the point and ends there.
+    That grows as eps / c². A search gets so near only if the objective rises towards the point and ends there. In
+    float32 a true curvature can be as large, so the objective is also tried at the point itself.
     """
     eps, point = epsilon(result.value), jnp.stack(result.point)
     rows = result.curvature
     curvatures = jnp.stack([row[-1] for row in rows]) if isinstance(rows, tuple) else jnp.diagonal(rows)
-    return jnp.any((jnp.abs(point) < eps**0.55) & (curvatures > _FALSE_CURVATURE * failures))
+    near = jnp.abs(point) < eps**0.55
+    noise = jnp.any(near & (curvatures > _FALSE_CURVATURE * failures))
+    if not is_single(point):
+        return noise
+    doubtful = near & (curvatures > eps**-0.4 * failures)
+    at_zero = lax.stop_gradient(criterion)(tuple(jnp.unstack(jnp.where(doubtful, 0, lax.stop_gradient(point)))))
+    return noise | (jnp.any(doubtful) & ~jnp.isfinite(at_zero))
 
 
 class Likelihood(Objective):
