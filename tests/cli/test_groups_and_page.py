@@ -46,6 +46,21 @@ def test_a_group_without_failures_has_no_fit_and_leaves_no_test(run):
     assert report["difference"]["p_value"] is None and "lot = 2 has no estimate" in report["difference"]["message"]
 
 
+def test_the_status_cannot_be_the_group(run):
+    status, message = exponential(run, "--by", "State", "--ignore", "Lot", "--ignore", "Rig")
+    assert status == 2 and "cannot be a covariate or a group" in message
+
+
+def test_the_panels_of_groups_share_their_range_of_times():
+    figure = figure_of({str(end): lambda ax, end=end: ax.set_xlim(end / 10, end) for end in (10, 300)})
+    assert [ax.get_xlim() for ax in figure.axes] == [(1, 300)] * 2
+
+
+def test_advice_is_spelled_as_a_flag(run):
+    status, out, _ = run("fit", "412+ 608+ 990")
+    assert status == 1 and "--fixed shape=" in out and "fixed={" not in out
+
+
 def test_where_joins_columns_with_and_and_values_with_or(run):
     for conditions, rate in ((["lot=a", "Rig=2.0"], 1 / 7), (["Lot=A", "Rig=1", "Rig=2"], 3 / 10)):
         _, report = exponential(run, *(f"--where={one}" for one in conditions))
