@@ -146,7 +146,7 @@ class Leftovers:
 
     def _may_be_counts(self, numbers: NDArray[np.float64]) -> bool:
         one_each = any(names_one_unit(one.name) and _all_differ(one) for one in self._columns)
-        return not (self._has("count", "removed") or one_each) and _are_counts(numbers) and np.nanmax(numbers) > 1
+        return not (self._has("count", "removed") or one_each) and _are_counts(numbers) and bool((numbers > 1).any())
 
     def _may_be_totals(self, numbers: NDArray[np.float64]) -> bool:
         if self._has_status or "counts" not in self._arrays or not self._failed.all():
