@@ -41,8 +41,8 @@ def figure_of(panels: Mapping[str, Panel] | list[Panel]) -> Any:
         start += count
     figure.set_size_inches(_WIDTH * max(math.ceil(len(drawn) / rows), 1.3), _HEIGHT * rows + 0.5)
     if isinstance(panels, Mapping):  # groups are compared by eye, so their times need one range
-        lows, highs = zip(*(ax.get_xlim() for ax in drawn), strict=True)
         for ax in drawn:
+            lows, highs = zip(*(one.get_xlim() for one in drawn if one.get_xscale() == ax.get_xscale()), strict=True)
             ax.set_xlim(min(lows), max(highs))
     else:
         figure.suptitle(caption, x=0.01, ha="left", fontsize="medium")
