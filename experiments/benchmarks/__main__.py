@@ -7,7 +7,7 @@ import warnings
 
 import jax
 
-from experiments.benchmarks import bootstrap, cluster, gpu, lanes, models, scale, speed, tpu_errors, waits
+from experiments.benchmarks import bootstrap, calibration, cluster, gpu, lanes, models, scale, speed, tpu_errors, waits
 
 PARTS = {
     "waits": waits.run,
@@ -21,6 +21,7 @@ PARTS = {
     "gpu": gpu.run,
     "lanes": lanes.run,
     "tpu-errors": tpu_errors.run,
+    "calibration": calibration.run,
     "cluster": cluster.run,
 }
 
