@@ -215,5 +215,10 @@ def _evaluate_jvp(cost: int, primals: Any, tangents: Any) -> tuple[Array, Array]
     heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
     matters = jnp.isfinite(values) & (heights > jnp.max(heights) - (40 if is_single(values) else 150))
     safe = tuple(jnp.where(matters, u, middle) for u, middle in zip(coordinates, centre, strict=True))
-    _, tangent = jax.jvp(lambda f: over_nodes(f, safe, cost), (function,), (tangents[0],))
+
+    def at_safe_nodes(function: Any) -> Array:
+        # Simplified as the values are: where exp(u) underflows, they are finite only because its log is taken as u.
+        return over_nodes(simplified(function, tuple(u.ravel()[0] for u in safe)), safe, cost)
+
+    _, tangent = jax.jvp(at_safe_nodes, (function,), (tangents[0],))
     return values, jnp.where(matters, tangent, 0)
