@@ -68,7 +68,7 @@ def device() -> Any:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Any:
-    there = jax.sharding.SingleDeviceSharding(device())
+    there = jax.sharding.make_single_device_sharding(device())
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), x.dtype, sharding=there), arguments)
     return jax.jit(function).lower(*shapes).compile()
 

@@ -102,7 +102,7 @@ class Programs:
         return max(1, block >> (max(need - 1, 0) // self.sizes.budget).bit_length())
 
     def _shapes(self, tree: Any) -> Any:
-        there = jax.sharding.SingleDeviceSharding(self.device)
+        there = jax.sharding.make_single_device_sharding(self.device)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
     def _lower(self, function: Callable[..., Any], *shapes: Any, **options: Any) -> Any:
