@@ -34,7 +34,7 @@ def test_a_prior_with_a_new_density():
 def test_a_new_density_does_not_inherit_the_promise_of_a_finite_integral():
     class Rising(priors.Gamma):
         def logpdf(self, x):
-            return super().logpdf(x) + 16 * x  # which cancels the prior's rate and the total time on test
+            return super().logpdf(x) + 20 * x  # which outweighs the prior's rate and the total time on test
 
     with pytest.warns(jl.NoAnswerWarning, match="improper"):
         assert posterior(Rising(2.0, 1.0)).status == jl.Status.IMPROPER
