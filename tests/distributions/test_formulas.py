@@ -239,6 +239,7 @@ def test_a_written_method_with_further_arguments_is_called_as_it_stands():
 @pytest.mark.slow
 def test_digits_that_are_still_lost_are_reported():
     erlang = family(cdf=lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x))(a=1.0, b=1.0)
+    assert_allclose(erlang.logcdf(1e-7), stats.gamma(2).logcdf(1e-7), rtol=1e-9)
     x = np.geomspace(1e-7, 1e-1, 200)
     # Two terms of size x, each rounded as a logarithm, leave x² / 2.
     rounding = 8 * np.finfo(float).eps * (1 - np.log(x)) / x

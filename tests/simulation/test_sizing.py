@@ -31,10 +31,7 @@ def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
     (on_cpu, first), (on_gpu, second) = (lane_steps(studies.exponentiated_weibull(), b, 1 << 19) for b in (CPU, GPU))
     assert on_gpu < 1.3 * on_cpu
     np.testing.assert_array_equal(first.reasons, second.reasons)
-    np.testing.assert_allclose(first.mean[:, :, 0], second.mean[:, :, 0], rtol=1e-9)  # where the MLE exists
-    # Elsewhere the spacings can be all but flat. The two programs round differently, and a maximum moves by the
-    # rounding of its slope over its curvature: at worst 100 eps / 1e-7.
-    np.testing.assert_allclose(first.mean, second.mean, rtol=100 * np.finfo(float).eps / 1e-7)
+    np.testing.assert_allclose(first.mean, second.mean, rtol=1e-9)
 
 
 @pytest.mark.parametrize("replications", [1 << 16, 65_537, 100_000, 131_073, 300_000, 1 << 19, 524_289])
