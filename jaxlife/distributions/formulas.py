@@ -17,7 +17,7 @@ from jaxlife.numerics.arrays import Values, epsilon
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.cancellation import UPPER_END
-from jaxlife.numerics.logform.evaluation import Evaluation
+from jaxlife.numerics.logform.evaluation import FAR_TAILS, Evaluation
 from jaxlife.numerics.logform.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.status import warn
@@ -25,8 +25,6 @@ from jaxlife.numerics.tracing import is_evaluating
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")
-# A distribution's own methods pay for accuracy where a probability is below 1e-308, or its log is below -1e6 or so.
-FAR_TAILS = "far tails"
 _FAR = -1e3  # below this log probability, its difference from the log density starts to lose digits
 _ROUNDING = 1e-5  # a log probability above this is a mistake in the formula
 _TOO_LARGE = {

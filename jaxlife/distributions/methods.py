@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.formulas import FAR_TAILS
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of, part_families
 from jaxlife.distributions.pilot import Pilot
@@ -24,6 +23,7 @@ from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, 
 from jaxlife.numerics.checks import as_numbers, check_scalar
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import written_methods
+from jaxlife.numerics.logform.evaluation import FAR_TAILS
 from jaxlife.numerics.logform.rounding import with_perturbed_twin
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials

@@ -240,10 +240,6 @@ def test_a_written_method_with_further_arguments_is_called_as_it_stands():
 def test_digits_that_are_still_lost_are_reported():
     erlang = family(cdf=lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x))(a=1.0, b=1.0)
     assert_allclose(erlang.logcdf(1e-7), stats.gamma(2).logcdf(1e-7), rtol=1e-9)
-    x = np.geomspace(1e-7, 1e-1, 200)
-    # Two terms of size x, each rounded as a logarithm, leave x² / 2.
-    rounding = 8 * np.finfo(float).eps * (1 - np.log(x)) / x
-    assert np.all(np.abs(erlang.logcdf(x) - stats.gamma(2).logcdf(x)) < rounding)
     with pytest.warns(RuntimeWarning, match=r"logcdf\(1e-18\) is inaccurate.*Write the smaller tail"):
         erlang.logcdf(1e-18)
 
@@ -255,6 +251,20 @@ def test_digits_that_are_still_lost_are_reported():
     for use in (lambda: lomax.logsf(1e12), lambda: lomax.isf(1e-15), lomax.mean):
         with pytest.warns((RuntimeWarning, jl.NoAnswerWarning)):
             use()
+
+
+@pytest.mark.parametrize(
+    ("method", "formula"),
+    [
+        ("cdf", lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x)),
+        ("logsf", lambda self, x: jnp.log1p(self.a * x) - self.a * x),
+    ],
+)
+def test_a_sum_that_cancels_loses_no_more_than_the_rounding_of_its_terms(method, formula):
+    x = np.geomspace(1e-7, 1e-1, 200)
+    rounding = 8 * np.finfo(float).eps / x  # two terms of size x leave x² / 2
+    found = family(**{method: formula})(a=1.0, b=1.0).logcdf(x)
+    assert np.all(np.abs(found - stats.gamma(2).logcdf(x)) < rounding)
 
 
 @pytest.mark.parametrize(

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,12 @@ from jaxlife.numerics.logform.expressions import Expression
 from jaxlife.numerics.logform.rounding import perturbed
 from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log1p_of_log, log_minus, softplus
 from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
+from jaxlife.numerics.tracing import is_evaluating
 
+# A distribution's own methods pay for accuracy where a probability is below 1e-308, or its log is below -1e6 or so,
+# and where the terms of a sum nearly cancel.
+FAR_TAILS = "far tails"
+_LOG_ULPS = 16  # exp(y) is off by at most so many units in the last place, times 1 + |y|, if y is a rounded sum of logs
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
 _SLOPES_AT_ZERO = dict.fromkeys(("sin", "tan", "atan", "sinh", "asinh"), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
 _ELEMENTARY = {op: getattr(lax, op) for op in (*_SLOPES_AT_ZERO, "cos", "erfc")}
@@ -43,6 +49,15 @@ def _times(a: Any, b: Any) -> Any:
     return b if _is(a, 1) else a if _is(b, 1) else -b if _is(a, -1) else -a if _is(b, -1) else a * b
 
 
+@jax.custom_jvp
+def _with_slopes_of(_: Values, value: Values) -> Values:
+    """Adding a correction would not do: XLA may compute the first twice, with different rounding."""
+    return value
+
+
+_with_slopes_of.defjvp(lambda primals, tangents: (_with_slopes_of(*primals), tangents[0]))
+
+
 def _remembered(method: Callable[[Any, Expression], Any]) -> Callable[[Any, Expression], Any]:
     def remembering(self: "Evaluation", a: Expression) -> Any:
         known = self.known.setdefault(method.__name__, {})
@@ -64,6 +79,7 @@ class Evaluation:
     ) -> None:
         self.known: dict[str, dict[Any, Any]] = {"value": dict(values), "log_size": dict(logs)}
         self._dtype, self._plain_sums = dtype, plain_sums
+        self._restores_digits = is_evaluating(FAR_TAILS)
 
     def assume(self, a: Expression, value: Values, log_size: Values | None) -> None:
         self.known["value"][a] = value
@@ -98,8 +114,10 @@ class Evaluation:
                 return value(z) / value(a.args[1])
             case "exp":
                 return jnp.exp(value(z))
-            case "expm1":  # a density needs the log in any case, and XLA's `expm1` is slow
-                return -jnp.exp(self.log_size(a)) if z.sign < 0 and z.varies else jnp.expm1(value(z))
+            case "expm1" if z.sign < 0 and z.varies:  # a density needs the log in any case, and XLA's `expm1` is slow
+                return self._restored(-jnp.exp(self.log_size(a)), lambda: jnp.expm1(value(z)))
+            case "expm1":
+                return jnp.expm1(value(z))
             case "log":
                 return self.log(z)
             case "log1p":
@@ -134,10 +152,25 @@ class Evaluation:
         if a.sign > 0 and (a.extreme or a.varies):
             if self._plain_sums and is_worth_a_polynomial(self.log_size(a)):
                 return log1p_of_log(self.value(a), self.log_size(a))
-            return softplus(self.log_size(a))
+            return self._restored(softplus(self.log_size(a)), lambda: jnp.log1p(self.value(a)))
         if a.sign < 0 and a.extreme:
             return log1mexp(-self.log_size(a) + (1 - perturbed(1.0, self._dtype)))
         return log1p(perturbed(self.value(a), self._dtype) if a.varies else self.value(a))
+
+    def _restored(self, from_logs: Any, plain: Callable[[], Any], term: Scaled | None = None) -> Any:
+        """A value with the last digits that its logarithm could not hold, and that a sum needs if it cancels.
+
+        They come from the `plain` value, unless that differs by more than the rounding of the value, or of a
+        `term` of it, as it does where some part has left the range of floats. Derivatives are those of `from_logs`.
+        """
+        if not self._restores_digits:
+            return from_logs
+        floats, exact = jnp.finfo(self._dtype), lax.stop_gradient(plain())
+        mantissa, scale = lax.stop_gradient(term or Scaled(from_logs))
+        magnitude = jnp.abs(log(jnp.abs(mantissa)) + scale)
+        agree = jnp.abs(exact - from_logs) < _LOG_ULPS * float(floats.eps) * (1 + magnitude) * jnp.abs(mantissa)
+        in_range = magnitude < math.log(floats.eps / floats.tiny)  # no digit of it can have underflowed
+        return _with_slopes_of(from_logs, jnp.where(agree & in_range, exact, from_logs))
 
     def _without_overflow(self, a: Expression) -> Any:
         """The value, also where it is a product of huge and tiny factors."""
@@ -262,7 +295,9 @@ class Evaluation:
             return Scaled(m + n)
         top = lax.stop_gradient(jnp.maximum(s, t))
         top = jnp.where(jnp.isfinite(top), top, 0)
-        return Scaled(_times(m, jnp.exp(s - top)) + _times(n, jnp.exp(t - top)), top)
+        first, second = _times(m, jnp.exp(s - top)), _times(n, jnp.exp(t - top))
+        total = self._restored(first + second, lambda: self.value(a) * jnp.exp(-top), Scaled(first, top))
+        return Scaled(total, top)
 
     def _scaled_expm1(self, a: Expression) -> Scaled:
         (mantissa, scale), y = self.scaled(a), self._without_overflow(a)
