@@ -198,12 +198,21 @@ def test_doubt_is_a_question(text, message):
         ("time,cens,Verdict\n40,1,Failed\n90,0,Running", [{"event": "cens"}]),
         ("Hours,Tested,Failed\n400,20,0\n900,20,2\n950,20,5", [{"failure_value": ...}]),
         ("Start,Time\n50,40\n10,90", [{"entry": "none"}]),
+        ("Hours,Cumulative failures\n100,2\n200,7\n300,10", [{"count": "none"}]),
+        ("Hours,At risk\n1000,50\n2000,44\n3000,41", [{"count": "none"}]),
+        ("Hours,At risk,Failed\n1000,49,1\n2000,48,1\n3000,47,1", [{"ignore": "At risk"}]),
+        ("Hours,Bestand\n" + "".join(f"{1000 * i},{50 - i}\n" for i in range(1, 9)), [{"ignore": "Bestand"}]),
+        ("Hours,Stück\n1000,12\n2000,11\n3000,10", [{"count": "Stück"}, {"ignore": "Stück"}]),
     ],
 )
 def test_an_option_that_the_table_contradicts_is_not_offered(text, offered):
     with pytest.raises(ReadError) as caught:
         read_table(text)
     assert suggestions(caught.value) == offered
+
+
+def test_numbers_at_risk_that_the_rows_account_for_are_harmless():
+    assert units("Hours,At risk,Status\n40,3,F\n70,2,F\n90,1,S") == TWO_AND_ONE
 
 
 def test_an_option_that_was_given_is_not_offered_again():

@@ -147,14 +147,21 @@ def _legend(name: str, role: str) -> dict[str, bool]:
     return meanings
 
 
+def _stated_meanings(text: str) -> dict[str, bool]:
+    """Whether each code that a remark such as `0 = failed` defines is a failure."""
+    return {code: word in _FAILED for code, word in _definitions(text) if word in _FAILED | _SURVIVED}
+
+
 def check_legends(status: Column, kinds: NDArray[np.int8], remarks: Iterable[str], others: Iterable[Column]) -> None:
     """Ask if a legend outside the header, which may be of another column, says otherwise than the reading."""
+    cells = [cell for column in others for cell in column.cells[:200].tolist() if isinstance(cell, str)]
+    legends = {text: said for text in (*remarks, *cells) if (said := _stated_meanings(text))}
+    if not legends:
+        return
     codes, inverse = _distinct(status)
     rows = {code: int(np.argmax(inverse == index)) for index, code in enumerate(codes)}
     read = {code: kinds[row] != Kind.RIGHT for code, row in rows.items()}
-    cells = [cell for column in others for cell in column.cells[:200].tolist() if isinstance(cell, str)]
-    for text in (*remarks, *cells):
-        said = {code: word in _FAILED for code, word in _definitions(text) if word in _FAILED | _SURVIVED}
+    for text, said in legends.items():
         if any(said.get(code, failed) != failed for code, failed in read.items()):
             spelled = {code: f"{status.cells[row]}".strip().removesuffix(".0") for code, row in rows.items()}
             stated = [spelled[code] for code, failed in read.items() if said.get(code, not failed)]

@@ -24,7 +24,7 @@ from jaxlife.data.reading.names import (
     names_one_unit,
 )
 from jaxlife.data.reading.numbers import is_date, is_missing, is_numeric, parse_numbers
-from jaxlife.data.reading.totals import units_beyond_the_rows, word_under_serials
+from jaxlife.data.reading.totals import is_running_count, units_beyond_the_rows, word_under_serials
 
 _SAME_SIZE = 4  # a column whose typical value is within this factor of the times may hold times
 _LARGEST_CODE = 9  # of a status or a failure mode
@@ -101,17 +101,7 @@ class Leftovers:
             raise ReadError(column.fault)
         if numbers is None or is_attribute(column.name) or _numbers_the_rows(column, numbers):
             return
-        if beyond := units_beyond_the_rows(numbers, self._arrays):
-            remedy = f"If it does, add a row for those {beyond:,} survivors, under the header 'time,event,count'."
-            yield Doubt(None, f"count the units at risk, {beyond:,} more than the rows hold", [], remedy)
-        if self._may_be_counts(numbers):
-            rising = numbers.size > 2 and (np.diff(numbers) >= 0).all() and np.ptp(numbers)
-            remedy = "If it is a running total, replace it with its differences." if rising else ""
-            counts = Choice({"count": column.key}, "if it counts")
-            yield Doubt("count", "be the number of units in each row", [counts], remedy)
-        elif self._may_be_totals(numbers):
-            remedy = f"If it is, {_RESHAPE}."
-            yield Doubt("event", "be the number of units on test, of which the count failed", [], remedy)
+        yield from self._as_counts(column, numbers)
         yield from self._as_times(column, numbers)
 
     def _has(self, *roles: str) -> bool:
@@ -152,6 +142,25 @@ class Leftovers:
         if self._has_status or "counts" not in self._arrays or not self._failed.all():
             return False
         return _are_counts(numbers) and not (numbers < self._arrays["counts"]).any()
+
+    def _as_counts(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
+        if beyond := units_beyond_the_rows(numbers, self._arrays):
+            remedy = (
+                f"If they are at risk, add a row for those {beyond:,} survivors, under the header 'time,event,count'."
+            )
+            yield Doubt(None, f"count the units at risk, {beyond:,} more than the rows hold", [], remedy)
+        differences = "If it is a running total, replace it with its differences."
+        if not self._may_be_counts(numbers):
+            if self._may_be_totals(numbers):
+                remedy = f"If it is, {_RESHAPE}."
+                yield Doubt("event", "be the number of units on test, of which the count failed", [], remedy)
+        elif not is_running_count(column.name, numbers, self._arrays):
+            rising = numbers.size > 2 and (np.diff(numbers) >= 0).all() and np.ptp(numbers)
+            counts = Choice({"count": column.key}, "if it counts the units of that row alone")
+            yield Doubt("count", "be the number of units in each row", [counts], differences if rising else "")
+        elif beyond is None:  # otherwise the rows account for its steps
+            remedy = differences if numbers[-1] > numbers[0] else f"If it is, {_RESHAPE}."
+            yield Doubt("count", "be a running count of units", [], remedy)
 
     def _as_times(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
         if "times" not in self._arrays or self._has("entry", "lower", "removed"):

@@ -14,6 +14,8 @@ from jaxlife.data.reading.names import vocabulary, words
 _FOOT = 10  # the rows in which a summary is looked for
 _SUMMARIES = vocabulary("total totals sum mean average avg median mtbf mttf summe gesamt")
 _STILL_WORKING = vocabulary("survived surviving survivor survivors alive running unfailed")
+_RUNNING = vocabulary("cumulative cumulated cum cumul cumule kumuliert acumulado running risk remaining")
+_BY_CHANCE = 7  # counts at so few times may happen to fall as numbers at risk do, as 5, 4, 3 does
 
 
 def refuse_summary(columns: list[Column]) -> None:
@@ -46,10 +48,10 @@ def refuse_running_survivors(name: str, failures: NDArray[np.float64], survivors
         )
 
 
-def units_beyond_the_rows(numbers: NDArray[np.float64], arrays: Mapping[str, Any]) -> int:
-    """How many more units some numbers count than the rows do, if they are those at risk at each time. Otherwise 0."""
+def units_beyond_the_rows(numbers: NDArray[np.float64], arrays: Mapping[str, Any]) -> int | None:
+    """How many more units some numbers count than the rows do, if they are those at risk at each time."""
     if "times" not in arrays or "entry" in arrays or "removed" in arrays:
-        return 0
+        return None
     times, rows = np.unique(arrays["times"], return_inverse=True)
     leaving = np.bincount(rows, arrays.get("counts"))
     at_risk = np.cumsum(leaving[::-1])[::-1]
@@ -57,4 +59,16 @@ def units_beyond_the_rows(numbers: NDArray[np.float64], arrays: Mapping[str, Any
         beyond = numbers - remaining[rows]
         if times.size > 2 and beyond[0] >= 0 and (beyond == beyond[0]).all() and np.ptp(numbers):
             return int(beyond[0])
-    return 0
+    return None
+
+
+def is_running_count(name: str, numbers: NDArray[np.float64], arrays: Mapping[str, Any]) -> bool:
+    """Whether the heading or the cells show that each number counts the units of other rows too."""
+    if _RUNNING.intersection(words(name[:200])) and _is_monotone(numbers):
+        return True
+    return units_beyond_the_rows(numbers, arrays) is not None and np.unique(arrays["times"]).size > _BY_CHANCE
+
+
+def _is_monotone(numbers: NDArray[np.float64]) -> bool:
+    steps = np.diff(numbers[~np.isnan(numbers)])
+    return bool((steps >= 0).all() or (steps <= 0).all())
