@@ -27,7 +27,7 @@ from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_wh
 from jaxlife.numerics.tree import gather_parts, map_alike, replace
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
-from jaxlife.targets.future import columns_of_future
+from jaxlife.targets.future import stored_columns
 
 
 class Estimates:
@@ -68,7 +68,7 @@ class Estimates:
         self._prepare()
 
         def ask(future: FutureFailure, _: Any) -> Answer:
-            members, status, rule = self._members(columns_of_future(future))
+            members, status, rule = self._members(stored_columns(future))
             line = on_line(Future(members, order_of(future, lambda: end, end.dtype)), status, rule)
             return Answer(*(part[0] for part in question(line, future)))
 

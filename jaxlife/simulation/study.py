@@ -45,7 +45,7 @@ from jaxlife.targets import (
     value_of,
 )
 from jaxlife.targets.conditional import shape_of_covariates
-from jaxlife.targets.future import columns_of_future
+from jaxlife.targets.future import stored_columns
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -240,7 +240,7 @@ def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -
     computed = {label: one for label, one in zip(study.targets, targets, strict=True) if not parameter_name(one)}
     for label in [label for label, one in computed.items() if isinstance(one, FutureFailure)]:
         future: Any = computed.pop(label)
-        _check_comes(label, future, given(truth, columns_of_future(future)))
+        _check_comes(label, future, given(truth, stored_columns(future)))
     if not computed or not is_concrete(truth, computed):
         return
     if not is_concrete(values := _true_values(truth, tuple(computed.values()))):

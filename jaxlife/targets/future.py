@@ -77,13 +77,14 @@ def for_family(future: FutureFailure, family: Any) -> FutureFailure:
     """With its covariates in the form that a model reads."""
     if future._columns is not None:
         return future
-    return replace(future, _covariates=None, _columns=columns_for(future, family) or None)
+    return replace(future, _covariates=None, _columns=covariates_read_by(future, family) or None)
 
 
-def columns_for(future: FutureFailure, family: Any) -> Any:
+def covariates_read_by(future: FutureFailure, family: Any) -> Any:
     """Its covariates, as this family reads them."""
     return columns_of(family, future._covariates)
 
 
-def columns_of_future(future: FutureFailure) -> Any:
+def stored_columns(future: FutureFailure) -> Any:
+    """What `for_family` has made of its covariates."""
     return future._columns

@@ -54,7 +54,7 @@ from jaxlife.numerics.tree import Node, leaf_names, replace
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Joint, Prior, by_name, prior_support, refresh_prior, with_joints_traced
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
-from jaxlife.targets.future import columns_for
+from jaxlife.targets.future import covariates_read_by
 
 _SAMPLE_INSTEAD = "; rule=jl.rules.NUTS() samples instead"
 
@@ -213,7 +213,7 @@ class Posterior(Node):
             raise ValueError("only a posterior of lifetimes can predict a failure; use jl.posterior.")
         order, columns = (
             order_of(future, lambda: self._end, self._dtype),
-            columns_for(future, family_of(self)),
+            covariates_read_by(future, family_of(self)),
         )
         return Predictive(self._whole, self._code, order, cast(columns, self._dtype) or None)
 

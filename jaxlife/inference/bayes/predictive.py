@@ -26,7 +26,7 @@ from jaxlife.numerics.rows import Columns
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
 from jaxlife.numerics.tree import Node
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.targets.future import FutureFailure, columns_for
+from jaxlife.targets.future import FutureFailure, covariates_read_by
 
 PREDICTION_METHODS = ("equal", "hpd")
 _NO_MOMENT = (
@@ -172,5 +172,5 @@ def order_of(target: FutureFailure, end: Callable[[], Any], dtype: Any) -> Order
 
 
 def at_estimates(dist: Any, status: Code, target: FutureFailure, sample: Sample) -> Predictive:
-    dist = given(dist, cast(columns_for(target, type(dist)), float_dtype(dist)))
+    dist = given(dist, cast(covariates_read_by(target, type(dist)), float_dtype(dist)))
     return Predictive(OneMember(dist), status, order_of(target, lambda: end_of_test(sample), float_dtype(dist)))
