@@ -19,7 +19,7 @@ class FormulaTraits(NamedTuple):
     smooth: bool = False  # it has no kink, so few nodes integrate it
     restarts: int = 48  # how many guessed starts to try if its initial values lead to no maximum
     cost: int = 1  # how many numbers it works on for each point
-    # Two parameters of which only the product may matter. Its slopes along that ridge lose no digits in float32.
+    # Two parameters of which only the product may matter. Its slopes along that ridge lose no digits.
     product: tuple[str, ...] = ()
 
 

@@ -21,10 +21,10 @@ from jaxlife.distributions.shifted import Shifted, shifted
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike, is_single, polynomial
+from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.lazy import computed
-from jaxlife.numerics.logspace import log1mexp_total, log1p
+from jaxlife.numerics.logspace import log1mexp_total, log1p, log_mean_decay
 from jaxlife.numerics.rows import Points, Rows
 from jaxlife.numerics.tree import build, leaf_names
 
@@ -146,17 +146,13 @@ class ExponentiatedWeibull(Exponentiated):
     def log_tails(self, t: Points) -> Tail:
         """Below the scale, F tends to (x / scale) ** (shape · power) as the shape grows.
 
-        A maximum may stand only 1e-6 above that limit, so in float32 the limit and the rest are separate terms.
+        A maximum may stand only 1e-6 above that limit, so the limit and the rest are separate terms.
         """
-        general = super().log_tails(t)
-        if not is_single(t.x):
-            return general
-        cdf, log_product, log_ratio = general.other, log(self.shape) + log(self.power), t.log - log(self.scale)
+        cdf, base = super().log_tails(t).other, log_tails(base_of(self), t)
+        log_product, log_ratio = log(self.shape) + log(self.power), t.log - log(self.scale)
         below = log_ratio < 0
-        z = jnp.exp(self.shape * jnp.where(below, log_ratio, 0))
-        rest = z * (
-            z * polynomial([1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800], z * z) - 0.5
-        )  # log((1 - exp(-z)) / z)
+        z = jnp.where(below, -base.log_p, 1)
+        rest = log_mean_decay(z, base.log_cum)
         return Tail(
             log_p=lambda: jnp.where(below, jnp.exp(log_product) * log_ratio + self.power * rest, cdf.log_p),
             log_rate=lambda: jnp.where(below, log_product - t.log - (z + rest), cdf.log_rate),

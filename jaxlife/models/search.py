@@ -22,7 +22,7 @@ from jaxlife.models.predictors import design_blocks
 from jaxlife.models.regression import Regression, coefficient_names, designs_of, link_of
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.models.spikes import in_order, is_spike
-from jaxlife.numerics.arrays import Scalar, is_single
+from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.multistart import Starts
@@ -167,8 +167,8 @@ def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar
 
 
 def along_product(space: ParameterSpace, starts: Starts) -> Starts:
-    """In float32, search in one of two parameters and in their product, if the family's slopes are exact there."""
-    if space.free != space.family.formula_traits.product or not is_single(starts.first[0][0]):
+    """Search in one of two parameters and in their product, if the family's slopes are exact there."""
+    if space.free != space.family.formula_traits.product:
         return starts
     return starts._replace(shear=Shear(Partial(_to_product)), exact_slopes=True)
 

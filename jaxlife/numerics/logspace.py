@@ -119,6 +119,16 @@ def _log1mexp_by_series(h: Values, log_h: Values) -> Values:
     return jnp.where(h < 2, log_h + h * (h * polynomial(near, h * h) - 0.5), -left * polynomial(far, left))
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def log_mean_decay(h: Values, log_h: Values, order: int = 0) -> Values:
+    """log((1 - exp(-h)) / h) for h in [0, 1], or a derivative of it in log h, to full relative accuracy."""
+    series = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800] if is_single(h) else _log1mexp_series()[0]
+    return h * (h * polynomial([term * (2 * k + 2) ** order for k, term in enumerate(series)], h * h) - 0.5)
+
+
+log_mean_decay.defjvp(lambda order, h, dh: (log_mean_decay(*h, order), log_mean_decay(*h, order + 1) * dh[1]))
+
+
 @functools.cache
 def _log1mexp_series() -> tuple[list[float], list[float]]:
     """Of log(sinh(h / 2) / (h / 2)) / h² in h², and of -log(1 - y) / y in y."""

@@ -1,7 +1,9 @@
+import itertools
 import pickle
 import warnings
 
 import jax
+import mpmath
 import numpy as np
 import pytest
 from scipy import optimize, stats
@@ -133,6 +135,21 @@ def log_spacings(dist, failures, censored=()):
     spacings[1:-1] = np.where(np.diff(x) == 0, dist.pdf(x[1:]), spacings[1:-1])
     with np.errstate(all="ignore"):
         return np.log(spacings).sum() + dist.logsf(censored).sum()
+
+
+def test_a_maximum_of_spacings_that_is_nearly_flat_keeps_its_digits():
+    times = np.array([35483, 1851048, 2360624, 2368347, 3738413, 3931643, 6148317, 6280383, 6422462, 8139855]) / 1e7
+    fit = jl.mps(jl.ExponentiatedWeibull, times, fixed={"scale": 1.0})
+    found = [float(fit.params[name]) for name in ("shape", "power")]
+    assert fit.stderr["shape"] > 500 * found[0]
+
+    def spacings(shape, power):
+        cdf = [0, *((-mpmath.expm1(-(mpmath.mpf(t) ** shape))) ** power for t in times), 1]
+        return sum(mpmath.log(b - a) for a, b in itertools.pairwise(cdf))
+
+    with mpmath.workdps(60):
+        exact = mpmath.findroot(lambda *at: [mpmath.diff(spacings, at, order) for order in ((1, 0), (0, 1))], found)
+    np.testing.assert_allclose(found, [float(value) for value in exact], rtol=1e-11)
 
 
 def test_spacings_with_ties_and_censoring():
