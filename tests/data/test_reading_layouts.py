@@ -198,8 +198,13 @@ def test_doubt_is_a_question(text, message):
         ("time,cens,Verdict\n40,1,Failed\n90,0,Running", [{"event": "cens"}]),
         ("Hours,Tested,Failed\n400,20,0\n900,20,2\n950,20,5", [{"failure_value": ...}]),
         ("Start,Time\n50,40\n10,90", [{"entry": "none"}]),
-        ("Hours,Cumulative failures\n100,2\n200,7\n300,10", [{"count": "none"}]),
-        ("Hours,At risk\n1000,50\n2000,44\n3000,41", [{"count": "none"}]),
+        ("Hours,Cumulative failures\n100,2\n200,7\n300,10", [{"ignore": "Cumulative failures"}]),
+        *(
+            (f"Hours,{name}\n100,2\n200,7\n300,10", [{"ignore": name}])
+            for name in ("Cum. count", "Count (cumulative)", "Number of failures (running total)")
+        ),
+        ("time,n.risk,n.event\n5,23,2\n8,21,2\n9,19,1\n12,18,1", [{"ignore": "n.risk"}]),
+        ("Hours,At risk\n1000,50\n2000,44\n3000,41", [{"ignore": "At risk"}]),
         ("Hours,At risk,Failed\n1000,49,1\n2000,48,1\n3000,47,1", [{"ignore": "At risk"}]),
         ("Hours,Bestand\n" + "".join(f"{1000 * i},{50 - i}\n" for i in range(1, 9)), [{"ignore": "Bestand"}]),
         ("Hours,Stück\n1000,12\n2000,11\n3000,10", [{"count": "Stück"}, {"ignore": "Stück"}]),
@@ -211,8 +216,17 @@ def test_an_option_that_the_table_contradicts_is_not_offered(text, offered):
     assert suggestions(caught.value) == offered
 
 
-def test_numbers_at_risk_that_the_rows_account_for_are_harmless():
-    assert units("Hours,At risk,Status\n40,3,F\n70,2,F\n90,1,S") == TWO_AND_ONE
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Hours,At risk,Status\n40,3,F\n70,2,F\n90,1,S",
+        "Hours,Cum. failures,Status\n40,1,F\n70,2,F\n90,2,S",
+        "Cumulative hours,Status (0=at risk; 1=failed)\n40,1\n70,1\n90,0",
+        "Hours,Status,Count,Cumulative %\n40,F,1,20\n70,F,1,50\n90,S,1,50",
+    ],
+)
+def test_a_running_count_that_the_rows_account_for_is_harmless(text):
+    assert units(text) == TWO_AND_ONE
 
 
 def test_an_option_that_was_given_is_not_offered_again():

@@ -24,11 +24,12 @@ from jaxlife.data.reading.names import (
     names_one_unit,
 )
 from jaxlife.data.reading.numbers import is_date, is_missing, is_numeric, parse_numbers
-from jaxlife.data.reading.totals import is_running_count, units_beyond_the_rows, word_under_serials
+from jaxlife.data.reading.totals import adds_up_the_rows, is_running_count, units_beyond_the_rows, word_under_serials
 
 _SAME_SIZE = 4  # a column whose typical value is within this factor of the times may hold times
 _LARGEST_CODE = 9  # of a status or a failure mode
 _RESHAPE = "give failures and survivors rows of their own, under the header 'time,event,count'"
+_DIFFERENCES = "If it is a running total, replace it with its differences."
 _WITH_UNIT = re.compile(r"([\d.,]+)(\s*)([^\W\d]+)\.?")
 
 
@@ -101,8 +102,14 @@ class Leftovers:
             raise ReadError(column.fault)
         if numbers is None or is_attribute(column.name) or _numbers_the_rows(column, numbers):
             return
-        yield from self._as_counts(column, numbers)
-        yield from self._as_times(column, numbers)
+        if beyond := units_beyond_the_rows(numbers, self._arrays):
+            remedy = f"If they are, add a row for those {beyond:,} survivors, under the header 'time,event,count'."
+            yield Doubt(None, f"be the numbers at risk, {beyond:,} more than the rows hold", [], remedy)
+        if not (_are_counts(numbers) and is_running_count(column.name, numbers, self._arrays)):
+            yield from self._as_counts(column, numbers)
+            yield from self._as_times(column, numbers)
+        elif beyond is None:
+            yield from self._as_running_count(numbers)
 
     def _has(self, *roles: str) -> bool:
         return any(role in self._chosen or role in self._settled for role in roles)
@@ -144,23 +151,20 @@ class Leftovers:
         return _are_counts(numbers) and not (numbers < self._arrays["counts"]).any()
 
     def _as_counts(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
-        if beyond := units_beyond_the_rows(numbers, self._arrays):
-            remedy = (
-                f"If they are at risk, add a row for those {beyond:,} survivors, under the header 'time,event,count'."
-            )
-            yield Doubt(None, f"count the units at risk, {beyond:,} more than the rows hold", [], remedy)
-        differences = "If it is a running total, replace it with its differences."
-        if not self._may_be_counts(numbers):
-            if self._may_be_totals(numbers):
-                remedy = f"If it is, {_RESHAPE}."
-                yield Doubt("event", "be the number of units on test, of which the count failed", [], remedy)
-        elif not is_running_count(column.name, numbers, self._arrays):
+        if self._may_be_counts(numbers):
             rising = numbers.size > 2 and (np.diff(numbers) >= 0).all() and np.ptp(numbers)
             counts = Choice({"count": column.key}, "if it counts the units of that row alone")
-            yield Doubt("count", "be the number of units in each row", [counts], differences if rising else "")
-        elif beyond is None:  # otherwise the rows account for its steps
-            remedy = differences if numbers[-1] > numbers[0] else f"If it is, {_RESHAPE}."
-            yield Doubt("count", "be a running count of units", [], remedy)
+            yield Doubt("count", "be the number of units in each row", [counts], _DIFFERENCES if rising else "")
+        elif self._may_be_totals(numbers):
+            remedy = f"If it is, {_RESHAPE}."
+            yield Doubt("event", "be the number of units on test, of which the count failed", [], remedy)
+
+    def _as_running_count(self, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
+        """No option reads one."""
+        may_matter = self._may_be_counts(numbers) or self._may_be_totals(numbers)
+        if may_matter and not adds_up_the_rows(numbers, self._failed, self._arrays):
+            remedy = _DIFFERENCES if numbers[-1] > numbers[0] else f"If it is, {_RESHAPE}."
+            yield Doubt(None, "be a running count of units that the rows leave out", [], remedy)
 
     def _as_times(self, column: Column, numbers: NDArray[np.float64]) -> Iterator[Doubt]:
         if "times" not in self._arrays or self._has("entry", "lower", "removed"):

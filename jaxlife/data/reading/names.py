@@ -33,6 +33,7 @@ _CENSORED = vocabulary(
 _EITHER_SENSE = vocabulary("cens censor censoring censorship cnsr")
 _COUNT = vocabulary("count counts freq frequency quantity qty weights multiplicity anzahl")
 _PERHAPS_COUNT = vocabulary("n number num units")
+_CUMULATIVE = vocabulary("cumulative cumulated cum cumul cumule kumuliert acumulado")
 _REMOVED = vocabulary("removed removal removals withdrawn withdrawal withdrawals")
 _ENTRY = vocabulary("entry enter entered truncation truncated trunc")
 _LOWER = vocabulary("lower left lo low l lb from")
@@ -97,6 +98,8 @@ def role_of(name: str) -> str | None:
         return "start"
     if core & _TIME or core & (UNITS - _PERHAPS_TIME):
         return "time"
+    if names_running_count(name):
+        return None
     qualifiers = _EVENT | _COUNT | _PERHAPS_COUNT | _LABEL | UNITS
     if core & _REMOVED and core <= _REMOVED | qualifiers | {"r"}:
         return "removed"
@@ -115,8 +118,19 @@ def role_of(name: str) -> str | None:
     return "time?" if (set(words(name[:200])) - stem) & UNITS and "/" not in name else None
 
 
+def names_running_count(name: str) -> bool:
+    """Whether a name, such as `Count (cumulative)` or `n.risk`, is of a number that takes in other rows' units too."""
+    found = set(words(name[:200]))
+    if found & (_TIME | UNITS | {"age"}):
+        return False
+    counted = _stem(name) - {"at"} <= _COUNT | _PERHAPS_COUNT | _LABEL | {"of", "risk", "remaining"}
+    return bool(found & _CUMULATIVE or {"running", "total"} <= found or (counted and found & {"risk", "remaining"}))
+
+
 def side_of(name: str) -> str | None:
     """`failed` or `censored`, if a name speaks of one of the two alone, as `Failure times` and `n.censor` do."""
+    if names_running_count(name):
+        return None
     core = _stem(name) - _FILLER - _TIME - UNITS - _COUNT - _PERHAPS_COUNT - {"no", "to", "data"}
     if core and core <= _CENSORED | _EITHER_SENSE:
         return "censored"

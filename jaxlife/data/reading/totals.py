@@ -9,12 +9,11 @@ from numpy.typing import NDArray
 
 from jaxlife.data.reading.cells import Column
 from jaxlife.data.reading.errors import ReadError
-from jaxlife.data.reading.names import vocabulary, words
+from jaxlife.data.reading.names import names_running_count, vocabulary, words
 
 _FOOT = 10  # the rows in which a summary is looked for
 _SUMMARIES = vocabulary("total totals sum mean average avg median mtbf mttf summe gesamt")
 _STILL_WORKING = vocabulary("survived surviving survivor survivors alive running unfailed")
-_RUNNING = vocabulary("cumulative cumulated cum cumul cumule kumuliert acumulado running risk remaining")
 _BY_CHANCE = 7  # counts at so few times may happen to fall as numbers at risk do, as 5, 4, 3 does
 
 
@@ -64,11 +63,12 @@ def units_beyond_the_rows(numbers: NDArray[np.float64], arrays: Mapping[str, Any
 
 def is_running_count(name: str, numbers: NDArray[np.float64], arrays: Mapping[str, Any]) -> bool:
     """Whether the heading or the cells show that each number counts the units of other rows too."""
-    if _RUNNING.intersection(words(name[:200])) and _is_monotone(numbers):
+    if names_running_count(name):
         return True
     return units_beyond_the_rows(numbers, arrays) is not None and np.unique(arrays["times"]).size > _BY_CHANCE
 
 
-def _is_monotone(numbers: NDArray[np.float64]) -> bool:
-    steps = np.diff(numbers[~np.isnan(numbers)])
-    return bool((steps >= 0).all() or (steps <= 0).all())
+def adds_up_the_rows(numbers: NDArray[np.float64], failed: NDArray[np.bool_], arrays: Mapping[str, Any]) -> bool:
+    """Whether some numbers are the running total of the units that were read, or of their failures."""
+    counts = arrays.get("counts", np.ones(failed.size))
+    return any(np.array_equal(numbers, np.cumsum(part)) for part in (counts, counts * failed))
