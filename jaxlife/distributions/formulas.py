@@ -25,7 +25,7 @@ from jaxlife.numerics.tracing import is_evaluating
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")
-_FAR = -1e3  # below this log probability, its difference from the log density starts to lose digits
+_FAR = -700.0  # below this log probability, its difference from the log density loses more digits than its derivative
 _ROUNDING = 1e-5  # a log probability above this is a mistake in the formula
 _TOO_LARGE = {
     **dict.fromkeys(("sf", "cdf"), "exceeds 1; it must give"),

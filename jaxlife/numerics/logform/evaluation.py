@@ -157,20 +157,19 @@ class Evaluation:
             return log1mexp(-self.log_size(a) + (1 - perturbed(1.0, self._dtype)))
         return log1p(perturbed(self.value(a), self._dtype) if a.varies else self.value(a))
 
-    def _restored(self, from_logs: Any, plain: Callable[[], Any], term: Scaled | None = None) -> Any:
-        """A value with the last digits that its logarithm could not hold, and that a sum needs if it cancels.
+    def _restored(self, from_logs: Any, plain: Callable[[], Any], scale: Any = 0.0) -> Any:
+        """A mantissa with the last digits that its logarithm could not hold, and that a sum needs if it cancels.
 
-        They come from the `plain` value, unless that differs by more than the rounding of the value, or of a
-        `term` of it, as it does where some part has left the range of floats. Derivatives are those of `from_logs`.
+        They come from the `plain` one, unless that differs by more than rounding, as it does where some part of it
+        has left the range of floats. The derivatives of the logarithm stay as they are.
         """
         if not self._restores_digits:
             return from_logs
-        floats, exact = jnp.finfo(self._dtype), lax.stop_gradient(plain())
-        mantissa, scale = lax.stop_gradient(term or Scaled(from_logs))
-        magnitude = jnp.abs(log(jnp.abs(mantissa)) + scale)
-        agree = jnp.abs(exact - from_logs) < _LOG_ULPS * float(floats.eps) * (1 + magnitude) * jnp.abs(mantissa)
-        in_range = magnitude < math.log(floats.eps / floats.tiny)  # no digit of it can have underflowed
-        return _with_slopes_of(from_logs, jnp.where(agree & in_range, exact, from_logs))
+        floats, (exact, rounded) = jnp.finfo(self._dtype), lax.stop_gradient((plain(), from_logs))
+        ratio, magnitude = exact / rounded, jnp.abs(log(jnp.abs(rounded)) + scale)
+        usable = jnp.abs(ratio - 1) < _LOG_ULPS * float(floats.eps) * (1 + magnitude)
+        usable &= magnitude < math.log(floats.eps / floats.tiny)  # no digit of it can have underflowed
+        return _with_slopes_of(from_logs * jnp.where(usable, ratio, 1), jnp.where(usable, exact, rounded))
 
     def _without_overflow(self, a: Expression) -> Any:
         """The value, also where it is a product of huge and tiny factors."""
@@ -295,9 +294,14 @@ class Evaluation:
             return Scaled(m + n)
         top = lax.stop_gradient(jnp.maximum(s, t))
         top = jnp.where(jnp.isfinite(top), top, 0)
-        first, second = _times(m, jnp.exp(s - top)), _times(n, jnp.exp(t - top))
-        total = self._restored(first + second, lambda: self.value(a) * jnp.exp(-top), Scaled(first, top))
-        return Scaled(total, top)
+        left, right = a.args
+
+        def plain_left() -> Any:
+            return perturbed(self.value(left), self._dtype) if a.varies else self.value(left)
+
+        first = self._restored(_times(m, jnp.exp(s - top)), lambda: plain_left() * jnp.exp(-top), top)
+        second = self._restored(_times(n, jnp.exp(t - top)), lambda: self.value(right) * jnp.exp(-top), top)
+        return Scaled(first + second, top)
 
     def _scaled_expm1(self, a: Expression) -> Scaled:
         (mantissa, scale), y = self.scaled(a), self._without_overflow(a)
