@@ -12,8 +12,9 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
+from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.elementary import is_vector_log
-from jaxlife.numerics.tracing import abstract, digest, largest_array, operation_count
+from jaxlife.numerics.tracing import abstract, contents, digest, largest_array, operation_count
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
 
@@ -31,16 +32,23 @@ class _Program:
         closed, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*abstract(example))
         self.constants = list(closed.consts)
         self.structure: Any = jax.tree.structure(result)
-        self._inline_rules, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
+        self._last_derivative, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
         self._values: list[Any] = []
         self._exponents: dict[int, int] = {}  # for the place of each exp(u), that of u
         self._elements: dict[int, tuple[int, Any, int]] = {}  # of a vector: its place, its type, and the position
         self.inputs = [self._new() for _ in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
-        self.outputs = self._add(closed.jaxpr, self.inputs)
+        constants = [self._first_equal(*pair) for pair in zip(self.constants, self.inputs, strict=False)]
+        self.outputs = self._add(closed.jaxpr, constants + self.inputs[len(constants) :])
 
     def _new(self, value: Any = None) -> int:
         self._values.append(value)
         return len(self._values) - 1
+
+    def _first_equal(self, constant: Any, place: int) -> int:
+        """Code that is traced twice makes its arrays twice, and all that follows from them would be computed twice."""
+        if not (self._last_derivative and is_concrete(constant)):  # equal leaves may yet have different tangents
+            return place
+        return self._seen.setdefault((jax.typeof(constant), contents(constant)), [place])[0]
 
     def _add(self, jaxpr: Any, given: list[int]) -> list[int]:
         places = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
@@ -61,7 +69,7 @@ class _Program:
         # This also keeps the derivatives where exp(u) underflows.
         if (name == "log" or (body is not None and is_vector_log(body))) and inputs[0] in self._exponents:
             return [self._exponents[inputs[0]]]
-        if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._inline_rules):
+        if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._last_derivative):
             return self._add(body.jaxpr, [*map(self._new, body.consts), *inputs])
         if name == "stack" and len(inputs) > _SHORT_CALL and (joined := self._from_slices(eqn, inputs)):
             return joined

@@ -63,9 +63,9 @@ def digest(program: Any) -> bytes:
     numbers = {id(var): index for index, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def name(atom: Any) -> Any:
-        return _constant(atom.val) if _is_literal(atom) else numbers[id(atom)]
+        return contents(atom.val) if _is_literal(atom) else numbers[id(atom)]
 
-    parts: list[Any] = [[str(var.aval) for var in jaxpr.invars], [*map(_constant, getattr(program, "consts", ()))]]
+    parts: list[Any] = [[str(var.aval) for var in jaxpr.invars], [*map(contents, getattr(program, "consts", ()))]]
     for eqn in jaxpr.eqns:
         inner = {key: [*map(digest, _inner_programs([value]))] for key, value in eqn.params.items()}
         # A custom rule of differentiation is a new closure at each trace; the function that it is for stands for it.
@@ -77,7 +77,8 @@ def digest(program: Any) -> bytes:
     return _DIGESTS[program]
 
 
-def _constant(value: Any) -> Any:
+def contents(value: Any) -> Any:
+    """What tells a constant from any other. Of a traced one, that is only its type."""
     if not is_concrete(value):
         return str(jax.typeof(value))
     if jnp.issubdtype(jax.typeof(value).dtype, jax.dtypes.prng_key):

@@ -10,10 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxlife as jl
+from jaxlife.distributions.pilot import Pilot
 from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.numerics.quadrature import Checks, Grid, sinh_nodes
-from jaxlife.numerics.simplify import in_stages
+from jaxlife.numerics.simplify import in_stages, simplified
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes
@@ -110,7 +111,7 @@ def test_a_long_run_gives_the_same_replications():
     assert_same_result(early, jl.simulate(study, 1000))
 
 
-def traced_size(study):
+def lowered_text(study):
     setup = Setup.of(study, np.float64)
     sizes = choose_sizes(setup, CPU, 64)
     plan, batch = sizes.passes[0], kernel.Batch(np.zeros(64, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))
@@ -119,7 +120,11 @@ def traced_size(study):
         records = whole_pass(plan, sizes.pad, setup, batch, records)
         return kernel.reduce_chunk(setup, records, batch.counts)
 
-    return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text().count("\n")
+    return jax.jit(run).lower(setup, batch, kernel.blank_records(setup, 64)).as_text()
+
+
+def traced_size(study):
+    return lowered_text(study).count("\n")
 
 
 @pytest.mark.slow
@@ -167,6 +172,29 @@ def test_the_stages_make_the_whole(length, count):
     assert_allclose(found[-2:], [early, 4.0])
     exact = early * np.exp(early * np.linspace(0, 1, 100)).sum() + np.cos(0.5)
     assert_allclose(stages[-1].run(0.5, 2.0, found), [exact, 4.0])
+
+
+def test_equal_arrays_share_what_is_computed_from_them():
+    weights = np.array([[1.0, 0.0], [1.0, 0.0], [1.0, -0.0], [2.0, 0.0]])
+
+    def function(x):
+        return [jax.lax.atan2(x * row.copy(), -x) for row in weights]
+
+    short = simplified(function, 0.5, last_derivative=True)
+    assert_allclose(short(0.5), np.arctan2(0.5 * weights, -0.5), rtol=1e-14)
+    assert str(jax.make_jaxpr(short)(0.5)).count("atan2") == 3
+
+
+def test_the_estimators_of_a_study_share_their_starting_values(monkeypatch):
+    of = Pilot.of.__func__
+
+    def marked(cls, *rows):
+        pilot = of(cls, *rows)
+        return pilot._replace(shape=jax.lax.cbrt(pilot.shape**3))
+
+    monkeypatch.setattr(Pilot, "of", classmethod(marked))
+    study = dataclasses.replace(table_study(), scheme=jl.schemes.Progressive([10] + [0] * 19), metrics=None)
+    assert lowered_text(study).count("stablehlo.cbrt") == 1
 
 
 @pytest.mark.slow
