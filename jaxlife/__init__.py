@@ -3,8 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
-from jaxlife.collector import without_collection as _without_collection
 from jaxlife.float64 import turn_on_float64 as _turn_on_float64
+from jaxlife.interpreter import without_collection as _without_collection
 
 if _typing.TYPE_CHECKING:
     from jaxlife import design as design

@@ -7,7 +7,7 @@ import sys
 from collections.abc import Sequence
 
 from jaxlife.cli.arguments import parse
-from jaxlife.collector import without_collection
+from jaxlife.interpreter import without_collection
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -96,9 +96,14 @@ def run_searches(stage: Stage, plan: Pass, setup: Setup, batch: Batch, earlier: 
         pairs = zip(found, jax.vmap(search)(offsets, given), strict=True)
         return [lax.dynamic_update_slice_in_dim(old, new, start, 0, allow_negative_indices=False) for old, new in pairs]
 
-    length = -(-batch.queue.size // plan.search_block) * plan.search_block
-    blank = [jnp.zeros((length, *shape.shape), shape.dtype) for shape in stage.handed]
+    blank = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes_found(stage, plan, batch)]
     return _in_blocks(run_block, batch, plan.search_block, blank)
+
+
+def shapes_found(stage: Stage, plan: Pass, batch: Batch) -> list[jax.ShapeDtypeStruct]:
+    """Those of what `run_searches` gives."""
+    length = -(-batch.queue.size // plan.search_block) * plan.search_block
+    return [jax.ShapeDtypeStruct((length, *shape.shape), shape.dtype) for shape in stage.handed]
 
 
 def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: list[Array], records: Array) -> Array:

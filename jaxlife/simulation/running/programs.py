@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import itertools
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -11,8 +12,8 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.collector import without_collection
 from jaxlife.formatting.progress import step
+from jaxlife.interpreter import with_room_for_frames, without_collection
 from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.simplify import Stage
 from jaxlife.numerics.xla import Optimisation, compile_for_cpu
@@ -24,6 +25,7 @@ from jaxlife.simulation.kernel import (
     requeue,
     run_pass,
     run_searches,
+    shapes_found,
     trace_pass,
 )
 from jaxlife.simulation.running.sizing import Sizes, too_large
@@ -79,7 +81,7 @@ class Programs:
         plan, resampling = self.sizes.passes[level], None if level else self.sizes.bootstrap
         plan = _at_most(plan, self.sizes.narrow) if narrow else plan
         while True:
-            compiled = self._compile(plan, resampling, long_run)
+            compiled = with_room_for_frames(self._compile, plan, resampling, long_run)
             fitting = (
                 plan._replace(
                     block=self._block_that_fits(plan.block, compiled.finish),
@@ -121,14 +123,13 @@ class Programs:
         batch, records, level = self._batch, self._records, plan.level
         futures: dict[str, Future] = {}
 
-        def start(name: str, plan: Pass | None, optimisation: Optimisation, lower: Callable[[], Any]) -> Any:
+        def start(name: str, plan: Pass | None, optimisation: Optimisation, lower: Callable[[], Any]) -> None:
             lowered = self._lowered[name, plan] = self._lowered.get((name, plan)) or lower()
             if (name, plan, optimisation) not in self._started:
                 on_cpu = functools.partial(compile_for_cpu, lowered, records.dtype, optimisation)
                 work = on_cpu if self.device.platform == "cpu" else lowered.compile
                 self._started[name, plan, optimisation] = compilers.submit(work)
             futures[name] = self._started[name, plan, optimisation]
-            return self._shapes(lowered.out_info)
 
         def lower_search(stage: Stage, earlier: Any) -> Any:
             return self._lower(functools.partial(run_searches, stage, plan), batch, earlier)
@@ -143,14 +144,15 @@ class Programs:
             start("requeue", None, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
             if resampling:
                 start("bootstrap", resampling, Optimisation.FULL, functools.partial(lower_pass, resampling, []))
-            searches: list[Any] = []
-            for index, stage in enumerate(self._stages(plan)[:-1]):
-                effort = Optimisation.SOME if long_run and not level else Optimisation.NONE
-                searches = searches + start(
-                    f"search {index}", plan, effort, functools.partial(lower_search, stage, searches)
-                )
+            searches = self._stages(plan)[:-1]
+            found = [self._shapes(shapes_found(stage, plan, batch)) for stage in searches]
+            # This one takes longest to compile, and does so while the searches are lowered.
             effort = Optimisation.SOME if level or plan.search_block else Optimisation.FULL
-            start("finish", plan, effort, functools.partial(lower_pass, plan, searches))
+            start("finish", plan, effort, functools.partial(lower_pass, plan, [*itertools.chain(*found)]))
+            effort = Optimisation.SOME if long_run and not level else Optimisation.NONE
+            for index, stage in enumerate(searches):
+                earlier = [*itertools.chain(*found[:index])]
+                start(f"search {index}", plan, effort, functools.partial(lower_search, stage, earlier))
         done = {name: future.result() for name, future in futures.items()}
         in_order = tuple(done.pop(name) for name in futures if name.startswith("search"))
         return Compiled(plan, resampling, searches=in_order, **done)
