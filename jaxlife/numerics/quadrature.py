@@ -57,7 +57,7 @@ class Grid(Node):
     log_widths: Vector  # for each axis, the log spacing of its nodes
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
-    exposed: Array | None = None  # on a short grid, 1 at the nodes beside one that could not be evaluated
+    exposed: Array | None = None  # of a short grid, from `_beside_a_hole`
 
     def where(self, known: Array) -> tuple["Grid", Array]:
         """The grid without the nodes at which an integrand could not be evaluated, and a status."""
@@ -65,8 +65,9 @@ class Grid(Node):
         if self.checks is None or not self.checks.probes:
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
-            exposed = stored(_border_of_short_grid(restricted.log_weight))
-            return replace(restricted, exposed=exposed), status_where(jnp.sum(exposed) == 0, Status.INACCURATE)
+            inside = stored((restricted.log_weight > -np.inf).astype(self.log_weight.dtype).ravel())
+            exposed = stored(_beside_a_hole(inside, known.shape, self.checks.probes + 1))
+            return replace(restricted, exposed=exposed), status_where(jnp.sum(inside) == 0, Status.INACCURATE)
         # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
         return restricted, status_where(jnp.any(hidden), Status.INACCURATE)
@@ -79,13 +80,17 @@ class Grid(Node):
             patterns = _patterns(terms.shape, self.checks.probes).astype(terms.dtype)
 
             def sums(values: Array) -> Array:  # on a CPU, faster than a product of matrices
-                return jnp.sum(patterns * stored(values)[None, :], axis=-1)
+                return jnp.sum(patterns * values[None, :], axis=-1)
 
-            total, *others = sums(terms.ravel())
-            size, edge, probes = sums(jnp.abs(terms).ravel())[:3] if signed else (total, *others[:2])
+            # Only the flat terms are read. In the grid's shape they could overwrite their input, in scalar code.
+            flat = stored(terms.ravel())
+            sizes = stored(jnp.abs(flat)) if signed else flat
+            total, *others = sums(flat)
+            size, edge, probes = sums(sizes)[:3] if signed else (total, *others[:2])
             half_grid_errors, runaway = others[2:], probes > size / 2
             if self.exposed is not None:
-                edge = jnp.maximum(edge, stored(jnp.sum(self.exposed * jnp.abs(terms))))
+                row = math.prod(terms.shape[1:])
+                edge += stored(jnp.sum(self.exposed * sizes[row:-row]))
         else:
             sizes = jnp.abs(terms) if signed else terms
             total, size = jnp.sum(terms), jnp.sum(sizes)
@@ -170,17 +175,17 @@ def _border(inside: Array) -> Array:
     return inside & ~functools.reduce(jnp.logical_and, neighbours)
 
 
-def _border_of_short_grid(log_weight: Array) -> Array:
-    """`_border` of the nodes that have a weight, as 1 and 0.
+def _beside_a_hole(inside: Column, shape: tuple[int, ...], depth: int) -> Column:
+    """1 at the nodes that lack a neighbour, unless they are on the rim of this depth, whose terms count anyway.
 
-    Floats in one line are vectorised on a CPU, where masks are not. On a long grid a GPU would move more bytes.
+    `inside` is the flat grid, with 1 where a node has a weight; the result leaves out its first and last row. Slices
+    of one line of floats are vectorised on a CPU, where masks and padding are not.
     """
-    inside, shape = (log_weight > -np.inf).astype(log_weight.dtype).ravel(), log_weight.shape
     strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    padded = stored(jnp.pad(inside, strides[0]))
-    shifted = [padded[strides[0] + side * stride :][: inside.size] for stride in strides for side in (-1, 1)]
-    surrounded = math.prod(shifted, start=(~_rim(shape, 1)).astype(inside.dtype).ravel())
-    return (padded[strides[0] :][: inside.size] * (1 - surrounded)).reshape(shape)
+    start, stop = strides[0], inside.size - strides[0]
+    shifts = [side * stride for stride in strides for side in (-1, 1)]
+    surrounded = functools.reduce(jnp.multiply, (inside[start + shift : stop + shift] for shift in shifts))
+    return (~_rim(shape, depth)).astype(inside.dtype).ravel()[start:stop] * inside[start:stop] * (1 - surrounded)
 
 
 def over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:

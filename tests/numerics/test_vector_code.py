@@ -55,11 +55,13 @@ def test_the_ends_of_the_range():
     assert on_vectors(logspace.log1p_of_log, np.array([0, np.inf]), np.array([-2e3, 2e3])).tolist() == [0, 2e3]
 
 
-@pytest.mark.parametrize("shape", [(9,), (7, 12), (5, 6, 8)])
-def test_the_border_of_a_grid(shape):
+@pytest.mark.parametrize("shape", [(11, 12), (8, 9, 10)])
+def test_the_nodes_beside_a_hole(shape):
     inside = np.random.default_rng(0).random(shape) < 0.9
-    border = on_vectors(quadrature._border_of_short_grid, np.where(inside, -3.0, -np.inf))
-    np.testing.assert_array_equal(border, inside & ~ndimage.binary_erosion(inside))
+    found = on_vectors(lambda flat: quadrature._beside_a_hole(flat, shape, 2), inside.ravel().astype(float))
+    expected = np.pad((inside & ~ndimage.binary_erosion(inside))[(slice(2, -2),) * len(shape)], 2)
+    assert expected.any()
+    np.testing.assert_array_equal(found, expected[1:-1].ravel())
 
 
 @pytest.mark.parametrize("counts", [[1, 1, 0, 1], [1, 3, 0, 1], [1] * 256, [1] * 1000], ids=len)

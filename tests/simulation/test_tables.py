@@ -59,6 +59,17 @@ def test_the_series_refuses_a_density_that_is_not_smooth(target):
     assert cdf.accuracy(cdf.score_at(q), q) == jl.Status.INACCURATE
 
 
+@pytest.mark.parametrize("axis", [0, 1])
+@pytest.mark.parametrize(("start", "status"), [(8, jl.Status.OK), (4, jl.Status.INACCURATE)])
+def test_a_hole_in_a_short_grid_matters_only_beside_nodes_that_have_weight(axis, start, status):
+    grid, *coordinates = normal_grid()
+    restricted, hidden = grid.where(coordinates[axis] < start)  # it hides 6e-16 of the mass, or 3e-5
+    for signed in (False, True):
+        total = restricted.total(np.exp(restricted.log_weight), jl.Status.NO_MOMENT, signed)
+        assert (hidden, total.status) == (jl.Status.OK, status)
+    assert grid.where(coordinates[axis] > 99)[1] == jl.Status.INACCURATE
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_replication_of_a_table_against_scipy(seed):

@@ -96,8 +96,9 @@ def _chebyshev(x: Float[Array, " nodes"]) -> Float[Array, "side nodes"]:
     return polynomial(list(table.T[:, :, None]), x[None, :])
 
 
-def _product(left: Array, right: Array | np.ndarray) -> Array:
-    return jnp.matmul(left, right.astype(left.dtype), precision=lax.Precision.HIGHEST)
+def _product(left: Array, right: np.ndarray) -> Array:
+    """Of a vector and a matrix. On a CPU, `matmul` takes twice as long."""
+    return stored(jnp.sum(left[None, :] * right.T.astype(left.dtype), axis=-1))
 
 
 @functools.cache
