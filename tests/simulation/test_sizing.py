@@ -1,5 +1,7 @@
 """An accelerator's sizes, and shortages of memory, tried on the CPU."""
 
+import threading
+
 import jax
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from experiments.benchmarks.lanes import CPU, GPU, lane_steps
 from jaxlife.simulation.running import sizing
 from jaxlife.simulation.running.chunks import Chunk
 from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.executors import LocalExecutor
 from jaxlife.simulation.running.jobs import Job, Request, Span
 from jaxlife.simulation.running.programs import Programs
 from jaxlife.simulation.running.sizing import choose_sizes
@@ -17,6 +20,18 @@ from jaxlife.simulation.setup import Setup
 from tests.support import assert_same_result, exponential_study
 
 FLOAT64 = np.dtype(np.float64)
+
+
+def wait_for_threads():
+    """A run that ends early does not wait for the chunks that are under way."""
+    for thread in threading.enumerate():
+        if thread.name.startswith("jaxlife_"):
+            thread.join()
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_run_goes_on():
+    wait_for_threads()
 
 
 def test_sizes_suit_the_back_end():
@@ -89,7 +104,34 @@ def test_no_memory_at_all_is_a_clear_error_and_other_errors_are_not_retried(monk
     with monkeypatch.context() as patch, pytest.raises(MemoryError, match="no memory left for even one replication"):
         short_of_memory(patch, 0)
         jl.simulate(study(), 10, chunk=2)
+    wait_for_threads()
     tried = short_of_memory(monkeypatch, 0, "INTERNAL: the device is gone")
     with pytest.raises(jax.errors.JaxRuntimeError, match="is gone"):
         jl.simulate(study(), 10, chunk=2)
+    wait_for_threads()
     assert set(tried) == {2}
+
+
+@pytest.mark.parametrize("is_short_of_memory", [True, False], ids=["a smaller chunk", "the probe"])
+def test_an_interrupted_run_starts_no_further_chunk(is_short_of_memory, monkeypatch, tmp_path):
+    run, tried, begun, ended = Chunk.run, [], threading.Event(), threading.Event()
+
+    def held_up(self, replications):
+        tried.append(self._programs.sizes.chunk)
+        begun.set()
+        ended.wait(60)
+        if is_short_of_memory:
+            raise MemoryError
+        return run(self, replications)
+
+    def interrupt(self):
+        begun.wait(60)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Chunk, "run", held_up)
+    monkeypatch.setattr(LocalExecutor, "collect", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        jl.simulate(study(), 2, chunk=2, checkpoint=tmp_path / "run")
+    ended.set()
+    wait_for_threads()
+    assert tried == [2]

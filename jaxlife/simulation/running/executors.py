@@ -2,6 +2,7 @@
 
 import collections
 import itertools
+import threading
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Protocol
@@ -57,12 +58,13 @@ class LocalExecutor:
         self._turn = itertools.cycle(range(len(self._devices)))
         self._pools = [ThreadPoolExecutor(self._backend.streams, "jaxlife") for _ in self._devices]
         self._running: collections.deque[tuple[int, Future]] = collections.deque()
+        self._closed = threading.Event()
 
     def devices(self) -> int:
         return len(self._devices)
 
     def prepare(self, requests: list[Request]) -> list[Setup]:
-        self._jobs = [Job(request, self._backend) for request in requests]
+        self._jobs = [Job(request, self._backend, self._closed) for request in requests]
         self.pace = ByChunks(list(map(grain_of, self._jobs)))
         return [job.setup for job in self._jobs]
 
@@ -91,5 +93,6 @@ class LocalExecutor:
         return bool(self._running)
 
     def close(self) -> None:
+        self._closed.set()
         for pool in self._pools:
             pool.shutdown(wait=False, cancel_futures=True)

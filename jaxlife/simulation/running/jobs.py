@@ -2,6 +2,7 @@
 
 import functools
 import threading
+from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
 
 import jax
@@ -51,10 +52,14 @@ class Part(NamedTuple):
 
 
 class Job:
-    """The machine chooses the sizes, and lowers them if it runs out of memory. The results do not depend on them."""
+    """The machine chooses the sizes, and lowers them if it runs out of memory. The results do not depend on them.
 
-    def __init__(self, request: Request, backend: Backend) -> None:
-        self.request, self.backend = request, backend
+    Attributes:
+        abandoned: once it is set, a span that is under way starts no further chunk.
+    """
+
+    def __init__(self, request: Request, backend: Backend, abandoned: threading.Event | None = None) -> None:
+        self.request, self.backend, self.abandoned = request, backend, abandoned or threading.Event()
         with working_precision(request.dtype):
             self.setup = Setup.of(request.study, request.dtype)
             self.sizes = choose_sizes(self.setup, backend, request.chunk, request.share)
@@ -70,11 +75,15 @@ class Job:
     @functools.cached_property
     def _for_probe(self) -> "Job":
         """An accelerator's chunk for a long run has half a million lanes."""
-        return self if self.backend.platform == "cpu" else Job(self.request._replace(share=PROBE), self.backend)
+        if self.backend.platform == "cpu":
+            return self
+        return Job(self.request._replace(share=PROBE), self.backend, self.abandoned)
 
     def _summarise(self, start: int, end: int, device: Any) -> tuple[Summary | None, float]:
         total, seconds = None, 0.0
         while start < end:
+            if self.abandoned.is_set():
+                raise CancelledError
             sizes = self.sizes
             size = min(sizes.chunk, end - start, _WORD - start % _WORD)
             try:
