@@ -10,28 +10,26 @@ from pathlib import Path
 import jax
 import platformdirs
 
-MOST_BYTES = 224 << 20
+MOST_BYTES = 256 << 20
 
 
 def _own_folder() -> Path:
     return platformdirs.user_cache_path("jaxlife", appauthor=False)
 
 
-def turn_on_cache() -> Path | None:
-    """Set up JAX's persistent cache, wherever the environment has not. Returns the folder for traces, if any."""
+def turn_on_cache() -> None:
+    """Set up JAX's persistent cache, wherever the environment has not."""
     if not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
-        return None
+        return
     settings: dict[str, object] = {"jax_persistent_cache_min_compile_time_secs": 0}
     chosen = os.environ.get("JAX_COMPILATION_CACHE_DIR", jax.config.jax_compilation_cache_dir)  # type: ignore[attr-defined]
     if chosen is None:
         if not (folder := _private(_own_folder())):
-            return None
-        chosen = str(folder)
-        settings |= {"jax_compilation_cache_dir": chosen, "jax_compilation_cache_max_size": MOST_BYTES}
+            return
+        settings |= {"jax_compilation_cache_dir": str(folder), "jax_compilation_cache_max_size": MOST_BYTES}
     for name, value in settings.items():
         if name.upper() not in os.environ:
             jax.config.update(name, value)
-    return _private(Path(chosen, "jaxlife-traces")) if chosen and "://" not in chosen else None
 
 
 def _private(folder: Path) -> Path | None:

@@ -27,7 +27,6 @@ from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.table import coefficient_rows
-from jaxlife.numerics.stored_traces import storing_traces
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
@@ -37,8 +36,9 @@ _CHECKED_BY_DEFAULT = 5000  # failures, up to which a page has tests of fit. The
 
 def run(options: Namespace) -> int:
     """Carry out a command, and return its exit status: 0 for a fit, 1 for no finite answer, 2 for bad input."""
+    turn_on_cache()
     try:
-        with warnings.catch_warnings(record=True) as caught, storing_traces(turn_on_cache()):
+        with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("ignore")
             for category in (jl.NoAnswerWarning, RuntimeWarning):
                 warnings.simplefilter("always", category)

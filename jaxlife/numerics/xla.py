@@ -13,7 +13,6 @@ from jax import Array, lax
 from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
 from jaxlife.numerics.quotas import usable_cores
-from jaxlife.numerics.stored_traces import current_store
 from jaxlife.numerics.tracing import continuous
 
 T = TypeVar("T")
@@ -49,9 +48,8 @@ def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         if is_concrete(arguments):
-            store = current_store() if static_argnums == () else None
             try:
-                return ((store and store.find(marked, arguments, _quick_options())) or alone)(*arguments)
+                return alone(*arguments)
             except ValueError as error:  # concrete arguments inside someone's `jit`, whose options then hold
                 if "compiler_options" not in str(error):
                     raise
