@@ -4,10 +4,12 @@ import argparse
 import os
 import platform
 import warnings
+from pathlib import Path
 
 import jax
 
 from experiments.benchmarks import bootstrap, calibration, cluster, gpu, lanes, models, scale, speed, tpu_errors, waits
+from experiments.benchmarks.device import command as device
 
 PARTS = {
     "waits": waits.run,
@@ -18,6 +20,7 @@ PARTS = {
     "floor": scale.floor,
     "memory": scale.memory,
     "float32": scale.float32,
+    "device": device.run,
     "gpu": gpu.run,
     "lanes": lanes.run,
     "tpu-errors": tpu_errors.run,
@@ -29,10 +32,14 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("part", nargs="?", default="speed", choices=PARTS, help="what to measure (default: speed)")
-    parser.add_argument("only", nargs="*", help="for gpu: only the rows that hold all these words, such as float32")
-    options = parser.parse_args()
-    if options.only and options.part != "gpu":
+    parser.add_argument("only", nargs="*", help="for device and gpu: only the rows that hold all these words")
+    parser.add_argument("--output", type=Path, default=Path("build/device"), help="for device: where it writes")
+    options = parser.parse_intermixed_args()
+    if options.only and options.part not in ("device", "gpu"):
         parser.error(f"{options.part} takes no further words")
+    if options.part == "device":  # its processes share the device
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
+        options.only.insert(0, options.output)
     warnings.simplefilter("ignore")  # fits that fail are counted instead
     print(f"Python {platform.python_version()}, JAX {jax.__version__}, {os.cpu_count()} cores, {jax.default_backend()}")
     PARTS[options.part](*options.only)

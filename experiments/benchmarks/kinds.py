@@ -1,14 +1,17 @@
-"""A study for each kind of program: every scheme, estimator, interval and model."""
+"""Each kind of program: a study for every scheme, estimator, interval and model, gradients, and single fits."""
 
+import functools
 import math
 from collections.abc import Callable
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 
 import jaxlife as jl
 from experiments.benchmarks import studies
 from jaxlife import estimators, losses, priors, schemes
-from jaxlife.numerics.tree import leaf_names
+from jaxlife.numerics.tree import leaf_names, replace
 
 _PLAN, _TIMES, _SHARES = [2, 0, 1] * 4, [0.5, 1, 2], [0.2, 0.2, 1]
 SCHEMES = [
@@ -113,4 +116,32 @@ STUDIES: dict[str, Callable[[], jl.Study]] = {
         jl.cumulative_exposure([jl.Exponential(rate=1.0), jl.Exponential(rate=2.0)], [0.5]), fixed=["change1"]
     ),
     **{type(one).__name__: lambda one=one: _mle_of(jl.Weibull(shape=2.0, scale=1.0), one) for one in SCHEMES},
+}
+DEAR = "Bayes mean life", "MLE, bootstrap", "NUTS"  # a replication takes milliseconds
+
+Call = tuple[Callable[..., object], tuple[object, ...]]  # a function to compile, and its arguments
+
+
+def _gradient(name: str, replications: int) -> Call:
+    """Of the sum of a study's risks, in its truth."""
+    study = STUDIES[name]()
+
+    def total(truth: jl.Distribution) -> jax.Array:
+        return sum(jax.tree.leaves(jl.risk(replace(study, truth=truth), jax.random.key(0), replications)))
+
+    return jax.grad(total), (study.truth,)
+
+
+def _batched(call: Callable[[jax.Array], object], samples: int) -> Call:
+    return jax.vmap(call), (np.random.default_rng(0).weibull(2.0, (samples, 20)),)
+
+
+_FITS = {
+    "jl.mle": lambda times: jl.mle(jl.Weibull, times).interval("shape", method="profile"),
+    "jl.mps": lambda times: jl.mps(jl.Weibull, times).stderr,
+    "jl.posterior": lambda times: jl.posterior(jl.Weibull, times, _PRIOR).interval("shape"),
+}
+CALLS: dict[str, Callable[[int], Call]] = {
+    **{f"{name}: gradient": functools.partial(_gradient, name) for name in ("paper 4", "MPS", "accelerated test")},
+    **{f"{name} under vmap": functools.partial(_batched, call) for name, call in _FITS.items()},
 }

@@ -31,6 +31,32 @@ def peak(s: float, count: float, total: float, withdrawn: np.ndarray) -> tuple[f
     return s, curve
 
 
+@numba.njit(fastmath=True)
+def estimates(m: int, total: float, withdrawn: np.ndarray) -> tuple[float, float, float, float]:
+    """The MLE, and the Bayes rules for c = -1, 2 and -2."""
+    mle, _ = peak(math.log(m / total), float(m), total, withdrawn)
+    count, total = m + PRIOR_SHAPE, total + PRIOR_RATE
+    mode, curve = peak(mle, count, total, withdrawn)
+    spread = 1 / math.sqrt(-curve)
+    mass = first = second = inverse = 0.0
+    for k in range(len(NODES)):
+        power = math.exp(mode + NODES[k] * spread)
+        log_weight = count * (NODES[k] * spread + 1) - power * total + LOG_WEIGHTS[k]
+        for v in withdrawn:
+            log_weight += math.log(-math.expm1(-power * v))
+        weight = math.exp(log_weight)
+        mass += weight
+        first += weight * power
+        second += weight * power**2
+        inverse += weight / power**2
+    return math.exp(mle), first / mass, math.sqrt(mass / inverse), math.sqrt(second / mass)
+
+
+@numba.njit(fastmath=True)
+def entropy_loss(estimate: float) -> float:
+    return (estimate / POWER) ** 2 - 2 * math.log(estimate / POWER) - 1
+
+
 @numba.njit(parallel=True, fastmath=True)
 def by_hand(replications: int, n: int, m: int) -> np.ndarray:
     """Risk under general entropy (c = 2) of the MLE and of the Bayes rules for c = -1, 2 and -2."""
@@ -50,22 +76,6 @@ def by_hand(replications: int, n: int, m: int) -> np.ndarray:
                 total += u[i]
             for j in range(n - m):
                 withdrawn[j] = u[stage[j]]
-            mle, _ = peak(math.log(m / total), float(m), total, withdrawn)
-            count, total = m + PRIOR_SHAPE, total + PRIOR_RATE
-            mode, curve = peak(mle, count, total, withdrawn)
-            spread = 1 / math.sqrt(-curve)
-            mass = first = second = inverse = 0.0
-            for k in range(len(NODES)):
-                power = math.exp(mode + NODES[k] * spread)
-                log_weight = count * (NODES[k] * spread + 1) - power * total + LOG_WEIGHTS[k]
-                for v in withdrawn:
-                    log_weight += math.log(-math.expm1(-power * v))
-                weight = math.exp(log_weight)
-                mass += weight
-                first += weight * power
-                second += weight * power**2
-                inverse += weight / power**2
-            estimates = math.exp(mle), first / mass, math.sqrt(mass / inverse), math.sqrt(second / mass)
-            for k, estimate in enumerate(estimates):
-                sums[stream, k] += (estimate / POWER) ** 2 - 2 * math.log(estimate / POWER) - 1
+            for k, estimate in enumerate(estimates(m, total, withdrawn)):
+                sums[stream, k] += entropy_loss(estimate)
     return sums.sum(0) / replications

@@ -31,6 +31,15 @@ class ExponentiatedAlphaPower(jl.Distribution):
         return 2 ** ((1 - jnp.exp(-self.rate * x)) ** self.shape) - 1
 
 
+class PrintedExponentiatedWeibull(jl.Distribution):
+    shape: float
+    power: float
+    scale: float
+
+    def cdf(self, x: float) -> float:
+        return (1 - jnp.exp(-((x / self.scale) ** self.shape))) ** self.power
+
+
 def _table(truth: jl.Distribution, **classical: jl.estimators.Estimator) -> jl.Study:
     """What a paper on a new family reports: three Bayes rules, R(t) and h(t), and the intervals."""
     prior = {name: jl.priors.Gamma(2 * value, 2.0) for name, value in truth.params.items()}
@@ -54,6 +63,10 @@ def exponentiated_alpha_power_table() -> jl.Study:
 
 def three_parameter_table() -> jl.Study:
     return _table(jl.ExponentiatedWeibull(shape=1.5, power=1.5, scale=1.0), mle=MLE())
+
+
+def printed_three_parameter_table() -> jl.Study:
+    return _table(PrintedExponentiatedWeibull(shape=1.5, power=1.5, scale=1.0), mle=MLE())
 
 
 def weibull(family: type[jl.Distribution] = jl.Weibull, n: int = 30) -> jl.Study:

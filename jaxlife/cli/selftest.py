@@ -17,6 +17,7 @@ from jaxlife.numerics.arrays import Numbers, default_dtype, device_dtype, workin
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.simulation.cells import Row
 from jaxlife.simulation.result import only_rows
+from jaxlife.simulation.running.devices import choose_devices
 
 _REPLICATIONS = 1 << 19  # a whole chunk of an accelerator
 _UNITS, _FAILURES, _RATE, _PRIOR = 12, 8, 2.0, (3.0, 2.0)
@@ -151,9 +152,17 @@ def _report(checks: Callable[[], Iterator[Check]]) -> bool:
     return passed
 
 
+def _allow_cpu() -> None:
+    """The reference needs a CPU, which JAX_PLATFORMS=cuda would hide. The first platform stays the default."""
+    platforms = jax.config.jax_platforms  # type: ignore[attr-defined]
+    if platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
+
+
 def run() -> int:
     """The exit status is 0 if every check passes, and 1 if not."""
-    device = jax.local_devices()[0]
+    _allow_cpu()
+    device = choose_devices(None)[0]
     on_cpu = device.platform == "cpu"
     trial = _Trial(device, np.dtype(np.float32) if on_cpu else device_dtype(default_dtype()))
     print(f"JAX {jax.__version__} on {_name(device)}, in {trial.dtype}. This takes about a minute.")

@@ -18,6 +18,7 @@ from jaxlife.numerics.tracing import continuous
 T = TypeVar("T")
 
 OLD_XLA = jax.__version_info__ < (0, 11)
+_LONGEST_SORT, _GROUP = 1 << 14, 32  # the first is a CPU's chunk
 
 
 class Optimisation(enum.IntEnum):
@@ -199,9 +200,24 @@ def largest(values: Values, rows: np.ndarray, count: int) -> Values:
         leading = jnp.clip(lax.bitcast_convert_type(values, np.int64) >> 32, 0, 0x7F7FFFFF)
         keys = lax.bitcast_convert_type(leading.astype(np.int32), np.float32)
     keys = stored(jnp.where(jnp.abs(values) < np.inf, keys, -1))[rows]
-    order = lax.top_k(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1]))[1].reshape(*keys.shape[:-1], -1)
+    order = _top_indices(keys.reshape(-1, keys.shape[-1]), min(count, keys.shape[-1])).reshape(*keys.shape[:-1], -1)
     found = values[rows[:, None, None], np.arange(values.shape[1], dtype=np.int32)[None, :, None], order]
     return jnp.where(jnp.isfinite(found), found, -np.inf)
+
+
+def _top_indices(keys: Array, count: int) -> Array:
+    """Those of `lax.top_k` for each row, which on a GPU sorts the whole row.
+
+    A long row is dealt into groups. Its largest keys lie in the groups that have the largest maxima.
+    """
+    rows, size = keys.shape
+    if size <= _LONGEST_SORT or size % _GROUP or size < _GROUP * count:
+        return lax.top_k(keys, count)[1]
+    groups = keys.reshape(rows, _GROUP, -1)
+    chosen = _top_indices(jnp.max(groups, axis=1), count)
+    members = (chosen[:, None, :] + np.arange(0, size, size // _GROUP, dtype=np.int32)[None, :, None]).reshape(rows, -1)
+    row = np.arange(rows, dtype=np.int32)[:, None]
+    return members[row, lax.top_k(keys[row, members], count)[1]]
 
 
 def order_statistics(values: Column, ranks: Array) -> Array:

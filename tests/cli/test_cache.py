@@ -77,7 +77,17 @@ def test_a_data_set_never_gets_the_design_of_another(tmp_path):
     for loads in [10, 30], [30, 60]:
         rows = "".join(f"{time},F,{load}\n" for time, load in zip(hours, np.repeat(loads, 3), strict=True))
         (tmp_path / "lives.csv").write_text("hours,status,load\n" + rows)
-        options = "--family exponential --formula center(load) --at load=30 --b-life 10 --json".split()
+        options = [
+            "--family",
+            "exponential",
+            "--formula",
+            "center(load)",
+            "--at",
+            "load=30",
+            "--b-life",
+            "10",
+            "--json",
+        ]
         command = [sys.executable, "-m", "jaxlife", "fit", tmp_path / "lives.csv", *options]
         done = subprocess.run(command, env=environment_in(tmp_path), capture_output=True, text=True, check=True)
         found, life = json.loads(done.stdout)["targets"]["B10"], hours[np.repeat(loads, 3) == 30].mean()

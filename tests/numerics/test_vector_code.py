@@ -96,3 +96,13 @@ def test_the_largest_finite_values(dtype):
     rows = np.array([0, 2], np.int32)
     expected = -np.sort(-np.where(np.isfinite(values), values, -np.inf)[rows])[..., :6]
     np.testing.assert_array_equal(xla.largest(jax.numpy.asarray(values), rows, 6), expected)
+
+
+@pytest.mark.parametrize("size", [1 << 15, 1 << 20, (1 << 15) + 1])
+def test_the_largest_of_a_long_row(size):
+    values = np.random.default_rng(0).exponential(size=(1, 3, size)).astype(np.float32)
+    values[0, 1, :: size // 32] += 100  # they fall into one group
+    values[0, 2, 100:] = np.nan
+    expected = -np.sort(-np.nan_to_num(values, nan=-np.inf, neginf=-np.inf))[..., :256]
+    found = jax.jit(lambda values: xla.largest(values, np.zeros(1, np.int32), 256))(values)
+    np.testing.assert_array_equal(found, expected)

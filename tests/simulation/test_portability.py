@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+from unittest import mock
 
 import jax
 import numpy as np
@@ -16,7 +17,7 @@ from jaxlife import estimators, losses, priors, schemes
 from jaxlife.numerics.arrays import working_precision
 from jaxlife.numerics.tree import leaf_names
 from jaxlife.simulation import kernel
-from jaxlife.simulation.running.devices import Backend
+from jaxlife.simulation.running.devices import Backend, describe_backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from tests.models.data import Arrhenius
@@ -161,15 +162,26 @@ def test_the_gradient_of_a_risk_lowers(dtype, platform):
 @pytest.mark.slow
 def test_virtual_devices_give_the_same_result():
     script = """
-import json, jaxlife as jl
+import json, jax, jaxlife as jl
 study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()})
 results = [jl.simulate(study, 5001, devices=devices) for devices in (None, 1)]
+with jax.default_device(jax.devices()[2]):
+    results.append(jl.simulate(study, 5001))
 print(json.dumps([[r.devices, r.to_frame()["value"].tolist()] for r in results]))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     output = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, check=True, timeout=300
     )
-    (many, on_many), (one, on_one) = json.loads(output.stdout)
-    assert (many, one) == (["cpu:0", "cpu:1", "cpu:2"], ["cpu:0"])
-    np.testing.assert_allclose(on_many, on_one, rtol=1e-9)
+    (many, on_many), (one, on_one), (default, on_default) = json.loads(output.stdout)
+    assert (many, one, default) == (["cpu:0", "cpu:1", "cpu:2"], ["cpu:0"], ["cpu:2"])
+    np.testing.assert_allclose([on_many, on_default], [on_one, on_one], rtol=1e-9)
+
+
+def test_a_risk_is_sized_for_the_default_device(monkeypatch):
+    gpu, local = mock.Mock(jax.Device, platform="gpu", memory_stats=lambda: {"bytes_limit": 1 << 35}), jax.local_devices
+    monkeypatch.setattr(jax, "local_devices", lambda backend=None: local(backend=backend) if backend else [gpu])
+    assert describe_backend() == Backend("gpu", 1 << 35, 2)
+    for cpu in "cpu", jax.devices()[0]:
+        with jax.default_device(cpu):
+            assert describe_backend().platform == "cpu"

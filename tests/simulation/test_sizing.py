@@ -1,5 +1,6 @@
 """An accelerator's sizes, and shortages of memory, tried on the CPU."""
 
+import gc
 import threading
 
 import jax
@@ -76,13 +77,21 @@ def test_an_integral_at_each_node_stays_within_the_budget(guess_is_low, monkeypa
     assert (compiled.plan.block < sizes.passes[0].block) == guess_is_low
 
 
-def short_of_memory(monkeypatch, most, message="RESOURCE_EXHAUSTED: Out of memory while trying to allocate 3 GiB"):
+SHORTAGES = [
+    jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 3 GiB"),
+    ValueError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 3 GiB"),
+    jax.errors.JaxRuntimeError("INTERNAL: Failed to allocate 3221225472 bytes for new constant"),
+    jax.errors.JaxRuntimeError("INTERNAL: Failed to instantiate CUDA graph: CUDA_ERROR_OUT_OF_MEMORY"),
+]
+
+
+def short_of_memory(monkeypatch, most, error=SHORTAGES[0]):
     run, tried = Chunk.run, []
 
     def failing(self, replications):
         tried.append(self._programs.sizes.chunk)
         if tried[-1] > most and len(tried) > 1:
-            raise jax.errors.JaxRuntimeError(message)
+            raise error
         return run(self, replications)
 
     monkeypatch.setattr(Chunk, "run", failing)
@@ -93,11 +102,22 @@ def study():
     return jl.Study(jl.Exponential(rate=2.0), jl.schemes.Complete(8), {"mle": jl.estimators.MLE()})
 
 
-def test_running_out_of_memory_halves_the_chunk_and_changes_nothing(monkeypatch):
-    whole, tried = jl.simulate(study(), 100_001), short_of_memory(monkeypatch, 4096)
+@pytest.mark.parametrize("error", SHORTAGES, ids=range(len(SHORTAGES)))
+def test_running_out_of_memory_halves_the_chunk_and_changes_nothing(monkeypatch, error):
+    whole, tried = jl.simulate(study(), 100_001), short_of_memory(monkeypatch, 4096, error)
     assert_same_result(jl.simulate(study(), 100_001), whole)
     assert set(tried) == {16384, 8192, 4096}
     assert tried.count(8192) <= 8  # the shortage is remembered
+
+
+def test_a_finished_run_keeps_nothing_on_the_device():
+    gc.collect()
+    before = jax.live_arrays()
+    result = jl.simulate(study(), 100_001, seed=1)
+    wait_for_threads()
+    gc.collect()
+    assert result.replications == 100_001
+    assert sum(array.nbytes for array in jax.live_arrays()) <= sum(array.nbytes for array in before)
 
 
 def test_no_memory_at_all_is_a_clear_error_and_other_errors_are_not_retried(monkeypatch):
@@ -105,7 +125,7 @@ def test_no_memory_at_all_is_a_clear_error_and_other_errors_are_not_retried(monk
         short_of_memory(patch, 0)
         jl.simulate(study(), 10, chunk=2)
     wait_for_threads()
-    tried = short_of_memory(monkeypatch, 0, "INTERNAL: the device is gone")
+    tried = short_of_memory(monkeypatch, 0, jax.errors.JaxRuntimeError("INTERNAL: the device is gone"))
     with pytest.raises(jax.errors.JaxRuntimeError, match="is gone"):
         jl.simulate(study(), 10, chunk=2)
     wait_for_threads()

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import seed_words
-from jaxlife.simulation.kernel import STEP_BINS, Batch, blank_records
+from jaxlife.simulation.kernel import STEP_BINS, Batch
 from jaxlife.simulation.running.programs import Compiled, Programs
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
@@ -30,10 +30,7 @@ class Chunk:
         self._programs, self._size, self.seconds = programs, size, 0.0
         words = np.concatenate([seed_words(seed), seed_words(start)])
         self._setup, self._words = jax.device_put((jax.tree.leaves(setup), words), programs.device)
-        try:
-            self._records = programs.spare.pop()
-        except IndexError:
-            self._records = jax.device_put(blank_records(setup, programs.sizes.chunk), programs.device)
+        self._everything, self._records = programs.new_chunk()
 
     def run(self, replications: int) -> Summary:
         """`replications` are those of the whole run, and say how much compilation is worth."""
@@ -52,16 +49,14 @@ class Chunk:
             tally = self._pass(level, tally[0], MAX_STEPS, attempt) if tally[0] else tally
         first, counts = self._compiled(0, self._size), _counts(self._size, MAX_STEPS)
         if first.bootstrap:
-            self._records = first.bootstrap(
-                self._setup, Batch(programs.everything, self._words, counts), [], self._records
-            )
+            batch = Batch(self._everything, self._words, counts)
+            self._records = first.bootstrap(self._setup, batch, [], self._records)
         sums = jax.device_get(first.reduce(self._setup, self._records, counts))
-        programs.spare.append(self._records)
         self.seconds += time.perf_counter() - began
         return Summary.of(sums, self._size)
 
     def _first_pass(self, count: int, limit: int) -> np.ndarray:
-        self._queue, self._live = self._programs.everything, count
+        self._queue, self._live = self._everything, count
         tally = self._pass(0, count, limit)
         self._programs.limit = _best_limit(tally[2:], limit) or self._programs.limit
         return tally

@@ -20,7 +20,12 @@ class Backend(NamedTuple):
 
 
 def choose_devices(devices: Any) -> list[Any]:
-    """Devices from None (all local ones), a count, a platform's name, a device, or a list of devices."""
+    """Devices from a count, a platform's name, a device, or a list of devices.
+
+    None stands for JAX's default device where one is set, and otherwise for all local devices.
+    """
+    if devices is None:
+        devices = jax.config.jax_default_device  # type: ignore[attr-defined]
     if devices is None:
         return jax.local_devices()
     if isinstance(devices, str):

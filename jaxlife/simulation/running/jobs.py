@@ -1,6 +1,7 @@
 """A study made ready on the machine that runs it, and the spans of replications that it is asked for."""
 
 import functools
+import re
 import threading
 from concurrent.futures import CancelledError
 from typing import Any, NamedTuple
@@ -19,6 +20,8 @@ from jaxlife.simulation.summary import Summary
 
 PROBE = 16  # the first replications, by which a checkpoint knows its study
 _WORD = 1 << 32  # a chunk's replications share the upper word of their numbers
+# XLA's allocator, its autotuner, the CUDA driver and cuBLAS each have their own words.
+_OUT_OF_MEMORY = re.compile("resource_exhausted|out.of.memory|failed to allocate|alloc_failed", re.IGNORECASE)
 
 
 class Request(NamedTuple):
@@ -74,7 +77,7 @@ class Job:
 
     @functools.cached_property
     def _for_probe(self) -> "Job":
-        """An accelerator's chunk for a long run has half a million lanes."""
+        """An accelerator's chunk for a long run holds millions of replications."""
         if self.backend.platform == "cpu":
             return self
         return Job(self.request._replace(share=PROBE), self.backend, self.abandoned)
@@ -89,7 +92,7 @@ class Job:
             try:
                 chunk = Chunk(programs_for(self.setup, sizes, device), self.setup, self.request.seed, start, size)
                 summary = chunk.run(self.request.total)
-            except (jax.errors.JaxRuntimeError, MemoryError) as error:
+            except (jax.errors.JaxRuntimeError, MemoryError, ValueError) as error:
                 if not _is_out_of_memory(error):
                     raise
                 self._shrink(sizes, device, error)
@@ -110,5 +113,4 @@ class Job:
 
 
 def _is_out_of_memory(error: BaseException) -> bool:
-    text = str(error).lower()
-    return isinstance(error, MemoryError) or "resource_exhausted" in text or "out of memory" in text
+    return isinstance(error, MemoryError) or bool(_OUT_OF_MEMORY.search(str(error)))

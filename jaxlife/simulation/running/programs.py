@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlife.formatting.progress import step
 from jaxlife.interpreter import with_room_for_frames, without_collection
@@ -52,7 +52,6 @@ class Programs:
     def __init__(self, setup: Setup, sizes: Sizes, device: Any) -> None:
         self.sizes, self.device = sizes, device
         self.limit = 0  # of Newton steps in a first pass, once it has been learnt
-        self.spare: list[Any] = []  # records of finished chunks, whose memory the next ones reuse
         self._structure: Any
         leaves, self._structure = jax.tree.flatten(setup)
         batch = Batch(np.zeros(sizes.chunk, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))  # type: ignore[arg-type]
@@ -63,10 +62,10 @@ class Programs:
         self._ready: dict[tuple[int, bool, bool], Compiled] = {}
         self._lock = threading.Lock()
 
-    @functools.cached_property
-    def everything(self) -> Array:
-        """The first queue."""
-        return jax.device_put(np.arange(self.sizes.chunk, dtype=np.int32), self.device)
+    def new_chunk(self) -> tuple[Array, Array]:
+        """The queue of all its replications, and their blank records. Both are made on the device."""
+        with jax.default_device(self.device):
+            return _new_chunk(self._records.shape, self._records.dtype)
 
     def at(self, level: int, replications: int, narrow: bool = False) -> Compiled:
         """The programs for a level of the quadrature, in a run of this length."""
@@ -107,10 +106,11 @@ class Programs:
         there = jax.sharding.make_single_device_sharding(self.device)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
-    def _lower(self, function: Callable[..., Any], *shapes: Any, **options: Any) -> Any:
+    def _lower(self, name: str, function: Callable[..., Any], *shapes: Any, **options: Any) -> Any:
         def program(leaves: list[Any], *others: Any) -> Any:
             return function(self._structure.unflatten(leaves), *others)
 
+        program.__name__ = name  # by which a profile lists its kernels
         return jax.jit(accurately(program), **options).lower(self._leaves, *shapes)
 
     def _stages(self, plan: Pass) -> list[Stage]:
@@ -132,16 +132,18 @@ class Programs:
             futures[name] = self._started[name, plan, optimisation]
 
         def lower_search(stage: Stage, earlier: Any) -> Any:
-            return self._lower(functools.partial(run_searches, stage, plan), batch, earlier)
+            return self._lower("search", functools.partial(run_searches, stage, plan), batch, earlier)
 
         def lower_pass(plan: Pass, searches: Any) -> Any:
             run = functools.partial(run_pass, self._stages(plan)[-1], plan)
-            return self._lower(run, batch, searches, records, donate_argnums=3)
+            return self._lower(
+                "bootstrap" if plan.resamples else f"pass_{level}", run, batch, searches, records, donate_argnums=3
+            )
 
         with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING, without_collection():
             # The short ones come first, so that another core has work while the pass is traced.
-            start("reduce", None, Optimisation.SOME, lambda: self._lower(reduce_chunk, records, batch.counts))
-            start("requeue", None, Optimisation.SOME, lambda: self._lower(_requeue, records, batch.counts))
+            start("reduce", None, Optimisation.SOME, lambda: self._lower("reduce", reduce_chunk, records, batch.counts))
+            start("requeue", None, Optimisation.SOME, lambda: self._lower("requeue", _requeue, records, batch.counts))
             if resampling:
                 start("bootstrap", resampling, Optimisation.FULL, functools.partial(lower_pass, resampling, []))
             searches = self._stages(plan)[:-1]
@@ -156,6 +158,11 @@ class Programs:
         done = {name: future.result() for name, future in futures.items()}
         in_order = tuple(done.pop(name) for name in futures if name.startswith("search"))
         return Compiled(plan, resampling, searches=in_order, **done)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _new_chunk(shape: tuple[int, int], dtype: np.dtype) -> tuple[Array, Array]:
+    return lax.iota(np.int32, shape[1]), lax.full(shape, 0, dtype)
 
 
 def _at_most(plan: Pass, block: int) -> Pass:
@@ -190,6 +197,5 @@ def programs_for(setup: Setup, sizes: Sizes, device: Any) -> Programs:
 
 
 def forget_programs(setup: Setup, sizes: Sizes, device: Any) -> None:
-    """Let go of them, and of the memory that they hold on the device."""
     with _PROGRAMS_LOCK:
         _PROGRAMS.pop((shape_of(setup), sizes, device), None)

@@ -1,0 +1,84 @@
+"""Replications a second, and the wait for a first result."""
+
+import functools
+import os
+import statistics
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+import jaxlife as jl
+from experiments.benchmarks import studies
+from experiments.benchmarks.device.processes import Record, alone
+from experiments.benchmarks.device.profile import profile
+from experiments.benchmarks.timing import seconds
+
+_ROUNDS, _DEAREST = 3, 10
+
+
+class Workload(NamedTuple):
+    """A study, and the replications that make about a second of work."""
+
+    study: Callable[[], jl.Study]
+    on_accelerator: int
+    on_core: int
+
+
+WORKLOADS = {
+    "paper 4": Workload(studies.paper4, 1 << 27, 1 << 18),
+    "two parameters": Workload(studies.power_lindley_table, 1 << 19, 1 << 11),
+    "three parameters": Workload(studies.printed_three_parameter_table, 1 << 12, 16),
+}
+
+
+def use_cores(cores: int | None) -> None:
+    """Hold this process to so many cores of the CPU. With None it keeps the default device."""
+    if cores:
+        jax.config.update("jax_platforms", "cpu")
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:cores])
+
+
+def rate(name: str, dtype: str, cores: int | None, with_kernels: bool) -> Iterator[Record]:
+    use_cores(cores)
+    study, on_accelerator, on_core = WORKLOADS[name]
+    replications = cores * on_core if cores else on_accelerator
+    run = functools.partial(jl.simulate, study(), replications, dtype=dtype)
+    failed = int(run().to_frame()["failed"].max())
+    with alone():
+        yield {"replications": replications, "failed": failed, "rate": replications / _median_seconds(run)}
+        if with_kernels:
+            kernels, elapsed = profile(run)
+            total = sum(kernel.seconds for kernel in kernels)
+            dearest = [kernel._asdict() for kernel in kernels[:_DEAREST]]
+            yield {"part": "kernels", "kernels": dearest, "in_kernels": total, "elapsed": elapsed}
+
+
+def first_wait(name: str, cores: int | None, replications: int) -> Iterator[Record]:
+    """With the tracing and the compilation, but not the imports."""
+    use_cores(cores)
+    jax.devices()
+    with alone():
+        yield {"seconds": seconds(lambda: jl.simulate(WORKLOADS[name].study(), replications))}
+
+
+def cuda_baseline(simulated: bool) -> Iterator[Record]:
+    """The hand-written kernel, on the GPU or in Numba's simulator. Its risks must be those of jaxlife on the CPU."""
+    if simulated:
+        os.environ["NUMBA_ENABLE_CUDASIM"] = "1"
+    from experiments.benchmarks.cuda_kernel import by_hand
+
+    replications, reference = 1 << 11 if simulated else 1 << 29, 1 << 18
+    risks = by_hand(replications)
+    jax.config.update("jax_platforms", "cpu")
+    rows = jl.simulate(studies.paper4(), reference).to_frame().query("metric == 'entropy'")
+    errors = (risks - rows["value"]) / (rows["mcse"] * np.sqrt(1 + reference / replications))
+    with alone():
+        elapsed = _median_seconds(lambda: by_hand(replications))
+    outcome = "ok" if (errors.abs() < 4.5).all() else "differs"
+    yield {"outcome": outcome, "replications": replications, "failed": 0, "rate": replications / elapsed}
+
+
+def _median_seconds(work: Callable[[], object]) -> float:
+    return statistics.median(seconds(work) for _ in range(_ROUNDS))
