@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from jaxlife.numerics.accuracy import accurately
 from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.quotas import usable_cores
 from jaxlife.numerics.tracing import continuous
 
@@ -42,12 +43,15 @@ def traced_once(function: Callable[..., T]) -> Callable[..., T]:
 
 def quick_jit(function: Callable[..., T], static_argnums: int | tuple[int, ...] = ()) -> Callable[..., T]:
     """`jax.jit`, for a continuous function that runs so briefly that its compilation is most of the wait."""
+    return bounded_jit(function, static_argnums, _with_quick_options)
+
+
+def _with_quick_options(function: Callable[..., T], static_argnums: tuple[int, ...]) -> Callable[..., T]:
     marked = continuous()(accurately(function, static_argnums))
     nested = jax.jit(marked, static_argnums=static_argnums)
     alone = jax.jit(marked, static_argnums=static_argnums, compiler_options=_quick_options())
 
-    @functools.wraps(function)
-    def call(*arguments: Any) -> Any:
+    def call(*arguments: Any) -> T:
         if is_concrete(arguments):
             try:
                 return alone(*arguments)

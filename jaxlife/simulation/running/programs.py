@@ -31,7 +31,7 @@ from jaxlife.simulation.kernel import (
 from jaxlife.simulation.running.sizing import Sizes, too_large
 from jaxlife.simulation.setup import Setup
 
-_KEPT = 32  # shapes of study, for each device
+_KEPT = 16  # shapes of study, for each device. On a CPU each takes hundreds of a process's 65,530 memory maps
 
 
 class Compiled(NamedTuple):
