@@ -15,7 +15,7 @@ from experiments.benchmarks.device.processes import Record, alone
 from experiments.benchmarks.device.profile import profile
 from experiments.benchmarks.timing import seconds
 
-_ROUNDS, _DEAREST = 3, 10
+_ROUNDS, _DEAREST, _PROFILED = 3, 10, 1 << 24
 
 
 class Workload(NamedTuple):
@@ -44,12 +44,14 @@ def rate(name: str, dtype: str, cores: int | None, with_kernels: bool) -> Iterat
     use_cores(cores)
     study, on_accelerator, on_core = WORKLOADS[name]
     replications = cores * on_core if cores else on_accelerator
-    run = functools.partial(jl.simulate, study(), replications, dtype=dtype)
-    failed = int(run().to_frame()["failed"].max())
+    run = functools.partial(jl.simulate, study(), dtype=dtype)
+    failed = int(run(replications).to_frame()["failed"].max())
     with alone():
-        yield {"replications": replications, "failed": failed, "rate": replications / _median_seconds(run)}
+        elapsed = _median_seconds(functools.partial(run, replications))
+        yield {"replications": replications, "failed": failed, "rate": replications / elapsed}
         if with_kernels:
-            kernels, elapsed = profile(run)
+            few = replications // 16 if cores else min(replications, _PROFILED)  # each launch is an event to read
+            kernels, elapsed = profile(functools.partial(run, few))
             total = sum(kernel.seconds for kernel in kernels)
             dearest = [kernel._asdict() for kernel in kernels[:_DEAREST]]
             yield {"part": "kernels", "kernels": dearest, "in_kernels": total, "elapsed": elapsed}
