@@ -5,7 +5,8 @@ The searches run in rounds, all in one loop, so that Newton's method is compiled
 1. from the first starts, after a round in which some of their coordinates may be held;
 2. from the reserve, if those found no maximum, or did not all find the same one;
 3. from far along the ridge through the best maximum, if that is a flat one. A weak spring draws a search out, over
-   any dip in the profile, and the next round lets it go.
+   any dip in the profile, and the next round lets it go. With one coordinate, from each place where a scan finds
+   the function rising away from the best maximum.
 """
 
 import functools
@@ -22,6 +23,7 @@ from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, sel
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
+from jaxlife.numerics.second_maximum import rising_point
 from jaxlife.numerics.shear import Shear
 from jaxlife.numerics.status import Status, status_where
 from jaxlife.numerics.xla import compute_flags_once, packed
@@ -33,6 +35,7 @@ _FLAT_PAIR, _FLAT = 0.75, 0.3
 _SPRING_LENGTH = 4.0  # a longer one can end where the formula overflows
 _SPRING_PULL = 7.0  # it would move the maximum of a quadratic by about so many standard errors
 _CLAMP = 1e6  # the stiffness of a spring that holds a coordinate still
+_SCAN_ROUNDS = 8
 
 
 class Starts(NamedTuple):
@@ -72,6 +75,14 @@ class _State(NamedTuple):
     last_round: Array | None  # if it is needed
     highest: Scalar
     put_off: Flag  # there is more to do than this limit of steps allows
+    rival: "_Rival | None"
+
+
+class _Rival(NamedTuple):
+    """The start of the next round of a scan."""
+
+    point: Scalar
+    rank: Count  # how many points of the same scan have been tried before it
 
 
 def multistart(
@@ -110,7 +121,13 @@ class _Schedule(NamedTuple):
         return self.explore and self.starts.ridges and len(self.starts.first[0]) > (1 if self.starts.reserve else 2)
 
     @property
+    def scans(self) -> bool:
+        return self.explore and self.starts.reserve is not None and len(self.starts.first[0]) == 1
+
+    @property
     def end(self) -> int:
+        if self.scans:
+            return self.first_on_ridge + _SCAN_ROUNDS
         return self.first_on_ridge + self.follows_ridge * (4 if self.width == 1 else 2)
 
     def round(self, number: Count, best: NewtonResult, ends: list[Vector]) -> _Round:
@@ -139,6 +156,11 @@ class _Schedule(NamedTuple):
         if not self.follows_ridge:
             return following
         return jnp.where((following == self.first_on_ridge) & ~_is_flat(best), self.end, following)
+
+
+def is_one_search(starts: Starts) -> bool:
+    """Whether the function is trusted to have no second maximum, so that any start will do."""
+    return len(starts.first) == 1 and _Schedule(starts, explore=True).end == 1 and not starts.held
 
 
 def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore: bool, options: Any) -> Multistart:
@@ -170,22 +192,30 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
         first, old = state.round == 0, unpack(state.best)
         rows: Any = [] if state.last_round is None else state.last_round.reshape(width, -1)
         points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
+        if state.rival is not None:
+            points = select(state.round < schedule.first_on_ridge, points, [(state.rival.point,)] * width)
         limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
         found = search(points, springs, jnp.where(state.round < end, limit, 0))  # under vmap, finished lanes idle
         new = _best(found)
         better = compute_flags_once(first | (counts & _betters(new, old)), state.round + 2, blank.dtype)
         best = jnp.where(better, packed(new._replace(steps=jnp.where(first, new.steps, old.steps)))[0], state.best)
-        following = schedule.after(state.round, found, unpack(best))
+        following, rival = schedule.after(state.round, found, unpack(best)), None
+        if state.rival is not None:
+            rank = jnp.where(better | (state.round < schedule.first_on_ridge), 0, state.rival.rank + 1)
+            point, exists = rising_point(function, unpack(best), rank)
+            following = jnp.where((following >= schedule.first_on_ridge) & ~exists, end, following)
+            rival = _Rival(point, rank)
         # A batch waits for its slowest member, so only what most members need is done beside a short search.
         rare = (following > 0) & (following < (end if width == 1 else schedule.first_on_ridge))
         put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps > max_steps)))
         highest = jnp.where(counts, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
         last_round = None if state.last_round is None else _over_searches(lambda one: packed(one)[0], width)(found)
-        return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off)
+        return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off, rival)
 
     zero = nothing.steps
     last_round = jnp.stack([blank] * width) if width > 1 else blank if schedule.follows_ridge else None
-    state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0)
+    rival = _Rival(nothing.value, zero) if schedule.scans else None
+    state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0, rival)
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
     best = best._replace(steps=jnp.where(state.put_off, max_steps + 1, best.steps))

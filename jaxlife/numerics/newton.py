@@ -13,7 +13,7 @@ from jax import lax
 
 from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
 from jaxlife.numerics.derivatives import Function, as_vector, in_blocks, value_grad_hessian
-from jaxlife.numerics.linalg import Blocks, Symmetric, Vector, factor
+from jaxlife.numerics.linalg import ArrayFactors, Blocks, Factors, Symmetric, Vector, factor
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Code, Status, status_where
 from jaxlife.numerics.xla import compute_flags_once, stored, zero_like_batch
@@ -26,6 +26,7 @@ _ROUNDING = 100  # the rounding error of a sum over the rows, in units of its la
 # Below this predicted gain, rounding may hide the actual one. The value may then seem to fall by `_HIDDEN_LOSS`.
 _SMALL_GAIN, _HIDDEN_LOSS = 1e-3, 0.01
 _SINGLE_FLOOR, _DOUBLE_FLOOR = 1e-3, 1e-7
+_SHARPEST_BEND = 100  # the curvature of a ridge's own path. It is near 1, or near a Weibull's shape
 _ON_PLATEAU = -1
 
 
@@ -135,14 +136,28 @@ def _try_point(
     # Close to the top, a smaller predicted gain is the evidence of progress.
     no_loss = value > best.value - _HIDDEN_LOSS - rounding * jnp.abs(value)
     flat = singular & ~concave & (gain < floor / 10)
-    closer = (concave | flat if exact_slopes else concave) & (best.gain < _SMALL_GAIN) & (gain < best.gain) & no_loss
+    settled = flat if exact_slopes else flat & (distance(point, best.point) < tolerance)
+    closer = (concave | settled) & (best.gain < _SMALL_GAIN) & (gain < best.gain) & no_loss
+    isolated = _is_isolated(factors, slopes, least_curvature, rounding)
     tests = _StepTests(
         accepted=jnp.isfinite(value + gain + _total(factors.pivots)) & ((value > best.value) | closer),
         concave=concave,
-        converged=concave & (_max_norm(step) < tolerance) & (gain < 1e3 * tolerance**2),
+        converged=concave & isolated & (_max_norm(step) < tolerance) & (gain < 1e3 * tolerance**2),
         flat=flat,
     )
     return _Iterate(point, value, curvature, step, gain), tests
+
+
+def _is_isolated(
+    factors: Factors | ArrayFactors, gradient: Blocks, least_pivot: Scalar, rounding: float
+) -> Flag | bool:
+    """Whether the least curvature is real. Beside a level ridge that bends, it is a multiple of the gradient."""
+    if len(gradient) == 1 and not gradient[0].ndim:
+        return True
+    # A pivot overstates the least eigenvalue if the ridge runs almost across its axis. Inverse iteration does not.
+    least = jnp.minimum(least_pivot, 1 / _max_norm(factors.solve(tuple(map(jnp.ones_like, gradient)))))
+    beyond_rounding = (jnp.abs(g) - rounding * entry for g, entry in zip(gradient, factors.diagonal, strict=True))
+    return least > _SHARPEST_BEND * functools.reduce(jnp.maximum, map(jnp.max, beyond_rounding))
 
 
 def _why_not(end: _State, travelled: Scalar) -> Code:

@@ -194,3 +194,65 @@ def test_a_right_formula_is_not_blamed_and_the_advice_works():
     assert "shape rises and scale rises" in message
     name, value = re.search(r"fixed=\{'(\w+)': (.+)\}", message).groups()
     assert jl.mle(Lomax, light_tailed, fixed={name: float(value)}).converged
+
+
+class OnlyTheSumMatters(jl.Distribution):
+    a: float
+    b: float
+
+    def sf(self, x):
+        return jnp.exp(-(self.a**2 + self.b) * x)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float64", "float32"])
+def test_no_point_of_a_level_ridge_is_an_estimate(dtype):
+    study = jl.Study(OnlyTheSumMatters(a=0.5, b=0.7), jl.schemes.TypeII(15, 12), {"mle": jl.estimators.MLE()})
+    assert set(jl.simulate(study, 1000, dtype=dtype).to_frame()["failed"]) == {1000}
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxlife.NoAnswerWarning")
+def test_competing_weibulls_of_one_shape_have_no_estimate():
+    """With equal shapes they are one Weibull, and any scales with the same sum of powers are as good."""
+    fit = jl.mle(jl.competing({"a": jl.Weibull, "b": jl.Weibull}), [11.0, 21, 39, 45, 46, 66, 70, 71, 84, 85, 105, 214])
+    assert fit.status == jl.Status.NO_MAXIMUM and "ridge" in fit.message
+
+
+class LogCauchy(jl.Distribution):
+    mu: float = jl.parameter(low=-math.inf)
+    s: float
+
+    def cdf(self, x):
+        return 0.5 + jnp.arctan((jnp.log(x) - self.mu) / self.s) / jnp.pi
+
+
+def highest_cauchy_location(logs, s):
+    """For each row, on a grid round each observation. A maximum lies within `s` of one."""
+    grid = (logs[:, :, None] + s * np.linspace(-1, 1, 201)).reshape(len(logs), -1)
+    heights = stats.cauchy.logpdf(logs[:, None, :], grid[:, :, None], s).sum(-1)
+    return np.take_along_axis(grid, heights.argmax(1)[:, None], 1)[:, 0]
+
+
+def test_the_highest_of_several_maxima_in_one_parameter():
+    """A search from one start ends at a lower maximum in a quarter of such samples."""
+    logs = np.clip(np.random.default_rng(0).standard_cauchy((500, 4)), -30, 30)
+    found = jax.vmap(lambda lives: jl.mle(LogCauchy, lives, fixed={"s": 0.2}).params["mu"])(np.exp(logs))
+    assert np.mean(np.abs(found - highest_cauchy_location(logs, 0.2)) < 0.002) > 0.99
+
+
+class HighestOnAGrid(jl.estimators.Estimator):
+    def fit(self, family, sample, fixed):
+        logs = jnp.log(sample.times)
+        grid = (logs[:, None] + 0.2 * jnp.linspace(-1, 1, 201)).ravel()
+        return {"mu": grid[jnp.argmin(jnp.log1p(((logs - grid[:, None]) / 0.2) ** 2).sum(-1))]}
+
+
+@pytest.mark.slow
+def test_a_study_and_its_bootstrap_take_the_highest_maximum():
+    estimators = {"mle": jl.estimators.MLE(), "grid": HighestOnAGrid()}
+    metrics = {"width": jl.metrics.Width(0.9, "percentile", replications=400)}
+    study = jl.Study(LogCauchy(mu=0.0, s=0.2), jl.schemes.Complete(4), estimators, fixed=["s"], metrics=metrics)
+    frame = jl.simulate(study, 100).to_frame().set_index(["metric", "estimator"])["value"]
+    assert_allclose(frame["width", "mle"], frame["width", "grid"], rtol=0.01)
+    assert_allclose(frame["mean", "mle"], frame["mean", "grid"], atol=0.001)

@@ -18,7 +18,7 @@ from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
-from jaxlife.numerics.multistart import Starts, multistart
+from jaxlife.numerics.multistart import Starts, is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.status import Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
@@ -119,17 +119,19 @@ class Objective(Node):
     ) -> Optimum:
         """The one search behind every fit: of one sample or of a batch, concrete or traced.
 
-        Given a distribution to `start` from, it finds only the maximum nearest to that.
+        A distribution to `start` from saves steps. It is used only where one search is all that would be made.
         """
         space, starts = problem.search_space()
-        if start is not None:
+        if start is not None and is_one_search(starts):
             starts = Starts(
                 [space.point_of(start.params)], shear=starts.shear, is_spike=starts.is_spike, in_order=starts.in_order
             )
+        elif start is not None:  # under a lower limit the later rounds are put off, and a resample has no later pass
+            max_steps = MAX_STEPS
         starts = along_product(space, starts) if self.reads_tails_only else starts
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
-        result, local, _ = multistart(criterion, starts, limit, explore=start is None, polish=polish)
+        result, local, _ = multistart(criterion, starts, limit, explore=True, polish=polish)
         if self.reaches_edge and edge_sides(space):
             edge, pins, better = best_on_edge(criterion, space, starts.first[0], result, limit, polish)
             criterion = replace(criterion, pins=pins._replace(held=pins.held & better))
