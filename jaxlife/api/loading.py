@@ -6,8 +6,8 @@ from typing import Any
 from jaxlife.inference.fit import Fit, fit_of
 from jaxlife.inference.stored_fits import read_fit
 from jaxlife.simulation.result import Result
-from jaxlife.simulation.stored_results import read_cells
-from jaxlife.storage.files import Reader
+from jaxlife.simulation.stored_results import read_cells, read_run
+from jaxlife.storage.files import Inconsistent, Reader
 
 
 def load(path: Any, *own: Any) -> Fit | Result:
@@ -28,10 +28,8 @@ def load(path: Any, *own: Any) -> Fit | Result:
     try:
         if reader.header["kind"] == "fit":
             return fit_of(*read_fit(reader))
-        return Result(
-            read_cells(reader), reader.header["seed"], reader.header["dtype"], tuple(reader.header["devices"])
-        )
-    except (KeyError, IndexError, TypeError, AttributeError) as error:
+        return Result(read_cells(reader), *read_run(reader))
+    except (Inconsistent, LookupError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
         raise reader.damaged(error) from error
 
 

@@ -4,6 +4,7 @@ Each builds one report, a dict, which `reports` writes as text or as JSON.
 """
 
 import math
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -22,6 +23,8 @@ from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
+from jaxlife.formatting.file_kinds import ENDINGS, Kind
+from jaxlife.formatting.writing import WriteError, as_path, check_writable, write_file
 from jaxlife.inference.checks.compare import ranked
 from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
@@ -44,6 +47,7 @@ def run(options: Namespace) -> int:
                 warnings.simplefilter("always", category)
             warnings.filterwarnings("always", ".*persistent compilation cache")
             warnings.filterwarnings("always", ".*only a local maximum")
+            _check_outputs(options)
             reading = _read(options)
             if not options.json:
                 print(reading.describe(), end="\n\n", flush=True)
@@ -61,12 +65,26 @@ def run(options: Namespace) -> int:
 
         try:
             write_page(options.report, report, reading.describe(), figures)
-        except OSError as error:
-            print(f"jaxlife: cannot write {options.report}: {error.strerror}.", file=sys.stderr)
+        except WriteError as error:
+            print(f"jaxlife: {error}", file=sys.stderr)
             return 2
         report["report"] = options.report
     print(reports.as_json(report) if options.json else reports.as_text(report))
     return 0 if report["status"] == "ok" else 1
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Refuse an output before the wait for a fit, and before the other output is written."""
+    source = as_path(options.file)
+    for name in filter(None, (options.plot, options.report)):
+        path = as_path(name)
+        if os.path.isfile(path) and os.path.isfile(source) and path.samefile(source):
+            raise ValueError(f"cannot write {path}: it is the input; give another path.")
+        check_writable(path, _kind_named(name))
+
+
+def _kind_named(name: str) -> Kind:
+    return ENDINGS[name[name.rindex(".") :].lower()]
 
 
 def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, Any]]:
@@ -82,11 +100,12 @@ def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, An
         panels = {"Plots": overview}
     if not (options.plot or options.report):
         return report, {}
-    from jaxlife.cli.figures import figure_of
+    from jaxlife.cli.figures import figure_of, image_of
 
     figures = {heading: figure_of(own) for heading, own in panels.items() if options.report or not options.by}
     if options.plot and (figure := figure_of(overview) if options.by else figures["Plots"]):
-        figure.savefig(options.plot, dpi=120)
+        kind = _kind_named(options.plot)
+        write_file(options.plot, image_of(figure, kind), kind)
         report["plot"] = options.plot
     return report, figures
 

@@ -1,12 +1,17 @@
 """The plots of a command, laid out as one figure."""
 
+import io
 import math
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from jaxlife.cli.shared import Panel
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.reporting.axes import plain, take_caption
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _WIDTH, _HEIGHT = 5.5, 4.0  # inches, of a panel
 
@@ -47,3 +52,9 @@ def figure_of(panels: Mapping[str, Panel] | list[Panel]) -> Any:
     else:
         figure.suptitle(caption, x=0.01, ha="left", fontsize="medium")
     return figure
+
+
+def image_of(figure: "Figure", kind: Kind) -> bytes:
+    """The content of a PNG, PDF or SVG file."""
+    figure.savefig(image := io.BytesIO(), format=kind.name.lower(), dpi=120)
+    return image.getvalue()

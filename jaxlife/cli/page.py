@@ -2,14 +2,16 @@
 
 import base64
 import html
-import io
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jaxlife as jl
+from jaxlife.cli.figures import image_of
 from jaxlife.cli.reports import Report, notes, sections
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
+from jaxlife.formatting.writing import write_file
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -40,11 +42,10 @@ def write_page(path: str, report: Report, described: str, figures: Mapping[str, 
         *body,
         f"<footer>Made by jaxlife {jl.__version__}.</footer>\n</body>\n</html>\n",
     ]
-    Path(path).write_text("\n".join(page), encoding="utf-8", errors="xmlcharrefreplace")
+    write_file(path, "\n".join(page).encode(errors="xmlcharrefreplace"), Kind.HTML)
 
 
 def _image(figure: Any, heading: str) -> str:
-    picture = io.BytesIO()
-    figure.savefig(picture, format="png", dpi=120)
+    picture = base64.b64encode(image_of(figure, Kind.PNG)).decode()
     shown = html.escape(f"{heading}: {'; '.join(ax.get_ylabel() for ax in figure.axes)}")
-    return f'<img alt="{shown}" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
+    return f'<img alt="{shown}" src="data:image/png;base64,{picture}">'

@@ -3,10 +3,11 @@
 import math
 import os
 import re
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import HEAVY_NOTE, Average, AveragesTable, label_of, round_by_error
+from jaxlife.formatting.writing import write_file
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -21,9 +22,9 @@ _LATEX = str.maketrans(
 _FORMULA = re.compile(r"(?:^|(?<=[;\t\n]))(?=[\s\"\x00-\x1f\u200b\ufeff]*[-=+@\uff0d\uff1d\uff0b\uff20])|^(?=[\t\n])")
 
 
-def write_text(text: str, path: str | os.PathLike | None) -> str:
+def write_text(text: str, path: str | os.PathLike | None, kind: Kind) -> str:
     if path is not None:
-        Path(path).write_text(text, encoding="utf-8")
+        write_file(path, text.encode(errors="backslashreplace"), kind)
     return text
 
 

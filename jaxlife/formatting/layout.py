@@ -6,6 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from jaxlife.formatting.export import latex_label, write_text
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
 from jaxlife.formatting.tables import HEAVY_NOTE, Average, Grid, aligned
 
@@ -99,7 +100,7 @@ class Table:
             *notes,
             r"\end{tabular}",
         ]
-        return write_text("\n".join([*text, ""]), path)
+        return write_text("\n".join([*text, ""]), path, Kind.LATEX)
 
 
 def _latex_number(digits: str) -> str:

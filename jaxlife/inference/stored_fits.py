@@ -7,17 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.data.sample import Sample, covariates_of
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.ends import edges_of
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.inference.fitting.distances import OwnDistance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.estimate import Estimate, InBasis
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.inference.unused_columns import without_unused_columns
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import Scalar, epsilon
 from jaxlife.numerics.status import Status
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.storage.families import read_distribution, stored_distribution
-from jaxlife.storage.files import Reader, Writer, name_of
+from jaxlife.storage.files import Reader, Writer, are_texts, expect, name_of
 from jaxlife.storage.samples import read_sample, stored_sample
 
 _NUMBERS = ("stderr", "cov", "loglik", "local", "at_edge", "drift")
@@ -28,14 +31,14 @@ def save_fit(path: Any, found: Estimate, sample: Sample) -> None:
     writer, own = Writer(), found.objective.distance if isinstance(found.objective, OwnDistance) else None
     content = {
         "dist": stored_distribution(found.dist, writer),
-        "sample": stored_sample(sample, writer),
+        "sample": stored_sample(without_unused_columns(sample, found), writer),
         "free": list(found.free),
         "method": found.objective.name,
         "distance": None if own is None else name_of(getattr(own, "func", own)),
         "status": str(Status(int(found.status))),
         **{name: writer.array(getattr(found, name)) for name in _NUMBERS},
     }
-    writer.save(path, "fit", content)
+    writer.save(path, Kind.FIT, content)
 
 
 def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
@@ -46,6 +49,7 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
         tuple(stored["free"]),
     )
     numbers, status = {name: reader.array(stored[name]) for name in _NUMBERS}, Status[stored["status"].upper()]
+    _check_estimate(stored["free"], dist, numbers)
     problem = objective.problem(type(dist), sample, {name: x for name, x in dist.params.items() if name not in free})
     in_basis = None
     if status == Status.OK:
@@ -54,6 +58,14 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
     span = problem.groups.span if edges_of(type(dist)).moving else None
     rest: Any = {"status": np.int32(status), "span": span, "objective": objective, "free": free, "in_basis": in_basis}
     return Estimate(dist=dist, **numbers, **rest), sample
+
+
+def _check_estimate(free: list[str], dist: Distribution, numbers: dict[str, np.ndarray]) -> None:
+    expect(are_texts(free) and free == [name for name in dist.params if name in free], "free parameters")
+    vector = (len(free),)
+    shapes = {"stderr": vector, "cov": vector * 2, "loglik": (), "local": (), "at_edge": vector, "drift": vector}
+    given = [name for name in _NUMBERS if name != "at_edge" or numbers[name] is not None]
+    expect(all(numbers[name].shape == shapes[name] for name in given), "estimates")
 
 
 def _objective(reader: Reader) -> Objective:

@@ -11,6 +11,7 @@ import numpy as np
 from jaxlife.data.sample import Sample, as_sample, causes_of
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.formatting.export import csv_text, latex_text, write_text
+from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.layout import Column, Line, Table
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
@@ -154,11 +155,11 @@ class Result:
 
         A label that a spreadsheet would run as a formula gets an apostrophe before it.
         """
-        return write_text(csv_text(self.to_frame()), path)
+        return write_text(csv_text(self.to_frame()), path, Kind.CSV)
 
     def to_latex(self, path: str | os.PathLike | None = None) -> str:
         """A `booktabs` table, with each value rounded by its standard error. It is also written to `path` if given."""
-        return write_text(latex_text(self._table()), path)
+        return write_text(latex_text(self._table()), path, Kind.LATEX)
 
     def plot(
         self, x: str | None = None, metric: str = "mse", target: str | None = None, ax: "Axes | None" = None

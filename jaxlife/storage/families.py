@@ -16,7 +16,9 @@ from jaxlife.models import competing, cure, exposure, mixture  # noqa: F401  (th
 from jaxlife.models.formula import Formula, is_plain_formula
 from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, with_formulas
 from jaxlife.numerics.tree import build, leaf_names
-from jaxlife.storage.files import NotGiven, Reader, Writer
+from jaxlife.storage.files import NotGiven, Reader, Writer, expect
+
+_MAX_FAMILIES = 200  # of which a stored one is built. Each is a class to make, and a formula to compile
 
 _BUILT_IN: dict[str, Any] = {
     family.__name__: family
@@ -38,19 +40,32 @@ _BUILT_IN: dict[str, Any] = {
 
 def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
     params = [[name, writer.array(value)] for name, value in dist.params.items()]
-    return {"family": _stored_family(type(dist), writer), "params": params}
+    if _count_families(family := _stored_family(type(dist), writer)) > _MAX_FAMILIES:
+        raise ValueError(
+            f"a model that is built of over {_MAX_FAMILIES} families cannot be saved; keep its to_frame()."
+        )
+    return {"family": family, "params": params}
 
 
 def read_distribution(stored: Any, reader: Reader, covariates: Any = None, rows: Any = ...) -> Any:
     """A regression's coefficients are settled by these `rows` of covariates, as they were when it was made."""
+    expect(_count_families(stored["family"]) <= _MAX_FAMILIES, f"models, built of over {_MAX_FAMILIES} families")
     family = _read_family(stored["family"], reader, covariates, rows)
+    expect(isinstance(family, type), "families")
     params = {name: reader.array(value) for name, value in stored["params"]}
+    expect(all(value.ndim == 0 for value in params.values()), "parameters")
     if tuple(params) != leaf_names(family):
         raise NotGiven(
             f"{reader.path} has the parameters {list(params)}, and {family.__name__} now has "
             f"{list(leaf_names(family))}; pass jl.load the class that it was saved with."
         )
     return build(family, **params)
+
+
+def _count_families(stored: object) -> int:
+    if isinstance(stored, dict) and "label" not in stored:
+        return 1 + _count_families(stored.get("arguments")) + _count_families(stored.get("of"))
+    return sum(map(_count_families, stored)) if isinstance(stored, list) else 0
 
 
 def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
@@ -77,7 +92,9 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, rows: Any) -> Any
     if isinstance(stored, list):
         return tuple(_read_family(part, reader, covariates, rows) for part in stored)
     if "label" in stored:
-        return reader.label(stored["label"])
+        label = reader.label(stored["label"])
+        expect(isinstance(label, str | int | None), "labels of parts")
+        return label
     if "built_in" in stored:
         return _BUILT_IN[stored["built_in"]]
     if "construction" in stored:

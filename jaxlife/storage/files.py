@@ -2,25 +2,45 @@
 
 import os
 from collections.abc import Iterable, Mapping
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlife.numerics.archives import read_archive, write_archive
+from jaxlife.formatting.file_kinds import Kind
+from jaxlife.formatting.writing import as_path, write_file
+from jaxlife.numerics.archives import CHECKPOINT_FORMAT, RESULTS_FORMAT, archive_bytes, read_archive
 
-FORMAT, VERSION = "jaxlife results", 1
+VERSION = 1
 
 
 class NotGiven(ValueError):
     """The file names code of the user's, which was not passed to `load`."""
 
 
-def _as_path(path: Any) -> Path:
-    if not isinstance(path, str | os.PathLike):
-        raise ValueError(f"path must be the path of a file, got {path!r}.")
-    return Path(path).expanduser().resolve()
+class Inconsistent(ValueError):
+    """The parts of a stored file contradict each other."""
+
+
+def expect(condition: object, what: str) -> None:
+    """Refuse a file in which the named part is not as jaxlife writes it."""
+    if not condition:
+        raise Inconsistent(f"it has invalid {what}")
+
+
+def damage(error: Exception) -> str:
+    """What reading a file met, in short."""
+    return (str(error) if isinstance(error, ValueError) else f"{type(error).__name__}: {error}")[:300].rstrip(".")
+
+
+def is_count(value: object, most: float = 2**64) -> bool:
+    """Whether a value of a header is a whole number from 0 to `most`."""
+    return type(value) is int and 0 <= value <= most
+
+
+def are_texts(values: object) -> bool:
+    """Whether a value of a header is a list of strings."""
+    return isinstance(values, list) and all(isinstance(value, str) for value in values)
 
 
 class Writer:
@@ -46,29 +66,26 @@ class Writer:
             return {"float": str(value)}
         return value if value is None or isinstance(value, str | int | float) else self.array(value)
 
-    def save(self, path: Any, kind: str, content: Mapping[str, Any]) -> None:
-        path = _as_path(path)
-        try:
-            write_archive(path, {"format": FORMAT, "version": VERSION, "kind": kind, **content}, self._arrays)
-        except OSError as error:
-            raise ValueError(f"cannot write {path}: {error.strerror}; any earlier file there is unchanged.") from None
+    def save(self, path: str | os.PathLike[str], kind: Kind, content: Mapping[str, Any]) -> None:
+        header = {"format": RESULTS_FORMAT, "version": VERSION, "kind": kind.name.lower(), **content}
+        write_file(path, archive_bytes(header, self._arrays), kind)
 
 
 class Reader:
     """Names in the file are only ever looked up, among jaxlife's public classes and the `given` ones."""
 
-    def __init__(self, path: Any, given: Iterable[Any]) -> None:
-        self.path, self._given = _as_path(path), {name_of(thing): thing for thing in given}
+    def __init__(self, path: str | os.PathLike[str], given: Iterable[Any]) -> None:
+        self.path, self._given = as_path(path), {name_of(thing): thing for thing in given}
         try:
             self.header, self._arrays = read_archive(self.path)
             kind, version = self.header["format"], self.header["version"]
         except OSError as error:
             raise ValueError(f"cannot read {self.path}: {error.strerror}.") from None
-        except Exception as error:  # a damaged archive fails in many ways, and all mean the same
+        except (ValueError, KeyError) as error:
             raise self.damaged(error) from None
-        if kind == "jaxlife checkpoint":
+        if kind == CHECKPOINT_FORMAT:
             raise ValueError(f"{self.path} is a checkpoint; repeat the call that made it, and save what that returns.")
-        if kind != FORMAT:
+        if kind != RESULTS_FORMAT:
             raise ValueError(f"{self.path} was not saved by jaxlife.")
         if version not in range(1, VERSION + 1):
             raise ValueError(
@@ -76,10 +93,11 @@ class Reader:
             )
 
     def damaged(self, error: Exception) -> ValueError:
-        return ValueError(f"{self.path} is damaged, or was not saved by jaxlife ({type(error).__name__}: {error}).")
+        return ValueError(f"{self.path} is damaged, or was not saved by jaxlife: {damage(error)}. Use another copy.")
 
     def array(self, reference: Any) -> Any:
-        return None if reference is None else self._arrays[reference["array"]][()]
+        """Each member is given out once, so a short header cannot multiply the size of a long array."""
+        return None if reference is None else self._arrays.pop(reference["array"])[()]
 
     def label(self, stored: Any) -> Any:
         if not isinstance(stored, dict):

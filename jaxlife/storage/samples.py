@@ -3,18 +3,22 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
+
 from jaxlife import schemes
 from jaxlife.data.sample import Sample, from_parts, name_of_time, parts_of, with_time_named
 from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
-from jaxlife.numerics.labels import Labels
+from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.tree import Labelled, build
 from jaxlife.storage.families import read_distribution, stored_distribution
-from jaxlife.storage.files import NotGiven, Reader, Writer, name_of
+from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
 
 _COLUMNS = ("times", "events", "counts", "entry", "upper", "removed")
 _LAYOUT = ("n_exact", "ordered", "paired", "group_size")
 _BUILT_IN = {name: getattr(schemes, name) for name in schemes.__all__}
+MAX_DRAWN_ROWS = 10_000_000  # as many as a data file may have
+_ROWS_DRAWN: dict[type, str] = {schemes.TypeII: "r", schemes.HybridI: "r", schemes.BinomialRemovals: "m"}  # or else n
 
 
 def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
@@ -30,14 +34,45 @@ def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
 
 
 def read_sample(stored: Any, reader: Reader) -> Sample:
-    sample = from_parts(
+    parts = {
         **{name: reader.array(stored[name]) for name in _COLUMNS},
         **{name: stored[name] for name in _LAYOUT},
-        covariates=_read_columns(stored["covariates"], reader) or None,
-        causes=_read_column(stored["causes"], reader),
-        drawn_by=read_scheme(stored["scheme"], reader),
+        "covariates": _read_columns(stored["covariates"], reader) or None,
+        "causes": _read_column(stored["causes"], reader),
+        "drawn_by": read_scheme(stored["scheme"], reader),
+    }
+    _check_parts(parts)
+    expect(isinstance(stored["time_name"], str | None), "names")
+    return with_time_named(from_parts(**parts), stored["time_name"])
+
+
+def _check_parts(parts: dict[str, Any]) -> None:
+    (rows,), n_exact = parts["times"].shape[:1] or (0,), parts["n_exact"]
+    optional = [parts[name] for name in ("entry", "upper", "causes") if parts[name] is not None]
+    columns = [parts["times"], parts["events"], parts["counts"], *optional, *(parts["covariates"] or {}).values()]
+    expect(rows and all(_length(column) == rows for column in columns), "columns")
+    expect(np.all(parts["counts"] >= 0) and np.isin(parts["events"], (0, 1)).all(), "counts or events")
+    expect(parts["removed"] is None or _length(parts["removed"]) <= rows, "removals")
+    expect(n_exact is None or is_count(n_exact, rows), "numbers of failures")
+    expect(isinstance(parts["ordered"], bool) and isinstance(parts["paired"], bool), "orders of rows")
+    expect(is_count(parts["group_size"]) and parts["group_size"], "sizes of groups")
+    expect(
+        rows_drawn(parts["drawn_by"]) <= max(parts["counts"].sum(), MAX_DRAWN_ROWS), "numbers of units in its scheme"
     )
-    return with_time_named(sample, stored["time_name"])
+
+
+def _length(column: np.ndarray | Labels) -> int:
+    values = column.codes if isinstance(column, Labels) else column
+    expect(values.ndim == 1, "columns")
+    return values.size
+
+
+def rows_drawn(scheme: object) -> int:
+    """About how many rows a draw allocates on the word of the header, and not for an array of the file."""
+    if isinstance(scheme, Strata | schemes.Stratified):
+        return sum(map(rows_drawn, scheme.schemes))
+    size = getattr(scheme, _ROWS_DRAWN.get(type(scheme), "n"), 0)
+    return size if isinstance(size, int) else 0
 
 
 def _stored_column(column: Any, writer: Writer) -> Any:
@@ -48,7 +83,9 @@ def _stored_column(column: Any, writer: Writer) -> Any:
 
 def _read_column(stored: Any, reader: Reader) -> Any:
     if stored and "codes" in stored:
-        return Labels(reader.array(stored["codes"]), reader.label(stored["levels"]))
+        codes, levels = reader.array(stored["codes"]), reader.label(stored["levels"])
+        expect(isinstance(levels, tuple) and np.isin(codes, np.arange(UNKNOWN, len(levels))).all(), "categories")
+        return Labels(codes, levels)
     return reader.array(stored)
 
 
@@ -57,6 +94,7 @@ def _stored_columns(columns: Any, writer: Writer) -> list[list[Any]]:
 
 
 def _read_columns(stored: Any, reader: Reader) -> Labelled:
+    expect(all(isinstance(name, str) for name, _ in stored), "names")
     return Labelled((name, _read_column(column, reader)) for name, column in stored)
 
 
@@ -86,6 +124,7 @@ def read_scheme(stored: Any, reader: Reader) -> Any:
     if "covariates" in stored:
         parts = tuple(read_scheme(part, reader) for part in stored.get("strata") or stored["stratified"])
         covariates = _read_columns(stored["covariates"], reader)
+        expect(all(_length(column) == len(parts) for column in covariates.values()), "covariates in its scheme")
         return (
             Strata(parts, covariates)
             if "strata" in stored
@@ -100,7 +139,9 @@ def read_scheme(stored: Any, reader: Reader) -> Any:
     if "built_in" in stored:
         return _BUILT_IN[stored["built_in"]](**arguments)
     own = reader.given(stored["own"], "scheme")
-    return build(own if isinstance(own, type) else type(own), **arguments)
+    if not issubclass(kind := own if isinstance(own, type) else type(own), schemes.Scheme):
+        raise NotGiven(f"{own!r} has the name of a scheme in the file, but is none; pass the scheme.")
+    return build(kind, **arguments)
 
 
 def _stored_argument(value: Any, writer: Writer) -> dict[str, Any]:

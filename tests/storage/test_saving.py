@@ -77,6 +77,44 @@ def test_a_regression_comes_back_with_its_centres_and_its_axis(tmp_path):
     assert jl.plots.survival(loaded).get_xlabel() == jl.plots.survival(fit).get_xlabel() != "time"
 
 
+class ByKeywords(jl.Model):
+    rate: float
+
+    def at(self, z, **others):
+        return jl.Exponential(rate=self.rate * z * others.get("dose", 1.0))
+
+
+def weighted_squares(dist, sample):
+    return jnp.sum(sample.covariates["z"] * (dist.cdf(sample.times) - jnp.linspace(0.2, 0.8, 4)) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("fitting", "used"),
+    [
+        (lambda sample: jl.mle(jl.Exponential, sample), []),
+        (lambda sample: jl.mle(jl.regression(jl.Exponential, rate="z"), sample), ["z"]),
+        pytest.param(lambda sample: jl.mle(ByKeywords, sample), ["z", "dose"], marks=pytest.mark.slow),
+        pytest.param(lambda s: jl.minimum_distance(jl.Exponential, s, weighted_squares), ["z"], marks=pytest.mark.slow),
+    ],
+)
+def test_a_saved_fit_holds_only_the_columns_that_it_uses(fitting, used, tmp_path):
+    columns = {"z": [1.0, 2, 3, 4], "dose": [2.0, 1, 1, 3], "secret note": ["secret", "b", "c", "d"]}
+    fit = fitting(jl.Sample([2.0, 3, 5, 6], covariates=columns, causes=["secret cause"] * 4))
+    fit.save(tmp_path / "fit")
+    loaded = jl.load(tmp_path / "fit", ByKeywords, weighted_squares)
+    assert list(loaded.sample.covariates) == used and b"secret" not in (tmp_path / "fit").read_bytes()
+    assert_allclose(loaded.interval(fit.free[0]), fit.interval(fit.free[0]))
+
+
+def test_the_scheme_of_a_saved_fit_holds_no_unused_column_and_draws_as_before(tmp_path):
+    scheme = jl.schemes.Stratified(jl.schemes.TypeII(4, 3), customer=["secret", "b"])
+    fit = jl.mle(jl.Exponential, scheme.draw(jax.random.key(0), jl.Exponential(rate=1.0)))
+    fit.save(tmp_path / "fit")
+    assert b"secret" not in (tmp_path / "fit").read_bytes()
+    draws = [one.sample.scheme.draw(jax.random.key(1), fit.dist).times for one in (fit, jl.load(tmp_path / "fit"))]
+    assert_allclose(*draws)
+
+
 def test_a_fit_without_an_estimate_keeps_its_reason(tmp_path):
     with pytest.warns(jl.NoAnswerWarning):
         jl.mle(jl.Exponential, jl.Sample([1.0], [0])).save(tmp_path / "fit")
@@ -125,6 +163,7 @@ def test_other_files_are_refused_with_the_reason(tmp_path):
     jl.simulate(exponential_study(), 10, checkpoint=path)
     with pytest.raises(ValueError, match="is a checkpoint"):
         jl.load(path)
+    path.unlink()
     FITS["censored"]().save(path)
     rewrite(path, lambda text: text.replace('"version": 1', '"version": 2'))
     with pytest.raises(ValueError, match=r"format version 2.*upgrade"):

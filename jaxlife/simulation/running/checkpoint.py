@@ -1,19 +1,22 @@
 """Saving and resuming a run. docs/large-runs.md describes the format."""
 
 import os
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxlife.numerics.archives import read_archive, write_archive
+from jaxlife.formatting.file_kinds import Kind
+from jaxlife.formatting.writing import WriteError, as_path, write_file
+from jaxlife.numerics.archives import CHECKPOINT_FORMAT, archive_bytes, read_archive
 from jaxlife.numerics.random import seed_words, threefry
 from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
+from jaxlife.simulation.stored_results import read_summary
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import ARRAYS, Summary
+from jaxlife.storage.files import are_texts, damage, expect
 
-FORMAT, VERSION = "jaxlife checkpoint", 2
+VERSION = 2
 
 
 class Saved(NamedTuple):
@@ -33,12 +36,10 @@ def _stream(seed: int) -> list[int]:
 class Checkpoint:
     """One file that holds the progress of a run. It is replaced whole or not at all."""
 
-    def __init__(self, path: Any, studies: list[Study], seed: int, dtype: np.dtype) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise ValueError(f"checkpoint must be the path of a file, got {path!r}.")
-        self.path = Path(path).expanduser().resolve()
+    def __init__(self, path: str | os.PathLike[str], studies: list[Study], seed: int, dtype: np.dtype) -> None:
+        self.path = as_path(path, "checkpoint").resolve()
         self._header = {
-            "format": FORMAT,
+            "format": CHECKPOINT_FORMAT,
             "version": VERSION,
             "seed": seed,
             "dtype": dtype.name,
@@ -53,30 +54,32 @@ class Checkpoint:
             f"the checkpoint {self.path} {reason}. It is unchanged; give another path, or delete it to start again."
         )
 
+    def _unwritable(self, error: BaseException | None) -> ValueError:
+        reason = getattr(error, "strerror", error)
+        return ValueError(f"cannot write the checkpoint {self.path}: {reason}; give another path.")
+
     def load(self) -> list[Saved]:
         """What an earlier run left. If there was none, an empty checkpoint is written, to show that one can be."""
         count = len(self._header["studies"])  # type: ignore[arg-type]
         if not self.path.exists():
             try:
                 self._write([Saved()] * count)
-            except OSError as error:
-                raise ValueError(
-                    f"cannot write the checkpoint {self.path}: {error.strerror}; give another path."
-                ) from None
+            except WriteError as error:
+                raise self._unwritable(error.__cause__) from None
             return [Saved()] * count
         try:
             header, arrays = read_archive(self.path)
             reason, self.version_read = self._mismatch(header), header.get("version")
             saved = [] if reason else [_read_cell(arrays, i, header["progress"][i]) for i in range(count)]
         except Exception as error:  # a damaged archive fails in many ways, and all mean the same
-            raise self.refusal(f"is damaged, or is not a checkpoint ({type(error).__name__}: {error})") from None
+            raise self.refusal(f"is damaged, or is not a checkpoint ({damage(error)})") from None
         if reason:
             raise self.refusal(reason)
         return saved
 
     def _mismatch(self, header: dict[str, Any]) -> str | None:
         ours: Any = self._header
-        if header["format"] != FORMAT:
+        if header["format"] != CHECKPOINT_FORMAT:
             return "is not a checkpoint of jaxlife"
         if header["version"] not in range(1, VERSION + 1):
             return f"has format version {header['version']}, and this jaxlife reads up to {VERSION}; upgrade it"
@@ -97,11 +100,10 @@ class Checkpoint:
         """Write the progress. If that fails, as on a full disk, the last good file stays and the run goes on."""
         try:
             self._write(cells)
-        except OSError as error:
+        except WriteError as error:
             if not self._warned:
                 self._warned = True
-                message = f"could not save the checkpoint {self.path} ({error.strerror}); it keeps its last good state."
-                warn(message, RuntimeWarning)
+                warn(f"{error} The checkpoint keeps its last good state, and the run goes on.", RuntimeWarning)
 
     def _write(self, cells: list[Saved]) -> None:
         progress = [{"replications": c.summary.replications if c.summary else 0, "devices": c.devices} for c in cells]
@@ -110,11 +112,12 @@ class Checkpoint:
             if cell.summary:
                 arrays |= {f"{index}/{name}": getattr(cell.summary, name) for name in ARRAYS}
                 arrays[f"{index}/probe"] = cell.probe
-        write_archive(self.path, {**self._header, "progress": progress}, arrays)
+        write_file(self.path, archive_bytes({**self._header, "progress": progress}, arrays), Kind.CHECKPOINT)
 
 
 def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, Any]) -> Saved:
-    if not progress["replications"]:
+    if progress["replications"] == 0 and f"{index}/pairs" not in arrays:
         return Saved()
-    summary = Summary.stored(progress["replications"], {name: arrays[f"{index}/{name}"] for name in ARRAYS})
+    expect(are_texts(progress["devices"]), "devices")
+    summary = read_summary(progress["replications"], {name: arrays[f"{index}/{name}"] for name in ARRAYS})
     return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))
