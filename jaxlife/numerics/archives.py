@@ -12,7 +12,7 @@ import stat
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import numpy as np
 
@@ -41,7 +41,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     has_comment = not (content[-_END_SIZE:].startswith(_END_SIGNATURE) and content.endswith(b"\0\0"))
     if has_comment and _checksum(memoryview(content)[:-_CHECKSUM_SIZE]) != content[-_CHECKSUM_SIZE:]:
         raise ValueError("its checksum is wrong")
-    with _opened(io.BytesIO(content), len(content)) as archive:
+    with _opened(io.BytesIO(content)) as archive:
         names = [name for name in archive.namelist() if name != _HEADER]
         return _header(archive), {name.removesuffix(".npy"): _array(archive, name) for name in names}
 
@@ -49,7 +49,7 @@ def read_archive(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 def read_header(path: Path) -> dict[str, Any]:
     """The header alone, with no check of the arrays."""
     _check_file(path)
-    with _opened(path, path.stat().st_size) as archive:
+    with open(path, "rb") as file, _opened(file) as archive:
         return _header(archive)
 
 
@@ -69,9 +69,10 @@ def _check_file(path: Path) -> None:
 
 
 @contextlib.contextmanager
-def _opened(source: Path | io.BytesIO, size: int) -> Iterator[zipfile.ZipFile]:
+def _opened(file: BinaryIO) -> Iterator[zipfile.ZipFile]:
+    size = file.seek(0, io.SEEK_END)
     try:
-        with zipfile.ZipFile(source) as archive:
+        with zipfile.ZipFile(file) as archive:
             members = archive.infolist()
             if any(member.compress_type != zipfile.ZIP_STORED for member in members):
                 raise ValueError("it is compressed")

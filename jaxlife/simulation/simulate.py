@@ -137,8 +137,9 @@ def _run(
             return cell(index, summary).relative_error() <= precision  # type: ignore[operator]
 
         store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, dtype)
-        run = Run(setups, replications, executor, store, None if precision is None else is_precise)
-        finished = run.finish(report)
+        with store.locked() if store else contextlib.nullcontext():
+            run = Run(setups, replications, executor, store, None if precision is None else is_precise)
+            finished = run.finish(report)
 
     cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
     if precision is not None and (worst := max(one.relative_error() for one in cells)) > precision:

@@ -18,6 +18,7 @@ from jaxlife import cli
 from jaxlife.cli.figures import image_of
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import write_file
+from jaxlife.storage.files import Writer
 
 TESTS = Path(__file__).parents[1]
 
@@ -99,6 +100,14 @@ def test_threads_leave_one_whole_file(tmp_path):
     with ThreadPoolExecutor(4) as pool:
         assert set(pool.map(write_and_read, contents * 25)) <= set(contents)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_threads_that_save_are_not_refused_by_each_other(tmp_path):
+    def save(size):
+        Writer().save(tmp_path / "fit", Kind.FIT, {"padding": "x" * size})
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(save, [10, 100_000] * 50))
 
 
 def test_a_pipe_stays_a_pipe(tmp_path):

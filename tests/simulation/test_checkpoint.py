@@ -7,6 +7,7 @@ import sys
 import time
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -161,6 +162,37 @@ def test_changed_code_is_refused(tmp_path):
 
     run(2)
     assert_refused(tmp_path / "run", "code of a family, scheme, estimator, target or loss has changed", lambda: run(3))
+
+
+def test_an_edit_that_the_first_replications_do_not_show_is_refused(tmp_path):
+    cap = {"at": 100.0}
+
+    class Capped(jl.estimators.Estimator):
+        def fit(self, family, sample, fixed):
+            return {"rate": jnp.minimum(1 / sample.times.mean(), cap["at"])}
+
+    def run(replications):
+        chosen = jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(3), {"capped": Capped()})
+        return jl.simulate(chosen, replications, checkpoint=tmp_path / "run")
+
+    run(100)
+    cap["at"] = 90.0
+    assert_refused(tmp_path / "run", "or a value that it reads has, in the estimator 'capped'", lambda: run(200))
+    cap["at"] = 100.0
+    assert run(200).replications == 200
+
+
+def test_a_checkpoint_in_use_is_refused(saved, monkeypatch):
+    def second_run(self, done):
+        refusals.append(assert_refused(link, "in use by another run"))
+
+    link, refusals = saved.with_name("link"), []
+    link.symlink_to(saved)
+    with monkeypatch.context() as patch:
+        patch.setattr("jaxlife.formatting.progress.Wait.report", second_run)
+        jl.simulate(study(), 4000, checkpoint=saved)
+    assert refusals
+    assert jl.simulate(study(), 5000, checkpoint=link).replications == done(saved) == 5000
 
 
 def test_a_damaged_file_is_refused(saved):

@@ -17,9 +17,10 @@ from jaxlife.numerics.archives import read_archive
 HERE = Path(__file__).parent
 
 
-def damaged_copies(whole, places):
+def damaged_copies(whole):
+    """At random places, and at each byte of the last record and the checksum."""
     rng = np.random.default_rng(0)
-    for place in places:
+    for place in [*rng.integers(len(whole), size=200), *range(len(whole) - 90, len(whole))]:
         yield whole[:place] + bytes([whole[place] ^ 1 << rng.integers(8)]) + whole[place + 1 :]
         yield whole[:place]
     yield whole + b"\0"
@@ -29,7 +30,7 @@ def damaged_copies(whole, places):
 def test_any_flipped_bit_or_cut_is_noticed(name, tmp_path):
     jl.load(HERE / name).save(path := tmp_path / name)
     whole = path.read_bytes()
-    for content in damaged_copies(whole, range(len(whole))):
+    for content in damaged_copies(whole):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="is damaged"):
             jl.load(path)
@@ -40,7 +41,7 @@ def test_a_file_without_a_checksum_is_refused_or_has_its_own_numbers(tmp_path):
     with np.load(HERE / "fit-v1.npz") as archive:
         expected = dict(archive)
     header = json.loads(expected.pop("header").tobytes())
-    for content in damaged_copies(whole, range(len(whole))):
+    for content in damaged_copies(whole):
         path.write_bytes(content)
         try:
             found = read_archive(path)

@@ -1,6 +1,8 @@
 """Saving and resuming a run. docs/large-runs.md describes the format."""
 
+import contextlib
 import os
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ from jaxlife.formatting.writing import WriteError, as_path, write_file
 from jaxlife.numerics.archives import CHECKPOINT_FORMAT, archive_bytes, read_archive
 from jaxlife.numerics.random import seed_words, threefry
 from jaxlife.numerics.status import warn
+from jaxlife.simulation.running.fingerprint import changed_parts, fingerprints
 from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.stored_results import read_summary
 from jaxlife.simulation.study import Study
@@ -45,6 +48,7 @@ class Checkpoint:
             "dtype": dtype.name,
             "stream": _stream(seed),
             "studies": [describe_study(study) for study in studies],
+            "code": fingerprints(studies),
         }
         self.version_read = VERSION
         self._warned = False
@@ -58,6 +62,30 @@ class Checkpoint:
         reason = getattr(error, "strerror", error)
         return ValueError(f"cannot write the checkpoint {self.path}: {reason}; give another path.")
 
+    @contextlib.contextmanager
+    def locked(self) -> Iterator[None]:
+        """Keep other runs out. The system frees the lock of a process that is killed."""
+        from filelock import FileLock, Timeout
+
+        if not os.access(self.path.parent, os.W_OK):  # nothing can be saved there, but a finished run can be read
+            yield
+            return
+        lock = FileLock(self.path.with_name(f".{self.path.name}.lock"))
+        try:
+            lock.acquire(timeout=0)
+        except Timeout:
+            raise ValueError(
+                f"the checkpoint {self.path} is in use by another run; wait for that to end, or give another path."
+            ) from None
+        except OSError as error:
+            raise self._unwritable(error) from None
+        try:
+            yield
+        finally:
+            with contextlib.suppress(OSError):  # before the release, after which it may be another run's lock
+                os.unlink(lock.lock_file)
+            lock.release()
+
     def load(self) -> list[Saved]:
         """What an earlier run left. If there was none, an empty checkpoint is written, to show that one can be."""
         count = len(self._header["studies"])  # type: ignore[arg-type]
@@ -69,7 +97,7 @@ class Checkpoint:
             return [Saved()] * count
         try:
             header, arrays = read_archive(self.path)
-            reason, self.version_read = self._mismatch(header), header.get("version")
+            reason, self.version_read = self._mismatch(header), header["version"]
             saved = [] if reason else [_read_cell(arrays, i, header["progress"][i]) for i in range(count)]
         except Exception as error:  # a damaged archive fails in many ways, and all mean the same
             raise self.refusal(f"is damaged, or is not a checkpoint ({damage(error)})") from None
@@ -92,6 +120,11 @@ class Checkpoint:
         for theirs, mine in zip(studies, ours["studies"], strict=True):
             if changed := [name for name in mine if not agree(theirs.get(name), mine[name])]:
                 return f"is of another study: it differs in {' and '.join(changed)}"
+        if "code" in header and (changed := changed_parts(header["code"], ours["code"])):
+            return (
+                "is of another study: the code of a family, scheme, estimator, target or loss has changed, or a value "
+                f"that it reads has, in {' and '.join(changed)}"
+            )
         if header["stream"] != ours["stream"]:
             return "was made with another random stream, by another version of jaxlife"
         return None
@@ -120,4 +153,5 @@ def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, An
         return Saved()
     expect(are_texts(progress["devices"]), "devices")
     summary = read_summary(progress["replications"], {name: arrays[f"{index}/{name}"] for name in ARRAYS})
+    expect(arrays[f"{index}/probe"].shape == (2, *summary.pairs.shape[:2]), "sums")
     return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))

@@ -15,7 +15,7 @@ from jaxlife.numerics.tree import Node
 from jaxlife.simulation.study import Study, other_model
 from jaxlife.targets import Function, Parameter
 
-_FUNCTION = "function"  # code is not stored; a run tells that it has changed by the numbers that it gives
+_FUNCTION = "function"  # code is not stored; its fingerprint tells that it has changed
 
 
 def describe_study(study: Study) -> dict[str, Any]:
