@@ -6,16 +6,18 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_worker
 
 import jaxlife as jl
 from experiments.benchmarks.cluster import LOOPBACK
 from jaxlife.simulation.running.devices import describe_backend
+from jaxlife.simulation.running.jobs import Job
 from tests.support import assert_same_result, exponential_study
 
 
@@ -148,25 +150,64 @@ def test_an_adaptive_cluster_is_asked_to_grow(client):
 
 @pytest.mark.slow
 def test_a_task_that_kills_its_workers_ends_the_run_and_keeps_the_checkpoint(client, tmp_path):
-    def study(*fatal):
-        class Fatal(jl.estimators.Estimator):
-            def fit(self, family, sample, fixed):
-                def crash(first):
-                    if os.getpid() != submitter and np.isclose(first, fatal, rtol=1e-12, atol=0).any():
-                        os._exit(1)
+    class Fatal(jl.estimators.Estimator):
+        def fit(self, family, sample, fixed):
+            def crash(first):
+                if os.getpid() != submitter and np.isclose(first, fatal, rtol=1e-12, atol=0):
+                    os._exit(1)
 
-                if fatal:
-                    jax.debug.callback(crash, sample.times[0])
-                return {"rate": 1 / jnp.mean(sample.times)}
+            jax.debug.callback(crash, sample.times[0])
+            return {"rate": 1 / jnp.mean(sample.times)}
 
-        return jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(3), {"it": Fatal()})
-
-    submitter, path = os.getpid(), tmp_path / "run"
-    whole = jl.simulate(study(), 120, chunk=8)
+    study = jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(3), {"it": Fatal()})
+    submitter, path, fatal = os.getpid(), tmp_path / "run", 0.0
+    whole = jl.simulate(study, 120, chunk=8)
+    fatal = whole.sample(100).times[0]
     with pytest.raises(RuntimeError, match=r"4 workers died while running the replications from .* memory") as caught:
-        jl.simulate(study(whole.sample(100).times[0]), 120, chunk=8, client=client, checkpoint=path)
+        jl.simulate(study, 120, chunk=8, client=client, checkpoint=path)
     assert f"The checkpoint {path} keeps" in caught.value.__notes__[0]
-    assert_same_result(jl.simulate(study(), 120, chunk=8, checkpoint=path), whole)
+    assert_same_result(jl.simulate(study, 120, chunk=8, checkpoint=path), whole)
+
+
+@pytest.fixture
+def one_worker():
+    """In this process, so that a new one starts at once. Dask gives up on a task the first time that it loses one."""
+    options = LOOPBACK | {"scheduler_kwargs": LOOPBACK["scheduler_kwargs"] | {"allowed_failures": 0}}
+    with (
+        LocalCluster(n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **options) as cluster,
+        Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+def test_workers_that_close_in_good_order_have_not_died(one_worker, monkeypatch):
+    cluster, closed = one_worker.cluster, []
+
+    def time_limit(self, span, device):
+        """Three workers in a row are closed while they run the first replications."""
+        if span.start == 0 and len(closed) < 3:
+            closed.append(leaving := get_worker())
+            leaving.loop.add_callback(leaving.close, executor_wait=False)
+            while leaving.address in cluster.scheduler.workers:
+                time.sleep(0.01)
+            cluster.scale(1 + len(closed))
+        return run(self, span, device)
+
+    expected, run = jl.simulate(exponential_study(), 3000), Job.run
+    monkeypatch.setattr(Job, "run", time_limit)
+    assert_same_result(jl.simulate(exponential_study(), 3000, client=one_worker), expected)
+    assert len(closed) == 3
+
+
+@pytest.mark.parametrize("at_start", [True, False])
+def test_a_wait_without_workers_is_said(at_start, one_worker, monkeypatch):
+    monkeypatch.setattr("jaxlife.simulation.running.cluster._PATIENCE", 0.5)
+    monkeypatch.setattr("jaxlife.formatting.progress.Wait.report", lambda self, done: one_worker.cluster.scale(0))
+    if at_start:
+        one_worker.cluster.scale(0)
+    with warnings.catch_warnings(), pytest.raises(RuntimeWarning, match="has had no workers for"):
+        warnings.filterwarnings("error", "the cluster has had")
+        jl.simulate(exponential_study(), 10**12, client=one_worker)
 
 
 def test_under_jax_distributed_the_repetition_is_said(monkeypatch):
