@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from jaxlife.cli.arguments import parse
 from jaxlife.interpreter import without_collection
+from jaxlife.numerics.control_codes import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -36,5 +37,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except Exception as error:
-        print(f"jaxlife: no answer, because of an unexpected {type(error).__name__}: {error}", file=sys.stderr)
+        message = f"jaxlife: no answer, because of an unexpected {type(error).__name__}: {error}"
+        print(printable(message), file=sys.stderr)
         return 1

@@ -30,6 +30,7 @@ from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.table import coefficient_rows
+from jaxlife.numerics.control_codes import printable
 from jaxlife.numerics.stored_traces import storing_traces
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
@@ -50,12 +51,13 @@ def run(options: Namespace) -> int:
             _check_outputs(options)
             reading = _read(options)
             if not options.json:
-                print(reading.describe(), end="\n\n", flush=True)
+                print(printable(reading.describe()), end="\n\n", flush=True)
             report, figures = _results(options, reading)
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:
-        print(f"jaxlife: {error.for_command_line() if isinstance(error, ReadError) else error}", file=sys.stderr)
+        message = error.for_command_line() if isinstance(error, ReadError) else str(error)
+        print(f"jaxlife: {printable(message)}", file=sys.stderr)
         return 2
     clear_if_damaged(caught)
     notes = [reports.with_flags(str(warning.message)) for warning in caught if not is_about_cache(warning)]
@@ -66,7 +68,7 @@ def run(options: Namespace) -> int:
         try:
             write_page(options.report, report, reading.describe(), figures)
         except WriteError as error:
-            print(f"jaxlife: {error}", file=sys.stderr)
+            print(f"jaxlife: {printable(str(error))}", file=sys.stderr)
             return 2
         report["report"] = options.report
     print(reports.as_json(report) if options.json else reports.as_text(report))

@@ -12,6 +12,7 @@ from jaxlife.cli.reports import Report, notes, sections
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
 from jaxlife.formatting.writing import write_file
+from jaxlife.numerics.control_codes import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
@@ -42,7 +43,7 @@ def write_page(path: str, report: Report, described: str, figures: Mapping[str, 
         *body,
         f"<footer>Made by jaxlife {jl.__version__}.</footer>\n</body>\n</html>\n",
     ]
-    write_file(path, "\n".join(page).encode(errors="xmlcharrefreplace"), Kind.HTML)
+    write_file(path, printable("\n".join(page)).encode(), Kind.HTML)
 
 
 def _image(figure: Any, heading: str) -> str:

@@ -17,6 +17,7 @@ from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_t
 from jaxlife.data.strata import Strata, Stratum, joined_rows
 from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.checks import require, whole_number
+from jaxlife.numerics.control_codes import printable_line
 from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.numerics.tree import Labelled, Node, assign, build, replace, static
@@ -253,7 +254,7 @@ class Sample(Node):
         ):
             shown = ", ".join(map(str, labels)) if len(labels) <= 6 else f"({len(labels)})"
             text += f"; {word}{'s' * (len(labels) > 1)} {shown}" * bool(labels)
-        return f"<Sample of {text}>"
+        return f"<Sample of {printable_line(text)}>"
 
     def __reduce__(self) -> Any:
         return _restored, (type(self), {field.name: getattr(self, field.name) for field in dataclasses.fields(self)})  # type: ignore[arg-type]

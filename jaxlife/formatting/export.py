@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import HEAVY_NOTE, Average, AveragesTable, label_of, round_by_error
 from jaxlife.formatting.writing import write_file
+from jaxlife.numerics.control_codes import printable
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -15,7 +16,7 @@ if TYPE_CHECKING:
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
-    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}", "\n": " ", "\r": " "}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "[": "{[}", "]": "{]}", "*": "{*}"}
 )
 # Where a cell may start: a spreadsheet set to another separator also splits at a semicolon or a tab, whatever the
 # quotes. It skips blanks and quotes before the sign of a formula, and some take the full-width signs too.
@@ -43,7 +44,7 @@ def csv_text(frame: "pd.DataFrame") -> str:
 
 
 def latex_label(text: str) -> str:
-    return text.translate(_LATEX)
+    return printable(re.sub(r"[\t\n\r]", " ", text)).translate(_LATEX)
 
 
 def _latex_number(row: Average) -> str:

@@ -8,9 +8,7 @@ from typing import NamedTuple
 from jaxlife.formatting.export import latex_label, write_text
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
-from jaxlife.formatting.tables import HEAVY_NOTE, Average, Grid, aligned
-
-_FAILED_NOTE = "Replications without an answer are left out: at most {:.2g}% of a cell's."
+from jaxlife.formatting.tables import HEAVY_NOTE, Average, Grid, aligned, failed_note
 
 
 class Column(NamedTuple):
@@ -65,7 +63,7 @@ class Table:
         heavy = any(average.heavy_tail for average, _ in found)
         notes = [
             f"Heavy tail: {HEAVY_NOTE}" * heavy,
-            _FAILED_NOTE.format(100 * failed).replace("1e+02", "100") * bool(failed),
+            failed_note(failed, "cell") * bool(failed),
         ]
         return [f"{mark} {label(note)}" for mark, note in zip(marks, notes, strict=True) if note]
 

@@ -4,10 +4,11 @@ import html
 from collections.abc import Iterable, Sequence
 
 from jaxlife.formatting.tables import Block, Grid, text_table
+from jaxlife.numerics.control_codes import printable, printable_line
 
 
 def as_text(blocks: Iterable[Block], between: str = "\n") -> str:
-    return between.join(block if isinstance(block, str) else text_table(*block) for block in blocks if block)
+    return between.join(printable(block) if isinstance(block, str) else text_table(*block) for block in blocks if block)
 
 
 def as_html(blocks: Iterable[Block]) -> str:
@@ -17,14 +18,14 @@ def as_html(blocks: Iterable[Block]) -> str:
 
 
 def _paragraph(text: str) -> str:
-    return "<p>" + "<br>".join(map(html.escape, text.split("\n"))) + "</p>"
+    return "<p>" + "<br>".join(map(html.escape, printable(text).split("\n"))) + "</p>"
 
 
 def _table(grid: Grid) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if column < grid.left else "right" for column in range(len(cells)))
         shown = (
-            f'<{tag} style="text-align: {side}">{html.escape(cell)}</{tag}>'
+            f'<{tag} style="text-align: {side}">{html.escape(printable_line(cell))}</{tag}>'
             for cell, side in zip(cells, sides, strict=True)
         )
         return f"<tr>{''.join(shown)}</tr>"

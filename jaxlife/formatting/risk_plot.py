@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxlife.formatting.tables import label_of
+from jaxlife.formatting.tables import failed_note, label_of
 from jaxlife.numerics.checks import check_choice
+from jaxlife.numerics.control_codes import printable_line
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,7 +17,10 @@ if TYPE_CHECKING:
 def plot_risks(
     frame: "pd.DataFrame", keys: list[str], x: str | None, metric: str, target: str | None, ax: "Axes | None"
 ) -> "Axes":
-    """Draw one metric of one target from a result's frame, whose grid has these `keys`."""
+    """Draw one metric of one target from a result's frame, whose grid has these `keys`.
+
+    The frame's column `_failed_share` is the share of its cell's replications that each row leaves out.
+    """
     check_choice("metric", metric, frame["metric"].unique())
     frame = frame[frame["metric"] == metric]
     target = frame["target"].iloc[0] if target is None else target
@@ -48,10 +52,21 @@ def plot_risks(
             ax.vlines(at, value - reach, value + reach, color=line.get_color())
         if (heavy := rows["heavy_tail"].to_numpy()).any():
             ax.plot(at[heavy], value[heavy], "o", color=line.get_color(), markerfacecolor="white", markersize=6)
+        if (failed := rows["failed"].to_numpy() > 0).any():
+            ax.plot(at[failed], value[failed], "x", color=line.get_color(), markersize=10, zorder=3)
     if not is_curve:
         ax.set_xticks(range(ticks.nunique()), map(_literal, ticks.unique()))
         ax.margins(x=0.2)
     ax.set(xlabel=_literal(x or "estimator"), ylabel=_literal(f"{metric} of {target}"))
+    notes = []
+    if frame["failed"].any():
+        notes.append("\N{MULTIPLICATION SIGN} " + failed_note(frame["_failed_share"].max(), "point"))
+    if missing := int((~np.isfinite(frame["value"].to_numpy(float))).sum()):
+        notes.append(f"Not drawn: {missing} of {len(frame)} points, with no finite value.")
+    if frame["heavy_tail"].any():
+        notes.append("\N{WHITE CIRCLE} Heavy tail: a few replications dominate this average.")
+    if notes:
+        ax.set_title("\n".join(notes), loc="left", fontsize="small")
     if x is not None:
         ax.legend(frameon=False)
     return ax
@@ -59,4 +74,4 @@ def plot_risks(
 
 def _literal(text: str) -> str:
     """A label that Matplotlib neither reads as mathematics nor hides."""
-    return (" " * text.startswith("_") + text).replace("$", r"\$")
+    return (" " * text.startswith("_") + printable_line(text)).replace("$", r"\$")

@@ -4,6 +4,8 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+from jaxlife.numerics.control_codes import printable_line
+
 HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its standard error."
 _MOST_LINES = 100
 
@@ -19,8 +21,15 @@ class Grid(NamedTuple):
 Block = str | Grid  # a paragraph or a table
 
 
+def failed_note(share: float, of: str) -> str:
+    """The note to a table or a plot, in whose cells or points at most this share of the replications failed."""
+    percent = f"{100 * share:.2g}".replace("1e+02", "100")
+    return f"Replications without an answer are left out: at most {percent}% of a {of}'s."
+
+
 def aligned(rows: Sequence[Sequence[str]], left: int) -> list[str]:
     """Rows as lines of columns. The first `left` columns are flush left, and the others flush right."""
+    rows = [list(map(printable_line, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
 
     def justified(column: int, cell: str) -> str:
@@ -31,7 +40,7 @@ def aligned(rows: Sequence[Sequence[str]], left: int) -> list[str]:
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int = 1) -> str:
     """Aligned columns under a ruled header."""
-    rule = ["-" * max(map(len, column)) for column in zip(header, *rows, strict=True)]
+    rule = ["-" * max(len(printable_line(cell)) for cell in column) for column in zip(header, *rows, strict=True)]
     return "\n".join(aligned([header, rule, *rows], left))
 
 

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtyping import Int32
 
 from jaxlife.numerics.arrays import Mask, Values, ValuesLike, is_concrete
+from jaxlife.numerics.control_codes import printable
 
 
 class NoAnswerWarning(UserWarning):
@@ -125,4 +126,4 @@ def warn(message: str, category: type[Warning] = NoAnswerWarning) -> None:
     package, frame, level = str(Path(__file__).parents[1]) + os.sep, inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.numerics.arrays import is_concrete, stack
+from jaxlife.numerics.control_codes import printable
 
 N = TypeVar("N", bound="Node")
 T = TypeVar("T")
@@ -77,7 +78,7 @@ class Node:
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
         shown = (f"{name}={_show(getattr(self, name))}" for name in names if not name.startswith("_"))
-        return f"{type(self).__name__}({', '.join(shown)})"
+        return printable(f"{type(self).__name__}({', '.join(shown)})")
 
 
 def _is_static(field: dataclasses.Field) -> bool:

@@ -18,6 +18,7 @@ from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.numerics.arrays import ScalarLike, cast
 from jaxlife.numerics.checks import check_instance
+from jaxlife.numerics.control_codes import printable
 from jaxlife.numerics.status import nan_unless_ok
 from jaxlife.targets import Target
 
@@ -84,8 +85,8 @@ def axes_for(ax: "Axes | None") -> "Axes":
 
 
 def plain(text: str) -> str:
-    """Matplotlib would read what lies between two dollar signs as mathematics."""
-    return text.replace("$", r"\$")
+    """Matplotlib would read what lies between two dollar signs as mathematics, and copy control codes into an SVG."""
+    return printable(text).replace("$", r"\$")
 
 
 def time_label(sample: Sample) -> str:

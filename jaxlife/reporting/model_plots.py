@@ -25,6 +25,7 @@ from jaxlife.reporting.axes import (
     band,
     check_plottable,
     finish,
+    plain,
     plotting_positions,
     shade,
     thinned,
@@ -238,7 +239,7 @@ def _against(fit: Fit, name: str, ax: "Axes") -> "Axes":
     column, values = covariates_of(fit.sample)[name], np.asarray(fit.residuals("deviance"))
     places, failed = np.asarray(*jax.tree.leaves(column)), np.asarray(has_failed(fit.sample))
     if isinstance(column, Labels):
-        ax.set_xticks(range(len(column.levels)), map(str, column.levels))
+        ax.set_xticks(range(len(column.levels)), [plain(str(level)) for level in column.levels])
         places = places + np.random.default_rng(0).uniform(-0.12, 0.12, places.size)
     for rows, style, label in ((failed, {"marker": "o"}, "failed"), (~failed, {"marker": "^", "mfc": "w"}, "censored")):
         if (index := np.flatnonzero(rows & (fit.sample.counts > 0))).size:

@@ -167,9 +167,11 @@ class Result:
         """Draw one metric of one target for each estimator, with bands of two standard errors.
 
         A sweep gives curves along the grid's key `x`, by default the one with the most values; one study gives
-        points. Hollow markers are heavy-tailed.
+        points. Hollow markers are heavy-tailed, and crossed ones leave out replications that had no answer.
         """
-        return plot_risks(self.to_frame(), list(self._cells[0].keys), x, metric, target, ax)
+        frame, totals = self.to_frame(), [cell.summary.replications for cell in self._cells for _ in cell.rows()]
+        frame["_failed_share"] = frame["failed"] / totals
+        return plot_risks(frame, list(self._cells[0].keys), x, metric, target, ax)
 
     def _table(self) -> AveragesTable:
         """A line for each cell, target and estimator."""

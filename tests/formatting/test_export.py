@@ -1,5 +1,7 @@
 import csv
 import io
+import math
+import re
 
 import pytest
 
@@ -45,6 +47,17 @@ def test_latex_escapes_labels(result):
     assert lines[:3] == [r"\begin{tabular}{lllrrr}", r"\toprule", r"note & target & estimator & mean & bias & mse \\"]
     assert lines[5].startswith(r"{[}\$x\${]} & a\_b \& 5\% \textbackslash{}x & =1+1 & $2.")
     assert lines[-2:] == [r"\bottomrule", r"\end{tabular}"]
+
+
+def test_plot_crosses_the_points_that_leave_out_replications():
+    def study(time):
+        return jl.Study(jl.Exponential(rate=1.0), jl.schemes.TypeI(4, time), {"mle": jl.estimators.MLE()})
+
+    ax = jl.sweep(study, {"time": [0.25, 0.5, 20.0]}, 4000).plot()
+    (crosses,) = (line for line in ax.get_lines() if line.get_marker() == "x")
+    assert crosses.get_xdata().tolist() == [0.25, 0.5]
+    percent = float(re.search(r"left out: at most (.*)% of a point", ax.get_title("left"))[1])
+    assert percent == pytest.approx(100 * math.exp(-4 * 0.25), abs=3)  # the chance that no unit fails
 
 
 def test_plot_draws_values_and_survives_odd_labels(result):
