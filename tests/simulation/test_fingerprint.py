@@ -43,7 +43,12 @@ class Pair(typing.NamedTuple):
     low: float
     high: float
 
-CONFIG, PAIR = Config(109.0), Pair(0.0, 110.0)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Network:
+    kernel: float
+
+CONFIG, PAIR, NETWORK = Config(109.0), Pair(0.0, 110.0), Network(133.0)
 
 @jax.jit
 def compiled(x):
@@ -69,6 +74,8 @@ def recursive(x, depth):
 
 def gap(upper, lower):
     return upper - lower
+
+gap.unit = 134.0
 
 def closing(bound):
     return lambda x: jnp.minimum(x, bound)
@@ -106,6 +113,7 @@ class Capped(jl.estimators.MLE):
         CALLS.append(1)
         values = [CAP, TABLE, WEIGHTS, SETTINGS["cap"], SETTINGS.get("floor"), OPTIONS.cap, KNOWN, FROZEN.mean(), KEY]
         values += [SEED, CONFIG.twice(), PAIR, cached(), self._most, self.least, gap(upper=2, lower=1), math.pi]
+        values += [*jax.tree.leaves(NETWORK), gap.unit]
         for step in (compiled, custom, helper, closed, partial, vectorised, self.static, edited_helpers.limited):
             values = [step(value) * 126.0 for value in values]
         rate = recursive(sum(values), 2)
@@ -132,7 +140,7 @@ study = jl.Study(family(c=1.0, k=2.0, scale=1.0, power=1.0), Scheme(), estimator
 """
 OWN = "the estimator 'own'"
 EDITS = [
-    *((f"{n}", f"{n + 100}", OWN) for n in (*range(101, 112), 113, 114, *range(115, 120), *range(123, 128))),
+    *((f"{n}", f"{n + 100}", OWN) for n in (*range(101, 112), 113, 114, *range(115, 120), *range(123, 128), 133, 134)),
     ("1.12", "1.13", OWN),
     ("51.0", "51.000001", OWN),
     ("0.104", "0.2", OWN),

@@ -2,6 +2,7 @@
 
 import bisect
 import dis
+import functools
 import re
 from collections.abc import Iterator
 from types import CodeType
@@ -19,6 +20,7 @@ class Instruction(NamedTuple):
     argument: object
 
 
+@functools.lru_cache(maxsize=256)  # the cells of a sweep have new functions with the same code
 def instructions(code: CodeType) -> list[Instruction]:
     """Those of one code object. The code of a nested function is a constant."""
     kept = [one for one in dis.get_instructions(code) if one.opname not in _BOOKKEEPING]

@@ -90,6 +90,12 @@ def _of_numbers(array: np.ndarray) -> str:
     return _hash(array.shape, hashlib.sha256(rounded.tobytes()).hexdigest())
 
 
+def _leaves(thing: object) -> Iterator[tuple[str, object]]:
+    """Those of a pytree, such as a network's weights, which JAX reaches without their names."""
+    if not jax.tree_util.all_leaves([thing]):
+        yield "leaves", jax.tree.leaves(thing)
+
+
 class _Hasher:
     """Of a class, a module or an object, only the attributes that some of the code names are hashed."""
 
@@ -178,6 +184,7 @@ class _Hasher:
             slots = [name for name, _ in inspect.getmembers(type(thing), inspect.ismemberdescriptor)]
             names = [name for name in (*attributes, *slots) if self._is_named(name) or name == "_value_"]
             yield from ((name, getattr(thing, name, None)) for name in names)
+            yield from _leaves(thing)
         elif any(self._is_own(function) for function in self._wrapped_functions(thing)):
             yield from self._of_wrapper(thing)
         elif hasattr(thing, "__name__"):  # a library's function, perhaps bound to a dict or an array
@@ -189,8 +196,7 @@ class _Hasher:
             public = {name: part for name, part in attributes.items() if not name.startswith("_")}
             yield from ((name, part) for name, part in public.items() if self._is_data(part))
             yield from self._of_wrapper(thing)
-            if not jax.tree_util.all_leaves([thing]):
-                yield "leaves", jax.tree.leaves(thing)
+            yield from _leaves(thing)
 
     def _is_data(self, value: object) -> bool:
         """Whether an attribute of a library's object is what a user gave it, and not the library's machinery."""
@@ -239,7 +245,7 @@ class _Hasher:
                     # jaxlife wraps a family's formulas, and a later release may do so in another way.
                     yield name, function if isinstance(member, FunctionType) else member
             elif name in hooks and name != "support":  # a library may have put it there
-                if functions:
+                if functions or type(member) in (int, float):
                     yield name, member
             elif self._is_named(name) and not (
                 name in fields or name[:2] == "__" or inspect.ismemberdescriptor(member)
@@ -254,7 +260,9 @@ class _Hasher:
         steps = list(self._steps(function.__code__, function, closure, {}))
         if not self._ordered:
             steps = sorted({step for step in steps if step[0] in ("value", "attribute", "operator")} - {_INDEXING})
-        return _hash(steps, self.of(function.__defaults__), self.of(list((function.__kwdefaults__ or {}).values())))
+        defaults = [*(function.__defaults__ or ()), *(function.__kwdefaults__ or {}).values()]
+        attributes = {name: value for name, value in vars(function).items() if self._is_named(name)}
+        return _hash(steps, self.of(defaults), self.of(attributes))
 
     def _steps(
         self, code: CodeType, function: FunctionType, closure: Mapping[str, object], variables: dict[str, int]
