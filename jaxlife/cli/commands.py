@@ -4,6 +4,7 @@ Each builds one report, a dict, which `reports` writes as text or as JSON.
 """
 
 import math
+import os
 import sys
 import warnings
 from argparse import Namespace
@@ -22,11 +23,14 @@ from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
+from jaxlife.formatting.file_kinds import ENDINGS, Kind
+from jaxlife.formatting.writing import WriteError, as_path, check_writable, write_file
 from jaxlife.inference.checks.compare import ranked
 from jaxlife.inference.fit import estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.table import coefficient_rows
+from jaxlife.numerics.control_codes import printable
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
@@ -44,14 +48,16 @@ def run(options: Namespace) -> int:
                 warnings.simplefilter("always", category)
             warnings.filterwarnings("always", ".*persistent compilation cache")
             warnings.filterwarnings("always", ".*only a local maximum")
+            _check_outputs(options)
             reading = _read(options)
             if not options.json:
-                print(reading.describe(), end="\n\n", flush=True)
+                print(printable(reading.describe()), end="\n\n", flush=True)
             report, figures = _results(options, reading)
     except BrokenPipeError:
         raise
     except (ValueError, OSError) as error:
-        print(f"jaxlife: {error.for_command_line() if isinstance(error, ReadError) else error}", file=sys.stderr)
+        message = error.for_command_line() if isinstance(error, ReadError) else str(error)
+        print(f"jaxlife: {printable(message)}", file=sys.stderr)
         return 2
     clear_if_damaged(caught)
     notes = [reports.with_flags(str(warning.message)) for warning in caught if not is_about_cache(warning)]
@@ -61,12 +67,26 @@ def run(options: Namespace) -> int:
 
         try:
             write_page(options.report, report, reading.describe(), figures)
-        except OSError as error:
-            print(f"jaxlife: cannot write {options.report}: {error.strerror}.", file=sys.stderr)
+        except WriteError as error:
+            print(f"jaxlife: {printable(str(error))}", file=sys.stderr)
             return 2
         report["report"] = options.report
     print(reports.as_json(report) if options.json else reports.as_text(report))
     return 0 if report["status"] == "ok" else 1
+
+
+def _check_outputs(options: Namespace) -> None:
+    """Refuse an output before the wait for a fit, and before the other output is written."""
+    source = as_path(options.file)
+    for name in filter(None, (options.plot, options.report)):
+        path = as_path(name)
+        if os.path.isfile(path) and os.path.isfile(source) and path.samefile(source):
+            raise ValueError(f"cannot write {path}: it is the input; give another path.")
+        check_writable(path, _kind_named(name))
+
+
+def _kind_named(name: str) -> Kind:
+    return ENDINGS[name[name.rindex(".") :].lower()]
 
 
 def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, Any]]:
@@ -82,11 +102,12 @@ def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, An
         panels = {"Plots": overview}
     if not (options.plot or options.report):
         return report, {}
-    from jaxlife.cli.figures import figure_of
+    from jaxlife.cli.figures import figure_of, image_of
 
     figures = {heading: figure_of(own) for heading, own in panels.items() if options.report or not options.by}
     if options.plot and (figure := figure_of(overview) if options.by else figures["Plots"]):
-        figure.savefig(options.plot, dpi=120)
+        kind = _kind_named(options.plot)
+        write_file(options.plot, image_of(figure, kind), kind)
         report["plot"] = options.plot
     return report, figures
 
