@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-slow quick lint docs benchmark gpu
+.PHONY: demo test test-slow test-newest quick lint docs benchmark gpu
 
 demo: $(VENV)/.base
 	$(BIN)/python -m experiments.demo
@@ -13,6 +13,15 @@ test: $(VENV)/.dev
 
 test-slow: $(VENV)/.dev
 	$(BIN)/python -m pytest -n auto --dist loadfile -m slow $(TESTS)
+
+# JAX's newest release needs a later Python than jaxlife does. pyenv finds one only when it is given the version.
+NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
+NEWEST_TESTS ?= tests/numerics tests/distributions/test_formulas.py tests/corpus/test_tails.py tests/extension/test_changed_code.py
+
+test-newest:
+	$(MAKE) VENV=$(VENV)-newest PYTHON="$(NEWEST_PYTHON)" $(VENV)-newest/.dev
+	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax
+	$(VENV)-newest/bin/python -m pytest -n auto --dist loadfile $(NEWEST_TESTS)
 
 # While working: stop at the first failure, and try the last failures first.
 quick: $(VENV)/.dev

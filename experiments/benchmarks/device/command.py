@@ -19,10 +19,11 @@ from jaxlife.numerics.quotas import usable_cores
 SECONDS = 470  # with the imports, eight minutes
 _PRECISIONS = "float64", "float32"
 _A_PAPER = 1000  # replications
+_ON_A_CPU = "paper 4", "MPS", "Bayes, HPD", "accelerated test", "NUTS", "paper 4: gradient", "jl.mps under vmap"
 
 
 def tasks(backend: str, cores: int) -> Iterator[Task]:
-    """The most wanted come first, in case time runs out. On a CPU, the device's side of a comparison is float32."""
+    """The most wanted come first, in case time runs out. A CPU compares a few programs, in float32, with itself."""
     on_cpu = backend == "cpu"
     every_core = f"{cores} cores"
     places = {every_core: cores} | ({} if on_cpu else {backend: None})
@@ -40,8 +41,8 @@ def tasks(backend: str, cores: int) -> Iterator[Task]:
     yield Task(labels, partial(rates.cuda_baseline, backend != "gpu"))
     for dtype in ["float32"] if on_cpu else _PRECISIONS:
         for compare, names in (agreement.study_on_both, kinds.STUDIES), (agreement.call_on_both, kinds.CALLS):
-            for name in names:
-                size = (32 if on_cpu else 256) if name in kinds.DEAR else 1024
+            for name in (name for name in names if not on_cpu or name in _ON_A_CPU):
+                size = 256 if name in kinds.DEAR else 1024
                 yield Task({"part": "agreement", "name": name, "dtype": dtype}, partial(compare, name, dtype, size))
     for name in list(rates.WORKLOADS)[:2]:
         for where, count in places.items():
