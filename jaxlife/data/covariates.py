@@ -82,7 +82,8 @@ def _as_labels(what: str, values: Any, dtype: Any, any_kinds: bool = False) -> L
     except TypeError:
         raise ValueError(f"{what} must hold one label in each row, as text or a number.") from None
     if (order := getattr(getattr(values, "dtype", None), "categories", None)) is not None:
-        distinct = [level for level in order if level in set(distinct)]
+        seen = set(distinct)
+        distinct = [level for level in order if level in seen]
     elif all(isinstance(cell, str) for cell in distinct) or all(isinstance(cell, numbers.Real) for cell in distinct):
         distinct.sort()
     elif any_kinds:

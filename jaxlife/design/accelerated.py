@@ -19,6 +19,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, covariate_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
+from jaxlife.models.regression import check_units
 from jaxlife.numerics.arrays import cast, is_concrete
 from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
 from jaxlife.numerics.xla import quick_jit
@@ -117,6 +118,7 @@ def best_accelerated_plan(
     n, least = whole_number("n", n), whole_number("min_units", min_units)
     dist = cast(dist, np.float64)
     free, stresses = free_names(dist, fixed), _Stresses.of(type(dist), ranges, levels)
+    check_units(type(dist), stresses.given or {name: np.array(ends) for name, ends in stresses.ranges.items()})
     if n < least * stresses.tests:
         raise ValueError(f"{stresses.tests} tests of at least {least} need more than n={n} units; raise n.")
     label, slopes = weights_of(as_criterion(criterion, dist), dist, free)

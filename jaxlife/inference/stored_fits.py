@@ -42,7 +42,7 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
     stored = reader.header
     sample, objective = read_sample(stored["sample"], reader), _objective(reader)
     dist, free = (
-        read_distribution(stored["dist"], reader, covariates_of(sample), sample.counts > 0),
+        read_distribution(stored["dist"], reader, covariates_of(sample), sample.counts),
         tuple(stored["free"]),
     )
     numbers, status = {name: reader.array(stored[name]) for name in _NUMBERS}, Status[stored["status"].upper()]

@@ -10,13 +10,12 @@ from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, rem
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, is_model
 from jaxlife.models.regression import Regression, WithFunctions, bound
-from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.rows import Columns
 
 
 def model_for(family: Any, sample: Sample) -> Any:
     """The family or the model, with its parameters settled by the sample's covariates if they depend on them."""
-    return bound(family, covariates_of(sample), sample.counts > 0 if is_concrete(sample.counts) else ...)
+    return bound(family, covariates_of(sample), sample.counts)
 
 
 def reads_causes(family: Any, sample: Sample) -> bool:

@@ -1,43 +1,41 @@
-"""Design matrices from formulas.
+"""A formula's terms, and the functions that it may call.
 
-formulaic reads a formula, and settles its columns, their names and their contrasts. Its matrices are NumPy's, so the
-factors are multiplied out here, where the covariates may be traced.
+formulaic expands the operators between the factors. Its parser evaluates code, so it is given a placeholder for each.
 """
 
-import ast
 import functools
 import importlib
-import itertools
-import math
-import operator
-import pickle
 import types
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.conditions import Covariates
-from jaxlife.numerics.arrays import Mask, Values, is_concrete
-from jaxlife.numerics.labels import Labels
+from jaxlife.models.expressions import CONTRASTS, Expression, is_stateful
+from jaxlife.models.temperature import arrhenius, check_celsius
+from jaxlife.numerics.arrays import is_concrete
 
-_INVERSE_BOLTZMANN, _FREEZING = 11604.518, 273.15  # kelvins per electronvolt, and kelvins at 0 °C
-_ELEMENTWISE = ("exp", "exp2", "log", "log2", "log10", "sqrt")
-_STATELESS = frozenset({*_ELEMENTWISE, "I", "arrhenius"})  # a formula of these alone needs no data to be read
-_CONTRASTS = frozenset({"Diff", "Helmert", "Poly", "Sum", "Treatment"})
-_STATEFUL = frozenset({"C", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"})
-_DOTTED = frozenset({*(f"np.{name}" for name in _ELEMENTWISE), *(f"contr.{name.lower()}" for name in _CONTRASTS)})
-_ARITHMETIC = (
-    *(ast.Expression, ast.Name, ast.Load, ast.Constant, ast.List, ast.Tuple, ast.keyword),
-    *(ast.BinOp, ast.operator, ast.UnaryOp, ast.unaryop, ast.Compare, ast.cmpop),
-)
+VERSION = 2  # of the meaning of the transforms. In 1, they ignore counts, exp10(x) is x**10, and no unit is checked
+WEIGHTED = frozenset({"bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"})  # their state weighs counts
+_NUMPY = ("exp", "exp2", "log", "log2", "log10", "sqrt")
+_ELEMENTWISE = frozenset({*_NUMPY, "exp10", "I", "offset"})
+STATELESS = _ELEMENTWISE | {"arrhenius"}  # a formula of these alone needs no data to be read
+_BUILT_IN = STATELESS | WEIGHTED | CONTRASTS | {"C", "contr", "np"}
+
+# Limits on the work of reading a formula, which may come from a file.
+_MAX_CHARACTERS = 100_000
+_MAX_TERMS = 5000  # before repeats are dropped
+_MAX_ORDER = 8  # of an interaction. The coding of its categories takes a time that is exponential in it
 
 
-def arrhenius(celsius: Any) -> Any:
-    """1 / kT in reciprocal electronvolts, so that its coefficient is the activation energy."""
-    return _INVERSE_BOLTZMANN / (celsius + _FREEZING)
+class Categorical(NamedTuple):
+    """What `C(...)` returns: the values, and the options of formulaic's `C`."""
+
+    data: Any
+    contrasts: object = None
+    levels: list[object] | None = None
+    spans_intercept: bool = True
 
 
 class Formula(NamedTuple):
@@ -45,14 +43,14 @@ class Formula(NamedTuple):
 
     text: str
     functions: tuple[tuple[str, Any], ...] = ()  # a module by its name, so that it can be pickled
+    version: int = VERSION
 
     @classmethod
     def of(cls, text: Any, namespace: Mapping[str, Any]) -> "Formula":
         if not isinstance(text, str):
             raise ValueError(f"a formula is text, such as 'arrhenius(celsius) + log(volts)', got {text!r}.")
-        from formulaic.transforms import TRANSFORMS
-
-        own = sorted(_read(text).called - {*TRANSFORMS, *_STATELESS})
+        built_in = _BUILT_IN - {"offset"} if callable(namespace.get("offset")) else _BUILT_IN
+        own = sorted(cls(text).called - built_in)
         for name in own:
             if not (callable(found := namespace.get(name)) or isinstance(found, types.ModuleType)):
                 raise ValueError(f"the formula {text!r} calls {name}, which is not defined; define it first.")
@@ -60,264 +58,169 @@ class Formula(NamedTuple):
         return cls(text, tuple((n, f.__name__ if isinstance(f, types.ModuleType) else f) for n, f in found.items()))
 
     @property
-    def variables(self) -> tuple[str, ...]:
-        return _read(self.text).variables
+    def factors(self) -> Mapping[str, Expression]:
+        """By their text, the offsets too."""
+        return _read(self.text).factors
 
-    def context(self, xp: Any) -> dict[str, Any]:
+    @property
+    def variables(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for factor in self.factors.values() for name in factor.variables))
+
+    @property
+    def called(self) -> frozenset[str]:
+        return frozenset(name for factor in self.factors.values() for name in factor.called)
+
+    @property
+    def offsets(self) -> tuple[str, ...]:
+        """The factors that are added to the linear predictor without a coefficient."""
+        if "offset" in dict(self.functions):
+            return ()
+        return tuple(text for text, factor in self.factors.items() if factor.is_call_of("offset"))
+
+    def terms(self) -> list[Any]:
+        """formulaic's terms that have coefficients. Each factor is to be looked up by its text."""
+        reading, offsets = _read(self.text), self.offsets
+        kept = [term for term in reading.terms if not (len(term.factors) == 1 and term.factors[0].expr in offsets)]
+        if "offset" not in dict(self.functions):
+            others = {factor.expr for term in kept for factor in term.factors} | reading.removed.keys()
+            written = {**self.factors, **reading.removed}
+            if any(
+                len(one.calls_of("offset")) > (text in offsets and text not in others) for text, one in written.items()
+            ):
+                raise ValueError(
+                    f"in {self.text!r}, offset(...) must be a term of its own, added with +; put any sign or product "
+                    "inside it, as in offset(-2 * log(size))."
+                )
+        if not kept:
+            raise ValueError(f"the formula {self.text!r} has no coefficient; keep its intercept, and fix that at 0.")
+        if constant := [text for text in offsets if not self.factors[text].variables]:
+            raise ValueError(f"{constant[0]} names no column; leave it out, or fix the intercept.")
+        return kept
+
+    def context(self, xp: types.ModuleType) -> dict[str, Any]:
+        """The functions and modules that it may name, for the arrays of NumPy or of JAX."""
+        from formulaic.transforms import TRANSFORMS
+
+        from jaxlife.models.transforms import STATEFUL
+
         own = {
-            name: importlib.import_module(one) if isinstance(one, str) else _on_arrays(one)
+            name: importlib.import_module(one) if isinstance(one, str) else _on_host(one)
             for name, one in self.functions
         }
-        return {"np": xp, **{name: getattr(xp, name) for name in _ELEMENTWISE}, "arrhenius": arrhenius, **own}
+        return {
+            **{name: getattr(xp, name) for name in _NUMPY},
+            **{name: TRANSFORMS[name] for name in (*CONTRASTS, "contr", "I")},
+            **STATEFUL,
+            "np": xp,
+            "exp10": lambda x: x**10 if self.version == 1 else 10.0**x,
+            "arrhenius": arrhenius,
+            "offset": TRANSFORMS["I"],
+            "C": Categorical,
+            **own,
+        }
+
+    def check_temperatures(self, values_of: Callable[[Expression], np.ndarray | None]) -> None:
+        """Refuse a temperature that has no unit and may not be in degrees Celsius."""
+        calls = [call for factor in self.factors.values() for call in factor.calls_of("arrhenius")]
+        for call in calls if self.version > 1 else ():
+            if len(arguments := call.arguments) == 1:
+                (temperature,) = arguments
+                check_celsius(temperature.text, temperature.column, values_of(temperature))
 
 
-def _on_arrays(function: Any) -> Any:
-    """A caller's function may be written in JAX, which does not take pandas' columns."""
+def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A caller's function may be written in JAX, whose arrays formulaic does not take."""
 
-    def call(*arguments: Any, **named: Any) -> Any:
-        result = function(*(one.to_numpy() if hasattr(one, "to_numpy") else one for one in arguments), **named)
+    def call(*arguments: object, **named: object) -> Any:
+        result = function(*arguments, **named)
         return np.asarray(result) if isinstance(result, jax.Array) and is_concrete(result) else result
 
-    return function if hasattr(function, "__is_stateful_transform__") else call
+    return function if is_stateful(function) else call
+
+
+def is_plain_formula(text: str) -> bool:
+    """Whether it only does arithmetic on columns, and calls the built-in transforms. None of it is run."""
+    elementwise = _ELEMENTWISE | {f"np.{name}" for name in _NUMPY}
+    return all(one.is_arithmetic(elementwise, WEIGHTED | {"C", "arrhenius"}) for one in _read(text).factors.values())
 
 
 class _Reading(NamedTuple):
-    parsed: Any
-    variables: tuple[str, ...]
-    called: frozenset[str]
-    categories: frozenset[str]  # the variables inside C(...)
+    terms: list[Any]
+    factors: dict[str, Expression]
+    removed: dict[str, Expression]  # those that are written, but are in no term
 
 
 @functools.lru_cache(maxsize=256)
 def _read(text: str) -> _Reading:
-    import formulaic
-    from formulaic.utils.code import sanitize_variable_names
+    from formulaic.parser.types import Factor, Term
 
+    if len(text) > _MAX_CHARACTERS:
+        raise ValueError(f"a formula has {len(text):,} characters, and may have {_MAX_CHARACTERS:,}; shorten it.")
     try:
-        parsed = formulaic.Formula(text)
-    except Exception as error:  # its own errors, and Python's for the code within it
+        skeleton, written = _with_placeholders(text)
+        parsed = _expanded(skeleton, text)
+    except ValueError:
+        raise
+    except Exception as error:  # formulaic's errors, and Python's for the code within it
         reason = str(error).strip().partition("\n")[0]
         raise ValueError(
             f"the formula {text!r} cannot be read: {reason} A name with spaces goes in `backticks`."
         ) from None
-    if not isinstance(parsed, formulaic.formula.SimpleFormula) or not len(parsed):
-        raise ValueError(f"the formula {text!r} must be one right-hand side, as in 'stage + age', without ~ or |.")
-    variables, called, categories = list[str](), set[str](), set[str]()
-    for factor in (factor for term in parsed for factor in term.factors):
-        if factor.eval_method.value == "lookup":
-            variables.append(factor.expr)
-        elif factor.eval_method.value == "python":
-            aliases: dict[str, str] = {}
-            nodes = list(ast.walk(ast.parse(sanitize_variable_names(factor.expr, {}, aliases))))
-            heads = [node.func for node in nodes if isinstance(node, ast.Call)]
-            heads += [node.value for node in nodes if isinstance(node, ast.Attribute)]
-            names = [node for node in nodes if isinstance(node, ast.Name) and node.id not in _CONTRASTS]
-            called.update(node.id for node in names if node in heads)
-            variables += (own := [aliases.get(node.id, node.id) for node in names if node not in heads])
-            categories.update(own if factor.expr.startswith("C(") else ())
-    return _Reading(parsed, tuple(dict.fromkeys(variables)), frozenset(called), frozenset(categories))
+    if not len(parsed):
+        raise ValueError(f"the formula {text!r} has no term; give one, as in 'stage + age'.")
+
+    def restored(factor: Any) -> Any:
+        return Factor(written[factor.expr].text, eval_method="lookup") if factor.expr in written else factor
+
+    used = dict.fromkeys(factor.expr for term in parsed for factor in term.factors if factor.expr in written)
+    factors = {written[placeholder].text: written[placeholder] for placeholder in used}
+    removed = {one.text: one for one in written.values() if one.text not in factors}
+    return _Reading([Term(map(restored, term.factors)) for term in parsed], factors, removed)
 
 
-def is_plain_formula(text: str) -> bool:
-    """Whether it only does arithmetic on columns, and calls formulaic's transforms. None of it is run."""
-    from formulaic.utils.code import sanitize_variable_names
+def _with_placeholders(text: str) -> tuple[str, dict[str, Expression]]:
+    """The formula with a name in place of each column and each piece of code, and what those names stand for."""
+    from formulaic.parser.algos.tokenize import tokenize
 
-    def is_plain(node: ast.AST) -> bool:
-        if isinstance(node, ast.Attribute):
-            return ast.unparse(node) in _DOTTED
-        if isinstance(node, ast.Call):
-            return (
-                isinstance(node.func, ast.Attribute)
-                or getattr(node.func, "id", None) in _STATELESS | _CONTRASTS | _STATEFUL
-            )
-        return isinstance(node, _ARITHMETIC)
-
-    codes = [
-        factor.expr for term in _read(text).parsed for factor in term.factors if factor.eval_method.value == "python"
-    ]
-    return all(
-        is_plain(node)
-        for code in codes
-        for node in ast.walk(ast.parse(sanitize_variable_names(code, {}, {}), mode="eval"))
-    )
+    words, placeholders, written = [], dict[str, str](), dict[str, Expression]()
+    for token in tokenize(text.lstrip().removeprefix("~")):
+        word, kind = token.token, token.kind.value
+        if kind in ("name", "python"):
+            factor = Expression.of_column(word) if kind == "name" else Expression.of_code(word)
+            word = placeholders.setdefault(factor.text, f"factor{len(placeholders)}")
+            written.setdefault(word, factor)
+        elif kind == "operator" and word == "in":
+            word = "%in%"
+        elif "~" in word or "|" in word:
+            raise ValueError(f"the formula {text!r} must be one right-hand side, as in 'stage + age', without ~ or |.")
+        elif not set(word) <= set("+-*/:^()[]0123456789."):
+            raise SyntaxError(f"{word} is no column, number or operator.")
+        words.append(word)
+    return " ".join(words), written
 
 
-class Design:
-    """A formula whose columns are settled: the levels of its categories, and the state of such as `center(x)`."""
+def _expanded(skeleton: str, text: str) -> Any:
+    """formulaic's terms, once it is clear that there are not too many."""
+    import formulaic
+    from formulaic.parser import DefaultFormulaParser
+    from formulaic.parser.types import ASTNode
 
-    def __init__(self, formula: Formula, spec: Any) -> None:
-        self.formula, self._spec, self.state = formula, spec, spec.transform_state
-        self.names: tuple[str, ...] = tuple(spec.column_names)
-        self.has_intercept = not spec.structure[0].scoped_terms[0].factors
-        self.levels = {factor.expr: tuple(state.levels) for factor, state in spec.factor_contrasts.items()}
-        self._codings = {
-            (factor.expr, reduced): np.asarray(state.get_coding_matrix(reduced), float)
-            for factor, state in spec.factor_contrasts.items()
-            for reduced in (False, True)
-        }
-        self._key = formula, self.names, tuple(self.levels.items()), pickle.dumps(spec.transform_state)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Design) and self._key == other._key
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def columns(self, covariates: Covariates, dtype: Any) -> list[Values]:
-        """Each column of the design matrix, in the shape of the covariates."""
-        used = {name: covariates[name] for name in self.formula.variables}
-        xp: Any = np if is_concrete(used) else jnp
-        shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves(dict(covariates))))
-        used = jax.tree.map(lambda column: xp.broadcast_to(column, shape).reshape(-1), used)
-
-        @functools.cache
-        def encoded(scoped: Any) -> list[Values]:
-            if scoped.factor.expr not in self.levels:
-                return self._numbers(scoped.factor.factor, used, xp)
-            table = xp.asarray(self._codings[scoped.factor.expr, scoped.reduced], dtype)
-            places = self.places(scoped.factor.factor, used)
-            return [xp.where(places < 0, np.nan, column[places]) for column in table.T]
-
-        columns = [
-            functools.reduce(operator.mul, factors if term.scale == 1 and factors else (*factors, term.scale))
-            for structure in self._spec.structure
-            for term in structure.scoped_terms
-            for factors in itertools.product(*map(encoded, reversed(term.factors)))
-        ]
-        return [xp.broadcast_to(xp.asarray(one, dtype), math.prod(shape)).reshape(shape) for one in columns]
-
-    def categories(self, covariates: Covariates) -> dict[str, Any]:
-        """For each categorical factor, the position of each row's level."""
-        return {factor.expr: self.places(factor, covariates) for factor in self._spec.factor_contrasts}
-
-    def places(self, factor: Any, covariates: Covariates) -> Any:
-        xp: Any = np if is_concrete(dict(covariates)) else jnp
-        values, levels = self._evaluate(factor, covariates, xp), self.levels[factor.expr]
-        places: Any
-        if isinstance(values, Labels):
-            places = values.positions(levels).astype(np.int32)
+    nodes = [DefaultFormulaParser().get_ast(skeleton)]
+    for node in nodes:  # it grows, and each operation comes before its operands
+        nodes += node.args if isinstance(node, ASTNode) else ()
+    sizes = dict[int, int]()
+    for node in (node for node in reversed(nodes) if isinstance(node, ASTNode)):
+        left, right, *_ = *(sizes.get(id(operand), 1) for operand in node.args), 0, 0
+        if node.operator.symbol in ("**", "^"):
+            if not (power := getattr(node.args[1], "token", "")).isdecimal() or not 0 < float(power) <= _MAX_ORDER:
+                raise SyntaxError(f"a power of terms must be a whole number from 1 to {_MAX_ORDER}; or write I(x**2).")
+            size = left ** int(power)
         else:
-            places = sum((xp.asarray(values == level).astype(np.int32) * (i + 1) for i, level in enumerate(levels)), -1)
-        if is_concrete(places) and np.any(unseen := np.broadcast_to(places < 0, np.shape(*jax.tree.leaves(values)))):
-            level = (values.decoded() if isinstance(values, Labels) else np.asarray(values))[unseen].tolist()[0]
-            raise ValueError(
-                f"{factor.expr} has the level {level!r}, which the model has not seen; its levels are {list(levels)}."
-            )
-        return places
-
-    def _numbers(self, factor: Any, covariates: Covariates, xp: Any) -> list[Values]:
-        values = self._evaluate(factor, covariates, xp)
-        if isinstance(values, Labels):
-            raise ValueError(
-                f"the covariate {factor.expr!r} is a number in the model, but is given as text; convert it."
-            )
-        if isinstance(values, dict):
-            columns = [column for key, column in values.items() if not str(key).startswith("__")]
-        else:
-            columns = list(xp.asarray(values).T) if np.ndim(values) == 2 else [values]
-        columns = [xp.asarray(column, float) if xp is np else column for column in columns]
-        for column in columns if xp is np and factor.eval_method.value == "python" else ():
-            if not np.isfinite(column).all():
-                raise ValueError(
-                    f"{factor.expr} is {column[~np.isfinite(column)][0]} at position {np.argmin(np.isfinite(column))}; "
-                    "correct that covariate, or change the formula."
-                )
-        return columns
-
-    def _evaluate(self, factor: Any, covariates: Covariates, xp: Any) -> Any:
-        from formulaic.transforms import TRANSFORMS
-        from formulaic.utils.stateful_transforms import stateful_eval
-
-        if factor.eval_method.value == "lookup":
-            return covariates[factor.expr]
-        names = {**TRANSFORMS, **_traceable_transforms(), **self.formula.context(xp)}
-        names |= {name: covariates[name] for name in self.formula.variables}
-        try:
-            with np.errstate(all="ignore"):
-                return stateful_eval(factor.expr, names, {}, self._spec.transform_state, self._spec)
-        except jax.errors.JAXTypeError as error:
-            raise ValueError(
-                f"{factor.expr} is computed in NumPy, so it cannot be used where covariates are traced, as in a study; "
-                "write it with arithmetic, as in I(x**2), or with jax.numpy."
-            ) from error
-        except (TypeError, ValueError, AttributeError) as error:
-            raise ValueError(f"{factor.expr} cannot be computed for these covariates: {error}") from error
-
-
-@functools.cache
-def _traceable_transforms() -> dict[str, Any]:
-    from formulaic.utils.stateful_transforms import stateful_transform
-
-    @stateful_transform
-    def standardised(data: Any, *_: Any, _state: Any = None, **__: Any) -> Any:
-        centre, scale = _state["center"], _state["scale"]
-        return (data - (0 if centre is None else float(centre))) / (1 if scale is None else float(scale))
-
-    return {"C": lambda data, *_, **__: data, "center": standardised, "scale": standardised}
-
-
-def design_for(formula: Formula, covariates: Covariates | None, rows: Mask | Any = ...) -> Design:
-    """The design for some `rows` of these covariates. Without any, every variable is a number."""
-    reading = _read(formula.text)
-    used = {name: covariates[name] for name in formula.variables} if covariates is not None else {}
-    rows = rows if is_concrete(rows) else ...
-    levels = {
-        name: tuple(column.present(rows)) if is_concrete(column) else column.levels
-        for name, column in used.items()
-        if isinstance(column, Labels)
-    }
-    if reading.called <= _STATELESS:
-        return _stateless_design(formula, tuple(levels.items()))
-    if covariates is None or not is_concrete(used):
-        if reading.called.isdisjoint({"C", "bs", "cc", "center", "cr", "cs", "poly", "scale", "standardize"}):
-            return _stateless_design(formula, tuple(levels.items()))
-        raise ValueError(
-            f"the columns of {formula.text!r} depend on the values of its covariates, which are not known here; "
-            f"settle them first, with model.for_covariates({', '.join(f'{name}=[...]' for name in formula.variables)})."
-        )
-    return _checked_design(formula, jax.tree.map(lambda column: np.asarray(column)[rows], used), levels)
-
-
-@functools.lru_cache(maxsize=256)
-def _stateless_design(formula: Formula, levels: tuple[tuple[str, tuple[Any, ...]], ...]) -> Design:
-    known = dict(levels)
-    example = {name: Labels(np.zeros(2), known[name]) if name in known else np.ones(2) for name in formula.variables}
-    return _materialised(formula, example, known)[0]
-
-
-def _checked_design(formula: Formula, covariates: Covariates, levels: Mapping[str, tuple[Any, ...]]) -> Design:
-    design, matrix = _materialised(formula, covariates, levels)
-    design.columns(covariates, np.float64)  # it names what is not finite
-    for row in {0, len(matrix) // 2, len(matrix) - 1}:
-        alone = design.columns(jax.tree.map(operator.itemgetter(row), dict(covariates)), np.float64)
-        if not (same := np.isclose(alone, matrix[row], rtol=1e-5, atol=1e-9 * np.abs(matrix).max(axis=0))).all():
-            raise ValueError(
-                f"{design.names[np.argmin(same)]} depends on other rows than its own, so it has no value under new "
-                "conditions; use center(x) or scale(x), or compute the column beforehand."
-            )
-    return design
-
-
-def _materialised(formula: Formula, covariates: Covariates, levels: Mapping[str, Any]) -> tuple[Design, np.ndarray]:
-    import pandas as pd
-
-    reading = _read(formula.text)
-
-    def column(name: str, values: Any) -> Any:
-        if name in levels:
-            return pd.Categorical.from_codes(values.positions(levels[name]).astype(int), levels[name])
-        is_whole = name in reading.categories and not np.any(values % 1)  # so that a level is named 170, not 170.0
-        return values.astype(np.int64 if is_whole else np.float64)
-
-    frame = pd.DataFrame({name: column(name, values) for name, values in covariates.items()} or {"": [0]})
-    try:
-        with np.errstate(all="ignore"):
-            matrix = reading.parsed.get_model_matrix(frame, formula.context(np), output="numpy", na_action="ignore")
-    except Exception as error:  # the formula is code, and can raise anything
-        text = "".join(f" The covariate {name!r} is text." for name in levels)
-        raise ValueError(f"the formula {formula.text!r} cannot be computed: {error}{text}") from error
-    design = Design(formula, matrix.model_spec)
-    for name, found in design.levels.items():
-        if len(found) < 2:
-            raise ValueError(f"{name} has the one level {found[0]!r}, so it explains nothing; leave it out.")
-    return design, np.asarray(matrix, float)
+            size = {":": left * right, "*": left * right + left + right}.get(node.operator.symbol, left + right)
+        if size > _MAX_TERMS:
+            raise ValueError(f"the formula {text!r} expands to more than {_MAX_TERMS:,} terms; use fewer interactions.")
+        sizes[id(node)] = size
+    parsed = formulaic.Formula(skeleton)
+    if any(len(term.factors) > _MAX_ORDER for term in parsed):
+        raise ValueError(f"the formula {text!r} has an interaction of more than {_MAX_ORDER} factors; use fewer.")
+    return parsed

@@ -19,9 +19,9 @@ from jax.tree_util import Partial
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.parameters import base_family
-from jaxlife.models.regression import coefficient_names, design_matrix, designs_of, from_predictors
+from jaxlife.models.regression import coefficient_names, design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of
-from jaxlife.numerics.arrays import Scalar
+from jaxlife.numerics.arrays import Scalar, Values
 from jaxlife.numerics.rows import BLOCK, Rows
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.tree import Node, leaf_names, static
@@ -35,9 +35,9 @@ def design_blocks(model: Any, name: str, groups: Groups) -> list[Array]:
 
 
 class _Data(Node):
-    """For each kind of row: its times and counts, and its whitened design for each predictor."""
+    """For each kind of row: its times and counts, and its whitened design and any offset for each predictor."""
 
-    kinds: list[tuple[Rows, dict[str, Array]]]
+    kinds: list[tuple[Rows, dict[str, Array], dict[str, Values]]]
     known: dict[str, Scalar]
     terms: tuple[Term, ...] = static()
     model: Any = static()
@@ -59,7 +59,9 @@ def by_predictors(template: Any, groups: Groups) -> Callable[[Any], Scalar]:
     terms, kinds = zip(*terms_of(groups.map(only_causes)), strict=True)
     matrices = [{name: one.whitened(rows.columns[name]) for name, one in whitenings.items()} for rows in originals]  # type: ignore[index]
     moving = tuple(name for name in leaf_names(base_family(model)) if name not in known)
-    return Partial(_of_model, whitenings, _Data(list(zip(kinds, matrices, strict=True)), known, terms, model, moving))
+    offsets = [offsets_in(model, rows.columns) for rows in originals]
+    data = _Data(list(zip(kinds, matrices, offsets, strict=True)), known, terms, model, moving)
+    return Partial(_of_model, whitenings, data)
 
 
 def _of_model(whitenings: dict[str, Whitening], data: _Data, model: Any) -> Scalar:
@@ -118,10 +120,11 @@ def _sums(order: int, data: _Data, coefficients: Array) -> tuple[Array, ...]:
 
 
 def _of_rows(order: int, data: _Data, coefficients: Array, term: Term, kind: Any) -> tuple[Array, ...]:
-    rows, matrices = kind
+    rows, matrices, offsets = kind
     designs = [matrices.get(name) for name in data.moving]
     blocks = jnp.split(coefficients, np.cumsum([1 if z is None else z.shape[1] for z in designs])[:-1])
     point = tuple(b[0] if z is None else product(z, b) for z, b in zip(designs, blocks, strict=True))
+    point = tuple(u + offsets[name] if name in offsets else u for name, u in zip(data.moving, point, strict=True))
 
     def values(point: tuple[Array, ...]) -> Array:
         dist = from_predictors(data.model, data.known | dict(zip(data.moving, point, strict=True)))

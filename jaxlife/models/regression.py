@@ -1,5 +1,6 @@
 """Regression: a family some of whose parameters follow formulas in the covariates."""
 
+import dataclasses
 import functools
 import inspect
 import math
@@ -25,8 +26,9 @@ from jaxlife.distributions.derived import constructed
 from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
-from jaxlife.models.formula import Design, Formula, design_for
-from jaxlife.numerics.arrays import Mask, Values, default_dtype, float_dtype, is_concrete, library_of
+from jaxlife.models.design_matrices import Design, check_temperatures, design_for
+from jaxlife.models.formula import Formula
+from jaxlife.numerics.arrays import Column, Values, default_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.lazy import computed
@@ -40,7 +42,8 @@ Formulas = tuple[tuple[str, Formula], ...]  # each beside the parameter that fol
 class Regression(Model):
     """Each parameter that has a formula is a linear predictor, mapped onto that parameter's range.
 
-    A parameter's columns are a matrix, or in a small model a tuple of vectors without the intercept's.
+    A parameter's columns are a matrix, or in a small model a tuple of vectors without the intercept's. Its offset,
+    if it has one, is a further column beside them.
     """
 
     _formulas: ClassVar[Formulas] = ()
@@ -53,7 +56,7 @@ class Regression(Model):
 
     @classmethod
     def for_covariates(cls, /, **covariates: Any) -> Any:
-        """The model with its coefficients settled by these values, as a fit to them would settle them."""
+        """The model with its coefficients settled by these values, as a fit to one unit at each would settle them."""
         return bound(_regression(base_family(cls), cls._formulas), as_covariates(covariates, default_dtype()))
 
     @computed
@@ -81,7 +84,10 @@ class Regression(Model):
     def _columns(cls, covariates: Covariates) -> dict[str, Any]:
         used = {name: covariates[name] for name in cls._covariate_names()}
         xp, dtype = np if is_concrete(used) else jnp, float_dtype(used)
-        return {name: cls._arranged(one, one.columns(used, dtype), xp) for name, one in cls._designs.items()}
+        columns = {name: cls._arranged(one, one.columns(used, dtype), xp) for name, one in cls._designs.items()}
+        return columns | {
+            _offset_key(name): one.offset(used, dtype) for name, one in cls._designs.items() if one.formula.offsets
+        }
 
     @classmethod
     def _arranged(cls, design: Design, columns: list[Values], xp: Any) -> Any:
@@ -99,9 +105,10 @@ class Regression(Model):
             if self._covariate_names():
                 raise ValueError(no_conditions(type(self), self._covariate_names()))
             columns = self._columns({})
-        return from_predictors(
-            type(self), self.params | {name: self._predictor(name, columns[name]) for name in self._designs}
-        )
+        predictors = {name: self._predictor(name, columns[name]) for name in self._designs}
+        for name, offset in offsets_in(type(self), columns).items():
+            predictors[name] += offset
+        return from_predictors(type(self), self.params | predictors)
 
     def _predictor(self, name: str, columns: Any) -> Values:
         coefficients = [self.params[one] for one in coefficient_names(type(self), name)]
@@ -134,6 +141,15 @@ def design_matrix(model: Any, name: str, rows: Rows) -> Values:
     return xp.stack([xp.ones_like(rows.counts)] * model._designs[name].has_intercept + [*columns], axis=1)
 
 
+def _offset_key(name: str) -> str:
+    return f"{name} offset"
+
+
+def offsets_in(model: Any, columns: Mapping[str, Any] | None) -> dict[str, Values]:
+    """By parameter, the offsets among the columns of some rows."""
+    return {name: columns[_offset_key(name)] for name in model._designs if columns and _offset_key(name) in columns}
+
+
 def formulas_of(model: Any) -> Formulas:
     return model._formulas
 
@@ -161,8 +177,9 @@ def regression(family: type[Distribution], /, **formulas: str) -> Any:
 
     Args:
         family: a class of distributions, of your own or composed.
-        formulas: by parameter, the right-hand side of one of formulaic's formulas. It may call `arrhenius(celsius)`,
-            which is 11604.518 / (celsius + 273.15), and your own functions.
+        formulas: by parameter, the right-hand side of one of formulaic's formulas. It may call your own functions;
+            `offset(x)`, a term without a coefficient; and `arrhenius(temperature, unit)`, which is 11604.518 / kelvins,
+            with the unit "C" (the default), "K" or "F".
 
     >>> sample = jl.Sample([70.0, 90.0, 5.0, 15.0], covariates={"volts": [100, 100, 200, 200]})
     >>> round(float(jl.mle(jl.regression(jl.Exponential, rate="log(volts)"), sample).params["rate.log(volts)"]), 9)
@@ -187,6 +204,15 @@ def with_formulas(family: Any, formulas: Mapping[str, Formula]) -> Any:
     return model if covariate_names(model) else bound(model, None)
 
 
+def in_version(model: Any, version: int) -> Any:
+    """The regression whose transforms have the meaning that they had in this version of the formulas."""
+    formulas = tuple((name, formula._replace(version=version)) for name, formula in model._formulas)
+    designs = tuple(
+        dataclasses.replace(design, formula=dict(formulas)[name]) for name, design in model._designs.items()
+    )
+    return _regression(base_family(model), formulas, *[designs] if designs else ())
+
+
 @functools.lru_cache(maxsize=1024)
 def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = ()) -> Any:
     settled = dict(zip(dict(formulas), designs, strict=bool(designs)))
@@ -207,11 +233,20 @@ def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = (
     return constructed(label, parent, parameters, (_regression, family, formulas, *[designs] * bool(designs)), members)
 
 
-def bound(model: Any, covariates: Covariates | None, rows: Mask | Any = ...) -> Any:
-    """A family or a model as it is, but a regression with its coefficients settled by some `rows` of covariates."""
-    if not (isinstance(model, type) and issubclass(model, Regression)) or model._designs:
+def check_units(model: Any, covariates: Covariates | None) -> None:
+    """Refuse covariates whose unit a regression may mistake."""
+    for _, formula in model._formulas if issubclass(model, Regression) else ():
+        check_temperatures(formula, covariates)
+
+
+def bound(model: Any, covariates: Covariates | None, counts: Column | None = None) -> Any:
+    """A family or a model as it is, but a regression with its coefficients settled by these units' covariates."""
+    if not (isinstance(model, type) and issubclass(model, Regression)):
+        return model
+    check_units(model, covariates)
+    if model._designs:
         return model
     if covariates is not None and (missing := [name for name in covariate_names(model) if name not in covariates]):
         raise ValueError(no_conditions(model, missing, covariates))
-    designs = tuple(design_for(formula, covariates, rows) for _, formula in model._formulas)
+    designs = tuple(design_for(formula, covariates, counts) for _, formula in model._formulas)
     return _regression(base_family(model), model._formulas, designs)

@@ -19,7 +19,7 @@ from jaxlife.distributions.time_unit import Scaling
 from jaxlife.models.matching import matched_starts
 from jaxlife.models.mixture import Mixture, exchangeable
 from jaxlife.models.predictors import design_blocks
-from jaxlife.models.regression import Regression, coefficient_names, designs_of, link_of
+from jaxlife.models.regression import Regression, coefficient_names, designs_of, link_of, offsets_in
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.models.spikes import in_order, is_spike
 from jaxlife.numerics.arrays import Scalar
@@ -98,6 +98,7 @@ def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[
     pooled = starting_values(family, pilot, known)
     units = _units(build(family, **pooled[0]), tuple(n for n in leaf_names(family) if n not in known), pilot, limits)
     matrices, places, projections = [], [], {}
+    kinds = [rows for rows in (groups.failures, groups.censored, groups.intervals) if rows is not None]
     for name, design in designs_of(model).items():
         names, unit = coefficient_names(model, name), units.pop(name, None)
         if not (own := [i for i, one in enumerate(names) if one in free]):
@@ -107,14 +108,17 @@ def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[
         whitening = Whitening.of(chosen, design.has_intercept and own[0] == 0)
         matrices.append(whitening.basis * (unit if unit is not None and link_of(model, name).high is None else 1))
         places.append(tuple(free.index(names[i]) for i in own))
-        offsets = None if all_free else jnp.stack([fixed.get(one, jnp.zeros((), groups.dtype)) for one in names])
+        offsets = [offsets_in(model, rows.columns).get(name, 0) for rows in kinds]
+        if not all_free:
+            held = jnp.stack([fixed.get(one, jnp.zeros((), groups.dtype)) for one in names])
+            offsets = [offset + product(block, held) for offset, block in zip(offsets, blocks, strict=True)]
         projections[name] = (
             [names[i] for i in own],
             whitening,
             blocks,
             chosen,
             offsets,
-            design.has_intercept and all_free,
+            design.has_intercept and all_free and not design.formula.offsets,
         )
 
     def coefficients(values: Start) -> Start:
@@ -124,7 +128,7 @@ def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[
             if by_intercept:
                 start |= dict.fromkeys(names, jnp.zeros_like(level)) | {names[0]: level}
                 continue
-            gaps = [jnp.full(len(b), level) - (0 if offsets is None else product(b, offsets)) for b in blocks]
+            gaps = [jnp.full(len(b), level) - offset for b, offset in zip(blocks, offsets, strict=True)]
             means: Any = sum(product(gap, whitening.whitened(x)) for gap, x in zip(gaps, chosen, strict=True))
             start |= zip(names, jnp.unstack(apply(whitening.basis, means / sum(map(len, blocks)))), strict=True)
         return start

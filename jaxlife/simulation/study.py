@@ -17,7 +17,7 @@ from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predict
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
-from jaxlife.models.regression import bound
+from jaxlife.models.regression import bound, check_units
 from jaxlife.numerics.arrays import Values, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_choice, check_instance
 from jaxlife.numerics.tree import Labelled, Node, assign, leaf_names, map_alike, replace, static
@@ -101,6 +101,8 @@ class Study(Node):
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")
         known = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
+        if isinstance(scheme, Stratified):
+            check_units(type(truth), scheme.covariates)
         family = type(truth) if model is None else _bound_family(model, truth, scheme)
         both = [name for name in leaf_names(family) if name in truth.params]
         for name in known if model is not None else ():

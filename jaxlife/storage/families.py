@@ -13,8 +13,8 @@ from jaxlife.distributions.exponential import Exponential
 from jaxlife.distributions.parameters import base_family
 from jaxlife.distributions.weibull import Weibull
 from jaxlife.models import competing, cure, exposure, mixture  # noqa: F401  (they add their constructions)
-from jaxlife.models.formula import Formula, is_plain_formula
-from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, with_formulas
+from jaxlife.models.formula import VERSION, Formula, is_plain_formula
+from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, in_version, with_formulas
 from jaxlife.numerics.tree import build, leaf_names
 from jaxlife.storage.files import NotGiven, Reader, Writer
 
@@ -41,9 +41,9 @@ def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
     return {"family": _stored_family(type(dist), writer), "params": params}
 
 
-def read_distribution(stored: Any, reader: Reader, covariates: Any = None, rows: Any = ...) -> Any:
-    """A regression's coefficients are settled by these `rows` of covariates, as they were when it was made."""
-    family = _read_family(stored["family"], reader, covariates, rows)
+def read_distribution(stored: Any, reader: Reader, covariates: Any = None, counts: Any = None) -> Any:
+    """A regression's coefficients are settled by these covariates and counts, as they were when it was made."""
+    family = _read_family(stored["family"], reader, covariates, counts)
     params = {name: reader.array(value) for name, value in stored["params"]}
     if tuple(params) != leaf_names(family):
         raise NotGiven(
@@ -62,7 +62,8 @@ def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
     if issubclass(family, Regression):
         formulas = {parameter: formula.text for parameter, formula in formulas_of(family)}
         base = _stored_family(base_family(family), writer)
-        return {"regression": name, "of": base, "formulas": formulas, "state": writer.array(_state(family))}
+        version, state = formulas_of(family)[0][1].version, writer.array(_state(family))
+        return {"regression": name, "of": base, "formulas": formulas, "transforms": version, "state": state}
 
     def argument(value: Any) -> Any:
         if isinstance(value, tuple):
@@ -73,26 +74,28 @@ def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
     return {"construction": construction, "arguments": argument(recipe[1:])}
 
 
-def _read_family(stored: Any, reader: Reader, covariates: Any, rows: Any) -> Any:
+def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> Any:
     if isinstance(stored, list):
-        return tuple(_read_family(part, reader, covariates, rows) for part in stored)
+        return tuple(_read_family(part, reader, covariates, counts) for part in stored)
     if "label" in stored:
         return reader.label(stored["label"])
     if "built_in" in stored:
         return _BUILT_IN[stored["built_in"]]
     if "construction" in stored:
-        return CONSTRUCTIONS[stored["construction"]](*_read_family(stored["arguments"], reader, covariates, rows))
+        return CONSTRUCTIONS[stored["construction"]](*_read_family(stored["arguments"], reader, covariates, counts))
     if "own" in stored:
         return _class_of(reader.given(stored["own"], "class"))
     # A formula is code, so only one that is plainly arithmetic is taken from the file.
-    name = stored["regression"]
+    name, version = stored["regression"], stored.get("transforms", 1)
+    if version not in range(1, VERSION + 1):
+        raise NotGiven(f"{reader.path} has formulas of version {version!r}, from a later jaxlife; upgrade this one.")
     if reader.has(name) or not all(map(is_plain_formula, stored["formulas"].values())):
         model = _class_of(reader.given(name, "model"))
     else:
         formulas = {parameter: Formula.of(text, {}) for parameter, text in stored["formulas"].items()}
-        model = with_formulas(_read_family(stored["of"], reader, covariates, rows), formulas)
-    model, state = bound(model, covariates, rows), reader.array(stored["state"])
-    if state.shape != _state(model).shape or not np.allclose(state, _state(model), rtol=1e-6, atol=0):
+        model = with_formulas(_read_family(stored["of"], reader, covariates, counts), formulas)
+    model, state = bound(in_version(model, version), covariates, counts), reader.array(stored["state"])
+    if state.shape != _state(model).shape or not np.allclose(np.sort(state), np.sort(_state(model)), 1e-6, atol=0):
         raise NotGiven(
             f"{reader.path} has a model whose centres or knots came from other data; pass jl.load that model, {name}, "
             "as for_covariates gave it."
