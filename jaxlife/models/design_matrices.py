@@ -179,7 +179,7 @@ def check_temperatures(formula: Formula, covariates: Covariates | None) -> None:
 
 
 def design_for(formula: Formula, covariates: Covariates | None, counts: Column | None = None) -> Design:
-    """The design for `counts` units of each row of covariates, by default one. Without any, each variable is a number."""
+    """The design for `counts` units of each row of covariates, by default one. Without any, variables are numbers."""
     used = {name: covariates[name] for name in formula.variables} if covariates is not None else {}
     rows: Any = np.asarray(counts) > 0 if counts is not None and is_concrete(counts) else ...
     levels = {
@@ -246,11 +246,13 @@ def _settled(formula: Formula, covariates: Covariates, levels: _Levels, counts: 
             columns |= {name: x.astype(np.int64) for name, x in columns.items() if name not in levels and _is_whole(x)}
         columns |= {name: _with_levels(columns[name], levels[name]) for name in columns.keys() & levels.keys()}
         examples[text], widths[text] = _first_row(text, _evaluate(formula, factor, columns, np, state, counts))
+        if sum(widths.values()) - len(widths) > _MAX_COLUMNS:  # no further factor can bring the width down
+            break
     width = sum(math.prod(widths.get(factor.expr, 1) for factor in term.factors) for term in terms)
     if width > _MAX_COLUMNS:
         raise ValueError(
-            f"the terms of {formula.text!r} have {width:,} columns, and a formula may have {_MAX_COLUMNS:,}; use fewer "
-            "interactions, or merge levels."
+            f"the terms of {formula.text!r} have more than the {_MAX_COLUMNS:,} columns that a formula may have; use "
+            "fewer interactions, or merge levels."
         )
     try:
         expanded = formulaic.Formula(terms, _ordering="none")
@@ -306,7 +308,7 @@ def _first_row(text: str, values: Any) -> tuple[Any, int]:
     if not isinstance(data, Labels) and (isinstance(data, dict) or np.ndim(data) != 1):
         raise ValueError(f"{text} must have one label in each row; give C one column.")
     levels = pd.Index(data.levels) if isinstance(data, Labels) else pd.Categorical(data).categories
-    if (size := max(len(levels), np.size(chosen))) > _MAX_LEVELS:
+    if (size := max(len(levels), np.asarray(chosen).size)) > _MAX_LEVELS:
         raise ValueError(
             f"{text} has {size:,} levels, and a category may have {_MAX_LEVELS:,}; if it is a serial number, leave it "
             "out, and if it is a measurement, give it as a number."

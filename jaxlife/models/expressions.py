@@ -73,7 +73,8 @@ class Expression:
         return _is_call_of(self.tree, function)
 
     def calls_of(self, function: str) -> list["Expression"]:
-        return [Expression(node, self.spellings) for node in ast.walk(self.tree) if _is_call_of(node, function)]
+        calls = (node for node in ast.walk(self.tree) if isinstance(node, ast.Call) and _is_call_of(node, function))
+        return [Expression(call, self.spellings) for call in calls]
 
     @property
     def arguments(self) -> list["Expression"]:

@@ -43,7 +43,7 @@ def standardize(
     return scale(data, center, rescale, ddof, _state=_state, _metadata=_metadata)
 
 
-def poly(x: Values, degree: int = 1, raw: bool = False, *, _state: _State, _metadata: np.ndarray) -> Values:
+def poly(x: np.ndarray, degree: int = 1, raw: bool = False, *, _state: _State, _metadata: np.ndarray) -> Values:
     """Orthogonal polynomials, by the three-term recurrence of Stieltjes."""
     x = _checked(x, degree=degree)
     if not (_state or raw):
@@ -58,7 +58,7 @@ def poly(x: Values, degree: int = 1, raw: bool = False, *, _state: _State, _meta
 
 
 def bs(
-    x: Values,
+    x: np.ndarray,
     df: int | None = None,
     knots: list[float] | None = None,
     degree: int = 3,
@@ -71,7 +71,7 @@ def bs(
     _metadata: np.ndarray,
 ) -> dict[int, np.ndarray]:
     """B-splines. With `df`, the knots are quantiles of the units."""
-    x = _checked(x, df=df, degree=degree, knots=np.size(knots))
+    x = _checked(x, df=df, degree=degree, knots=np.asarray(knots).size)
     if not _state and df and knots is None and (inner := df - degree - bool(include_intercept)) > 0:
         low, high = -np.inf if lower_bound is None else lower_bound, np.inf if upper_bound is None else upper_bound
         if (used := ((x >= low) & (x <= high)) | (extrapolation == "extend")).any():
@@ -82,7 +82,7 @@ def bs(
 
 def _cubic_spline(
     spline: Callable[..., dict[int, np.ndarray]],
-    x: Values,
+    x: np.ndarray,
     df: int | None = None,
     knots: list[float] | None = None,
     lower_bound: float | None = None,
@@ -94,7 +94,7 @@ def _cubic_spline(
     _metadata: np.ndarray,
 ) -> dict[int, np.ndarray]:
     """The knots are quantiles of the distinct values, so only the centring constraint depends on the counts."""
-    x = _checked(x, df=df, knots=np.size(knots), constraints=len(np.atleast_2d(np.asarray(constraints))))
+    x = _checked(x, df=df, knots=np.asarray(knots).size, constraints=len(np.atleast_2d(np.asarray(constraints))))
     if not _state and isinstance(constraints, str) and constraints == "center":
         beyond = "extend" if extrapolation == "zero" else extrapolation
         free = spline(x, df and df + 1, knots, lower_bound, upper_bound, extrapolation=beyond)
@@ -102,7 +102,7 @@ def _cubic_spline(
     return spline(x, df, knots, lower_bound, upper_bound, constraints, extrapolation=extrapolation, _state=_state)
 
 
-def _checked(x: Values, **sizes: int | None) -> np.ndarray:
+def _checked(x: np.ndarray, **sizes: int | None) -> np.ndarray:
     for name, size in sizes.items():
         if size is not None and not 0 <= size <= _MAX_BASIS:
             raise ValueError(f"{name} must be between 0 and {_MAX_BASIS}, got {size}.")

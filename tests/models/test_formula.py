@@ -85,9 +85,8 @@ def test_any_name_is_a_column(name):
 
 
 def test_a_column_may_have_the_name_of_a_contrast():
-    got = design(
-        "C(Treatment, Treatment(2)) + log(µ) + C(C, Sum)", Treatment=[1, 2, 3], C=["a", "b", "a"], **{"\xb5": [1, 2, 4]}
-    )
+    columns = {"Treatment": [1, 2, 3], "C": ["a", "b", "a"], "µ": [1, 2, 4]}
+    got = design("C(Treatment, Treatment(2)) + log(µ) + C(C, Sum)", **columns)
     assert_allclose(got, np.array([[1, 1, 1], [1, 0, 0], [0, 0, 1], np.log([1, 2, 4]), [1, -1, 1]]).T)
 
 
@@ -167,7 +166,7 @@ def test_an_offset_is_a_term_of_its_own(formula):
     [
         ("serial", "serial has 20,000 levels, and a category may have 1,000"),
         ("C(x)", "20,000 levels"),
-        ("C(x % 100):C(x % 99)", "9,901 columns"),
+        ("C(x % 100):C(x % 99)", "more than the 2,000 columns"),
         ("poly(x, 10**9)", "degree must be between 0 and 100"),
         ("bs(x, df=10**9)", "df must be between"),
         ("cr(x, df=10**5)", "df must be between"),
@@ -228,7 +227,7 @@ def test_a_fit_comes_back_with_weighted_centres(tmp_path):
 
 
 def test_fits_saved_before_transforms_weighed_counts_keep_their_numbers(tmp_path):
-    """The numbers are those of the release that wrote the files. It took kelvins for Celsius, and exp10(x) for x**10."""
+    """The numbers are from the release that wrote the files. It took kelvins for Celsius, and exp10(x) for x**10."""
     folder = Path(__file__).parents[1] / "storage"
     jl.load(folder / "fit-v1-transforms.npz").save(tmp_path / "again.npz")
     for path in (folder / "fit-v1-transforms.npz", tmp_path / "again.npz"):
