@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.data.groups import Table
-from jaxlife.numerics.arrays import Column, Mask, cast, float_dtype, is_concrete, library_of
+from jaxlife.numerics.arrays import Column, Mask, cast, default_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.checks import as_numbers, require
 
 
 def as_vectors(**given: Any) -> dict[str, Any]:
-    """Vectors of one length, in the float type of the first. One number stands for every row."""
+    """Vectors of one length, in the widest float type, or if traced in that of the first. One number fills a vector."""
     columns = {
         name: as_numbers(name, value) for i, (name, value) in enumerate(given.items()) if value is not None or not i
     }
@@ -26,7 +26,7 @@ def as_vectors(**given: Any) -> dict[str, Any]:
             raise ValueError(f"{lead} has {first.size} entries but {name} has {column.size}; give one of each a row.")
     if not first.size:
         raise ValueError(f"{lead} is empty; a sample needs at least one unit.")
-    dtype = float_dtype(first)
+    dtype = default_dtype() if is_concrete(columns) else float_dtype(first)
     return {
         name: cast(column if column.ndim else library_of(column).full(first.shape, column), dtype)
         for name, column in columns.items()

@@ -181,7 +181,8 @@ def test_a_search_that_is_stopped_at_a_removable_singularity_has_no_estimate(dty
 def test_a_true_maximum_at_a_coordinate_of_zero_is_kept_in_single_precision():
     times = stats.weibull_min(40).rvs(30, random_state=0)
     shape, _, scale = stats.weibull_min.fit(times, floc=0)
-    assert_allclose([*jl.mle(PlainWeibull, np.float32(times / scale)).params.values()], [shape, 1], rtol=1e-4)
+    with jax.enable_x64(False):
+        assert_allclose([*jl.mle(PlainWeibull, times / scale).params.values()], [shape, 1], rtol=1e-4)
 
 
 @pytest.mark.slow

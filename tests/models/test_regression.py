@@ -106,7 +106,7 @@ def test_float32_under_strict_promotion(formula):
     model, frame = jl.regression(jl.Weibull, scale=formula), FRAME.assign(x=FRAME["x"] + 200)
     double = jl.mle(model, jl.Sample(TIMES, EVENTS, covariates=frame))
     target = At(Quantile(0.1), x=200.0, group="a")
-    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
         single = jl.mle(model, jl.Sample(TIMES.astype(np.float32), EVENTS, covariates=frame))
         ends = single.interval(target)
     assert single.cov.dtype == np.float32

@@ -100,7 +100,8 @@ def test_a_maximum_a_millionth_above_its_plateau():
         cdf = [0, *((-mpmath.expm1(-(mpmath.mpf(float(x)) ** shape))) ** power for x in times), 1]
         return sum(mpmath.log(b - a) for a, b in itertools.pairwise(cdf))
 
-    fit = jl.mps(jl.ExponentiatedWeibull, times, fixed={"scale": 1.0})
+    with working_precision(np.float32):
+        fit = jl.mps(jl.ExponentiatedWeibull, times, fixed={"scale": 1.0})
     shape, power = float(fit.params["shape"]), float(fit.params["power"])
     with mpmath.workdps(40):
         slopes = [lambda *u, order=order: mpmath.diff(spacings, u, order) for order in ((1, 0), (0, 1))]
