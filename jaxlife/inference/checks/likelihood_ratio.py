@@ -9,6 +9,7 @@ import numpy as np
 from jaxlife.data.sample import groups_of
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.parameters import base_family, part_families
+from jaxlife.inference.checks.nesting import contains
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
@@ -32,7 +33,8 @@ def likelihood_ratio(smaller_fit: Fit, larger_fit: Fit) -> LikelihoodRatio:
     """Test a model against a larger one that contains it, both fitted by `jl.mle` to one sample.
 
     The p-value is from the χ² distribution. A cure fraction of 0 lies on a boundary, and gets the equal mixture of two
-    of them (Maller and Zhou, 1996). The number of parts of a mixture has no such test, and gets NaN.
+    of them (Maller and Zhou, 1996). The number of parts of a mixture has no such test, and gets NaN. A larger
+    model that cannot reproduce the smaller fit is refused.
 
     >>> times = [9.1, 9.6, 9.9, 10.0, 10.2, 10.3, 10.7, 11.4]
     >>> test = jl.likelihood_ratio(jl.mle(jl.Exponential, times), jl.mle(jl.Weibull, times))
@@ -66,6 +68,11 @@ def likelihood_ratio(smaller_fit: Fit, larger_fit: Fit) -> LikelihoodRatio:
     if large[0] > small[0]:
         warn("the p-value is NaN: the statistic for a further part of a mixture is not χ²; use the BIC of jl.compare.")
         return LikelihoodRatio(statistic, df, math.nan)
+    if not contains(larger_fit, smaller_fit):
+        raise ValueError(
+            f"no {type(larger_fit.dist).__name__} was found that equals the fitted {type(smaller_fit.dist).__name__}, "
+            "so the models are not nested and the statistic is not χ²; compare them with jl.compare."
+        )
     on_boundary = large[1] > small[1]
     fewer = chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0)
     return LikelihoodRatio(

@@ -1,0 +1,95 @@
+"""Whether one model contains the fitted member of another.
+
+The member gives the expected counts of some intervals. No model has a higher likelihood of those counts than the member
+itself, and the larger model comes as high only if it contains the member, at a point or in a limit.
+"""
+
+import functools
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.data.sample import Sample, covariates_of
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.causes import cause_labels, shares_between
+from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names, given, is_model
+from jaxlife.inference.fit import Fit, estimate_of
+from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.models.columns import reads_causes
+from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.regression import Regression
+from jaxlife.numerics.arrays import Scalar, epsilon
+from jaxlife.numerics.labels import UNKNOWN, Labels
+from jaxlife.numerics.xla import quick_jit
+
+_MOST_CUTS, _ALL_CUTS = 24, 20_000  # between the intervals of one set of covariates, and of all of them
+_LOG_ODDS = 5.0  # of failure, at the outermost cuts
+_UNITS = 100.0  # for each set of covariates
+
+
+def contains(larger: Fit, smaller: Fit) -> bool:
+    """Whether the model of the `larger` fit, with its fixed parameters, has the distribution of the `smaller`."""
+    family, member = type(larger.dist), estimate_of(smaller).dist
+    same_rows = np.array_equal(smaller.sample.times, larger.sample.times)
+    of_member = _covariates(type(member), (smaller if same_rows else larger).sample)
+    of_family = _covariates(family, larger.sample)
+    rows = _distinct_rows(jax.tree.leaves((of_member, of_family)), np.asarray(larger.sample.counts) > 0)
+    of_member, of_family = jax.tree.map(lambda column: np.asarray(column)[rows, None], (of_member, of_family))
+
+    cuts = int(np.clip(_ALL_CUTS // rows.size, 1, _MOST_CUTS))
+    places = (np.arange(cuts) + np.random.default_rng(0).uniform(0.25, 0.75, (rows.size, 1))) / cuts
+    chances = 1 / (1 + np.exp(_LOG_ODDS * (1 - 2 * places)))
+    labels = cause_labels(type(member)) if reads_causes(type(member), smaller.sample) else ()
+    columns = columns_of(type(member), of_member)
+    lower, upper, shares = jax.device_get(_intervals(member, columns, chances.astype(larger.cov.dtype), bool(labels)))
+
+    kept = (shares > 0) & (lower < upper)
+
+    def of_rows(values: Any) -> np.ndarray:
+        return np.broadcast_to(values, shares.shape)[kept]
+
+    codes = np.where(upper < np.inf, np.arange(len(shares))[:, None, None], UNKNOWN)
+    expected = Sample.interval(
+        *map(of_rows, (lower, upper, _UNITS * shares)),
+        covariates=jax.tree.map(of_rows, of_family) or None,
+        causes=Labels(of_rows(codes).astype(lower.dtype), labels) if labels else None,
+    )
+    highest = _highest(Likelihood().problem(family, expected, larger.fixed))
+    divergence = (np.sum(shares[kept] * np.log(shares[kept])) - highest / _UNITS) / rows.size  # Kullback and Leibler's
+    return bool(divergence < epsilon(larger.cov) ** 0.45)
+
+
+def _covariates(family: type[Distribution], sample: Sample) -> Covariates:
+    covariates = covariates_of(sample) if is_model(family) else {}
+    if issubclass(family, Regression):
+        return {name: covariates[name] for name in covariate_names(family) if name in covariates}
+    return dict(covariates)  # its `at` may have optional arguments
+
+
+def _distinct_rows(columns: list[np.ndarray], present: np.ndarray) -> np.ndarray:
+    rows = np.flatnonzero(present)
+    table = np.column_stack([np.zeros(present.size), *columns])[rows]
+    return rows[np.unique(table, axis=0, return_index=True)[1]]
+
+
+@functools.partial(quick_jit, static_argnums=3)
+def _intervals(model: Distribution, columns: dict[str, Any], chances: Array, by_cause: bool) -> tuple[Array, ...]:
+    """The ends of the intervals between these quantiles, and their probabilities, with a first axis for the causes."""
+    dist = given(model, columns)
+    cuts = dist.ppf(chances)
+    lower, upper = jnp.pad(cuts, ((0, 0), (1, 0))), jnp.pad(cuts, ((0, 0), (0, 1)), constant_values=np.inf)
+    failed = jnp.pad(jnp.where(cuts < np.inf, dist.cdf(cuts), 1), ((0, 0), (1, 1)), constant_values=(0, 1))
+    shares = jnp.diff(failed)[None]
+    if by_cause:  # a survivor has none, and is counted under the first
+        of_causes = shares_between(dist, lower, upper)
+        shares *= jnp.where(upper < np.inf, of_causes, np.eye(len(of_causes), 1, dtype=cuts.dtype)[..., None])
+    return lower, upper, shares
+
+
+@quick_jit
+def _highest(problem: LifetimeProblem) -> Scalar:
+    """The log-likelihood where the search ended, whether at a maximum or on its way to a limit."""
+    return Likelihood().maximise(problem, polish=True).result.value
