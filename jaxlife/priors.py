@@ -10,13 +10,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.special import gammainc, gammaincc, log_ndtr
 
 from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
-from jaxlife.numerics.logspace import weighted_log
+from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
 from jaxlife.numerics.tracing import Snapshot, watch
@@ -25,12 +26,15 @@ from jaxlife.numerics.tree import assign, replace, static
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
 
 _POSITIVE = (0.0, math.inf)
+_NEGLIGIBLE = 1e-3  # an integrand that has fallen to this share of its integral, at the last node, has a finite one
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     if not written & {"logpdf", "log_density_kernel"}:
         return {}
-    optional = defaults(Prior, "log_density_kernel", "log_density_constant", "typical_value", "unimodal", "proper")
+    optional = defaults(
+        Prior, "log_density_kernel", "log_density_constant", "log_mass_between", "typical_value", "unimodal", "proper"
+    )
     return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
 
 
@@ -70,6 +74,22 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
         """The constant that `log_density_kernel` leaves out. Only the evidence needs it."""
         return 0.0
 
+    def log_mass_between(self, low: float, high: float) -> ScalarLike:
+        """The log integral of the density over a parameter's range, or 0 if that diverges. The evidence needs it."""
+        dtype = float_dtype(self)
+        within = cast(Bounds.between(low, high).intersect(prior_support(self)), dtype)
+        typical = self.typical_value()
+        centre = lax.stop_gradient(within.near(jnp.asarray(np.nan if typical is None else typical, dtype)))
+        reach = min(100.0, 0.4 * math.log(np.finfo(dtype).max))  # the square of the last node must not overflow
+        nodes, log_widths = cast(sinh_nodes(8193, reach, 1e-6), dtype)
+        values = within.constrain(centre + nodes)
+        inside = (values > within.ends[0]) & (values < within.ends[1])  # far out, a node rounds to the end
+        logs = self.logpdf(jnp.where(inside, values, within.constrain(centre))) + within.log_slope(centre + nodes)
+        logs = jnp.where(inside & ~jnp.isnan(logs), logs, -np.inf)
+        total = jax.nn.logsumexp(logs + log_widths)
+        outermost = jnp.maximum(logs[jnp.argmax(inside)], logs[::-1][jnp.argmax(inside[::-1])])
+        return jnp.where(outermost - total < math.log(_NEGLIGIBLE), total, 0)
+
     def typical_value(self) -> ScalarLike | None:
         """A value in the bulk of the prior, from which a posterior's mode is also sought. None if it has no bulk."""
         support, dtype = cast(prior_support(self), float_dtype(self)), float_dtype(self)
@@ -82,6 +102,23 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
 
 def prior_support(prior: Prior) -> Bounds:
     return Bounds.between(*prior.support)
+
+
+def is_cut_off(prior: Prior, low: float, high: float) -> bool:
+    """Whether the prior of one parameter may have mass beyond that parameter's range."""
+    start, end = prior_support(prior).ends
+    if isinstance(prior, Joint) or (low, high) == (-math.inf, math.inf):
+        return False
+    return not (is_concrete(start, end) and low <= start and end <= high)
+
+
+def _log_normal_mass(low: ScalarLike | None, high: ScalarLike | None) -> ScalarLike:
+    """Of a standard normal between two ends, of which one may be None for infinite."""
+    if low is None or high is None:
+        return log_ndtr(high if low is None else -low)  # type: ignore[arg-type]
+    side = jnp.where(low + high > 0, -1, 1)  # by symmetry, into the lower tail
+    near, far = log_ndtr(jnp.maximum(side * low, side * high)), log_ndtr(jnp.minimum(side * low, side * high))
+    return near + log1mexp(near - far)
 
 
 def refresh_prior(prior: Prior, dtype: Any) -> None:
@@ -125,6 +162,13 @@ class Gamma(Prior):
 
     def log_density_constant(self) -> ScalarLike:
         return self.shape * log(self.rate) - log_gamma(self.shape)
+
+    def log_mass_between(self, low: float, high: float) -> ScalarLike:
+        if low <= 0:
+            return log(gammainc(self.shape, self.rate * high))
+        if high == math.inf:
+            return log(gammaincc(self.shape, self.rate * low))
+        return super().log_mass_between(low, high)
 
     def typical_value(self) -> ScalarLike:
         return self.shape / self.rate
@@ -226,6 +270,10 @@ class LogNormal(Prior):
     def typical_value(self) -> ScalarLike:
         return jnp.exp(self.mu)
 
+    def log_mass_between(self, low: float, high: float) -> ScalarLike:
+        scores = ((math.log(end) - self.mu) / self.sigma if 0 < end < math.inf else None for end in (low, high))
+        return _log_normal_mass(*scores)
+
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
 
@@ -247,6 +295,9 @@ class Normal(Prior):
 
     def typical_value(self) -> ScalarLike:
         return self.mu
+
+    def log_mass_between(self, low: float, high: float) -> ScalarLike:
+        return _log_normal_mass(*((end - self.mu) / self.sigma if math.isfinite(end) else None for end in (low, high)))
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI

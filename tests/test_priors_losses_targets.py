@@ -1,3 +1,5 @@
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
@@ -66,3 +68,35 @@ def test_targets_against_scipy():
 def test_bad_input(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+class Cauchy(jl.priors.Prior):
+    centre: float
+
+    def logpdf(self, x):
+        return -jnp.log(np.pi * (1 + (x - self.centre) ** 2))
+
+
+@pytest.mark.parametrize(
+    ("prior", "exact", "low", "high"),
+    [
+        (jl.priors.Normal(-30.0, 2.0), stats.norm(-30, 2), 0, np.inf),
+        (jl.priors.Normal(-3.0, 2.0), stats.norm(-3, 2), 0, 1),
+        (jl.priors.LogNormal(0.5, 2.0), stats.lognorm(2, scale=np.exp(0.5)), 0, 1),
+        (jl.priors.Gamma(0.001, 0.001), stats.gamma(0.001, scale=1000), 0, 1),
+        (jl.priors.Gamma(2.0, 3.0), stats.gamma(2, scale=1 / 3), 1, np.inf),
+        (jl.priors.Gamma(2.0, 3.0), stats.gamma(2, scale=1 / 3), 1, 2),
+        (jl.priors.Beta(0.5, 0.5), stats.beta(0.5, 0.5), 0.2, np.inf),
+        (jl.priors.Uniform(-1.0, 3.0), stats.uniform(-1, 4), 0, np.inf),
+        (Cauchy(-2.0), stats.cauchy(-2), 0, np.inf),
+        (Cauchy(500.0), stats.cauchy(500), 0, np.inf),
+        (Cauchy(1.0), stats.cauchy(1), -np.inf, 2),
+    ],
+)
+def test_the_mass_of_a_prior_in_a_range(prior, exact, low, high):
+    found = jax.jit(lambda: prior.log_mass_between(low, high))()
+    np.testing.assert_allclose(found, np.log(exact.sf(low) - exact.sf(high)), atol=1e-7)
+
+
+def test_an_improper_prior_is_not_normalised():
+    assert jax.jit(lambda: jl.priors.Reciprocal().log_mass_between(1, np.inf))() == 0

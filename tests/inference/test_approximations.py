@@ -177,3 +177,19 @@ def test_lindley_has_no_answer_where_the_prior_excludes_the_mle():
     with pytest.warns(jl.NoAnswerWarning, match="an MLE inside the prior's support"):
         post = jl.posterior(jl.Exponential, TEST, {"rate": jl.priors.Uniform(1.0, 2.0)}, rule=jl.rules.Lindley())
     assert post.status == jl.Status.UNDEFINED
+
+
+@pytest.mark.parametrize(
+    "target",
+    [
+        "rate",
+        pytest.param(jl.targets.Reliability(0.1), marks=pytest.mark.slow),
+        pytest.param(lambda dist: dist.cdf(0.1), marks=pytest.mark.slow),
+    ],
+)
+def test_an_expansion_outside_the_range_is_no_estimate(target):
+    """The mean rate is MLE + MLE² / R · (A / MLE - 40), or -1.08."""
+    post = jl.posterior(jl.Exponential, TEST, {"rate": jl.priors.Gamma(A, 40.0)}, rule=jl.rules.Lindley())
+    with pytest.warns(jl.NoAnswerWarning, match="has broken down"):
+        assert np.isnan(post.estimate(target))
+    assert post.diagnose(target) == jl.Status.UNDEFINED

@@ -252,3 +252,9 @@ def test_ks_test_against_scipy():
 def test_bad_input(family, options, message):
     with pytest.raises(ValueError, match=message):
         jl.posterior(family, TIMES, **options)
+
+
+def test_the_evidence_under_a_prior_that_is_cut_off():
+    post = jl.posterior(jl.Exponential, [0.4, 0.9, 1.3], {"rate": jl.priors.Normal(0.0, 2.0)})
+    exact = stats.halfnorm(scale=2).expect(lambda rate: rate**3 * np.exp(-2.6 * rate))
+    np.testing.assert_allclose(post.log_evidence, np.log(exact), rtol=1e-7)

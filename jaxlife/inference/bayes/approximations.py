@@ -15,9 +15,12 @@ from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
 from jaxlife.inference.bayes.rules import Approximation, Lindley
 from jaxlife.inference.fitting.estimate import edge_status
 from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.inference.intervals.ranges import find_range
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, ScalarLike
+from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon
+from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.derivatives import known_curvature, with_implicit_derivatives
 from jaxlife.numerics.linalg import Vector, apply, factor
 from jaxlife.numerics.multistart import multistart
@@ -25,7 +28,7 @@ from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
 from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, map_alike, replace, static
-from jaxlife.priors import Prior
+from jaxlife.priors import Prior, prior_support
 from jaxlife.targets import Target, one_number, parameter_name, value_of
 
 OfMember = Callable[[Any], Scalar]  # a function of a distribution
@@ -94,9 +97,35 @@ class Expansion(Node):
             posterior = _Expanded(self, target, loss, shift, None if mle is None else value_of(target, mle.value))
             value = loss.posterior_rule(posterior)
             statuses = self.status, *(() if mle is None else (mle.status,)), *posterior.statuses
-            return Answer(value, first_fault(*statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
+            impossible = ~jnp.isfinite(value) | self._is_out_of_range(target, value, within_prior=mle is None)
+            return Answer(value, first_fault(*statuses, status_where(impossible, Status.UNDEFINED)))
 
         return map_alike(estimate, targets)
+
+    def _is_out_of_range(self, target: Target, value: Scalar, within_prior: bool) -> Flag:
+        """Whether the expansion has broken down so far as to give a value that the target cannot have."""
+        low, high = self._range(target, within_prior)
+        rounding = epsilon(value) ** 0.5 * jnp.abs(value)
+
+        def is_outside(x: Scalar) -> Flag:
+            return (x < low - rounding) | (x > high + rounding)
+
+        # The range of a function comes from a search, which has missed some of it if the point itself lies outside.
+        return is_outside(value) & ~is_outside(value_of(target, self.space.at(self.point)))
+
+    def _range(self, target: Target, within_prior: bool) -> tuple[ScalarLike, ScalarLike]:
+        space, dtype = self.space, self.covariance.dtype
+        if (name := parameter_name(target)) is not None:
+            bounds = Bounds.between(*declarations(space.family)[name])
+            if within_prior and name in space.free:
+                bounds = bounds.intersect(prior_support(self.log_posterior.priors[space.free.index(name)]))
+            return bounds.ends
+        if (link := target.link_scale(space.family)) is not None:
+            low, high = link.inverse(jnp.array([-np.inf, np.inf], dtype))
+        else:  # from a start that is not the data's, so that a batch of samples shares the search
+            start = ParameterSpace.of(space.template, dtype).at((jnp.zeros((), dtype),) * len(space.free))
+            low, high = find_range(target, space.template, start).limits
+        return low, high
 
     def _is_positive(self, target: Target) -> bool:
         if (name := parameter_name(target)) is not None:

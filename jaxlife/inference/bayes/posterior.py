@@ -52,7 +52,7 @@ from jaxlife.numerics.status import (
 )
 from jaxlife.numerics.tree import Node, leaf_names, replace
 from jaxlife.numerics.xla import quick_jit
-from jaxlife.priors import Joint, Prior, by_name, prior_support, refresh_prior, with_joints_traced
+from jaxlife.priors import Joint, Prior, by_name, is_cut_off, prior_support, refresh_prior, with_joints_traced
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 from jaxlife.targets.future import covariates_read_by
 
@@ -63,7 +63,8 @@ class Posterior(Node):
     """What `jl.posterior` returns. A question without an answer gets NaN and a warning, and `diagnose` says why.
 
     Attributes:
-        log_evidence: the log of the integral of likelihood times prior. With an improper prior it holds an
+        log_evidence: the log of the integral of likelihood times prior. A parameter's prior that reaches beyond its
+            range is normalised within it, and a joint prior is taken as written. With an improper prior it holds an
             arbitrary constant, and cannot compare families. A sampled posterior has none, and gives NaN.
     """
 
@@ -371,9 +372,8 @@ def posterior_of(
         expansion, _ = _expand(problem, priors, rule)
         point = "an MLE inside the prior's support" if isinstance(rule, Lindley) else "a mode inside the range"
         warn_if_failed(what, expansion.status, f"; {rule} needs {point}, and the default rule does not")
-        return Posterior(
-            nan_unless_ok(expansion.log_evidence, expansion.status), expansion.status, problem, expansion, end
-        )
+        log_evidence = _normalised(expansion.log_evidence, problem, priors)
+        return Posterior(nan_unless_ok(log_evidence, expansion.status), expansion.status, problem, expansion, end)
     if isinstance(rule, NUTS):
         chains, _ = _run_chains(problem, priors, replace(rule, seed=0), jax.random.key(rule.seed))
         warn_if_failed(what, chains.status, _why_not_mixed(chains))
@@ -389,7 +389,22 @@ def posterior_of(
     if readable(code) is Status.INACCURATE:
         hint = _why_cut_off(problem) or hint
     warn_if_failed(what, code, hint)
+    log_evidence = _normalised(log_evidence, problem, priors)
     return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
+
+
+def _normalised(log_evidence: Scalar, problem: Problem, priors: Mapping[str, Prior]) -> Scalar:
+    """The evidence under priors that integrate to 1 over the ranges of their parameters."""
+    declared = declarations(type(problem.template))
+    for name, prior in priors.items():
+        if is_cut_off(prior, *declared[name]):
+            log_evidence -= _log_mass(prior, *declared[name])
+    return log_evidence
+
+
+@functools.partial(quick_jit, static_argnums=(1, 2))
+def _log_mass(prior: Prior, low: float, high: float) -> ScalarLike:
+    return prior.log_mass_between(low, high)
 
 
 def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[str] = ()) -> None:
