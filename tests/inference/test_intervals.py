@@ -226,3 +226,10 @@ def test_bad_options(exponential, options, message):
 def test_a_target_may_have_several_numbers(exponential):
     times, rates = np.array([1.0, 2.0]), 8 / EXPOSURE * np.exp(Z / np.sqrt(8))
     assert_allclose(exponential.interval(jl.targets.Reliability(times)), np.exp(-np.outer(rates[::-1], times)))
+
+
+def test_a_bootstrap_that_would_draw_a_billion_units_is_refused():
+    field = jl.schemes.TypeI(10**9, 20.0).observed(jl.Sample([10.0, 20.0], [1, 0], [1, 10**9 - 1]))
+    for sample in (jl.Sample([10.0, 20.0], counts=[6e8, 4e8]), field):
+        with pytest.raises(ValueError, match="at most 1,000,000"):
+            jl.mle(jl.Exponential, sample).interval("rate", method="bootstrap")

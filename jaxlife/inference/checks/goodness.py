@@ -18,8 +18,10 @@ from jaxlife.inference.checks.nonparametric import from_time
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import (
+    MOST_FAILURES,
     Sampler,
     check_single,
+    check_size,
     refits,
     repeated,
     report_failures,
@@ -37,8 +39,6 @@ from jaxlife.schemes.inspected import ProgressiveInterval
 
 if TYPE_CHECKING:
     import pandas as pd
-
-_MOST_FAILURES = 1_000_000  # they take some 150 MB, and a second for each bootstrap sample
 
 
 @waiting("testing the fit by bootstrap")
@@ -81,9 +81,9 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
             "with Turnbull's estimate in jl.plots.survival(fit), or with other families in jl.compare. If all units "
             "were inspected at the same times, fit jl.schemes.ProgressiveInterval(...).observed(sample)."
         )
-    if not inspected and fit.sample.n_failures > max(_MOST_FAILURES, fit.sample.times.size):
+    if not inspected and fit.sample.n_failures > max(MOST_FAILURES, fit.sample.times.size):
         raise ValueError(
-            f"these tests draw every failure again, and take at most {_MOST_FAILURES:,} from counts; this sample has "
+            f"these tests draw every failure again, and take at most {MOST_FAILURES:,} from counts; this sample has "
             f"{fit.sample.n_failures:,}. So many would reject any family: judge the fit by a probability plot."
         )
     names = NAMES[:3] if inspected else NAMES
@@ -112,6 +112,7 @@ def goodness_of_fit(fit: Fit, replications: int = 2000, seed: int = 0) -> "pd.Da
 
 
 def _sampler(found: Estimate, sample: Sample) -> Sampler:
+    check_size(sample)
     whole = found.objective.needs_sample
     if not whole and not isinstance(sample.scheme, ProgressiveInterval):
         return _like(sample, found.dist)

@@ -28,10 +28,14 @@ from jaxlife.numerics.status import warn
 from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
+from jaxlife.schemes.independent import RandomCensoring
+from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI
 from jaxlife.schemes.plan import at_risk, failure_times
+from jaxlife.schemes.stratified import Stratified
 
 _MOST_SAMPLES = 128  # a batch runs until its slowest fit ends
 _MOST_ROWS = 1 << 20
+MOST_FAILURES = 1_000_000  # that counts are drawn out to. They take some 150 MB, and a second for each bootstrap sample
 
 
 class Sampler(NamedTuple):
@@ -55,6 +59,8 @@ def repeated(tree: Any, size: int) -> Any:
 def resampler(found: Estimate, sample: Sample) -> Sampler:
     """From the fit under the sample's scheme if that is known, and otherwise from the units."""
     whole, family = found.objective.needs_sample, type(found.dist)
+    if sample.scheme is not None or found.objective.needs_ranks:
+        check_size(sample)
     if sample.scheme is not None and _redraws_columns(sample, found.dist):
         return under_scheme(sample.scheme, found.dist, whole, reads_causes(family, sample))
     if not is_concrete(sample):
@@ -65,6 +71,26 @@ def resampler(found: Estimate, sample: Sample) -> Sampler:
     if whole:
         return _units_with_replacement(sample)
     return with_replacement(sample, found.objective.needs_ranks, columns_for(family, sample))
+
+
+def check_size(sample: Sample) -> None:
+    """Refuse to draw a lifetime for each failure, or for each unit of the scheme, if counts make them too many."""
+    failures = sample.n_failures if is_concrete(sample.n_failures) else 0
+    size = max(failures, 0 if sample.scheme is None else _lifetimes_drawn(sample.scheme))
+    if size > max(MOST_FAILURES, sample.times.size):
+        raise ValueError(
+            f"each resample of this bootstrap would hold {size:,} lifetimes, and may hold at most {MOST_FAILURES:,} "
+            "where they come from counts; for an interval, use method='wald' or 'profile'."
+        )
+
+
+def _lifetimes_drawn(scheme: Scheme) -> int:
+    """In one test, as far as the scheme tells."""
+    if isinstance(scheme, Stratified):
+        return sum(map(_lifetimes_drawn, scheme.schemes))
+    if (plan := scheme.standard_plan()) is not None:
+        return plan.failures
+    return scheme.n if isinstance(scheme, RandomCensoring | ProgressiveTypeI | ProgressiveInterval) else 0
 
 
 def _redraws_columns(sample: Sample, dist: Distribution) -> bool:
