@@ -3,6 +3,7 @@ import pickle
 import warnings
 
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -298,3 +299,17 @@ def test_batches_flag_bad_rows_without_spoiling_the_others():
 def test_bad_input(arguments, message):
     with pytest.raises(ValueError, match=message):
         jl.mle(*arguments)
+
+
+@pytest.mark.parametrize("xp", [np, jnp])
+def test_data_in_float32_are_fitted_in_float64(xp):
+    lives = (1e6 + 20 * np.random.default_rng(0).normal(size=16)).round()
+    sigma = jl.mle(jl.LogNormal, xp.asarray(lives, np.float32)).params["sigma"]
+    np.testing.assert_allclose(sigma, np.log(lives).std(), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_advice_when_nothing_is_cured():
+    times = [5, 7, 17, 28, 38, 45, 49, 69, 72, 131, 4, 6, 16, 19, 23, 42, 53, 67, 70, 78, 92, 106, 150]
+    with pytest.warns(jl.NoAnswerWarning, match=r"no units that never fail, so fit Weibull itself\.$"):
+        jl.mle(jl.cured(jl.Weibull), jl.Sample(times, [1] * 10 + [0] * 13))

@@ -1,4 +1,4 @@
-"""What to do about a fit that has no estimate. A remedy is named only after it has been tried on the data."""
+"""What to do about a fit that has no estimate. A remedy is named only if it works on the data, and fits them."""
 
 from typing import Any
 
@@ -7,14 +7,17 @@ import numpy as np
 
 from jaxlife.data.groups import Groups, Interval
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, is_model
-from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.parameters import base_family, fixed_in, free_in, template_of
 from jaxlife.inference.fitting.estimate import estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.models.columns import reads_causes
+from jaxlife.models.cure import Cured
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.regression import Regression, designs_of
+from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.labels import Labels
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.rows import Rows
@@ -23,6 +26,7 @@ from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import quick_jit
 
 _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
+_REJECTED = 1.92  # the fall in log-likelihood at which a test at the 5% level rejects a parameter's value
 
 
 def without_failures(family: Any, sample: Sample) -> str:
@@ -80,11 +84,16 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
             return f"{course}; maximum product of spacings (mps) has an estimate"
         if exact and (binned := _as_bins(groups)) and _works(Likelihood(), replace(problem, groups=binned)):
             return f"{course}; the times are tied as if rounded, and as intervals (Sample.interval) they have an MLE"
+    if any(name.endswith("cure_fraction") and move < -_FAR for name, move in zip(free, drift, strict=True)):
+        return f"{course}; the data show no units that never fail{_without_cure(objective, problem)}"
     if len(free) > 1:
-        start = jax.device_get(_start(problem))
+        start, supremum = jax.device_get(_start_and_end(objective, problem, drift))
         for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(drift)))[:2]):
             value = np.asarray(float(f"{start[name]:.2g}"), groups.dtype)
-            if _works(objective, replace(problem, template=replace(problem.template, **{name: value}))):
+            found = estimate(objective, replace(problem, template=replace(problem.template, **{name: value})))
+            # An objective that is unbounded says nothing against any value.
+            can_reject = objective.has_profile and status == Status.NO_MAXIMUM
+            if not (found.status or (can_reject and supremum - _value(objective, problem, found.dist) > _REJECTED)):
                 return f"{course}; there is an estimate if {name} is known, as with fixed={{{name!r}: {value:.2g}}}"
     return course
 
@@ -99,9 +108,26 @@ def _works(objective: Objective, problem: LifetimeProblem) -> bool:
 
 
 @quick_jit
-def _start(problem: LifetimeProblem) -> dict[str, Any]:
+def _start_and_end(
+    objective: Objective, problem: LifetimeProblem, drift: np.ndarray
+) -> tuple[dict[str, Scalar], Scalar]:
+    """The parameters at which the search began, and the objective where it ended."""
     space, starts = problem.search_space()
-    return space.at(starts.first[0]).params
+    end = space.at(tuple(u + drift[i] for i, u in enumerate(starts.first[0])))
+    return space.at(starts.first[0]).params, objective.function(problem)(end)
+
+
+@quick_jit
+def _value(objective: Objective, problem: LifetimeProblem, dist: Distribution) -> Scalar:
+    return objective.function(problem)(dist)
+
+
+def _without_cure(objective: Objective, problem: LifetimeProblem) -> str:
+    if not isinstance(problem.template, Cured):
+        return ""
+    base = template_of(base_family(type(problem.template)), fixed_in(problem.template))
+    works = not free_in(base) or _works(objective, replace(problem, template=base))
+    return f", so fit {type(base).__name__} itself" if works else ""
 
 
 def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
