@@ -23,7 +23,7 @@ from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
 from jaxlife.inference.checks.compare import ranked
-from jaxlife.inference.fit import estimate_of
+from jaxlife.inference.fit import estimate_of, one_sided_bound
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.table import coefficient_rows
@@ -143,7 +143,8 @@ def _fit(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         tests = coefficient_rows(estimate_of(fit), options.level)
         report |= {"p_values": {name: tests[name][-1] for name in fit.free}, "at": at}
     if not fit.converged:
-        if method == "profile" and len(fit.free) == 1:  # there may be a one-sided bound
+        if one_sided_bound(fit):
+            report["interval"] = method = "profile"
             for label, target in targets.items():
                 _add_row(report, fit, label, math.nan, fit.interval(target, options.level, method))
         return report, panels_of([], sample)

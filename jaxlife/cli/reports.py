@@ -129,10 +129,12 @@ def _fit(report: Report) -> list[Block]:
         shown = {name: format(value, ".2g") for name, value in tests.items() if not math.isnan(value)}
         header, rows = [*header, "p-value"], [[*row, shown.get(row[0], "")] for row in rows]
     labels = {"loglik": "log-likelihood", "aic": "AIC", "aicc": "AICc", "bic": "BIC", "log_evidence": "log evidence"}
-    below = [
-        f"{100 * report['level']:g}% two-sided {_INTERVALS[report['interval']]} intervals",
-        ", ".join(f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report),
-    ]
+    level = f"{100 * report['level']:g}%"
+    if bayes or report["status"] == "ok":
+        criteria = (f"{label} {_number(report[key], '.4f')}" for key, label in labels.items() if key in report)
+        below = [f"{level} two-sided {_INTERVALS[report['interval']]} intervals", ", ".join(criteria)]
+    else:
+        below = [f"{level} one-sided {'exact' if report['status'] == 'no_failures' else 'profile'} bounds"]
     if report["targets"] and report.get("at"):
         conditions = (f"{name}={x if isinstance(x, str) else format(x, 'g')}" for name, x in report["at"].items())
         below.insert(0, f"{', '.join(report['targets'])}: at {', '.join(conditions)}")

@@ -169,7 +169,7 @@ class Fit(Node):
                 numbers, as at a grid of times, each end is an array of pointwise limits.
             level: the coverage to aim for.
             method: "wald", made on a scale that keeps it in range; "profile", from the likelihood ratio, which is
-                the better with few failures, and gives a one-sided bound with none; "bootstrap", studentised where it
+                the better with few failures, and with none an exact one-sided bound; "bootstrap", studentised where it
                 can be; or the two that papers print, "normal" (± z standard errors, in range or not) and "percentile".
             replications: the number of bootstrap samples.
             seed: their seed. The same call always gives the same interval.
@@ -292,11 +292,9 @@ class Fit(Node):
         if not self._rest.objective.has_profile:
             return ""
         if self._size > 1:
-            hint = "; with all parameters but one fixed, such as a known shape, an interval with method='profile' gives"
-            return f"{hint} a one-sided bound" if self.status == Status.NO_FAILURES else ""
-        found = estimate_of(self)
-        bound = confidence_interval(found, self.sample, Parameter(*self.free), cast(0.95, found.cov.dtype), "profile")
-        return "" if bound.status else "; an interval with method='profile' gives a one-sided bound"
+            hint = "; with all parameters but one fixed, such as a known shape, there is an exact one-sided bound"
+            return hint if self.status == Status.NO_FAILURES else ""
+        return "; an interval with method='profile' gives a one-sided bound" if one_sided_bound(self) else ""
 
     def _interval_advice(self, method: str, status: Any) -> str:
         if self._rest.status == status:
@@ -326,7 +324,8 @@ class Fit(Node):
             return [f"<Fit of {name} by {self.method}, traced or batched>"]
         title = f"{name} by {self._rest.objective.title}; {repr(self.sample).removeprefix('<Sample of ').rstrip('>')}"
         if not self.converged:
-            return [title, f"No estimate: {self.message}."]
+            bound = [_bound_as_text(self.free[0], *ends)] if (ends := one_sided_bound(self)) else []
+            return [title, f"No estimate: {self.message}.", *bound]
         criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         note = [f"Note: {self.message}."] if self.local else []
         note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._rest.at_edge) else []
@@ -341,6 +340,19 @@ def estimate_of(fit: Fit) -> Estimate:
     """The numbers of a fit, without its data."""
     dist, cov = cast((fit.dist, fit.cov), float_dtype(fit.dist))
     return replace(fit._rest, dist=dist, cov=cov, loglik=fit.loglik, free=fit.free)
+
+
+def one_sided_bound(fit: Fit) -> tuple[float, float] | None:
+    """The ends of the 95% interval of the one free parameter of a fit that has no estimate, if there is one."""
+    found = estimate_of(fit)
+    if fit.converged or len(fit.free) != 1 or not found.objective.has_profile:
+        return None
+    ends, status = confidence_interval(found, fit.sample, Parameter(*fit.free), cast(0.95, found.cov.dtype), "profile")
+    return None if status else (float(ends[0]), float(ends[1]))
+
+
+def _bound_as_text(name: str, lower: float, upper: float) -> str:
+    return f"One-sided 95% confidence bound: {name} lies between {lower:.6g} and {upper:.6g}."
 
 
 def fit_of(found: Estimate, sample: Sample) -> Fit:

@@ -18,7 +18,7 @@ from tests.support import BEARINGS
 
 FIVE, AGES = np.arange(1.0, 6), np.array([0.0, 2.0, 6.0])
 HOURS = np.array([40.0, 80, 120, 160, 200, 260])
-CUTOFF = stats.chi2.ppf(0.9, 1) / 2
+CUTOFF = -np.log(0.1)  # at an exact 90% bound, the outcome has a chance of 0.1
 
 
 class Lindley(jl.Distribution):
@@ -138,3 +138,30 @@ def test_the_command_line_gives_the_bound(capsys, monkeypatch, tmp_path):
     options = ["--family", "exponential", "--interval", "profile", "--level", "0.9", "--json"]
     assert main(["fit", "0+ 40+ 60+", *options]) == 1
     assert_allclose(json.loads(capsys.readouterr().out)["intervals"]["rate"], [0, CUTOFF / 100])
+
+
+def test_a_summary_and_the_command_give_the_exact_bound(capsys):
+    """With a total time on test T, the exponential rate's bound is χ²(2) / 2T."""
+    bound = stats.chi2.ppf(0.95, 2) / (2 * HOURS.sum())
+    fit = failed_fit(jl.Exponential, jl.Sample(HOURS, 0))
+    assert f"95% confidence bound: rate lies between 0 and {bound:.6g}" in repr(fit)
+    assert f"{bound:.6g}" in fit._repr_html_()
+    assert main(["fit", " ".join(f"{x}+" for x in HOURS), "--family=exponential"]) == 1
+    assert f"{bound:.6g}" in (printed := capsys.readouterr().out) and "95% one-sided exact bounds" in printed
+
+
+@pytest.mark.slow
+def test_a_boundary_of_ordinary_data_keeps_the_chi_square_cut_off():
+    fit = failed_fit(jl.cured(jl.Exponential), jl.Sample(FIVE), rate=0.3)  # its likelihood is (1 - cure_fraction)**5
+    upper = -np.expm1(-stats.chi2.ppf(0.9, 1) / 10)
+    assert_allclose(fit.interval("cure_fraction", 0.9, "profile"), [0, upper], rtol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("method", ["normal", "wald"])
+@pytest.mark.parametrize("target", [lambda d: d.mean() / d.std(), lambda d: jnp.where(d.shape / d.scale > 2, 1.0, 0.0)])
+def test_a_target_that_is_constant_only_nearby_has_no_interval(target, method):
+    fit = jl.mle(jl.LogLogistic, stats.fisk(1.7).ppf((np.arange(15) + 0.5) / 15))  # the shape may be above 2
+    with pytest.warns(jl.NoAnswerWarning):
+        assert np.isnan(fit.interval(target, method=method)).all()
+    assert fit.interval(Reliability(0.0), method=method) == (1, 1)

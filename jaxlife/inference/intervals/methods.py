@@ -27,7 +27,7 @@ from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import CountLike, ScalarLike, is_concrete, select
 from jaxlife.numerics.linalg import MAX_UNROLLED
-from jaxlife.numerics.status import Answer, first_fault, nan_unless_ok
+from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
@@ -51,12 +51,19 @@ def confidence_interval(found: Estimate, sample: Sample, target: Target, level: 
         return one(found, *among_parameters(target, () if many and groups is None else found.free), level)
 
     answer = interval(target)
+    if is_concrete(answer) and not parameter_name(target) and _has_no_width(answer):
+        answer = answer._replace(status=np.int32(Status.UNDEFINED))  # type: ignore[arg-type]  # unless it is constant
     # Traced, every case is compiled. Only an end of the support is then worth a profile of its own.
     cheap = not is_concrete(answer) and edges_of(type(found.dist)).moving.isdisjoint(found.free)
     answer = or_constant(answer, found, target, functools.partial(interval, groups=None) if cheap else interval)
     if may_be_one_sided and not is_concrete(found.status):
         answer = select(found.status == 0, answer, one_sided_interval(found, groups, valid_anywhere(target), level))
     return answer
+
+
+def _has_no_width(answer: Answer) -> bool:
+    (lower, upper), status = jax.device_get(answer)
+    return not status and lower == upper
 
 
 def or_constant(answer: Answer, found: Estimate, target: Target, interval: Callable[[Target], Answer]) -> Answer:

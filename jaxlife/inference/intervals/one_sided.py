@@ -1,7 +1,8 @@
 """The profile interval where the likelihood of one parameter has no maximum, but levels off towards a boundary.
 
-That is so if no unit failed, or if all had failed by their first inspection. The interval holds the values at which
-the likelihood is within the usual cut-off of its supremum, so it has one finite end.
+The interval has one finite end. If no unit failed, or if all had failed by their first inspection, the likelihood is
+the chance of the most extreme outcome, and the exact bound lies where that chance is 1 - level. For other data the
+cut-off is the usual one, from the χ² distribution.
 """
 
 import math
@@ -45,7 +46,8 @@ def one_sided_interval(found: Estimate, groups: Groups, target: Target, level: S
     side = jnp.where(_last_two(heights)[1] >= _last_two(heights[::-1])[1], 1, -np.ones((), dtype))
     heights = jnp.where(side > 0, heights, heights[::-1])  # the nodes are symmetric
     before_top, top = _last_two(heights)
-    floor = top - normal_scores(level, dtype)[1] ** 2 / 2
+    exact = jnp.log1p(-jnp.asarray(level, dtype))
+    floor = top + jnp.where(_is_extreme(groups), exact, -(normal_scores(level, dtype)[1] ** 2) / 2)
     rounding = epsilon(top) ** 0.5 * (1 + jnp.abs(top))
     first = jnp.argmax(heights >= floor)
     levels_off = (jnp.abs(top - before_top) < rounding) & (jnp.nanmax(heights) < top + rounding)
@@ -59,6 +61,14 @@ def one_sided_interval(found: Estimate, groups: Groups, target: Target, level: S
     ends = jnp.sort(jnp.stack([values[0], _limit(lax.stop_gradient(values))]))
     of_target = status_where(~_is_monotone(values) | jnp.any(jnp.isnan(ends)), Status.UNDEFINED)
     return Answer(ends, status_where(levels_off & half_line & crosses, of_target, found.status))
+
+
+def _is_extreme(groups: Groups) -> Flag:
+    """Whether no unit failed, or every unit had failed by its first inspection."""
+    if (rows := groups.intervals) is None:
+        return jnp.equal(groups.n_failed, 0)
+    others = [rows.counts * ~rows.at.left_censored, *(one.counts for one in (groups.failures, groups.censored) if one)]
+    return jnp.logical_or(groups.n_failed == 0, sum(one.sum() for one in others) == 0)
 
 
 def _coordinate(space: ParameterSpace, w: Scalar) -> Scalar:

@@ -24,7 +24,7 @@ from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_wh
 from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.whitening import product
 from jaxlife.numerics.xla import stored
-from jaxlife.targets import Target, value_of
+from jaxlife.targets import Target, parameter_name, value_of
 
 Ends = Float[Array, "2"]
 _NUDGE = 0.01  # standard errors, over which the change of a slope is measured
@@ -188,6 +188,13 @@ def wald_intervals_of_parameters(normal: NormalApproximation, level: ScalarLike)
     return Answer(jnp.stack(rows), first_fault(normal.status, statuses))
 
 
+def _may_be_flat(target: Target, space: ParameterSpace) -> bool:
+    """Whether it can be constant near the estimate alone, as a reliability is before a threshold."""
+    if parameter_name(target):
+        return False
+    return target.link_scale(space.family) is None or not edges_of(space.family).moving.isdisjoint(space.free)
+
+
 def normal_intervals(normal: NormalApproximation, targets: tuple[Target, ...], level: ScalarLike) -> Answer:
     """The estimate ± z standard errors for each target, wherever that may lie."""
     scores = normal_scores(level, normal.covariance.dtype)
@@ -196,8 +203,12 @@ def normal_intervals(normal: NormalApproximation, targets: tuple[Target, ...], l
         def value(point: Vector) -> Scalar:
             return value_of(target, normal.space.at(point))
 
-        ends = value(normal.point) + scores * delta_method(value, normal.point, normal.covariance).stderr
-        defined = status_where(~jnp.all(jnp.isfinite(ends)), Status.UNDEFINED)
+        stderr = delta_method(value, normal.point, normal.covariance).stderr
+        ends = value(normal.point) + scores * stderr
+        usable = jnp.all(jnp.isfinite(ends))
+        if _may_be_flat(target, normal.space):
+            usable &= (stderr != 0) | is_constant(value, normal.point, normal.covariance)
+        defined = status_where(~usable, Status.UNDEFINED)
         return Answer(ends, first_fault(normal.status_of(LinkedTarget(normal.space, target)), defined))
 
     return map_alike(interval, targets)
