@@ -64,7 +64,8 @@ def _bayes(rule: object = None) -> estimators.Estimator:
 def mean_life() -> jl.Study:
     """An integral at each node of a grid: the most memory that a replication needs."""
     truth = jl.ExponentiatedWeibull(shape=2.0, power=0.5, scale=1.0)
-    bayes = estimators.Bayes({name: priors.Gamma(4.0, 2.0) for name in ("shape", "power")}, losses.Squared())
+    # If the shape could near zero, the mean life would have no posterior mean.
+    bayes = estimators.Bayes({"shape": priors.Uniform(0.5, 8.0), "power": priors.Gamma(4.0, 2.0)}, losses.Squared())
     return jl.Study(truth, SCHEMES[2], {"bayes": bayes}, {"mean": jl.targets.MeanLife()}, fixed=["scale"])
 
 

@@ -19,6 +19,7 @@ from jaxlife.distributions.parameters import free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.arrays import cast, float_dtype, is_single
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.random import seed_words
 from jaxlife.numerics.rows import Columns, Points
@@ -152,7 +153,7 @@ def _timeline(dist: Distribution, plan: CensoringPlan) -> Timeline:
     return timeline(plan, _limits(dist, plan.times) if plan.is_timed else np.ones(1, float_dtype(dist)))
 
 
-@jax.jit
+@bounded_jit
 def _limits(dist: Distribution, times: Array) -> Array:
     """The cumulative hazards at a plan's times, kept where neither they nor their derivatives overflow."""
     least = -35 if is_single(times) else -200

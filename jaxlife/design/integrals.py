@@ -23,6 +23,7 @@ from jaxlife.distributions.causes import cause_labels, log_shares_at
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import epsilon, is_single
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
@@ -95,7 +96,7 @@ def outer_total(weights: Array, slopes: Array) -> Array:
     return (total + total.T) / 2
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def information(free: tuple[str, ...], dist: Distribution, columns: Columns, line: Timeline) -> Answer:
     """The information matrix."""
     values, known = evaluate(functools.partial(scores, free), 2, (dist, columns), line.log_cumhazard, line.failures)
@@ -106,7 +107,7 @@ def information(free: tuple[str, ...], dist: Distribution, columns: Columns, lin
     return Answer(nan_unless_ok(outer_total(line.failures, of_rate), status), status)
 
 
-@jax.jit
+@bounded_jit
 def duration(dist: Distribution, line: Timeline, times: Array, has_limit: bool) -> Answer:
     """The expected duration, which may be infinite. `times` are those of the plan, which may end it for sure."""
     values, known = evaluate(lifetimes, 1, dist, line.log_cumhazard, line.ending)

@@ -28,6 +28,7 @@ from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
 from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.arrays import cast, epsilon, float_dtype, is_concrete
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
 from jaxlife.numerics.status import NoAnswerWarning, warn
 from jaxlife.numerics.tree import Node, replace
@@ -193,14 +194,14 @@ def _asymptotic(
     return Problem(objective, objective, float_dtype(dist), patience), assess
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@functools.partial(bounded_jit, static_argnums=1)
 def _tabulate(dist: Distribution, m: int) -> tuple[Nodes, Array]:
     """Nodes that suit every plan, so that the distribution is evaluated once, and the time at each."""
     grid = nodes(jnp.ones((), float_dtype(dist)), m)
     return grid, evaluate(lifetimes, 1, dist, grid.at.log, grid.widths)[0][:, 0]
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
     return of_hazards(
         evaluate(functools.partial(scores, free), 2, (dist, None), grid.at.log, grid.widths)[0], len(free)

@@ -14,6 +14,8 @@ import numpy as np
 import optax
 from jax import Array
 
+from jaxlife.numerics.bounded_jit import bounded_jit
+
 Removals = tuple[int, ...]
 Estimate = Callable[[Array, Array], Array]  # of removals and a step's number; a differentiable pytree, perhaps noisy
 
@@ -67,7 +69,7 @@ def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.
     return np.exp(logits - logits.max())
 
 
-@jax.jit
+@bounded_jit
 def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: Array) -> tuple[Array, Any]:
     level, slope = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
     slope = slope / jnp.abs(level)

@@ -14,6 +14,7 @@ from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.numerics.arrays import cast, float_dtype
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.numerics.tree import replace
@@ -24,7 +25,7 @@ _BLOCK = 125
 _STEPS = "under step stress the information is simulated, and has no derivatives; compare some values instead."
 
 
-@functools.partial(jax.jit, static_argnums=(0, 4))
+@functools.partial(bounded_jit, static_argnums=(0, 4))
 def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
     """The average observed information at the true parameters."""
     if has_steps(type(dist)):
@@ -43,7 +44,7 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
     return Answer(nan_unless_ok((mean + mean.T) / 2, status), status)
 
 
-@functools.partial(jax.jit, static_argnums=3)
+@functools.partial(bounded_jit, static_argnums=3)
 def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
     """The average of the latest time at which a sample records anything."""
     mean, error = _average(end_of_test, dist, scheme, key, replications)

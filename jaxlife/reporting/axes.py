@@ -17,6 +17,7 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.numerics.arrays import ScalarLike, cast
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.control_codes import printable
 from jaxlife.numerics.status import nan_unless_ok
@@ -44,7 +45,7 @@ def band(fit: Fit, targets: Target, level: float) -> np.ndarray:
     return np.asarray(_pointwise(found, cast(targets, found.cov.dtype), level))
 
 
-@jax.jit
+@bounded_jit
 def _pointwise(found: Estimate, targets: Target, level: ScalarLike) -> Array:
     ends, statuses = jax.vmap(lambda target: wald_intervals(NormalApproximation.of(found), (target,), level))(targets)
     return nan_unless_ok(ends[:, 0], statuses)

@@ -20,6 +20,7 @@ from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.models.mixture import Mixture
 from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dtype, float_dtype, working_precision
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
@@ -109,7 +110,7 @@ def _level(setup: Setup) -> int:
     return RISK_LEVEL.get(len(free_in(setup.template)), 1)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(bounded_jit, static_argnums=0)
 def _averages(job: _Job, leaves: list[Array], key: Array) -> Any:
     """The average of each series, the failures of each target, and its true value, all as lists of scalars."""
     setup = job.structure.unflatten(leaves)

@@ -16,6 +16,7 @@ from jaxlife.numerics.arrays import (
     cast,
     is_concrete,
 )
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.interface import written_methods
 from jaxlife.numerics.tracing import Snapshot, abstract, watch
@@ -84,7 +85,7 @@ def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
     return _value_of_any_shape.eval_shape(target, abstract(example_of(family, dtype))).shape
 
 
-@jax.jit
+@bounded_jit
 def _value_of_any_shape(target: Target, dist: Any) -> Values:
     return jnp.asarray(target(dist))
 

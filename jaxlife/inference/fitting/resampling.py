@@ -22,6 +22,7 @@ from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.columns import columns_for, groups_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.arrays import cast, float_dtype, is_concrete, library_of
+from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.labels import UNKNOWN
 from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.numerics.status import warn
@@ -227,7 +228,7 @@ def traced_refits(original: Estimate, sampler: Sampler, replications: int, seed:
     return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), estimates)
 
 
-@jax.jit
+@bounded_jit
 def _refit(objective: Objective, template: Any, batch: Groups | Sample) -> Estimate:
     def refit(data: Groups | Sample) -> Estimate:
         parts = (groups_of(data), data) if isinstance(data, Sample) else (data, None)
