@@ -22,7 +22,7 @@ from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.methods import refresh_distribution
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
@@ -142,7 +142,7 @@ def best_plan(
     target = as_criterion(criterion, dist)
     known, dtype = [name for name in dist.params if name not in free], float_dtype(dist)
     dist, price = cast((dist, duration_cost), dtype)
-    refresh_family(type(dist), dtype)
+    refresh_distribution(dist, dtype)
     type_ii = (0,) * (m - 1) + (n - m,)
     if price and not np.isfinite(_quietly(expected_duration, dist, Progressive(type_ii))):
         raise ValueError(f"no plan has a finite expected duration for {dist}; raise n, lower m or drop duration_cost.")

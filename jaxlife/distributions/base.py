@@ -45,7 +45,7 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     inverse, levels_off = None, functools.partial(may_level_off, cls, formulas)
     if formulas or "support" in written:
         inherited = None if cls.log_tails is Distribution.log_tails else cls.log_tails
-        tails = functools.partial(from_formulas, cls, formulas, inherited) if formulas else inherited
+        tails = functools.partial(from_formulas, cls, formulas) if formulas else inherited
         if inherited and (formula := defining_formula(formulas)):
             setattr(cls, formula, as_definition(cls, getattr(cls, formula)))
         inverse = functools.partial(invert_by_root, cls)

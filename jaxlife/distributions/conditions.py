@@ -4,13 +4,13 @@ A family is the model that has no covariates, so these functions take either.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 
-from jaxlife.distributions.parameters import UNCHECKED, Parametric, example_of
+from jaxlife.distributions.parameters import UNCHECKED, Parametric, base_family, example_of, part_families
 from jaxlife.numerics.arrays import cast, default_dtype, float_dtype
 from jaxlife.numerics.rows import Columns
 from jaxlife.numerics.tracing import evaluating
@@ -107,3 +107,13 @@ def family_within(family: Any) -> Any:
         dist = jax.eval_shape(lambda model: given(model, family._example_columns(dtype)), example_of(family, dtype))
         family._within = type(dist)
     return family._within
+
+
+def families_in(family: Any) -> Iterator[Any]:
+    """A family or a model, and all those that it is made of."""
+    yield family
+    inner = [base_family(family), *part_families(family).values()]
+    if is_model(family) and not any(inner):
+        inner = [family_within(family)]
+    for one in filter(None, inner):
+        yield from families_in(one)

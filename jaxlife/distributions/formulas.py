@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlife.distributions.density import from_density, log_of_written
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.support import TailsOf, gaps_of
+from jaxlife.distributions.support import gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time
 from jaxlife.numerics.arrays import Values, epsilon
@@ -20,7 +20,6 @@ from jaxlife.numerics.logform.cancellation import UPPER_END
 from jaxlife.numerics.logform.evaluation import FAR_TAILS, Evaluation
 from jaxlife.numerics.logform.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import warn
 from jaxlife.numerics.tracing import is_evaluating
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
@@ -38,12 +37,9 @@ def defining_formula(written: frozenset[str]) -> str | None:
     return next((name for name in ("logsf", "logcdf", "cumhazard", "sf", "cdf", *DENSITIES) if name in written), None)
 
 
-def from_formulas(family: Any, written: frozenset[str], inherited: TailsOf | None, dist: Any, t: Points) -> Tail:
+def from_formulas(family: Any, written: frozenset[str], dist: Any, t: Points) -> Tail:
     """The survival function from the methods that `family` wrote. A missing density is its derivative."""
     best: Any = defining_formula(written)
-    if inherited and not best.startswith("log") and not is_in_jax(family, best, dist, t.x.dtype):
-        warn(f"{family.__name__}.{best} is not written in jax.numpy, so the inherited formula is used.", UserWarning)
-        return inherited(dist, t)
     if best in DENSITIES:
         return from_density(family, best, dist, t)
     survival = _WrittenTail(family, best, dist, t).survival()

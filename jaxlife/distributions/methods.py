@@ -11,13 +11,15 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import covariate_names, families_in
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.reasons import explain
+from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.distributions.tail import Tail
+from jaxlife.distributions.validation import validate_family, validate_member
 from jaxlife.distributions.written import is_reading, literally
 from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.numerics.checks import as_numbers, check_scalar
@@ -112,7 +114,21 @@ POINTWISE: dict[str, Callable[[Any, Any, Values], Values]] = {
 
 
 def refresh_family(family: Any, dtype: Any) -> None:
-    """Make sure that no compiled program holds an earlier meaning of the family's formulas."""
+    """Make sure that the family's formulas are valid, and that no compiled program holds an earlier meaning of them."""
+    _watch_family(family, dtype)
+    if not is_reading():
+        for one in families_in(family):
+            validate_family(one)
+
+
+def refresh_distribution(dist: Any, dtype: Any) -> None:
+    """`refresh_family`, and make sure that the formulas hold for the distribution's own parameters."""
+    refresh_family(type(dist), dtype)
+    if not is_reading():
+        validate_member(dist)
+
+
+def _watch_family(family: Any, dtype: Any) -> None:
     formulas = written_methods(family, POINTWISE)
     tails = written_methods(family, ["log_tails"], unless="formula_traits")
     if formulas or tails:
@@ -121,15 +137,21 @@ def refresh_family(family: Any, dtype: Any) -> None:
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
     if starts := written_methods(family, ["initial_values"], unless="formula_traits"):
         watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
+    if samplers := written_methods(family, ["sample"]):
+        watch(samplers, example_of(family, dtype), jax.eval_shape(jax.random.key, 0), call=_one_draw)
     if hasattr(family, "at") and (conditions := written_methods(family, ["at"], unless="formula_traits")):
         watch(conditions, example_of(family, dtype), call=_under_any_conditions)
     for other in filter(None, (base_family(family), *part_families(family).values())):
-        refresh_family(other, dtype)
+        _watch_family(other, dtype)
 
 
 def _under_any_conditions(at: Any, model: Any) -> Any:
     dist = at(model, **dict.fromkeys(covariate_names(type(model)), jnp.ones((), float_dtype(model))))
     return dist.params, dist.logsf(np.ones((), float_dtype(model)))
+
+
+def _one_draw(sample: Callable[..., Values], dist: Any, key: Array) -> Values:
+    return sample(dist, key, (1,))
 
 
 def _with_pilot(initial_values: Any, dist: Any, times: Values) -> Any:
@@ -140,10 +162,9 @@ def _support_ends(dist: Any, x: Values) -> tuple[ValuesLike, ValuesLike]:
     return support_of(dist).ends
 
 
-def _prepared(dist: Any, *arguments: Any) -> Any:
-    dtype = float_dtype(dist, *arguments)
-    refresh_family(type(dist), dtype)
-    return cast((dist, *arguments), dtype)
+def _prepared(dist: Any) -> Any:
+    refresh_distribution(dist, dtype := float_dtype(dist))
+    return cast(dist, dtype)
 
 
 def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
@@ -154,7 +175,9 @@ def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
 
 def pointwise(name: str, family: Any, dist: Any, x: Numbers) -> Values:
     """The method of this name, as `family` defines it, with the parameters and the argument in one float type."""
-    dist, x = _prepared(dist, x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x))
+    argument = x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x)
+    _watch_family(type(dist), dtype := float_dtype(dist, argument))  # not validated, so that a bug can be plotted
+    dist, x = cast((dist, argument), dtype)
     if is_reading() and name in _FROM_LOG_CUMHAZARD:  # in this form, the caller's formula keeps both tails
         return _FROM_LOG_CUMHAZARD[name](jnp.exp(_log_cumhazard(family, dist, x)))
     return _explained(name, dist, _pointwise(name, family, is_concrete(dist, x) and not is_reading(), dist, x), x)
@@ -192,7 +215,7 @@ def _pointwise(name: str, family: Any, check: bool, dist: Any, x: Values) -> tup
 
 def integrated(name: str, family: Any, dist: Any, order: float = 1) -> Values:
     """The "mean", a "moment" of some order, the "var" or the "entropy"."""
-    (dist,) = _prepared(dist)
+    dist = _prepared(dist)
     return _explained(name, dist, _integrated(name, order, family, is_concrete(dist), dist))
 
 
@@ -240,7 +263,9 @@ def closed_form(method: Callable[[Any], Any]) -> Callable[[Any], Values]:
 
 
 def random_lifetimes(dist: Any, key: Array, shape: int | tuple[int, ...]) -> Values:
-    times = _random_lifetimes(*_prepared(dist), key, (shape,) if isinstance(shape, int | np.integer) else tuple(shape))
+    dist = _prepared(dist)
+    validate_samplers(type(dist), only_parts=True)
+    times = _random_lifetimes(dist, key, (shape,) if isinstance(shape, int | np.integer) else tuple(shape))
     return _explained("sample", dist, (times, times))
 
 

@@ -43,7 +43,7 @@ class _ByOneMethod(NamedTuple):
 
     def _inside(self, dist: Any, t: Points) -> Tail:
         if self.method not in DENSITIES:
-            return from_formulas(self.family, frozenset([self.method]), None, dist, t)
+            return from_formulas(self.family, frozenset([self.method]), dist, t)
         survival, value = self.family.log_tails(dist, t), log_of_written(self.family, self.method, dist, t)
         rates = (lambda: value + survival.log_p, value) if self.method == "hazard" else (value, None)
         return Tail.pair(lambda: survival.log_p, lambda: survival.other.log_p, *rates)

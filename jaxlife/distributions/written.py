@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.distributions.ends import edges_of, support_of
@@ -77,6 +78,15 @@ def replay_of_time(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
             "jax.scipy.special or jax.scipy.stats for the third"
         )
         raise ValueError(f"{family.__name__}.{method} cannot be differentiated, because {mend}.") from error
+
+
+def replay_of_end(family: Any, end: int, dtype: Any) -> Replay:
+    """The lower (0) or the upper (1) end of the support, which may be infinite. It ignores its argument."""
+
+    def formula(_: Scalar, *values: Scalar) -> Scalar:
+        return jnp.asarray(support_of(build(family, **dict(zip(leaf_names(family), values, strict=True)))).ends[end])
+
+    return Replay(formula, lambda *_: (None, None), [*declarations(family).values()], dtype, positive=False)
 
 
 def replay_of_probability(family: Any, method: str, dist: Any, dtype: Any) -> Replay:

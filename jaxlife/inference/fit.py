@@ -13,6 +13,7 @@ from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
+from jaxlife.distributions.validation import validate_member
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, coefficient_table, regression_table
@@ -390,6 +391,7 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     known = {name: value[()] for name, value in fixed_in(problem.template).items()}
     fit = fit_of(replace(found, dist=replace(found.dist, **known), free=free), sample)
+    validate_member(fit.dist, "the estimate, ")
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:

@@ -3,6 +3,7 @@
 A base class has a required method, which may be written in one of several forms, and optional ones. An optional
 method is a shortcut for the required one *that it was written beside*. So when a class writes the required method,
 every member that it does not write is derived anew from what it wrote, and no ancestor's shortcut survives.
+A promise that the code is `smooth` likewise ends where a subclass replaces some of that code.
 Derived members belong to their class, so `super().logsf(x)` means what Python says it does.
 """
 
@@ -40,6 +41,8 @@ class Interface(Node):
             cls._required, cls._derive, cls._authors = frozenset(required), staticmethod(derive), ()
             return
         written = _written_by(cls)
+        if "smooth" in cls._members and "smooth" not in written and _replaces_code(cls, written):
+            setattr(cls, "smooth", False)  # noqa: B010
         if cls._authors or written & cls._required:
             cls._authors = (*cls._authors, (cls, written))
             for name, member in cls._derive(cls, written).items():
@@ -57,6 +60,12 @@ def _written_by(cls: type) -> frozenset[str]:
     return frozenset(names) - set(leaf_names(cls))
 
 
+def _replaces_code(cls: type[Interface], written: frozenset[str]) -> bool:
+    """Whether a class writes the required method, or overrides a helper that an ancestor's may call."""
+    helpers = {name for _, names in cls._authors for name in names if not hasattr(Interface, name)} - cls._members
+    return bool(written & (cls._required | {name for name in helpers if not name.startswith("__")}))
+
+
 def is_complete(cls: type[Interface]) -> bool:
     """Whether a class has its required method."""
     return bool(cls._authors)
@@ -70,6 +79,12 @@ def written_methods(cls: type[Interface], names: Iterable[str], unless: str = ""
         for name in names
         if name in written and unless not in written
     ]
+
+
+def written_since(cls: type[Interface], names: Iterable[str]) -> list[frozenset[str]]:
+    """What a class and each of its ancestors wrote, oldest first, from the last that wrote one of `names`."""
+    bodies = [written for _, written in cls._authors]
+    return bodies[max((i for i, written in enumerate(bodies) if written & set(names)), default=len(bodies)) :]
 
 
 def defaults(base: type, *names: str) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jax import Array
 from jaxlife.data.sample import Sample, as_sample, causes_of, covariates_of, drawn_by
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.methods import refresh_distribution
 from jaxlife.distributions.parameters import Parametric
 from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
@@ -21,6 +21,7 @@ from jaxlife.numerics.tracing import watch
 from jaxlife.numerics.tree import nodes_in
 from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.causes import with_drawn_causes
+from jaxlife.schemes.observed import check_follows_plan, sorted_failures
 from jaxlife.schemes.plan import CensoringPlan
 from jaxlife.schemes.stopping import sample_from_failures
 
@@ -61,7 +62,8 @@ class SchemeParameters(Parametric, required=["log_likelihood"], derive=lambda cl
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     if not written & {"draw", "weighted_draw"}:
         return {}
-    return defaults(Scheme, "weighted_draw", "standard_plan") | {"draw": method_like(Scheme.draw, _draw, cls)}
+    optional = defaults(Scheme, "weighted_draw", "standard_plan", "_check_possible")
+    return optional | {"draw": method_like(Scheme.draw, _draw, cls)}
 
 
 class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
@@ -105,16 +107,14 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         """Your data as a sample from this scheme, under which the bootstrap and the tests of fit then redraw.
 
         `data` is a `jl.Sample`. If the failures settle the rest, as in a hybrid test, it may be their times.
+        Data that the scheme cannot give are refused.
 
         >>> jl.schemes.HybridI(n=10, r=5, time=4.0).observed([1.2, 2.5, 3.1])
         <Sample of 10 units: 3 failures, 7 right-censored>
         """
         sample, plan = as_sample(data), type(self).standard_plan(self)
         if plan is not None and plan.removal_probability is None and _only_failures(sample) and is_concrete(self):
-            given, sample = (
-                sample,
-                sample_from_failures(plan, np.sort(np.repeat(sample.times, np.asarray(sample.counts, int)))),
-            )
+            given, sample = sample, sample_from_failures(plan, sorted_failures(self, sample, float(plan.units)))
             if covariates_of(given) or causes_of(given):
                 if sample.n > given.n:
                     raise ValueError(
@@ -132,7 +132,14 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
                 f"{self} tests {units:g} units, but the sample has {sample.n:g}; give a jl.Sample that has the "
                 "censored units too."
             )
+        if is_concrete(self, sample):
+            self._check_possible(sample)
         return drawn_by(sample, self)
+
+    def _check_possible(self, sample: Sample) -> None:
+        """Raise a ValueError if no draw can be this sample, which has the right number of units."""
+        if (plan := type(self).standard_plan(self)) is not None:
+            check_follows_plan(self, plan, sample)
 
 
 def _only_failures(sample: Sample) -> bool:
@@ -164,8 +171,9 @@ def draw_test(scheme: Scheme, key: Array, dist: Distribution, cls: type[Scheme] 
 
 
 def _refresh_families(parts: Any, dtype: np.dtype) -> None:
-    for family in {type(node) for node in nodes_in(parts) if isinstance(node, Distribution)}:
-        refresh_family(family, dtype)
+    for node in nodes_in(parts):
+        if isinstance(node, Distribution):
+            refresh_distribution(node, dtype)
 
 
 def refresh_scheme(scheme: Scheme, dist: Distribution) -> None:

@@ -4,16 +4,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.data.sample import withdrawn_sample
+from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.arrays import float_dtype, is_concrete
 from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.clock import cumhazard_at, pinned
+from jaxlife.schemes.observed import SAME_TIME, check_exact_from_new, failures_in, impossible, withdrawals_in
 from jaxlife.schemes.plan import check_sizes, countdown, failure_times
 
 
@@ -37,6 +39,7 @@ class RandomCensoring(Scheme):
             raise ValueError(f"censoring times cannot be negative, but those of {self.censoring} start at {low:g}.")
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
+        validate_samplers(type(distribution))
         drawn, of_censoring = exponentials(key, (2, self.n), float_dtype(distribution))
         ends = failure_times(self.censoring, of_censoring, countdown(self.n, self.n, drawn.dtype))
         endless = ends == np.inf
@@ -46,3 +49,12 @@ class RandomCensoring(Scheme):
         times = jnp.where(failed, times_at(distribution, cumhazards), ends)
         sample = withdrawn_sample(times, times, (~failed).astype(times.dtype), seen=failed, ordered=False)
         return Draw(sample, only_derivatives(jnp.sum(jnp.where(failed, log_slopes - cumhazards, -limits))))
+
+    def _check_possible(self, sample: Sample) -> None:
+        check_exact_from_new(self, sample)
+        low, high = map(float, support_of(self.censoring).ends)
+        censored = withdrawals_in(sample)[0]
+        if (first := censored.min(initial=np.inf)) < low * (1 - SAME_TIME):
+            raise impossible(self, f"its censoring starts at {low:g}, but a unit is censored at {first:g}")
+        if (last := np.append(censored, failures_in(sample)[0]).max()) > high * (1 + SAME_TIME):
+            raise impossible(self, f"every unit is censored by {high:g}, but one is seen at {last:g}")

@@ -1,6 +1,6 @@
 """Censoring schemes that withdraw a share of the survivors at each of some fixed times."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax import Array, lax
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.arrays import Numbers, epsilon, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_range, require
 from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
@@ -18,6 +19,14 @@ from jaxlife.numerics.tree import assign
 from jaxlife.numerics.xla import running_total
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
+from jaxlife.schemes.observed import (
+    SAME_TIME,
+    check_exact_from_new,
+    check_withdrawals,
+    failures_in,
+    has_late_entries,
+    impossible,
+)
 from jaxlife.schemes.plan import check_sizes
 
 _WHOLE_UNITS = (
@@ -56,6 +65,7 @@ class _Inspected(Scheme):
         assign(self, times=times, shares=shares)
 
     def _inspect(self, key: Array, dist: Distribution) -> _Inspections:
+        validate_samplers(type(dist))
         lifetimes, limits = exponentials(key, (self.n,), float_dtype(dist)), cumhazard_at(dist, self.times)
 
         def inspect(units: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
@@ -70,6 +80,18 @@ class _Inspected(Scheme):
         steps = lax.stop_gradient(limits), without_derivatives(self.shares, _WHOLE_UNITS)
         (_, failed), counts = lax.scan(inspect, (lifetimes > 0, lifetimes < 0), steps)
         return _Inspections(limits, lifetimes, failed, *lax.stop_gradient(counts.T))
+
+    def _check_inspections(self, sample: Sample, periods: np.ndarray, counts: np.ndarray) -> None:
+        """Require the withdrawals that follow from so many failures in each period, of which the first is 0."""
+        times, shares = np.asarray(self.times), np.asarray(self.shares)
+        if np.any(periods >= times.size):
+            raise impossible(self, f"it ends at {times[-1]:g}, but the sample has a failure after that")
+        alive, withdrawn = float(self.n), np.zeros(times.size)
+        for period, failures in enumerate(np.bincount(periods, counts, times.size)):
+            survivors = max(alive - failures, 0)
+            withdrawn[period] = min(np.floor(shares[period] * survivors * (1 + 2 * epsilon(shares))), survivors)
+            alive = survivors - withdrawn[period]
+        check_withdrawals(self, sample, times, withdrawn)
 
 
 class ProgressiveTypeI(_Inspected):
@@ -87,6 +109,11 @@ class ProgressiveTypeI(_Inspected):
         sample = withdrawn_sample(times, self.times, withdrawn, seen=failed, ordered=False)
         return Draw(sample, only_derivatives(log_density))
 
+    def _check_possible(self, sample: Sample) -> None:
+        check_exact_from_new(self, sample)
+        times, counts = failures_in(sample)
+        self._check_inspections(sample, np.searchsorted(np.asarray(self.times), times * (1 - SAME_TIME)), counts)
+
 
 class ProgressiveInterval(_Inspected):
     """`ProgressiveTypeI`, where failures are only counted at each of the `times` (Aggarwala, 2001)."""
@@ -102,15 +129,14 @@ class ProgressiveInterval(_Inspected):
         )
         return Draw(sample, only_derivatives(jnp.sum(failures * log_failing - withdrawn * limits)))
 
-    def observed(self, data: Any) -> Sample:
-        """Your `Sample.interval`, whose rows must lie between successive inspections, as a sample from this scheme."""
-        sample = super().observed(data)
-        if is_concrete(sample, self):
-            frame, marks = sample.to_frame(), np.append(0, self.times)
-            lower = frame["lower" if "lower" in frame else "time"].to_numpy()
-            upper = frame["upper"].to_numpy() if "upper" in frame else np.where(frame["event"], lower, np.inf)
-            place = np.abs(lower[:, None] - marks).argmin(axis=1)
-            ends = np.isclose(upper, np.append(marks[1:], np.inf)[place], atol=0) | (upper == np.inf)
-            fits = np.isclose(lower, marks[place], atol=0) & ends
-            require("lower", lower, fits, "an inspection, with upper the next one or inf", "check the scheme's times")
-        return sample
+    def _check_possible(self, sample: Sample) -> None:
+        if has_late_entries(sample):
+            raise impossible(self, "it sees units from new, but the sample has entries")
+        frame, marks = sample.to_frame(), np.append(0, self.times)
+        lower = frame["lower" if "lower" in frame else "time"].to_numpy()
+        upper = frame["upper"].to_numpy() if "upper" in frame else np.where(frame["event"], lower, np.inf)
+        place, failed = np.abs(lower[:, None] - marks).argmin(axis=1), upper < np.inf
+        ends = np.isclose(upper, np.append(marks[1:], np.inf)[place], atol=0) | ~failed
+        fits = np.isclose(lower, marks[place], atol=0) & ends
+        require("lower", lower, fits, "an inspection, with upper the next one or inf", "check the scheme's times")
+        self._check_inspections(sample, place[failed], frame["count"].to_numpy()[failed])

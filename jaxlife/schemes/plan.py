@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.arrays import Column, ScalarLike, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_range, whole_number
 from jaxlife.numerics.tree import Node, assign
@@ -86,6 +87,7 @@ def countdown(n: int, r: int, dtype: np.dtype) -> Array:
 
 def failure_times(dist: Any, variates: Column, risk: Column) -> Array:
     """The ordered failures of a test, from standard exponentials and the numbers at risk."""
+    validate_samplers(type(dist))
     return on_whole_vectors(functools.partial(times_at, dist), running_total(variates / risk))
 
 

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.elementary import log
@@ -72,6 +73,7 @@ def _hurried(removals: Column, in_time: Mask) -> Array:
 
 def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sample, Scalar]:
     """A sample and its log weight."""
+    validate_samplers(type(dist))
     dtype, removals = float_dtype(dist), plan.removals
     variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
     if removals is not None and plan.hurry is not None:

@@ -28,7 +28,8 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
         raise ValueError(
             f"the risk cannot be differentiated in the truth or the scheme, because the samples of "
             f"{type(setup.scheme).__name__} may change in jumps, which the derivative would miss. If for a fixed key "
-            "they change continuously, say so with `smooth = True` in the class."
+            "they change continuously, say so with `smooth = True` in the class; a subclass that changes the "
+            "code does not inherit that."
         )
     if setup.draws():
         raise ValueError(NO_GRADIENT)

@@ -105,19 +105,25 @@ def test_super_reaches_a_parents_formula_that_calls_its_own_helper():
     assert_allclose([-dist.logsf(1.0), dist.cumhazard(1.0), dist.hazard(1.0)], 6)
 
 
-def test_what_the_first_release_ignored_does_not_stop_a_fit():
+def test_members_that_mean_something_else_do_not_stop_a_fit():
     class Documented(jl.Exponential):
         support = "positive"
-
-        def pdf(self, x):
-            return stats.expon.pdf(x, scale=1 / self.rate)
 
         @staticmethod
         def initial_values(data):
             return 1 / np.mean(data)
 
-    with pytest.warns(UserWarning, match="inherited formula is used"), pytest.warns(UserWarning, match="is not used"):
+    with pytest.warns(UserWarning, match="is not used"):
         assert_allclose(jl.mle(Documented, [1.0, 3.0]).params["rate"], 0.5)
+
+
+@pytest.mark.parametrize("method", DOUBLED)
+def test_an_override_in_numpy_is_refused(method):
+    def formula(self, x):
+        return getattr(jl.Exponential(rate=self.rate / 2), method)(np.asarray(x))
+
+    with pytest.raises(ValueError, match=f"Slower.{method} cannot be differentiated.*use jax.numpy"):
+        jl.mle(type("Slower", (jl.Exponential,), {method: formula}), [1.0, 3.0])
 
 
 def test_a_family_on_the_whole_line_can_be_shifted():
@@ -217,12 +223,12 @@ def test_an_added_parameter_is_started_and_fitted():
 
 def test_a_written_quantile_function_draws_the_samples():
     class Marked(jl.Exponential):
-        def ppf(self, q):
-            return 2 * super().ppf(q)
+        def ppf(self, q):  # by too little to be refused
+            return (1 + 1e-5) * super().ppf(q)
 
-    key, scheme = jax.random.key(0), jl.schemes.TypeII(6, 4)
-    assert_allclose(scheme.draw(key, Marked(rate=1.0)).times, scheme.draw(key, jl.Exponential(rate=0.5)).times)
-    assert_allclose([jl.targets.Quantile(0.5)(Marked(rate=1.0)), Marked(rate=1.0).isf(0.5)], 2 * np.log(2))
+    key, scheme, dist = jax.random.key(0), jl.schemes.TypeII(6, 4), Marked(rate=1.0)
+    assert_allclose(scheme.draw(key, dist).times, (1 + 1e-5) * scheme.draw(key, jl.Exponential(rate=1.0)).times)
+    assert_allclose([jl.targets.Quantile(0.5)(dist), dist.isf(0.5)], (1 + 1e-5) * np.log(2))
 
 
 def test_a_quantile_function_in_numpy_is_left_to_its_author():

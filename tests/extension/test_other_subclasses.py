@@ -189,3 +189,22 @@ def test_an_estimator_of_yours_can_estimate_the_removal_probability():
 
     study = jl.Study(TRUTH, schemes.BinomialRemovals(12, 8, 0.4), {"both": Both()}, {"rate": "rate", "p": "p"})
     assert_within_error(rows(jl.simulate(study, 4000)).loc["both", "p", "mse"], 0.4 * 0.6 / 4)
+
+
+@pytest.mark.parametrize(
+    ("base", "method"),
+    [(estimators.Estimator, "fit"), (losses.Loss, "__call__"), (targets.Target, "__call__"), (schemes.Scheme, "draw")],
+)
+def test_a_promise_of_smoothness_ends_where_the_code_changes(base, method):
+    def code(self):
+        raise AssertionError
+
+    parent = type("Parent", (base,), {"smooth": True, method: code, "helper": code})
+    bodies = (
+        {},
+        {"__doc__": "The same.", "another": code},
+        {method: code, "smooth": True},
+        {method: code},
+        {"helper": code},
+    )
+    assert [type("Child", (parent,), body).smooth for body in bodies] == [True, True, True, False, False]

@@ -253,10 +253,10 @@ def test_a_formula_that_is_no_log_probability_gives_no_fit():
         def logcdf(self, x):
             return 1 - jax.numpy.exp(-x / self.scale)
 
-    with pytest.raises(ValueError, match="logsf is positive"):
+    with pytest.raises(ValueError, match=r"logsf is not that of a distribution.*below 0"):
         jl.mle(Wrong, BEARINGS)
-    with pytest.warns(jl.NoAnswerWarning, match="log of a probability"):
-        assert not jl.mle(AlsoWrong, BEARINGS).converged
+    with pytest.raises(ValueError, match=r"logcdf is not that of a distribution.*above 1"):
+        jl.mle(AlsoWrong, BEARINGS)
 
 
 def test_lengths_and_numbers_do_not_recompile(compilations):

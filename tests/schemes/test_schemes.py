@@ -146,6 +146,61 @@ def test_the_failures_of_a_real_test_give_its_sample(scheme, failures, censored)
     assert frame.query("event == 0").groupby("time")["count"].sum().to_dict() == censored
 
 
+@pytest.mark.parametrize(("scheme", "literal"), CASES, ids=[type(scheme).__name__ for scheme, _ in CASES])
+def test_a_literal_life_test_is_accepted_and_one_that_loses_a_failure_is_not(scheme, literal):
+    rng = np.random.default_rng(5)
+    for _ in range(20):
+        failures, censored = literal(rng)
+        times, events = np.array([*failures, *censored]), np.arange(N) < len(failures)
+        order = rng.permutation(N)
+        assert scheme.observed(jl.Sample(times[order], events[order])).scheme is scheme
+        if not isinstance(scheme, schemes.RandomCensoring):
+            with pytest.raises(ValueError, match=r"check the|give them all"):
+                scheme.observed(jl.Sample(times, events & (np.arange(N) > 0)))
+
+
+@pytest.mark.parametrize(
+    ("scheme", "sample", "message"),
+    [
+        (schemes.TypeII(30, 24), jl.Sample.type_ii([1, 2], 30), "2 failure times, but this test has 24"),
+        (schemes.TypeII(4, 2), jl.Sample([1, 2, 3], [1, 1, 0], [1, 1, 2]), "withdraws 2 units at time 2, but"),
+        (schemes.TypeI(3, 5.0), jl.Sample([1, 6, 5], [1, 1, 0]), "ends after 1 of these"),
+        (schemes.TypeI(3, 5.0), jl.Sample(4.0, 0, 3), "withdraws 0 units at time 4, but the sample has 3"),
+        (schemes.Complete(3), jl.Sample([1, 2], counts=[1.5, 1.5]), "units fail whole"),
+        (schemes.Complete(3), jl.Sample(1.0, counts=1e12), "tests 3 units"),
+        (schemes.Progressive([2, 0]), jl.Sample.progressive([1, 2], [0, 2]), "withdraws 2 units at time 1"),
+        (schemes.FirstFailure([1, 0], 2), jl.Sample.first_failure([1, 2], [0, 1], 2), "withdraws 3 units"),
+        (schemes.AdaptiveProgressive([1, 1], 0.5), jl.Sample.progressive([1, 2], [1, 1]), "withdraws 0 units"),
+        (schemes.BinomialRemovals(4, 2, 0.5), jl.Sample([1, 2, 1.5, 2], [1, 1, 0, 0]), "only at failures"),
+        (schemes.BinomialRemovals(4, 2, 0.0), jl.Sample.progressive([1, 2], [1, 1]), "withdraws 0 units"),
+        (schemes.ProgressiveTypeI(4, [1, 2], [0.5, 1]), jl.Sample(2.0, 0, 4), "withdraws 2 units at time 1"),
+        (schemes.ProgressiveTypeI(1, [1, 2], [0.5, 1]), jl.Sample([3.0]), "ends at 2"),
+        (schemes.ProgressiveTypeI(1, [1, 2], [0.5, 1]), jl.Sample.interval(0, 1), "has intervals"),
+        (schemes.ProgressiveInterval(4, [1, 2], [0.5, 1]), jl.Sample.interval(2, np.inf, 4), "withdraws 2 units"),
+        (schemes.ProgressiveInterval(1, [1, 2], [0, 1]), jl.Sample.interval(1, 2, entry=0.5), "has entries"),
+        (schemes.RandomCensoring(1, jl.Exponential(rate=1.0)), jl.Sample(2.0, entry=1.0), "or entries"),
+        (
+            schemes.RandomCensoring(1, jl.shifted(jl.Exponential)(rate=1.0, threshold=3.0)),
+            jl.Sample(2.0, 0),
+            "starts at 3",
+        ),
+        (schemes.Stratified(schemes.TypeII(3, 2), x=[1]), [jl.Sample.type_ii([1], 3)], "this test has 2"),
+    ],
+)
+def test_data_that_the_scheme_cannot_give(scheme, sample, message):
+    with pytest.raises(ValueError, match=message):
+        scheme.observed(sample)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_every_scheme_accepts_its_own_draws(dtype):
+    truth = jl.Weibull(shape=dtype(1.5), scale=dtype(1))
+    for scheme in (*(scheme for scheme, _ in CASES), schemes.ProgressiveInterval(N, INSPECTIONS, SHARES)):
+        for seed in range(20):
+            assert scheme.observed(scheme.draw(jax.random.key(seed), truth)).scheme is scheme
+
+
 @pytest.mark.parametrize(("p", "removed"), [(0.0, [0, 0, 0, 6]), (1.0, [6, 0, 0, 0])])
 def test_certain_removals(p, removed):
     sample = schemes.BinomialRemovals(N, 4, p).draw(jax.random.key(0), jl.Exponential(rate=1.0))

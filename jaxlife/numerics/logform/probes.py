@@ -32,7 +32,7 @@ def _from_scipy(name: str) -> Callable[..., Any]:
     return lambda *arguments: getattr(importlib.import_module("scipy.special"), name)(*arguments)
 
 
-_FUNCTIONS: dict[str, Callable[..., Any]] = {
+NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("add", "exp", "expm1", "log", "log1p", "sin", "cos", "tan", "sinh")},
     "neg": np.negative,
     "mul": np.multiply,
@@ -83,10 +83,10 @@ class Probes:
 
     def __call__(self, a: Expression) -> Any:
         if a not in self._known:
-            if a.op in _FUNCTIONS:
+            if a.op in NUMPY_FUNCTIONS:
                 arguments = [*map(self, a.args)]
                 with np.errstate(all="ignore"):
-                    self._known[a] = _FUNCTIONS[a.op](*arguments)
+                    self._known[a] = NUMPY_FUNCTIONS[a.op](*arguments)
             else:
                 self._known[a] = np.float64(np.nan if a.constant is None else a.constant)
         return self._known[a]

@@ -111,6 +111,15 @@ class Replay:
                     other = self._x if opposite is ZERO and end == UPPER_END else self._gaps[1 - end]
                     self.arithmetic.assume(gap, 1 - end, Split(width, e.neg(other)))  # type: ignore[arg-type]
 
+    def variables(self, x: np.ndarray, parameters: Sequence[np.ndarray]) -> dict[Expression, np.ndarray | Expression]:
+        """The variables of its expressions, for a `HostEvaluator`."""
+        found: dict[Expression, np.ndarray | Expression] = {self._x: x}
+        found.update(zip(self._parameters, parameters, strict=True))
+        for gap, limit, side in zip(self._gaps, self._ends, (ONE, e.neg(ONE)), strict=True):
+            if gap is not None and limit is not None:
+                found[gap] = e.mul(side, e.literal_sum(self._x, e.neg(limit)))
+        return found
+
     def at(
         self, x: Values, log_x: Values, parameters: Sequence[Any], gaps: Gaps | None = None, plain_sums: bool = False
     ) -> Evaluation:

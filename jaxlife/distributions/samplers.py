@@ -1,0 +1,72 @@
+"""Validation of a `sample` that a family wrote, before lifetimes are drawn by inversion in its place."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxlife.distributions.conditions import families_in
+from jaxlife.distributions.parameters import Parametric
+from jaxlife.distributions.written import trial_members
+from jaxlife.numerics.arrays import Values, default_dtype, is_concrete
+from jaxlife.numerics.interface import written_methods
+from jaxlife.numerics.tree import until_retired
+
+_DRAWS = 2**16  # for each trial member. They show a shift of 1% in the CDF, or 0.1% of outliers
+_LEVELS = np.array([1e-4, 1e-3, 0.01, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.99, 0.999, 0.9999])
+_LOG_ODDS_OF_CHANCE = 28  # Chernoff's bound for one count. That of a false refusal is below 1e-9 in all
+_REMEDY = (
+    "Censoring schemes and composed families draw by inverting the CDF, and would ignore it. Write the distribution "
+    "that you mean as a formula or with jl.mixture, and delete `sample`; or call it from a scheme of your own."
+)
+
+
+def validate_samplers(family: Any, only_parts: bool = False) -> None:
+    """Raise a ValueError if inversion would not draw what the `sample` of the family, or of a part of it, does."""
+    for one in families_in(family):
+        if not (only_parts and one is family):
+            _validate_sampler(one)
+
+
+@until_retired
+def _validate_sampler(family: Any) -> None:
+    if not any(family.sample is method for method in written_methods(family, ["sample"])):
+        return
+    for member, times, counts in _counts_below_quantiles(family):
+        shares = counts / _DRAWS
+        with np.errstate(all="ignore"):
+            terms = [a * np.log(a / b) for a, b in ((shares, _LEVELS), (1 - shares, 1 - _LEVELS))]
+        divergence = np.where(np.isfinite(times), np.nansum(terms, axis=0), 0)
+        if _DRAWS * divergence[i := np.argmax(divergence)] > _LOG_ODDS_OF_CHANCE:
+            raise ValueError(
+                f"{family.__name__}.sample disagrees with its CDF: for {member!r}, a share {shares[i]:.4g} of "
+                f"{_DRAWS} draws are at most {times[i]:.6g}, where the CDF is {_LEVELS[i]:g}. {_REMEDY}"
+            )
+
+
+def _counts_below_quantiles(family: Any) -> Iterator[tuple[Parametric, np.ndarray, np.ndarray]]:
+    def draw(dist: Any, seed: Values) -> tuple[Values, Values]:
+        return family.sample(dist, jax.random.key(seed), (_DRAWS,)), dist.ppf(_LEVELS)
+
+    batch = trial_members(family, default_dtype())
+    members = [jax.tree.map(lambda value: float(f"{value:.3g}"), one) for one in _unbatched(batch)]
+    try:
+        traced = jax.jit(draw).trace(members[0], np.uint32(0))
+    except TypeError as error:
+        raise ValueError(
+            f"{family.__name__}.sample is not a JAX function of (self, key, shape), so it cannot be compared with the "
+            f"CDF. {_REMEDY}"
+        ) from error
+    if not is_concrete(traced.jaxpr.consts):
+        raise ValueError(f"{family.__name__}.sample reads a number that is being traced. {_REMEDY}")
+    program = traced.lower().compile()
+    for seed, member in enumerate(members):
+        draws, times = map(np.asarray, program(member, np.uint32(seed)))
+        if not np.isnan(draws).any():  # as where the formula holds only for other parameters
+            yield member, times, np.searchsorted(np.sort(draws, axis=None), times, side="right")
+
+
+def _unbatched(batch: Parametric) -> list[Parametric]:
+    leaves, structure = jax.tree.flatten(batch)
+    return [jax.tree.unflatten(structure, values) for values in zip(*leaves, strict=True)]
