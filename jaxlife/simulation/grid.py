@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.numerics.status import warn
 from jaxlife.simulation.cells import COLUMNS
 from jaxlife.simulation.study import Study
 
@@ -25,24 +24,16 @@ def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[Any
     def studies(looked_up: Mapping[str, Mapping]) -> Cells:
         return [(c, make_study(**c | {name: values[c[name]] for name, values in looked_up.items()})) for c in cells]
 
-    # A dict is also a list of its keys, and a `make_study` that works with those may look the values up itself.
-    if not labelled or (by_label := _attempt(studies, {})) is None:
-        return studies(labelled)
-    if _attempt(studies, labelled) is not None:
-        warn(
-            f"make_study accepts both the keys and the values of grid[{next(iter(labelled))!r}], and is given the "
-            "keys; to settle it, pass a list of the keys, and look their values up inside it.",
-            UserWarning,
-        )
-    return by_label
-
-
-def _attempt(studies: Callable[[Any], Cells], looked_up: Any) -> Cells | None:
     try:
-        found = studies(looked_up)
-    except Exception:
-        return None
-    return found if all(isinstance(study, Study) for _, study in found) else None
+        return studies(labelled)
+    except (KeyError, TypeError) as error:
+        # `make_study` may look its argument up in the dict. Only labels of text cannot be taken for values.
+        if not labelled or not all(isinstance(label, str) for values in labelled.values() for label in values):
+            raise
+        try:
+            return studies({})
+        except Exception:
+            raise error from None
 
 
 def _labels(name: str, values: Any) -> list[Any]:

@@ -79,7 +79,7 @@ def sweep(
     """Simulate `make_study(**cell)` for every cell in the product of `grid`, a dict of lists.
 
     A list may be a dict, as in `{"plan": {"early": [5, 0, 0], "late": [0, 0, 5]}}`. The result then shows the labels,
-    and `make_study` is given their values, unless it works with the labels themselves.
+    and `make_study` is given their values.
 
     Cells of the same shape share one compilation, and all use the same random numbers, so that differences between
     them are precise and curves are smooth. The frame gains a column for each key. The other arguments are those of

@@ -3,6 +3,7 @@
 import pytest
 
 import jaxlife as jl
+from jaxlife.simulation.grid import studies_of
 from tests.support import rows
 
 PLANS = {"early": [4, 0, 0, 0], "late_": [0, 0, 0, 4]}
@@ -29,9 +30,23 @@ def test_labels_stand_for_their_plans(result):
 def test_a_function_that_looks_the_labels_up_still_gets_them():
     swept = jl.sweep(lambda plan: make_study(PLANS[plan]), {"plan": PLANS}, 40)
     assert swept.sample(0, plan="early").removed.tolist() == PLANS["early"]
-    with pytest.warns(UserWarning, match="is given the keys"):
-        swept = jl.sweep(lambda plan: make_study(PLANS["early" if plan == "early" else "late_"]), {"plan": PLANS}, 40)
-    assert swept.sample(0, plan="early").removed.tolist() == PLANS["early"]
+
+
+def test_labels_that_could_be_values_are_never_taken_for_them():
+    def sized(n):
+        return jl.Study(
+            jl.Exponential(rate=1.0), jl.schemes.TypeII(n, {20: 2, 3: 2, 4: 2}[n]), {"m": jl.estimators.MLE()}
+        )
+
+    assert [(cell, study.scheme.n) for cell, study in studies_of(sized, {"n": {3: 20}})] == [({"n": 3}, 20)]
+    with pytest.raises(KeyError, match="50"):
+        jl.sweep(sized, {"n": {3: 20, 4: 50}}, 40)
+
+
+def test_a_function_that_accepts_anything_gets_the_values():
+    given = []
+    studies_of(lambda plan: given.append(plan) or make_study([0, 0]), {"plan": PLANS})
+    assert given == list(PLANS.values())
 
 
 def test_settings_down_and_estimators_across(result):
