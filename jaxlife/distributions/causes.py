@@ -1,4 +1,4 @@
-"""Failures that have one of several causes: the chance of each, at a time or within an interval."""
+"""Failures that have one of several causes, or kinds of unit: the chance of each, at a time or within an interval."""
 
 import functools
 from typing import Any
@@ -11,8 +11,10 @@ from jaxtyping import Float
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import family_within, given
 from jaxlife.distributions.parameters import base_family, part_families
+from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.arrays import Values, epsilon
 from jaxlife.numerics.elementary import log
+from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.tree import build
 
@@ -27,23 +29,41 @@ class HasCauses:
         raise NotImplementedError
 
 
+class HasKinds:
+    """A population of several kinds of unit. A sample's causes name the kinds of its failures, but none are drawn."""
+
+    def _kinds(self) -> list[tuple[Values, Any]]:
+        """The weight and the distribution of each."""
+        raise NotImplementedError
+
+
 class KeepsCauses:
     """A construction under which a failure at a given time has the causes that it has in the base family."""
 
 
 def cause_labels(family: Any) -> tuple[Any, ...]:
-    """The causes that a family or a model tells apart."""
+    """The competing causes that a family or a model tells apart."""
+    return _labels(family, HasCauses)
+
+
+def kind_labels(family: Any) -> tuple[Any, ...]:
+    """The kinds of unit that a family or a model tells apart."""
+    return _labels(family, HasKinds)
+
+
+def _labels(family: Any, construction: type) -> tuple[Any, ...]:
     family = family_within(family)
     if issubclass(family, KeepsCauses):
-        return cause_labels(base_family(family))
-    return tuple(part_families(family)) if issubclass(family, HasCauses) else ()
+        return _labels(base_family(family), construction)
+    return tuple(part_families(family)) if issubclass(family, construction) else ()
 
 
-def _causes(dist: Any, columns: Any) -> list[Any]:
+def _labelled(dist: Any, columns: Any) -> Any:
+    """The distribution within that has the causes or the kinds."""
     dist = given(dist, columns)
     if isinstance(dist, KeepsCauses):
-        return _causes(build(base_family(type(dist)), **dist.params), None)  # type: ignore[arg-type, attr-defined]
-    return dist._parts()
+        return _labelled(build(base_family(type(dist)), **dist.params), None)  # type: ignore[arg-type, attr-defined]
+    return dist
 
 
 def log_sum(terms: list[Values]) -> Values:
@@ -54,8 +74,12 @@ def log_sum(terms: list[Values]) -> Values:
 
 
 def log_shares_at(dist: Any, t: Points) -> list[Values]:
-    """For each cause, the log of its chance, given a failure at the time: its share of the hazard."""
-    rates = [log_tails(part, Points(t.x, t.log)).log_rate for part in _causes(dist, t.columns)]
+    """For each cause, the log of its chance given a failure at the time: its share of the hazard, or of the density."""
+    dist, t = _labelled(dist, t.columns), Points(t.x, t.log)
+    if isinstance(dist, HasKinds):
+        rates = [log(weight) + log_pdf_unless_spent(log_tails(part, t)) for weight, part in dist._kinds()]
+    else:
+        rates = [log_tails(part, t).log_rate for part in dist._parts()]
     total = log_sum(rates)
     return [rate - total for rate in rates]
 
@@ -66,7 +90,11 @@ def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None)
     Within each of many cells, the hazards are taken to be proportional. That needs no density, holds across a corner,
     and is extrapolated to cells of no width, which leaves an error near 1e-8 where the hazards are smooth.
     """
-    parts = _causes(dist, columns)
+    dist = _labelled(dist, columns)
+    if isinstance(dist, HasKinds):
+        logs = [log(weight) + _log_chance_between(part, lower, upper) for weight, part in dist._kinds()]
+        return jnp.exp(jnp.stack(jnp.broadcast_arrays(*logs)) - log_sum(logs)[None])
+    parts = dist._parts()
     shape = jnp.broadcast_shapes(*map(jnp.shape, (lower, upper, *(x for part in parts for x in part.params.values()))))
     marks = np.exp(1 - np.exp(np.linspace(_REACH, 0, _CELLS + 1))).astype(upper.dtype)
     times = Points.of(lower + (upper - lower) * marks.reshape(-1, *(1,) * len(shape)))
@@ -84,6 +112,28 @@ def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None)
     extrapolated = (64 * fine - 20 * middle + coarse) / 45
     chosen = jnp.where(extrapolated > fine / 2, extrapolated, fine)
     return chosen / jnp.sum(chosen, axis=0, keepdims=True)
+
+
+def _log_chance_between(dist: Any, lower: Values, upper: Values) -> Values:
+    start, end = (
+        log_survival_unless_spent(log_tails(dist, Points.of(jnp.where(x > 0, x, upper)))) for x in (lower, upper)
+    )
+    start = jnp.where(lower > 0, start, 0)
+    possible = start > end
+    return jnp.where(possible, start + log1mexp(jnp.where(possible & (end > -np.inf), start - end, 1e3)), -np.inf)
+
+
+def log_survival_unless_spent(tail: Tail) -> Values:
+    """Far beyond a narrow part of a mixture, its cumulative hazard and the derivatives of that would overflow."""
+    return jnp.where(_is_spent(tail), -np.inf, tail.log_p)
+
+
+def log_pdf_unless_spent(tail: Tail) -> Values:
+    return jnp.where(_is_spent(tail), -np.inf, tail.log_pdf)
+
+
+def _is_spent(tail: Tail) -> Values:
+    return tail.log_p < -(float(jnp.finfo(tail.log_p.dtype).max) ** 0.25)
 
 
 def of_cause(values: Any, cause: Values) -> Values:

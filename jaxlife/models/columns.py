@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
-from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, is_model
+from jaxlife.distributions.causes import cause_labels, kind_labels
+from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, families_in, is_model
 from jaxlife.models.regression import Regression, WithFunctions, bound
 from jaxlife.numerics.arrays import is_concrete
 from jaxlife.numerics.rows import Columns
@@ -20,7 +20,21 @@ def model_for(family: Any, sample: Sample) -> Any:
 
 
 def reads_causes(family: Any, sample: Sample) -> bool:
-    return causes_of(sample) is not None and bool(cause_labels(family))
+    """Whether the likelihood is that of the times and of their causes, which to a mixture are the kinds of unit."""
+    causes = causes_of(sample)
+    return causes is not None and bool(cause_labels(family) or (causes.levels and kind_labels(family)))
+
+
+def _check_no_label_is_lost(family: Any, sample: Sample) -> None:
+    """A family pools the causes, unless they name parts that lie too deep inside it to be told apart."""
+    if (causes := causes_of(sample)) is None or reads_causes(family, sample):
+        return
+    for inner in families_in(family):
+        if named := [label for label in (*cause_labels(inner), *kind_labels(inner)) if label in causes.levels]:
+            raise ValueError(
+                f"the sample has the cause {named[0]!r}, which {family.__name__} would ignore; apply the construction "
+                "to each of the parts instead, or give a sample without causes."
+            )
 
 
 def columns_for(family: Any, sample: Sample) -> Columns:
@@ -29,7 +43,7 @@ def columns_for(family: Any, sample: Sample) -> Columns:
         columns = jax.tree.map(lambda row: np.tile(row.astype(sample.times.dtype), (sample.times.size, 1)), columns)
     if reads_causes(family, sample):
         causes: Any = causes_of(sample)
-        labels = cause_labels(family)
+        labels = cause_labels(family) or kind_labels(family)
         if unknown := [level for level in causes.levels if level not in labels]:
             raise ValueError(
                 f"the sample has the cause {unknown[0]!r}, but those of {family.__name__} are {list(labels)}; add it "
@@ -40,6 +54,7 @@ def columns_for(family: Any, sample: Sample) -> Columns:
 
 
 def groups_for(family: Any, sample: Sample) -> Groups:
+    _check_no_label_is_lost(family, sample)
     if not (is_model(family) or reads_causes(family, sample)):
         return groups_of(sample)
     if issubclass(family, WithFunctions):

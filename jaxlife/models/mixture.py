@@ -12,8 +12,8 @@ from jax import Array, lax
 
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails, times_at
-from jaxlife.distributions.causes import log_sum
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.causes import HasKinds, log_pdf_unless_spent, log_sum, log_survival_unless_spent
+from jaxlife.distributions.conditions import CAUSE, covariate_names
 from jaxlife.distributions.derived import constructed, stored_as
 from jaxlife.distributions.parameters import Declaration, part_families
 from jaxlife.distributions.pilot import Pilot
@@ -45,13 +45,16 @@ _BINS = 64
 _LOG_HALF = float(np.log(0.5))
 
 
-class Mixture(Distribution):
+class Mixture(Distribution, HasKinds):
     """The density is a weighted sum of the parts' own."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if is_concrete(self) and np.any(np.asarray(weights_in(self)[-1]) <= 0):
             raise ValueError(f"the weights of {type(self).__name__} must leave some for the last part; lower them.")
+
+    def _kinds(self) -> list[tuple[Values, Any]]:
+        return list(zip(weights_in(self), parts_in(self), strict=True))
 
     @computed
     def parts(self) -> dict[Any, Distribution]:
@@ -71,7 +74,7 @@ class Mixture(Distribution):
         def mixed(logs: Any) -> Values:
             return log_sum([weight + one for weight, one in zip(log_weights, logs, strict=True)])
 
-        upper = functools.cache(lambda: mixed(map(_log_survival, tails)))
+        upper = functools.cache(lambda: mixed(map(log_survival_unless_spent, tails)))
         lower = functools.cache(lambda: mixed(tail.other.log_p for tail in tails))
 
         def accurate(own: Values, other: Values) -> Values:
@@ -79,7 +82,9 @@ class Mixture(Distribution):
             return jnp.where(near_one, log1p(-jnp.exp(jnp.where(near_one, other, -1))), own)
 
         survival = Tail.pair(
-            lambda: accurate(upper(), lower()), lambda: accurate(lower(), upper()), lambda: mixed(map(_log_pdf, tails))
+            lambda: accurate(upper(), lower()),
+            lambda: accurate(lower(), upper()),
+            lambda: mixed(map(log_pdf_unless_spent, tails)),
         )
         return Tail(
             log_p=lambda: survival.log_p,
@@ -95,9 +100,9 @@ class Mixture(Distribution):
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
-        """From splits of the failures by their times, and from a narrow part inside a wide one."""
+        """From splits of the failures by their times, and from a narrow part inside a wide one. Known kinds hold."""
         labels, families = zip(*part_families(cls).items(), strict=True)
-        size, ranks = len(labels), _ranks(pilot)
+        size, ranks, kinds = len(labels), _ranks(pilot), (pilot.failures.at.columns or {}).get(CAUSE)
         others = np.linspace(0, 1, size)[1:-1]
         cuts = [[share, *(share + (1 - share) * others)] for share in (2 * s / size for s in _SPLITS)]
         cuts += [[1 - cut for cut in reversed(one)] for one in cuts[1:]] * (size > 2)
@@ -105,12 +110,15 @@ class Mixture(Distribution):
         ranges = [np.column_stack([one[:-1], one[1:]]) for one in places]
         ranges.append(np.array([[0.5 - 0.5 / (j + 1) ** 1.5, 0.5 + 0.5 / (j + 1) ** 1.5 + 1e-6] for j in range(size)]))
         # Parts of one family can change places afterwards. Others are tried in each order.
-        alike = len(set(families)) == 1 and not fixed
+        alike = len(set(families)) == 1 and not fixed and kinds is None
         orders = [range(size)] if alike else list(itertools.permutations(range(size)))[:6]
         table = np.array([one[list(order)] for order in orders for one in ranges[:: 1 if len(orders) < 3 else 3]])
 
         def start(ends: Any) -> Any:
             shares = [_shares_within(ranks, ends, j) for j in range(size)]
+            if kinds is not None:
+                known = [((kinds == j).astype(ends.dtype) + _OVERLAP) / (1 + size * _OVERLAP) for j in range(size)]
+                shares = [(jnp.where(kinds < 0, own, known[j]), rest) for j, (own, rest) in enumerate(shares)]
             pilots = [reweighted(pilot, own, of_censored=rest) for own, rest in shares]
             units = [sum(jnp.sum(rows.counts) for rows in (one.failures, one.censored) if rows) for one in pilots]
             weights = {
@@ -120,19 +128,6 @@ class Mixture(Distribution):
 
         starts = jax.vmap(start)(table.astype(pilot.level.dtype))
         return [{name: values[i] for name, values in starts.items()} for i in range(len(table))]
-
-
-def _log_survival(tail: Tail) -> Values:
-    """Far beyond a narrow part, its cumulative hazard and the derivatives of that would overflow."""
-    return jnp.where(_is_spent(tail), -np.inf, tail.log_p)
-
-
-def _log_pdf(tail: Tail) -> Values:
-    return jnp.where(_is_spent(tail), -np.inf, tail.log_pdf)
-
-
-def _is_spent(tail: Tail) -> Values:
-    return tail.log_p < -(float(jnp.finfo(tail.log_p.dtype).max) ** 0.25)
 
 
 def weights_in(dist: Any) -> list[Any]:
@@ -201,8 +196,9 @@ def reordered(dist: Mixture, sets: list[list[int]], order: Array) -> Mixture:
 def mixture(parts: Mapping[Any, type[Distribution]]) -> type[Distribution]:
     """The family of a population in which each unit is of one of several kinds, each with a family of its own.
 
-    A parameter is named by its label, as in `weak_scale`, and each part but the last has a share, `weak_weight`. In a
-    fit, parts of one family are in order of their medians. An instance has its `parts` and `weights` by label.
+    A parameter is named by its label, as in `weak_scale`, and each part but the last has a share, `weak_weight`. A fit
+    reads the sample's `causes` as the kinds of the failed units, of which some may be unknown. Without them, parts of
+    one family are in order of their medians. An instance has its `parts` and `weights` by label.
 
     >>> family = jl.mixture({"weak": jl.Exponential, "strong": jl.Exponential})
     >>> round(float(family(weak_rate=1.0, strong_rate=0.1, weak_weight=0.2).mean()), 9)

@@ -99,8 +99,19 @@ def start_of_parts(
     for (label, part), pilot in zip(part_families(family).items(), pilots, strict=True):
         names = {name: name_in_whole(label, name, shared) for name in leaf_names(part)}
         known = {name: start[whole] for name, whole in names.items() if whole in start}
-        start |= {names[name]: value for name, value in starting_values(part, pilot, known)[0].items()}
+        start |= {
+            names[name]: value for name, value in starting_values(part, _without_columns(pilot), known)[0].items()
+        }
     return start
+
+
+def _without_columns(pilot: Pilot) -> Pilot:
+    """The causes are those of the whole, and mean nothing to a part that has parts of its own."""
+
+    def plain(rows: Rows) -> Rows:
+        return Rows(rows.at._replace(columns=None), rows.counts)
+
+    return pilot._replace(failures=plain(pilot.failures), censored=pilot.censored and plain(pilot.censored))
 
 
 def reweighted(pilot: Pilot, of_failures: Any, as_censored: Any = None, of_censored: Any = 1) -> Pilot:

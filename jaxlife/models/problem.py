@@ -16,9 +16,11 @@ from jaxlife.distributions.parameters import free_in, template_of
 from jaxlife.models.collinearity import check_not_collinear
 from jaxlife.models.columns import groups_for
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
+from jaxlife.models.mixture import exchangeable
 from jaxlife.models.search import search_space
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.support import check_within_support
+from jaxlife.models.terms import has_causes
 from jaxlife.numerics.arrays import Scalar, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.multistart import Starts
@@ -37,6 +39,10 @@ class Problem(Node):
     def search_space(self, supports: Mapping[str, Bounds] | None = None) -> tuple[ParameterSpace, Starts]:
         """The coordinates in which to search, within the `supports` of priors, and where to start."""
         raise NotImplementedError
+
+    def exchangeable_parts(self) -> list[list[int]]:
+        """The sets of a mixture's parts that can change places without changing the likelihood."""
+        return []
 
 
 class LifetimeProblem(Problem):
@@ -60,6 +66,9 @@ class LifetimeProblem(Problem):
 
     def search_space(self, supports: Mapping[str, Bounds] | None = None) -> tuple[ParameterSpace, Starts]:
         return search_space(self.template, self.groups, supports)
+
+    def exchangeable_parts(self) -> list[list[int]]:
+        return [] if has_causes(self.groups.failures.columns) else exchangeable(self.template)
 
 
 def has_free_threshold(template: Any) -> bool:

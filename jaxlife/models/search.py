@@ -22,6 +22,7 @@ from jaxlife.models.predictors import design_blocks
 from jaxlife.models.regression import Regression, coefficient_names, designs_of, link_of
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.models.spikes import in_order, is_spike
+from jaxlife.models.terms import has_causes
 from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, apply
@@ -57,7 +58,8 @@ def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] |
         found = found._replace(reserve=functools.partial(_scattered, found.first[0]), restarts=_SCATTERED_STARTS)
     if issubclass(family_within(family), Mixture) and supports is None:
         found = found._replace(is_spike=functools.partial(is_spike, still, data))
-        found = found._replace(in_order=functools.partial(in_order, still) if exchangeable(template) else None)
+        if exchangeable(template) and not has_causes(data.failures.columns):
+            found = found._replace(in_order=functools.partial(in_order, still))
     return space, found
 
 

@@ -9,11 +9,12 @@ from jax import lax
 
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_tails
-from jaxlife.distributions.conditions import given
+from jaxlife.distributions.causes import kind_labels
+from jaxlife.distributions.conditions import CAUSE, given
 from jaxlife.models.mixture import exchangeable, order_by_medians, reordered, weights_in
 from jaxlife.models.parts import parts_in
 from jaxlife.models.space import ParameterSpace
-from jaxlife.models.terms import interval_rows, log_within
+from jaxlife.models.terms import has_causes, interval_rows, log_within
 from jaxlife.numerics.arrays import Flag, Scalar
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import NewtonResult
@@ -34,7 +35,14 @@ def is_spike(space: ParameterSpace, groups: Groups, point: Vector) -> Flag:
         logs = jnp.stack(jnp.broadcast_arrays(*map(log_chance, parts_in(dist))))
         logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
         weights = jnp.stack([jnp.broadcast_to(weight, logs.shape[1:]) for weight in weights_in(dist)])
-        return jax.nn.softmax(logs + jnp.log(weights), axis=0), logs, dist
+        shares = jax.nn.softmax(logs + jnp.log(weights), axis=0)
+        if has_causes(columns):
+            shares = jnp.where(columns[CAUSE][None] < 0, shares, of_kind(columns))
+        return shares, logs, dist
+
+    def of_kind(columns: Any) -> Any:
+        kinds = columns[CAUSE]
+        return jnp.stack([kinds == j for j in range(len(kind_labels(type(model))))]).astype(kinds.dtype)
 
     def total(counts: Any, values: Any) -> Scalar:
         return jnp.sum(jnp.where(counts[None] * values != 0, counts[None] * jnp.nan_to_num(values), 0), axis=1)
@@ -49,7 +57,11 @@ def is_spike(space: ParameterSpace, groups: Groups, point: Vector) -> Flag:
         units += total(rows.counts, claims(lambda part: log_within(part, rows.at), rows.at.lower.columns)[0])
     sizes = np.array([len(leaf_names(type(part))) for part in parts_in(dist)], units.dtype)
     narrow = (exact > units / 2) & (heights > jnp.min(heights) + np.log(_NARROWER).item())
-    return jnp.any((units < sizes + 0.5) | ((units < _FEW_FAILURES) & narrow))
+    spurious = (units < sizes + 0.5) | ((units < _FEW_FAILURES) & narrow)
+    if has_causes(groups.failures.columns):  # a part that must explain enough failures of its own cannot shrink
+        known = sum(total(one.counts, of_kind(one.columns)) for one in (groups.failures, groups.intervals) if one)
+        spurious &= known < sizes
+    return jnp.any(spurious)
 
 
 def in_order(space: ParameterSpace, result: NewtonResult) -> NewtonResult:

@@ -11,7 +11,6 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.distributions.parameters import free_in
-from jaxlife.models.mixture import exchangeable
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
@@ -129,7 +128,7 @@ class Search(enum.Enum):
 def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[LogPosterior, Starts]:
     free = free_in(problem.template)
     # Parts that can change places must have the same ranges.
-    supports = {} if exchangeable(problem.template) else {name: prior_support(priors[name]) for name in free}
+    supports = {} if problem.exchangeable_parts() else {name: prior_support(priors[name]) for name in free}
     space, starts = problem.search_space(supports)
     return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free)), starts
 

@@ -36,7 +36,7 @@ from jaxlife.inference.bayes.sampling import Chains, run_chains
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
-from jaxlife.models.columns import model_for
+from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
@@ -448,7 +448,7 @@ def posterior(
     fixed, data = {} if fixed is None else fixed, to_fit(sample)
     family = model_for(family, data)
     check_priors(family, prior, free_parameters(family, fixed))
-    rule = rule_for(rule, template_of(family, fixed))
+    rule = rule_for(rule, template_of(family, fixed), reads_causes(family, data))
     problem = LifetimeProblem.of(family, data, fixed)
     what = f"the posterior of {family.__name__}"
     return posterior_of(problem, by_name(prior), rule, problem.groups.dtype, what, end_of_test(data))

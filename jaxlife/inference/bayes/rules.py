@@ -186,10 +186,10 @@ def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[P
     return ladder[min(level, len(ladder) - 1)]
 
 
-def rule_for(rule: Any, template: Any) -> NamedRule | None:
+def rule_for(rule: Any, template: Any, known_kinds: bool = False) -> NamedRule | None:
     """The rule that is named, if it suits the free parameters; otherwise None for quadrature, or the sampler."""
     free = free_in(template)
-    if rule is None and (len(free) > max(GRID_LEVELS) or exchangeable(template)):
+    if rule is None and (len(free) > max(GRID_LEVELS) or (exchangeable(template) and not known_kinds)):
         return NUTS()
     _check_rule(rule, type(template), free)
     return rule

@@ -13,7 +13,7 @@ from jaxtyping import Float
 
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS
-from jaxlife.models.mixture import exchangeable, order_by_medians, reordered
+from jaxlife.models.mixture import order_by_medians, reordered
 from jaxlife.models.problem import Problem
 from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.numerics.derivatives import without_derivatives
@@ -58,7 +58,7 @@ def run_chains(
     problem, priors = without_derivatives((problem, dict(priors)), NO_GRADIENT)
     laplace, status, steps = find_mode(problem, priors, Search.FOR_CHAINS, max_steps)
     density, mode = laplace.log_posterior, jnp.stack(laplace.mode)
-    sets, root, size = exchangeable(problem.template), _square_root(laplace.covariance), mode.size
+    sets, root, size = problem.exchangeable_parts(), _square_root(laplace.covariance), mode.size
 
     def at(position: Array) -> Vector:
         return tuple(jnp.unstack(mode + apply(root, position)))

@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
 from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_layout
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.causes import kind_labels
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.fitting.estimate import Estimate, estimate
@@ -69,6 +70,8 @@ def resampler(found: Estimate, sample: Sample) -> Sampler:
 
 def _redraws_columns(sample: Sample, dist: Distribution) -> bool:
     """Whether the sample's scheme gives the covariates that the model needs, and no cause of a failure is unknown."""
+    if reads_causes(type(dist), sample) and kind_labels(type(dist)):  # no scheme draws a mixture's kinds
+        return False
     if reads_causes(type(dist), sample) and is_concrete(sample):
         unknown = causes_of(sample).codes == UNKNOWN  # type: ignore[union-attr]
         if np.any(unknown & has_failed(sample) & (sample.counts > 0)):
