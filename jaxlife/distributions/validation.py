@@ -54,7 +54,7 @@ def validate_family(family: Any) -> str | None:
 
     If it holds for some parameters only, the name of the defining formula is returned.
     """
-    first, *later = written_since(family, ["log_tails", *_FORMULAS])
+    first, *later = written_since(family, ["log_tails", *_FORMULAS]) or [frozenset()]  # a scheme's parameters have none
     written = first.union(*later)
     methods = [name for name in (*_FORMULAS, *QUANTILES) if name in written and _takes_one_argument(family, name)]
     new_support = any("support" in names for names in later) and not is_model(family)
