@@ -17,6 +17,7 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_probability
 from jaxlife.numerics.arrays import Values, epsilon, float_dtype
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
+from jaxlife.numerics.logform.evaluation import INSIDE_ROOT
 from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.roots import find_root, value_and_slope
 from jaxlife.numerics.tracing import evaluating, is_evaluating
@@ -29,7 +30,8 @@ _FAR_SHARES = (0.02, 0.05, 0.15, 0.4, 0.97)  # of the log of the largest float: 
 
 
 def _excess_cumhazard(family: Any, dist: Any, log_cum: Values, u: Values) -> Values:
-    return family.log_tails(dist, points_at(family, dist, u)).log_cum - log_cum
+    with evaluating(INSIDE_ROOT):
+        return family.log_tails(dist, points_at(family, dist, u)).log_cum - log_cum
 
 
 def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None = None) -> Values:

@@ -238,7 +238,8 @@ def test_a_written_method_with_further_arguments_is_called_as_it_stands():
 
 @pytest.mark.slow
 def test_digits_that_are_still_lost_are_reported():
-    erlang = family(cdf=lambda self, x: 1 - (1 + self.a * x) * jnp.exp(-self.a * x))(a=1.0, b=1.0)
+    # The second parameter hides that the two powers are the same, so there is no series in one of them.
+    erlang = family(cdf=lambda self, x: 1 - (1 + x**self.b) * jnp.exp(-(x**self.a)))(a=1.0, b=1.0)
     assert_allclose(erlang.logcdf(1e-7), stats.gamma(2).logcdf(1e-7), rtol=1e-9)
     with pytest.warns(RuntimeWarning, match=r"logcdf\(1e-18\) is inaccurate.*Write the smaller tail"):
         erlang.logcdf(1e-18)

@@ -20,6 +20,7 @@ from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
 from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
+from jaxlife.numerics.simplify import simplified
 from jaxlife.numerics.status import Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
 
@@ -152,7 +153,9 @@ class Objective(Node):
         """The optimum at estimates that are known already, rebuilt without a search."""
         space, _ = problem.search_space()
         criterion, point = Criterion(space, self.function(problem)), space.point_of(dist.params)
-        value, _, curvature = value_grad_hessian(*in_blocks(criterion, point))
+        function, blocks = in_blocks(criterion, point)
+        # Simplified, as in a search: the second derivative of log(exp(u)) would overflow far sooner than exp(u).
+        value, _, curvature = value_grad_hessian(simplified(function, blocks), blocks)
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
         return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
 

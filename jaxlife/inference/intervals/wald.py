@@ -56,7 +56,11 @@ class NormalApproximation(NamedTuple):
         space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
         point = space.point_of(found.dist.params)
         slopes = space.slopes(point)
-        covariance = found.cov / slopes[:, None] / slopes[None, :]
+        # A variance leaves the range of floats long before its parameter does, as that of `rate` in rate * x**shape.
+        sizes, floats = stderr[:, None] * stderr[None, :], jnp.finfo(stderr.dtype)
+        lost = (sizes < floats.tiny / floats.eps) | (sizes == np.inf)
+        variances = jnp.where(np.eye(slopes.size, dtype=bool), (found.stderr / slopes)[None, :] ** 2, np.nan)
+        covariance = jnp.where(lost, variances, found.cov / slopes[:, None] / slopes[None, :])
         if (edge := found.at_edge) is not None:
             covariance = jnp.where(edge[:, None] | edge[None, :], 0, covariance)
         return cls(space, point, covariance, found.status, edge)

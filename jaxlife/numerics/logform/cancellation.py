@@ -2,7 +2,8 @@
 
 Towards an end, an expression is its limit, which depends on the parameters alone, plus a remainder. Each operation has
 an exact rule for the remainder in which nothing large is subtracted, such as exp(a + d) - exp(a) = exp(a) expm1(d).
-Where the limits in a sum cancel, as they do in 1 - F, the sum is replaced by its remainder.
+Where the limits in a sum cancel, as they do in 1 - F, the sum is replaced by its remainder. Where its leading terms
+cancel too, it is replaced near that end by its Taylor series.
 """
 
 import functools
@@ -12,6 +13,7 @@ from typing import NamedTuple
 from jaxlife.numerics.logform import expressions as e
 from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
 from jaxlife.numerics.logform.probes import Probes
+from jaxlife.numerics.logform.taylor import expansion_of
 
 LOWER_END, UPPER_END = 0, 1
 _SHORT_STEP = 1e-3  # over which two Gauss nodes integrate a derivative as accurately as a difference gives it
@@ -47,16 +49,48 @@ class Cancellation:
                 if stable:
                     return remainder
                 chosen = e.node("difference", total, remainder, a if b.extreme else b)
+                if series := expansion_of(total, end, self.probes):
+                    chosen = e.node("expansion", total if series.is_wide else chosen, series.holds, series.value)
                 self.assume(chosen, end, Split(ZERO, chosen))
                 return chosen
-        return total
+        for end in (LOWER_END, UPPER_END):
+            both_vanish = all(term.varies and self.probes.vanishes(term, end) for term in (a, b))
+            if both_vanish and (chosen := self._expanded(total, end)) is not total:
+                self.assume(chosen, end, Split(ZERO, chosen))
+                return chosen
+        return self._regrouped(total) or total
+
+    def _expanded(self, a: Expression, end: int) -> Expression:
+        """What vanishes at an end, by its series there if its leading terms cancel."""
+        series = expansion_of(a, end, self.probes)
+        return e.node("expansion", a, series.holds, series.value) if series else a
+
+    def _regrouped(self, total: Expression) -> Expression | None:
+        """A sum by the parameters in its coefficients, if the groups then have one sign.
+
+        For a tiny `a`, 1 - (1 - a) S has lost it, and (1 - S) + a S has not.
+        """
+        groups: dict[Expression, list[Expression]] = {}
+        weights = {part: e.summands(weight) for part, weight in e.terms(total).items()}
+        for part, summands in weights.items():
+            for factor, multiple in summands.items():
+                groups.setdefault(factor, []).append(e.mul(e.number(multiple), part))
+        if all(len(summands) < 2 for summands in weights.values()) or not all(factor.sign for factor in groups):
+            return None
+        if max(map(len, groups.values())) != 2:
+            return None
+        terms = [e.mul(factor, self.add(*parts) if len(parts) > 1 else parts[0]) for factor, parts in groups.items()]
+        signs = {term.sign or self.probes.sign(term) for term in terms}
+        return functools.reduce(e.literal_sum, terms) if signs in ({1}, {-1}) else None
 
     def log(self, a: Expression) -> Expression:
         plain = e.log(a)
         if plain.op == "log" and a.varies:
             for end in (LOWER_END, UPPER_END):
                 if self._is_one((split := self.split(a, end)).limit):
-                    return e.log_given_excess(a, split.remainder)
+                    return e.log_given_excess(
+                        a, split.remainder if split.stable else self._expanded(split.remainder, end)
+                    )
         return plain
 
     def power(self, a: Expression, exponent: Expression) -> Expression:
@@ -88,7 +122,7 @@ class Cancellation:
         return a is ONE or (a is not ZERO and self.probes.cancel(a, e.neg(ONE)))
 
     def _constant_sum(self, a: Expression, b: Expression) -> Expression:
-        return ZERO if ZERO not in (a, b) and self.probes.cancel(a, b) else e.literal_sum(a, b)
+        return ZERO if ZERO not in (a, b) and self.probes.cancel(a, b) else e.collected_sum(a, b)
 
     def _sum(self, a: Split, b: Split) -> Split:
         """With the like terms of the remainders collected."""
@@ -112,6 +146,8 @@ class Cancellation:
 
     def _of_difference(self, a: Expression, end: int) -> Split:
         return self.split(a.args[0], end)
+
+    _of_expansion = _of_difference
 
     def _of_mul(self, a: Expression, end: int) -> Split | None:
         # The factor that falls away from the end is kept whole, so that the other cannot make a term large.
@@ -226,7 +262,7 @@ class Cancellation:
         """f(c + d) - f(c) = f'(c) sin(d) - 2 f(c) sin(d / 2)², for the sine and the cosine."""
         if (inner := self._converging(a.args[0], end)) is None:
             return None
-        value, slope = e.special(a.op, inner.limit), derivative_of(a.op, inner.limit)
+        value, slope = e.special(a.op, inner.limit), e.derivative_of(a.op, inner.limit)
         value, slope = (ZERO if self._is_one(e.literal_sum(ONE, v)) else v for v in (value, slope))
         half = e.special("sin", e.mul(e.number(0.5), inner.remainder))
         first, second = e.mul(slope, e.special("sin", inner.remainder)), e.mul(e.number(-2), e.mul(half, half))
@@ -240,7 +276,7 @@ class Cancellation:
             return None
         limit, step = e.special(a.op, inner.limit), inner.remainder
         nodes = (e.literal_sum(inner.limit, e.mul(e.number(0.5 + side / math.sqrt(12)), step)) for side in (-1, 1))
-        mean_slope = e.mul(e.number(0.5), e.literal_sum(*(derivative_of(a.op, z) for z in nodes)))
+        mean_slope = e.mul(e.number(0.5), e.literal_sum(*(e.derivative_of(a.op, z) for z in nodes)))
         short = e.less(e.mul(step, step), e.number(_SHORT_STEP**2))
         return Split(limit, e.where(short, e.mul(step, mean_slope), e.literal_sum(a, e.neg(limit))), inner.stable)
 
@@ -257,19 +293,3 @@ def _without_expm1(a: Expression) -> Expression:
         for part, weight in e.terms(a).items()
     )
     return functools.reduce(e.literal_sum, parts, ZERO)
-
-
-def derivative_of(op: str, z: Expression) -> Expression:
-    """The derivative of a special function of one argument."""
-    square = e.mul(z, z)
-    if op in ("erf", "erfc"):
-        return e.mul(e.number((2 if op == "erf" else -2) / math.sqrt(math.pi)), e.exp(e.neg(square)))
-    if op in ("sin", "cos"):
-        return e.special("cos", z) if op == "sin" else e.neg(e.special("sin", z))
-    if op == "tan":
-        return e.literal_sum(ONE, e.mul(e.special("tan", z), e.special("tan", z)))
-    if op == "sinh":
-        return e.mul(e.number(0.5), e.literal_sum(e.exp(z), e.exp(e.neg(z))))
-    if op == "asinh":
-        return e.exp(e.mul(e.number(-0.5), e.node("log1p", square, sign=1)))
-    return e.div(ONE, e.literal_sum(ONE, square))

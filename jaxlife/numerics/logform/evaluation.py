@@ -1,5 +1,6 @@
 """The values of expressions in JAX, with products and powers as sums of logarithms."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -22,6 +23,9 @@ from jaxlife.numerics.tracing import is_evaluating
 # A distribution's own methods pay for accuracy where a probability is below 1e-308, or its log is below -1e6 or so,
 # and where the terms of a sum nearly cancel.
 FAR_TAILS = "far tails"
+# Elsewhere the log of a parameter cancels against the exp that made it. Inside a root it cannot, and its second
+# derivative would overflow for a parameter such as 1e-200, which `rate` in rate * x**shape may well be.
+INSIDE_ROOT = "inside a root"
 _LOG_ULPS = 16  # exp(y) is off by at most so many units in the last place, times 1 + |y|, if y is a rounded sum of logs
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
 _SLOPES_AT_ZERO = dict.fromkeys(("sin", "tan", "atan", "sinh", "asinh"), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
@@ -80,6 +84,7 @@ class Evaluation:
         self.known: dict[str, dict[Any, Any]] = {"value": dict(values), "log_size": dict(logs)}
         self._dtype, self._plain_sums = dtype, plain_sums
         self._restores_digits = is_evaluating(FAR_TAILS)
+        self._inside_root = is_evaluating(INSIDE_ROOT)
 
     def assume(self, a: Expression, value: Values, log_size: Values | None) -> None:
         self.known["value"][a] = value
@@ -130,6 +135,10 @@ class Evaluation:
                 return jnp.where(near, log1p(jnp.where(near, self._without_overflow(a.args[1]), 0)), plain)
             case "difference":
                 return jnp.where(self._cancels(a), value(a.args[1]), value(z))
+            case "expansion":
+                return jnp.where(value(a.args[1]), value(a.args[2]), value(z))
+            case "polynomial":
+                return functools.reduce(lambda total, one: total * value(z) + one, map(value, a.args[:0:-1]))
             case "where":
                 return jnp.where(value(z), *(self.array(value(arg)) for arg in a.args[1:]))
             case "less":
@@ -211,6 +220,9 @@ class Evaluation:
             return math.log(abs(a.constant))
         z, size = a.args[0] if a.args else a, self.log_size
         match a.op:
+            case "variable" if self._inside_root and not a.varies:
+                held = lax.stop_gradient(self.value(a))
+                return log(_times(a.sign, held)) + log(self.value(a) / held)
             case "neg":
                 return size(z)
             case "mul" | "div":
@@ -256,7 +268,7 @@ class Evaluation:
     def scaled(self, a: Expression) -> Scaled:
         if a.sign and (a.extreme or a.varies):
             return Scaled(float(a.sign), self.log_size(a))
-        if not a.extreme and not (a.varies and a.op in ("neg", "mul", "div")):
+        if not a.extreme and not (a.varies and a.op in ("neg", "mul", "div", "expansion")):
             return Scaled(self.value(a))
         z = a.args[0]
         match a.op:
@@ -272,6 +284,8 @@ class Evaluation:
                 return self._scaled_sum(a)
             case "difference":
                 return self._choose(self._cancels(a), self.scaled(a.args[1]), self.scaled(z))
+            case "expansion":
+                return self._choose(self.value(a.args[1]), self.scaled(a.args[2]), self.scaled(z))
             case "where":
                 return self._choose(self.value(z), *map(self.scaled, a.args[1:]))
             case "expm1":

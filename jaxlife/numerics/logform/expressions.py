@@ -1,5 +1,6 @@
 """Expressions of known or unknown sign, built under identities that hold everywhere."""
 
+import functools
 import math
 import weakref
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 _TRANSCENDENTAL = frozenset({"exp", "erfc", "gamma_p", "gamma_q", "beta_i"})
 CONDITIONS = frozenset({"less", "equal", "not", "condition"})
+REWRITTEN = frozenset({"difference", "expansion"})  # a sum as it was written, and then what is better where it cancels
 _SIGN_KEEPING = frozenset({"erf", "atan", "sinh", "asinh"})
 
 
@@ -24,7 +26,9 @@ class Expression:
     def __init__(self, op: str, args: tuple["Expression", ...] = (), sign: int = 0, detail: Any = None) -> None:
         self.op, self.args, self.sign, self.detail = op, args, sign, detail
         self.varies: bool = any(arg.varies for arg in args)
-        self.extreme: bool = op in _TRANSCENDENTAL or (op != "call" and any(arg.extreme for arg in args))
+        self.extreme: bool = op in _TRANSCENDENTAL or (
+            op not in ("call", "polynomial") and any(arg.extreme for arg in args)
+        )
 
     @property
     def constant(self) -> float | None:
@@ -185,6 +189,22 @@ def special(op: str, *args: Expression) -> Expression:
     return node(op, *args, sign=1 if op in _TRANSCENDENTAL else args[0].sign if op in _SIGN_KEEPING else 0)
 
 
+def derivative_of(op: str, z: Expression) -> Expression:
+    """The derivative of a special function of one argument."""
+    square = mul(z, z)
+    if op in ("erf", "erfc"):
+        return mul(number((2 if op == "erf" else -2) / math.sqrt(math.pi)), exp(neg(square)))
+    if op in ("sin", "cos"):
+        return special("cos", z) if op == "sin" else neg(special("sin", z))
+    if op == "tan":
+        return literal_sum(ONE, mul(special("tan", z), special("tan", z)))
+    if op == "sinh":
+        return mul(number(0.5), literal_sum(exp(z), exp(neg(z))))
+    if op == "asinh":
+        return exp(mul(number(-0.5), node("log1p", square, sign=1)))
+    return div(ONE, literal_sum(ONE, square))
+
+
 def terms(a: Expression) -> dict[Expression, Expression]:
     """A sum as its parts that vary, each with its coefficient. What does not vary is the coefficient of `ONE`."""
     if not a.varies:
@@ -200,6 +220,27 @@ def terms(a: Expression) -> dict[Expression, Expression]:
         factor, rest = sorted(a.args, key=lambda arg: arg.varies)
         return {part: mul(factor, weight) for part, weight in terms(rest).items()}
     return {a: ONE}
+
+
+def summands(a: Expression) -> dict[Expression, float]:
+    """A sum that does not vary, as multiples of its terms. A number is a multiple of `ONE`."""
+    if a.constant is not None:
+        return {ONE: a.constant} if a.constant else {}
+    if a.op == "neg" or (a.op == "mul" and a.args[0].constant is not None):
+        factor = -1 if a.op == "neg" else a.args[0].detail
+        return {term: factor * multiple for term, multiple in summands(a.args[-1]).items()}
+    if a.op == "add":
+        first, second = map(summands, a.args)
+        return {term: total for term in first | second if (total := first.get(term, 0) + second.get(term, 0))}
+    return {a: 1.0}
+
+
+def collected_sum(a: Expression, b: Expression) -> Expression:
+    """a + b, which do not vary, without the terms that cancel: 1 - (1 - c) is c, however small that is."""
+    total = literal_sum(a, b)
+    if (left := summands(total)).keys() == summands(a).keys() | summands(b).keys():
+        return total
+    return functools.reduce(literal_sum, (mul(number(multiple), term) for term, multiple in left.items()), ZERO)
 
 
 def shared_terms(a: Expression, b: Expression) -> list[Expression]:

@@ -6,13 +6,13 @@ import jax
 import numpy as np
 
 from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.logform.expressions import CONDITIONS, Expression
+from jaxlife.numerics.logform.expressions import CONDITIONS, REWRITTEN, Expression
 from jaxlife.numerics.logform.probes import NUMPY_FUNCTIONS
 
 PERTURBATION = 1e-13  # the relative error added to each operation: some hundreds of times that of rounding
 _LARGEST = 1e250  # the perturbed copy saturates here, so a result that depends on an overflow differs in it
 _BATCH = 1024  # one length for the arguments of every call, so that it compiles once
-_EXACT = CONDITIONS | {"neg", "where", "difference"}
+_EXACT = CONDITIONS | REWRITTEN | {"neg", "where"}
 
 
 class TracedConstantError(Exception):

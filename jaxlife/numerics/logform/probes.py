@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.numerics.logform.expressions import Expression
+from jaxlife.numerics.logform.expressions import Expression, number
 
 ORDINARY, _ALL = 8, 56  # the first trials have parameters near 1, and the others range over many decades
 DISTANCES = np.array([1e20, 1e40])[:, None]  # from an infinite end; their reciprocals, from a finite one
@@ -52,6 +52,8 @@ NUMPY_FUNCTIONS: dict[str, Callable[..., Any]] = {
     "equal": lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, a == b),
     "not": lambda condition: 1 - condition,
     "where": lambda condition, a, b: np.where(np.isnan(condition), np.nan, np.where(condition, a, b)),
+    "expansion": lambda direct, holds, series: np.where(holds == 1, series, direct),
+    "polynomial": lambda z, *coefficients: functools.reduce(lambda total, one: total * z + one, coefficients[::-1]),
     "difference": lambda direct, near_end, term: np.where(np.abs(direct) < np.abs(term) / 8, near_end, direct),
 }
 
@@ -105,6 +107,11 @@ class Probes:
         nearer = self.towards(condition, end)[1, :ORDINARY]
         return next((bool(truth) for truth in (0, 1) if np.all(nearer == truth)), None)
 
+    def sign(self, a: Expression) -> int:
+        """The sign that it has near both ends for ordinary parameters, where it has not underflowed; or else 0."""
+        signs = np.sign(np.broadcast_to(self(a), (2, 2, _ALL))[..., :ORDINARY])
+        return int(np.any(signs > 0)) - int(np.any(signs < 0))
+
     def keeps_falling(self, a: Expression, end: int) -> bool:
         """Whether a log probability shows no sign of a finite limit at that end, for any parameters."""
         near, nearer = self.towards(a, end)
@@ -114,6 +121,13 @@ class Probes:
         """Whether a + b, which does not vary, is zero for all parameters, also in cases that no trial meets."""
         rare = [one for one in self._conditions_in(a) | self._conditions_in(b) if np.ptp(1.0 * self(one)) == 0]
         return self._cancel_in_trials(a, b) and all(self._negating(one)._cancel_in_trials(a, b) for one in rare)
+
+    def folded(self, a: Expression) -> Expression:
+        """What does not vary, as a number if it is the same for all parameters."""
+        if a.constant is not None:
+            return a
+        first = np.ravel(self(a))[0]
+        return number(first) if self.cancel(a, number(-first)) else a
 
     def _conditions_in(self, a: Expression) -> frozenset[Expression]:
         if a not in self._conditions:

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.cancellation import Cancellation, derivative_of
+from jaxlife.numerics.logform.cancellation import Cancellation
 from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
 
 Factors = list[tuple[Expression, int]]  # each with the power 1 or -1
@@ -46,7 +46,7 @@ class Slopes:
                 return e.neg(self(z))
             case "add":
                 return self._sum(*map(self, a.args))
-            case "difference":
+            case op if op in e.REWRITTEN:
                 return self(z)
             case "mul":
                 return self._sum(e.mul(self(z), a.args[1]), e.mul(z, self(a.args[1])))
@@ -79,7 +79,7 @@ class Slopes:
                 slopes = enumerate(map(self, a.args))
                 partial = functools.partial(e.node, "call", *a.args)
                 return _total(*(e.mul(partial(detail=_Partial(a.detail, i)), d) for i, d in slopes if d is not ZERO))
-        return e.mul(derivative_of(a.op, z), self(z))
+        return e.mul(e.derivative_of(a.op, z), self(z))
 
     def _of_log(self, a: Expression) -> Expression:
         if a.op == "exp":
