@@ -130,7 +130,8 @@ def _takes_one_argument(family: Any, name: str) -> bool:
 
 def _probabilities(pair: np.ndarray) -> np.ndarray:
     """The values that have an absolute accuracy, or a relative one if they are large. The others are NaN."""
-    return np.where(np.abs(pair[0] - pair[1]) <= _NOISE * np.maximum(np.abs(pair[0]), 1), pair[0], np.nan)
+    close = np.abs(pair[0] - pair[1]) <= _NOISE * np.maximum(np.abs(pair[0]), 1)
+    return np.where(close & np.isfinite(pair[0]), pair[0], np.nan)
 
 
 def _accurate(pair: np.ndarray) -> np.ndarray:

@@ -131,6 +131,7 @@ RIGHT = {
     ),
     "a slow start": family(ranges=REAL, cdf=lambda x, a, b: 0.5 + jnp.arctan((jnp.log(x) - a) / b) / jnp.pi),
     "an overflow": family(cdf=lambda x, a, b: (jnp.exp(b * x) - 1) / jnp.sqrt(a + jnp.exp(2 * b * x))),
+    "odds that round to infinity": family(cdf=lambda x, a, b: G(b * (F := (1 + a) * G(x) - a * G(x) ** 2) / (1 - F))),
     "guards": family(
         cdf=lambda x, a, b: jnp.clip(G(b * (x + 1e-12)) ** a, 1e-12, 1 - 1e-12),
         logpdf=lambda x, a, b: jnp.log(FORMS["pdf"](x, a, b) + 1e-12),
