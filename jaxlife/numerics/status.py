@@ -39,6 +39,7 @@ class Status(enum.IntEnum):
     SPIKE = 12
     NOT_MIXED = 13
     HEAVY_TAIL = 14
+    CANCELLATION = 15
 
     @property
     def message(self) -> str:
@@ -65,6 +66,7 @@ _MESSAGES = {
     Status.SPIKE: "the only maxima that were found are spikes, where one part of the mixture sits on a few failures",
     Status.NOT_MIXED: "the chains disagree, have too few effective draws, or diverge",
     Status.HEAVY_TAIL: "a few draws dominate the posterior moment that this loss needs, and it may not exist",
+    Status.CANCELLATION: "the family's formula subtracts nearly equal numbers at these data, and loses its digits",
 }
 
 

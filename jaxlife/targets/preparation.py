@@ -82,7 +82,7 @@ def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
         return np.shape(*jax.tree.leaves(target))
     if isinstance(target, Parameter):
         return ()
-    return _value_of_any_shape.eval_shape(target, abstract(example_of(family, dtype))).shape
+    return jax.eval_shape(_value_of_any_shape, target, abstract(example_of(family, dtype))).shape
 
 
 @bounded_jit

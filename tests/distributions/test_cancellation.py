@@ -6,6 +6,7 @@ import mpmath as mp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 import jaxlife as jl
 from tests.distributions.test_formulas import G, family
@@ -107,3 +108,51 @@ def test_a_rate_whose_variance_is_beyond_floats(unit):
     mine, plain = jl.mle(by_rate, lives), jl.mle(jl.Weibull, lives)
     for method in ("wald", "profile"):
         assert_allclose(mine.interval(b10, method=method), plain.interval(b10, method=method), rtol=1e-6)
+
+
+class RaisedHyperexponential(jl.Distribution):
+    power: float
+    rate: float
+
+    def cdf(self, x):  # a sum over an array is called as written
+        terms = jnp.array([0.3, 0.7]) * jnp.exp(-self.rate * jnp.array([1.0, 3.0]) * x[..., None])
+        return (1 - jnp.sum(terms, axis=-1)) ** self.power
+
+
+@pytest.mark.filterwarnings("ignore::jaxlife.NoAnswerWarning")
+@pytest.mark.parametrize("first", [1e-6, 1e-11, 1e-13, 1e-15, 1e-18])
+def test_a_fit_is_right_or_says_that_its_digits_are_lost(first):
+    times = np.array([first, 1e-4, 0.003, 0.02, 0.2, 0.9])
+
+    def minus_loglik(logs):
+        power, z = np.exp(logs[0]), np.exp(logs[1]) * times
+        base, slope = -0.3 * np.expm1(-z) - 0.7 * np.expm1(-3 * z), 0.3 * np.exp(-z) + 2.1 * np.exp(-3 * z)
+        return -np.sum(logs.sum() + (power - 1) * np.log(base) + np.log(slope))
+
+    fit = jl.mle(RaisedHyperexponential, times)
+    if first < 1e-12:
+        assert fit.status == jl.Status.CANCELLATION and "jnp.expm1" in fit.message
+    else:
+        exact = optimize.minimize(minus_loglik, [-2.0, 0.0], method="Nelder-Mead", options={"xatol": 1e-9}).x
+        assert_allclose(list(fit.params.values()), np.exp(exact), rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_a_study_counts_the_replications_that_lose_their_digits():
+    study = jl.Study(RaisedHyperexponential(power=0.15, rate=1.0), jl.schemes.Complete(10), {"m": jl.estimators.MLE()})
+    failures = jl.simulate(study, 1000).failures().query("target == 'power' and reason == 'cancellation'")
+    # A tenth of the samples hold a time below 1e-13, and a fifth one below 1e-11.
+    assert 50 < failures["failed"].item() < 220
+
+
+@pytest.mark.filterwarnings("ignore::jaxlife.NoAnswerWarning")
+def test_a_rate_beyond_the_floats_is_met_with_a_change_of_unit():
+    class ByRate(jl.Distribution):
+        shape: float
+        rate: float
+
+        def sf(self, x):
+            return jnp.exp(-self.rate * x**self.shape)
+
+    fit = jl.mle(ByRate, np.random.default_rng(1).weibull(100, 20) * 1e5)  # the rate is near 1e-500
+    assert not fit.converged and "the times divided by 100000 have a fit" in fit.message

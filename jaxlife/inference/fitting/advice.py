@@ -71,8 +71,14 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
         return f"{_course(free, drift)}; {objective} must be finite and twice differentiable near its minimum"
     if status == Status.UNDEFINED:
         return _when_undefined(objective, problem)
+    if status == Status.CANCELLATION:
+        return "; write the smaller tail directly, as logsf or logcdf or both, with jnp.log1p and jnp.expm1"
     if status == Status.SPIKE:
         return "; try fewer parts, a known shape, or a posterior"
+    # Only the unit can tell a rise without bound from one whose top is beyond the floats.
+    at_float_limit = np.any(np.abs(drift) > np.log(np.finfo(groups.dtype).max) / 2)
+    if at_float_limit and not fixed_in(problem.template) and (change := _change_of_unit(objective, problem)):
+        return change
     course = _course(free, drift)
     if is_model(family := type(problem.template)) and not issubclass(family, Regression):
         course += "; if there should be one, declare factors as positive, or give the model initial_values"
@@ -130,7 +136,7 @@ def _without_cure(objective: Objective, problem: LifetimeProblem) -> str:
     return f", so fit {type(base).__name__} itself" if works else ""
 
 
-def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
+def _change_of_unit(objective: Objective, problem: LifetimeProblem) -> str:
     groups, name = problem.groups, type(problem.template).__name__
     rows = groups.failures if groups.failures.counts.any() else groups.intervals._replace(at=groups.intervals.at.upper)  # type: ignore[union-attr]
     unit = 10.0 ** np.round(np.log10(np.median(np.abs(rows.at[rows.counts > 0])) or 1.0))
@@ -140,8 +146,13 @@ def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
 
     if unit != 1 and _works(objective, replace(problem, groups=groups.map(rescaled))):
         return f"; in this time unit {name} is beyond the range of floats, and the times divided by {unit:g} have a fit"
-    if type(problem.template).formula_traits.smooth:
-        return ""
+    return ""
+
+
+def _when_undefined(objective: Objective, problem: LifetimeProblem) -> str:
+    name = type(problem.template).__name__
+    if (change := _change_of_unit(objective, problem)) or type(problem.template).formula_traits.smooth:
+        return change
     return (
         f"; {name} gives these data no positive density at any start. If it should, check that the formula gives a "
         "probability, or in logsf and logcdf the log of a probability, the declared ranges of its parameters, and "

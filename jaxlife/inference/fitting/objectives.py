@@ -18,14 +18,16 @@ from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
+from jaxlife.numerics.logform.rounding import perturbed_twin
 from jaxlife.numerics.multistart import Starts, is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Status, first_fault, status_where
+from jaxlife.numerics.status import Code, Status, first_fault, status_where
 from jaxlife.numerics.tree import Node, replace
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 _FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape
+_SPOILT = 0.2  # this power of eps, 7e-4 in float64, is an error in a log-likelihood that begins to move its maximum
 
 
 class Criterion(Node):
@@ -148,6 +150,7 @@ class Objective(Node):
         if not space.family.formula_traits.smooth:
             noise = _is_noise(criterion, result, problem.groups.n_failed)
             status = first_fault(status, status_where(noise, Status.NO_MAXIMUM))
+            status = _unless_cancelled(status, criterion, result)
         status = status_where(no_failures, Status.NO_FAILURES, status)
         return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift)
 
@@ -160,6 +163,20 @@ class Objective(Node):
         value, _, curvature = value_grad_hessian(simplified(function, blocks), blocks)
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
         return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
+
+
+def _unless_cancelled(status: Code, criterion: Criterion, result: NewtonResult) -> Code:
+    """The status of a search, or CANCELLATION if rounding errors in the formula move the objective where it ended.
+
+    A search that ran towards a boundary keeps its status, since most formulas cancel out there.
+    """
+    frozen, point = lax.stop_gradient((criterion, result.point))
+    if (twin := perturbed_twin(lambda: frozen(point))) is None:
+        return status
+    allowed = epsilon(twin) ** _SPOILT * jnp.maximum(1, jnp.abs(twin) / 100)
+    spoilt = (jnp.isfinite(twin) | jnp.isfinite(result.value)) & ~(jnp.abs(twin - result.value) < allowed)
+    nearby = (status == 0) | (status == Status.NOT_CONVERGED.value) | (status == Status.UNDEFINED.value)
+    return status_where(spoilt & nearby, Status.CANCELLATION, status)
 
 
 def _is_noise(criterion: Criterion, result: NewtonResult, failures: ValuesLike) -> Flag:

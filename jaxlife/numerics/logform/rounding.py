@@ -15,9 +15,17 @@ _thread = threading.local()
 
 
 def perturbed(term: Any, dtype: Any) -> Any:
-    """A term of a difference that may cancel. It is changed only on the second pass of `with_perturbed_twin`."""
+    """A term of a difference that may cancel. It is changed only inside `perturbed_twin`."""
     _thread.differences = getattr(_thread, "differences", 0) + 1
     return term * (1 + _ULPS * float(jnp.finfo(dtype).eps)) if _perturbing.value else term
+
+
+def perturbed_twin(function: Callable[[], T]) -> T | None:
+    """A result that agrees with the plain one in about as many digits as are right, or None if nothing can cancel."""
+    before = getattr(_thread, "differences", 0)
+    with _perturbing(True):
+        twin = function()
+    return None if getattr(_thread, "differences", 0) == before else twin
 
 
 def with_perturbed_twin(function: Callable[[], T]) -> tuple[T, T]:
