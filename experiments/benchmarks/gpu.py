@@ -9,12 +9,10 @@ import jax
 import numpy as np
 from jax.experimental import topologies
 
-import jaxlife as jl
 from experiments.benchmarks import hlo
-from experiments.benchmarks.kinds import STUDIES
+from experiments.benchmarks.kinds import CALLS, STUDIES
 from experiments.benchmarks.timing import heading, show
 from jaxlife.numerics.arrays import cast, working_precision
-from jaxlife.numerics.tree import replace
 from jaxlife.simulation import risk
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.programs import Programs
@@ -45,7 +43,6 @@ _DEVICE = {
     "block_dim_limit_z": 2**16 - 1,
 }
 _EVERY_PASS = ("paper 4", "paper 5", "Bayes mean life")
-_GRADIENTS = ("paper 4", "MPS", "accelerated test")
 
 
 class Program(NamedTuple):
@@ -94,28 +91,15 @@ def passes(name: str, dtype: np.dtype) -> Iterator[Row]:
         yield ": queue and sums", [Program(part, sizes.chunk) for part in (first.requeue, first.reduce)]
 
 
-def gradient(name: str, dtype: np.dtype) -> Iterator[Row]:
-    """Of a risk in the truth, over one block."""
-    study = STUDIES[name]()
-    lanes = risk.block_of(Setup.of(study, dtype, with_metrics=False), A100, None)
-
-    def total(truth: jl.Distribution, key: jax.Array) -> jax.Array:
-        return sum(jax.tree.leaves(jl.risk(replace(study, truth=truth), key, lanes)))
-
+def calls(name: str, dtype: np.dtype) -> Iterator[Row]:
+    """The gradient of a risk over one block, or fits under `vmap`."""
+    study, size = STUDIES.get(name.removesuffix(": gradient")), 1024
+    if study:
+        size = risk.block_of(Setup.of(study(), dtype, with_metrics=False), A100, None)
+    function, arguments = CALLS[name](size)
     with mock.patch.object(risk, "describe_backend", return_value=A100):
-        program = compiled(jax.grad(total), cast(study.truth, dtype), np.zeros(2, np.uint32))
-    yield ": gradient", [Program(program, lanes)]
-
-
-def fits(name: str, dtype: np.dtype, lanes: int = 1024) -> Iterator[Row]:
-    """The calls on one sample, under `vmap`."""
-    prior = {"shape": jl.priors.Gamma(2.0, 1.0), "scale": jl.priors.Gamma(2.0, 2.0)}
-    calls = {
-        "jl.mle": lambda times: jl.mle(jl.Weibull, times).interval("shape", method="profile"),
-        "jl.mps": lambda times: jl.mps(jl.Weibull, times).stderr,
-        "jl.posterior": lambda times: jl.posterior(jl.Weibull, times, prior).interval("shape"),
-    }
-    yield "", [Program(compiled(jax.vmap(calls[name]), np.ones((lanes, 20), dtype)), lanes)]
+        program = compiled(function, *cast(arguments, dtype))
+    yield "", [Program(program, size)]
 
 
 def describe(label: str, programs: list[Program]) -> list[str]:
@@ -147,7 +131,7 @@ def run(*words: str) -> None:
         *("program", "lanes", "kernels", "loops that wait", "bytes moved a replication", "MiB"),
         *("modelled bound, replications a second", "set by"),
     )
-    kinds = [(passes, STUDIES), (gradient, _GRADIENTS), (fits, ("jl.mle", "jl.mps", "jl.posterior"))]
+    kinds = [(passes, STUDIES), (calls, CALLS)]
     failures = 0
     for dtype in map(np.dtype, ("float64", "float32")):
         for make, name in ((make, name) for make, names in kinds for name in names):
