@@ -15,6 +15,7 @@ from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.elementary import log
 from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.tree import replace
 from jaxlife.numerics.xla import running_total
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
 from jaxlife.schemes.plan import CensoringPlan, at_risk, countdown
@@ -94,14 +95,17 @@ def sample_from_failures(plan: CensoringPlan, failures: np.ndarray) -> Sample:
         if count != plan.failures:
             raise ValueError(f"there are {count} failure times, but this test has {plan.failures}; give them all.")
         return Sample.progressive(failures, removals)
+    units, needed = plan.units, plan.failures if plan.latest is None else plan.least
+    if plan.removals is None:  # one failure that was not seen stands for them all, which may be billions
+        plan = replace(plan, **{name: min(getattr(plan, name), count + 1) for name in ("n", "failures", "least")})
     padded = np.append(failures, np.full(max(plan.most_failures - count, 0), np.inf, failures.dtype))
     course = _Course.of(plan, padded[: plan.most_failures], plan.times)
     if (seen := int(course.seen.sum())) != count:
-        problem = f"ends after {seen} of these" if seen < count else f"goes on until at least {seen} failures"
+        problem = f"ends after {seen} of these" if seen < count else f"goes on until at least {needed} failures"
         raise ValueError(f"there are {count} failure times, but this test {problem}; check the times and the scheme.")
     removals = plan.removals
     if removals is not None and plan.hurry is not None:
         removals = _hurried(removals, course.before_first)
-    drawn = jax.device_get(course.sample(padded, removals, plan.units))
+    drawn = jax.device_get(course.sample(padded, removals, units))
     used = drawn.counts > 0
     return Sample(drawn.times[used], drawn.events[used], drawn.counts[used])
