@@ -165,7 +165,7 @@ def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
     places = running_total(pending.astype(np.int32))
     queue = jnp.zeros_like(index).at[jnp.where(pending, places - 1, index.shape[0])].set(index, mode="drop")
     bins = jnp.where(live, jnp.minimum(steps, STEP_BINS - 1).astype(np.int32), STEP_BINS)
-    histogram = jnp.sum(bins[None, :] == lax.iota(np.int32, STEP_BINS)[:, None], axis=1, dtype=np.int32)
+    histogram = jnp.zeros(STEP_BINS, np.int32).at[bins].add(1, mode="drop")
     return queue, jnp.concatenate([places[-1:], jnp.sum(cut_short, dtype=np.int32)[None], histogram])
 
 
@@ -217,11 +217,7 @@ def _products(scores: Array, x: Array, size: Array, complete: Flag) -> Array:
     """Those of `Sums`. If every score is finite, an estimator's sums are the same beside any other."""
 
     def gram(left: Array, right: Array) -> Array:
-        # A GPU's product of matrices has one thread for each entry of the result, and here there are few.
-        return lax.platform_dependent(
-            cpu=lambda: jnp.einsum("sen,sfn->sef", left, right, precision=lax.Precision.HIGHEST),
-            default=lambda: jnp.sum(left[:, :, None, :] * right[:, None, :, :], axis=-1),
-        )
+        return jnp.einsum("sen,sfn->sef", left, right, precision=lax.Precision.HIGHEST)
 
     def in_pairs() -> Array:
         present, infinite = (mask.astype(x.dtype) for mask in (~jnp.isnan(scores), jnp.isinf(scores)))

@@ -15,7 +15,7 @@ from experiments.benchmarks.device.processes import Record, alone
 from experiments.benchmarks.device.profile import profile
 from experiments.benchmarks.timing import seconds
 
-_ROUNDS, _DEAREST, _PROFILED = 3, 10, 1 << 24
+_ROUNDS, _DEAREST, _PROFILED = 3, 10, 1 << 22
 
 
 class Workload(NamedTuple):
@@ -27,7 +27,7 @@ class Workload(NamedTuple):
 
 
 WORKLOADS = {
-    "paper 4": Workload(studies.paper4, 1 << 27, 1 << 18),
+    "paper 4": Workload(studies.paper4, 1 << 26, 1 << 18),
     "two parameters": Workload(studies.power_lindley_table, 1 << 19, 1 << 11),
     "three parameters": Workload(studies.printed_three_parameter_table, 1 << 12, 16),
 }

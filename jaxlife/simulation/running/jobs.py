@@ -77,7 +77,7 @@ class Job:
 
     @functools.cached_property
     def _for_probe(self) -> "Job":
-        """An accelerator's chunk for a long run holds millions of replications."""
+        """An accelerator's chunk for a long run holds half a million replications."""
         if self.backend.platform == "cpu":
             return self
         return Job(self.request._replace(share=PROBE), self.backend, self.abandoned)

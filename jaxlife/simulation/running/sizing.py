@@ -27,7 +27,7 @@ _CPU_BLOCK, _CACHED_ELEMENTS = 256, 1 << 14  # a block stays in the fastest cach
 _CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS = 32, 1 << 19  # ...unless it would be too short for vector code
 _CACHED_NODES = 1 << 12  # each has some fifty numbers alive
 # A run takes the first that holds it, and each is a compilation. The long ones lie closer, since empty lanes cost more.
-_ACCELERATOR_CHUNKS = tuple(1 << power for power in (10, 13, *range(16, 23)))
+_ACCELERATOR_CHUNKS = 1 << 10, 1 << 13, 1 << 16, 1 << 17, 1 << 18, 1 << 19
 _WIDE_BLOCKS, _MOST_BLOCKS = 8, 64  # in a chunk; the most are for blocks that memory keeps short
 _NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of a chunk, and the least worth compiling
 _REFINING_BLOCK, _REFINING_NODES = 1024, 1 << 23  # few replications reach a finer grid, whose nodes fill the device
