@@ -78,6 +78,8 @@ def compile_for_cpu(lowered: Any, dtype: np.dtype, optimisation: Optimisation) -
         "xla_disable_hlo_passes": ",".join(skipped),
         "xla_cpu_multi_thread_eigen": False,  # handing a small product to other threads doubles its time
     }
+    if jax.__version_info__ < (0, 12) and "atan" in lowered.as_text():  # on such vectors it gives wrong values
+        del options["xla_cpu_prefer_vector_width"]
     if optimisation < Optimisation.FULL:
         options |= _quick_options(optimisation)
     if optimisation == Optimisation.NONE and usable_cores() <= 2:  # cutting it up takes half as long as compiling it

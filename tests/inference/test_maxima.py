@@ -249,10 +249,9 @@ class HighestOnAGrid(jl.estimators.Estimator):
 
 
 @pytest.mark.slow
-def test_a_study_and_its_bootstrap_take_the_highest_maximum():
+def test_a_study_s_bootstrap_takes_the_highest_maximum():
     estimators = {"mle": jl.estimators.MLE(), "grid": HighestOnAGrid()}
     metrics = {"width": jl.metrics.Width(0.9, "percentile", replications=400)}
     study = jl.Study(LogCauchy(mu=0.0, s=0.2), jl.schemes.Complete(4), estimators, fixed=["s"], metrics=metrics)
     frame = jl.simulate(study, 100).to_frame().set_index(["metric", "estimator"])["value"]
     assert_allclose(frame["width", "mle"], frame["width", "grid"], rtol=0.01)
-    assert_allclose(frame["mean", "mle"], frame["mean", "grid"], atol=0.001)

@@ -106,3 +106,17 @@ def test_the_largest_of_a_long_row(size):
     expected = -np.sort(-np.nan_to_num(values, nan=-np.inf, neginf=-np.inf))[..., :256]
     found = jax.jit(lambda values: xla.largest(values, np.zeros(1, np.int32), 256))(values)
     np.testing.assert_array_equal(found, expected)
+
+
+# An arctangent anywhere in a program changes its options.
+FUNCTIONS = "arctan arctanh", "arcsin arccos arcsinh sin cos tan sinh cosh tanh exp exp2 expm1 log log1p sqrt cbrt"
+
+
+@pytest.mark.parametrize("optimisation", xla.Optimisation)
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_a_study_s_compiler_options_keep_every_function_right(dtype, optimisation):
+    x = np.random.default_rng(0).uniform(0.01, 0.99, (256, 4)).astype(dtype)
+    for names in map(str.split, FUNCTIONS):
+        lowered = jax.jit(lambda x, names=names: [getattr(jax.numpy, name)(x) for name in names]).lower(x)
+        found = xla.compile_for_cpu(lowered, np.dtype(dtype), optimisation)(x)
+        np.testing.assert_allclose(found, [getattr(np, name)(x) for name in names], rtol=100 * np.finfo(dtype).eps)
