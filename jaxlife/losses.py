@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxlife.numerics.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
-from jaxlife.numerics.checks import check_instance, check_scalar
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.interface import Interface, defaults, written_methods
-from jaxlife.numerics.tracing import continuous, watch
-from jaxlife.numerics.tree import nodes_in
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import continuous, watch
+from jaxlife.core.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, is_concrete, is_single, polynomial
+from jaxlife.core.checks import check_instance, check_scalar
+from jaxlife.core.interface import Interface, defaults, written_methods
+from jaxlife.core.tree import nodes_in
 
 __all__ = [
     "Absolute",

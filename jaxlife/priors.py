@@ -12,16 +12,16 @@ import numpy as np
 from jax import lax
 from jax.scipy.special import gammainc, gammaincc, log_ndtr
 
-from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import Snapshot, watch
+from jaxlife.core.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_scalar
+from jaxlife.core.interface import Interface, defaults, method_like, written_methods
+from jaxlife.core.tree import assign, replace, static
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import check_scalar
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
-from jaxlife.numerics.tracing import Snapshot, watch
-from jaxlife.numerics.tree import assign, replace, static
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
 

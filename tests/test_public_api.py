@@ -12,7 +12,7 @@ import pytest
 import jaxlife as jl
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.formatting.layout import Table
-from jaxlife.inference.checks.likelihood_ratio import LikelihoodRatio
+from jaxlife.inference.diagnostics.likelihood_ratio import LikelihoodRatio
 
 
 def signature(function):

@@ -12,7 +12,7 @@ from jax.experimental import topologies
 from experiments.benchmarks import hlo
 from experiments.benchmarks.kinds import CALLS, STUDIES
 from experiments.benchmarks.timing import heading, show
-from jaxlife.numerics.arrays import cast, working_precision
+from jaxlife.core.arrays import cast, working_precision
 from jaxlife.simulation import risk
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.programs import Programs

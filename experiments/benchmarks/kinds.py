@@ -11,7 +11,7 @@ import numpy as np
 import jaxlife as jl
 from experiments.benchmarks import studies
 from jaxlife import estimators, losses, priors, schemes
-from jaxlife.numerics.tree import leaf_names, replace
+from jaxlife.core.tree import leaf_names, replace
 
 _PLAN, _TIMES, _SHARES = [2, 0, 1] * 4, [0.5, 1, 2], [0.2, 0.2, 1]
 SCHEMES = [

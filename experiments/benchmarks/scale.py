@@ -15,7 +15,7 @@ from experiments.benchmarks.timing import (
     seconds,
     show,
 )
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
 
 
 def warm(study: jl.Study, replications: int) -> float:

@@ -1,6 +1,7 @@
 """Families, models, samples and fits."""
 
 # ruff: noqa: F401
+from jaxlife.core.status import NoAnswerWarning, Status
 from jaxlife.data.reading import read_sample
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
@@ -21,7 +22,7 @@ from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import parameter
 from jaxlife.distributions.shifted import shifted
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.inference.checks.compare import compare
+from jaxlife.inference.diagnostics.compare import compare
 from jaxlife.inference.fit import Fit, mle, mps
 from jaxlife.models.competing import competing
 from jaxlife.models.cure import cured
@@ -29,6 +30,5 @@ from jaxlife.models.exposure import cumulative_exposure
 from jaxlife.models.mixture import mixture
 from jaxlife.models.regression import regression
 from jaxlife.models.strength import stress_strength
-from jaxlife.numerics.status import NoAnswerWarning, Status
 
 __all__ = sorted(name for name in globals() if not name.startswith("_"))

@@ -4,10 +4,10 @@
 from jaxlife.api.loading import load
 from jaxlife.inference.bayes.posterior import Posterior, posterior
 from jaxlife.inference.bayes.predictive import Predictive
-from jaxlife.inference.checks.goodness import goodness_of_fit
-from jaxlife.inference.checks.ks import ks_test
-from jaxlife.inference.checks.likelihood_ratio import likelihood_ratio
-from jaxlife.inference.checks.nonparametric import kaplan_meier
+from jaxlife.inference.diagnostics.goodness import goodness_of_fit
+from jaxlife.inference.diagnostics.ks import ks_test
+from jaxlife.inference.diagnostics.likelihood_ratio import likelihood_ratio
+from jaxlife.inference.diagnostics.nonparametric import kaplan_meier
 from jaxlife.inference.minimum_distance import minimum_distance, rank_regression
 from jaxlife.inference.removals import removal_mle, removal_posterior
 from jaxlife.simulation.result import Result

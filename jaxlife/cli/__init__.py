@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from jaxlife.cli.arguments import parse
+from jaxlife.core.control_codes import printable
 from jaxlife.interpreter import without_collection
-from jaxlife.numerics.control_codes import printable
 
 
 def main(arguments: Sequence[str] | None = None) -> int:

@@ -15,13 +15,13 @@ import jaxlife as jl
 from jaxlife.cli.models import by_parameter, conditions, model_named
 from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
+from jaxlife.core.arrays import Scalar, cast, float_dtype
+from jaxlife.core.checks import check_choice
+from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.parameters import declarations, free_parameters
 from jaxlife.models.columns import groups_for
 from jaxlife.models.likelihood import log_likelihood
-from jaxlife.numerics.arrays import Scalar, cast, float_dtype
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.tree import build, leaf_names, replace
 from jaxlife.reporting import plots
 from jaxlife.targets import Target
 

@@ -15,24 +15,24 @@ import jax
 from jax import Array
 
 import jaxlife as jl
+from jaxlife.backend.xla import quick_jit
 from jaxlife.cli import reports
 from jaxlife.cli.arguments import COLUMNS
 from jaxlife.cli.cache import clear_if_damaged, is_about_cache, turn_on_cache
 from jaxlife.cli.models import by_parameter, conditions, model_named, variables
 from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
+from jaxlife.core.control_codes import printable
+from jaxlife.core.tree import map_alike
 from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
 from jaxlife.formatting.file_kinds import ENDINGS, Kind
 from jaxlife.formatting.writing import WriteError, as_path, check_writable, write_file
-from jaxlife.inference.checks.compare import ranked
+from jaxlife.inference.diagnostics.compare import ranked
 from jaxlife.inference.fit import estimate_of, one_sided_bound
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.inference.table import coefficient_rows
-from jaxlife.numerics.control_codes import printable
-from jaxlife.numerics.tree import map_alike
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
 
 _CHECKED_BY_DEFAULT = 5000  # failures, up to which a page has tests of fit. Their bootstrap then takes some seconds

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from typing import Any
 
 import jaxlife as jl
+from jaxlife.core.checks import check_choice
+from jaxlife.core.labels import Labels
+from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import causes_of, covariates_of
 from jaxlife.models.columns import model_for
 from jaxlife.models.formula import Formula
 from jaxlife.models.parts import name_in_whole
 from jaxlife.models.regression import with_formulas
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.labels import Labels
-from jaxlife.numerics.tree import leaf_names
 
 _OF_TIME = ("scale", "mu", "rate")  # the parameter that a formula is for, if it names none
 

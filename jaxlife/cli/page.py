@@ -9,10 +9,10 @@ from typing import Any
 import jaxlife as jl
 from jaxlife.cli.figures import image_of
 from jaxlife.cli.reports import Report, notes, sections
+from jaxlife.core.control_codes import printable
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
 from jaxlife.formatting.writing import write_file
-from jaxlife.numerics.control_codes import printable
 
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 
 import jaxlife as jl
-from jaxlife.numerics.arrays import Numbers, default_dtype, device_dtype, working_precision
-from jaxlife.numerics.xla import quick_jit
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Numbers, default_dtype, device_dtype, working_precision
 from jaxlife.simulation.cells import Row
 from jaxlife.simulation.result import only_rows
 from jaxlife.simulation.running.devices import choose_devices

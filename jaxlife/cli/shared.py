@@ -6,9 +6,9 @@ from typing import Any
 
 import jaxlife as jl
 from jaxlife.cli.reports import Report, with_flags
+from jaxlife.core.labels import Labels
 from jaxlife.data.sample import causes_of, covariates_of, groups_of
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.numerics.labels import Labels
 from jaxlife.targets import Target
 
 Panel = Callable[..., Any]  # a plot that lacks only its `ax`

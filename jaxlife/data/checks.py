@@ -5,9 +5,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Column, Mask, cast, default_dtype, float_dtype, is_concrete, library_of
+from jaxlife.core.checks import as_numbers, require
 from jaxlife.data.groups import Table
-from jaxlife.numerics.arrays import Column, Mask, cast, default_dtype, float_dtype, is_concrete, library_of
-from jaxlife.numerics.checks import as_numbers, require
 
 
 def as_vectors(**given: Any) -> dict[str, Any]:

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Mask, cast, is_concrete, library_of
-from jaxlife.numerics.checks import as_numbers, refuse_masked, require
-from jaxlife.numerics.labels import UNKNOWN, Labels
-from jaxlife.numerics.tree import Labelled
+from jaxlife.core.arrays import Mask, cast, is_concrete, library_of
+from jaxlife.core.checks import as_numbers, refuse_masked, require
+from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.tree import Labelled
 
 _NO_DROP = "fill it in, or remove that row"
 

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.xla import vector_padding
+from jaxlife.core.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
+from jaxlife.core.tree import Node, replace
 from jaxlife.data.kinds import Kinds
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.numerics.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
 from jaxlife.numerics.rows import BLOCK, Columns, Rows, join
-from jaxlife.numerics.tree import Node, replace
-from jaxlife.numerics.xla import vector_padding
 
 _LEAST_ROWS = 128
 _MOST_SORTED = 4096  # of rows with further columns. Beyond it, sorting would take longer than the fit

@@ -11,16 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.core.arrays import Column, Mask, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
+from jaxlife.core.checks import require, whole_number
+from jaxlife.core.control_codes import printable_line
+from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.tree import Labelled, Node, assign, build, replace, static
 from jaxlife.data.checks import as_vectors, check_counts, check_times, poisoned_if_invalid
 from jaxlife.data.covariates import as_causes, as_covariates, decoded
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
 from jaxlife.data.strata import Strata, Stratum, joined_rows
-from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
-from jaxlife.numerics.checks import require, whole_number
-from jaxlife.numerics.control_codes import printable_line
-from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.rows import Columns, Rows
-from jaxlife.numerics.tree import Labelled, Node, assign, build, replace, static
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import cast, float_dtype, is_concrete
+from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.tree import Labelled
 from jaxlife.data.covariates import joined
 from jaxlife.data.groups import Table
-from jaxlife.numerics.arrays import cast, float_dtype, is_concrete
-from jaxlife.numerics.labels import UNKNOWN, Labels
-from jaxlife.numerics.tree import Labelled
 
 
 class Strata(NamedTuple):

@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import cast, is_concrete
+from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.data.covariates import as_covariates, decoded
 from jaxlife.design.criteria import as_criterion, weights_of
 from jaxlife.design.expectations import check_distribution, fisher_information, free_names
@@ -20,9 +23,6 @@ from jaxlife.distributions.conditions import columns_of, covariate_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.models.regression import check_units
-from jaxlife.numerics.arrays import cast, is_concrete
-from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.progressive import Complete
 from jaxlife.schemes.stratified import Stratified

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import float_dtype
+from jaxlife.core.checks import check_choice, check_instance
+from jaxlife.core.tree import Labelled, replace
 from jaxlife.losses import Balanced
-from jaxlife.numerics.arrays import float_dtype
-from jaxlife.numerics.checks import check_choice, check_instance
-from jaxlife.numerics.tree import Labelled, replace
 from jaxlife.simulation.cells import Row
 from jaxlife.simulation.estimators import MLE
 from jaxlife.simulation.result import only_rows

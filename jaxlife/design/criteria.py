@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.core.arrays import Matrix, Scalar, float_dtype
+from jaxlife.core.tree import replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Matrix, Scalar, float_dtype
 from jaxlife.numerics.linalg import factor, triangle
 from jaxlife.numerics.logspace import softplus
-from jaxlife.numerics.tree import replace
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
 from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlife.numerics.arrays import select
+from jaxlife.core.arrays import select
 
 Risks = Callable[[Array, Array], tuple[Array, Array]]  # (point, key) -> each risk, and each one's gradient
 

@@ -9,6 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.core.arrays import cast, float_dtype, is_single
+from jaxlife.core.checks import check_instance, whole_number
+from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, warn
 from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
@@ -18,12 +22,8 @@ from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.models.exposure import has_steps
-from jaxlife.numerics.arrays import cast, float_dtype, is_single
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.random import seed_words
 from jaxlife.numerics.rows import Columns, Points
-from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, warn
 from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.schemes.plan import CensoringPlan
 from jaxlife.schemes.stratified import Stratified

@@ -15,6 +15,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.core.arrays import epsilon, is_single
+from jaxlife.core.status import Answer, Status, nan_unless_ok, status_where
+from jaxlife.core.tree import replace
 from jaxlife.design.stages import matmul
 from jaxlife.design.timeline import Timeline
 from jaxlife.distributions.base import Distribution
@@ -22,12 +26,8 @@ from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels, log_shares_at
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import epsilon, is_single
-from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.rows import Columns, Points
-from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
-from jaxlife.numerics.tree import replace
 
 Integrand = Callable[[Any, Array], Array]  # a row of numbers for each log cumulative hazard
 

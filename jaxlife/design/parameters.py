@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlife.numerics.arrays import Column, cast, is_concrete
+from jaxlife.core.arrays import Column, cast, is_concrete
+from jaxlife.core.checks import as_numbers, check_choice, check_range
+from jaxlife.core.tree import replace
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import as_numbers, check_choice, check_range
-from jaxlife.numerics.tree import replace
 
 
 class TunedParameters(NamedTuple):

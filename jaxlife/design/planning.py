@@ -13,6 +13,11 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.core.arrays import cast, epsilon, float_dtype, is_concrete
+from jaxlife.core.checks import check_instance, check_scalar, whole_number
+from jaxlife.core.status import NoAnswerWarning, warn
+from jaxlife.core.tree import Node, replace
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.criteria import as_criterion, variance, weights_of
 from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
@@ -27,11 +32,6 @@ from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
 from jaxlife.models.exposure import has_steps
-from jaxlife.numerics.arrays import cast, epsilon, float_dtype, is_concrete
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
-from jaxlife.numerics.status import NoAnswerWarning, warn
-from jaxlife.numerics.tree import Node, replace
 from jaxlife.schemes.plan import at_risk
 from jaxlife.schemes.progressive import Progressive
 from jaxlife.simulation.estimators import Estimator

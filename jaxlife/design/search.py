@@ -14,7 +14,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from jaxlife.numerics.bounded_jit import bounded_jit
+from jaxlife.backend.bounded_jit import bounded_jit
 
 Removals = tuple[int, ...]
 Estimate = Callable[[Array, Array], Array]  # of removals and a step's number; a differentiable pytree, perhaps noisy

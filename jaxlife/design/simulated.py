@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.core.arrays import cast, float_dtype
+from jaxlife.core.status import Answer, Status, nan_unless_ok, status_where
+from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.base import Distribution
 from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
-from jaxlife.numerics.arrays import cast, float_dtype
-from jaxlife.numerics.bounded_jit import bounded_jit
 from jaxlife.numerics.derivatives import without_derivatives
-from jaxlife.numerics.status import Answer, Status, nan_unless_ok, status_where
-from jaxlife.numerics.tree import replace
 from jaxlife.schemes.base import Scheme, draw_test
 
 NOISE = 0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer

@@ -15,8 +15,8 @@ from jax import Array, lax
 from jax.scipy.special import betainc
 from scipy.special import betaln
 
-from jaxlife.numerics.arrays import ScalarLike
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import ScalarLike
 from jaxlife.numerics.logspace import log1mexp_of_log
 from jaxlife.numerics.rows import Points
 

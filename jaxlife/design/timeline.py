@@ -12,9 +12,9 @@ import numpy as np
 from jax import Array, lax
 from scipy.special import digamma, polygamma
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import ValuesLike, is_single
 from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
-from jaxlife.numerics.arrays import ValuesLike, is_single
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
 from jaxlife.schemes.plan import CensoringPlan, at_risk

@@ -10,15 +10,15 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.core.arrays import ScalarLike, ValuesLike, cast, float_dtype
+from jaxlife.core.checks import whole_number
+from jaxlife.core.status import warn
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.descent import Risks, default_optimizer, descend
 from jaxlife.design.expectations import checked_seed, seed_key
 from jaxlife.design.parameters import TunedParameters, checked_truths
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
-from jaxlife.numerics.arrays import ScalarLike, ValuesLike, cast, float_dtype
-from jaxlife.numerics.checks import whole_number
-from jaxlife.numerics.status import warn
 from jaxlife.simulation.study import Study
 
 _UNSETTLED = "The descent had not settled: give it more steps or replications, or bounds if a value is running away."

@@ -8,6 +8,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values
+from jaxlife.core.interface import defaults, method_like
+from jaxlife.core.tree import leaf_names
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, may_level_off
@@ -27,10 +30,7 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.support import within_support
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
-from jaxlife.numerics.interface import defaults, method_like
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.tree import leaf_names
 
 _TAILS = frozenset({"log_tails", *UPPER, *LOWER})
 _FORMULAS = _TAILS | set(DENSITIES)

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Numbers, ScalarLike, Values
+from jaxlife.core.tree import build
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.loglogistic import LogLogistic
@@ -12,10 +14,8 @@ from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma
-from jaxlife.numerics.tree import build
 
 
 class BurrXII(Distribution):

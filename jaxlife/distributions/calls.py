@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax.tree_util import Partial
 
+from jaxlife.core.arrays import Column, Scalar, ScalarLike, Values
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Column, Scalar, ScalarLike, Values
 from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.rows import Points, Rows
 

@@ -8,15 +8,15 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Values, epsilon
+from jaxlife.core.tree import build
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import family_within, given
 from jaxlife.distributions.parameters import base_family, part_families
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Values, epsilon
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import build
 
 _CELLS = 128
 _REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16

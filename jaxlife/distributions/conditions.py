@@ -10,10 +10,10 @@ from typing import Any, TypeAlias
 import jax
 import jax.numpy as jnp
 
+from jaxlife.backend.tracing import evaluating
+from jaxlife.core.arrays import cast, default_dtype, float_dtype
 from jaxlife.distributions.parameters import UNCHECKED, Parametric, base_family, example_of, part_families
-from jaxlife.numerics.arrays import cast, default_dtype, float_dtype
 from jaxlife.numerics.rows import Columns
-from jaxlife.numerics.tracing import evaluating
 
 Covariates: TypeAlias = Mapping[str, Any]  # by name: an array of numbers, or `Labels`
 

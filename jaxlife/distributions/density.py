@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Values, epsilon, is_concrete, select
 from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
-from jaxlife.numerics.arrays import Values, epsilon, is_concrete, select
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.logform.evaluation import Evaluation
+from jaxlife.formula.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope

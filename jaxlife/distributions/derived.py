@@ -5,13 +5,13 @@ import types
 from collections.abc import Callable, Mapping
 from typing import Any, TypeVar
 
+from jaxlife.core.arrays import ValuesLike
+from jaxlife.core.tree import build, leaf_names, rename_fields
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
 from jaxlife.distributions.causes import KeepsCauses, cause_labels
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import Declaration, base_family, declarations
-from jaxlife.numerics.arrays import ValuesLike
-from jaxlife.numerics.tree import build, leaf_names, rename_fields
 
 C = TypeVar("C", bound=Callable[..., Any])
 

@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.backend.tracing import sources
+from jaxlife.core.arrays import Scalar, ValuesLike, default_dtype, epsilon, is_concrete
+from jaxlife.core.tree import build, leaf_names, until_retired
 from jaxlife.distributions.parameters import declarations, example_of
-from jaxlife.numerics.arrays import Scalar, ValuesLike, default_dtype, epsilon, is_concrete
+from jaxlife.formula.replay import probe_ends
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
-from jaxlife.numerics.logform.replay import probe_ends
-from jaxlife.numerics.tracing import sources
-from jaxlife.numerics.tree import build, leaf_names, until_retired
 
 _ULPS = 16  # more than the rounding of a power law and of its inverse
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, ScalarLike, Values, epsilon
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, epsilon
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import invert_x_minus_log1p, log_erlang_cdf, x_minus_log1p

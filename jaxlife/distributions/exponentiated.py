@@ -8,6 +8,10 @@ import jax.numpy as jnp
 from jax.scipy.special import digamma
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
+from jaxlife.core.lazy import computed
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_survival_total, log_tails
 from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
@@ -21,12 +25,8 @@ from jaxlife.distributions.shifted import Shifted, shifted
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1mexp_total, log1p, log_mean_decay
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.tree import build, leaf_names
 
 
 class Exponentiated(Derived):

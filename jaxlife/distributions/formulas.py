@@ -8,19 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import is_evaluating
+from jaxlife.core.arrays import Values, epsilon
 from jaxlife.distributions.density import from_density, log_of_written
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.support import gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time
-from jaxlife.numerics.arrays import Values, epsilon
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.cancellation import UPPER_END
-from jaxlife.numerics.logform.evaluation import FAR_TAILS, Evaluation
-from jaxlife.numerics.logform.expressions import ONE, Expression
+from jaxlife.formula import expressions as e
+from jaxlife.formula.cancellation import UPPER_END
+from jaxlife.formula.evaluation import FAR_TAILS, Evaluation
+from jaxlife.formula.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import is_evaluating
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")

@@ -6,6 +6,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, ScalarLike, Values, ValuesLike
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.inversion import invert_by_root
@@ -14,8 +16,6 @@ from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, ValuesLike
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma, log_incomplete_gamma
 

@@ -11,16 +11,16 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.tracing import evaluating, is_evaluating
+from jaxlife.core.arrays import Values, epsilon, float_dtype
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_probability
-from jaxlife.numerics.arrays import Values, epsilon, float_dtype
+from jaxlife.formula.evaluation import INSIDE_ROOT
+from jaxlife.formula.replay import Gaps
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
-from jaxlife.numerics.logform.evaluation import INSIDE_ROOT
-from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.roots import find_root, value_and_slope
-from jaxlife.numerics.tracing import evaluating, is_evaluating
 
 Inverse = Callable[[Any, Tail], Values]
 

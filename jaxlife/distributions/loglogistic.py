@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
 

@@ -5,6 +5,8 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
@@ -12,8 +14,6 @@ from jaxlife.distributions.parameters import parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_ndtr, ndtri_of_log
 

@@ -10,6 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import evaluating, is_evaluating, watch
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
+from jaxlife.core.checks import as_numbers, check_scalar
+from jaxlife.core.interface import written_methods
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import covariate_names, families_in
 from jaxlife.distributions.ends import support_of
@@ -21,17 +27,11 @@ from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.validation import validate_family, validate_member
 from jaxlife.distributions.written import is_reading, literally
-from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
-from jaxlife.numerics.checks import as_numbers, check_scalar
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.interface import written_methods
-from jaxlife.numerics.logform.evaluation import FAR_TAILS
-from jaxlife.numerics.logform.rounding import with_perturbed_twin
+from jaxlife.formula.evaluation import FAR_TAILS
+from jaxlife.formula.rounding import with_perturbed_twin
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.tracing import evaluating, is_evaluating, watch
-from jaxlife.numerics.xla import quick_jit
 
 _LOWEST_LEVEL = -30  # a log survival that is still above this at the largest floats has levelled off
 _LEVEL = 1e-3  # a log density that changes by less than this on its way to an end has a limit there
@@ -194,7 +194,7 @@ _FROM_LOG_CUMHAZARD: dict[str, Callable[[Values], Values]] = {
 
 @functools.partial(quick_jit, static_argnums=0)
 def _log_cumhazard(family: Any, dist: Any, x: Values) -> Values:
-    """`logform.reading` knows this function by its name."""
+    """`formula.reading` knows this function by its name."""
     return _everywhere(lambda tail: tail.log_cum, -np.inf, np.inf, family, dist, x)
 
 

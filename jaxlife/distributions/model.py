@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
+from jaxlife.core.arrays import Values
+from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.conditions import Conditional, covariate_names, family_within, given
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Values
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.rows import Points
 
 

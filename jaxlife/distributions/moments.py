@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.core.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.quadrature import alternating

@@ -5,6 +5,8 @@ import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from jaxlife.backend.tracing import evaluating
+from jaxlife.core.arrays import float_dtype
 from jaxlife.distributions.density import log_of_written
 from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas
@@ -12,9 +14,7 @@ from jaxlife.distributions.methods import pointwise
 from jaxlife.distributions.support import within_support
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, is_reading
-from jaxlife.numerics.arrays import float_dtype
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import evaluating
 
 
 def as_definition(family: Any, formula: Callable[..., Any]) -> Callable[..., Any]:

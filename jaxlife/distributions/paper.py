@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
+from jaxlife.core.arrays import Values
+from jaxlife.core.tree import build
 from jaxlife.distributions.calls import invert_tails
 from jaxlife.distributions.inverse_weibull import InverseWeibull
 from jaxlife.distributions.loglogistic import LogLogistic
 from jaxlife.distributions.lognormal import LogNormal
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Values
-from jaxlife.numerics.tree import build
 
 
 class Paper(NamedTuple):

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple, TypeVar, dataclass_transform
 
 import numpy as np
 
-from jaxlife.numerics.checks import as_numbers, check_choice, check_range, check_scalar
-from jaxlife.numerics.interface import Interface, is_complete
-from jaxlife.numerics.tracing import is_evaluating
-from jaxlife.numerics.tree import assign, build, leaf_names
+from jaxlife.backend.tracing import is_evaluating
+from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
+from jaxlife.core.interface import Interface, is_complete
+from jaxlife.core.tree import assign, build, leaf_names
 
 P = TypeVar("P", bound="Parametric")
 

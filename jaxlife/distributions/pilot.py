@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Scalar, ScalarLike, epsilon
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows, join
 
 

@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.core.arrays import epsilon, is_concrete
+from jaxlife.core.status import warn
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import support_of
-from jaxlife.numerics.arrays import epsilon, is_concrete
-from jaxlife.numerics.status import warn
 
 _FAILED_FIT = "a parameter is NaN, as after a fit that failed; see that fit's message"
 _NO_INTEGRAL = (

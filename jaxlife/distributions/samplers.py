@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import Values, default_dtype, is_concrete
+from jaxlife.core.interface import written_methods
+from jaxlife.core.tree import until_retired
 from jaxlife.distributions.conditions import families_in
 from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.written import trial_members
-from jaxlife.numerics.arrays import Values, default_dtype, is_concrete
-from jaxlife.numerics.interface import written_methods
-from jaxlife.numerics.tree import until_retired
 
 _DRAWS = 2**16  # for each trial member. They show a shift of 1% in the CDF, or 0.1% of outliers
 _LEVELS = np.array([1e-4, 1e-3, 0.01, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.99, 0.999, 0.9999])

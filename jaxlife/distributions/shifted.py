@@ -6,6 +6,8 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 
+from jaxlife.core.arrays import ScalarLike, Values, ValuesLike, epsilon
+from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails
 from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
@@ -14,8 +16,6 @@ from jaxlife.distributions.parameters import Declaration, base_family, check_fam
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import ScalarLike, Values, ValuesLike, epsilon
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.rows import Points
 
 

@@ -10,18 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import CountLike, Scalar, ScalarLike, cast, stack
+from jaxlife.core.checks import check_choice
+from jaxlife.core.lazy import lazy
+from jaxlife.core.status import warn
+from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import Declaration, declarations
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.time_unit import Scaling, scaling_of
-from jaxlife.numerics.arrays import CountLike, Scalar, ScalarLike, cast, stack
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import warn
-from jaxlife.numerics.tree import build, leaf_names, replace
 
 Start = dict[str, ScalarLike]
 

@@ -6,11 +6,11 @@ from typing import Any
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlife.core.arrays import Values
 from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Values
+from jaxlife.formula.replay import Gaps
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
-from jaxlife.numerics.logform.replay import Gaps
 from jaxlife.numerics.rows import Points
 
 TailsOf = Callable[[Any, Points], Tail]

@@ -6,9 +6,9 @@ from typing import Any, TypeAlias
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Mask, Values, ValuesLike
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.lazy import lazy
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Mask, Values, ValuesLike
+from jaxlife.core.lazy import lazy
 from jaxlife.numerics.logspace import log1mexp, log1mexp_of_log, log_minus
 
 Given: TypeAlias = Any  # an array, or a function without arguments that returns one

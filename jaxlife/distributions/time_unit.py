@@ -10,12 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import Optimisation, compile_for_cpu
+from jaxlife.core.arrays import working_precision
+from jaxlife.core.tree import build
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import Declaration, declarations
-from jaxlife.numerics.arrays import working_precision
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import build
-from jaxlife.numerics.xla import Optimisation, compile_for_cpu
 
 _POINTS = 1024
 _EXACT = 1e-6  # the error in a log cumulative hazard that rounding and special functions may explain

@@ -12,13 +12,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.backend.tracing import evaluating
+from jaxlife.core.tree import build
 from jaxlife.distributions.parameters import Parametric, declarations, example_of
 from jaxlife.distributions.written import is_in_jax, literally, replay_of_end, replay_of_probability, replay_of_time
-from jaxlife.numerics.logform.expressions import Expression
-from jaxlife.numerics.logform.host import PERTURBATION, HostEvaluator
-from jaxlife.numerics.logform.replay import Replay
-from jaxlife.numerics.tracing import evaluating
-from jaxlife.numerics.tree import build
+from jaxlife.formula.expressions import Expression
+from jaxlife.formula.host import PERTURBATION, HostEvaluator
+from jaxlife.formula.replay import Replay
 
 QUANTILES = ("ppf", "isf")
 # How far each trial's parameters may lie from 1, in logs. The moderate ones come first, and decide if they can.

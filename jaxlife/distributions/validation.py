@@ -12,15 +12,15 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import is_concrete, working_precision
+from jaxlife.core.interface import written_since
+from jaxlife.core.tree import build, leaf_names, until_retired
 from jaxlife.distributions.conditions import covariate_names, families_in, given, is_model
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula
 from jaxlife.distributions.parameters import base_family, part_families
 from jaxlife.distributions.trials import QUANTILES, Trials
-from jaxlife.numerics.arrays import is_concrete, working_precision
-from jaxlife.numerics.interface import written_since
-from jaxlife.numerics.logform.expressions import Expression
-from jaxlife.numerics.logform.host import TracedConstantError
-from jaxlife.numerics.tree import build, leaf_names, until_retired
+from jaxlife.formula.expressions import Expression
+from jaxlife.formula.host import TracedConstantError
 
 _TOLERANCE = 1e-4  # of two formulas, which may have constants that are rounded to five digits
 _EXCESS = 1e-5  # by which a CDF may not leave [0, 1], or fall

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, Values
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows, join
 from jaxlife.numerics.special import log_gamma
 

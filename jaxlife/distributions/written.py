@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.tracing import evaluating, is_evaluating, is_traceable
+from jaxlife.core.arrays import Scalar
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.parameters import declarations, example_of
-from jaxlife.numerics.arrays import Scalar
-from jaxlife.numerics.logform.probes import ORDINARY, trial_values
-from jaxlife.numerics.logform.replay import Replay
-from jaxlife.numerics.tracing import evaluating, is_evaluating, is_traceable
-from jaxlife.numerics.tree import build, leaf_names
+from jaxlife.formula.probes import ORDINARY, trial_values
+from jaxlife.formula.replay import Replay
 
 _READING = "reading a formula"
 

@@ -5,10 +5,10 @@ import os
 import re
 from typing import TYPE_CHECKING, Any
 
+from jaxlife.core.control_codes import printable
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import HEAVY_NOTE, Average, AveragesTable, label_of, round_by_error
 from jaxlife.formatting.writing import write_file
-from jaxlife.numerics.control_codes import printable
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -3,8 +3,8 @@
 import html
 from collections.abc import Iterable, Sequence
 
+from jaxlife.core.control_codes import printable, printable_line
 from jaxlife.formatting.tables import Block, Grid, text_table
-from jaxlife.numerics.control_codes import printable, printable_line
 
 
 def as_text(blocks: Iterable[Block], between: str = "\n") -> str:

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from jaxlife.core.checks import check_choice
+from jaxlife.core.control_codes import printable_line
 from jaxlife.formatting.tables import failed_note, label_of
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.control_codes import printable_line
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
-from jaxlife.numerics.control_codes import printable_line
+from jaxlife.core.control_codes import printable_line
 
 HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its standard error."
 _MOST_LINES = 100

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.status import Answer, Status, warn, warn_if_failed
+from jaxlife.core.arrays import is_concrete
+from jaxlife.core.status import Answer, Status, warn, warn_if_failed
 from jaxlife.targets import Target, element_of, shape_of
 
 

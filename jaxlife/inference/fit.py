@@ -9,6 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_choice, check_scalar, whole_number
+from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
+from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
@@ -28,10 +32,6 @@ from jaxlife.inference.intervals.methods import confidence_interval, or_constant
 from jaxlife.inference.intervals.order import check_enough
 from jaxlife.inference.table import COLUMNS, coefficient_rows
 from jaxlife.models.columns import model_for
-from jaxlife.numerics.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
-from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
-from jaxlife.numerics.tree import Node, assign, replace, static
 from jaxlife.targets import (
     At,
     FutureFailure,

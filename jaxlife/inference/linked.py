@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.core.arrays import CountLike, Flag, Scalar, Values
+from jaxlife.core.tree import Node, map_alike
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Scalar, Values
 from jaxlife.numerics.linalg import Vector
-from jaxlife.numerics.tree import Node, map_alike
 from jaxlife.targets import Parameter, Target, one_number, parameter_name, value_of
 
 

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from jaxlife.core.arrays import ScalarLike
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fit import Fit, maximise
 from jaxlife.inference.fitting.distances import as_distance, on_probability_paper
-from jaxlife.numerics.arrays import ScalarLike
 
 
 def minimum_distance(

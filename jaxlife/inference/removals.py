@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from jaxlife.core.arrays import Scalar, float_dtype
+from jaxlife.core.status import nan_unless_ok, warn_if_failed
 from jaxlife.data.sample import Sample
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior_of
 from jaxlife.models.problem import SchemeProblem
-from jaxlife.numerics.arrays import Scalar, float_dtype
-from jaxlife.numerics.status import nan_unless_ok, warn_if_failed
 from jaxlife.priors import Prior
 from jaxlife.schemes.binomial import RemovalProbability
 

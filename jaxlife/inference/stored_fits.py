@@ -6,6 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, epsilon
+from jaxlife.core.status import Status
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
@@ -16,9 +19,6 @@ from jaxlife.inference.fitting.estimate import Estimate, InBasis
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.inference.unused_columns import without_unused_columns
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import Scalar, epsilon
-from jaxlife.numerics.status import Status
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import Reader, Writer, are_texts, expect, name_of
 from jaxlife.storage.samples import read_sample, stored_sample

@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import cast
 from jaxlife.distributions.parameters import declarations
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.methods import parameter_intervals
-from jaxlife.numerics.arrays import cast
 
 COLUMNS = ("estimate", "stderr", "lower", "upper", "z", "p_value")
 

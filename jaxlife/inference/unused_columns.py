@@ -4,6 +4,8 @@ from typing import TypeVar
 
 import jax
 
+from jaxlife.backend.tracing import digest
+from jaxlife.core.tree import Labelled, build
 from jaxlife.data.sample import (
     Sample,
     covariates_of,
@@ -21,8 +23,6 @@ from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.regression import Regression
-from jaxlife.numerics.tracing import digest
-from jaxlife.numerics.tree import Labelled, build
 from jaxlife.schemes import Stratified
 
 S = TypeVar("S")

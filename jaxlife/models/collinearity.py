@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.core.arrays import epsilon, is_concrete
 from jaxlife.data.groups import Groups
 from jaxlife.models.regression import Regression, coefficient_names, design_matrix, designs_of
-from jaxlife.numerics.arrays import epsilon, is_concrete
 
 _CLEAR = 1e-9  # a least eigenvalue of the correlations above this needs no closer look
 

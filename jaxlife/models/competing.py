@@ -7,6 +7,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Numbers, ScalarLike, Values, cast, float_dtype
+from jaxlife.core.checks import as_numbers, check_range
+from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import HasCauses, cause_labels, log_sum, shares_between
@@ -28,11 +32,7 @@ from jaxlife.models.parts import (
     title,
     traits_of,
 )
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, cast, float_dtype
-from jaxlife.numerics.checks import as_numbers, check_range
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import quick_jit
 
 _STRAY = 0.02  # the share of a failure that a cause without any is given, so that it has a start
 

@@ -7,6 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import ScalarLike, Values
+from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import KeepsCauses, log_sum
@@ -19,9 +22,6 @@ from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.lifting import lifted
 from jaxlife.models.parts import Parts, reweighted
-from jaxlife.numerics.arrays import ScalarLike, Values
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1mexp, log1p
 from jaxlife.numerics.rows import Points
 

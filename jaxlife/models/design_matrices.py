@@ -18,11 +18,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Column, Values, is_concrete
+from jaxlife.core.labels import Labels
 from jaxlife.distributions.conditions import Covariates
 from jaxlife.models.expressions import Expression, State, is_stateful
 from jaxlife.models.formula import STATELESS, WEIGHTED, Categorical, Formula
-from jaxlife.numerics.arrays import Column, Values, is_concrete
-from jaxlife.numerics.labels import Labels
 
 # The design is dense, and the information matrix has the square of its width.
 _MAX_LEVELS = 1000

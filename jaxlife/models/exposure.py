@@ -9,6 +9,9 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Numbers, ScalarLike, Values, is_concrete
+from jaxlife.core.checks import check_instance, check_range
+from jaxlife.core.tree import build
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels
@@ -20,10 +23,7 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.parts import Parts, name_in_whole, parameters_of, parts_in, start_of_parts, title, traits_of
-from jaxlife.numerics.arrays import Numbers, ScalarLike, Values, is_concrete
-from jaxlife.numerics.checks import check_instance, check_range
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import build
 
 
 class CumulativeExposure(Distribution):

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names, family_within, given, is_model
 from jaxlife.distributions.derived import constructed
@@ -10,7 +11,6 @@ from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import base_family, declarations
 from jaxlife.models.parts import Parts, name_in_whole, parameters_of, title
 from jaxlife.models.regression import Regression, formulas_of, with_formulas
-from jaxlife.numerics.tree import build, leaf_names
 
 Construction = Callable[[Parts, tuple[str, ...]], Any]
 

@@ -6,12 +6,12 @@ from typing import Any, TypeAlias
 
 from jax.tree_util import Partial
 
+from jaxlife.core.arrays import Scalar
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_survival_total
 from jaxlife.models.predictors import by_predictors
 from jaxlife.models.regression import Regression, is_small
 from jaxlife.models.terms import has_causes, interval_rows, of_interval, of_known_cause
-from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.rows import Rows
 
 LogLikelihood: TypeAlias = Callable[[Any], Scalar]  # of a distribution. It is also a pytree, which holds the data

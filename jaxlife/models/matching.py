@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.tracing import sources
+from jaxlife.core.arrays import Count, Scalar, epsilon, select, stack
+from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE, family_within, given
 from jaxlife.distributions.parameters import declarations, fixed_in, free_in
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, natural_unit, own_starts, starting_values
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Count, Scalar, epsilon, select, stack
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import MAX_UNROLLED, factor, triangle
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.tracing import sources
-from jaxlife.numerics.tree import build, replace
 from jaxlife.numerics.whitening import Basis, Whitening
 
 _MOST_STEPS = 40

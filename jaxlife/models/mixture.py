@@ -10,6 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import ScalarLike, Values, float_dtype, is_concrete
+from jaxlife.core.lazy import computed
+from jaxlife.core.tree import leaf_names, replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails, times_at
 from jaxlife.distributions.causes import HasKinds, log_pdf_unless_spent, log_sum, log_survival_unless_spent
@@ -32,12 +36,8 @@ from jaxlife.models.parts import (
     title,
     traits_of,
 )
-from jaxlife.numerics.arrays import ScalarLike, Values, float_dtype, is_concrete
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import leaf_names, replace
 
 _SPLITS = (0.5, 0.25, 0.75, 0.1, 0.9)  # of the failures, for the first part of two
 _OVERLAP = 0.002  # the share that each part has of the others' rows, which keeps it from starting as a spike

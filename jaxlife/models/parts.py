@@ -7,15 +7,15 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from jaxlife.core.arrays import ScalarLike, ValuesLike
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
 from jaxlife.distributions.ends import is_positive_line, support_of
 from jaxlife.distributions.parameters import Declaration, check_family, declarations, part_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
-from jaxlife.numerics.arrays import ScalarLike, ValuesLike
 from jaxlife.numerics.rows import Rows, join
-from jaxlife.numerics.tree import build, leaf_names
 
 Parts = tuple[tuple[Any, Any], ...]  # each label, beside its family
 

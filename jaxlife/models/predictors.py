@@ -16,15 +16,15 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 from jax.tree_util import Partial
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.core.arrays import Scalar, Values
+from jaxlife.core.tree import Node, leaf_names, static
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.parameters import base_family
 from jaxlife.models.regression import coefficient_names, design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of
-from jaxlife.numerics.arrays import Scalar, Values
 from jaxlife.numerics.rows import BLOCK, Rows
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.tree import Node, leaf_names, static
 from jaxlife.numerics.whitening import Whitening, product
 
 

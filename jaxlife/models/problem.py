@@ -7,6 +7,8 @@ import jax
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxlife.core.arrays import Scalar, ValuesLike, cast
+from jaxlife.core.tree import Node
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.conditions import family_within, is_model
@@ -21,10 +23,8 @@ from jaxlife.models.search import search_space
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.support import check_within_support
 from jaxlife.models.terms import has_causes
-from jaxlife.numerics.arrays import Scalar, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.multistart import Starts
-from jaxlife.numerics.tree import Node
 from jaxlife.schemes.base import SchemeParameters
 
 

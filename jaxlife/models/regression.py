@@ -11,6 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.core.arrays import Column, Values, default_dtype, float_dtype, is_concrete, library_of
+from jaxlife.core.checks import check_choice
+from jaxlife.core.lazy import computed
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits
@@ -28,13 +32,9 @@ from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
 from jaxlife.models.design_matrices import Design, check_temperatures, design_for
 from jaxlife.models.formula import Formula
-from jaxlife.numerics.arrays import Column, Values, default_dtype, float_dtype, is_concrete, library_of
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.lazy import computed
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.tree import build, leaf_names
 
 Formulas = tuple[tuple[str, Formula], ...]  # each beside the parameter that follows it
 

@@ -9,6 +9,8 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxlife.core.arrays import Scalar
+from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import covariate_names, family_within, is_model
 from jaxlife.distributions.ends import edges_of
@@ -23,12 +25,10 @@ from jaxlife.models.regression import Regression, coefficient_names, designs_of,
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.models.spikes import in_order, is_spike
 from jaxlife.models.terms import has_causes
-from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.multistart import Starts
 from jaxlife.numerics.shear import Shear
-from jaxlife.numerics.tree import build, leaf_names, replace
 from jaxlife.numerics.whitening import Basis, Whitening, product
 
 _MOST_ON_RIDGES = 6  # parameters. The searches along a ridge make a program that grows with their square

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.core.arrays import Flag, Matrix, ScalarLike, Values, ValuesLike, cast
+from jaxlife.core.tree import Node, replace
 from jaxlife.data.groups import Span
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import declarations, free_in
-from jaxlife.numerics.arrays import Flag, Matrix, ScalarLike, Values, ValuesLike, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector
-from jaxlife.numerics.tree import Node, replace
 from jaxlife.numerics.whitening import Basis
 
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.core.arrays import Flag, Scalar
+from jaxlife.core.tree import leaf_names
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import kind_labels
@@ -15,12 +17,10 @@ from jaxlife.models.mixture import exchangeable, order_by_medians, reordered, we
 from jaxlife.models.parts import parts_in
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.terms import has_causes, interval_rows, log_within
-from jaxlife.numerics.arrays import Flag, Scalar
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import NewtonResult
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.shear import in_other_coordinates
-from jaxlife.numerics.tree import leaf_names
 
 # A part with fewer failures than this is spurious if it is also so many times narrower than the widest part.
 _FEW_FAILURES, _NARROWER = 10, 10.0

@@ -9,18 +9,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single
+from jaxlife.core.checks import check_instance, whole_number
+from jaxlife.core.status import warn
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single
-from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.logspace import softplus, weighted_log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.status import warn
-from jaxlife.numerics.xla import quick_jit
 
 # The panels end at the quantiles of both distributions, at these log odds and their negatives.
 _LOG_ODDS = (0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 26, 33, 42, 54, 70, 90, 120, 160)

@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.core.arrays import Column, is_concrete
+from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.ends import edges_of, is_positive_line, support_of
 from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.distributions.written import trial_members
-from jaxlife.numerics.arrays import Column, is_concrete
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.tree import replace
 
 
 def check_within_support(template: Any, groups: Groups) -> None:

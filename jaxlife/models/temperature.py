@@ -5,8 +5,8 @@ import unicodedata
 
 import numpy as np
 
-from jaxlife.numerics.arrays import Values, library_of
-from jaxlife.numerics.checks import check_choice
+from jaxlife.core.arrays import Values, library_of
+from jaxlife.core.checks import check_choice
 
 _INVERSE_BOLTZMANN = 11604.518  # kelvins per electronvolt
 _SCALES = {"C": (273.15, 1.0), "K": (0.0, 1.0), "F": (459.67, 1.8)}  # degrees from absolute zero to 0, and per kelvin

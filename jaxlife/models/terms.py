@@ -5,13 +5,13 @@ from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Mask, Values, epsilon
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.tail import log_between
-from jaxlife.numerics.arrays import Mask, Values, epsilon
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points, Rows
 
 Term: TypeAlias = Callable[[Any, Any], Values]  # of a distribution, and of where some rows are

@@ -12,7 +12,7 @@ import numpy as np
 from formulaic import transforms
 from formulaic.transforms import stateful_transform
 
-from jaxlife.numerics.arrays import Values
+from jaxlife.core.arrays import Values
 
 _MAX_BASIS = 100  # for a degree, degrees of freedom or a number of knots. The work grows with its square
 _State = dict[str, Any]

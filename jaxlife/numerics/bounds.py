@@ -8,10 +8,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Numbers, Values, ValuesLike, is_concrete
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Numbers, Values, ValuesLike, is_concrete
+from jaxlife.core.tree import Node, static
 from jaxlife.numerics.logspace import sigmoid, softplus
-from jaxlife.numerics.tree import Node, static
 
 
 class Bounds(Node):

@@ -13,9 +13,9 @@ from jax import Array
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Scalar, Values
+from jaxlife.backend.xla import zero_like_batch
+from jaxlife.core.arrays import Scalar, Values
 from jaxlife.numerics.linalg import MAX_UNROLLED, Blocks, Symmetric, Vector, factor
-from jaxlife.numerics.xla import zero_like_batch
 
 Function: TypeAlias = Callable[[Vector], Scalar]  # also a pytree, whose leaves a maximum is differentiated in
 

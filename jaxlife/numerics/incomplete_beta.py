@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Values, epsilon, select
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import traced_once
+from jaxlife.core.arrays import Values, epsilon, select
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.special import log_beta
-from jaxlife.numerics.xla import traced_once
 
 _DEPTH, _SHALLOWER = 96, 80  # pairs of terms. The fraction needs a few times the square root of the smaller shape
 

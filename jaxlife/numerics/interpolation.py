@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.arrays import Mask, polynomial
-from jaxlife.numerics.xla import running_total
+from jaxlife.backend.xla import running_total
+from jaxlife.core.arrays import Mask, polynomial
 
 _STENCIL = np.arange(-3, 5, dtype=np.int32)  # the eight nodes round the cell from 0 to 1
 _CELL_WEIGHTS = np.linalg.solve(np.vander(_STENCIL.astype(float), increasing=True).T, 1 / np.arange(1, 9))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Matrix, Scalar
+from jaxlife.core.arrays import Matrix, Scalar
 
 # At 2 rows, scalars run three times as fast as arrays. At 5 they take 2.5 s to compile, and at 15, 16 s.
 MAX_UNROLLED = 4

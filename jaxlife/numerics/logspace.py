@@ -13,7 +13,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import (
+from jaxlife.backend.elementary import (
+    bounded_exp,
+    exp_in_parts,
+    is_worth_a_polynomial,
+    log,
+    log1p_of_fraction,
+    log_of_total,
+    short_code,
+    twice_atanh,
+)
+from jaxlife.backend.xla import is_on_vectors, stored, stored_vector, traced_once
+from jaxlife.core.arrays import (
     Column,
     Scalar,
     Values,
@@ -24,18 +35,7 @@ from jaxlife.numerics.arrays import (
     is_single,
     polynomial,
 )
-from jaxlife.numerics.elementary import (
-    bounded_exp,
-    exp_in_parts,
-    is_worth_a_polynomial,
-    log,
-    log1p_of_fraction,
-    log_of_total,
-    short_code,
-    twice_atanh,
-)
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.xla import is_on_vectors, stored, stored_vector, traced_once
 
 SERIES_RANGE = 0.25
 _MOST_FACTORS = 256  # each is above a quarter, so their product cannot underflow

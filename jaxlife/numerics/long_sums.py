@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxlife.numerics.accuracy import accurately
-from jaxlife.numerics.arrays import Count, CountLike, Mask
+from jaxlife.backend.accuracy import accurately
+from jaxlife.core.arrays import Count, CountLike, Mask
 
 Orders = tuple[tuple[int, ...], ...]  # for each order of derivative, the inputs that it is taken in
 Term = Callable[[list[Array], Count], tuple[Array, Mask]]  # (inputs, index) -> values, and which of them exist

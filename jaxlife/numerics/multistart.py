@@ -19,14 +19,14 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, select, stack
+from jaxlife.backend.xla import compute_flags_once, packed
+from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, select, stack
+from jaxlife.core.status import Status, status_where
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
 from jaxlife.numerics.second_maximum import rising_point
 from jaxlife.numerics.shear import Shear
-from jaxlife.numerics.status import Status, status_where
-from jaxlife.numerics.xla import compute_flags_once, packed
 
 _LATER_STEPS = 100  # a later search that needs more would hold up a whole block of replications
 _TIE = 1e-5  # two values of a log-likelihood that are closer than this count as one

@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.xla import compute_flags_once, stored, zero_like_batch
+from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
+from jaxlife.core.status import Code, Status, status_where
 from jaxlife.numerics.derivatives import Function, as_vector, in_blocks, value_grad_hessian
 from jaxlife.numerics.linalg import ArrayFactors, Blocks, Factors, Symmetric, Vector, factor
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import compute_flags_once, stored, zero_like_batch
 
 MAX_STEPS = 300
 _FIRST_RADIUS, _MAX_RADIUS = 2, 16

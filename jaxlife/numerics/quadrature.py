@@ -16,13 +16,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Column, Scalar, ValuesLike, is_single
-from jaxlife.numerics.elementary import bounded_exp, log_of_total, short_code
+from jaxlife.backend.elementary import bounded_exp, log_of_total, short_code
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Column, Scalar, ValuesLike, is_single
+from jaxlife.core.status import Answer, Status, status_where
+from jaxlife.core.tree import Node, replace, static
 from jaxlife.numerics.linalg import Vector
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Answer, Status, status_where
-from jaxlife.numerics.tree import Node, replace, static
-from jaxlife.numerics.xla import stored
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
 _DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.arrays import Values
+from jaxlife.backend.xla import compute_once
+from jaxlife.core.arrays import Values
 from jaxlife.numerics.logspace import log_near_one
-from jaxlife.numerics.xla import compute_once
 
 Words: TypeAlias = tuple[Any, Any]  # two arrays of uint32, from NumPy or JAX
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, select
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.xla import zero_like_batch
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.xla import zero_like_batch
+from jaxlife.core.arrays import Values, ValuesLike, epsilon, select
 
 Rising = Callable[[Values], Values]  # also a pytree, such as a `jax.tree_util.Partial`
 

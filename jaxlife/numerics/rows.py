@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlife.numerics.arrays import Column, Scalar, Values, ValuesLike
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.xla import row_sum
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import row_sum
+from jaxlife.core.arrays import Column, Scalar, Values, ValuesLike
 
 BLOCK = 4096  # rows evaluated at once, so that the temporaries of a long sum stay in the cache
 

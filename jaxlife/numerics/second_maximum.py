@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Count, Flag, Scalar
+from jaxlife.core.arrays import Count, Flag, Scalar
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.newton import NewtonResult
 

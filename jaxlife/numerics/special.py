@@ -8,10 +8,10 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from jaxlife.numerics.arrays import Values, ValuesLike, epsilon, is_single, polynomial
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import stored_vector, traced_once
+from jaxlife.core.arrays import Values, ValuesLike, epsilon, is_single, polynomial
 from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
-from jaxlife.numerics.xla import stored_vector, traced_once
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.numerics.arrays import Matrix, epsilon
+from jaxlife.core.arrays import Matrix, epsilon
+from jaxlife.core.tree import Node, static
 from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, apply, factor
-from jaxlife.numerics.tree import Node, static
 
 Rows = Float[Array, "rows size"]
 

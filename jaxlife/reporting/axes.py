@@ -8,19 +8,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.core.arrays import ScalarLike, cast
+from jaxlife.core.checks import check_instance
+from jaxlife.core.control_codes import printable
+from jaxlife.core.status import nan_unless_ok
 from jaxlife.data.sample import Sample, name_of_time, table_of
 from jaxlife.distributions.methods import refresh_family
-from jaxlife.inference.checks.nonparametric import Curve
+from jaxlife.inference.diagnostics.nonparametric import Curve
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
-from jaxlife.numerics.arrays import ScalarLike, cast
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.control_codes import printable
-from jaxlife.numerics.status import nan_unless_ok
 from jaxlife.targets import Target
 
 if TYPE_CHECKING:

@@ -6,18 +6,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.core.checks import check_choice, check_range, check_scalar
+from jaxlife.core.labels import Labels
+from jaxlife.core.tree import build, replace
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed, rows_of
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import columns_of, covariate_names, given
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.checks.nonparametric import aalen_johansen, survival_curve
+from jaxlife.inference.diagnostics.nonparametric import aalen_johansen, survival_curve
 from jaxlife.inference.fit import Fit
 from jaxlife.inference.fitting.residuals import cumulative_hazards
 from jaxlife.models import competing
-from jaxlife.numerics.checks import check_choice, check_range, check_scalar
-from jaxlife.numerics.labels import Labels
-from jaxlife.numerics.tree import build, replace
 from jaxlife.reporting.axes import (
     DATA,
     POINTS,

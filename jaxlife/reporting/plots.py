@@ -5,16 +5,16 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxlife.core.checks import check_choice, check_instance, check_scalar
+from jaxlife.core.status import Status
+from jaxlife.core.tree import build
 from jaxlife.data.sample import Sample, as_sample, groups_of
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.parameters import declarations
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.posterior import Posterior, family_of
-from jaxlife.inference.checks.nonparametric import Curve, from_time, survival_curve
+from jaxlife.inference.diagnostics.nonparametric import Curve, from_time, survival_curve
 from jaxlife.inference.fit import Fit
-from jaxlife.numerics.checks import check_choice, check_instance, check_scalar
-from jaxlife.numerics.status import Status
-from jaxlife.numerics.tree import build
 from jaxlife.priors import Joint, Reciprocal, Uniform, prior_support
 from jaxlife.reporting.axes import (
     DATA,

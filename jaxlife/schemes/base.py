@@ -7,19 +7,19 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.tracing import watch
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_instance
+from jaxlife.core.interface import Interface, defaults, method_like, written_methods
+from jaxlife.core.status import Code, warn
+from jaxlife.core.tree import nodes_in
 from jaxlife.data.sample import Sample, as_sample, causes_of, covariates_of, drawn_by
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.methods import refresh_distribution
 from jaxlife.distributions.parameters import Parametric
-from jaxlife.numerics.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.interface import Interface, defaults, method_like, written_methods
 from jaxlife.numerics.random import Stream, as_key, stream_key
-from jaxlife.numerics.status import Code, warn
-from jaxlife.numerics.tracing import watch
-from jaxlife.numerics.tree import nodes_in
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.causes import with_drawn_causes
 from jaxlife.schemes.observed import check_follows_plan, sorted_failures
 from jaxlife.schemes.plan import CensoringPlan

@@ -7,17 +7,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Scalar, ScalarLike, float_dtype
+from jaxlife.core.checks import check_scalar
+from jaxlife.core.status import Code, Status, status_where
+from jaxlife.core.tree import build
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import parameter
-from jaxlife.numerics.arrays import Scalar, ScalarLike, float_dtype
-from jaxlife.numerics.checks import check_scalar
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p, weighted_log
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.tree import build
 from jaxlife.schemes.base import Draw, Scheme, SchemeParameters
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_sizes, failure_times
 

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.core.arrays import Scalar
+from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, covariates_of, has_failed, most_failures, with_causes, with_rows_repeated
 from jaxlife.distributions.causes import cause_labels, log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import columns_of
-from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.derivatives import only_derivatives
-from jaxlife.numerics.labels import UNKNOWN, Labels
 from jaxlife.numerics.random import Stream, exponentials, stream_key
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import replace
 
 
 def with_drawn_causes(key: Array, sample: Sample, dist: Any) -> tuple[Sample, Scalar]:

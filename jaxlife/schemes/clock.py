@@ -11,13 +11,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import places_among
+from jaxlife.core.arrays import Values, ValuesLike
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
-from jaxlife.numerics.arrays import Values, ValuesLike
 from jaxlife.numerics.derivatives import only_derivatives
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import places_among
 
 
 class Pinned(NamedTuple):

@@ -4,13 +4,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import float_dtype, is_concrete
+from jaxlife.core.checks import check_instance
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.samplers import validate_samplers
-from jaxlife.numerics.arrays import float_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.base import Draw, Scheme

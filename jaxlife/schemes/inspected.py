@@ -6,17 +6,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.xla import running_total
+from jaxlife.core.arrays import Numbers, epsilon, float_dtype, is_concrete
+from jaxlife.core.checks import as_numbers, check_range, require
+from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.samplers import validate_samplers
-from jaxlife.numerics.arrays import Numbers, epsilon, float_dtype, is_concrete
-from jaxlife.numerics.checks import as_numbers, check_range, require
 from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.tree import assign
-from jaxlife.numerics.xla import running_total
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
 from jaxlife.schemes.observed import (

@@ -12,12 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.xla import on_whole_vectors, running_total
+from jaxlife.core.arrays import Column, ScalarLike, is_concrete
+from jaxlife.core.checks import as_numbers, check_range, whole_number
+from jaxlife.core.tree import Node, assign
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.samplers import validate_samplers
-from jaxlife.numerics.arrays import Column, ScalarLike, is_concrete
-from jaxlife.numerics.checks import as_numbers, check_range, whole_number
-from jaxlife.numerics.tree import Node, assign
-from jaxlife.numerics.xla import on_whole_vectors, running_total
 
 
 class CensoringPlan(Node):

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import Numbers, float_dtype, is_concrete
+from jaxlife.core.checks import whole_number
+from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, first_failures, group_size, implied_scheme, withdrawn_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.numerics.arrays import Numbers, float_dtype, is_concrete
-from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.tree import assign
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_removals, check_sizes, countdown, failure_times
 

@@ -7,16 +7,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import running_total
+from jaxlife.core.arrays import Column, Mask, Scalar, cast, float_dtype
+from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.samplers import validate_samplers
-from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, float_dtype
 from jaxlife.numerics.derivatives import only_derivatives
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import running_total
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
 from jaxlife.schemes.plan import CensoringPlan, at_risk, countdown
 

@@ -9,6 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import default_dtype, is_concrete
+from jaxlife.core.checks import check_instance
+from jaxlife.core.tree import assign, build, kind_of
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import (
     Sample,
@@ -22,10 +25,7 @@ from jaxlife.data.sample import (
 from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, given
-from jaxlife.numerics.arrays import default_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.numerics.tree import assign, build, kind_of
 from jaxlife.schemes.base import Draw, Scheme, draw_test
 
 

@@ -2,10 +2,10 @@
 
 from jax import Array
 
+from jaxlife.core.arrays import Numbers, ScalarLike, is_concrete
+from jaxlife.core.checks import check_scalar, whole_number
+from jaxlife.core.tree import assign
 from jaxlife.distributions.base import Distribution
-from jaxlife.numerics.arrays import Numbers, ScalarLike, is_concrete
-from jaxlife.numerics.checks import check_scalar, whole_number
-from jaxlife.numerics.tree import assign
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.plan import CensoringPlan, check_removals, check_sizes
 from jaxlife.schemes.stopping import timed_test

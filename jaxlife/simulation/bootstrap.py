@@ -9,16 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Scalar
+from jaxlife.core.status import Answer, first_fault, nan_unless_ok
+from jaxlife.core.tree import gather_parts, map_alike
 from jaxlife.inference.bayes.integrator import Targets
 from jaxlife.inference.intervals.bootstrap import is_studentised, pivot
 from jaxlife.inference.intervals.order import bias_corrected, enough_draws, percentiles
 from jaxlife.inference.intervals.wald import Linearisation
-from jaxlife.numerics.arrays import Scalar
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Answer, first_fault, nan_unless_ok
-from jaxlife.numerics.tree import gather_parts, map_alike
-from jaxlife.numerics.xla import stored
 from jaxlife.simulation.estimates import Estimates
 
 

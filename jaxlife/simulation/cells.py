@@ -4,8 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.status import Status
+from jaxlife.core.checks import check_choice
+from jaxlife.core.status import Status
 from jaxlife.simulation.metrics import Width
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study

@@ -6,13 +6,13 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxlife.backend.tracing import may_jump
+from jaxlife.core.tree import nodes_in, replace
 from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.exposure import has_steps
-from jaxlife.numerics.tracing import may_jump
-from jaxlife.numerics.tree import nodes_in, replace
 from jaxlife.schemes.base import Draw
 from jaxlife.simulation.estimators import Estimator, plain_fits
 from jaxlife.simulation.setup import Setup

@@ -6,6 +6,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.core.arrays import Flag, Scalar, cast, float_dtype, stack
+from jaxlife.core.checks import check_choice
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import gather_parts, map_alike, replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.parameters import free_in
@@ -20,11 +24,7 @@ from jaxlife.inference.intervals.methods import profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.losses import Loss, Squared
 from jaxlife.models.columns import groups_for
-from jaxlife.numerics.arrays import Flag, Scalar, cast, float_dtype, stack
-from jaxlife.numerics.checks import check_choice
 from jaxlife.numerics.rows import Columns
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import gather_parts, map_alike, replace
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
 from jaxlife.targets.future import stored_columns

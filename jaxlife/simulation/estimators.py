@@ -7,6 +7,10 @@ from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
+from jaxlife.core.arrays import Scalar, ScalarLike, float_dtype
+from jaxlife.core.checks import check_instance
+from jaxlife.core.interface import Interface, defaults, written_methods
+from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import template_of
@@ -20,10 +24,6 @@ from jaxlife.inference.fitting.distances import Distance, as_distance, on_probab
 from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import SchemeProblem
-from jaxlife.numerics.arrays import Scalar, ScalarLike, float_dtype
-from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.interface import Interface, defaults, written_methods
-from jaxlife.numerics.tree import assign, leaf_names, static
 from jaxlife.priors import Joint, Prior, by_name
 from jaxlife.schemes.base import SchemeParameters
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from

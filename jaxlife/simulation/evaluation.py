@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int32
 
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Count
+from jaxlife.core.status import Answer, is_answer
+from jaxlife.core.tree import gather_parts, kind_of, map_alike
 from jaxlife.data.sample import Sample
 from jaxlife.losses import Balanced, Loss
-from jaxlife.numerics.arrays import Count
-from jaxlife.numerics.status import Answer, is_answer
-from jaxlife.numerics.tree import gather_parts, kind_of, map_alike
-from jaxlife.numerics.xla import stored
 from jaxlife.simulation.estimates import Estimates, Solution, SolutionEstimates
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup

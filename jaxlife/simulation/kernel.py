@@ -16,12 +16,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int32, UInt32
 
+from jaxlife.backend.elementary import short_code
+from jaxlife.backend.simplify import Stage, in_stages, simplified
+from jaxlife.backend.xla import largest, on_accelerator, running_total, stored, whole_vectors
+from jaxlife.core.arrays import Count, Flag
+from jaxlife.core.status import Status
 from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
-from jaxlife.numerics.arrays import Count, Flag
-from jaxlife.numerics.elementary import short_code
-from jaxlife.numerics.simplify import Stage, in_stages, simplified
-from jaxlife.numerics.status import Status
-from jaxlife.numerics.xla import largest, on_accelerator, running_total, stored, whole_vectors
 from jaxlife.simulation.evaluation import evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.setup import Setup

@@ -3,15 +3,15 @@
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlife.core.arrays import Scalar, ScalarLike, is_concrete
+from jaxlife.core.checks import check_choice, check_scalar, whole_number
+from jaxlife.core.tree import Node, assign, static
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.base import Distribution
-from jaxlife.inference.checks.ks import critical_distance, ks_distance
+from jaxlife.inference.diagnostics.ks import critical_distance, ks_distance
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.inference.intervals.order import check_enough
-from jaxlife.numerics.arrays import Scalar, ScalarLike, is_concrete
-from jaxlife.numerics.checks import check_choice, check_scalar, whole_number
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.tree import Node, assign, static
 from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.progressive import Complete
 

@@ -6,6 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import Count, CountLike
+from jaxlife.core.status import Answer
+from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_in
@@ -17,10 +20,7 @@ from jaxlife.inference.bayes.rules import NUTS, Approximation, Attempt, GaussLag
 from jaxlife.inference.bayes.sampling import run_chains
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
-from jaxlife.numerics.arrays import Count, CountLike
 from jaxlife.numerics.random import Stream, Words, key_of, seed_words, stream_key, threefry
-from jaxlife.numerics.status import Answer
-from jaxlife.numerics.tree import replace
 from jaxlife.priors import Prior
 
 

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import cast, working_precision
+from jaxlife.core.checks import check_choice, whole_number
+from jaxlife.core.status import Status
 from jaxlife.data.sample import Sample, as_sample, causes_of
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.formatting.export import csv_text, latex_text, write_text
@@ -17,9 +20,6 @@ from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
 from jaxlife.formatting.tables import Average, AveragesTable, Block, averages_blocks, label_of
 from jaxlife.interpreter import without_collection
-from jaxlife.numerics.arrays import cast, working_precision
-from jaxlife.numerics.checks import check_choice, whole_number
-from jaxlife.numerics.status import Status
 from jaxlife.schemes.base import draw_test
 from jaxlife.simulation.cells import Cell, Row
 from jaxlife.simulation.replication import host_key

@@ -10,6 +10,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.xla import on_accelerator
+from jaxlife.core.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dtype, float_dtype, working_precision
+from jaxlife.core.checks import check_instance, whole_number
+from jaxlife.core.status import Status, is_answer
+from jaxlife.core.tree import replace
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
@@ -19,15 +25,9 @@ from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
 from jaxlife.models.mixture import Mixture
-from jaxlife.numerics.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dtype, float_dtype, working_precision
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
-from jaxlife.numerics.status import Status, is_answer
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import on_accelerator
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key

@@ -12,6 +12,9 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.backend.tracing import watch
+from jaxlife.core.arrays import cast, float_dtype
+from jaxlife.core.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
@@ -24,10 +27,7 @@ from jaxlife.losses import Loss, refresh_loss
 from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import cast, float_dtype
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.numerics.tracing import watch
-from jaxlife.numerics.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
 from jaxlife.priors import Prior, refresh_prior, with_joints_traced
 from jaxlife.schemes.base import Draw, Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.binomial import are_single_units

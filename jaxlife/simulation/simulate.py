@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import default_dtype, is_concrete
+from jaxlife.core.checks import check_instance, check_scalar, whole_number
+from jaxlife.core.status import warn
 from jaxlife.formatting.progress import waiting
-from jaxlife.numerics.arrays import default_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance, check_scalar, whole_number
-from jaxlife.numerics.status import warn
 from jaxlife.simulation.cells import Cell, Layout, Source
 from jaxlife.simulation.grid import studies_of
 from jaxlife.simulation.result import Result

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.core.status import Status
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import label_of
-from jaxlife.numerics.status import Status
 from jaxlife.simulation.cells import Cell, Layout, Measure, Source
 from jaxlife.simulation.summary import ARRAYS, Summary
 from jaxlife.storage.families import read_distribution, stored_distribution

@@ -8,6 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Values, cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_choice, check_instance
+from jaxlife.core.tree import Labelled, Node, assign, leaf_names, map_alike, replace, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
@@ -18,10 +22,6 @@ from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
 from jaxlife.models.regression import bound, check_units
-from jaxlife.numerics.arrays import Values, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_choice, check_instance
-from jaxlife.numerics.tree import Labelled, Node, assign, leaf_names, map_alike, replace, static
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme, draw_test
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlife.numerics.status import Status
+from jaxlife.core.status import Status
 from jaxlife.simulation.kernel import LARGEST, Sums
 
 ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")  # as files name them

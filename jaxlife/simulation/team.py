@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Count, Scalar, Values, stack
+from jaxlife.core.lazy import lazy
+from jaxlife.core.status import Answer, Status, first_fault, status_where
+from jaxlife.core.tree import gather_parts, map_alike
 from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.bayes.predictive import PREDICTION_METHODS
 from jaxlife.inference.fitting.objectives import RESAMPLED
-from jaxlife.numerics.arrays import Count, Scalar, Values, stack
-from jaxlife.numerics.lazy import lazy
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.numerics.status import Answer, Status, first_fault, status_where
-from jaxlife.numerics.tree import gather_parts, map_alike
-from jaxlife.numerics.xla import stored
 from jaxlife.simulation.bootstrap import Bootstrap
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.simulation.estimators import Capabilities, Estimator

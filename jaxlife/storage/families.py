@@ -6,6 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions import burr, exponentiated, gamma, gompertz, inverse_weibull, loglogistic, lognormal
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.derived import CONSTRUCTIONS, recipe_of
@@ -15,7 +16,6 @@ from jaxlife.distributions.weibull import Weibull
 from jaxlife.models import competing, cure, exposure, mixture  # noqa: F401  (they add their constructions)
 from jaxlife.models.formula import VERSION, Formula, is_plain_formula
 from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, in_version, with_formulas
-from jaxlife.numerics.tree import build, leaf_names
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect
 
 _MAX_FAMILIES = 200  # of which a stored one is built. Each is a class to make, and a formula to compile

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from jaxlife import schemes
+from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.tree import Labelled, build
 from jaxlife.data.sample import Sample, from_parts, name_of_time, parts_of, with_time_named
 from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
-from jaxlife.numerics.labels import UNKNOWN, Labels
-from jaxlife.numerics.tree import Labelled, build
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
 

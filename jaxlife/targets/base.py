@@ -6,18 +6,18 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.base import Distribution
-from jaxlife.numerics.arrays import (
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import Snapshot, continuous
+from jaxlife.core.arrays import (
     CountLike,
     Scalar,
     Values,
     float_dtype,
     is_concrete,
 )
-from jaxlife.numerics.elementary import log
-from jaxlife.numerics.interface import Interface, defaults, method_like
-from jaxlife.numerics.tracing import Snapshot, continuous
-from jaxlife.numerics.tree import static
+from jaxlife.core.interface import Interface, defaults, method_like
+from jaxlife.core.tree import static
+from jaxlife.distributions.base import Distribution
 
 
 class Link(NamedTuple):

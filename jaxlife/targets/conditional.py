@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
+from jaxlife.core.arrays import Values, default_dtype, library_of
+from jaxlife.core.checks import check_choice
+from jaxlife.core.tree import assign, replace, static
 from jaxlife.data.covariates import as_covariates, describe
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, family_within, given
 from jaxlife.distributions.parameters import declarations
-from jaxlife.numerics.arrays import Values, default_dtype, library_of
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.tree import assign, replace, static
 from jaxlife.targets.base import Function, Link, Parameter, Target, TargetLike, parameter_name
 from jaxlife.targets.lifetime import AtEdge, is_pointwise
 

@@ -6,19 +6,19 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_survival_to, times_at
-from jaxlife.distributions.conditions import columns_of, given
-from jaxlife.numerics.arrays import (
+from jaxlife.core.arrays import (
     Scalar,
     ScalarLike,
     Values,
     cast,
     float_dtype,
 )
-from jaxlife.numerics.checks import check_scalar, whole_number
+from jaxlife.core.checks import check_scalar, whole_number
+from jaxlife.core.tree import assign, replace, static
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import log_survival_to, times_at
+from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.numerics.random import exponentials
-from jaxlife.numerics.tree import assign, replace, static
 from jaxlife.targets.base import Target
 
 

@@ -9,13 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_survival_to, log_tails
-from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.methods import pointwise, refresh_family
-from jaxlife.distributions.moments import mean_nodes, mean_residual_life
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import (
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import continuous
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import (
     Numbers,
     Values,
     ValuesLike,
@@ -23,14 +20,17 @@ from jaxlife.numerics.arrays import (
     float_dtype,
     is_concrete,
 )
+from jaxlife.core.checks import as_numbers, check_range, require
+from jaxlife.core.tree import assign
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import invert_tails, log_survival_to, log_tails
+from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.methods import pointwise, refresh_family
+from jaxlife.distributions.moments import mean_nodes, mean_residual_life
+from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.checks import as_numbers, check_range, require
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import continuous
-from jaxlife.numerics.tree import assign
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets.base import Link, Target
 
 

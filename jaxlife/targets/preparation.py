@@ -7,20 +7,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.distributions.conditions import family_within
-from jaxlife.distributions.methods import refresh_family
-from jaxlife.distributions.parameters import example_of
-from jaxlife.numerics.arrays import (
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.tracing import Snapshot, abstract, watch
+from jaxlife.core.arrays import (
     CountLike,
     Values,
     cast,
     is_concrete,
 )
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.interface import written_methods
-from jaxlife.numerics.tracing import Snapshot, abstract, watch
-from jaxlife.numerics.tree import leaf_names, replace
+from jaxlife.core.checks import check_choice
+from jaxlife.core.interface import written_methods
+from jaxlife.core.tree import leaf_names, replace
+from jaxlife.distributions.conditions import family_within
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import example_of
 from jaxlife.targets.base import Element, Function, Parameter, Target, TargetLike, TracedFunction
 from jaxlife.targets.conditional import At, UnderColumns, under_columns
 from jaxlife.targets.future import FutureFailure, for_family, with_covariates

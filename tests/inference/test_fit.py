@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.numerics.tree import leaf_names
+from jaxlife.core.tree import leaf_names
 from tests.support import BEARINGS, FAILED, Chen, PlainWeibull
 
 # Each family as SciPy has it, from the logs of its parameters (the lognormal's mu as it is).

@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
+from jaxlife.core.arrays import cast
 from jaxlife.data.groups import Span
 from jaxlife.data.sample import groups_of
 from jaxlife.distributions.parameters import template_of
@@ -14,7 +15,6 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.intervals.methods import profile_intervals
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import cast
 from jaxlife.targets import Parameter
 
 TIMES = np.array([0.19, 0.78, 0.96, 1.31, 2.78, 4.85, 6.50, 7.35])

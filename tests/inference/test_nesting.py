@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxlife as jl
-from jaxlife.inference.checks.nesting import contains
+from jaxlife.inference.diagnostics.nesting import contains
 
 RNG = np.random.default_rng(0)
 LIVES = RNG.lognormal(3, 0.5, 30)

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.inference.checks.nonparametric import product_limit, turnbull
+from jaxlife.inference.diagnostics.nonparametric import product_limit, turnbull
 
 
 def censored(seed, size=60):

@@ -6,8 +6,8 @@ import gc
 import jax
 import numpy as np
 
-from jaxlife.numerics import bounded_jit
-from jaxlife.numerics.xla import quick_jit
+from jaxlife.backend import bounded_jit
+from jaxlife.backend.xla import quick_jit
 
 
 def test_the_least_recently_used_programs_are_freed(monkeypatch, compilations):

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 import jaxlife as jl
 from jaxlife import cli
-from jaxlife.numerics.control_codes import printable, printable_line
+from jaxlife.core.control_codes import printable, printable_line
 
 ODD = "a\x1b[31m\x07\x9b\u202e"
 

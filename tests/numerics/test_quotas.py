@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from jaxlife.numerics.quotas import usable_cores, usable_memory
+from jaxlife.backend.quotas import usable_cores, usable_memory
 
 V1_UNLIMITED = str(2**63 - 4096)
 MACHINES = {

@@ -3,7 +3,8 @@ import mpmath as mp
 import numpy as np
 import pytest
 
-from jaxlife.numerics import elementary, logspace, special
+from jaxlife.backend import elementary
+from jaxlife.numerics import logspace, special
 
 POINTS = np.concatenate([np.geomspace(1e-14, 1e14, 57), np.random.default_rng(0).uniform(0, 3, 200)])
 

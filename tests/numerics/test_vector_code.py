@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jaxlife.numerics import elementary, logspace, quadrature, special, xla
+from jaxlife.backend import elementary, xla
+from jaxlife.numerics import logspace, quadrature, special
 from jaxlife.numerics.rows import Rows
 
 POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 400)])

@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlife as jl
+from jaxlife.backend.xla import order_statistics
 from jaxlife.metrics import Coverage, Width
-from jaxlife.numerics.xla import order_statistics
 from tests.support import BEARINGS, Chen, assert_same_result, assert_within_error, rows
 
 R, MLE = 8, {"mle": jl.estimators.MLE()}

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxlife as jl
 from experiments.benchmarks import studies, tpu_errors
-from jaxlife.numerics.arrays import working_precision
+from jaxlife.core.arrays import working_precision
 from jaxlife.simulation.running.devices import choose_dtype
 from tests.support import BEARINGS, Chen, exponential_study, rows
 

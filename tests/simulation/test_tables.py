@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxlife as jl
+from jaxlife.backend.simplify import in_stages, simplified
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.numerics.quadrature import Checks, Grid, sinh_nodes
-from jaxlife.numerics.simplify import in_stages, simplified
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes

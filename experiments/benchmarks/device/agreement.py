@@ -11,7 +11,7 @@ import jaxlife as jl
 from experiments.benchmarks import kinds
 from experiments.benchmarks.device.processes import Record
 from jaxlife.cli import selftest
-from jaxlife.numerics.arrays import cast, working_precision
+from jaxlife.core.arrays import cast, working_precision
 
 # The two sides see the same samples, so they differ by rounding, and by the rare interval that it tips over the truth.
 ALLOWED_ERRORS = {"float64": 1e-3, "float32": 0.5}  # Monte Carlo standard errors, for an average of a study

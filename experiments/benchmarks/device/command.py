@@ -14,7 +14,7 @@ import jax
 from experiments.benchmarks import kinds
 from experiments.benchmarks.device import agreement, rates, report
 from experiments.benchmarks.device.processes import Task, run_tasks
-from jaxlife.numerics.quotas import usable_cores
+from jaxlife.backend.quotas import usable_cores
 
 SECONDS = 470  # with the imports, eight minutes
 _PRECISIONS = "float64", "float32"

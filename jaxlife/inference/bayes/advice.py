@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from jaxlife.core.status import Status
+from jaxlife.core.tree import replace
 from jaxlife.inference.bayes.grids import LaidGrid
 from jaxlife.inference.bayes.integrator import Integrator, ask_about_one
 from jaxlife.losses import Absolute, Loss, SquaredLog
-from jaxlife.numerics.status import Status
-from jaxlife.numerics.tree import replace
 from jaxlife.targets import Target
 
 _CUT = 3.0  # standard deviations from the mode

@@ -10,6 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node, map_alike, replace, static
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
 from jaxlife.inference.bayes.rules import Approximation, Lindley
@@ -19,15 +23,11 @@ from jaxlife.inference.intervals.ranges import find_range
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.derivatives import known_curvature, with_implicit_derivatives
 from jaxlife.numerics.linalg import Vector, apply, factor
 from jaxlife.numerics.multistart import multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, map_alike, replace, static
 from jaxlife.priors import Prior, prior_support
 from jaxlife.targets import Target, one_number, parameter_name, value_of
 

@@ -11,13 +11,13 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, ScalarLike, Values
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import map_alike, replace, static
 from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.losses import Loss, summaries_needed
-from jaxlife.numerics.arrays import Scalar, ScalarLike, Values
 from jaxlife.numerics.quadrature import SLAB
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import map_alike, replace, static
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, one_number, parameter_name, value_of
 
 _HEAVY = 0.7  # the Pareto index of a tail above which its mean is not to be trusted (Vehtari and others, 2024)

@@ -14,6 +14,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, ScalarLike, epsilon, float_dtype, is_single, stack
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node, replace
 from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.conditions import family_within, given, is_model
 from jaxlife.distributions.ends import edges_of, support_of
@@ -24,18 +29,13 @@ from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import Resolution
 from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Scalar, ScalarLike, epsilon, float_dtype, is_single, stack
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.linalg import Vector, cholesky
 from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.roots import find_root
 from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.special import log_beta
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, replace
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Uniform
 from jaxlife.targets import Parameter
 

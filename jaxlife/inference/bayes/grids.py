@@ -12,18 +12,18 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import bounded_exp, log
+from jaxlife.backend.tracing import work_on_each
+from jaxlife.backend.xla import quick_jit, stored, stored_vector
+from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
+from jaxlife.core.status import Code, Status, first_fault, status_where
+from jaxlife.core.tree import replace
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.numerics.derivatives import gradient
-from jaxlife.numerics.elementary import bounded_exp, log
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
 from jaxlife.numerics.quadrature import Grid, along, over_nodes, sinh_nodes
-from jaxlife.numerics.status import Code, Status, first_fault, status_where
-from jaxlife.numerics.tracing import work_on_each
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit, stored, stored_vector
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail

@@ -8,13 +8,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import Flag, Scalar, epsilon
+from jaxlife.core.status import Answer, Status, first_fault, status_where
 from jaxlife.inference.bayes.quantiles import TargetCDF, quantile
-from jaxlife.numerics.arrays import Flag, Scalar, epsilon
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interpolation import log_density_at
 from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.roots import find_root, value_and_slope
-from jaxlife.numerics.status import Answer, Status, first_fault, status_where
 
 _HALF_GRID_GAP = 0.03  # how far, relatively, every second node may move an end that lies beyond all the mass
 _ONE_SIDED = 11.0  # the log odds between the two tails at which the smaller counts as empty

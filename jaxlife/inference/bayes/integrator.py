@@ -12,17 +12,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.inference.bayes import quantiles
-from jaxlife.inference.bayes.grids import Axes, LaidGrid, lay_grid, needs_axes
-from jaxlife.inference.bayes.hpd import shortest_interval
-from jaxlife.inference.bayes.laplace import LaplaceApproximation
-from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
-from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt, Layout, Rule
-from jaxlife.inference.bayes.series import cdf_by_series, straightened
-from jaxlife.inference.linked import ChosenTarget, LinkedTarget, among_parameters
-from jaxlife.losses import Loss, summaries_needed
-from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import (
+from jaxlife.backend.xla import quick_jit, stored
+from jaxlife.core.arrays import (
     Count,
     CountLike,
     Flag,
@@ -34,12 +25,21 @@ from jaxlife.numerics.arrays import (
     is_single,
     stack,
 )
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import gather_parts, map_alike, replace
+from jaxlife.inference.bayes import quantiles
+from jaxlife.inference.bayes.grids import Axes, LaidGrid, lay_grid, needs_axes
+from jaxlife.inference.bayes.hpd import shortest_interval
+from jaxlife.inference.bayes.laplace import LaplaceApproximation
+from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
+from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt, Layout, Rule
+from jaxlife.inference.bayes.series import cdf_by_series, straightened
+from jaxlife.inference.linked import ChosenTarget, LinkedTarget, among_parameters
+from jaxlife.losses import Loss, summaries_needed
+from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.logspace import SERIES_RANGE, log1p, small_expm1
 from jaxlife.numerics.quadrature import Grid
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import gather_parts, map_alike, replace
-from jaxlife.numerics.xla import quick_jit, stored
 from jaxlife.targets import Target, one_number, parameter_name, value_of
 
 T = TypeVar("T")

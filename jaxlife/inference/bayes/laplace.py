@@ -10,16 +10,16 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
+from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar, cast
+from jaxlife.core.status import Code, Status, status_where
+from jaxlife.core.tree import Node
 from jaxlife.distributions.parameters import free_in
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar, cast
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, factor, square
 from jaxlife.numerics.multistart import Starts, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton
-from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.tree import Node
 from jaxlife.priors import Joint, Prior, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode

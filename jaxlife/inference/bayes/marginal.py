@@ -6,13 +6,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.arrays import CountLike, epsilon, is_single
+from jaxlife.backend.elementary import log
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import CountLike, epsilon, is_single
+from jaxlife.core.status import Answer, Code, Status, status_where
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.interpolation import interpolate, refine_maximum
 from jaxlife.numerics.quadrature import Grid, alternating
-from jaxlife.numerics.status import Answer, Code, Status, status_where
-from jaxlife.numerics.xla import quick_jit
 
 _LEVEL = 1e-2  # a log density that changes by less over the last cell has a limit at that end, and no pole
 

@@ -9,6 +9,20 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
+from jaxlife.core.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
+from jaxlife.core.status import (
+    Answer,
+    Code,
+    NoAnswerWarning,
+    Status,
+    first_fault,
+    nan_unless_ok,
+    readable,
+    warn_if_failed,
+)
+from jaxlife.core.tree import Node, leaf_names, replace
 from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.ends import edges_of
@@ -38,20 +52,6 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
 from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
-from jaxlife.numerics.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
-from jaxlife.numerics.status import (
-    Answer,
-    Code,
-    NoAnswerWarning,
-    Status,
-    first_fault,
-    nan_unless_ok,
-    readable,
-    warn_if_failed,
-)
-from jaxlife.numerics.tree import Node, leaf_names, replace
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.priors import Joint, Prior, by_name, is_cut_off, prior_support, refresh_prior, with_joints_traced
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 from jaxlife.targets.future import covariates_read_by

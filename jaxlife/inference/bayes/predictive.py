@@ -8,6 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Numbers, ScalarLike, cast, float_dtype, is_concrete
+from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
+from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
+from jaxlife.core.tree import Node
 from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.methods import refresh_family
@@ -20,12 +25,7 @@ from jaxlife.inference.bayes.rules import SINGLE_LINES
 from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.inference.elementwise import warn_of_failures
 from jaxlife.losses import Absolute, Loss, checked_loss, summaries_needed
-from jaxlife.numerics.arrays import Numbers, ScalarLike, cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.numerics.rows import Columns
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
-from jaxlife.numerics.tree import Node
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets.future import FutureFailure, covariates_read_by
 
 PREDICTION_METHODS = ("equal", "hpd")

@@ -10,13 +10,13 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.numerics.arrays import ScalarLike, epsilon, is_single
-from jaxlife.numerics.elementary import log
+from jaxlife.backend.elementary import log
+from jaxlife.core.arrays import ScalarLike, epsilon, is_single
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node, replace
 from jaxlife.numerics.interpolation import cell_masses, mass_below
 from jaxlife.numerics.quadrature import Grid, alternating
 from jaxlife.numerics.roots import find_root, value_and_slope
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, replace
 
 _NEGLIGIBLE = 1e-6  # the posterior probability on which a target may be undefined
 _INFINITE_SCORE = 100  # a score beyond this stands for an infinite value

@@ -5,12 +5,12 @@ from collections.abc import Callable
 import numpy as np
 from jax import Array
 
+from jaxlife.core.arrays import is_concrete
+from jaxlife.core.status import Answer, Code, Status
+from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import LaplaceApproximation
 from jaxlife.inference.bayes.rules import Rule
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.status import Answer, Code, Status
-from jaxlife.numerics.tree import Node, assign, replace, static
 
 
 class Refinable(Node):

@@ -5,12 +5,12 @@ import enum
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+from jaxlife.core.arrays import ScalarLike
+from jaxlife.core.checks import whole_number
+from jaxlife.core.tree import Node, assign
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.models.mixture import exchangeable
-from jaxlife.numerics.arrays import ScalarLike
-from jaxlife.numerics.checks import whole_number
 from jaxlife.numerics.quadrature import Checks
-from jaxlife.numerics.tree import Node, assign
 from jaxlife.priors import Prior
 
 

@@ -11,17 +11,17 @@ from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Float
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar
+from jaxlife.core.status import Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node, replace
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS
 from jaxlife.models.mixture import order_by_medians, reordered
 from jaxlife.models.problem import Problem
-from jaxlife.numerics.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.linalg import Vector, apply, factor
 from jaxlife.numerics.newton import MAX_STEPS
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, replace
 from jaxlife.priors import Joint, Prior
 
 _MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 1e-3  # the last is a share of the draws

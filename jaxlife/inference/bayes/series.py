@@ -14,13 +14,13 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jaxlife.backend.elementary import log, sin_pi
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Flag, Scalar, ScalarLike, polynomial
+from jaxlife.core.status import Code, Status, status_where
 from jaxlife.inference.bayes.quantiles import TargetCDF
-from jaxlife.numerics.arrays import Flag, Scalar, ScalarLike, polynomial
-from jaxlife.numerics.elementary import log, sin_pi
 from jaxlife.numerics.logspace import sigmoid
 from jaxlife.numerics.quadrature import Grid
-from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import stored
 
 _SIDE = 6  # the means of all polynomials below degree _SIDE² follow from the products of two sets of _SIDE
 _ORDERS = np.arange(1, _SIDE**2)

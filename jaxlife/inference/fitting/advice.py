@@ -5,6 +5,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar
+from jaxlife.core.labels import Labels
+from jaxlife.core.status import Status
+from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Interval
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
 from jaxlife.distributions.base import Distribution
@@ -17,13 +22,8 @@ from jaxlife.models.columns import reads_causes
 from jaxlife.models.cure import Cured
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.regression import Regression, designs_of
-from jaxlife.numerics.arrays import Scalar
-from jaxlife.numerics.labels import Labels
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.status import Status
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit
 
 _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
 _REJECTED = 1.92  # the fall in log-likelihood at which a test at the 5% level rejects a parameter's value

@@ -9,6 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.elementary import log
+from jaxlife.backend.tracing import abstract, watch
+from jaxlife.core.arrays import Column, Matrix, Scalar, ValuesLike, cast, is_concrete
+from jaxlife.core.checks import check_choice
+from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.calls import invert_tails, log_tails
@@ -19,12 +24,7 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.fitting.ranks import Ranks, from_here_on, ranked_groups
 from jaxlife.inference.fitting.sandwich import Noise, sandwich
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import Column, Matrix, Scalar, ValuesLike, cast, is_concrete
-from jaxlife.numerics.checks import check_choice
-from jaxlife.numerics.elementary import log
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tracing import abstract, watch
-from jaxlife.numerics.tree import Node, replace, static
 
 
 class _Definition(NamedTuple):

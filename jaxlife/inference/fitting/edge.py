@@ -8,12 +8,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxlife.core.arrays import CountLike, Flag, Scalar, epsilon
+from jaxlife.core.tree import Node
 from jaxlife.distributions.ends import edges_of
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Scalar, epsilon
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import NewtonResult, newton
-from jaxlife.numerics.tree import Node
 
 _GAP = 16  # the search stays so many units in the last place inside the data, where every formula is still smooth
 _BEYOND_ROUNDING = 800.0  # at this coordinate a parameter equals its bound

@@ -6,19 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.backend.xla import quick_jit, stored
+from jaxlife.core.arrays import Flag, Matrix, Scalar
+from jaxlife.core.status import Code, Status, nan_unless_ok, status_where
+from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar
 from jaxlife.numerics.linalg import MAX_UNROLLED
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Code, Status, nan_unless_ok, status_where
-from jaxlife.numerics.tree import Node, replace, static
 from jaxlife.numerics.whitening import product
-from jaxlife.numerics.xla import quick_jit, stored
 
 
 class InBasis(NamedTuple):

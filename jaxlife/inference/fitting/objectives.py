@@ -7,23 +7,23 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.simplify import simplified
+from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
+from jaxlife.core.status import Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node, replace
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.conditions import covariate_names
+from jaxlife.formula.rounding import perturbed_twin
 from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, has_free_threshold
 from jaxlife.models.search import along_product
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
 from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
-from jaxlife.numerics.logform.rounding import perturbed_twin
 from jaxlife.numerics.multistart import Starts, is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
-from jaxlife.numerics.simplify import simplified
-from jaxlife.numerics.status import Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import Node, replace
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 _FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape

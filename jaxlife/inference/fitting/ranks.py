@@ -6,12 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.xla import places_among, running_total
+from jaxlife.core.arrays import Column, Mask, Scalar, cast, is_concrete
 from jaxlife.data.groups import Groups, padded_size, split_traced
 from jaxlife.data.sample import Sample, groups_of, table_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.arrays import Column, Mask, Scalar, cast, is_concrete
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.xla import places_among, running_total
 
 _MOST_FAILURES = 1 << 24
 

@@ -12,6 +12,12 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import cast, float_dtype, is_concrete, library_of
+from jaxlife.core.labels import UNKNOWN
+from jaxlife.core.status import warn
+from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
 from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_layout
 from jaxlife.distributions.base import Distribution
@@ -22,13 +28,7 @@ from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.columns import columns_for, groups_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import cast, float_dtype, is_concrete, library_of
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.labels import UNKNOWN
 from jaxlife.numerics.rows import Columns, Rows
-from jaxlife.numerics.status import warn
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.independent import RandomCensoring
 from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI

@@ -5,12 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Column, cast, float_dtype
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.calls import log_survival_to
 from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.distributions.methods import refresh_family
-from jaxlife.numerics.arrays import Column, cast, float_dtype
-from jaxlife.numerics.xla import quick_jit
 
 KINDS = ("cox_snell", "martingale", "deviance")
 

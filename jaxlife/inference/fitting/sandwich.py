@@ -13,15 +13,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.xla import running_total
+from jaxlife.core.arrays import Column, Matrix
+from jaxlife.core.tree import replace
 from jaxlife.distributions.calls import log_tails, times_at
 from jaxlife.inference.fitting.objectives import Optimum
 from jaxlife.inference.fitting.ranks import from_here_on
-from jaxlife.numerics.arrays import Column, Matrix
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import factor
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import running_total
 
 
 class Noise(NamedTuple):

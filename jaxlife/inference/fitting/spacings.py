@@ -9,12 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.xla import compute_once
+from jaxlife.core.arrays import Scalar, epsilon, select
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_survival_total, log_tails
-from jaxlife.numerics.arrays import Scalar, epsilon, select
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.xla import compute_once
 
 
 def log_spacings(groups: Groups) -> Callable[[Any], Scalar]:

@@ -16,6 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, ScalarLike, is_concrete
+from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, status_where, warn
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
@@ -23,9 +26,6 @@ from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import refits, report_failures, resampler, traced_refits
 from jaxlife.inference.intervals.order import bias_corrected, enough_draws, percentiles
 from jaxlife.inference.intervals.wald import Ends, Linearisation, NormalApproximation
-from jaxlife.numerics.arrays import Scalar, ScalarLike, is_concrete
-from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok, status_where, warn
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, parameter_name, value_of
 
 Batches = list[tuple[Estimate, int]]  # of estimates, each with how many of it count

@@ -7,12 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import stack
+from jaxlife.core.status import Answer, Status, first_fault, status_where
+from jaxlife.core.tree import replace
 from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
-from jaxlife.numerics.arrays import stack
-from jaxlife.numerics.status import Answer, Status, first_fault, status_where
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, value_of
 
 

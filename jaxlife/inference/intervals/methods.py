@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import CountLike, ScalarLike, is_concrete, select
+from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.ends import edges_of
@@ -25,10 +28,7 @@ from jaxlife.inference.intervals.wald import (
 from jaxlife.inference.linked import among_parameters
 from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem
-from jaxlife.numerics.arrays import CountLike, ScalarLike, is_concrete, select
 from jaxlife.numerics.linalg import MAX_UNROLLED
-from jaxlife.numerics.status import Answer, Status, first_fault, nan_unless_ok
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
 

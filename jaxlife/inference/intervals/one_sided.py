@@ -15,16 +15,16 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Flag, Scalar, ScalarLike, epsilon
+from jaxlife.core.status import Answer, Status, status_where
 from jaxlife.data.groups import Groups
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Criterion
 from jaxlife.inference.intervals.wald import normal_scores
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Flag, Scalar, ScalarLike, epsilon
 from jaxlife.numerics.roots import find_root
-from jaxlife.numerics.status import Answer, Status, status_where
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, value_of
 
 _NODES = 1024  # over the whole range of floats. Near 1 they are 1.4% apart, so that a low peak is not missed

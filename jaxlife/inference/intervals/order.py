@@ -7,9 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special as traced_special
 
-from jaxlife.numerics.arrays import Column, ScalarLike, is_concrete
-from jaxlife.numerics.status import Code, Status, status_where
-from jaxlife.numerics.xla import order_statistics
+from jaxlife.backend.xla import order_statistics
+from jaxlife.core.arrays import Column, ScalarLike, is_concrete
+from jaxlife.core.status import Code, Status, status_where
 
 
 def check_enough(replications: int, level: float) -> None:

@@ -14,14 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon, select
+from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
+from jaxlife.core.tree import Node
 from jaxlife.inference.fitting.objectives import Criterion, Objective, Optimum
 from jaxlife.inference.intervals.wald import delta_method, is_constant, normal_scores
 from jaxlife.inference.linked import ChosenTarget
-from jaxlife.numerics.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon, select
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import distance, newton
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
-from jaxlife.numerics.tree import Node
 from jaxlife.targets import Target
 
 _MAX_STAGES = 150

@@ -13,12 +13,12 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Scalar, Values, epsilon, float_dtype, is_single
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.targets import Target, parameter_name
 
 _STEPS = 14

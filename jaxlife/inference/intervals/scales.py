@@ -8,11 +8,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.core.arrays import Flag, Matrix, Scalar, Values, epsilon
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar, Values, epsilon
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply
 from jaxlife.numerics.logspace import softplus

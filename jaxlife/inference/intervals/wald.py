@@ -10,6 +10,10 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import map_alike
 from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
@@ -17,13 +21,9 @@ from jaxlife.inference.intervals.ranges import find_range, needs_range
 from jaxlife.inference.intervals.scales import Position, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data
-from jaxlife.numerics.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.numerics.derivatives import gradient, value_and_gradient
 from jaxlife.numerics.linalg import Vector, apply
-from jaxlife.numerics.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.numerics.tree import map_alike
 from jaxlife.numerics.whitening import product
-from jaxlife.numerics.xla import stored
 from jaxlife.targets import Target, parameter_name, value_of
 
 Ends = Float[Array, "2"]

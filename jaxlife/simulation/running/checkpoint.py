@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxlife.core.status import warn
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import WriteError, as_path, write_file
 from jaxlife.numerics.archives import CHECKPOINT_FORMAT, archive_bytes, read_archive
 from jaxlife.numerics.random import seed_words, threefry
-from jaxlife.numerics.status import warn
 from jaxlife.simulation.running.fingerprint import changed_parts, fingerprints
 from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.stored_results import read_summary

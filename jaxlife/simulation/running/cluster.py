@@ -7,9 +7,9 @@ import uuid
 from collections.abc import Callable, Hashable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from jaxlife.core.arrays import working_precision
+from jaxlife.core.status import warn
 from jaxlife.formatting.progress import step
-from jaxlife.numerics.arrays import working_precision
-from jaxlife.numerics.status import warn
 from jaxlife.simulation.running import worker
 from jaxlife.simulation.running.jobs import Part, Request
 from jaxlife.simulation.running.pacing import ByChunks, BySeconds, Task

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife.numerics.checks import whole_number
-from jaxlife.numerics.quotas import usable_cores, usable_memory
+from jaxlife.backend.quotas import usable_cores, usable_memory
+from jaxlife.core.checks import whole_number
 
 
 class Backend(NamedTuple):

@@ -22,10 +22,10 @@ from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespac
 import jax
 import numpy as np
 
+from jaxlife.core.tree import Node
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.derived import recipe_of
 from jaxlife.distributions.parameters import declarations
-from jaxlife.numerics.tree import Node
 from jaxlife.simulation.running.bytecode import Instruction, instructions
 from jaxlife.simulation.study import Study, other_model
 

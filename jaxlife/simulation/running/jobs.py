@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife.numerics.arrays import working_precision
+from jaxlife.core.arrays import working_precision
 from jaxlife.simulation.running.chunks import Chunk
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.programs import forget_programs, programs_for

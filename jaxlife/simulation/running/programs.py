@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from jaxlife.backend.accuracy import accurately
+from jaxlife.backend.simplify import Stage
+from jaxlife.backend.xla import Optimisation, compile_for_cpu
 from jaxlife.formatting.progress import step
 from jaxlife.interpreter import with_room_for_frames, without_collection
-from jaxlife.numerics.accuracy import accurately
-from jaxlife.numerics.simplify import Stage
-from jaxlife.numerics.xla import Optimisation, compile_for_cpu
 from jaxlife.simulation.kernel import (
     Batch,
     Pass,

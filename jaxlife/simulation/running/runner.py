@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxlife.numerics.status import warn
+from jaxlife.core.status import warn
 from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
 from jaxlife.simulation.running.executors import Executor
 from jaxlife.simulation.running.jobs import Part, Span

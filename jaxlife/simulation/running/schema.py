@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.numerics.tree import Node
+from jaxlife.core.tree import Node
 from jaxlife.simulation.study import Study, other_model
 from jaxlife.targets import Function, Parameter
 

@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import jax
 
+from jaxlife.backend.xla import vector_padding
 from jaxlife.distributions.conditions import family_within, is_model
 from jaxlife.distributions.parameters import free_in, part_families
 from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.quadrature import SLAB
-from jaxlife.numerics.xla import vector_padding
 from jaxlife.simulation.kernel import Pass
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.setup import Setup

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from jaxlife.core.arrays import is_concrete
+from jaxlife.core.checks import check_scalar
 from jaxlife.data.sample import Sample, as_sample, causes_of, distinct_units, groups_of, has_failed
 from jaxlife.formatting.progress import waiting
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.checks import check_scalar
 from jaxlife.numerics.rows import Rows
 
 if TYPE_CHECKING:

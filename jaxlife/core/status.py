@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array
 from jaxtyping import Int32
 
-from jaxlife.numerics.arrays import Mask, Values, ValuesLike, is_concrete
-from jaxlife.numerics.control_codes import printable
+from jaxlife.core.arrays import Mask, Values, ValuesLike, is_concrete
+from jaxlife.core.control_codes import printable
 
 
 class NoAnswerWarning(UserWarning):

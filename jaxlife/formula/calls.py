@@ -7,11 +7,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.tracing import digest
+from jaxlife.formula import expressions as e
+from jaxlife.formula.expressions import Expression
 from jaxlife.numerics.incomplete_beta import log_incomplete_beta
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.expressions import Expression
 from jaxlife.numerics.special import log_incomplete_gamma
-from jaxlife.numerics.tracing import digest
 
 # JAX's own have no second derivative in their parameters.
 _REPLACEMENTS: dict[str, Callable[..., Any]] = {

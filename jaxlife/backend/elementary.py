@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Scalar, Values, ValuesLike, economised, polynomial
-from jaxlife.numerics.xla import OLD_XLA, is_on_vectors, stored, traced_once
+from jaxlife.backend.xla import OLD_XLA, is_on_vectors, stored, traced_once
+from jaxlife.core.arrays import Scalar, Values, ValuesLike, economised, polynomial
 
 _LOG_2 = 22713 / 32768, 1.4286068203094173e-06  # a part whose multiples are exact, and the rest
 

@@ -13,7 +13,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
-from jaxlife.numerics.tree import Node, leaf_names
+from jaxlife.core.tree import Node, leaf_names
 
 Derive = Callable[[Any, frozenset[str]], Mapping[str, Any]]  # the members that follow from what a class wrote
 

@@ -12,6 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Scalar, epsilon
+from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels, shares_between
@@ -21,9 +24,6 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.models.regression import Regression
-from jaxlife.numerics.arrays import Scalar, epsilon
-from jaxlife.numerics.labels import UNKNOWN, Labels
-from jaxlife.numerics.xla import quick_jit
 
 _MOST_CUTS, _ALL_CUTS = 24, 20_000  # between the intervals of one set of covariates, and of all of them
 _LOG_ODDS = 5.0  # of failure, at the outermost cuts

@@ -10,10 +10,10 @@ import functools
 import math
 from typing import NamedTuple
 
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
-from jaxlife.numerics.logform.probes import Probes
-from jaxlife.numerics.logform.taylor import expansion_of
+from jaxlife.formula import expressions as e
+from jaxlife.formula.expressions import ONE, ZERO, Expression
+from jaxlife.formula.probes import Probes
+from jaxlife.formula.taylor import expansion_of
 
 LOWER_END, UPPER_END = 0, 1
 _SHORT_STEP = 1e-3  # over which two Gauss nodes integrate a derivative as accurately as a difference gives it

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete
+from jaxlife.core.arrays import is_concrete
 
 
 def as_numbers(name: str, value: Any) -> Any:

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.cancellation import Cancellation
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
+from jaxlife.formula import expressions as e
+from jaxlife.formula.cancellation import Cancellation
+from jaxlife.formula.expressions import ONE, ZERO, Expression
 
 Factors = list[tuple[Expression, int]]  # each with the power 1 or -1
 

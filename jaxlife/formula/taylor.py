@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
-from jaxlife.numerics.logform.probes import Probes
+from jaxlife.formula import expressions as e
+from jaxlife.formula.expressions import ONE, ZERO, Expression
+from jaxlife.formula.probes import Probes
 
 _HIGHEST_ORDER = 8  # of a leading term
 # Coefficients that are numbers cost a multiplication each. Those that hold parameters are differentiated too.

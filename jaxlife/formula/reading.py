@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform import gamma_ratios
-from jaxlife.numerics.logform.calls import Operation, scalar_call
-from jaxlife.numerics.logform.cancellation import Cancellation
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
-from jaxlife.numerics.logform.probes import trial_values
+from jaxlife.core.arrays import is_concrete
+from jaxlife.formula import expressions as e
+from jaxlife.formula import gamma_ratios
+from jaxlife.formula.calls import Operation, scalar_call
+from jaxlife.formula.cancellation import Cancellation
+from jaxlife.formula.expressions import ONE, ZERO, Expression
+from jaxlife.formula.probes import trial_values
 
 _LONGEST_INLINED = 100  # a `jit` of more operations is traced once by JAX, and gains little from being read
 _HALF, _TWO = e.number(0.5), e.number(2)

@@ -7,14 +7,19 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import float_dtype
+from jaxlife.core.checks import check_instance, whole_number
+from jaxlife.core.status import warn, warn_if_failed
+from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, padded_size
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.checks.distances import NAMES, distances, grouped_distances
-from jaxlife.inference.checks.nonparametric import from_time
+from jaxlife.inference.diagnostics.distances import NAMES, distances, grouped_distances
+from jaxlife.inference.diagnostics.nonparametric import from_time
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import (
@@ -29,12 +34,7 @@ from jaxlife.inference.fitting.resampling import (
     whole_units,
 )
 from jaxlife.models.columns import reads_causes
-from jaxlife.numerics.arrays import float_dtype
-from jaxlife.numerics.checks import check_instance, whole_number
 from jaxlife.numerics.rows import Rows
-from jaxlife.numerics.status import warn, warn_if_failed
-from jaxlife.numerics.tree import replace
-from jaxlife.numerics.xla import quick_jit
 from jaxlife.schemes.inspected import ProgressiveInterval
 
 if TYPE_CHECKING:

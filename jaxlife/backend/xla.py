@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.numerics.accuracy import accurately
-from jaxlife.numerics.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
-from jaxlife.numerics.bounded_jit import bounded_jit
-from jaxlife.numerics.quotas import usable_cores
-from jaxlife.numerics.tracing import continuous
+from jaxlife.backend.accuracy import accurately
+from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.quotas import usable_cores
+from jaxlife.backend.tracing import continuous
+from jaxlife.core.arrays import Column, Values, ValuesLike, float_dtype, is_concrete
 
 T = TypeVar("T")
 

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import running_total
+from jaxlife.core.arrays import cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_instance, check_scalar
+from jaxlife.core.status import warn
 from jaxlife.data.sample import as_sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
-from jaxlife.numerics.arrays import cast, float_dtype, is_concrete
-from jaxlife.numerics.checks import check_instance, check_scalar
 from jaxlife.numerics.rows import Points, Rows
-from jaxlife.numerics.status import warn
-from jaxlife.numerics.xla import running_total
 
 
 class KSTest(NamedTuple):

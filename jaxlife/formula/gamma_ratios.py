@@ -8,8 +8,8 @@ import functools
 import itertools
 from collections.abc import Callable
 
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
+from jaxlife.formula import expressions as e
+from jaxlife.formula.expressions import ONE, ZERO, Expression
 
 Gammas = list[tuple[Expression, int]]  # the argument of each gamma function, and its power: 1 or -1
 Operator = Callable[[Expression, Expression], Expression]

@@ -10,15 +10,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.numerics.arrays import Values, polynomial, select
-from jaxlife.numerics.elementary import is_worth_a_polynomial, log
+from jaxlife.backend.elementary import is_worth_a_polynomial, log
+from jaxlife.backend.tracing import is_evaluating
+from jaxlife.core.arrays import Values, polynomial, select
+from jaxlife.formula import expressions as e
+from jaxlife.formula.expressions import Expression
+from jaxlife.formula.rounding import perturbed
 from jaxlife.numerics.incomplete_beta import log_incomplete_beta
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.expressions import Expression
-from jaxlife.numerics.logform.rounding import perturbed
 from jaxlife.numerics.logspace import SERIES_RANGE, log1mexp, log1mexp_of_log, log1p, log1p_of_log, log_minus, softplus
 from jaxlife.numerics.special import log_beta, log_gamma, log_incomplete_gamma, log_ndtr
-from jaxlife.numerics.tracing import is_evaluating
 
 # A distribution's own methods pay for accuracy where a probability is below 1e-308, or its log is below -1e6 or so,
 # and where the terms of a sum nearly cancel.

@@ -5,9 +5,9 @@ from collections.abc import Callable, Mapping
 import jax
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.logform.expressions import CONDITIONS, REWRITTEN, Expression
-from jaxlife.numerics.logform.probes import NUMPY_FUNCTIONS
+from jaxlife.core.arrays import is_concrete
+from jaxlife.formula.expressions import CONDITIONS, REWRITTEN, Expression
+from jaxlife.formula.probes import NUMPY_FUNCTIONS
 
 PERTURBATION = 1e-13  # the relative error added to each operation: some hundreds of times that of rounding
 _LARGEST = 1e250  # the perturbed copy saturates here, so a result that depends on an overflow differs in it

@@ -18,11 +18,11 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.xla import quick_jit
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.xla import quick_jit
 
 NAMES = ("Kolmogorov-Smirnov", "Anderson-Darling", "Cramér-von Mises", "Moran")
 

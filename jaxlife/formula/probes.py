@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxlife.numerics.logform.expressions import Expression, number
+from jaxlife.formula.expressions import Expression, number
 
 ORDINARY, _ALL = 8, 56  # the first trials have parameters near 1, and the others range over many decades
 DISTANCES = np.array([1e20, 1e40])[:, None]  # from an infinite end; their reciprocals, from a finite one

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
-from jaxlife.numerics.tree import retire_programs
+from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
+from jaxlife.core.tree import retire_programs
 
 _CONTINUOUS = "continuous_by_construction"
 _ROUNDING = frozenset({"ceil", "floor", "reduce_precision", "rem", "round", "sign"})

@@ -6,8 +6,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Values, is_concrete
-from jaxlife.numerics.tree import Node, static
+from jaxlife.core.arrays import Values, is_concrete
+from jaxlife.core.tree import Node, static
 
 UNKNOWN = -1
 

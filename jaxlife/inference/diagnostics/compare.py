@@ -9,6 +9,10 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from jaxlife.backend.quotas import usable_cores
+from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
+from jaxlife.core.status import NoAnswerWarning, warn
+from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import Sample, groups_of, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
@@ -16,10 +20,6 @@ from jaxlife.distributions.parameters import check_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
 from jaxlife.models.columns import model_for, reads_causes
-from jaxlife.numerics.arrays import default_dtype, is_concrete, working_precision
-from jaxlife.numerics.quotas import usable_cores
-from jaxlife.numerics.status import NoAnswerWarning, warn
-from jaxlife.numerics.tree import leaf_names
 
 if TYPE_CHECKING:
     import pandas as pd

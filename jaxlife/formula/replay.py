@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import Values
-from jaxlife.numerics.logform import expressions as e
-from jaxlife.numerics.logform.cancellation import LOWER_END, UPPER_END, Cancellation, Split
-from jaxlife.numerics.logform.evaluation import Evaluation
-from jaxlife.numerics.logform.expressions import ONE, ZERO, Expression
-from jaxlife.numerics.logform.probes import DISTANCES, Probes, trial_values
-from jaxlife.numerics.logform.reading import Reader
-from jaxlife.numerics.logform.slopes import Slopes
+from jaxlife.core.arrays import Values
+from jaxlife.formula import expressions as e
+from jaxlife.formula.cancellation import LOWER_END, UPPER_END, Cancellation, Split
+from jaxlife.formula.evaluation import Evaluation
+from jaxlife.formula.expressions import ONE, ZERO, Expression
+from jaxlife.formula.probes import DISTANCES, Probes, trial_values
+from jaxlife.formula.reading import Reader
+from jaxlife.formula.slopes import Slopes
 
 
 class Gaps(NamedTuple):

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.numerics.arrays import is_concrete, stack
-from jaxlife.numerics.control_codes import printable
+from jaxlife.core.arrays import is_concrete, stack
+from jaxlife.core.control_codes import printable
 
 N = TypeVar("N", bound="Node")
 T = TypeVar("T")

@@ -6,19 +6,19 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import epsilon
+from jaxlife.core.checks import check_instance
+from jaxlife.core.status import warn
 from jaxlife.data.sample import groups_of
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.parameters import base_family, part_families
-from jaxlife.inference.checks.nesting import contains
+from jaxlife.inference.diagnostics.nesting import contains
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.cure import Cured
 from jaxlife.models.mixture import Mixture
-from jaxlife.numerics.arrays import epsilon
-from jaxlife.numerics.checks import check_instance
-from jaxlife.numerics.status import warn
 
 
 class LikelihoodRatio(NamedTuple):

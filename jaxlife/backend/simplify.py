@@ -12,9 +12,9 @@ import jax
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxlife.numerics.arrays import is_concrete
-from jaxlife.numerics.elementary import is_vector_log
-from jaxlife.numerics.tracing import abstract, contents, digest, largest_array, operation_count
+from jaxlife.backend.elementary import is_vector_log
+from jaxlife.backend.tracing import abstract, contents, digest, largest_array, operation_count
+from jaxlife.core.arrays import is_concrete
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
 

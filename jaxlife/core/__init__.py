@@ -1,0 +1,1 @@
+"""The pytree base class, array types, statuses and the validation of arguments."""
