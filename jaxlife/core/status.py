@@ -40,6 +40,8 @@ class Status(enum.IntEnum):
     NOT_MIXED = 13
     HEAVY_TAIL = 14
     CANCELLATION = 15
+    NOT_A_DISTRIBUTION = 16
+    BEYOND_FLOATS = 17
 
     @property
     def message(self) -> str:
@@ -67,6 +69,8 @@ _MESSAGES = {
     Status.NOT_MIXED: "the chains disagree, have too few effective draws, or diverge",
     Status.HEAVY_TAIL: "a few draws dominate the posterior moment that this loss needs, and it may not exist",
     Status.CANCELLATION: "the family's formula subtracts nearly equal numbers at these data, and loses its digits",
+    Status.NOT_A_DISTRIBUTION: "the family's formula is not a distribution at the estimated parameters",
+    Status.BEYOND_FLOATS: "the estimate exists, but lies beyond the range of floats; change the unit of time",
 }
 
 
