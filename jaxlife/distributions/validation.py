@@ -7,6 +7,7 @@ its trial members is a distribution, or if its formulas disagree for members tha
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -23,7 +24,7 @@ from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import TracedConstantError
 
 _TOLERANCE = 1e-4  # of two formulas, which may have constants that are rounded to five digits
-_EXCESS = 1e-5  # by which a CDF may not leave [0, 1], or fall
+EXCESS = 1e-5  # by which a CDF may not leave [0, 1], or fall
 _NOISE = 1e-9  # the gap to its perturbed copy, up to which a value counts
 _LEAST_ATOM = 1e-6  # a smaller probability at the lower end is a guard against log(0)
 _BULK = 1e-3  # formulas are compared where each tail holds this much
@@ -31,14 +32,7 @@ _CLOSEST, _FARTHEST = 1e-5, 1e12  # and at such distances from the ends, where g
 _VOTERS = 16  # the most moderate members that give evidence
 _LEVELS = np.array([0.002, 0.02, 0.11, 0.31, 0.52, 0.71, 0.91, 0.98, 0.998])
 
-_AS_CDF: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-    "cdf": lambda value: value,
-    "sf": lambda value: 1 - value,
-    "logcdf": np.exp,
-    "logsf": lambda value: -np.expm1(value),
-    "cumhazard": lambda value: -np.expm1(-value),
-}
-_CHAIN_RULE: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {  # the derivatives of those
+_CHAIN_RULE: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {  # the derivatives of `as_cdf`
     "cdf": lambda value: 1.0,
     "sf": lambda value: -1.0,
     "logcdf": np.exp,
@@ -46,6 +40,13 @@ _CHAIN_RULE: dict[str, Callable[[np.ndarray], np.ndarray | float]] = {  # the de
     "cumhazard": lambda value: np.exp(-value),
 }
 _FORMULAS = (*UPPER, *LOWER, *DENSITIES)
+
+
+def as_cdf(method: str, values: Any, xp: ModuleType) -> Any:
+    """The CDF from the values of any tail's formula, in NumPy or in JAX."""
+    if method in ("cdf", "sf"):
+        return values if method == "cdf" else 1 - values
+    return xp.exp(values) if method == "logcdf" else -xp.expm1(values if method == "logsf" else -values)
 
 
 @until_retired
@@ -67,7 +68,7 @@ def validate_family(family: Any) -> str | None:
         for method in methods:
             if method != defining:
                 (_check_quantiles if method in QUANTILES else _check_agreement)(reference, method, valid)
-        return defining if np.any(reference.excess > _EXCESS) else None
+        return defining if np.any(reference.excess > EXCESS) else None
     return None
 
 
@@ -81,19 +82,20 @@ def validate_member(dist: Any, role: str = "") -> None:
         return
     if any(np.ndim(value) for value in dist.params.values()):
         return
-    for part in _members_in(dist):
+    for part in filter(is_concrete, members_in(dist)):
         if (defining := validate_family(type(part))) is None:
             continue
         with _on_the_host():
             reference = _Reference(Trials(type(part), {k: float(v) for k, v in part.params.items()}), defining)
-            if reference.excess[0] > _EXCESS:
+            if reference.excess[0] > EXCESS:
                 raise ValueError(
                     f"{reference.name} does not hold for {role}{reference.trials.member(0)!r}: {reference.fault(0)}. "
                     "Declare the ranges in which it holds, with jl.parameter or as the `support`."
                 )
 
 
-def _members_in(dist: Any) -> Iterator[Any]:
+def members_in(dist: Any) -> Iterator[Any]:
+    """A distribution, and all those that it is made of."""
     family, params = type(dist), dist.params
     yield dist
     if is_model(family):
@@ -106,8 +108,8 @@ def _members_in(dist: Any) -> Iterator[Any]:
             build(part, **{name: params.get(f"{label}_{name}", params.get(name)) for name in leaf_names(part)})
             for label, part in part_families(family).items()
         ]
-    for one in filter(is_concrete, inner):
-        yield from _members_in(one)
+    for one in inner:
+        yield from members_in(one)
 
 
 @contextlib.contextmanager
@@ -158,9 +160,9 @@ class _Reference:
     def fault(self, member: int) -> str:
         """In words, the first kind of fault that a member has, where that has reached about half of its size."""
         faults, values, times = self._faults[member], self.on_grid[member], self.trials.times[member]
-        kind = np.argmax(faults.max(axis=1) > _EXCESS)
+        kind = np.argmax(faults.max(axis=1) > EXCESS)
         sizes = faults[kind]
-        at = np.argmin(np.where(sizes > _EXCESS, np.abs(sizes - min(sizes.max() / 2, 1)), np.inf))
+        at = np.argmin(np.where(sizes > EXCESS, np.abs(sizes - min(sizes.max() / 2, 1)), np.inf))
         here = f"{values[at]:.6g} at x = {times[at]:.6g}"
         if self.method in DENSITIES:
             return f"it is {here}, which is negative"
@@ -199,7 +201,7 @@ def _quantity(trials: Trials, method: str, members: np.ndarray, x: np.ndarray) -
     values = trials.values(method, members, x)
     if method in DENSITIES:
         return _accurate(np.exp(values) if method == "logpdf" else values)
-    return _probabilities(_AS_CDF[method](values))
+    return _probabilities(as_cdf(method, values, np))
 
 
 def _voters(evidence: np.ndarray) -> np.ndarray:
@@ -214,7 +216,7 @@ def _is_usual(fault: np.ndarray, evidence: np.ndarray) -> bool:
 
 def _check_some_member(reference: _Reference, evidence: np.ndarray, flawless: np.ndarray) -> np.ndarray:
     """The members without a fault. There must be one that is known to be `flawless`, if faults are usual."""
-    faulty = reference.excess > _EXCESS
+    faulty = reference.excess > EXCESS
     if _is_usual(faulty, evidence) and not np.any(evidence & flawless):
         i = int(np.argmax(evidence & faulty))
         meaning = ", which must give the log of a probability" if reference.method in ("logsf", "logcdf") else ""

@@ -4,17 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Scalar, ValuesLike, cast
+from jaxlife.core.arrays import Flag, Scalar, ValuesLike, cast
 from jaxlife.core.tree import Node
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.conditions import family_within, is_model
+from jaxlife.distributions.conditions import covariate_names, family_within, given, is_model
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import free_in, template_of
+from jaxlife.distributions.validity import holds_everywhere, is_valid
 from jaxlife.models.collinearity import check_not_collinear
 from jaxlife.models.columns import groups_for
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
@@ -44,6 +46,15 @@ class Problem(Node):
         """The sets of a mixture's parts that can change places without changing the likelihood."""
         return []
 
+    @property
+    def holds_everywhere(self) -> bool:
+        """Whether the formula is that of a distribution in the whole of its parameters' ranges."""
+        return True
+
+    def is_valid(self, dist: Any) -> Flag | bool:
+        """Whether the formula is that of a distribution at these parameters, under the covariates of every row."""
+        return True
+
 
 class LifetimeProblem(Problem):
     """The parameters of a family or of a model, given lifetimes."""
@@ -69,6 +80,17 @@ class LifetimeProblem(Problem):
 
     def exchangeable_parts(self) -> list[list[int]]:
         return [] if has_causes(self.groups.failures.columns) else exchangeable(self.template)
+
+    @property
+    def holds_everywhere(self) -> bool:
+        return holds_everywhere(type(self.template))
+
+    def is_valid(self, dist: Any) -> Flag | bool:
+        if self.holds_everywhere:
+            return True
+        kinds = filter(None, (self.groups.failures, self.groups.censored, self.groups.intervals))
+        conditions = [rows.columns for rows in kinds] if covariate_names(type(dist)) else [None]
+        return jnp.all(jnp.stack([jnp.all(is_valid(given(dist, columns))) for columns in conditions]))
 
 
 def has_free_threshold(template: Any) -> bool:

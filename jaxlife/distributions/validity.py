@@ -1,0 +1,80 @@
+"""Whether a formula is that of a distribution at given parameters, which may be traced.
+
+This matters only for a family that `validate_family` has found to hold in a part of its parameters' ranges.
+"""
+
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from jaxlife.core.arrays import Mask, Values, float_dtype, is_single
+from jaxlife.core.tree import build
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import families_in
+from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.formulas import DENSITIES
+from jaxlife.distributions.support import gaps_of, points_at
+from jaxlife.distributions.validation import EXCESS, as_cdf, members_in, validate_family
+from jaxlife.distributions.written import replay_of_time
+from jaxlife.formula.rounding import with_perturbed_twin
+
+_NODES, _ROUNDS = 64, 3  # each round narrows the grid to where the last one saw the formula change
+_LARGEST_CHANGE = 1e3  # beyond it, a hazard has left no survivors
+
+
+def holds_everywhere(family: type[Distribution]) -> bool:
+    """Whether no member of the family, or of its parts, is known to be invalid."""
+    return not any(map(validate_family, families_in(family)))
+
+
+def is_valid(dist: Distribution) -> Mask:
+    """For each member of a batch: whether its CDF rises within [0, 1], or its density or hazard is nowhere negative."""
+    members = members_in(lax.stop_gradient(dist))
+    checks = [_is_valid(member, method) for member in members if (method := validate_family(type(member)))]
+    return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
+
+
+def _is_valid(dist: Any, method: str) -> Mask:
+    dtype = float_dtype(dist)
+    shape = jnp.broadcast_shapes(*map(jnp.shape, dist.params.values()))
+    dist = build(type(dist), **{name: jnp.asarray(value, dtype)[..., None] for name, value in dist.params.items()})
+    steps = np.linspace(0, 1, _NODES, dtype=dtype)
+    reach = np.arcsinh(0.95 * np.log(np.finfo(dtype).max) / 3).astype(dtype)
+    excess, least_change = (1e-3, 1e-5) if is_single(steps) else (EXCESS, 1e-7)
+
+    def narrow(u: Values, _: None) -> tuple[Values, Mask]:
+        values = _reliable_values(dist, method, u, excess / 10)
+        if method in DENSITIES:
+            faults = -values
+        else:
+            highest = lax.cummax(jnp.nan_to_num(values), axis=values.ndim - 1)
+            faults = jnp.maximum(highest - values, values - 1)
+        changes = jnp.abs(jnp.diff(values))
+        active = (changes > least_change) & (jnp.minimum(abs(values[..., 1:]), abs(values[..., :-1])) < _LARGEST_CHANGE)
+        low = jnp.min(jnp.where(active, u[..., :-1], u[..., -1:]), axis=-1, keepdims=True)
+        high = jnp.max(jnp.where(active, u[..., 1:], u[..., :1]), axis=-1, keepdims=True)
+        return jnp.where(low < high, low + (high - low) * steps, u), jnp.any(faults > excess, axis=-1)
+
+    first = jnp.broadcast_to(3 * np.sinh(reach * (2 * steps - 1)), (*shape, _NODES))
+    return ~jnp.any(lax.scan(narrow, first, length=_ROUNDS)[1], axis=0)
+
+
+def _reliable_values(dist: Any, method: str, u: Values, noise: float) -> Values:
+    """The CDF, or else the density or hazard of the unconstrained coordinate `u`. NaN where rounding has spoilt it."""
+    family = type(dist)
+    replay, t = replay_of_time(family, method, dist, u.dtype), points_at(family, dist, u)
+
+    def evaluate() -> Values:
+        values = replay.at(t.x, t.log, [*dist.params.values()], gaps_of(t, family)).value(replay.result)
+        values = jnp.broadcast_to(jnp.asarray(values, u.dtype), u.shape)
+        if method not in DENSITIES:
+            return as_cdf(method, values, jnp)
+        return (jnp.exp(values) if method == "logpdf" else values) * jnp.exp(support_of(dist).log_slope(u))
+
+    values, twin = with_perturbed_twin(evaluate)
+    low, high = support_of(dist).ends
+    reliable = (jnp.abs(values - twin) <= noise * jnp.maximum(jnp.abs(values), 1)) & (low < t.x) & (t.x < high)
+    return jnp.where(reliable & jnp.isfinite(values), values, np.nan)
