@@ -137,10 +137,11 @@ def split_traced(table: Table, n_exact: int | None, ordered: bool, paired: bool)
         kind and Rows(kind[0], table.counts * kind[1].astype(table.counts.dtype), table.columns)
         for kind in _by_kind(table)
     ]
-    if n_exact is not None:
-        rows = Rows(table.times, table.counts, table.columns)
-        kinds[0] = _take(rows, slice(n_exact))
-        kinds[1] = _take(rows, slice(n_exact, None)) if n_exact < table.times.shape[0] else None
+    if n_exact is None:  # every row is among both the failures and the survivors, with a count of zero in one
+        return Groups(*kinds, ordered=False, paired=True)  # type: ignore[arg-type, misc]
+    rows = Rows(table.times, table.counts, table.columns)
+    kinds[0] = _take(rows, slice(n_exact))
+    kinds[1] = _take(rows, slice(n_exact, None)) if n_exact < table.times.shape[0] else None
     return Groups(*kinds, ordered, paired)  # type: ignore[arg-type, call-arg]
 
 

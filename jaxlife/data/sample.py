@@ -28,6 +28,20 @@ if TYPE_CHECKING:
 S = TypeVar("S", bound="Sample")
 
 
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class RowOrder:
+    """What the code that made a sample knows of the order of its rows. It spares traced code a sort and half its rows.
+
+    It belongs to one object and is no part of the pytree, so a sample that JAX rebuilds, perhaps from other rows, has
+    only what its arrays say.
+    """
+
+    n_exact: int | None = None  # if known: so many rows of failures come first, and the rest are censored
+    ordered: bool = False  # those failures are sorted
+    paired: bool = False  # the censored rows repeat the times of the failures
+
+
 class Sample(Node):
     """Failure and censoring times, as rows of equal length.
 
@@ -43,7 +57,8 @@ class Sample(Node):
     The attributes of those names hold the rows. `upper` holds the upper ends in a sample of intervals, whose
     lower ends are `times`, and `removed` the removals of a progressive sample, in units or groups;
     both are otherwise None.
-    A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only.
+    A sample drawn under a time limit keeps its shape by giving unused rows a count of zero. The rows are read-only,
+    and may be in any order.
 
     >>> jl.Sample([12.0, 15.0, 20.0], events=[1, 0, 1], counts=[1, 4, 2])
     <Sample of 7 units: 3 failures, 4 right-censored>
@@ -58,9 +73,6 @@ class Sample(Node):
     _covariates: Labelled | None
     _causes: Labels | None
     _drawn_by: Any
-    _n_exact: int | None = static()  # if known: so many rows of failures come first, and the rest are censored
-    _ordered: bool = static()
-    _paired: bool = static()  # the censored rows repeat the times of the failures
     _group_size: int = static()  # `removed` counts groups of so many units
 
     def __init__(
@@ -140,7 +152,10 @@ class Sample(Node):
             rising = np.diff(failures, prepend=0) >= 0
             require("times", failures, rising, "in rising order", "sort them, and the removals with them")
         sample = first_failures(failures, removals, whole_number("k", k), kind=cls)
-        sample = replace(sample, _ordered=is_concrete(failures)) if one_test else without_layout(sample)
+        if one_test:
+            sample = with_row_order(sample, RowOrder(failures.size, ordered=is_concrete(failures), paired=True))
+        else:
+            sample = without_scheme(sample)
         return (
             _sealed(sample)
             if described is None
@@ -268,7 +283,7 @@ class Sample(Node):
             if is_concrete(counts) and not counts.any():
                 raise ValueError("every count is 0, so the sample is empty; give at least one unit.")
         given = {"events": ones, **others, "times": times, "counts": ones if counts is None else counts}
-        assign(self, **(_ABSENT | given), _n_exact=n_exact, _ordered=False, _paired=False)
+        assign(self, **(_ABSENT | given), _row_order=RowOrder(n_exact))
         _sealed(self)
 
 
@@ -300,17 +315,17 @@ def _with_those_of_failures(sample: S, failures: Sample, order: Any) -> S:
         lambda x: library_of(x, rows).take(x, rows), (failures._covariates, failures._causes)
     )
     causes = causes and replace(causes, codes=library_of(causes.codes).where(sample.events > 0, causes.codes, UNKNOWN))
-    return _sealed(replace(sample, _covariates=covariates, _causes=causes))
+    return _sealed(in_same_order(sample, _covariates=covariates, _causes=causes))
 
 
 def strata_joined(samples: Sequence[Sample], levels: Labelled, kind: Any = Sample) -> Any:
     """Several tests as one sample."""
     whole = joined_rows(
-        [Stratum(table_of(one), covariates_of(one), one._causes, one._n_exact) for one in samples], levels
+        [Stratum(table_of(one), covariates_of(one), one._causes, row_order(one).n_exact) for one in samples], levels
     )
     rows = whole.table._asdict() | {"_covariates": whole.covariates or None, "_causes": whole.causes}
-    paired = all(one._paired for one in samples)
-    return build(kind, **(_ABSENT | rows), _n_exact=whole.n_exact, _ordered=False, _paired=paired)
+    paired = all(row_order(one).paired for one in samples)
+    return with_row_order(build(kind, **(_ABSENT | rows)), RowOrder(whole.n_exact, paired=paired))
 
 
 def _lock(columns: Any) -> None:
@@ -329,7 +344,7 @@ def _sealed(sample: S) -> S:
 
 
 def _restored(kind: type[S], fields: dict[str, Any]) -> S:
-    return _sealed(build(kind, **(_ABSENT | fields)))
+    return _sealed(build(kind, **fields))
 
 
 def parts_of(sample: Sample) -> dict[str, Any]:
@@ -368,13 +383,13 @@ def withdrawn_sample(
         "counts": xp.concatenate([ones if seen is None else seen.astype(failures.dtype), counts]),
         "removed": removed,
     }
-    return build(kind, **(_ABSENT | rows), _n_exact=failures.shape[0], _ordered=ordered, _paired=times is failures)
+    return with_row_order(build(kind, **(_ABSENT | rows)), RowOrder(failures.shape[0], ordered, times is failures))
 
 
 def first_failures(times: Column, removed: Column, k: int, kind: Any = Sample) -> Any:
     """The sorted first failures of groups of `k`. The rest of a group leaves with those that are `removed`."""
     withdrawn = removed if k == 1 else k * (removed + 1) - 1
-    return replace(withdrawn_sample(times, times, withdrawn, removed, kind=kind), _group_size=k)
+    return in_same_order(withdrawn_sample(times, times, withdrawn, removed, kind=kind), _group_size=k)
 
 
 def group_size(sample: Sample) -> int:
@@ -389,13 +404,32 @@ def end_of_test(sample: Sample) -> Scalar:
     return live.max() if xp is np else live[lax.argmax(live, 0, np.int32)]
 
 
-def without_layout(sample: S) -> S:
-    """The same rows, free to be put in any order."""
-    return replace(sample, removed=None, _drawn_by=None, _n_exact=None, _ordered=False, _paired=False)
+def row_order(sample: Sample) -> RowOrder:
+    return vars(sample).get("_row_order", RowOrder())
+
+
+def with_row_order(sample: S, order: RowOrder) -> S:
+    """Mark a sample that has just been made."""
+    assign(sample, _row_order=order)
+    return sample
+
+
+def in_same_order(sample: S, **changes: object) -> S:
+    """`replace`, for changes that leave every row in its place."""
+    return with_row_order(replace(sample, **changes), row_order(sample))
+
+
+def cast_sample(sample: S, dtype: np.dtype) -> S:
+    return with_row_order(cast(sample, dtype), row_order(sample))
+
+
+def without_scheme(sample: S) -> S:
+    """The rows alone, every array with one entry for each."""
+    return replace(sample, removed=None, _drawn_by=None)
 
 
 def drawn_by(sample: S, scheme: Any) -> S:
-    return replace(sample, _drawn_by=scheme)
+    return in_same_order(sample, _drawn_by=scheme)
 
 
 @functools.singledispatch
@@ -414,21 +448,21 @@ def causes_of(sample: Sample) -> Labels | None:
 
 def without_covariates(sample: Sample, names: Iterable[str]) -> Sample:
     kept = {name: column for name, column in covariates_of(sample).items() if name not in names}
-    return replace(sample, _covariates=Labelled(kept) or None)
+    return in_same_order(sample, _covariates=Labelled(kept) or None)
 
 
 def with_causes(sample: Sample, causes: Labels | None) -> Sample:
-    return replace(sample, _causes=causes)
+    return in_same_order(sample, _causes=causes)
 
 
 def rows_of(sample: Sample, rows: np.ndarray) -> Sample:
     """Some of the rows of a concrete sample."""
-    return _sealed(jax.tree.map(lambda column: np.asarray(column)[rows], without_layout(sample)))
+    return _sealed(jax.tree.map(lambda column: np.asarray(column)[rows], without_scheme(sample)))
 
 
 def with_rows_repeated(sample: Sample, copies: int) -> Sample:
     """All the rows, so many times over."""
-    sample = without_layout(sample)
+    sample = without_scheme(sample)
     return jax.tree.map(lambda column: jnp.tile(column, copies), sample)
 
 
@@ -438,7 +472,7 @@ def table_of(sample: Sample, columns: Columns = None) -> Table:
 
 def most_failures(sample: Sample) -> int:
     """At most how many rows of failures a sample has, if its shape tells; otherwise 0."""
-    return sample._n_exact or 0
+    return row_order(sample).n_exact or 0
 
 
 def groups_of(sample: Sample) -> Groups:
@@ -450,7 +484,8 @@ def split(sample: Sample, columns: Columns) -> Groups:
     """The rows by kind: merged and padded on the host if they are concrete, else in their present shapes."""
     table = table_of(sample, columns)
     if not is_concrete(*table):
-        return split_traced(table, sample._n_exact, sample._ordered, sample._paired)
+        order = row_order(sample)
+        return split_traced(table, order.n_exact, order.ordered, order.paired)
     return split_concrete(cast(table, float_dtype(sample.times)))
 
 
@@ -500,7 +535,7 @@ def to_fit(data: Any) -> Sample:
         return sample
     _check_range(sample, dtype)
     narrow = jax.tree.map(lambda x: cast(x, dtype) if jnp.issubdtype(jnp.result_type(x), jnp.floating) else x, sample)
-    return with_time_named(narrow, name_of_time(sample))
+    return with_time_named(with_row_order(narrow, row_order(sample)), name_of_time(sample))
 
 
 def _check_range(sample: Sample, dtype: np.dtype) -> None:

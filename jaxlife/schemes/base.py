@@ -14,7 +14,16 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, method_like, written_methods
 from jaxlife.core.status import Code, warn
 from jaxlife.core.tree import nodes_in
-from jaxlife.data.sample import Sample, as_sample, causes_of, covariates_of, drawn_by
+from jaxlife.data.sample import (
+    RowOrder,
+    Sample,
+    as_sample,
+    causes_of,
+    covariates_of,
+    drawn_by,
+    row_order,
+    with_row_order,
+)
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.methods import refresh_distribution
@@ -150,15 +159,16 @@ def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribut
     check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     dtype = float_dtype(distribution)
     _refresh_families((scheme, distribution), dtype)
-    sample = _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
+    sample = with_row_order(*_compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key)))
     if is_concrete(sample) and np.any(np.isinf(np.asarray(sample.times)) & (np.asarray(sample.counts) > 0)):
         warn("this test waits for a unit that never fails, so it has infinite times; use a scheme with a time limit.")
     return sample
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> Sample:
-    return drawn_by(draw_test(scheme, key, dist, cls).sample, scheme)
+def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> tuple[Sample, RowOrder]:
+    sample = draw_test(scheme, key, dist, cls).sample
+    return drawn_by(sample, scheme), row_order(sample)
 
 
 def draw_test(scheme: Scheme, key: Array, dist: Distribution, cls: type[Scheme] | None = None) -> Draw:

@@ -10,13 +10,12 @@ from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.clock import cumhazard_at, pinned
 from jaxlife.schemes.observed import SAME_TIME, check_exact_from_new, failures_in, impossible, withdrawals_in
-from jaxlife.schemes.plan import check_sizes, countdown, failure_times
+from jaxlife.schemes.plan import check_drawable, check_sizes, countdown, failure_times, is_batch
 
 
 class RandomCensoring(Scheme):
@@ -33,13 +32,13 @@ class RandomCensoring(Scheme):
     def __post_init__(self) -> None:
         check_sizes(self)
         check_instance("censoring", self.censoring, Distribution, "jl.Exponential(rate=0.5)")
-        if any(np.ndim(value) for value in self.censoring.params.values()):
+        if is_batch(self.censoring):
             raise ValueError(f"censoring must have one number for each parameter, got {self.censoring}.")
         if is_concrete(low := support_of(self.censoring).ends[0]) and low < 0:
             raise ValueError(f"censoring times cannot be negative, but those of {self.censoring} start at {low:g}.")
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        validate_samplers(type(distribution))
+        check_drawable(distribution)
         drawn, of_censoring = exponentials(key, (2, self.n), float_dtype(distribution))
         ends = failure_times(self.censoring, of_censoring, countdown(self.n, self.n, drawn.dtype))
         endless = ends == np.inf

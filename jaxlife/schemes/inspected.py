@@ -13,7 +13,6 @@ from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.random import exponentials
@@ -27,7 +26,7 @@ from jaxlife.schemes.observed import (
     has_late_entries,
     impossible,
 )
-from jaxlife.schemes.plan import check_sizes
+from jaxlife.schemes.plan import check_drawable, check_sizes
 
 _WHOLE_UNITS = (
     "there is no derivative in the shares, since whole units are withdrawn; hold them fixed, and compare a few plans."
@@ -65,7 +64,7 @@ class _Inspected(Scheme):
         assign(self, times=times, shares=shares)
 
     def _inspect(self, key: Array, dist: Distribution) -> _Inspections:
-        validate_samplers(type(dist))
+        check_drawable(dist)
         lifetimes, limits = exponentials(key, (self.n,), float_dtype(dist)), cumhazard_at(dist, self.times)
 
         def inspect(units: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:

@@ -8,6 +8,7 @@ the running total. That also gives fractional removals a meaning, and a derivati
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,7 +17,9 @@ from jaxlife.backend.xla import on_whole_vectors, running_total
 from jaxlife.core.arrays import Column, ScalarLike, is_concrete
 from jaxlife.core.checks import as_numbers, check_range, whole_number
 from jaxlife.core.tree import Node, assign
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.parameters import Parametric, example_of
 from jaxlife.distributions.samplers import validate_samplers
 
 
@@ -85,9 +88,25 @@ def countdown(n: int, r: int, dtype: np.dtype) -> Array:
     return n - lax.iota(dtype, r)
 
 
-def failure_times(dist: Any, variates: Column, risk: Column) -> Array:
-    """The ordered failures of a test, from standard exponentials and the numbers at risk."""
+def is_batch(dist: Parametric) -> bool:
+    """Whether some parameter holds several values, as for one unit each, where its family declares one."""
+    declared = jax.tree.leaves(example_of(type(dist), np.float32))
+    return any(np.shape(value) != np.shape(one) for value, one in zip(jax.tree.leaves(dist), declared, strict=True))
+
+
+def check_drawable(dist: Distribution) -> None:
+    """Require a distribution that all the units of a test share, and whose quantiles give its draws."""
+    if is_batch(dist):
+        raise ValueError(
+            f"the units of a life test share one distribution, but this {type(dist).__name__} has several values of "
+            "a parameter. For groups of units, use a model and jl.schemes.Stratified; for a batch of tests, jax.vmap."
+        )
     validate_samplers(type(dist))
+
+
+def failure_times(dist: Distribution, variates: Column, risk: Column) -> Array:
+    """The ordered failures of a test, from standard exponentials and the numbers at risk."""
+    check_drawable(dist)
     return on_whole_vectors(functools.partial(times_at, dist), running_total(variates / risk))
 
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.core.arrays import Numbers, float_dtype, is_concrete
+from jaxlife.core.arrays import Column, Numbers, float_dtype, is_concrete, library_of
 from jaxlife.core.checks import whole_number
 from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, first_failures, group_size, implied_scheme, withdrawn_sample
@@ -106,7 +106,13 @@ class FirstFailure(Scheme):
         sample = super().observed(data)
         if sample.removed is None or group_size(sample) == self.k:
             return sample
-        return super().observed(Sample.first_failure(sample.times[: self.removals.size], self.removals, self.k))
+        return super().observed(Sample.first_failure(_failure_times(sample, self.removals.size), self.removals, self.k))
+
+
+def _failure_times(sample: Sample, count: int) -> Column:
+    """The first so many, in order, wherever their rows are."""
+    xp = library_of(sample.times, sample.events)
+    return xp.sort(xp.where(sample.events > 0, sample.times, np.inf))[:count]
 
 
 @implied_scheme.register

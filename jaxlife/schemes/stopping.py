@@ -14,11 +14,10 @@ from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
-from jaxlife.schemes.plan import CensoringPlan, at_risk, countdown
+from jaxlife.schemes.plan import CensoringPlan, at_risk, check_drawable, countdown
 
 
 class _Course(NamedTuple):
@@ -74,7 +73,7 @@ def _hurried(removals: Column, in_time: Mask) -> Array:
 
 def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sample, Scalar]:
     """A sample and its log weight."""
-    validate_samplers(type(dist))
+    check_drawable(dist)
     dtype, removals = float_dtype(dist), plan.removals
     variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
     if removals is not None and plan.hurry is not None:

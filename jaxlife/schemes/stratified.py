@@ -18,8 +18,10 @@ from jaxlife.data.sample import (
     covariates_of,
     drawn_by,
     implied_scheme,
+    row_order,
     rows_of,
     strata_joined,
+    with_row_order,
     without_covariates,
 )
 from jaxlife.data.strata import Strata
@@ -104,7 +106,8 @@ def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
     leaves: list[Any] = []
 
     def traced_leaves(scheme: Scheme, index: Any) -> list[Any]:
-        found, structure = jax.tree.flatten(draw(scheme, index))
+        drawn = draw(scheme, index)
+        found, structure = jax.tree.flatten((drawn, row_order(drawn.sample)))
         leaves[:] = structure, *(leaf if is_concrete(leaf) else None for leaf in found)
         return [leaf for leaf in found if not is_concrete(leaf)]
 
@@ -112,7 +115,8 @@ def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
 
     def one(position: int) -> Draw:
         rows = (batch[position] for batch in batches)
-        return leaves[0].unflatten([next(rows) if leaf is None else leaf for leaf in leaves[1:]])
+        drawn, order = leaves[0].unflatten([next(rows) if leaf is None else leaf for leaf in leaves[1:]])
+        return drawn._replace(sample=with_row_order(drawn.sample, order))
 
     return list(map(one, range(indices.size)))
 

@@ -7,7 +7,8 @@ import jax
 from jax import Array
 
 from jaxlife.backend.tracing import may_jump
-from jaxlife.core.tree import nodes_in, replace
+from jaxlife.core.tree import nodes_in
+from jaxlife.data.sample import in_same_order
 from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
@@ -42,7 +43,7 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
     times = {"times": drawn.sample.times, "upper": drawn.sample.upper, "entry": drawn.sample.entry}
 
     def fit(estimator: Estimator, times: dict[str, Any], fixed: dict[str, Any]) -> Any:
-        return estimator.fit_random(setup.family, replace(drawn.sample, **times), fixed, key)
+        return estimator.fit_random(setup.family, in_same_order(drawn.sample, **times), fixed, key)
 
     number = setup.true_values()[0]
     for estimator in filter(plain_fits, setup.estimators):
@@ -50,7 +51,7 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
     for distance in nodes_in(setup.estimators):
         if isinstance(distance, OwnDistance):
             _refuse_jumps(
-                lambda own, dist, times: own(dist, replace(drawn.sample, **times)),
+                lambda own, dist, times: own(dist, in_same_order(drawn.sample, **times)),
                 distance,
                 example_of(setup.family, setup.dtype),
                 times,

@@ -21,19 +21,7 @@ def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[Any
     cells = [dict(zip(axes, labels, strict=True)) for labels in itertools.product(*axes.values())]
     labelled = {name: values for name, values in grid.items() if isinstance(values, Mapping)}
 
-    def studies(looked_up: Mapping[str, Mapping]) -> Cells:
-        return [(c, make_study(**c | {name: values[c[name]] for name, values in looked_up.items()})) for c in cells]
-
-    try:
-        return studies(labelled)
-    except (KeyError, TypeError) as error:
-        # `make_study` may look its argument up in the dict. Only labels of text cannot be taken for values.
-        if not labelled or not all(isinstance(label, str) for values in labelled.values() for label in values):
-            raise
-        try:
-            return studies({})
-        except Exception:
-            raise error from None
+    return [(c, make_study(**c | {name: values[c[name]] for name, values in labelled.items()})) for c in cells]
 
 
 def _labels(name: str, values: Any) -> list[Any]:

@@ -15,7 +15,7 @@ from jaxtyping import Float
 from jaxlife.backend.tracing import watch
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
-from jaxlife.data.sample import Sample, groups_of
+from jaxlife.data.sample import Sample, cast_sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import example_of, fixed_in, template_of
@@ -141,14 +141,17 @@ class Setup(Node):
         return replace(self, estimators=estimators, targets=targets, true_targets=of_truth)
 
     def _check_distance(self, distance: Distance) -> None:
-        sample = jax.eval_shape(lambda: self.scheme.weighted_draw(jax.random.key(0), self.truth).sample)
-        groups, plan = jax.eval_shape(groups_of, sample), self.scheme.standard_plan()
+        def draw() -> tuple[Sample, Any]:
+            sample = self.scheme.weighted_draw(jax.random.key(0), self.truth).sample
+            return sample, groups_of(sample)
+
+        (sample, groups), plan = jax.eval_shape(draw), self.scheme.standard_plan()
         distance.check(groups, censored=groups.censored is not None and not (plan is not None and plan.is_complete))
         distance.refresh(example_of(self.family, self.dtype), sample)
 
     def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
         sample, log_weight = draw_test(self.scheme, key, self.truth if truth is None else truth)
-        return Draw(cast(sample, self.dtype), log_weight)
+        return Draw(cast_sample(sample, self.dtype), log_weight)
 
     def replication(self, task: int, sample: Sample, key: Array, effort: Effort, start: Any = None) -> Replication:
         problem: Problem

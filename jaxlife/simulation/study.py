@@ -23,6 +23,7 @@ from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
 from jaxlife.models.regression import bound, check_units
 from jaxlife.schemes.base import Scheme, draw_test
+from jaxlife.schemes.plan import is_batch
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
@@ -96,7 +97,7 @@ class Study(Node):
     ) -> None:
         check_instance("truth", truth, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
         check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
-        if any(np.ndim(value) for value in truth.params.values()):
+        if is_batch(truth):
             raise ValueError(f"truth must have one number for each parameter, got {truth}; vary them with jl.sweep.")
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")

@@ -15,7 +15,8 @@ from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
 
 _COLUMNS = ("times", "events", "counts", "entry", "upper", "removed")
-_LAYOUT = ("n_exact", "ordered", "paired", "group_size")
+# Version 1 has room for the order of the rows. Nothing is claimed of it, and a file's claims are not relied on.
+_ANY_ORDER = {"n_exact": None, "ordered": False, "paired": False}
 _BUILT_IN = {name: getattr(schemes, name) for name in schemes.__all__}
 MAX_DRAWN_ROWS = 10_000_000  # as many as a data file may have
 _ROWS_DRAWN: dict[type, str] = {schemes.TypeII: "r", schemes.HybridI: "r", schemes.BinomialRemovals: "m"}  # or else n
@@ -25,7 +26,8 @@ def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
     parts = parts_of(sample)
     return {
         **{name: writer.array(parts[name]) for name in _COLUMNS},
-        **{name: parts[name] for name in _LAYOUT},
+        **_ANY_ORDER,
+        "group_size": parts["group_size"],
         "covariates": _stored_columns(parts["covariates"], writer),
         "causes": _stored_column(parts["causes"], writer),
         "scheme": stored_scheme(parts["drawn_by"], writer),
@@ -36,7 +38,7 @@ def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
 def read_sample(stored: Any, reader: Reader) -> Sample:
     parts = {
         **{name: reader.array(stored[name]) for name in _COLUMNS},
-        **{name: stored[name] for name in _LAYOUT},
+        **{name: stored[name] for name in (*_ANY_ORDER, "group_size")},
         "covariates": _read_columns(stored["covariates"], reader) or None,
         "causes": _read_column(stored["causes"], reader),
         "drawn_by": read_scheme(stored["scheme"], reader),

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -53,3 +54,28 @@ def test_a_sample_keeps_its_own_copy():
     sample = jl.Sample(times)
     times[0] = 5
     assert sample.times[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("sample", "change", "rate"),
+    [
+        (jl.Sample.type_ii([1.0, 2.0, 3.0, 4.0], n=10), lambda x: x[::-1], 4 / 34),
+        (jl.Sample.progressive([1.0, 2.0, 3.0], [2, 0, 1]), lambda x: x[np.array([4, 0, 5, 2, 1])], 3 / 9),
+        (jl.Sample.type_ii([1.0, 2.0], n=3), lambda x: np.tile(x, 2)[1:], 3 / 9),
+    ],
+    ids=["reversed", "some rows", "repeated"],
+)
+def test_a_sample_means_what_its_arrays_say(sample, change, rate):
+    changed = jax.tree.map(lambda leaf: change(leaf) if leaf.shape == sample.times.shape else leaf, sample)
+    np.testing.assert_allclose(_traced_rate(changed), rate, rtol=1e-9)
+
+
+def test_a_complete_sample_can_be_given_other_events():
+    sample = jl.Sample([1.0, 2.0, 3.0, 4.0, 5.0])
+    censored = jax.tree.map_with_path(lambda at, x: x * [1, 0, 1, 0, 0] if at[0].name == "events" else x, sample)
+    np.testing.assert_allclose(_traced_rate(censored), 2 / 15, rtol=1e-9)
+
+
+@jax.jit
+def _traced_rate(sample):
+    return jl.mle(jl.Exponential, sample).params["rate"]

@@ -7,6 +7,7 @@ from scipy import stats
 
 import jaxlife as jl
 from jaxlife import schemes
+from jaxlife.data.sample import RowOrder, row_order
 
 N, TIME, PLAN, RUNS = 10, 0.8, [2, 0, 3, 0, 0], 6000
 INSPECTIONS, SHARES = [0.3, 0.6, 1.0], [0.25, 0.5, 1.0]
@@ -238,3 +239,24 @@ def test_certain_removals(p, removed):
 def test_bad_schemes(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize(
+    "scheme",
+    [
+        *(scheme for scheme, _ in CASES),
+        schemes.ProgressiveInterval(N, INSPECTIONS, SHARES),
+        schemes.Stratified(schemes.Complete(N), load=[1.0, 2.0]),
+    ],
+    ids=lambda scheme: type(scheme).__name__,
+)
+def test_a_parameter_for_each_unit_is_refused(scheme):
+    with pytest.raises(ValueError, match="share one distribution"):
+        scheme.draw(jax.random.key(0), jl.Exponential(rate=np.linspace(1.0, 100.0, N)))
+
+
+def test_a_drawn_sample_keeps_the_order_of_its_rows_until_it_is_rebuilt():
+    scheme = schemes.Stratified(schemes.Progressive(PLAN), load=[1.0, 2.0])
+    sample = scheme.draw(jax.random.key(0), jl.Exponential(rate=1.0))
+    assert row_order(sample) == RowOrder(n_exact=10, paired=True)
+    assert row_order(jax.tree.map(lambda leaf: leaf, sample)) == RowOrder()

@@ -27,8 +27,8 @@ def test_labels_stand_for_their_plans(result):
     assert result.sample(0, rate=1.0, plan="late_").removed.tolist() == PLANS["late_"]
 
 
-def test_a_function_that_looks_the_labels_up_still_gets_them():
-    swept = jl.sweep(lambda plan: make_study(PLANS[plan]), {"plan": PLANS}, 40)
+def test_a_function_that_looks_the_labels_up_is_given_a_list_of_them():
+    swept = jl.sweep(lambda plan: make_study(PLANS[plan]), {"plan": list(PLANS)}, 40)
     assert swept.sample(0, plan="early").removed.tolist() == PLANS["early"]
 
 

@@ -19,7 +19,7 @@ from jaxlife.core.labels import UNKNOWN
 from jaxlife.core.status import warn
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
-from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_layout
+from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_scheme
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import kind_labels
 from jaxlife.distributions.conditions import covariate_names
@@ -158,8 +158,11 @@ def _draw_samples(scheme: Scheme, dist: Distribution, words: Array) -> Sample:
 
 @functools.partial(quick_jit, static_argnums=0)
 def _draw_groups(causes: bool, scheme: Scheme, dist: Distribution, words: Array) -> Groups:
-    samples = _draw_samples(scheme, dist, words)
-    return jax.vmap(functools.partial(groups_for, type(dist)))(samples if causes else with_causes(samples, None))
+    def draw(key: Array) -> Groups:
+        sample = draw_test(scheme, key, dist).sample
+        return groups_for(type(dist), sample if causes else with_causes(sample, None))
+
+    return jax.vmap(draw)(jax.random.wrap_key_data(words, impl="threefry2x32"))
 
 
 def whole_units(sample: Sample, columns: Columns = None) -> Table:
@@ -176,7 +179,7 @@ def whole_units(sample: Sample, columns: Columns = None) -> Table:
 def _units_with_replacement(sample: Sample) -> Sampler:
     """Resamples in the sample's own form: with its rows if each is one unit, and otherwise with its counts."""
     whole_units(sample)
-    counts, sample = np.asarray(sample.counts, np.int64), cast(without_layout(sample), float_dtype(sample.times))
+    counts, sample = np.asarray(sample.counts, np.int64), cast(without_scheme(sample), float_dtype(sample.times))
 
     def draw(rng: np.random.Generator, size: int) -> Sample:
         drawn = rng.multinomial(counts.sum(), counts / counts.sum(), size)
