@@ -19,7 +19,6 @@ from jaxlife.formatting.layout import Column, Line, Table
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
 from jaxlife.formatting.tables import Average, AveragesTable, Block, averages_blocks, label_of
-from jaxlife.interpreter import without_collection
 from jaxlife.schemes.base import draw_test
 from jaxlife.simulation.cells import Cell, Row
 from jaxlife.simulation.replication import host_key
@@ -48,8 +47,7 @@ class Result:
         return max(cell.summary.replications for cell in self._cells)
 
     def _frame(self, rows: Any, columns: tuple[str, ...]) -> "pd.DataFrame":
-        with without_collection():
-            import pandas as pd
+        import pandas as pd
 
         records = [(*cell.keys.values(), *row) for cell in self._cells for row in rows(cell)]
         return pd.DataFrame(records, columns=[*self._cells[0].keys, *columns])
