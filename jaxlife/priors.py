@@ -1,26 +1,37 @@
-"""Priors for one parameter. A prior for several is a dict of them by name, or of functions by a tuple of names."""
+"""Priors. Those of several parameters are a dict: of priors or distributions by name, of functions by a tuple."""
 
+import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.scipy.special import gammainc, gammaincc, log_ndtr
 
 from jaxlife.backend.elementary import log
+from jaxlife.backend.simplify import simplified
 from jaxlife.backend.tracing import Snapshot, watch
-from jaxlife.core.arrays import ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
-from jaxlife.core.checks import check_scalar
+from jaxlife.core.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, float_dtype, is_concrete
+from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.interface import Interface, defaults, method_like, written_methods
-from jaxlife.core.tree import assign, replace, static
+from jaxlife.core.tree import assign, build, replace, static
+from jaxlife.distributions import gamma, lognormal
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.conditions import covariate_names, given, no_conditions
+from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.support import points_at
+from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.logspace import log1mexp, weighted_log
+from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.quadrature import sinh_nodes
+from jaxlife.numerics.rows import Points
+from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
@@ -47,6 +58,8 @@ def _from_kernel(cls: Any, prior: "Prior", x: ValuesLike) -> Values:
 
 class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive):
     """A prior density. Subclass it, annotate its numbers and write `logpdf`, which must be smooth where it is finite.
+
+    Any `jl.Distribution` instance serves as a prior too.
 
     Attributes:
         support: (low, high), if the density is zero outside an interval. It may be a property.
@@ -104,26 +117,39 @@ def prior_support(prior: Prior) -> Bounds:
     return Bounds.between(*prior.support)
 
 
-def is_cut_off(prior: Prior, low: float, high: float) -> bool:
-    """Whether the prior of one parameter may have mass beyond that parameter's range."""
+def may_lack_mass(prior: Prior, low: float, high: float) -> bool:
+    """Whether the prior of one parameter may integrate to less than 1 over that parameter's range."""
+    if isinstance(prior, DistributionPrior):  # some of its mass may lie at infinity
+        return True
     start, end = prior_support(prior).ends
     if isinstance(prior, Joint) or (low, high) == (-math.inf, math.inf):
         return False
     return not (is_concrete(start, end) and low <= start and end <= high)
 
 
-def _log_normal_mass(low: ScalarLike | None, high: ScalarLike | None) -> ScalarLike:
-    """Of a standard normal between two ends, of which one may be None for infinite."""
-    if low is None or high is None:
-        return log_ndtr(high if low is None else -low)  # type: ignore[arg-type]
-    side = jnp.where(low + high > 0, -1, 1)  # by symmetry, into the lower tail
-    near, far = log_ndtr(jnp.maximum(side * low, side * high)), log_ndtr(jnp.minimum(side * low, side * high))
-    return near + log1mexp(near - far)
+def _log_probability(dist: Distribution, low: float, high: float) -> Scalar:
+    def log_cdf_and_sf(x: Values) -> Values:
+        return jnp.stack([dist.logcdf(x), dist.logsf(x)], axis=-1)
+
+    ends = np.array([low, high], float_dtype(dist))
+    tails = simplified(log_cdf_and_sf, ends)
+    values = lax.stop_gradient(tails)(ends)
+    inside = jnp.all(values > -np.inf, axis=-1)
+    lower, upper = with_safe_derivatives(values, tails, ends, inside, _typical_lifetime(dist))
+    return log_between((lower[0], lower[1]), (upper[0], upper[1]), np.False_, np.zeros((), ends.dtype))
 
 
-def refresh_prior(prior: Prior, dtype: Any) -> None:
+def _typical_lifetime(dist: Distribution) -> Scalar:
+    """The median of the finite values."""
+    return dist.ppf(dist.cdf(np.inf) / 2)
+
+
+def refresh_prior(prior: Prior, dtype: np.dtype) -> None:
     """Make sure that no compiled program holds an earlier meaning of the prior's code."""
     prior, x = cast((prior, 1.0), dtype)
+    if isinstance(prior, DistributionPrior):
+        refresh_distribution(prior.distribution, dtype)
+        return
     computed_support = [] if isinstance(type(prior).support, tuple) else [_support_ends]
     watch([*written_methods(type(prior), ["logpdf"]), *computed_support], prior, x)
     watch(written_methods(type(prior), ["log_density_kernel"]), prior, x, x)
@@ -131,6 +157,71 @@ def refresh_prior(prior: Prior, dtype: Any) -> None:
 
 def _support_ends(prior: Prior, x: Values) -> tuple[ValuesLike, ValuesLike]:
     return prior_support(prior).ends
+
+
+def sharing_key(prior: Prior) -> Hashable:
+    """What is equal for the priors of estimators that share a posterior.
+
+    It is the identity of what the caller gave, and not its value, so that no change of a number recompiles.
+    """
+    if isinstance(prior, Joint):
+        return prior.names, id(prior.function)
+    if isinstance(prior, DistributionPrior):
+        return id(prior.distribution)
+    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type]
+
+
+class DistributionPrior(Prior):
+    """A distribution as a prior."""
+
+    distribution: Distribution
+    # Which ends are finite decides the coordinates of a posterior, so it must be known when the ends are traced.
+    _finite: tuple[bool, bool] = static(init=False, default=(False, False))
+    proper = True
+
+    def __post_init__(self) -> None:
+        dist = self.distribution
+        if names := covariate_names(type(dist)):
+            raise ValueError(f"a prior is one distribution, but {no_conditions(type(dist), names)}")
+        refresh_distribution(dist, float_dtype(dist))
+        if shape := jax.eval_shape(dist.logpdf, 1.0).shape:
+            raise ValueError(f"a prior is one distribution, but {dist!r} is a batch of shape {shape}; give numbers.")
+        with jax.ensure_compile_time_eval():
+            support = support_of(given(dist, None))
+        support = support if is_concrete(support) else support.surely_finite
+        assign(self, _finite=(support.low is not None, support.high is not None))
+
+    @property
+    def support(self) -> tuple[ScalarLike, ScalarLike]:  # type: ignore[override]
+        low, high = support_of(self._member).ends
+        return low if self._finite[0] else -math.inf, high if self._finite[1] else math.inf
+
+    @property
+    def unimodal(self) -> bool:  # type: ignore[override]
+        return getattr(type(self.distribution), "unimodal", False) is True
+
+    @property
+    def _member(self) -> Distribution:
+        return given(self.distribution, None)
+
+    def logpdf(self, x: ValuesLike) -> Values:
+        return self.distribution.logpdf(x)
+
+    def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
+        dist = self._member
+        if (support := support_of(dist).surely_finite).high is None:
+            return log_tails(dist, Points.of(x)).log_pdf
+        coordinate = -log_headroom if support.low is None else log(x - support.low) - log_headroom
+        return log_tails(dist, points_at(type(dist), dist, coordinate)).log_pdf
+
+    def log_mass_between(self, low: float, high: float) -> ScalarLike:
+        return _log_probability(self._member, low, high)
+
+    def typical_value(self) -> ScalarLike:
+        return _typical_lifetime(self._member)
+
+    def __repr__(self) -> str:
+        return repr(self.distribution)
 
 
 class Gamma(Prior):
@@ -164,11 +255,7 @@ class Gamma(Prior):
         return self.shape * log(self.rate) - log_gamma(self.shape)
 
     def log_mass_between(self, low: float, high: float) -> ScalarLike:
-        if low <= 0:
-            return log(gammainc(self.shape, self.rate * high))
-        if high == math.inf:
-            return log(gammaincc(self.shape, self.rate * low))
-        return super().log_mass_between(low, high)
+        return _log_probability(build(gamma.Gamma, shape=self.shape, rate=self.rate), low, high)
 
     def typical_value(self) -> ScalarLike:
         return self.shape / self.rate
@@ -271,8 +358,7 @@ class LogNormal(Prior):
         return jnp.exp(self.mu)
 
     def log_mass_between(self, low: float, high: float) -> ScalarLike:
-        scores = ((math.log(end) - self.mu) / self.sigma if 0 < end < math.inf else None for end in (low, high))
-        return _log_normal_mass(*scores)
+        return _log_probability(build(lognormal.LogNormal, mu=self.mu, sigma=self.sigma), low, high)
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
@@ -295,9 +381,6 @@ class Normal(Prior):
 
     def typical_value(self) -> ScalarLike:
         return self.mu
-
-    def log_mass_between(self, low: float, high: float) -> ScalarLike:
-        return _log_normal_mass(*((end - self.mu) / self.sigma if math.isfinite(end) else None for end in (low, high)))
 
     def log_density_constant(self) -> ScalarLike:
         return -log(self.sigma) - LOG_SQRT_2PI
@@ -326,23 +409,33 @@ class Joint(Prior):
         return f"joint in {', '.join(self.names)}"
 
 
-def by_name(prior: Mapping[Any, Any]) -> dict[str, Any]:
-    """A caller's dict, with a `Joint` under each name that was in a tuple."""
-    priors: dict[str, Any] = {}
-    for key, given in prior.items():
-        names = key if isinstance(key, tuple) else (key,)
-        if isinstance(key, tuple):
-            if not callable(given) or isinstance(given, type) or not key:
-                raise ValueError(
-                    f"the joint prior of {key} must be a function of those parameters that returns their log "
-                    f"density, got {given!r}; give independent priors under single names."
-                )
-            given = Joint(key, given, one_peak=bool(getattr(given, "unimodal", False)))
-        for name in names:
+def by_name(prior: Mapping[Any, Any]) -> dict[str, Prior]:
+    """A caller's dict with a `Prior` under each name, which is a `Joint` for each name that was in a tuple."""
+    priors: dict[str, Prior] = {}
+    for key, entry in prior.items():
+        one = _as_joint(key, entry) if isinstance(key, tuple) else _as_prior(key, entry)
+        for name in key if isinstance(key, tuple) else (key,):
             if name in priors:
                 raise ValueError(f"{name} has two priors; keep it under one key.")
-            priors[name] = given
+            priors[name] = one
     return priors
+
+
+def _as_prior(name: str, prior: object) -> Prior:
+    if isinstance(prior, Distribution):
+        return DistributionPrior(prior)
+    example = "jl.priors.Gamma(1.0, 1.0), or a distribution such as jl.Weibull(shape=2.0, scale=1.0)"
+    check_instance(f"the prior of {name}", prior, Prior, example)
+    return prior  # type: ignore[return-value]
+
+
+def _as_joint(names: tuple[str, ...], function: object) -> Joint:
+    if not callable(function) or isinstance(function, type) or not names:
+        raise ValueError(
+            f"the joint prior of {names} must be a function of those parameters that returns their log "
+            f"density, got {function!r}; give independent priors under single names."
+        )
+    return Joint(names, function, one_peak=bool(getattr(function, "unimodal", False)))
 
 
 def _log_joint(function: Callable[..., Any], names: tuple[str, ...], values: tuple[Values, ...]) -> Values:

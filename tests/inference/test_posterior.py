@@ -239,7 +239,7 @@ def test_ks_test_against_scipy():
         (jl.Weibull, {"prior": {"shape": priors.Reciprocal()}}, "no prior for scale; add one"),
         (jl.Exponential, {"prior": {"rat": priors.Reciprocal()}}, "Did you mean 'rate'"),
         (jl.Exponential, {"prior": priors.Reciprocal()}, "must be a dict"),
-        (jl.Exponential, {"prior": {"rate": jl.Gamma(shape=1.0, rate=1.0)}}, "jl.priors.Gamma"),
+        (jl.Exponential, {"prior": {"rate": stats.gamma(1.0)}}, "jl.priors.Gamma"),
         (jl.Exponential, {"prior": {"rate": priors.Uniform(-2, -1)}}, "has no mass"),
         (
             jl.Weibull,

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
-from jaxlife.core.checks import as_numbers, check_choice, check_instance, check_range, check_scalar
+from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.core.status import (
     Answer,
     Code,
@@ -52,7 +52,7 @@ from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
 from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
-from jaxlife.priors import Joint, Prior, by_name, is_cut_off, prior_support, refresh_prior, with_joints_traced
+from jaxlife.priors import Joint, Prior, by_name, may_lack_mass, prior_support, refresh_prior, with_joints_traced
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 from jaxlife.targets.future import covariates_read_by
 
@@ -362,12 +362,13 @@ def _approximate(expansion: Expansion, loss: Loss, mle: Answer | None, target: T
 
 @waiting("computing a posterior")
 def posterior_of(
-    problem: Problem, priors: Mapping[str, Prior], rule: NamedRule | None, dtype: np.dtype, what: str, end: Any = None
+    problem: Problem, priors: Mapping[Any, Any], rule: NamedRule | None, dtype: np.dtype, what: str, end: Any = None
 ) -> Posterior:
     """The `Posterior` of a problem, under a checked prior for each free parameter."""
+    priors = by_name(priors)
     for prior in priors.values():
         refresh_prior(prior, dtype)
-    priors = with_joints_traced(cast(dict(priors), dtype), dtype)
+    priors = with_joints_traced(cast(priors, dtype), dtype)
     if isinstance(rule, Approximation):
         expansion, _ = _expand(problem, priors, rule)
         point = "an MLE inside the prior's support" if isinstance(rule, Lindley) else "a mode inside the range"
@@ -383,7 +384,7 @@ def posterior_of(
     first = SINGLE_SAMPLE_LEVEL[size] + (unknown and size == 1)  # where nodes are cheap, look for narrow peaks
     quadrature = Refinable(laplace, mode_status, GRID_LEVELS[size][first:] if rule is None else (rule,))
     log_evidence, code, level = quadrature.ask(lambda integrator: Answer(*integrator.grid()[1:]))
-    hint = "; a prior of yours that is zero somewhere must declare its `support`" * unknown
+    hint = "; a prior of yours that is zero somewhere must declare its `support`" if unknown else ""
     if any(isinstance(prior, Joint) for prior in priors.values()):
         hint = "; a joint prior must be smooth over the whole range of its parameters"
     if readable(code) is Status.INACCURATE:
@@ -397,7 +398,7 @@ def _normalised(log_evidence: Scalar, problem: Problem, priors: Mapping[str, Pri
     """The evidence under priors that integrate to 1 over the ranges of their parameters."""
     declared = declarations(type(problem.template))
     for name, prior in priors.items():
-        if is_cut_off(prior, *declared[name]):
+        if may_lack_mass(prior, *declared[name]):
             log_evidence -= _log_mass(prior, *declared[name])
     return log_evidence
 
@@ -415,7 +416,6 @@ def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[s
         raise ValueError(f"prior must be a dict by parameter name, such as {example}, got {prior!r}.")
     for name, one in (prior := by_name(prior)).items():
         check_choice(f"{family.__name__} parameter", name, (*declared, *extra))
-        check_instance(f"the prior of {name}", one, Prior, "jl.priors.Gamma(1.0, 1.0)")
         if isinstance(one, Joint) and len({other in declared for other in one.names}) > 1:
             raise ValueError(f"a joint prior cannot span the lifetimes and the scheme, as that of {one.names} does.")
         if name in declared:
@@ -449,8 +449,8 @@ def posterior(
     Args:
         family: a class of distributions, such as `jl.Weibull`, or a model.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
-        prior: a prior from `jl.priors` for each parameter that is not fixed, by name. Several may share one, as
-            in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
+        prior: one of `jl.priors`, or any distribution, for each parameter that is not fixed, by name. Several may
+            share one, as in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
         fixed: the values of parameters that are known, by name.
         rule: by default, nodes placed for this sample, which check their accuracy and are refined if need be.
             Under `jit`, `vmap` or `grad` they are checked but not refined. Or one of `jl.rules`.
@@ -466,4 +466,4 @@ def posterior(
     rule = rule_for(rule, template_of(family, fixed), reads_causes(family, data))
     problem = LifetimeProblem.of(family, data, fixed)
     what = f"the posterior of {family.__name__}"
-    return posterior_of(problem, by_name(prior), rule, problem.groups.dtype, what, end_of_test(data))
+    return posterior_of(problem, prior, rule, problem.groups.dtype, what, end_of_test(data))
