@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxlife.core.arrays import select
@@ -51,6 +50,8 @@ class _State(NamedTuple):
 
 def default_optimizer(steps: int) -> Any:
     """Adam, with a short memory and a step that falls from 0.15 to nearly nothing."""
+    import optax
+
     return optax.adam(optax.cosine_decay_schedule(0.15, steps, alpha=0.01), b1=0.7, b2=0.95)
 
 
@@ -65,6 +66,7 @@ def descend(
     check_first: Callable[[np.ndarray, np.ndarray], None],
 ) -> Path:
     """Descend on `count` risks, with one compilation. `check_first` sees the first risks and their gradients."""
+    import optax
 
     @jax.jit
     def advance(state: _State, index: Array) -> tuple[_State, Path, tuple[Array, Array]]:

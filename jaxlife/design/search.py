@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from jaxlife.backend.bounded_jit import bounded_jit
@@ -20,7 +19,6 @@ Removals = tuple[int, ...]
 Estimate = Callable[[Array, Array], Array]  # of removals and a step's number; a differentiable pytree, perhaps noisy
 
 _STEPS = 80
-_OPTIMIZER = optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.05), b1=0.7, b2=0.9, eps=1e-12)
 _CORNERS = 2  # how many of the best corners a descent starts near
 _POLISHED = 4  # how many of the best candidates the local search starts from
 
@@ -60,10 +58,16 @@ def minimise(problem: Problem, spare: int, stages: int) -> Removals:
     return _polish(value, _improved(value, found, list(known), tolerance), tolerance)
 
 
+def _optimizer() -> Any:
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.05), b1=0.7, b2=0.9, eps=1e-12)
+
+
 def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.ndarray:
     """The shares of the spare units at which a descent ends. `number` gives it its own random numbers."""
     logits = np.log(shares).astype(problem.dtype)
-    state = jax.device_get(_OPTIMIZER.init(logits))
+    state = jax.device_get(_optimizer().init(logits))
     for step in range(number * _STEPS, (number + 1) * _STEPS):
         logits, state = jax.device_get(_advance(problem.estimate, spare, logits, state, np.uint32(step)))
     return np.exp(logits - logits.max())
@@ -74,7 +78,7 @@ def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: 
     level, slope = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
     slope = slope / jnp.abs(level)
     with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
-        updates, state = _OPTIMIZER.update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
+        updates, state = _optimizer().update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
     return logits + updates.astype(logits.dtype), state
 
 

@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import betainc
-from scipy.special import betaln
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import ScalarLike
@@ -68,6 +67,8 @@ def occupancy(risk: Array, cumhazards: Array, doublings: int = DOUBLINGS) -> Arr
 
 def order_density(n: int, r: Any, h: Points) -> Array:
     """The density of the `r`-th failure among `n` units of which none is withdrawn. `r` is concrete."""
+    from scipy.special import betaln
+
     constant, before, after = (np.asarray(x, h.x.dtype) for x in (-betaln(r, n - r + 1), r - 1, n - r + 1))
     return jnp.exp(constant + before * log1mexp_of_log(h.x, h.log) - after * h.x)
 

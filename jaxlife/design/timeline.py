@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import digamma, polygamma
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import ValuesLike, is_single
@@ -81,6 +80,8 @@ def progressive(risk: Array, grid: Nodes, doublings: int = DOUBLINGS) -> Timelin
 
 
 def _order_nodes(n: int, r: int, dtype: np.dtype, limit: Array | None = None) -> Nodes:
+    from scipy.special import digamma, polygamma
+
     mean, variance = digamma(n + 1) - digamma(n - r + 1), polygamma(1, n - r + 1) - polygamma(1, n + 1)
     return nodes(jnp.asarray(mean, dtype), min(r, 4 * mean**2 / variance), limit)
 
