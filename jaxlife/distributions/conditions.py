@@ -56,6 +56,16 @@ def is_model(family: Any) -> bool:
     return issubclass(family, Conditional)
 
 
+def has_own_likelihood(family: Any) -> bool:
+    """Whether a model writes `log_likelihood`, which fits and posteriors then read in place of a lifetime's."""
+    return is_model(family) and family._writes("log_likelihood")
+
+
+def has_lifetimes(family: Any) -> bool:
+    """Whether it gives a distribution of lifetimes, which a model that writes only `log_likelihood` does not."""
+    return not is_model(family) or family._writes("at")
+
+
 def covariate_names(family: Any) -> tuple[str, ...]:
     """Those without which it has no distribution."""
     return family._covariate_names() if is_model(family) else ()
@@ -99,8 +109,8 @@ def given(model: Any, columns: Columns) -> Any:
 
 
 def family_within(family: Any) -> Any:
-    """The family of the distributions that a model gives."""
-    if not is_model(family):
+    """The family of the distributions that a model gives, if it gives any."""
+    if not is_model(family) or not has_lifetimes(family):
         return family
     if "_within" not in vars(family):
         dtype = default_dtype()
@@ -113,7 +123,7 @@ def families_in(family: Any) -> Iterator[Any]:
     """A family or a model, and all those that it is made of."""
     yield family
     inner = [base_family(family), *part_families(family).values()]
-    if is_model(family) and not any(inner):
+    if is_model(family) and has_lifetimes(family) and not any(inner):
         inner = [family_within(family)]
     for one in filter(None, inner):
         yield from families_in(one)

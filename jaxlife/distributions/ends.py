@@ -51,10 +51,8 @@ def _probed_ends(kind: Any, family: Any) -> tuple[list[np.ndarray], list[np.ndar
 def _declared_support(dist: Any, family: Any) -> Bounds:
     declared = family.support
     ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
-    if callable(ends):  # a method, as in SciPy, unless it takes arguments and so means something else
-        required = [p for p in inspect.signature(ends).parameters.values() if p.default is p.empty]
-        ends = (0.0, math.inf) if required else ends()
-    ends = (0.0, math.inf) if isinstance(ends, str) else ends  # a note for its readers
+    if callable(ends) and not inspect.signature(ends).parameters:  # a method, as in SciPy
+        ends = ends()
     if not (isinstance(ends, tuple | list) and len(ends) == 2):
         raise ValueError(f"the support of {type(dist).__name__} must be a pair (low, high), got {ends!r}.")
     if all(isinstance(end, int | float) for end in ends) and not ends[0] < ends[1] and not hasattr(declared, "__get__"):

@@ -17,7 +17,7 @@ from jaxlife.core.arrays import Numbers, Values, ValuesLike, cast, epsilon, floa
 from jaxlife.core.checks import as_numbers, check_scalar
 from jaxlife.core.interface import written_methods
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.conditions import covariate_names, families_in
+from jaxlife.distributions.conditions import covariate_names, families_in, has_own_likelihood
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
 from jaxlife.distributions.parameters import base_family, example_of, part_families
@@ -135,7 +135,7 @@ def _watch_family(family: Any, dtype: Any) -> None:
         example = example_of(family, dtype), np.ones((), dtype)
         watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example, call=literally)
         watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
-    if starts := written_methods(family, ["initial_values"], unless="formula_traits"):
+    if not has_own_likelihood(family) and (starts := written_methods(family, ["initial_values"], "formula_traits")):
         watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
     if samplers := written_methods(family, ["sample"]):
         watch(samplers, example_of(family, dtype), jax.eval_shape(jax.random.key, 0), call=_one_draw)

@@ -46,18 +46,38 @@ class Model(Distribution, Conditional):
 
         It is compiled, and given whole columns. One of text can be compared with a label, as in `group == "A"`.
         """
-        raise ValueError(type(self)._unfinished())
+        raise ValueError(
+            f"{type(self).__name__} has a likelihood of its own and no distribution of lifetimes; use its parameters "
+            "or a function of them, or write `at` as well."
+        )
+
+    def log_likelihood(self, data: Any) -> Values:
+        """The log-likelihood of data that are any pytree of arrays, as one number or as the terms of a sum.
+
+        Write it in place of `at` for data that are not independent lifetimes. `initial_values(cls, data, fixed)` then
+        gets the data in place of a pilot.
+        """
+        raise ValueError(f"{type(self).__name__} writes no likelihood of its own; use jl.log_likelihood(model, data).")
+
+    @classmethod
+    def _writes(cls, method: str) -> bool:
+        return getattr(cls, method) is not getattr(Model, method)
 
     @classmethod
     def _unfinished(cls) -> str | None:
-        if cls.at is Model.at:
-            return f"{cls.__name__} gives no distribution; write a method at(self, ...) that returns one."
-        return None
+        if cls._writes("at") or cls._writes("log_likelihood"):
+            return None
+        return (
+            f"{cls.__name__} gives no distribution; write a method at(self, ...) that returns one, or a method "
+            "log_likelihood(self, data)."
+        )
 
     @computed
     def support(self) -> Any:  # type: ignore[override]
         """With covariates, it is the positive line unless it is declared."""
-        return (0.0, math.inf) if covariate_names(type(self)) else support_of(given(self, None)).ends
+        if covariate_names(type(self)) or not self._writes("at"):
+            return 0.0, math.inf
+        return support_of(given(self, None)).ends
 
     def log_tails(self, t: Points) -> Tail:
         return log_tails(given(self, t.columns), Points(t.x, t.log))

@@ -14,7 +14,6 @@ from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import CountLike, Scalar, ScalarLike, cast, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import lazy
-from jaxlife.core.status import warn
 from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import Declaration, declarations
@@ -47,24 +46,16 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
     return starts
 
 
-def own_starts(family: Any, pilot: Pilot, known: Start) -> list[Start]:
-    """What a family's `initial_values` gives, which may leave some parameters out, beside the known ones."""
-    given = _given_values(family, pilot, known)
+def own_starts(family: Any, data: Any, known: Start, dtype: np.dtype | None = None) -> list[Start]:
+    """What a family's `initial_values` makes of a pilot or of data, with the known parameters. Some may be missing."""
+    on_class = isinstance(inspect.getattr_static(family, "initial_values"), classmethod | staticmethod)
+    if not (on_class and len(inspect.signature(family.initial_values).parameters) == 2):
+        raise ValueError(f"write {family.__name__}.initial_values as a class method of (cls, pilot, fixed).")
+    given = family.initial_values(data, known)
     starts = [given] if isinstance(given, Mapping) else given
     for name in (name for start in starts for name in start):
         check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
-    return [{**cast(dict(start), pilot.level.dtype), **known} for start in starts]
-
-
-def _given_values(family: Any, pilot: Pilot, known: Start) -> Any:
-    method = family.initial_values
-    on_class = isinstance(inspect.getattr_static(family, "initial_values"), classmethod | staticmethod)
-    if on_class and len(inspect.signature(method).parameters) == 2:
-        return method(pilot, known)
-    warn(
-        f"{family.__name__}.initial_values is not used; write it as a class method of (cls, pilot, fixed).", UserWarning
-    )
-    return {}
+    return [{**cast(dict(start), dtype or data.level.dtype), **known} for start in starts]
 
 
 class Guesses:

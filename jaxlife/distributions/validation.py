@@ -16,7 +16,7 @@ import numpy as np
 from jaxlife.core.arrays import is_concrete, working_precision
 from jaxlife.core.interface import written_since
 from jaxlife.core.tree import build, leaf_names, until_retired
-from jaxlife.distributions.conditions import covariate_names, families_in, given, is_model
+from jaxlife.distributions.conditions import covariate_names, families_in, given, has_lifetimes, is_model
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula
 from jaxlife.distributions.parameters import base_family, part_families
 from jaxlife.distributions.trials import QUANTILES, Trials
@@ -98,7 +98,7 @@ def members_in(dist: Any) -> Iterator[Any]:
     """A distribution, and all those that it is made of."""
     family, params = type(dist), dist.params
     yield dist
-    if is_model(family):
+    if is_model(family) and has_lifetimes(family):
         with jax.ensure_compile_time_eval():
             inner = [given(dist, None)]
     elif base := base_family(family):

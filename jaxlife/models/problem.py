@@ -5,22 +5,25 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Flag, Scalar, ValuesLike, cast
-from jaxlife.core.tree import Node
+from jaxlife.core.arrays import Flag, Scalar, ValuesLike, cast, default_dtype, device_dtype, float_dtype, is_concrete
+from jaxlife.core.tree import Node, static
 from jaxlife.data.groups import Groups
-from jaxlife.data.sample import Sample
-from jaxlife.distributions.conditions import covariate_names, family_within, given, is_model
+from jaxlife.data.sample import Sample, to_fit
+from jaxlife.distributions.conditions import covariate_names, family_within, given, has_own_likelihood, is_model
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import refresh_family
-from jaxlife.distributions.parameters import free_in, template_of
+from jaxlife.distributions.model import Model
+from jaxlife.distributions.parameters import check_family, free_in, free_parameters, template_of
 from jaxlife.distributions.validity import holds_everywhere, is_valid
 from jaxlife.models.collinearity import check_not_collinear
-from jaxlife.models.columns import groups_for
+from jaxlife.models.columns import groups_for, model_for
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
 from jaxlife.models.mixture import exchangeable
+from jaxlife.models.own_likelihood import as_data, refresh_likelihood, starts_for, total
 from jaxlife.models.search import search_space
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.support import check_within_support
@@ -62,6 +65,10 @@ class LifetimeProblem(Problem):
     groups: Groups
     sample: Sample | None = None  # as it was given, for an objective that reads it
 
+    @property
+    def dtype(self) -> np.dtype:
+        return self.groups.dtype
+
     @classmethod
     def of(cls, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> "LifetimeProblem":
         """The problem of a caller's sample, in the float type of its times."""
@@ -91,6 +98,40 @@ class LifetimeProblem(Problem):
         kinds = filter(None, (self.groups.failures, self.groups.censored, self.groups.intervals))
         conditions = [rows.columns for rows in kinds] if covariate_names(type(dist)) else [None]
         return jnp.all(jnp.stack([jnp.all(is_valid(given(dist, columns))) for columns in conditions]))
+
+
+class ModelProblem(Problem):
+    """The parameters of a model that writes its own likelihood, given data of any kind."""
+
+    data: Any
+    dtype: np.dtype = static()
+
+    @classmethod
+    def of(cls, family: type[Model], data: Any, fixed: Mapping[str, ValuesLike]) -> "ModelProblem":
+        dtype = device_dtype(default_dtype() if is_concrete(data) else float_dtype(data))
+        data = as_data(data, dtype)
+        refresh_family(family, dtype)
+        refresh_likelihood(family, data, dtype)
+        return cls(cast(template_of(family, fixed), dtype), data, dtype)
+
+    def log_likelihood(self) -> LogLikelihood:
+        return Partial(total, self.data)
+
+    def search_space(self, supports: Mapping[str, Bounds] | None = None) -> tuple[ParameterSpace, Starts]:
+        space = ParameterSpace.of(self.template, self.dtype, limits=supports)
+        return space, starts_for(space, self.data, self.dtype)
+
+
+def problem_for(family: Any, data: Any, fixed: Mapping[str, ValuesLike]) -> Problem:
+    """The problem of a caller's family or model, data and known parameters, which are validated here."""
+    check_family(family)
+    if has_own_likelihood(family):
+        free_parameters(family, fixed)
+        return ModelProblem.of(family, data, fixed)
+    sample = to_fit(data)
+    family = model_for(family, sample)
+    free_parameters(family, fixed)
+    return LifetimeProblem.of(family, sample, fixed)
 
 
 def has_free_threshold(template: Any) -> bool:

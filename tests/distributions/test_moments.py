@@ -85,9 +85,6 @@ def test_a_family_keeps_its_own_meaning_of_these_names():
         def var(self, level):
             return self.ppf(level)
 
-        def support(self, contract):
-            return contract
-
     class Doubled(Insurance):
         median: float
 
@@ -95,4 +92,4 @@ def test_a_family_keeps_its_own_meaning_of_these_names():
             return -self.rate * x / self.median
 
     dist = Doubled(rate=1.0, median=2.0)
-    assert_allclose([dist.var(0.5), dist.std(), dist.median, dist.support(7)], [2 * np.log(2), 2, 2, 7])
+    assert_allclose([dist.var(0.5), dist.std(), dist.median], [2 * np.log(2), 2, 2])

@@ -105,16 +105,19 @@ def test_super_reaches_a_parents_formula_that_calls_its_own_helper():
     assert_allclose([-dist.logsf(1.0), dist.cumhazard(1.0), dist.hazard(1.0)], 6)
 
 
-def test_members_that_mean_something_else_do_not_stop_a_fit():
+def test_members_that_mean_something_else_are_refused():
     class Documented(jl.Exponential):
         support = "positive"
 
+    class Started(jl.Exponential):
         @staticmethod
         def initial_values(data):
             return 1 / np.mean(data)
 
-    with pytest.warns(UserWarning, match="is not used"):
-        assert_allclose(jl.mle(Documented, [1.0, 3.0]).params["rate"], 0.5)
+    with pytest.raises(ValueError, match="must be a pair"):
+        jl.mle(Documented, [1.0, 3.0])
+    with pytest.raises(ValueError, match=r"as a class method of \(cls, pilot, fixed\)"):
+        jl.mle(Started, [1.0, 3.0])
 
 
 @pytest.mark.parametrize("method", DOUBLED)
