@@ -69,7 +69,10 @@ _MESSAGES = {
     Status.NOT_MIXED: "the chains disagree, have too few effective draws, or diverge",
     Status.HEAVY_TAIL: "a few draws dominate the posterior moment that this loss needs, and it may not exist",
     Status.CANCELLATION: "the family's formula subtracts nearly equal numbers at these data, and loses its digits",
-    Status.NOT_A_DISTRIBUTION: "the family's formula is not a distribution at the estimated parameters",
+    Status.NOT_A_DISTRIBUTION: (
+        "the family's formula is not a distribution at the estimate, or where the posterior has mass; declare the "
+        "ranges in which it holds, or keep the priors within them"
+    ),
     Status.BEYOND_FLOATS: "the estimate exists, but lies beyond the range of floats; change the unit of time",
 }
 

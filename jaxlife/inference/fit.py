@@ -15,14 +15,14 @@ from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, read
 from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import covariate_names, is_model
 from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
 from jaxlife.distributions.validation import validate_member
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, coefficient_table, regression_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
-from jaxlife.inference.fitting.advice import advice, without_failures
+from jaxlife.inference.fitting.advice import advice, start_and_end, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
 from jaxlife.inference.fitting.objectives import RESAMPLED, Likelihood, Objective, ProductOfSpacings
 from jaxlife.inference.fitting.resampling import check_single
@@ -403,7 +403,8 @@ def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, S
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     known = {name: value[()] for name, value in fixed_in(problem.template).items()}
     fit = fit_of(replace(found, dist=replace(found.dist, **known), free=free), sample)
-    validate_member(fit.dist, "the estimate, ")
+    invalid = fit.status is Status.NOT_A_DISTRIBUTION and not is_model(family)
+    validate_member(start_and_end(problem, found.drift)[1] if invalid else fit.dist, "the estimate, ")
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:

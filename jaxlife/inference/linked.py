@@ -11,6 +11,7 @@ from jaxlife.core.arrays import CountLike, Flag, Scalar, Values
 from jaxlife.core.tree import Node, map_alike
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.shear import Shear
 from jaxlife.targets import Parameter, Target, one_number, parameter_name, value_of
 
 
@@ -53,13 +54,17 @@ class ChosenTarget(Node):
     space: ParameterSpace
     targets: tuple[Target, ...]
     index: CountLike
+    shear: Shear | None = None  # if the coordinates are not those of the space
 
     @property
     def covers_line(self) -> Flag:
         return jnp.asarray([LinkedTarget(self.space, target).covers_line for target in self.targets])[self.index]
 
     def __call__(self, u: Vector) -> Scalar:
-        return all_linked(self.space, self.targets, u)[self.index]
+        return all_linked(self.space, self.targets, self.in_space(u))[self.index]
+
+    def in_space(self, u: Vector) -> Vector:
+        return u if self.shear is None else self.shear.restore(u)
 
     def inverse(self, linked: Values) -> Values:
         def inverse(target: Target, position: CountLike) -> Values:  # the others get a value that cannot overflow

@@ -16,8 +16,8 @@ from jaxlife.distributions.conditions import covariate_names, family_within, is_
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import base_family, declarations, fixed_in, free_in, part_families
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values, useful_scaling
-from jaxlife.distributions.time_unit import Scaling
+from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values
+from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.models.matching import matched_starts
 from jaxlife.models.mixture import Mixture, exchangeable
 from jaxlife.models.predictors import design_blocks
@@ -52,7 +52,7 @@ def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] |
     if guesses is not None:
         ranked, count = guesses
         found = found._replace(reserve=lambda rank: still.point_of(ranked(rank)), restarts=count)
-        if not is_model(family) and (scaling := useful_scaling(family, fixed_in(frozen))):
+        if not is_model(family) and len(free) > 1 and (scaling := scaling_of(family)):
             found = found._replace(shear=_without_time_unit(scaling, still, jnp.log(data.span.latest)))
     elif is_model(family) and not issubclass(family, Regression):
         found = found._replace(reserve=functools.partial(_scattered, found.first[0]), restarts=_SCATTERED_STARTS)

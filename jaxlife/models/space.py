@@ -73,10 +73,11 @@ class ParameterSpace(Node):
         point = tuple(bounds.near(values[name]) for name, bounds in zip(self.free, self.bounds, strict=True))
         return point if self.basis is None else self.basis.solve(point)
 
-    def is_representable(self, point: Vector) -> Flag:
-        """Whether no parameter on a half-line has underflowed or overflowed. A search in logs would not notice."""
+    def is_representable(self, point: Vector, share: float = 1.0) -> Flag:
+        """Whether the log of each parameter on a half-line is within this share of the range of floats."""
         logs = [jnp.abs(u) for _, bounds, u in self._split(point) if bounds.from_zero and bounds.high is None]
-        return functools.reduce(jnp.maximum, logs, jnp.zeros_like(point[0])) < -math.log(jnp.finfo(point[0].dtype).tiny)
+        limit = -share * math.log(jnp.finfo(point[0].dtype).tiny)
+        return functools.reduce(jnp.maximum, logs, jnp.zeros_like(point[0])) < limit
 
     def slopes(self, point: Vector) -> Float[Array, " size"]:
         """The derivative of each free parameter in its plain coordinate."""

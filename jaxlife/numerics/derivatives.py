@@ -14,7 +14,7 @@ from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxlife.backend.xla import zero_like_batch
-from jaxlife.core.arrays import Scalar, Values
+from jaxlife.core.arrays import Matrix, Scalar, Values
 from jaxlife.numerics.linalg import MAX_UNROLLED, Blocks, Symmetric, Vector, factor
 
 Function: TypeAlias = Callable[[Vector], Scalar]  # also a pytree, whose leaves a maximum is differentiated in
@@ -61,6 +61,10 @@ def value_and_gradient(function: Function, point: Vector) -> tuple[Scalar, Float
     """From one trace of the function, which is the quickest to compile."""
     slopes, value = jax.jacfwd(lambda x: (function(tuple(jnp.unstack(x))),) * 2, has_aux=True)(jnp.stack(point))
     return value, slopes
+
+
+def jacobian_of(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
+    return jax.jacfwd(lambda x: jnp.stack(function(tuple(jnp.unstack(x)))))(jnp.stack(point))
 
 
 def value_grad_hessian(function: Function, point: Blocks) -> Derivatives:

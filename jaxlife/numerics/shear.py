@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from jaxlife.numerics.derivatives import Function
+from jaxlife.numerics.derivatives import Function, jacobian_of
 from jaxlife.numerics.linalg import Vector, square, triangle
 from jaxlife.numerics.newton import NewtonResult
 
@@ -32,6 +32,6 @@ class Shear(NamedTuple):
 
 def in_other_coordinates(result: NewtonResult, point: Vector, back: Callable[[Vector], Vector]) -> NewtonResult:
     """A maximum, where it lies at `point`. Its curvature changes with the Jacobian of the way `back` alone."""
-    jacobian = jax.jacfwd(lambda u: jnp.stack(back(tuple(jnp.unstack(u)))))(jnp.stack(point))
+    jacobian = jacobian_of(back, point)
     matrix = jnp.einsum("ki,kl,lj", jacobian, square(result.curvature), jacobian, precision=lax.Precision.HIGHEST)
     return result._replace(point=point, curvature=triangle(matrix) if isinstance(result.curvature, tuple) else matrix)

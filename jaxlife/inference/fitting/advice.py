@@ -73,9 +73,13 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
         return _when_undefined(objective, problem)
     if status == Status.CANCELLATION:
         return "; write the smaller tail directly, as logsf or logcdf or both, with jnp.log1p and jnp.expm1"
+    if status == Status.NOT_A_DISTRIBUTION:
+        return ""
     if status == Status.SPIKE:
         return "; try fewer parts, a known shape, or a posterior"
-    # Only the unit can tell a rise without bound from one whose top is beyond the floats.
+    if status == Status.BEYOND_FLOATS:
+        return _change_of_unit(objective, problem)
+    # Where a formula overflows, only the unit can tell a rise without bound from one whose top is beyond the floats.
     at_float_limit = np.any(np.abs(drift) > np.log(np.finfo(groups.dtype).max) / 2)
     if at_float_limit and not fixed_in(problem.template) and (change := _change_of_unit(objective, problem)):
         return change
@@ -93,9 +97,10 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
     if any(name.endswith("cure_fraction") and move < -_FAR for name, move in zip(free, drift, strict=True)):
         return f"{course}; the data show no units that never fail{_without_cure(objective, problem)}"
     if len(free) > 1:
-        start, supremum = jax.device_get(_start_and_end(objective, problem, drift))
+        start, end = jax.device_get(start_and_end(problem, drift))
+        supremum = _value(objective, problem, end)
         for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(drift)))[:2]):
-            value = np.asarray(float(f"{start[name]:.2g}"), groups.dtype)
+            value = np.asarray(float(f"{start.params[name]:.2g}"), groups.dtype)
             found = estimate(objective, replace(problem, template=replace(problem.template, **{name: value})))
             # An objective that is unbounded says nothing against any value.
             can_reject = objective.has_profile and status == Status.NO_MAXIMUM
@@ -114,13 +119,10 @@ def _works(objective: Objective, problem: LifetimeProblem) -> bool:
 
 
 @quick_jit
-def _start_and_end(
-    objective: Objective, problem: LifetimeProblem, drift: np.ndarray
-) -> tuple[dict[str, Scalar], Scalar]:
-    """The parameters at which the search began, and the objective where it ended."""
+def start_and_end(problem: LifetimeProblem, drift: np.ndarray) -> tuple[Distribution, Distribution]:
+    """The members of a family at which the search began and ended."""
     space, starts = problem.search_space()
-    end = space.at(tuple(u + drift[i] for i, u in enumerate(starts.first[0])))
-    return space.at(starts.first[0]).params, objective.function(problem)(end)
+    return space.at(starts.first[0]), space.at(tuple(u + drift[i] for i, u in enumerate(starts.first[0])))
 
 
 @quick_jit

@@ -13,7 +13,7 @@ from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.formula.rounding import perturbed_twin
+from jaxlife.formula.rounding import with_perturbed_twin
 from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.columns import reads_causes
@@ -24,6 +24,7 @@ from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_
 from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
 from jaxlife.numerics.multistart import Starts, is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
+from jaxlife.numerics.shear import Shear
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 _FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape
@@ -49,6 +50,7 @@ class Optimum(NamedTuple):
     result: NewtonResult
     local: Flag | bool = False  # the criterion is higher towards a boundary
     drift: Any = None  # the move from the first start, which shows where a search without a maximum was going
+    shear: Shear | None = None  # to coordinates that do not depend on the unit of time
 
     @property
     def dist(self) -> Any:
@@ -131,6 +133,7 @@ class Objective(Node):
             )
         elif start is not None:  # under a lower limit the later rounds are put off, and a resample has no later pass
             max_steps = MAX_STEPS
+        shear = starts.shear
         starts = along_product(space, starts) if self.reads_tails_only else starts
         criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
         limit = jnp.where(no_failures, np.int32(0), max_steps)
@@ -145,38 +148,46 @@ class Objective(Node):
             mixing = space.mixing(drift.dtype)
             drift = apply(mixing, drift) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
         point = with_implicit_derivatives(criterion, result.point)
-        beyond_floats = status_where(~space.is_representable(result.point), Status.UNDEFINED)
+        beyond_floats = status_where(~space.is_representable(result.point), Status.BEYOND_FLOATS)
         status = first_fault(result.status, beyond_floats)
         if not space.family.formula_traits.smooth:
             noise = _is_noise(criterion, result, problem.groups.n_failed)
             status = first_fault(status, status_where(noise, Status.NO_MAXIMUM))
             status = _unless_cancelled(status, criterion, result)
+        if not problem.holds_everywhere:
+            valid = problem.is_valid(Optimum(criterion, result).dist)
+            status = first_fault(status, status_where(~valid, Status.NOT_A_DISTRIBUTION))
         status = status_where(no_failures, Status.NO_FAILURES, status)
-        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift)
+        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift, shear)
 
     def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
         """The optimum at estimates that are known already, rebuilt without a search."""
-        space, _ = problem.search_space()
+        space, starts = problem.search_space()
         criterion, point = Criterion(space, self.function(problem)), space.point_of(dist.params)
         function, blocks = in_blocks(criterion, point)
         # Simplified, as in a search: the second derivative of log(exp(u)) would overflow far sooner than exp(u).
         value, _, curvature = value_grad_hessian(simplified(function, blocks), blocks)
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
-        return Optimum(criterion, NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32)))
+        result = NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32))
+        return Optimum(criterion, result, shear=starts.shear)
 
 
 def _unless_cancelled(status: Code, criterion: Criterion, result: NewtonResult) -> Code:
     """The status of a search, or CANCELLATION if rounding errors in the formula move the objective where it ended.
 
-    A search that ran towards a boundary keeps its status, since most formulas cancel out there.
+    Most formulas cancel towards a boundary, so an objective that levelled off there keeps its status. A rise without
+    bound may itself be made of rounding errors, and needs its leading digits to be believed.
     """
     frozen, point = lax.stop_gradient((criterion, result.point))
-    if (twin := perturbed_twin(lambda: frozen(point))) is None:
+    # Simplified, as in the search, it holds where only the log of a parameter is a float.
+    plain, twin = with_perturbed_twin(lambda: simplified(frozen, point)(point))
+    if twin is plain:  # nothing in the formula can cancel
         return status
-    allowed = epsilon(twin) ** _SPOILT * jnp.maximum(1, jnp.abs(twin) / 100)
-    spoilt = (jnp.isfinite(twin) | jnp.isfinite(result.value)) & ~(jnp.abs(twin - result.value) < allowed)
-    nearby = (status == 0) | (status == Status.NOT_CONVERGED.value) | (status == Status.UNDEFINED.value)
-    return status_where(spoilt & nearby, Status.CANCELLATION, status)
+    allowed = jnp.where(status == Status.UNBOUNDED.value, 1, epsilon(twin) ** _SPOILT).astype(twin.dtype)
+    close = jnp.abs(twin - result.value) < allowed * jnp.maximum(1, jnp.abs(twin) / 100)
+    spoilt = (jnp.isfinite(twin) | jnp.isfinite(result.value)) & ~close
+    doubtful = np.array([Status.OK, Status.NOT_CONVERGED, Status.UNDEFINED, Status.UNBOUNDED], np.int32)
+    return status_where(spoilt & jnp.any(status == doubtful), Status.CANCELLATION, status)
 
 
 def _is_noise(criterion: Criterion, result: NewtonResult, failures: ValuesLike) -> Flag:

@@ -88,6 +88,7 @@ def ranked_groups(sample: Sample) -> Groups:
         return groups.with_rows(failures)
     if sample.removed is not None and groups.censored is not None and sample.times.size == 2 * failures:
         table = cast(table_of(sample), groups.dtype)
-        if np.array_equal(table.times[:failures], table.times[failures:]):
+        times, one_each = table.times[:failures], np.all((table.events * table.counts)[:failures] == 1)
+        if one_each and np.all(np.diff(times) >= 0) and np.array_equal(times, table.times[failures:]):
             groups = cast(split_traced(table, failures, ordered=True, paired=True), groups.dtype)
     return groups.with_rows(padded_size(failures))

@@ -13,15 +13,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 
+from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon, select
 from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
-from jaxlife.core.tree import Node
-from jaxlife.inference.fitting.objectives import Criterion, Objective, Optimum
+from jaxlife.core.tree import Node, replace
+from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.wald import delta_method, is_constant, normal_scores
 from jaxlife.inference.linked import ChosenTarget
+from jaxlife.numerics.derivatives import Function, jacobian_of
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import distance, newton
+from jaxlife.numerics.shear import Shear
+from jaxlife.numerics.whitening import product
 from jaxlife.targets import Target
 
 _MAX_STAGES = 150
@@ -29,16 +34,18 @@ _STAGE_STEPS = 100  # of Newton's method
 # The penalty is ½ (violation / slack)², in standard errors. A tighter one makes a narrow, curved valley, which is slow.
 _MOST_SLACK, _LEAST_SLACK = 0.2, 0.2 / 30
 _FAR = 12.0  # a coordinate must move this far before a level profile is taken to stay level
+_CONVEX = 1.5  # a profile's slope over that of its chord from the maximum: 2 for a parabola, at most 1 if it levels off
+_NEARLY_ALL = 0.9  # of the range of floats. A search that is stuck beyond it has been stopped by overflow
 _POLE_GROWTH = 1e3  # a target whose standard error has grown so much is near a pole; shrunk so much, near its limit
 
 # How the search on one side has ended.
-_RUNNING, _CROSSED, _AT_LIMIT, _ENDLESS, _TURNED, _UNBOUNDED, _STUCK = np.arange(7, dtype=np.int32)
+_RUNNING, _CROSSED, _AT_LIMIT, _ENDLESS, _TURNED, _UNBOUNDED, _STUCK, _BEYOND_FLOATS = np.arange(8, dtype=np.int32)
 
 
 class _AugmentedLagrangian(Node):
     """The objective, under the constraint that the target is `aim` units from `origin`."""
 
-    criterion: Criterion
+    criterion: Function
     linked: ChosenTarget
     origin: Scalar
     unit: Scalar
@@ -80,7 +87,7 @@ class _Side:
     """The search for one end: where the root of the deviance is `score`, on the side of its sign."""
 
     def __init__(
-        self, criterion: Criterion, linked: ChosenTarget, peak: Vector, covariance: Matrix, top: Scalar, score: Scalar
+        self, criterion: Function, linked: ChosenTarget, peak: Vector, covariance: Matrix, top: Scalar, score: Scalar
     ) -> None:
         self.criterion, self.linked, self.covariance, self.top = criterion, linked, covariance, top
         self.sign, self.goal, self.cutoff = jnp.sign(score), jnp.abs(score), score**2 / 2
@@ -165,7 +172,9 @@ class _Side:
 
         travelled, growth = distance(there.point, self.peak.point), there.unit / self.peak.unit
         level = (travelled > _FAR) & (there.slope * self.float_range < (self.cutoff - there.drop) * there.stride)
-        open_ended = (level | (travelled > 0.8 * self.float_range)) & (state.outside == np.inf)
+        # The log of `rate` in rate * x**shape can have a standard error of 100, so distance alone shows nothing.
+        steepening = there.slope * travelled > (_CONVEX * jnp.abs(there.drop) + self.tolerance) * there.stride
+        open_ended = (level | (travelled > 0.8 * self.float_range)) & ~steepening & (state.outside == np.inf)
         stalled = (distance(there.point, state.here.point) < eps**0.6) & (aim > 1e-3)
         least_unit = jnp.maximum(eps * jnp.abs(there.value), float(np.finfo(aim.dtype).tiny) / eps**2)
         saturated = (there.unit <= least_unit) & (growth < 1)
@@ -193,15 +202,23 @@ def profile_interval(
     Where the profile never falls to the cut-off, the end is that of the target's range. The ends have first
     derivatives, and refuse higher ones.
     """
-    criterion, peak = optimum.criterion, optimum.result.point
-    linked, top = ChosenTarget(criterion.space, targets, index), criterion(peak)
-    frozen = lax.stop_gradient((criterion, linked, peak, objective.covariance(optimum), top))
+    space, peak, covariance = optimum.criterion.space, optimum.result.point, objective.covariance(optimum)
+    criterion, linked = optimum.criterion, ChosenTarget(space, targets, index)
+    if (shear := optimum.shear) is not None:  # along a curved ridge, the covariance at the peak would be no guide
+        criterion, linked = Partial(Shear.evaluate, shear, criterion), replace(linked, shear=shear)
+        jacobian = jacobian_of(shear.straighten, peak)
+        peak, covariance = shear.straighten(peak), product(product(jacobian, covariance), jacobian.T)
+    criterion = simplified(criterion, peak)  # it then holds where only the log of a parameter is a float
+    top = criterion(peak)
+    frozen = lax.stop_gradient((criterion, linked, peak, covariance, top))
 
     def end(score: Scalar) -> tuple[Scalar, Code]:
         here, outcome = _Side(*frozen, lax.stop_gradient(score)).search(optimum.result.status == 0)
         # One more Newton step, from quantities that can be differentiated: the envelope theorem.
         shortfall = score**2 / 2 - (top - criterion(here.point))
         step = jnp.where(outcome == _CROSSED, here.unit / jnp.where(outcome == _CROSSED, here.slope, 1), 0)
+        in_range = space.is_representable(linked.in_space(here.point), _NEARLY_ALL)
+        outcome = jnp.where((outcome == _STUCK) & ~in_range, _BEYOND_FLOATS, outcome)
         value = linked(here.point) + jnp.sign(score) * step * shortfall
         return jnp.where(outcome == _ENDLESS, jnp.where(score < 0, -np.inf, np.inf).astype(top.dtype), value), outcome
 
@@ -210,6 +227,7 @@ def profile_interval(
         optimum.result.status,
         status_where(~jnp.isfinite(linked(peak)) | jnp.any(outcomes == _TURNED), Status.UNDEFINED),
         status_where(jnp.any(outcomes == _UNBOUNDED), Status.UNBOUNDED),
+        status_where(jnp.any(outcomes == _BEYOND_FLOATS), Status.BEYOND_FLOATS),
         status_where(jnp.any((outcomes == _RUNNING) | (outcomes == _STUCK) | jnp.isnan(ends)), Status.NOT_CONVERGED),
     )
     return Answer(nan_unless_ok(linked.inverse(_first_order_only(ends)), status), status)
