@@ -15,6 +15,7 @@ from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLi
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, map_alike, replace, static
 from jaxlife.distributions.parameters import declarations, free_in
+from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
 from jaxlife.inference.bayes.rules import Approximation, Lindley
 from jaxlife.inference.fitting.estimate import edge_status
@@ -167,16 +168,19 @@ def expand(
     if not isinstance(rule, Lindley):
         function = jax.tree_util.Partial(_in_parameters, density)
         mode = multistart(function, starts, max_steps, explore=True, polish=True).best
-        return Expansion(density, *_laplace(density, function, mode), mode.status, rule), mode.steps
+        point, covariance, log_evidence = _laplace(density, function, mode)
+        status = first_fault(invalid_mass.near_point(density, point, covariance), mode.status)
+        return Expansion(density, point, covariance, log_evidence, status, rule), mode.steps
     optimum = Likelihood().maximise(problem, max_steps, polish=True)
     dist, space = optimum.dist, optimum.criterion.space
     value, curvature = optimum.value_and_curvature()
     covered = [density.space.bounds_of(name).unconstrain(dist.params[name]) for name in free_in(problem.template)]
     status = status_where(~jnp.all(jnp.isfinite(jnp.stack(covered))), Status.UNDEFINED)  # the prior excludes the MLE
     status = first_fault(optimum.result.status, edge_status(optimum.at_edge), status)
-    density, point = replace(density, space=space), optimum.result.point
-    normal = _gaussian(density, point, value + density.log_prior(dist), factor(curvature))
-    return Expansion(density, point, *normal, status, rule), optimum.result.steps
+    density, point = replace(density, space=space), tuple(optimum.result.point)
+    covariance, log_evidence = _gaussian(density, point, value + density.log_prior(dist), factor(curvature))
+    status = first_fault(invalid_mass.near_point(density, point, covariance), status)
+    return Expansion(density, point, covariance, log_evidence, status, rule), optimum.result.steps
 
 
 class _Replayed:

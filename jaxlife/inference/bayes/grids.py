@@ -18,6 +18,7 @@ from jaxlife.backend.xla import quick_jit, stored, stored_vector
 from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import replace
+from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
 from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
 from jaxlife.numerics.derivatives import gradient
@@ -100,7 +101,8 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
     log_evidence = log_mass + sum(prior.log_density_constant() for prior in log_posterior.priors)
     grid = replace(grid, log_weight=grid.log_weight - log_mass)
     missed = status_where(_may_miss_a_mode(frozen, lax.stop_gradient(grid)), Status.INACCURATE)
-    status = first_fault(evaluated, missed, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))
+    invalid = invalid_mass.on_grid(log_posterior, grid)
+    status = first_fault(invalid, evaluated, missed, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))
     return LaidGrid(grid, log_evidence, status)
 
 

@@ -1,6 +1,8 @@
 """A log posterior in unconstrained coordinates, and its mode."""
 
 import enum
+import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -10,10 +12,10 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar, cast
+from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, cast
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import Node
-from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.parameters import Parametric, free_in
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
@@ -24,6 +26,7 @@ from jaxlife.priors import Joint, Prior, prior_support
 
 _MODE_TOLERANCE = 0.05  # the nodes need only be near the mode
 _NEGLIGIBLE_MODE = -15.0  # the log of its share of the mass
+_VALIDATED_AT_ONCE = 64  # points, each of which takes a line of times under every row's covariates
 
 
 class LogPosterior(Node):
@@ -32,9 +35,27 @@ class LogPosterior(Node):
     space: ParameterSpace
     log_likelihood: Any
     priors: tuple[Prior, ...]  # of each free parameter
+    is_valid: Partial | None = None  # of a member, if the family's formula holds for some parameters only
 
     def __call__(self, point: Vector) -> Scalar:
         return sum(self.log_priors(point), self.log_likelihood(self.space.at(point)))
+
+    def valid_at(self, points: Vector) -> Mask:
+        """Whether the formula is that of a distribution at each of some points, given as a column for each axis."""
+        is_valid, space, points = lax.stop_gradient((self.is_valid, self.space, points))
+        size = points[0].size
+        at_once = (
+            size if size <= _VALIDATED_AT_ONCE else math.gcd(size, _VALIDATED_AT_ONCE)
+        )  # a remainder is traced anew
+        return lax.map(lambda point: is_valid(space.at(point)), points, batch_size=at_once)
+
+    def within_priors(self, dist: Parametric) -> Mask:
+        """Whether each free parameter lies in the support of its prior."""
+        inside = (
+            (dist.params[name] > prior.support[0]) & (dist.params[name] < prior.support[1])
+            for name, prior in zip(self.space.free, self.priors, strict=True)
+        )
+        return functools.reduce(jnp.logical_and, inside)
 
     @property
     def if_unbounded(self) -> Status:
@@ -130,7 +151,8 @@ def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[Log
     # Parts that can change places must have the same ranges.
     supports = {} if problem.exchangeable_parts() else {name: prior_support(priors[name]) for name in free}
     space, starts = problem.search_space(supports)
-    return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free)), starts
+    is_valid = None if problem.holds_everywhere else Partial(type(problem).is_valid, problem)
+    return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free), is_valid), starts
 
 
 def find_mode(
@@ -166,6 +188,9 @@ def find_mode(
     laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
     if_escaped = Status.IMPROPER if search is Search.FOR_CHAINS else log_posterior.if_unbounded
     status = status_where(escaped, if_escaped, best.status)
+    if log_posterior.is_valid is not None:  # where the formula does not hold, a likelihood may rise without bound
+        strayed = (status != 0) & ~log_posterior.valid_at(tuple(u[None] for u in best.point))[0]
+        status = status_where(strayed, Status.NOT_A_DISTRIBUTION, status)
     return ModeSearch(laplace, status_where(status != 0, Status.INACCURATE) if hasty else status, best.steps)
 
 

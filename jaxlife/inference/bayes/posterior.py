@@ -30,6 +30,7 @@ from jaxlife.distributions.parameters import check_family, declarations, free_in
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, Grid
+from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.advice import moment_advice
 from jaxlife.inference.bayes.approximations import Expansion, check_has_formula, expand
 from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE, Draws, ask_draws
@@ -98,7 +99,7 @@ class Posterior(Node):
         """The status as a sentence."""
         if not isinstance(self.status, Status):
             raise ValueError("a traced or batched posterior has no single message; use jl.Status(code).message.")
-        return self.status.message + _why_not_mixed(self._method)
+        return self.status.message + (_if_invalid(self._code) or _why_not_mixed(self._method))
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The Bayes estimate of the target under the loss. By default it is the posterior mean.
@@ -322,6 +323,10 @@ def _why_not_mixed(method: Any) -> str:
     return f" ({_mixing(method)}); try more draws and warmup in jl.rules.NUTS, or more informative priors"
 
 
+def _if_invalid(code: Code) -> str:
+    return invalid_mass.REMEDY if readable(code) is Status.NOT_A_DISTRIBUTION else ""
+
+
 def _why_cut_off(problem: Problem) -> str:
     """An end of the support that is no power of one parameter makes a cliff, on which a sampler diverges too."""
     if not isinstance(problem, LifetimeProblem):
@@ -372,12 +377,16 @@ def posterior_of(
     if isinstance(rule, Approximation):
         expansion, _ = _expand(problem, priors, rule)
         point = "an MLE inside the prior's support" if isinstance(rule, Lindley) else "a mode inside the range"
-        warn_if_failed(what, expansion.status, f"; {rule} needs {point}, and the default rule does not")
+        warn_if_failed(
+            what,
+            expansion.status,
+            _if_invalid(expansion.status) or f"; {rule} needs {point}, and the default rule does not",
+        )
         log_evidence = _normalised(expansion.log_evidence, problem, priors)
         return Posterior(nan_unless_ok(log_evidence, expansion.status), expansion.status, problem, expansion, end)
     if isinstance(rule, NUTS):
         chains, _ = _run_chains(problem, priors, replace(rule, seed=0), jax.random.key(rule.seed))
-        warn_if_failed(what, chains.status, _why_not_mixed(chains))
+        warn_if_failed(what, chains.status, _if_invalid(chains.status) or _why_not_mixed(chains))
         return Posterior(np.asarray(np.nan, dtype), chains.status, problem, chains, end)  # type: ignore[arg-type]
     laplace, mode_status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
     size, unknown = len(priors), not all(prior.unimodal for prior in priors.values())
@@ -389,7 +398,7 @@ def posterior_of(
         hint = "; a joint prior must be smooth over the whole range of its parameters"
     if readable(code) is Status.INACCURATE:
         hint = _why_cut_off(problem) or hint
-    warn_if_failed(what, code, hint)
+    warn_if_failed(what, code, _if_invalid(code) or hint)
     log_evidence = _normalised(log_evidence, problem, priors)
     return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
 

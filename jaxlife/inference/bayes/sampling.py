@@ -15,6 +15,7 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
+from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS
 from jaxlife.models.mixture import order_by_medians, reordered
@@ -22,7 +23,7 @@ from jaxlife.models.problem import Problem
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.linalg import Vector, apply, factor
 from jaxlife.numerics.newton import MAX_STEPS
-from jaxlife.priors import Joint, Prior
+from jaxlife.priors import Prior
 
 _MOST_RHAT, _LEAST_ESS, _MOST_DIVERGENT = 1.05, 100, 1e-3  # the last is a share of the draws
 _ACCEPTANCE = 0.9
@@ -114,7 +115,8 @@ def run_chains(
         found.divergences <= int(_MOST_DIVERGENT * divergent.size)
     )
     members = replace(problem.template, **dict(zip(density.space.free, jnp.unstack(values, axis=-1), strict=True)))
-    return Chains(density, members, found, first_fault(status, status_where(~mixed, Status.NOT_MIXED))), steps
+    invalid = invalid_mass.among_draws(density, jax.vmap(at)(positions.reshape(-1, size)))
+    return Chains(density, members, found, first_fault(status, invalid, status_where(~mixed, Status.NOT_MIXED))), steps
 
 
 def _square_root(covariance: Matrix) -> Matrix:
@@ -153,11 +155,6 @@ def _symmetrised(density: LogPosterior, sets: list[list[int]], point: Vector) ->
     """A mixture's parts may change places, and each prior is then that of the part which has its place in the order."""
     space = density.space
     dist = _in_order(space.at(point), sets)
-    inside = [
-        (dist.params[name] > prior.support[0]) & (dist.params[name] < prior.support[1])
-        for name, prior in zip(space.free, density.priors, strict=True)
-        if not isinstance(prior, Joint)
-    ]
     jacobian = sum(bounds.log_slope(u) for bounds, u in zip(space.bounds, point, strict=True))
     value = density.log_likelihood(space.at(point)) + density.log_prior(dist) + jacobian
-    return jnp.where(jnp.all(jnp.array(inside, bool)), value, -np.inf)
+    return jnp.where(density.within_priors(dist), value, -np.inf)
