@@ -1,55 +1,113 @@
 """Inference on censored lifetime data, and Monte Carlo studies of its estimators, in JAX."""
 
-import importlib as _importlib
-import typing as _typing
+import os as _os
 
-from jaxlife.float64 import turn_on_float64 as _turn_on_float64
-from jaxlife.interpreter import without_collection as _without_collection
+import jax as _jax
 
-if _typing.TYPE_CHECKING:
-    from jaxlife import design as design
-    from jaxlife import estimators as estimators
-    from jaxlife import losses as losses
-    from jaxlife import metrics as metrics
-    from jaxlife import plots as plots
-    from jaxlife import priors as priors
-    from jaxlife import rules as rules
-    from jaxlife import schemes as schemes
-    from jaxlife import targets as targets
-    from jaxlife.api.fits import *  # noqa: F403
-    from jaxlife.api.studies import *  # noqa: F403
+if "JAX_ENABLE_X64" not in _os.environ:
+    _jax.config.update("jax_enable_x64", True)
+
+from jaxlife import design, estimators, losses, metrics, plots, priors, rules, schemes, targets
+from jaxlife.core.status import NoAnswerWarning, Status
+from jaxlife.data.reading import read_sample
+from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.burr import BurrXII
+from jaxlife.distributions.exponential import Exponential
+from jaxlife.distributions.exponentiated import (
+    ExponentiatedExponential,
+    ExponentiatedGamma,
+    ExponentiatedWeibull,
+    exponentiated,
+)
+from jaxlife.distributions.gamma import Gamma
+from jaxlife.distributions.gompertz import Gompertz
+from jaxlife.distributions.inverse_weibull import InverseWeibull
+from jaxlife.distributions.loglogistic import LogLogistic
+from jaxlife.distributions.lognormal import LogNormal
+from jaxlife.distributions.model import Model
+from jaxlife.distributions.parameters import parameter
+from jaxlife.distributions.shifted import shifted
+from jaxlife.distributions.weibull import Weibull
+from jaxlife.inference.bayes.posterior import Posterior, posterior
+from jaxlife.inference.bayes.predictive import Predictive
+from jaxlife.inference.diagnostics.compare import compare
+from jaxlife.inference.diagnostics.goodness import goodness_of_fit
+from jaxlife.inference.diagnostics.ks import ks_test
+from jaxlife.inference.diagnostics.likelihood_ratio import likelihood_ratio
+from jaxlife.inference.diagnostics.nonparametric import kaplan_meier
+from jaxlife.inference.fit import Fit, mle, mps
+from jaxlife.inference.minimum_distance import minimum_distance, rank_regression
+from jaxlife.inference.removals import removal_mle, removal_posterior
+from jaxlife.loading import load
+from jaxlife.models.competing import competing
+from jaxlife.models.cure import cured
+from jaxlife.models.exposure import cumulative_exposure
+from jaxlife.models.mixture import mixture
+from jaxlife.models.regression import regression
+from jaxlife.models.strength import stress_strength
+from jaxlife.simulation.result import Result
+from jaxlife.simulation.risk import risk
+from jaxlife.simulation.simulate import simulate, sweep
+from jaxlife.simulation.study import Study
 
 __version__ = "0.2.0"
-_MODULES = ("design", "estimators", "losses", "metrics", "plots", "priors", "rules", "schemes", "targets")
-_PARTS = ("jaxlife.api.fits", "jaxlife.api.studies")
 
-_turn_on_float64()
-
-
-def _import(name: str) -> _typing.Any:
-    with _without_collection():
-        return _importlib.import_module(name)
-
-
-def _load(part: str) -> list[str]:
-    module = _import(part)
-    globals().update({public: getattr(module, public) for public in module.__all__})
-    return module.__all__
-
-
-def __getattr__(name: str) -> _typing.Any:
-    # Names are loaded on first use, so that the command line can print its help without waiting for JAX.
-    if name in _MODULES:
-        return _import(f"jaxlife.{name}")
-    if name == "__all__":
-        globals()[name] = sorted({*_MODULES, *(public for part in _PARTS for public in _load(part))})
-    for part in () if name.startswith("_") else _PARTS:
-        if name in _load(part):
-            break
-    if name not in globals():
-        raise AttributeError(f"module 'jaxlife' has no attribute {name!r}")
-    return globals()[name]
-
-
-def __dir__() -> list[str]:
-    return sorted({*__getattr__("__all__"), *globals()})
+__all__ = [
+    "BurrXII",
+    "Distribution",
+    "Exponential",
+    "ExponentiatedExponential",
+    "ExponentiatedGamma",
+    "ExponentiatedWeibull",
+    "Fit",
+    "Gamma",
+    "Gompertz",
+    "InverseWeibull",
+    "LogLogistic",
+    "LogNormal",
+    "Model",
+    "NoAnswerWarning",
+    "Posterior",
+    "Predictive",
+    "Result",
+    "Sample",
+    "Status",
+    "Study",
+    "Weibull",
+    "compare",
+    "competing",
+    "cumulative_exposure",
+    "cured",
+    "design",
+    "estimators",
+    "exponentiated",
+    "goodness_of_fit",
+    "kaplan_meier",
+    "ks_test",
+    "likelihood_ratio",
+    "load",
+    "losses",
+    "metrics",
+    "minimum_distance",
+    "mixture",
+    "mle",
+    "mps",
+    "parameter",
+    "plots",
+    "posterior",
+    "priors",
+    "rank_regression",
+    "read_sample",
+    "regression",
+    "removal_mle",
+    "removal_posterior",
+    "risk",
+    "rules",
+    "schemes",
+    "shifted",
+    "simulate",
+    "stress_strength",
+    "sweep",
+    "targets",
+]

@@ -1,14 +1,13 @@
-"""The `jaxlife` command. Help and mistyped options are answered before JAX is imported, which takes over a second."""
+"""The `jaxlife` command."""
 
-import gc
 import io
 import os
 import sys
 from collections.abc import Sequence
 
+from jaxlife.cli import commands, selftest
 from jaxlife.cli.arguments import parse
 from jaxlife.core.control_codes import printable
-from jaxlife.interpreter import without_collection
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -18,17 +17,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     options = parse(arguments)
     try:
-        if options.command == "selftest":
-            from jaxlife.cli import selftest
-
-            return selftest.run()
-        first = "jax" not in sys.modules
-        with without_collection():
-            from jaxlife.cli.commands import run
-
-            if first:  # looking through the imports at the exit would take a tenth of a repeated command
-                gc.freeze()
-        status = run(options)
+        status = selftest.run() if options.command == "selftest" else commands.run(options)
         sys.stdout.flush()
         return status
     except KeyboardInterrupt:

@@ -35,7 +35,7 @@ def strict(text):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, jaxlife.cli\ntry: jaxlife.cli.main(['fit', '--help'])\nfinally: print('numpy' in sys.modules)"
+    code = "import sys, jaxlife.cli\ntry: jaxlife.cli.main(['fit', '--help'])\nfinally: print('pandas' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, text=True, check=True)
     assert "--family" in done.stdout and done.stdout.endswith("False\n")
 

@@ -16,7 +16,6 @@ from jaxlife.backend.accuracy import accurately
 from jaxlife.backend.simplify import Stage
 from jaxlife.backend.xla import Optimisation, compile_for_cpu
 from jaxlife.formatting.progress import step
-from jaxlife.interpreter import with_room_for_frames, without_collection
 from jaxlife.simulation.kernel import (
     Batch,
     Pass,
@@ -80,7 +79,7 @@ class Programs:
         plan, resampling = self.sizes.passes[level], None if level else self.sizes.bootstrap
         plan = _at_most(plan, self.sizes.narrow) if narrow else plan
         while True:
-            compiled = with_room_for_frames(self._compile, plan, resampling, long_run)
+            compiled = self._compile(plan, resampling, long_run)
             fitting = (
                 plan._replace(
                     block=self._block_that_fits(plan.block, compiled.finish),
@@ -140,7 +139,7 @@ class Programs:
                 "bootstrap" if plan.resamples else f"pass_{level}", run, batch, searches, records, donate_argnums=3
             )
 
-        with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING, without_collection():
+        with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING:
             # The short ones come first, so that another core has work while the pass is traced.
             start("reduce", None, Optimisation.SOME, lambda: self._lower("reduce", reduce_chunk, records, batch.counts))
             start("requeue", None, Optimisation.SOME, lambda: self._lower("requeue", _requeue, records, batch.counts))
