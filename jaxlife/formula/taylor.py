@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _HIGHEST_ORDER = 8  # of a leading term
 _NUMERIC_TERMS, _SYMBOLIC_TERMS = 14, 4
 _TRUNCATION = 1e-15  # the share of a numeric series that its last terms may have
 _SYMBOLIC_RANGE = 1e-3  # the ratio of successive terms up to which a short series holds
+_GROWTH_MARGIN = 3  # a dropped term may exceed that ratio so many times, which costs two of the series' twelve digits
 _SAFE_DIFFERENCE = 1e-3  # a sum that is this large, beside terms near 1, has lost only three digits
 _SPECIAL = ("sin", "cos", "tan", "atan", "sinh", "asinh", "erf", "erfc")
 _FUNCTIONS = ("exp", "expm1", "log1p", "log_near_one", *_SPECIAL)
@@ -23,36 +25,43 @@ class _NotAnalyticError(Exception):
     """An expression is not known to be a power series in the chosen variable."""
 
 
-class Expansion:
-    """A sum as z ** order times a polynomial in z, where z vanishes at an end of the range of x.
+class Expansion(NamedTuple):
+    """A sum as z ** order times a polynomial in z, where z vanishes at an end of the range of x."""
 
-    Attributes:
-        holds: the condition that z is small enough.
-        value: the truncated series.
-        is_wide: whether, wherever it does not hold, the sum is accurate as it was written.
+    holds: Expression  # the condition that z is small enough
+    value: Expression  # the truncated series
+    is_wide: bool  # whether, wherever the series does not hold, the sum is accurate as it was written
+
+
+def _truncated(z: Expression, order: int, coefficients: list[Expression], probes: Probes) -> Expansion:
+    """The series whose coefficients, from the leading one on, are these."""
+    if all(one.constant is not None for one in coefficients):
+        sizes = np.abs([one.detail for one in coefficients])
+        last = range(sizes.size - 3, sizes.size)
+        radius = min([0.5, *((_TRUNCATION * sizes[0] / sizes[k]) ** (1 / k) for k in last if sizes[k])])
+        holds, is_wide = _is_below(z, radius), bool(sizes[0] * radius**order > _SAFE_DIFFERENCE)
+    else:
+        holds, is_wide = _terms_fall_fast(z, coefficients, probes), False
+        coefficients = coefficients[:_SYMBOLIC_TERMS]
+    polynomial = e.node("polynomial", e.where(holds, z, ZERO), *coefficients)
+    return Expansion(holds, e.mul(_power(z, order), polynomial), is_wide)
+
+
+def _terms_fall_fast(z: Expression, coefficients: list[Expression], probes: Probes) -> Expression:
+    """The condition that the first _SYMBOLIC_TERMS terms of a series are enough.
+
+    It bounds each kept term, and each dropped one that the earlier terms do not bound already: a late term may bring
+    a parameter of its own, as (x / scale) ** 6 does.
     """
-
-    def __init__(self, z: Expression, order: int, coefficient: Callable[[int], Expression]) -> None:
-        coefficients = [coefficient(order + k) for k in range(_SYMBOLIC_TERMS)]
-        if all(one.constant is not None for one in coefficients):
-            longer = [coefficient(order + k) for k in range(_NUMERIC_TERMS)]
-            coefficients = longer if all(one.constant is not None for one in longer) else coefficients
-        if len(coefficients) == _NUMERIC_TERMS:
-            sizes = np.abs([one.detail for one in coefficients])
-            last = [
-                (_TRUNCATION * sizes[0] / sizes[k]) ** (1 / k) for k in range(sizes.size - 3, sizes.size) if sizes[k]
-            ]
-            radius = min([0.5, *last])
-            self.holds = _is_below(z, radius)
-            self.is_wide = bool(sizes[0] * radius**order > _SAFE_DIFFERENCE)
-        else:
-            ratios = (e.mul(e.div(one, coefficients[0]), _power(z, k)) for k, one in enumerate(coefficients[1:], 1))
-            scaled = [e.div(z, e.number(_SYMBOLIC_RANGE))]
-            scaled += [e.div(ratio, e.number(_SYMBOLIC_RANGE**k)) for k, ratio in enumerate(ratios, 1)]
-            self.holds = e.less(functools.reduce(e.literal_sum, (e.mul(one, one) for one in scaled)), ONE)
-            self.is_wide = False
-        polynomial = e.node("polynomial", e.where(self.holds, z, ZERO), *coefficients)
-        self.value = e.mul(_power(z, order), polynomial)
+    relative, bounded_growth = [e.div(z, e.number(_SYMBOLIC_RANGE))], np.ones(())
+    for k, coefficient in enumerate(coefficients[1:], 1):
+        ratio = e.div(coefficient, coefficients[0])
+        growth = np.abs(probes(ratio)) ** (1 / k)
+        if k < _SYMBOLIC_TERMS or np.any(growth > _GROWTH_MARGIN * bounded_growth):
+            bound = _SYMBOLIC_RANGE ** min(k, _SYMBOLIC_TERMS)
+            relative.append(e.div(e.mul(ratio, _power(z, k)), e.number(bound)))
+            bounded_growth = np.fmax(bounded_growth, growth)
+    return e.less(functools.reduce(e.literal_sum, (e.mul(one, one) for one in relative)), ONE)
 
 
 def _is_below(z: Expression, radius: float) -> Expression:
@@ -70,7 +79,7 @@ def expansion_of(a: Expression, end: int, probes: Probes) -> Expansion | None:
         try:
             order = series.order(a)
             if order and not series.cancelled.isdisjoint(range(1, order)):
-                return Expansion(z, order, functools.partial(series, a))
+                return _truncated(z, order, [series(a, order + k) for k in range(_NUMERIC_TERMS)], probes)
             return None
         except _NotAnalyticError:
             continue

@@ -85,6 +85,19 @@ def test_leading_terms_that_cancel(name):
     assert_accurate(*LEADING_TERMS[name], 1 / x if name == "inverted" else x, [0.1, 2.5])
 
 
+# The Taylor series of these has a late term with a parameter of its own, which can outweigh the leading ones.
+LATE_TERMS = {
+    "in a sum": ("logsf", lambda m, x, a, b: b * (m.log1p(x) - x) - (x / a) ** 6),
+    "in a factor": ("sf", lambda m, x, a, b: erlang(m, b * x) * m.exp(-((x / a) ** 8))),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", LATE_TERMS)
+def test_a_series_is_not_cut_before_a_term_that_matters(name):
+    assert_accurate(*LATE_TERMS[name], [1e-30, 1e-9, 1e-6, 1e-5, 1e-4, 9e-4, 0.01], [0.02, 2.5])
+
+
 @pytest.mark.parametrize("name", quick_first(IN_A_PARAMETER))
 def test_a_difference_that_cancels_in_a_parameter(name):
     assert_accurate(*IN_A_PARAMETER[name], [1e-30, 1e-17, 1e-8, 0.3, 5.0, 70.0], [1e-17, 1e-8, 0.4, 3.0, 1e17])
