@@ -16,12 +16,12 @@ test-slow: $(VENV)/.dev
 
 # JAX's newest release needs a later Python than jaxlife does. pyenv finds one only when it is given the version.
 NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
-NEWEST_TESTS ?= tests/numerics tests/distributions/test_formulas.py tests/distributions/test_cancellation.py tests/extension/test_changed_code.py
+NEWEST_TESTS ?= tests/numerics tests/formula tests/distributions/test_formulas.py tests/distributions/test_cancellation.py tests/extension/test_changed_code.py
 
 test-newest:
 	$(MAKE) VENV=$(VENV)-newest PYTHON="$(NEWEST_PYTHON)" $(VENV)-newest/.dev
 	$(VENV)-newest/bin/python -m pip install --quiet --upgrade jax
-	$(VENV)-newest/bin/python -m pytest -n auto --dist loadfile $(NEWEST_TESTS)
+	$(VENV)-newest/bin/python -m pytest -n auto --dist loadfile -W error::DeprecationWarning $(NEWEST_TESTS)
 
 # While working: stop at the first failure, and try the last failures first.
 quick: $(VENV)/.dev

@@ -12,6 +12,9 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn
+
+from jaxlife.backend.jaxprs import open_jaxpr, type_of
 
 T = TypeVar("T")
 
@@ -34,31 +37,28 @@ def accurately(function: Callable[..., T], static_argnums: int | tuple[int, ...]
             return function(*(traced.get(index, argument) for index, argument in enumerate(arguments)))
 
         program, result = jax.make_jaxpr(closed, return_shape=True)(traced)
-        values = jax.core.eval_jaxpr(_marked(program.jaxpr, {}), program.consts, *jax.tree.leaves(traced))
+        values = jax.core.eval_jaxpr(_marked(open_jaxpr(program), {}), program.consts, *jax.tree.leaves(traced))
         return jax.tree.unflatten(jax.tree.structure(result), values)
 
     return call
 
 
-def _marked(value: Any, seen: dict[int, Any]) -> Any:
+def _marked(value: Any, seen: dict[int, Jaxpr | ClosedJaxpr]) -> Any:
     """A parameter of an operation, with the request in any program that it holds. Shared ones stay shared."""
     if type(value) in (tuple, list):
         return type(value)(_marked(part, seen) for part in value)
-    if not hasattr(value, "eqns"):
+    if not isinstance(value, Jaxpr | ClosedJaxpr):
         return value
     if id(value) not in seen:
-        inner = getattr(value, "jaxpr", value)
-        changes = (
-            {"eqns": [_marked_step(eqn, seen) for eqn in value.eqns]}
-            if inner is value
-            else {"jaxpr": _marked(inner, seen)}
-        )
-        seen[id(value)] = value.replace(**changes)
+        if isinstance(value, Jaxpr):
+            seen[id(value)] = value.replace(eqns=[_marked_equation(eqn, seen) for eqn in value.eqns])
+        else:
+            seen[id(value)] = ClosedJaxpr(_marked(open_jaxpr(value), seen), value.consts)
     return seen[id(value)]
 
 
-def _marked_step(eqn: Any, seen: dict[int, Any]) -> Any:
+def _marked_equation(eqn: JaxprEqn, seen: dict[int, Jaxpr | ClosedJaxpr]) -> JaxprEqn:
     params = {name: _marked(value, seen) for name, value in eqn.params.items()}
-    if eqn.primitive.name in _FUNCTIONS and eqn.outvars[0].aval.dtype == np.float32 and params["accuracy"] is None:
+    if eqn.primitive.name in _FUNCTIONS and type_of(eqn.outvars[0]).dtype == np.float32 and params["accuracy"] is None:
         params["accuracy"] = lax.AccuracyMode.HIGHEST
     return eqn.replace(params=params)

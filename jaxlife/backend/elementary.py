@@ -3,13 +3,14 @@
 import functools
 import math
 from fractions import Fraction
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import ClosedJaxpr
 
+from jaxlife.backend.jaxprs import open_jaxpr
 from jaxlife.backend.xla import OLD_XLA, is_on_vectors, stored, traced_once
 from jaxlife.core.arrays import Scalar, Values, ValuesLike, economised, polynomial
 
@@ -97,9 +98,9 @@ def _vector_log(x: Values) -> Values:
 _vector_log.defjvp(lambda x, dx: (_vector_log(*x), dx[0] / x[0]))
 
 
-def is_vector_log(program: Any) -> bool:
+def is_vector_log(program: ClosedJaxpr) -> bool:
     """Whether a traced call is one of `log` on a vector. Under `vmap`, one on more axes may also move them."""
-    info, ranks = program.jaxpr.debug_info, {value.ndim for value in (*program.in_avals, *program.out_avals)}
+    info, ranks = open_jaxpr(program).debug_info, {value.ndim for value in (*program.in_avals, *program.out_avals)}
     return ranks == {1} and info.func_name == "_vector_log" and info.func_filename == __file__
 
 

@@ -10,9 +10,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.tree_util import Partial
 
 from jaxlife.backend.elementary import is_vector_log
+from jaxlife.backend.jaxprs import Atom, apply_equation, called_program, open_jaxpr, type_of
 from jaxlife.backend.tracing import abstract, contents, digest, largest_array, operation_count
 from jaxlife.core.arrays import is_concrete
 
@@ -20,7 +22,7 @@ _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then trans
 
 
 class _Step(NamedTuple):
-    eqn: Any
+    eqn: JaxprEqn
     inputs: list[int]  # places in the list of values
     outputs: list[int]
 
@@ -36,9 +38,9 @@ class _Program:
         self._values: list[Any] = []
         self._exponents: dict[int, int] = {}  # for the place of each exp(u), that of u
         self._elements: dict[int, tuple[int, Any, int]] = {}  # of a vector: its place, its type, and the position
-        self.inputs = [self._new() for _ in (*closed.jaxpr.constvars, *closed.jaxpr.invars)]
+        self.inputs = [self._new() for _ in (*closed.consts, *closed.in_avals)]
         constants = [self._first_equal(*pair) for pair in zip(self.constants, self.inputs, strict=False)]
-        self.outputs = self._add(closed.jaxpr, constants + self.inputs[len(constants) :])
+        self.outputs = self._add(closed, constants + self.inputs[len(constants) :])
 
     def _new(self, value: Any = None) -> int:
         self._values.append(value)
@@ -50,59 +52,59 @@ class _Program:
             return place
         return self._seen.setdefault((jax.typeof(constant), contents(constant)), [place])[0]
 
-    def _add(self, jaxpr: Any, given: list[int]) -> list[int]:
+    def _add(self, program: ClosedJaxpr, given: list[int]) -> list[int]:
+        jaxpr = open_jaxpr(program)
         places = dict(zip((*jaxpr.constvars, *jaxpr.invars), given, strict=True))
 
-        def place(atom: Any) -> int:
-            if not hasattr(atom, "val"):
+        def place(atom: Atom) -> int:
+            if not isinstance(atom, Literal):
                 return places[atom]
-            key = atom.aval, np.asarray(atom.val).tobytes()
+            key = type_of(atom), np.asarray(atom.val).tobytes()
             return self._seen.setdefault(key, self._seen.get(key) or [self._new(atom.val)])[0]
 
         for eqn in jaxpr.eqns:
             places.update(zip(eqn.outvars, self._add_step(eqn, list(map(place, eqn.invars))), strict=True))
         return list(map(place, jaxpr.outvars))
 
-    def _add_step(self, eqn: Any, inputs: list[int]) -> list[int]:
-        name, params = eqn.primitive.name, eqn.params
-        body: Any = params.get({"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}.get(name))
+    def _add_step(self, eqn: JaxprEqn, inputs: list[int]) -> list[int]:
+        name, params, body = eqn.primitive.name, eqn.params, called_program(eqn)
         # This also keeps the derivatives where exp(u) underflows.
         if (name == "log" or (body is not None and is_vector_log(body))) and inputs[0] in self._exponents:
             return [self._exponents[inputs[0]]]
         if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._last_derivative):
-            return self._add(body.jaxpr, [*map(self._new, body.consts), *inputs])
+            return self._add(body, [*map(self._new, body.consts), *inputs])
         if name == "stack" and len(inputs) > _SHORT_CALL and (joined := self._from_slices(eqn, inputs)):
             return joined
         # A custom rule is a new closure at each trace, so the function's name and body stand for it.
-        custom = name == "custom_jvp_call"
-        what = (digest(body), body.jaxpr.debug_info.func_src_info) if custom else tuple(params.items())
+        custom = body if name == "custom_jvp_call" else None
+        what = (digest(custom), open_jaxpr(custom).debug_info.func_src_info) if custom else tuple(params.items())
         key = eqn.primitive, what, *inputs, id(eqn) if eqn.effects else None
         if key not in self._seen:
             self._seen[key] = [self._new() for _ in eqn.outvars]
             self.steps.append(_Step(eqn, inputs, self._seen[key]))
             if name == "exp":
                 self._exponents[self._seen[key][0]] = inputs[0]
-            if name == "unstack" and (vector := eqn.invars[0].aval).ndim == 1:
+            if name == "unstack" and (vector := type_of(eqn.invars[0])).ndim == 1:
                 self._elements |= {place: (inputs[0], vector, i) for i, place in enumerate(self._seen[key])}
         return self._seen[key]
 
-    def _from_slices(self, eqn: Any, inputs: list[int]) -> list[int] | None:
+    def _from_slices(self, eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
         """A stack of scalars that are mostly runs from vectors. Fifty coefficients would each cost several kernels."""
         runs: list[list[Any]] = []  # the place of a source, its type, and for a vector where the run starts and stops
         for place, atom in zip(inputs, eqn.invars, strict=True):
-            source, kind, index = self._elements.get(place, (place, atom.aval, 0))
+            source, kind, index = self._elements.get(place, (place, type_of(atom), 0))
             if runs and kind.ndim and runs[-1][0] == source and runs[-1][3] == index:
                 runs[-1][3] += 1
             else:
                 runs.append([source, kind, index, index + 1])
-        if eqn.invars[0].aval.ndim or 2 * len(runs) > len(inputs):
+        if type_of(eqn.invars[0]).ndim or 2 * len(runs) > len(inputs):
             return None
 
         def joined(*sources: Any) -> Any:
             pieces = [x.reshape(-1)[start:stop] for x, (_, _, start, stop) in zip(sources, runs, strict=True)]
             return jax.lax.concatenate(pieces, 0) if len(pieces) > 1 else pieces[0]
 
-        return self._add(jax.make_jaxpr(joined)(*abstract([run[1] for run in runs])).jaxpr, [run[0] for run in runs])
+        return self._add(jax.make_jaxpr(joined)(*abstract([run[1] for run in runs])), [run[0] for run in runs])
 
     def run(self, steps: list[_Step], given: list[int], wanted: list[int], *arguments: Any) -> list[Any]:
         """The values at the `wanted` places, from the leaves of the arguments at the `given` ones."""
@@ -110,8 +112,7 @@ class _Program:
         for place, value in zip(given, jax.tree.leaves(arguments), strict=True):
             values[place] = value
         for eqn, inputs, outputs in steps:
-            results = eqn.primitive.bind(*(values[i] for i in inputs), **eqn.primitive.get_bind_params(eqn.params))
-            for place, result in zip(outputs, results if eqn.primitive.multiple_results else [results], strict=True):
+            for place, result in zip(outputs, apply_equation(eqn, *(values[i] for i in inputs)), strict=True):
                 values[place] = result
         return [values[place] for place in wanted]
 
@@ -156,7 +157,7 @@ def in_stages(function: Callable[[Any, Any], Any], shared: Any, x: Any, large: i
     for step in _needed(program.steps, program.outputs):
         varies = not varying.isdisjoint(step.inputs)
         is_late = not late.isdisjoint(step.inputs) or (varies and largest_array(step.eqn) >= large)
-        types.update(zip(step.outputs, (var.aval for var in step.eqn.outvars), strict=True))
+        types.update(zip(step.outputs, (type_of(var) for var in step.eqn.outvars), strict=True))
         varying.update(step.outputs if varies else ())
         late.update(step.outputs if is_late else ())
         (last if is_late else early if varies else constant).append(step)  # what is constant is not handed over

@@ -6,7 +6,9 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import JaxprEqn
 
+from jaxlife.backend.jaxprs import apply_equation, type_of
 from jaxlife.backend.tracing import digest
 from jaxlife.formula import expressions as e
 from jaxlife.formula.expressions import Expression
@@ -34,15 +36,16 @@ class Operation:
         return cls(lambda: value)
 
     @classmethod
-    def of(cls, eqn: Any, index: int) -> "Operation":
+    def of(cls, eqn: JaxprEqn, index: int) -> "Operation":
         primitive = eqn.primitive
 
         def function(*values: Any) -> Any:
-            typed = [jnp.asarray(value).astype(var.aval.dtype) for value, var in zip(values, eqn.invars, strict=True)]
+            typed = [
+                jnp.asarray(value).astype(type_of(var).dtype) for value, var in zip(values, eqn.invars, strict=True)
+            ]
             if primitive.name in _REPLACEMENTS:
                 return _REPLACEMENTS[primitive.name](*jnp.broadcast_arrays(*typed))
-            result = primitive.bind(*typed, **primitive.get_bind_params(eqn.params))
-            return result[index] if primitive.multiple_results else result
+            return apply_equation(eqn, *typed)[index]
 
         if primitive.name == "jit":
             return cls(function, (digest(eqn.params["jaxpr"]), index))

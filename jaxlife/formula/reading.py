@@ -7,18 +7,26 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 
+from jaxlife.backend.jaxprs import Atom, called_program, open_jaxpr, primitives_in, type_of
 from jaxlife.core.arrays import is_concrete
 from jaxlife.formula import expressions as e
 from jaxlife.formula import gamma_ratios
 from jaxlife.formula.calls import Operation, scalar_call
 from jaxlife.formula.cancellation import Cancellation
 from jaxlife.formula.expressions import ONE, ZERO, Expression
+from jaxlife.formula.library import find_calls
 from jaxlife.formula.probes import trial_values
 
 _LONGEST_INLINED = 100  # a `jit` of more operations is traced once by JAX, and gains little from being read
+# The names of the compiled functions through which one family's formula reads another family.
+LOG_CUMHAZARD = "_log_cumhazard"
+_NOT_INLINED = frozenset({LOG_CUMHAZARD, "_pointwise"})
 _HALF, _TWO = e.number(0.5), e.number(2)
 _RISING_WITHOUT_BOUND = np.array([[-50.0, -100.0], [5.0, 6.0]])[..., None]  # the probes of a log cumulative hazard
+
+Rule = Callable[..., Expression | None]  # takes the arithmetic and the operands; None means that it does not apply
 
 
 class Reader(NamedTuple):
@@ -28,24 +36,32 @@ class Reader(NamedTuple):
     values: dict[Expression, Any]
     calls: dict[Any, Operation]
 
-    def read(self, closed: Any, arguments: Sequence[Expression]) -> list[Expression]:
-        program = closed.jaxpr
+    def read(self, closed: ClosedJaxpr, arguments: Sequence[Expression]) -> list[Expression]:
+        program = open_jaxpr(closed)
         given = [*map(self._constant, closed.consts), *arguments]
         known = dict(zip((*program.constvars, *program.invars), given, strict=True))
-        makers = {id(var): eqn for eqn in program.eqns for var in eqn.outvars}
+        # Looking for the special functions takes a trace of each, which an elementary formula is spared.
+        library_calls = {} if _ELEMENTARY.issuperset(primitives_in(program)) else find_calls(program)
 
-        def expression(atom: Any) -> Expression:
-            return self._constant(atom.val) if hasattr(atom, "val") else known[atom]
+        def expression(atom: Atom) -> Expression:
+            return self._constant(atom.val) if isinstance(atom, Literal) else known[atom]
 
         for eqn in program.eqns:
-            if (argument := _argument_of_ndtr(eqn, makers)) is not None:
-                results = [e.special("erfc", e.neg(expression(argument)))]
-            elif (shapes := [*map(expression, _arguments_of_betaln(eqn, makers))]) and all(map(_is_shape, shapes)):
-                results = [e.special("lbeta", *shapes)]
+            operands = [*map(expression, eqn.invars)]
+            call = library_calls.get(eqn.outvars[0]) if len(eqn.outvars) == 1 else None
+            if call and (result := self._by_rule(_LIBRARY[call.name], [*map(expression, call.arguments)])):
+                results = [result]
+            elif call and eqn.primitive.name == "jit":
+                results = [self._call(eqn, 0, operands)]
             else:
-                results = self._apply(eqn, [*map(expression, eqn.invars)])
+                results = self._apply(eqn, operands)
             known.update(zip(eqn.outvars, results, strict=True))
         return [*map(expression, program.outvars)]
+
+    def _by_rule(self, rule: Rule, operands: list[Expression], **context: JaxprEqn) -> Expression | None:
+        if any(operand.op == "array" for operand in operands):
+            return None
+        return rule(self.arithmetic, *operands, **context)
 
     def _constant(self, value: Any) -> Expression:
         if is_concrete(value) and np.ndim(value) == 0 and np.asarray(value).dtype.kind in "fiub":
@@ -61,26 +77,22 @@ class Reader(NamedTuple):
         self.arithmetic.probes.assume(a, trial_values(0.0, math.inf, 1000 + len(self.values) + len(self.calls)))
         return a
 
-    def _apply(self, eqn: Any, operands: list[Expression]) -> list[Expression]:
-        name, scalars = _name(eqn), all(var.aval.shape == () for var in (*eqn.invars, *eqn.outvars))
-        floats = all(jnp.issubdtype(var.aval.dtype, jnp.floating) for var in eqn.outvars)
+    def _apply(self, eqn: JaxprEqn, operands: list[Expression]) -> list[Expression]:
+        name, scalars = eqn.primitive.name, all(type_of(var).shape == () for var in (*eqn.invars, *eqn.outvars))
+        floats = all(jnp.issubdtype(type_of(var).dtype, jnp.floating) for var in eqn.outvars)
         rule = _RULES.get(name) if scalars and (floats or name in _COMPARISONS) else None
-        if (
-            rule
-            and all(operand.op != "array" for operand in operands)
-            and (result := rule(self.arithmetic, *operands, eqn=eqn))
-        ):
+        if rule and (result := self._by_rule(rule, operands, eqn=eqn)):
             return [result]
         if name == "cond" and scalars and floats and (condition := _condition_of(operands[0])):
             branches = (self.read(branch, operands[1:]) for branch in eqn.params["branches"])
             return [e.where(condition, chosen, otherwise) for otherwise, chosen in zip(*branches, strict=True)]
-        body = eqn.params["jaxpr"] if eqn.primitive.name == "jit" else None
-        if body is not None and name not in _NOT_INLINED and len(body.eqns) <= _LONGEST_INLINED:
+        body = called_program(eqn) if name == "jit" else None
+        if body and eqn.params["name"] not in _NOT_INLINED and len(body.eqns) <= _LONGEST_INLINED:
             return self.read(body, operands)
         return [self._call(eqn, index, operands) for index in range(len(eqn.outvars))]
 
-    def _call(self, eqn: Any, index: int, operands: list[Expression]) -> Expression:
-        operation, aval = Operation.of(eqn, index), eqn.outvars[index].aval
+    def _call(self, eqn: JaxprEqn, index: int, operands: list[Expression]) -> Expression:
+        operation, aval = Operation.of(eqn, index), type_of(eqn.outvars[index])
         key = operation.key, *operands
         is_new = key not in self.calls
         operation = self.calls.setdefault(key, operation)
@@ -89,25 +101,11 @@ class Reader(NamedTuple):
         if aval.shape != () or not jnp.issubdtype(aval.dtype, jnp.floating):
             return e.node("array", *operands, detail=operation)
         made = scalar_call(operation, operands)
-        if _name(eqn) == LOG_CUMHAZARD and made.varies:
+        if eqn.params.get("name") == LOG_CUMHAZARD and made.varies:
             self.arithmetic.probes.assume(made, _RISING_WITHOUT_BOUND)
         elif is_new and not made.varies:
             self._unrelated(made)
         return made
-
-
-LOG_CUMHAZARD = "_log_cumhazard"  # the compiled function through which one family's formula reads another's tails
-_NOT_INLINED = frozenset({LOG_CUMHAZARD, "_pointwise", "gammasgn"})
-
-
-def _name(eqn: Any) -> str:
-    """That of the primitive, or of the function that it calls. A user's own custom rule is never replaced."""
-    if eqn.primitive.name == "custom_jvp_call":
-        name, _, place = eqn.params["call_jaxpr"].jaxpr.debug_info.func_src_info.partition(" at ")
-        return name if "_src" in place else "custom_jvp_call"
-    if eqn.primitive.name == "jit":
-        return eqn.params["name"] if eqn.params["name"] in _NOT_INLINED else "jit"
-    return eqn.primitive.name
 
 
 def _condition_of(index: Expression) -> Expression | None:
@@ -117,37 +115,8 @@ def _condition_of(index: Expression) -> Expression | None:
     return None
 
 
-def _made_by(makers: dict[int, Any], name: str, *atoms: Any) -> Any:
-    return next((maker for atom in atoms if (maker := makers.get(id(atom))) and maker.primitive.name == name), None)
-
-
 def _is_shape(a: Expression) -> bool:
     return a.sign > 0 and not a.varies
-
-
-def _arguments_of_betaln(eqn: Any, makers: dict[int, Any]) -> list[Any]:
-    """a and b, if this is JAX's choice between its two forms of log B(a, b). The second has only six digits."""
-    made_by = functools.partial(_made_by, makers)
-    if eqn.params.get("name") != "_where" or eqn.outvars[0].aval.shape != ():
-        return []
-    test, direct = made_by("lt", eqn.invars[0]), made_by("add", eqn.invars[1])
-    if not (
-        test and direct and getattr(test.invars[1], "val", None) == 8 and (larger := made_by("max", test.invars[0]))
-    ):
-        return []
-    first, rest = made_by("lgamma", direct.invars[0]), made_by("sub", direct.invars[1])
-    whole = first and rest and made_by("min", *first.invars) and all(made_by("lgamma", term) for term in rest.invars)
-    return larger.invars if whole else []
-
-
-def _argument_of_ndtr(eqn: Any, makers: dict[int, Any]) -> Any:
-    """w, if this is JAX's choice among 1 + erf(w), 2 - erfc(|w|) and erfc(|w|), all of which are erfc(-w)."""
-    made_by = functools.partial(_made_by, makers)
-    if eqn.primitive.name != "select_n" or len(eqn.invars) != 3 or eqn.outvars[0].aval.shape != ():
-        return None
-    outer, central = made_by("select_n", eqn.invars[1]), made_by("add", eqn.invars[2])
-    erf = central and made_by("erf", *central.invars)
-    return erf.invars[0] if erf and outer and made_by("erfc", outer.invars[1]) else None
 
 
 def _power(c: Cancellation, a: Expression, exponent: Expression) -> Expression | None:
@@ -215,15 +184,13 @@ def _minimum(a: Expression, b: Expression) -> Expression:
     return e.where(e.less(b, a), b, a)
 
 
-def _converted(c: Cancellation, a: Expression, eqn: Any) -> Expression | None:
-    return a if a.constant is not None or jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating) else None
+def _converted(c: Cancellation, a: Expression, eqn: JaxprEqn) -> Expression | None:
+    return a if a.constant is not None or jnp.issubdtype(type_of(eqn.invars[0]).dtype, jnp.floating) else None
 
 
-def _compared(
-    relation: Callable[..., Expression], swap: bool = False, negate: bool = False
-) -> Callable[..., Expression | None]:
-    def rule(c: Cancellation, a: Expression, b: Expression, eqn: Any) -> Expression | None:
-        if not jnp.issubdtype(eqn.invars[0].aval.dtype, jnp.floating):
+def _compared(relation: Callable[..., Expression], swap: bool = False, negate: bool = False) -> Rule:
+    def rule(c: Cancellation, a: Expression, b: Expression, eqn: JaxprEqn) -> Expression | None:
+        if not jnp.issubdtype(type_of(eqn.invars[0]).dtype, jnp.floating):
             return None
         holds = relation(b, a) if swap else relation(a, b)
         return e.negation(holds) if negate else holds
@@ -231,12 +198,12 @@ def _compared(
     return rule
 
 
-def _selected(c: Cancellation, condition: Expression, *cases: Expression, eqn: Any) -> Expression | None:
+def _selected(c: Cancellation, condition: Expression, *cases: Expression, eqn: JaxprEqn) -> Expression | None:
     return e.where(condition, cases[1], cases[0]) if condition.op != "array" and len(cases) == 2 else None
 
 
-def _incomplete(op: str) -> Callable[..., Expression | None]:
-    def rule(c: Cancellation, *operands: Expression, eqn: Any) -> Expression | None:
+def _incomplete(op: str) -> Rule:
+    def rule(c: Cancellation, *operands: Expression, eqn: JaxprEqn) -> Expression | None:
         *shapes, x = operands
         if any(shape.varies for shape in shapes):
             return None
@@ -245,7 +212,7 @@ def _incomplete(op: str) -> Callable[..., Expression | None]:
     return rule
 
 
-def _plain(rule: Callable[..., Expression | None]) -> Callable[..., Expression | None]:
+def _plain(rule: Rule) -> Rule:
     return lambda *arguments, eqn: rule(*arguments)
 
 
@@ -257,7 +224,7 @@ _COMPARISONS = {
     "eq": _compared(e.equal),
     "ne": _compared(e.equal, negate=True),
 }
-_ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
+_ARITHMETIC: dict[str, Rule] = {
     **dict.fromkeys(("copy", "reshape", "broadcast_in_dim"), lambda c, a: a),
     "neg": lambda c, a: e.neg(a),
     "add": lambda c, a, b: gamma_ratios.add(a, b, c.add),
@@ -287,18 +254,11 @@ _ARITHMETIC: dict[str, Callable[..., Expression | None]] = {
     "max": lambda c, a, b: _maximum(a, b),
     "min": lambda c, a, b: _minimum(a, b),
     "clamp": lambda c, low, a, high: _minimum(_maximum(a, low), high),
-    "lgamma": lambda c, a: e.special("lgamma", a) if a.sign > 0 and not a.varies else None,
-    "gammasgn": lambda c, a: ONE if a.sign > 0 else None,
-    "logaddexp": lambda c, a, b: c.log(e.add(e.exp(a), e.exp(b))),
-    **dict.fromkeys(("ndtr", "_ndtr"), _ndtr),
-    **dict.fromkeys(("log_ndtr", "_log_ndtr"), lambda c, z: c.log(_ndtr(c, z))),
-    "gamma_real": lambda c, a: e.exp(e.special("lgamma", a)) if a.sign > 0 and not a.varies else None,
-    "xlogy": lambda c, a, b: e.mul(a, c.log(b)) if b.sign > 0 else None,
-    "xlog1py": lambda c, a, b: e.mul(a, _log1p(c, b)) if c.add(ONE, b).sign > 0 else None,
+    "lgamma": lambda c, a: e.special("lgamma", a) if _is_shape(a) else None,
     **{op: functools.partial(lambda op, c, a: c.sinusoid(op, a), op) for op in ("sin", "cos")},
     **{op: functools.partial(lambda op, c, a: e.special(op, a), op) for op in ("tan", "atan", "asinh", "erf", "erfc")},
 }
-_RULES: dict[str, Callable[..., Expression | None]] = {
+_RULES: dict[str, Rule] = {
     **{name: _plain(rule) for name, rule in _ARITHMETIC.items()},
     **_COMPARISONS,
     "integer_pow": lambda c, a, eqn: _power(c, a, e.number(eqn.params["y"])),
@@ -307,4 +267,15 @@ _RULES: dict[str, Callable[..., Expression | None]] = {
     "igamma": _incomplete("gamma_p"),
     "igammac": _incomplete("gamma_q"),
     "regularized_incomplete_beta": _incomplete("beta_i"),
+}
+_ELEMENTARY = frozenset({"jit", *_RULES}) - {"erf", "erfc", "lgamma"}
+_LIBRARY: dict[str, Rule] = {  # the functions that `find_calls` finds
+    "betaln": lambda c, a, b: e.special("lbeta", a, b) if _is_shape(a) and _is_shape(b) else None,
+    "gamma": lambda c, a: e.exp(e.special("lgamma", a)) if _is_shape(a) else None,
+    "gammasgn": lambda c, a: ONE if a.sign > 0 else None,
+    "log_ndtr": lambda c, z: c.log(_ndtr(c, z)),
+    "logaddexp": lambda c, a, b: c.log(e.add(e.exp(a), e.exp(b))),
+    "ndtr": _ndtr,
+    "xlog1py": lambda c, a, b: e.mul(a, _log1p(c, b)) if c.add(ONE, b).sign > 0 else None,
+    "xlogy": lambda c, a, b: e.mul(a, c.log(b)) if b.sign > 0 else None,
 }
