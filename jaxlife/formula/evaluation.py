@@ -53,6 +53,18 @@ def _times(a: Any, b: Any) -> Any:
     return b if _is(a, 1) else a if _is(b, 1) else -b if _is(a, -1) else -a if _is(b, -1) else a * b
 
 
+def _is_scaled_power(a: Expression) -> bool:
+    """Whether a product is like rate * x**shape, whose factors leave the range of floats long before it does."""
+
+    def has_log(exponent: Expression) -> bool:
+        if exponent.op in ("add", "neg", "mul", "div"):
+            return any(map(has_log, exponent.args))
+        return exponent.op == "log" and exponent.varies
+
+    factor, power = sorted(a.args, key=lambda arg: arg.varies)
+    return not factor.varies and factor.constant is None and power.op == "exp" and has_log(power.args[0])
+
+
 @jax.custom_jvp
 def _with_slopes_of(_: Values, value: Values) -> Values:
     """Adding a correction would not do: XLA may compute the first twice, with different rounding."""
@@ -111,6 +123,8 @@ class Evaluation:
                 other = a.args[1]
                 first = value(z) if a.sign or not a.varies else perturbed(value(z), self._dtype)
                 return first - value(other.args[0]) if other.op == "neg" else first + value(other)
+            case "mul" | "div" if a.sign and _is_scaled_power(a) and not self._restores_digits:
+                return _times(a.sign, jnp.exp(self.log_size(a)))
             case "mul":
                 return value(z) * value(a.args[1])
             case "div" if self._plain_sums and z.varies and not a.args[1].varies:  # one division serves all rows
