@@ -33,13 +33,13 @@ turn_on_cache()"""
 @pytest.mark.slow
 def test_fits_and_studies_need_none_of_the_heavy_packages():
     script = f"""
-import sys
-sys.modules.update(dict.fromkeys({HEAVY.split()}))  # importing any of them now fails
-import jaxlife as jl
+import sys, jaxlife as jl
 print(jl.mle(jl.Exponential, [1.0, 3.0]).params["rate"])
 study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.TypeII(12, 8), {{"mle": jl.estimators.MLE()}})
-print(jl.simulate(study, 100, progress=False).replications)"""
-    assert [*map(float, output_of(script))] == pytest.approx([0.5, 100])
+print(jl.simulate(study, 100, progress=False).replications)
+print(*sys.modules.keys() & {HEAVY.split()})"""
+    rate, *others = output_of(script)
+    assert float(rate) == pytest.approx(0.5) and others == ["100"]
 
 
 USER_SCRIPT = """
