@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float
 
 from jaxlife.backend.simplify import simplified
 from jaxlife.backend.xla import stored
-from jaxlife.core.arrays import Scalar
+from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.status import Answer, first_fault, nan_unless_ok
 from jaxlife.core.tree import gather_parts, map_alike
 from jaxlife.inference.bayes.integrator import Targets
@@ -72,7 +72,7 @@ class Bootstrap:
         """How many resamples had no estimate."""
         return Answer(jnp.sum(self._draws.failed, dtype=self._draws.values.dtype), self.status)
 
-    def intervals(self, level: Scalar, method: str, resamples: int) -> Answer:
+    def intervals(self, level: ScalarLike, method: str, resamples: int) -> Answer:
         """The two ends for each target, from the first so many resamples."""
         values, (estimates, statuses) = self._draws.values[:, :resamples], self._original.estimates(self._targets)
         studentised = self._studentised if method == "bootstrap" else []

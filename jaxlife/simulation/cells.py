@@ -55,7 +55,7 @@ class Layout(NamedTuple):
         quantities, metrics, everyone = setup.quantities, list(study.metrics), range(len(estimators))
         measures = []
         for series in setup.series:
-            target, metric = quantity = quantities[series.quantity]
+            target, metric, _ = quantity = quantities[series.quantity]
             name: str | None
             if metric is not None:
                 name, is_cost = (

@@ -17,7 +17,7 @@ from jaxlife.models.exposure import has_steps
 from jaxlife.schemes.base import Draw
 from jaxlife.simulation.estimators import Estimator, plain_fits
 from jaxlife.simulation.setup import Setup
-from jaxlife.targets import FutureFailure, Target
+from jaxlife.targets import Target
 
 
 def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Draw, key: Array) -> None:
@@ -58,9 +58,9 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
             )
     for loss in setup.losses:
         _refuse_jumps(operator.call, loss.loss if isinstance(loss, Balanced) else loss, number, number)
-    for target, task in zip(setup.targets_of_truth, setup.tasks, strict=True):
-        if not isinstance(target, FutureFailure):
-            _refuse_jumps(operator.call, target, setup.truth_of(task))
+    for submodel in setup.submodels:
+        for target in (one for group in submodel.estimands if not group.is_random for one in group.true_targets):
+            _refuse_jumps(operator.call, target, submodel.truth)
 
 
 def _refuse_jumps(use: Any, part: Estimator | OwnDistance | Loss | Target, *arguments: Any) -> None:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.core.arrays import Flag, Scalar, cast, float_dtype, stack
+from jaxlife.core.arrays import Flag, Scalar, ScalarLike, cast, float_dtype, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike, replace
@@ -49,7 +49,7 @@ class Estimates:
             map_alike(lambda target, _: value_of(target, dist), targets), jnp.broadcast_to(status, len(targets))
         )
 
-    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+    def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         if method == "normal":
             return normal_intervals(self.normal(), targets, level)
         return wald_intervals(self.normal(), targets, level)
@@ -61,7 +61,9 @@ class Estimates:
         """A point prediction of each, after a test that lasted until `end`."""
         return self._of_lines(futures, end, lambda line, future: line.estimates(TIME, self._loss_for(future)))
 
-    def prediction_intervals(self, futures: Sequence[FutureFailure], end: Scalar, level: Scalar, method: str) -> Answer:
+    def prediction_intervals(
+        self, futures: Sequence[FutureFailure], end: Scalar, level: ScalarLike, method: str
+    ) -> Answer:
         return self._of_lines(futures, end, lambda line, _: line.intervals(TIME, level, method))
 
     def _of_lines(self, futures: Sequence[FutureFailure], end: Scalar, question: Callable[..., Answer]) -> Answer:
@@ -92,7 +94,7 @@ class OptimumEstimates(Estimates):
         self._objective, self._optimum, self.local = objective, optimum, optimum.local
         self.edge_status = edge_status(optimum.at_edge)
 
-    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+    def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(self._objective, self._optimum, targets, level)
         return super().intervals(targets, level, method)
@@ -132,7 +134,7 @@ class FitEstimates(Estimates):
         self.local, self.edge_status = self._found.local, edge_status(self._found.at_edge)
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
-    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+    def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(
                 self._found.objective, resumed(self._found, groups_for(type(self._dist), self._sample)), targets, level
@@ -158,7 +160,7 @@ class PosteriorEstimates(Estimates):
     def estimates(self, targets: Targets) -> Answer:
         return self._posterior.estimates(targets, self._loss, self._mle)
 
-    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+    def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         return self._posterior.intervals(targets, level, method)
 
     def _prepare(self) -> None:
@@ -188,12 +190,12 @@ class ModeEstimates(PosteriorEstimates):
 def estimates_from(result: Any, replication: Replication) -> Estimates:
     """From what an estimator's `fit` returned."""
     template, dtype = replication.problem.template, float_dtype(replication.sample.times)
-    free, of_lifetimes = free_in(template), isinstance(template, Distribution)
+    free, of_family = free_in(template), not replication.is_auxiliary
     if not isinstance(result, Mapping | Distribution | Fit):
         raise ValueError(f"an estimator's fit must return a dict of parameters, such as one for {free}.")
-    if of_lifetimes and isinstance(result, Fit):
+    if of_family and isinstance(result, Fit):
         return FitEstimates(result)
-    if not (of_lifetimes and isinstance(result, Distribution)):
+    if not (of_family and isinstance(result, Distribution)):
         values = result if isinstance(result, Mapping) else {}
         for name in values:
             check_choice("parameter in the result of fit", name, replication.names)

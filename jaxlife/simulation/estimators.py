@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -33,16 +33,17 @@ Fitted = Mapping[str, ScalarLike] | Distribution | Fit
 
 
 class Task(NamedTuple):
-    """What a study asks of its estimators: the free parameters of the lifetimes' family, or of the scheme."""
+    """What a study asks of its estimators for one submodel."""
 
-    family: Any
+    family: type[Distribution]
     free: tuple[str, ...]
-    other_names: tuple[str, ...]  # of the parameters in the study's other task
-    predicts: bool = False  # whether a target is a future failure
+    other_names: tuple[str, ...]  # of the parameters of the study's other submodels
+    is_auxiliary: bool = False  # whether it is the scheme's, and not the truth's
+    predicts: bool = False  # whether a target is random
     causes: bool = False  # whether the family reads causes, and the samples have them
 
     @property
-    def template(self) -> Any:
+    def template(self) -> Distribution:
         return template_of(self.family, {name: 1.0 for name in leaf_names(self.family) if name not in self.free})
 
 
@@ -51,7 +52,7 @@ class Capabilities(NamedTuple):
 
     interval_methods: tuple[str, ...] | None = None  # the first is its default. None: those of the Fit that it returns
     grid_nodes: tuple[int, ...] = ()  # of its quadrature at each level
-    work: Any = None  # estimators with equal work share their search or posterior, and their intervals
+    fit_key: Hashable = None  # estimators with equal keys share their search or posterior, and their intervals
     optimises: bool = False  # whether a `Solution` holds all that its estimates and Wald intervals need
     draws: int = 0  # how many it keeps, if it samples
 
@@ -120,8 +121,8 @@ class MLE(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities:
         # A scheme's estimate may lie at an end of its range, where it has no interval.
         if issubclass(task.family, SchemeParameters):
-            return Capabilities((), work=Likelihood)
-        return Capabilities(Likelihood.interval_methods, work=Likelihood, optimises=True)
+            return Capabilities((), fit_key=Likelihood)
+        return Capabilities(Likelihood.interval_methods, fit_key=Likelihood, optimises=True)
 
 
 class MPS(Estimator):
@@ -134,10 +135,10 @@ class MPS(Estimator):
         return OptimumEstimates(ProductOfSpacings(), replication.optimum(ProductOfSpacings()))
 
     def study_capabilities(self, task: Task) -> Capabilities | None:
-        if not issubclass(task.family, Distribution):
+        if task.is_auxiliary:
             return None
         ProductOfSpacings().check_reads(task.family, task.causes)
-        return Capabilities(ProductOfSpacings.interval_methods, work=ProductOfSpacings, optimises=True)
+        return Capabilities(ProductOfSpacings.interval_methods, fit_key=ProductOfSpacings, optimises=True)
 
 
 class _ByDistance(Estimator):
@@ -152,7 +153,7 @@ class _ByDistance(Estimator):
         return OptimumEstimates(self._objective, replication.optimum(self._objective))
 
     def study_capabilities(self, task: Task) -> Capabilities | None:
-        if not issubclass(task.family, Distribution):
+        if task.is_auxiliary:
             return None
         self._objective.check_reads(task.family, task.causes)
         return Capabilities(self._objective.interval_methods, optimises=True)
@@ -198,18 +199,18 @@ class _Bayesian(Estimator):
         if isinstance(rule, Approximation):
             if task.predicts:
                 raise ValueError(f"{rule} gives no predictive distribution; predict in a study with the default rule.")
-            return Capabilities((), work=(rule, same))
+            return Capabilities((), fit_key=(rule, same))
         if isinstance(rule, NUTS):
             if modes:
                 raise ValueError(NO_SAMPLED_MODE)
-            return Capabilities(("equal", "hpd"), work=(rule, same), draws=rule.chains * rule.draws)
+            return Capabilities(("equal", "hpd"), fit_key=(rule, same), draws=rule.chains * rule.draws)
         levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
         nodes = (
             (rule.nodes**size,)
             if rule
             else tuple(math.prod(((modes and level.for_modes) or level).nodes) for level in levels)
         )
-        return Capabilities(("equal", "hpd"), nodes, work=(rule, same))
+        return Capabilities(("equal", "hpd"), nodes, fit_key=(rule, same))
 
 
 def _identity(prior: Prior) -> Any:
@@ -243,7 +244,7 @@ class Bayes(_Bayesian):
 
     def study_estimates(self, replication: Replication) -> Estimates:
         template, dtype = replication.problem.template, replication.sample.times.dtype
-        rule = rule_for(self._rule_for(type(template)), template)
+        rule = rule_for(None if replication.is_auxiliary else self.rule, template)
         mle = replication.mle() if "mle" in summaries_needed(self.loss, dtype) else None
         if isinstance(rule, Approximation):
             return PosteriorEstimates(replication.expansion(self.prior, rule), self.loss, 0, mle)
@@ -252,14 +253,11 @@ class Bayes(_Bayesian):
         return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, replication.effort.level, mle)
 
     def study_capabilities(self, task: Task) -> Capabilities:
-        if isinstance(rule := self._rule_for(task.family), Approximation):
+        if isinstance(rule := None if task.is_auxiliary else self.rule, Approximation):
             check_has_formula(rule, self.loss, float_dtype(self.loss))
         if task.predicts:
             check_predicts(self.loss, float_dtype(self.loss))
         return self._capabilities(task, rule)
-
-    def _rule_for(self, family: Any) -> NamedRule | None:
-        return self.rule if issubclass(family, Distribution) else None
 
 
 class MarginalMode(_Bayesian):

@@ -1,7 +1,7 @@
 """Each estimator's answers on one replication, and their scores."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,10 +16,12 @@ from jaxlife.core.tree import gather_parts, kind_of, map_alike
 from jaxlife.data.sample import Sample
 from jaxlife.losses import Balanced, Loss
 from jaxlife.simulation.estimates import Estimates, Solution, SolutionEstimates
+from jaxlife.simulation.estimators import Capabilities
+from jaxlife.simulation.metrics import interval_method
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup
+from jaxlife.simulation.shared_fit import SharedFit, undefined
 from jaxlife.simulation.study import position_of_mle
-from jaxlife.simulation.team import evaluate_team, nothing
 
 
 class Evaluation(NamedTuple):
@@ -40,27 +42,46 @@ def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: S
     differ only in their numbers.
     """
     parts, positions, steps = [], [], [jnp.zeros((), np.int32)]
-    for task, capabilities in enumerate(setup.capabilities):
-        if not (rows := [row for row, quantity in enumerate(setup.quantities) if setup.task(quantity) == task]):
-            continue
-        answers, members = [], []
-        solvers = [] if effort.resamples else _solvers(setup, task, chosen)
-        if solvers:
-            answer, longest = _evaluate_solvers(setup, sample, key, effort, solvers)
-            answers, members, steps = [answer], [solvers], [*steps, longest]
-        for teams in _alike_teams(setup, task, [index for index in chosen if index not in solvers]):
-            members.append([index for team in teams for index in team])
-            if (able := capabilities[teams[0][0]]) is None:
-                answers.append(nothing((len(members[-1]), len(rows)), setup.dtype))
-                continue
-            of_team = functools.partial(evaluate_team, setup, task, able, sample, key, effort)
-            answer, longest = map_alike(of_team, [[setup.estimators[i] for i in team] for team in teams])
-            answers.append(Answer(*(part.reshape(-1, len(rows)) for part in answer)))
-            steps.append(jnp.max(longest))
-        by_estimator = gather_parts(answers, members)
-        parts.append(Answer(by_estimator.value.T, by_estimator.status.T))
-        positions.append(rows)
+    for index in range(len(setup.submodels)):
+        if rows := [row for row, quantity in enumerate(setup.quantities) if quantity.submodel == index]:
+            answer, longest = _evaluate_submodel(setup, index, rows, sample, key, effort, chosen)
+            parts.append(Answer(answer.value.T, answer.status.T))
+            positions.append(rows)
+            steps += longest
     return Evaluation(*gather_parts(parts, positions), functools.reduce(jnp.maximum, steps))
+
+
+def _evaluate_submodel(
+    setup: Setup, index: int, rows: list[int], sample: Sample, key: Array, effort: Effort, chosen: Sequence[int]
+) -> tuple[Answer, list[Count]]:
+    """These rows of the quantities for each chosen estimator, and the lengths of the searches."""
+    submodel, capabilities = setup.submodels[index], setup.capabilities[index]
+    metrics = list(dict.fromkeys(setup.quantities[row].metric for row in rows))
+    answers, positions, steps = [], [], list[Count]()
+
+    def add(sets: list[list[int]], estimators: Sequence[Sequence[Any]]) -> None:
+        """Sets of estimators that each share a fit, and whose fits differ only in their numbers."""
+        positions.append([position for sharing in sets for position in sharing])
+        if (first := capabilities[sets[0][0]]) is None:
+            answers.append(undefined((len(positions[-1]), len(rows)), setup.dtype))
+            return
+        shared_fit = functools.partial(SharedFit, setup, submodel, first, sample, key, effort)
+        answer, longest = map_alike(lambda sharing, _: shared_fit(sharing).evaluate(metrics), estimators)
+        answers.append(Answer(*(part.reshape(-1, len(rows)) for part in answer)))
+        steps.append(jnp.max(longest))
+
+    # Each optimiser has its own search. Their targets and intervals then share one trace.
+    if optimisers := [] if effort.resamples else _alike_optimisers(setup, capabilities, chosen):
+        with_normal = not {"wald", "normal"}.isdisjoint(_interval_methods(setup, capabilities[optimisers[0]]))
+        solved = []
+        for position in optimisers:
+            replication = setup.replication(submodel, sample, key, effort)
+            solved.append([_Solved(Solution.of(setup.estimators[position].study_estimates(replication), with_normal))])
+            steps += replication.steps
+        add([[position] for position in optimisers], solved)
+    for sets in _alike_shared_fits(setup, capabilities, [one for one in chosen if one not in optimisers]):
+        add(sets, [[setup.estimators[position] for position in sharing] for sharing in sets])
+    return gather_parts(answers, positions), steps
 
 
 class _Solved(NamedTuple):
@@ -72,46 +93,30 @@ class _Solved(NamedTuple):
         return SolutionEstimates(self.solution)
 
 
-def _solvers(setup: Setup, task: int, chosen: Sequence[int]) -> list[int]:
+def _interval_methods(setup: Setup, capabilities: Capabilities | None) -> list[str | None]:
+    return [interval_method(metric, capabilities and capabilities.interval_methods) for metric in setup.metrics]
+
+
+def _alike_optimisers(setup: Setup, capabilities: Sequence[Capabilities | None], chosen: Sequence[int]) -> list[int]:
     """The estimators, if there are several, that differ in nothing but what they maximise."""
-
-    def methods(index: int) -> list[str | None]:
-        return [setup.interval_method(metric, index) for metric in range(len(setup.metrics))]
-
-    found = [i for i in chosen if (able := setup.capabilities[task][i]) and able.optimises]
-    found = [i for i in found if "profile" not in methods(i)]
-    found = [i for i in found if methods(i) == methods(found[0])]
+    methods = [_interval_methods(setup, one) for one in capabilities]
+    found = [i for i in chosen if (one := capabilities[i]) and one.optimises and "profile" not in methods[i]]
+    found = [i for i in found if methods[i] == methods[found[0]]]
     return found if len(found) > 1 else []
 
 
-def _evaluate_solvers(
-    setup: Setup, sample: Sample, key: Array, effort: Effort, solvers: list[int]
-) -> tuple[Answer, Count]:
-    """Each has its own search. Their targets and intervals then share one trace."""
-    methods = {setup.interval_method(metric, solvers[0]) for metric in range(len(setup.metrics))}
-    teams: list[Any] = []
-    steps = []
-    for index in solvers:
-        replication = setup.replication(0, sample, key, effort)
-        found = setup.estimators[index].study_estimates(replication)
-        teams.append([_Solved(Solution.of(found, not methods.isdisjoint(("wald", "normal"))))])
-        steps += replication.steps
-    able = setup.capabilities[0][solvers[0]]
-    assert able is not None
-    answer, _ = map_alike(functools.partial(evaluate_team, setup, 0, able, sample, key, effort), teams)
-    return Answer(*(part[:, 0] for part in answer)), functools.reduce(jnp.maximum, steps)
-
-
-def _alike_teams(setup: Setup, task: int, chosen: Sequence[int]) -> list[list[list[int]]]:
-    """Estimators that share their work are a team. Teams with posteriors that differ only in numbers share a trace."""
-    teams: dict[Any, list[int]] = {}
+def _alike_shared_fits(
+    setup: Setup, capabilities: Sequence[Capabilities | None], chosen: Sequence[int]
+) -> list[list[list[int]]]:
+    """The estimators in sets that share a fit, and those sets in groups whose posteriors differ only in numbers."""
+    by_fit: dict[Hashable, list[int]] = {}
     for index in chosen:
-        teams.setdefault((able := setup.capabilities[task][index]) and able.work, []).append(index)
-    alike: dict[Any, list[list[int]]] = {}
-    for work, team in teams.items():
-        able = setup.capabilities[task][team[0]]
-        kind = kind_of([setup.estimators[i] for i in team]), able and able._replace(work=None)
-        alike.setdefault(kind if able and able.grid_nodes else work, []).append(team)
+        by_fit.setdefault((one := capabilities[index]) and one.fit_key, []).append(index)
+    alike: dict[Hashable, list[list[int]]] = {}
+    for fit_key, sharing in by_fit.items():
+        if (first := capabilities[sharing[0]]) and first.grid_nodes:
+            fit_key = kind_of([setup.estimators[i] for i in sharing]), first._replace(fit_key=None)
+        alike.setdefault(fit_key, []).append(sharing)
     return list(alike.values())
 
 
@@ -120,10 +125,10 @@ def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statu
     count, truths = len(setup.targets), setup.true_values()
     estimates, truths = values[:count], truths.reshape(count, *(1,) * (values.ndim - 1))
     others, codes = values[count:], statuses[count:]
-    if futures := setup.futures:
+    if random := setup.futures:
         # Their rows hold the drawn truths, and are scored as the predictions themselves.
         rows = np.array([s.quantity - count for s in setup.series if s.kind == "prediction"], np.int32)
-        places = np.array(futures, np.int32)
+        places = np.array(random, np.int32)
         truths = jnp.broadcast_to(truths, estimates.shape).at[places].set(others[rows])
         others, codes = others.at[rows].set(estimates[places]), codes.at[rows].set(statuses[places])
     errors = estimates - truths

@@ -6,7 +6,7 @@ from jax import lax
 from jaxlife.core.arrays import Scalar, ScalarLike, is_concrete
 from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.core.tree import Node, assign, static
-from jaxlife.data.groups import Groups
+from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.diagnostics.ks import critical_distance, ks_distance
 from jaxlife.inference.fitting.objectives import RESAMPLED
@@ -18,6 +18,10 @@ from jaxlife.schemes.progressive import Complete
 
 class Metric(Node):
     """A number computed in each replication, and averaged."""
+
+    def of_fit(self, dist: Distribution, sample: Sample) -> Scalar:
+        """For a metric that has no target: its value, given the fitted distribution and the replication's sample."""
+        raise NotImplementedError
 
 
 class IntervalMetric(Metric):
@@ -39,8 +43,10 @@ class IntervalMetric(Metric):
         raise NotImplementedError
 
 
-def interval_method(metric: IntervalMetric, available: tuple[str, ...] | None) -> str | None:
+def interval_method(metric: Metric, available: tuple[str, ...] | None) -> str | None:
     """Which of an estimator's kinds of interval the metric measures, if any. A bootstrap is never the default."""
+    if not isinstance(metric, IntervalMetric):
+        return None
     if metric.method is None:
         return next((method for method in available or () if method not in RESAMPLED), None)
     return metric.method if metric.method in (available or ()) else None
@@ -83,7 +89,8 @@ class WithinDistance(Metric):
 
     critical: ScalarLike
 
-    def __call__(self, dist: Distribution, groups: Groups) -> Scalar:
+    def of_fit(self, dist: Distribution, sample: Sample) -> Scalar:
+        groups = groups_of(sample)
         times, counts = groups.failures.at, jnp.asarray(groups.failures.counts)
         if not groups.ordered:
             times, counts = lax.sort((times, counts), num_keys=1)
@@ -96,7 +103,7 @@ class FailedResamples(Metric):
 
 
 class DrawnTruth(Metric):
-    """The true value of each future failure. A study with such a target adds it itself."""
+    """The true value of each random target in a replication. A study with such a target adds it itself."""
 
 
 def for_scheme(metric: Metric, scheme: Scheme) -> Metric:

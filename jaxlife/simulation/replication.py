@@ -35,13 +35,14 @@ class Effort(NamedTuple):
 
 
 class Replication:
-    """A simulated life test, with one problem that it poses: the lifetimes' parameters, or the scheme's own.
+    """A simulated life test, with the problem that it poses for one submodel.
 
-    Estimators that share their work are given the same object, which keeps the search and the posterior.
+    Estimators that share a fit are given the same object, which keeps the search and the posterior.
 
     Attributes:
         family, sample, fixed, key: the arguments of an estimator's `fit_random`.
         names: those of all the parameters of the study.
+        is_auxiliary: whether the problem is of the scheme's parameters, and not of `family`.
         start: for a bootstrap sample, the distribution that it is from, where its search starts.
         steps: the length of each search made so far.
     """
@@ -59,6 +60,7 @@ class Replication:
         self.family, self.fixed = type(template), fixed_in(template)
         self.sample, self.key, self.names = sample, key, names
         self.problem, self.effort, self.start = problem, effort, start
+        self.is_auxiliary = type(problem.template) is not self.family
         self.steps: list[Count] = []
         self._optimum: Optimum | None = None
         self._posterior: Integrator | None = None

@@ -1,10 +1,8 @@
 """A study in the form that is compiled, and the numbers that it makes in each replication."""
 
-import functools
-import inspect
 import itertools
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,37 +10,37 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxlife.backend.tracing import watch
-from jaxlife.core.arrays import cast, float_dtype
-from jaxlife.core.tree import Labelled, Node, gather_parts, kind_of, map_alike, nodes_in, replace, static
-from jaxlife.data.sample import Sample, cast_sample, groups_of
+from jaxlife.core.arrays import cast
+from jaxlife.core.lazy import lazy
+from jaxlife.core.tree import Labelled, Node, gather_parts, leaf_names, replace, static
+from jaxlife.data.sample import Sample, cast_sample
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.methods import refresh_family
-from jaxlife.distributions.parameters import example_of, fixed_in, template_of
-from jaxlife.inference.bayes.predictive import PREDICTION_METHODS
-from jaxlife.inference.fitting.distances import Distance
+from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
-from jaxlife.inference.intervals.ranges import with_range
-from jaxlife.losses import Loss, refresh_loss
+from jaxlife.losses import Loss
 from jaxlife.models.columns import groups_for
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.priors import Prior, refresh_prior, with_joints_traced
-from jaxlife.schemes.base import Draw, Scheme, draw_test, refresh_scheme
+from jaxlife.priors import with_joints_traced
+from jaxlife.schemes.base import Draw, Scheme, SchemeParameters, draw_test
 from jaxlife.schemes.binomial import are_single_units
-from jaxlife.simulation.estimators import Capabilities, Estimator, plain_fits
+from jaxlife.simulation.estimands import Estimands
+from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
-from jaxlife.simulation.study import Study, capabilities_in, check_truths, other_model, task_of
-from jaxlife.targets import FutureFailure, Target, ready_to_compile, value_of
+from jaxlife.simulation.study import Study, capabilities_in, other_model
+from jaxlife.simulation.submodels import Submodel, submodels_of
+from jaxlife.simulation.user_code import refresh_parts, trace_of_estimator
+from jaxlife.targets import Target, ready_to_compile
 
 
 class Quantity(NamedTuple):
     """A number that each estimator gives in each replication: an estimate, or the value of a metric."""
 
-    target: int | None
+    target: int | None  # None for a metric of the whole fit
     metric: int | None
+    submodel: int
 
 
 class Series(NamedTuple):
@@ -61,31 +59,31 @@ class Setup(Node):
     estimators: tuple[Estimator, ...]
     targets: tuple[Target, ...]
     losses: tuple[Loss, ...]
-    metrics: tuple[Any, ...]
+    metrics: tuple[Metric, ...]
     fixed: tuple[str, ...] = static()
-    tasks: tuple[int, ...] = static()  # for each target, whether it is of the lifetimes (0) or of the scheme (1)
-    # For each task and estimator. Their `work` is the number of the first estimator that does the same.
+    # For each submodel and estimator. A `fit_key` is the position of the first estimator that makes the same fit.
     capabilities: tuple[tuple[Capabilities | None, ...], ...] = static()
     same_interval: tuple[int, ...] = static()  # for each metric, the first one that is made from the same interval
-    fitted: Any = None  # a member without values of what the estimators fit, if that is not the truth's family
+    fitted: Distribution | None = (
+        None  # a member without values of what the estimators fit, if that is not the truth's family
+    )
     true_targets: tuple[Target, ...] | None = None  # and then, the targets in the form that the truth reads
+    code: Hashable = static(default=None)  # what the estimators that a user wrote trace to, so programs follow it
 
     @classmethod
-    def of(cls, study: Study, dtype: Any, with_metrics: bool = True) -> "Setup":
+    def of(cls, study: Study, dtype: np.dtype, with_metrics: bool = True) -> "Setup":
         study = study if with_metrics else replace(study, metrics=Labelled())
-        setup = cls.unchecked(study, dtype).ready_to_compile()
-        check_truths(study, setup.truth, setup.targets_of_truth)
+        setup = cls.unchecked(study, dtype)._with_user_code_traced()
+        for submodel in setup.submodels:
+            for group in submodel.estimands:
+                group.check_truth(submodel.truth, list(study.targets))
         measured = itertools.product(range(len(study.metrics)), range(len(study.estimators)))
         if any(setup.interval_method(metric, estimator) == "wald" for metric, estimator in measured):
-            member = setup.truth if setup.fitted is None else _typical_member(setup.template, dtype)
-            ranged = (
-                t if isinstance(t, FutureFailure) else with_range(t, setup.template, member) for t in setup.targets
-            )
-            setup = replace(setup, targets=tuple(ranged))
+            return setup._with_ranges()
         return setup
 
     @classmethod
-    def unchecked(cls, study: Study, dtype: Any) -> "Setup":
+    def unchecked(cls, study: Study, dtype: np.dtype) -> "Setup":
         """Enough to read a study's results. It evaluates nothing, and so needs no device."""
         metrics = tuple(for_scheme(metric, study.scheme) for metric in study.metrics.values())
         try:
@@ -105,7 +103,6 @@ class Setup(Node):
             losses=losses,
             metrics=cast(metrics, dtype),
             fixed=study.fixed,
-            tasks=tuple(task_of(study, target) for target in targets),
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
             fitted=None if model is None else template_of(model, {}),
@@ -115,64 +112,56 @@ class Setup(Node):
 
     def _with_own_metrics(self) -> "Setup":
         """They come after the user's."""
-        resamples = any(self.resampled(estimator) for estimator in range(len(self.estimators)))
-        own: list[Metric] = [DrawnTruth()] * bool(self.futures) + [FailedResamples()] * resamples  # type: ignore[operator]
+        own: list[Metric] = []
+        if self.futures:
+            own.append(DrawnTruth())
+        if any(map(self.resampled, range(len(self.estimators)))):
+            own.append(FailedResamples())
         return replace(self, metrics=(*self.metrics, *own))
 
-    def ready_to_compile(self) -> "Setup":
-        """Make sure that no compiled program holds an earlier meaning of any part's code."""
-        refresh_scheme(self.scheme, self.truth)
-        for part in {kind_of(part): part for part in nodes_in((self.estimators, self.losses, self.targets))}.values():
-            if isinstance(part, Prior):
-                refresh_prior(part, self.dtype)
-            if isinstance(part, Loss):
-                refresh_loss(part, self.dtype)
-            if isinstance(part, Distance):
-                self._check_distance(part)
+    def _with_user_code_traced(self) -> "Setup":
+        """The one place at which a study reads a user's code. Every compiled program follows what it traces to now."""
+        refresh_parts(self.truth, self.scheme, self.family, (self.estimators, self.losses, self.targets))
         estimators = with_joints_traced(self.estimators, self.dtype)
-        for estimator in estimators:
-            key = jax.eval_shape(jax.random.key, 0)
-            watch(plain_fits(estimator), estimator, self.template, self.truth, self.scheme, key, call=_fit_one_draw)
-        refresh_family(self.family, self.dtype)
         targets = tuple(ready_to_compile(target, self.family, self.dtype) for target in self.targets)
         of_truth = self.true_targets and tuple(
-            ready_to_compile(t, type(self.truth), self.dtype) for t in self.true_targets
+            ready_to_compile(target, type(self.truth), self.dtype) for target in self.true_targets
         )
-        return replace(self, estimators=estimators, targets=targets, true_targets=of_truth)
+        code = tuple(trace_of_estimator(one, self.template, self.truth, self.scheme) for one in estimators)
+        return replace(self, estimators=estimators, targets=targets, true_targets=of_truth, code=code)
 
-    def _check_distance(self, distance: Distance) -> None:
-        def draw() -> tuple[Sample, Any]:
-            sample = self.scheme.weighted_draw(jax.random.key(0), self.truth).sample
-            return sample, groups_of(sample)
-
-        (sample, groups), plan = jax.eval_shape(draw), self.scheme.standard_plan()
-        distance.check(groups, censored=groups.censored is not None and not (plan is not None and plan.is_complete))
-        distance.refresh(example_of(self.family, self.dtype), sample)
+    def _with_ranges(self) -> "Setup":
+        """The same, with the ranges of the targets that Wald intervals need."""
+        member = self.truth if self.fitted is None else _typical_member(self.template, self.dtype)
+        targets = dict(enumerate(self.targets))
+        for group in self.submodels[0].estimands:
+            targets.update(zip(group.positions, group.with_ranges(self.template, member), strict=True))
+        return replace(self, targets=tuple(targets.values()))
 
     def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
         sample, log_weight = draw_test(self.scheme, key, self.truth if truth is None else truth)
         return Draw(cast_sample(sample, self.dtype), log_weight)
 
-    def replication(self, task: int, sample: Sample, key: Array, effort: Effort, start: Any = None) -> Replication:
+    def replication(
+        self, submodel: Submodel, data: Sample, key: Array, effort: Effort, start: Distribution | None = None
+    ) -> Replication:
         problem: Problem
-        if task:
-            problem = SchemeProblem.of(type(self.truth_of(task)), sample)
+        if isinstance(submodel.template, SchemeParameters):
+            problem = SchemeProblem(submodel.template, submodel.data_from(data))
         else:
             own_quantiles = self.fitted is None and self.scheme.standard_plan() is not None
-            groups = replace(groups_for(self.family, sample), without_outliers=own_quantiles)
+            groups = replace(groups_for(self.family, data), without_outliers=own_quantiles)
             if (rows := groups.censored) and are_single_units(self.scheme, rows):  # known counts shorten a likelihood
                 groups = replace(groups, censored=rows._replace(counts=np.ones(rows.counts.shape, groups.dtype)))
             problem = LifetimeProblem(self.template, groups.vectorised() if effort.pad else groups)
-        return Replication(
-            self.template, sample, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start
-        )
+        return Replication(self.template, data, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start)
 
     @property
-    def dtype(self) -> Any:
+    def dtype(self) -> np.dtype:
         return jax.tree.leaves(self.truth)[0].dtype
 
     @property
-    def family(self) -> Any:
+    def family(self) -> type[Distribution]:
         """What the estimators fit."""
         return type(self.fitted or self.truth)
 
@@ -184,24 +173,39 @@ class Setup(Node):
     def template(self) -> Distribution:
         return template_of(self.family, {name: self.truth.params[name] for name in self.fixed})
 
-    @property
-    def names(self) -> tuple[str, ...]:
-        """Of the parameters that are fitted and of the scheme."""
-        return tuple(name for part in (self.template, self.scheme.own_parameters()) if part for name in part.params)
+    @lazy
+    def submodels(self) -> list[Submodel]:
+        return submodels_of(self.truth, self.template, self.scheme, self.targets, self.targets_of_truth)
 
     @property
+    def names(self) -> tuple[str, ...]:
+        """Of the parameters of every submodel."""
+        return tuple(name for submodel in self.submodels for name in leaf_names(type(submodel.template)))
+
+    @lazy
+    def _owners(self) -> list[tuple[int, Estimands]]:
+        """For each target, its submodel's position and its group."""
+        groups = [(index, group) for index, submodel in enumerate(self.submodels) for group in submodel.estimands]
+        owners = {position: (index, group) for index, group in groups for position in group.positions}
+        return [owners[position] for position in range(len(self.targets))]
+
+    @lazy
     def quantities(self) -> list[Quantity]:
-        targets = range(len(self.targets))
-        found = [Quantity(target, None) for target in targets]
+        estimates = [Quantity(target, None, submodel) for target, (submodel, _) in enumerate(self._owners)]
+        found = list(estimates)
         for index, metric in enumerate(self.metrics):
-            of_each = self.futures if isinstance(metric, DrawnTruth) else [None]
-            found += [Quantity(t, index) for t in (targets if isinstance(metric, IntervalMetric) else of_each)]
+            if isinstance(metric, IntervalMetric):
+                found += [one._replace(metric=index) for one in estimates]
+            elif isinstance(metric, DrawnTruth):
+                found += [estimates[target]._replace(metric=index) for target in self.futures]
+            else:
+                found.append(Quantity(None, index, 0))
         return found
 
     @property
     def futures(self) -> list[int]:
-        """The targets that are future failures."""
-        return [index for index, target in enumerate(self.targets) if isinstance(target, FutureFailure)]
+        """The targets whose true values are drawn anew in each replication."""
+        return [target for target, (_, group) in enumerate(self._owners) if group.is_random]
 
     @property
     def series(self) -> list[Series]:
@@ -216,25 +220,24 @@ class Setup(Node):
                 )
         return found
 
-    def task(self, quantity: Quantity) -> int:
-        return 0 if quantity.target is None else self.tasks[quantity.target]
-
     def applies(self, quantity: Quantity, estimator: int) -> bool:
         """Whether an estimator has this quantity at all."""
-        able = self.capabilities[self.task(quantity)][estimator]
+        capabilities = self.capabilities[quantity.submodel][estimator]
         metric = None if quantity.metric is None else self.metrics[quantity.metric]
         if isinstance(metric, FailedResamples):
             return bool(self.resampled(estimator))
-        if able is None or not isinstance(metric, IntervalMetric):
-            return able is not None
-        methods = PREDICTION_METHODS if quantity.target in self.futures else able.interval_methods
-        return interval_method(metric, methods) is not None
+        if capabilities is None or quantity.target is None or not isinstance(metric, IntervalMetric):
+            return capabilities is not None
+        _, group = self._owners[quantity.target]
+        return interval_method(metric, group.interval_methods(capabilities.interval_methods)) is not None
 
     def resampled(self, estimator: int) -> list[IntervalMetric]:
         """The metrics for which an estimator is bootstrapped."""
-        if self.tasks.count(0) == len(self.futures):
+        if (capabilities := self.capabilities[0][estimator]) is None:
             return []
-        return [one for index, one in enumerate(self.metrics) if self.interval_method(index, estimator) in RESAMPLED]
+        offered = [group.interval_methods(capabilities.interval_methods) for group in self.submodels[0].estimands]
+        metrics = [one for one in self.metrics if isinstance(one, IntervalMetric)]
+        return [one for one in metrics if any(interval_method(one, methods) in RESAMPLED for methods in offered)]
 
     def is_resampled(self, quantity: Quantity) -> bool:
         """Whether it comes from the pass of the bootstrap."""
@@ -242,47 +245,40 @@ class Setup(Node):
         return isinstance(metric, FailedResamples) or getattr(metric, "method", None) in RESAMPLED
 
     def interval_method(self, metric: int, estimator: int) -> str | None:
-        """The kind of interval that a metric measures for targets of the lifetimes, if any."""
-        able, chosen = self.capabilities[0][estimator], self.metrics[metric]
-        return interval_method(chosen, able.interval_methods) if able and isinstance(chosen, IntervalMetric) else None
-
-    def truth_of(self, task: int) -> Any:
-        return self.scheme.own_parameters() if task else self.truth
+        """The kind of interval that a metric measures for functions of the truth's parameters, if any."""
+        capabilities = self.capabilities[0][estimator]
+        return interval_method(self.metrics[metric], capabilities and capabilities.interval_methods)
 
     def true_values(self) -> Float[Array, " targets"]:
-        """Zero for a future failure, whose truth is in each replication's record."""
-        parts, positions = [], []
-        for task in set(self.tasks):
-            positions.append([index for index, its_task in enumerate(self.tasks) if its_task == task])
-            truth, targets = self.truth_of(task), [self.targets_of_truth[index] for index in positions[-1]]
-            parts.append(map_alike(functools.partial(_true_value, truth), targets))
-        return gather_parts(parts, positions)
+        """Zero for a random target, whose truth is in each replication's record."""
+        groups = [(submodel.truth, group) for submodel in self.submodels for group in submodel.estimands]
+        parts = [
+            jnp.zeros(len(group.targets), self.dtype) if group.is_random else group.true_values(truth)
+            for truth, group in groups
+        ]
+        return gather_parts(parts, [group.positions for _, group in groups])
 
     def grids(self) -> list[tuple[int, ...]]:
         """For each quadrature in the study, its number of nodes at each level."""
-        return [able.grid_nodes for task in self.capabilities for able in task if able and able.grid_nodes]
+        return [one.grid_nodes for row in self.capabilities for one in row if one and one.grid_nodes]
 
     def draws(self) -> int:
         """The most draws that any sampled posterior keeps."""
-        return max((able.draws for able in self.capabilities[0] if able), default=0)
+        return max((one.draws for one in self.capabilities[0] if one), default=0)
 
     def is_refinable(self, estimator: int) -> bool:
         """Whether an estimator uses the default quadrature, which has finer levels."""
-        return any((able := task[estimator]) and len(able.grid_nodes) > 1 for task in self.capabilities)
+        return any((one := row[estimator]) and len(one.grid_nodes) > 1 for row in self.capabilities)
 
 
-def _typical_member(template: Any, dtype: Any) -> Any:
+def _typical_member(template: Distribution, dtype: np.dtype) -> Distribution:
     space = ParameterSpace.of(template, dtype)
     return space.at((cast(0, dtype),) * len(space.free))
 
 
-def _true_value(truth: Any, target: Target, _: Any) -> Array:
-    return jnp.zeros((), float_dtype(truth)) if isinstance(target, FutureFailure) else value_of(target, truth)
-
-
 def _numbered(capabilities: Sequence[Capabilities | None]) -> tuple[Capabilities | None, ...]:
-    works = [object() if able is None or able.work is None else able.work for able in capabilities]
-    return tuple(able and able._replace(work=works.index(work)) for able, work in zip(capabilities, works, strict=True))
+    keys = [object() if one is None or one.fit_key is None else one.fit_key for one in capabilities]
+    return tuple(one and one._replace(fit_key=keys.index(key)) for one, key in zip(capabilities, keys, strict=True))
 
 
 def _same_interval(first: Metric, second: Metric) -> bool:
@@ -291,10 +287,3 @@ def _same_interval(first: Metric, second: Metric) -> bool:
             first.level == second.level
         )
     return first is second
-
-
-def _fit_one_draw(
-    fit: Any, estimator: Estimator, template: Any, truth: Distribution, scheme: Scheme, key: Array
-) -> Any:
-    arguments = type(template), draw_test(scheme, key, truth).sample, fixed_in(template), key
-    return fit(estimator, *arguments[: len(inspect.signature(fit).parameters) - 1])

@@ -8,16 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Values, cast, float_dtype, is_concrete
+from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.checks import check_choice, check_instance
-from jaxlife.core.tree import Labelled, Node, assign, leaf_names, map_alike, replace, static
+from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import covariate_names, family_within, given
-from jaxlife.distributions.parameters import check_family, free_parameters, needs_data, template_of
-from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predicts
+from jaxlife.distributions.conditions import covariate_names, family_within
+from jaxlife.distributions.parameters import check_family, free_in, free_parameters, needs_data, template_of
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
@@ -27,6 +25,7 @@ from jaxlife.schemes.plan import is_batch
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
+from jaxlife.simulation.submodels import Submodel, scheme_parameters, submodels_of
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -40,13 +39,10 @@ from jaxlife.targets import (
     TargetLike,
     as_target,
     element_of,
-    parameter_name,
     ready_to_compile,
     shape_of,
-    value_of,
 )
 from jaxlife.targets.conditional import shape_of_covariates
-from jaxlife.targets.future import stored_columns
 
 STANDARD_METRICS = ("mean", "bias", "mse")
 
@@ -114,7 +110,7 @@ class Study(Node):
                 f"the parameters of {family.__name__} have no true values under {type(truth).__name__}; give targets "
                 "that both have, as in targets={'B10': jl.targets.Quantile(0.1)}."
             )
-        names = [*both, *_own_names(truth, scheme)]
+        names = [*both, *scheme_parameters(truth, scheme)]
         wanted = _labelled("targets", {name: name for name in free} if targets is None else targets, "'shape'")
         assign(
             self,
@@ -143,20 +139,20 @@ class Study(Node):
             taken.append(label)
 
     def _check_losses(self) -> None:
-        futures = [target for target in self.targets.values() if isinstance(target, FutureFailure)]
-        for loss in [future.loss for future in futures if future.loss is not None] + [*self.losses.values()] * bool(
-            futures
-        ):
-            check_instance("the loss of a future failure", loss, Loss, "jl.losses.Absolute()")
-            check_predicts(loss, float_dtype(loss))
+        for submodel in submodels_in(self):
+            for group in submodel.estimands:
+                group.check_losses(self.losses.values())
         for label, loss in self.losses.items():
             if isinstance(loss, Balanced) and position_of_mle(self.estimators.values()) is None:
                 raise ValueError(f"the loss {label!r} depends on the MLE; add jl.estimators.MLE() to the estimators.")
 
     def _check_estimators(self) -> None:
-        kinds = {isinstance(target, FutureFailure) for target in self.targets.values()}
-        offered = [able.interval_methods for task in capabilities_in(self) for able in task if able and False in kinds]
-        offered += [PREDICTION_METHODS] * (True in kinds)
+        offered = [
+            group.interval_methods(one.interval_methods)
+            for submodel, capabilities in zip(submodels_in(self), capabilities_in(self), strict=True)
+            for group in submodel.estimands
+            for one in filter(None, capabilities)
+        ]
         for label, metric in self.metrics.items():
             if isinstance(metric, IntervalMetric) and not any(interval_method(metric, methods) for methods in offered):
                 raise ValueError(
@@ -227,70 +223,31 @@ def _shape(target: Target, truth: Distribution) -> tuple[int, ...]:
         return ()
 
 
-def _own_names(truth: Distribution, scheme: Scheme) -> tuple[str, ...]:
-    """The scheme's own parameters, unless the family has one of their names."""
-    own = scheme.own_parameters()
-    return () if own is None or own.params.keys() & truth.params.keys() else tuple(own.params)
-
-
-def task_of(study: Study, target: Target) -> int:
-    """0 for a target of the lifetimes, and 1 for a parameter of the scheme."""
-    return int(parameter_name(target) in _own_names(study.truth, study.scheme))
-
-
-def check_truths(study: Study, truth: Distribution, targets: Iterable[Target]) -> None:
-    """Require one finite true value for each target, which is ready to compile. A traced value passes."""
-    computed = {label: one for label, one in zip(study.targets, targets, strict=True) if not parameter_name(one)}
-    for label in [label for label, one in computed.items() if isinstance(one, FutureFailure)]:
-        future: Any = computed.pop(label)
-        _check_comes(label, future, given(truth, stored_columns(future)))
-    if not computed or not is_concrete(truth, computed):
-        return
-    if not is_concrete(values := _true_values(truth, tuple(computed.values()))):
-        with jax.ensure_compile_time_eval():  # the study was built from plain numbers inside someone's `jit`
-            values = _true_values(truth, tuple(computed.values()))
-    for label, value in zip(computed, np.asarray(values), strict=True):
-        if not np.isfinite(value):
-            raise ValueError(
-                f"the target {label!r} is {value} for {study.truth}, so it has no error; drop it, or choose one that "
-                "is finite, such as a quantile in place of a mean."
-            )
-
-
-def _check_comes(label: str, future: FutureFailure, truth: Distribution) -> None:
-    if not is_concrete(truth, future) or not is_concrete(logs := truth.logsf(np.array([future.after or 0, np.inf]))):
-        return
-    if not logs[0] > -np.inf == logs[1]:
-        raise ValueError(
-            f"the target {label!r} may have no value: under {truth}, either some units never fail or none survives "
-            "so long; drop it, or change the truth."
-        )
-
-
-@quick_jit
-def _true_values(truth: Distribution, targets: tuple[Target, ...]) -> Values:
-    return map_alike(lambda target, _: value_of(target, truth), targets)
+def submodels_in(study: Study) -> list[Submodel]:
+    template = template_of(fitted_family(study), {name: study.truth.params[name] for name in study.fixed})
+    targets = tuple(study.targets.values())
+    return submodels_of(study.truth, template, study.scheme, targets, targets)
 
 
 def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
-    """What each estimator can do for each of the two tasks. A task that nothing asks for gets nothing."""
-    own, names = _own_names(study.truth, study.scheme), leaf_names(fitted_family(study))
-    predicts = any(isinstance(one, FutureFailure) for one in study.targets.values())
-    causes = bool(cause_labels(fitted_family(study)) and cause_labels(type(study.truth)))
-    tasks = (
-        Task(fitted_family(study), tuple(name for name in names if name not in study.fixed), own, predicts, causes),
-        Task(type(study.scheme.own_parameters()), own, names),
-    )
+    """What each estimator can do for each submodel. One that nothing is asked of gets nothing."""
+    submodels = submodels_in(study)
     of_intervals = [isinstance(metric, IntervalMetric) for metric in study.metrics.values()]
-    asked = {task_of(study, target) for target in study.targets.values()} | (set() if all(of_intervals) else {0})
 
-    def capabilities(estimator: Estimator, index: int) -> Capabilities | None:
-        able = estimator.study_capabilities(tasks[index]) if index in asked else None
-        if able and able.interval_methods is None and index == 0 and any(of_intervals):
-            return able._replace(interval_methods=_intervals_of_result(study, estimator))
-        return able
+    def capabilities(submodel: Submodel, estimator: Estimator) -> Capabilities | None:
+        is_auxiliary, family = submodel is not submodels[0], type(submodel.template)
+        if not submodel.estimands and (is_auxiliary or all(of_intervals)):
+            return None
+        others = [name for other in submodels if other is not submodel for name in leaf_names(type(other.template))]
+        predicts = any(group.is_random for group in submodel.estimands)
+        causes = not is_auxiliary and bool(cause_labels(family) and cause_labels(type(submodel.truth)))
+        task = Task(family, free_in(submodel.template), tuple(others), is_auxiliary, predicts, causes)
+        found = estimator.study_capabilities(task)
+        if found and found.interval_methods is None and not is_auxiliary and any(of_intervals):
+            return found._replace(interval_methods=_intervals_of_result(study, estimator))
+        return found
 
-    return [[capabilities(estimator, index) for estimator in study.estimators.values()] for index in (0, 1)]
+    return [[capabilities(submodel, estimator) for estimator in study.estimators.values()] for submodel in submodels]
 
 
 def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:

@@ -1,7 +1,9 @@
 """Code is told apart by what it traces to, so a changed global never leaves a stale program."""
 
 import copy
+import dataclasses
 import pickle
+from collections.abc import Callable
 from types import SimpleNamespace
 
 import jax
@@ -138,3 +140,28 @@ def test_a_sample_rebuilt_round_a_writable_array_follows_it():
     jl.mle(jl.Exponential, sample)
     sample.times[:] *= 10
     assert_allclose(jl.mle(jl.Exponential, sample).params["rate"], 1 / 30)
+
+
+@dataclasses.dataclass(eq=False)
+class Network:
+    """It is trained in place, and its repr shows its weight."""
+
+    weight: float
+
+    def __call__(self, x):
+        return self.weight * x
+
+
+class Learned(jl.estimators.Estimator):
+    network: Callable
+
+    def fit(self, family, sample, fixed):
+        return {"rate": self.network(1.0)}
+
+
+def test_an_estimator_follows_a_callable_that_is_trained_in_place():
+    network = Network(1.0)
+    study = jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(2), {"e": Learned(network)})
+    for network.weight in (1.0, 3.0, 1.0):
+        assert_allclose(jl.simulate(study, 10).to_frame()["value"][0], network.weight)
+        assert_allclose(jl.risk(study, jax.random.key(0), 10)["e"]["rate"]["mean"], network.weight)

@@ -29,4 +29,4 @@ def _of_intervals(setup: Setup, method: str) -> np.ndarray:
         return target is not None and metric is not None and setup.interval_method(metric, estimator) == method
 
     quantities, estimators = setup.quantities, range(len(setup.estimators))
-    return np.array([[is_one(*quantities[series.quantity], e) for e in estimators] for series in setup.series])
+    return np.array([[is_one(*quantities[series.quantity][:2], e) for e in estimators] for series in setup.series])

@@ -1,0 +1,142 @@
+"""The answers, in one replication, of estimators that share one search or one posterior."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxlife.backend.xla import stored
+from jaxlife.core.arrays import Count, stack
+from jaxlife.core.lazy import lazy
+from jaxlife.core.status import Answer, Status, first_fault, status_where
+from jaxlife.core.tree import gather_parts, map_alike
+from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.inference.fitting.objectives import RESAMPLED
+from jaxlife.simulation.bootstrap import Bootstrap
+from jaxlife.simulation.estimands import Estimands
+from jaxlife.simulation.estimates import Estimates
+from jaxlife.simulation.estimators import Capabilities, Estimator
+from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, interval_method
+from jaxlife.simulation.replication import Effort
+from jaxlife.simulation.setup import Setup
+from jaxlife.simulation.submodels import Submodel
+
+_RESAMPLE_STEPS = 100  # a resample starts at its truth, and a block of them waits for its slowest
+
+
+class SharedFit:
+    """Estimators that read one fit of a submodel. Each answer has a row for each of them.
+
+    In the pass of the bootstrap only its intervals are computed, and in the other passes everything else.
+    """
+
+    def __init__(
+        self,
+        setup: Setup,
+        submodel: Submodel,
+        capabilities: Capabilities,
+        data: Sample,
+        key: Array,
+        effort: Effort,
+        estimators: Sequence[Estimator],
+    ) -> None:
+        self._setup, self._submodel, self._capabilities = setup, submodel, capabilities
+        self._data, self._key, self._estimators = data, key, estimators
+        self._replication = setup.replication(submodel, data, key, effort)
+        self._first = estimators[0].study_estimates(self._replication)  # it makes the fit, outside any map over them
+        self._resampling = bool(effort.resamples)
+        self._intervals = functools.cache(self._intervals_of)
+
+    def evaluate(self, metrics: Sequence[int | None]) -> tuple[Answer, Count]:
+        """The quantities of these metrics, where None is the estimate, and the length of the longest search."""
+        columns = [self._point_estimates() if index is None else self._of_metric(index) for index in metrics]
+        values = jnp.concatenate([column.value for column in columns], axis=1, dtype=self._setup.dtype)
+        statuses = jnp.concatenate([column.status for column in columns], axis=1, dtype=np.int32)
+        remarks = status_where(jnp.isnan(values), Status.UNDEFINED, status_where(self._first.local, Status.LOCAL))
+        longest = functools.reduce(jnp.maximum, self._replication.steps, jnp.zeros((), np.int32))
+        return Answer(values, first_fault(statuses, remarks)), longest
+
+    def _for_each_estimator(self, question: Callable[[Estimates], Answer]) -> Answer:
+        if len(self._estimators) == 1:
+            return stack([question(self._first)])
+        return map_alike(lambda one, _: question(one.study_estimates(self._replication)), self._estimators)
+
+    def _same_for_all(self, row: Answer) -> Answer:
+        return Answer(*(jnp.broadcast_to(part, (len(self._estimators), row.value.size)) for part in row))
+
+    def _point_estimates(self) -> Answer:
+        if self._resampling:
+            return undefined((len(self._estimators), len(self._submodel.positions)), self._setup.dtype)
+
+        def of_one(found: Estimates) -> Answer:
+            return _by_target(lambda group: group.estimates(found, self._data), self._submodel.estimands)
+
+        values, statuses = stored(self._for_each_estimator(of_one))
+        return Answer(values, first_fault(statuses, status_where(~jnp.isfinite(values), Status.UNDEFINED)))
+
+    def _of_metric(self, index: int) -> Answer:
+        metric, groups = self._setup.metrics[index], self._submodel.estimands
+        if isinstance(metric, IntervalMetric):
+            return self._same_for_all(_by_target(functools.partial(self._of_intervals, index, metric), groups))
+        if isinstance(metric, DrawnTruth):
+            return self._same_for_all(_by_target(self._true_values, [group for group in groups if group.is_random]))
+        if isinstance(metric, FailedResamples) != self._resampling:
+            return undefined((len(self._estimators), 1), self._setup.dtype)
+        if self._resampling:
+            return self._same_for_all(self._bootstrap.failures())
+        return self._for_each_estimator(functools.partial(self._of_fit, metric))
+
+    def _true_values(self, group: Estimands) -> Answer:
+        values = group.true_values(self._submodel.truth, self._data, self._key)
+        return Answer(values, jnp.zeros(values.shape, np.int32))
+
+    def _of_fit(self, metric: Metric, found: Estimates) -> Answer:
+        dist, status = found.fitted()
+        return stack([Answer(metric.of_fit(dist, self._data), status)])
+
+    def _method(self, metric: Metric, group: Estimands) -> str | None:
+        return interval_method(metric, group.interval_methods(self._capabilities.interval_methods))
+
+    def _of_intervals(self, index: int, metric: IntervalMetric, group: Estimands) -> Answer:
+        method = self._method(metric, group)
+        if method is None or (method in RESAMPLED) != self._resampling:
+            return undefined((len(group.targets),), self._setup.dtype)
+        ends, statuses = self._intervals(self._setup.same_interval[index], method, group)
+        return Answer(metric(ends[:, 0], ends[:, 1], self._true_values(group).value), statuses)
+
+    def _intervals_of(self, index: int, method: str, group: Estimands) -> Answer:
+        metric = self._setup.metrics[index]
+        assert isinstance(metric, IntervalMetric)
+        if method in RESAMPLED:
+            return self._bootstrap.intervals(metric.level, method, metric.replications)
+        return group.intervals(self._first, self._data, metric.level, method)
+
+    @lazy
+    def _bootstrap(self) -> Bootstrap:
+        setup, submodel, effort = self._setup, self._submodel, self._replication.effort
+        (group,) = (group for group in submodel.estimands if not group.is_random)
+        metrics = [one for one in setup.metrics if isinstance(one, IntervalMetric)]
+        metrics = [one for one in metrics if self._method(one, group) in RESAMPLED]
+
+        def refit(key: Array, dist: Distribution) -> Estimates:
+            start = dist if type(dist) is setup.family else None
+            data = setup.draw(key, dist).sample
+            resample = setup.replication(submodel, data, key, Effort(_RESAMPLE_STEPS, 0, effort.pad), start)
+            return self._estimators[0].study_estimates(resample)
+
+        count, studentise = max(one.replications for one in metrics), any(one.method == "bootstrap" for one in metrics)
+        return Bootstrap(
+            self._first, refit, self._key, submodel.template, group.targets, count, studentise, effort.resamples
+        )
+
+
+def _by_target(question: Callable[[Estimands], Answer], groups: Sequence[Estimands]) -> Answer:
+    """The answers of the groups, in the order of the study's targets."""
+    return gather_parts([question(group) for group in groups], [group.positions for group in groups])
+
+
+def undefined(shape: tuple[int, ...], dtype: np.dtype) -> Answer:
+    return Answer(jnp.zeros(shape, dtype), jnp.full(shape, Status.UNDEFINED.value, np.int32))

@@ -1,0 +1,73 @@
+"""Reading a user's code as a study starts, so that no compiled program holds an earlier meaning of it."""
+
+import functools
+import inspect
+from collections.abc import Callable, Hashable
+
+import jax
+from jax import Array
+
+from jaxlife.backend.tracing import _meaning as meaning
+from jaxlife.backend.tracing import abstract
+from jaxlife.core.arrays import float_dtype
+from jaxlife.core.tree import kind_of, nodes_in
+from jaxlife.data.groups import Groups
+from jaxlife.data.sample import Sample, groups_of
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import example_of, fixed_in
+from jaxlife.inference.fitting.distances import Distance
+from jaxlife.losses import Loss, refresh_loss
+from jaxlife.priors import Prior, refresh_prior
+from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
+from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+
+
+def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution], others: object) -> None:
+    """Validate the parts whose programs a study shares with single fits, and retire those programs if they are stale.
+
+    `others` is a pytree that holds priors, losses and distances at any depth.
+    """
+    dtype = float_dtype(truth)
+    refresh_scheme(scheme, truth)
+    refresh_family(family, dtype)
+    for part in {kind_of(part): part for part in nodes_in(others)}.values():
+        if isinstance(part, Prior):
+            refresh_prior(part, dtype)
+        if isinstance(part, Loss):
+            refresh_loss(part, dtype)
+        if isinstance(part, Distance):
+            _refresh_distance(part, truth, scheme, family)
+
+
+def _refresh_distance(distance: Distance, truth: Distribution, scheme: Scheme, family: type[Distribution]) -> None:
+    def draw() -> tuple[Sample, Groups]:
+        sample = scheme.weighted_draw(jax.random.key(0), truth).sample
+        return sample, groups_of(sample)
+
+    (sample, groups), plan = jax.eval_shape(draw), scheme.standard_plan()
+    distance.check(groups, censored=groups.censored is not None and not (plan is not None and plan.is_complete))
+    distance.refresh(example_of(family, float_dtype(truth)), sample)
+
+
+def trace_of_estimator(estimator: Estimator, template: Distribution, truth: Distribution, scheme: Scheme) -> Hashable:
+    """A value that is equal for estimators whose `fit` computes the same, with whatever globals or weights it reads.
+
+    Only a study's own programs call an estimator, so this value in their key is all that they need.
+    """
+    if not (fits := plain_fits(estimator)):
+        return ()
+    shapes = abstract((estimator, template, truth, scheme, jax.eval_shape(jax.random.key, 0)))
+    return tuple(repr(meaning(functools.partial(_fit_one_draw, fit), shapes)) for fit in fits)
+
+
+def _fit_one_draw(
+    fit: Callable[..., Fitted],
+    estimator: Estimator,
+    template: Distribution,
+    truth: Distribution,
+    scheme: Scheme,
+    key: Array,
+) -> Fitted:
+    arguments = type(template), draw_test(scheme, key, truth).sample, fixed_in(template), key
+    return fit(estimator, *arguments[: len(inspect.signature(fit).parameters) - 1])
