@@ -15,12 +15,12 @@ from jaxlife.core.tree import gather_parts, map_alike
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fitting.objectives import RESAMPLED
-from jaxlife.simulation.bootstrap import Bootstrap
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, interval_method
 from jaxlife.simulation.replication import Effort
+from jaxlife.simulation.resamples import Resamples
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.submodels import Submodel
 
@@ -86,7 +86,7 @@ class SharedFit:
         if isinstance(metric, FailedResamples) != self._resampling:
             return undefined((len(self._estimators), 1), self._setup.dtype)
         if self._resampling:
-            return self._same_for_all(self._bootstrap.failures())
+            return self._same_for_all(self._resamples.failures())
         return self._for_each_estimator(functools.partial(self._of_fit, metric))
 
     def _true_values(self, group: Estimands) -> Answer:
@@ -111,11 +111,11 @@ class SharedFit:
         metric = self._setup.metrics[index]
         assert isinstance(metric, IntervalMetric)
         if method in RESAMPLED:
-            return self._bootstrap.intervals(metric.level, method, metric.replications)
+            return self._resamples.intervals(metric.level, method, metric.replications)
         return group.intervals(self._first, self._data, metric.level, method)
 
     @lazy
-    def _bootstrap(self) -> Bootstrap:
+    def _resamples(self) -> Resamples:
         setup, submodel, effort = self._setup, self._submodel, self._replication.effort
         (group,) = (group for group in submodel.estimands if not group.is_random)
         metrics = [one for one in setup.metrics if isinstance(one, IntervalMetric)]
@@ -127,9 +127,10 @@ class SharedFit:
             resample = setup.replication(submodel, data, key, Effort(_RESAMPLE_STEPS, 0, effort.pad), start)
             return self._estimators[0].study_estimates(resample)
 
-        count, studentise = max(one.replications for one in metrics), any(one.method == "bootstrap" for one in metrics)
-        return Bootstrap(
-            self._first, refit, self._key, submodel.template, group.targets, count, studentise, effort.resamples
+        count = max(one.replications for one in metrics)
+        method = "bootstrap" if any(one.method == "bootstrap" for one in metrics) else "percentile"
+        return Resamples(
+            self._first, refit, self._key, submodel.template, group.targets, count, method, effort.resamples
         )
 
 

@@ -1,5 +1,8 @@
 """The intervals that papers print, on one sample and inside a study."""
 
+import itertools
+import warnings
+
 import jax
 import numpy as np
 import pytest
@@ -123,3 +126,33 @@ def test_grouped_statistics_by_hand():
 def test_too_few_resamples_for_the_level():
     with pytest.raises(ValueError, match="give at least 199"):
         Coverage(0.99, "percentile", replications=100)
+
+
+class Dagum(jl.Distribution):
+    a: float
+    b: float
+    p: float
+
+    def cdf(self, x):
+        return (1 + (x / self.b) ** -self.a) ** -self.p
+
+
+@pytest.mark.parametrize(
+    ("truth", "scheme"),
+    [
+        (jl.Exponential(rate=2.0), jl.schemes.TypeII(20, R)),
+        pytest.param(Chen(rate=0.5, shape=1.0), jl.schemes.HybridI(30, 20, 1.0), marks=pytest.mark.slow),
+        pytest.param(Dagum(a=3.0, b=1.0, p=0.7), jl.schemes.Progressive([20] + [0] * 79), marks=pytest.mark.slow),
+    ],
+    ids=["exponential", "hybrid", "three parameters"],
+)
+def test_a_study_and_a_fit_have_one_bootstrap(truth, scheme):
+    name, methods = next(iter(truth.params)), ("percentile", "bootstrap")
+    targets = {"parameter": name, "median": lambda dist: dist.ppf(0.5)}
+    metrics = {method: Width(0.9, method, replications=199) for method in methods}
+    result = jl.simulate(jl.Study(truth, scheme, MLE, targets, metrics=metrics), 1, seed=7)
+    fit = jl.mle(type(truth), result.sample(0))
+    with warnings.catch_warnings(action="ignore"):  # of resamples without an estimate, which both leave out
+        for (label, target), method in itertools.product(targets.items(), methods):
+            lower, upper = fit.interval(target, 0.9, method, replications=199, seed=7)
+            assert_allclose(rows(result).loc[("mle", label, method), "value"], upper - lower, rtol=1e-6)

@@ -24,6 +24,7 @@ from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import (
     MOST_FAILURES,
+    RandomStream,
     Sampler,
     check_single,
     check_size,
@@ -177,8 +178,8 @@ def _like(sample: Sample, dist: Distribution) -> Sampler:
         return _under_own_censoring(sample, dist, ruler)
     sampler = under_scheme(scheme, dist)
 
-    def draw_rounded(rng: np.random.Generator, size: int) -> Groups:
-        groups = sampler.draw(rng, size)
+    def draw_rounded(stream: RandomStream, size: int) -> Groups:
+        groups = sampler.draw(stream, size)
         if ruler is None or groups.entries is not None:
             return groups
         failures, censored = (
@@ -223,7 +224,8 @@ def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | Non
     if ruler is not None:
         groups = replace(groups, censored=ruler.align(groups.censored), entries=ruler.align(groups.entries))
 
-    def draw(rng: np.random.Generator, size: int) -> Groups:
+    def draw(stream: RandomStream, size: int) -> Groups:
+        rng = stream.generator
         new_limits = np.searchsorted(censoring_hazard[1:], escaped + rng.standard_exponential((size, escaped.size)))
         limit = np.hstack([new_limits, repeated(own_limits, size)])
         chance = -np.expm1(np.minimum(at_entry - at_limit[limit], 0))

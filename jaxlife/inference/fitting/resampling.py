@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 from jax import Array, lax
+from jaxtyping import UInt32
 
 from jaxlife.backend.bounded_jit import bounded_jit
 from jaxlife.backend.xla import quick_jit
@@ -28,6 +29,7 @@ from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.columns import columns_for, groups_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.random import Stream, Words, exponentials, seed_words, threefry
 from jaxlife.numerics.rows import Columns, Rows
 from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.independent import RandomCensoring
@@ -40,8 +42,32 @@ _MOST_ROWS = 1 << 20
 MOST_FAILURES = 1_000_000  # that counts are drawn out to. They take some 150 MB, and a second for each bootstrap sample
 
 
+def resample_words(words: Words, number: Any) -> Words:
+    """The key of a parametric resample, from that of the sample. A study and a single fit both draw with it."""
+    return threefry(words, (np.uint32(Stream.RESAMPLES), number))
+
+
+class RandomStream:
+    """The random numbers of one bootstrap. Life tests are those that replication 0 of a study with this seed redraws.
+
+    Attributes:
+        generator: for multinomial and binomial counts, which JAX draws slowly.
+    """
+
+    def __init__(self, seed: int) -> None:
+        self.generator, self._drawn = np.random.default_rng(seed), 0
+        high, low = seed_words(seed % 2**64)[:, None]  # as arrays, which NumPy lets overflow
+        self._words = threefry((high, low), (np.uint32(0), np.uint32(0)))
+
+    def keys(self, size: int) -> UInt32[np.ndarray, "size 2"]:
+        """The data of the keys of the next so many life tests."""
+        numbers = np.arange(self._drawn, self._drawn + size, dtype=np.uint32)
+        self._drawn += size
+        return np.stack(resample_words(self._words, numbers), axis=1)
+
+
 class Sampler(NamedTuple):
-    draw: Callable[[np.random.Generator, int], Any]  # so many samples at once, as `Groups` or as a `Sample`
+    draw: Callable[[RandomStream, int], Any]  # so many samples at once, as `Groups` or as a `Sample`
     rows: int  # of each
 
 
@@ -120,8 +146,8 @@ def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False, causes
     if whole or causes or (plan := scheme.standard_plan()) is None or (removals := plan.fixed_removals()) is None:
         batch = _draw_samples if whole else functools.partial(_draw_groups, causes)
 
-        def draw_any(rng: np.random.Generator, size: int) -> Any:
-            return _on_host(batch(scheme, dist, rng.integers(1 << 32, size=(size, 2), dtype=np.uint32)))
+        def draw_any(stream: RandomStream, size: int) -> Any:
+            return _on_host(batch(scheme, dist, stream.keys(size)))
 
         return Sampler(draw_any, jax.eval_shape(_draw_samples, scheme, dist, np.zeros((1, 2), np.uint32)).times.size)
 
@@ -131,9 +157,8 @@ def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False, causes
         library_of(column).pad(column, (0, extra)).astype(dtype) for column in (np.ones(failures), removals)
     )
 
-    def draw(rng: np.random.Generator, size: int) -> Groups:
-        variates = np.pad(rng.standard_exponential((size, failures)), ((0, 0), (0, extra))).astype(dtype)
-        times = _on_host(_padded_failure_times(dist, variates, seen, removed))
+    def draw(stream: RandomStream, size: int) -> Groups:
+        times = _on_host(_padded_failure_times(dist, stream.keys(size), seen, removed))
         censored = Rows(times, repeated(removed, size)) if not is_concrete(removed) or removed.any() else None
         return Groups(Rows(times, repeated(seen, size)), censored, None, None, ordered=False)
 
@@ -145,15 +170,23 @@ def _on_host(tree: Any) -> Any:
 
 
 @quick_jit
-def _padded_failure_times(dist: Distribution, variates: Array, seen: Array, removed: Array) -> Array:
+def _padded_failure_times(dist: Distribution, words: Array, seen: Array, removed: Array) -> Array:
+    """The failure times that the scheme itself draws with each key, and then the last of them repeated."""
     risk = at_risk(removed + seen - 1) + (1 - seen)
-    return jax.vmap(failure_times, (None, 0, None))(dist, variates, risk)
+
+    def draw(key: Array) -> Array:
+        return failure_times(dist, exponentials(key, seen.shape, seen.dtype) * seen, risk)
+
+    return jax.vmap(draw)(_keys(words))
+
+
+def _keys(words: Array) -> Array:
+    return jax.random.wrap_key_data(words, impl="threefry2x32")
 
 
 @quick_jit
 def _draw_samples(scheme: Scheme, dist: Distribution, words: Array) -> Sample:
-    keys = jax.random.wrap_key_data(words, impl="threefry2x32")
-    return jax.vmap(lambda key: draw_test(scheme, key, dist).sample)(keys)
+    return jax.vmap(lambda key: draw_test(scheme, key, dist).sample)(_keys(words))
 
 
 @functools.partial(quick_jit, static_argnums=0)
@@ -162,7 +195,7 @@ def _draw_groups(causes: bool, scheme: Scheme, dist: Distribution, words: Array)
         sample = draw_test(scheme, key, dist).sample
         return groups_for(type(dist), sample if causes else with_causes(sample, None))
 
-    return jax.vmap(draw)(jax.random.wrap_key_data(words, impl="threefry2x32"))
+    return jax.vmap(draw)(_keys(words))
 
 
 def whole_units(sample: Sample, columns: Columns = None) -> Table:
@@ -181,8 +214,8 @@ def _units_with_replacement(sample: Sample) -> Sampler:
     whole_units(sample)
     counts, sample = np.asarray(sample.counts, np.int64), cast(without_scheme(sample), float_dtype(sample.times))
 
-    def draw(rng: np.random.Generator, size: int) -> Sample:
-        drawn = rng.multinomial(counts.sum(), counts / counts.sum(), size)
+    def draw(stream: RandomStream, size: int) -> Sample:
+        drawn = stream.generator.multinomial(counts.sum(), counts / counts.sum(), size)
         if np.any(counts != 1):
             return replace(repeated(sample, size), counts=drawn.astype(sample.times.dtype))
         rows = np.repeat(np.tile(np.arange(counts.size), size), drawn.ravel()).reshape(size, -1)
@@ -199,8 +232,8 @@ def with_replacement(sample: Sample, ranked: bool = False, columns: Columns = No
     if ranked:  # a row for each failure that a resample may have
         groups = groups.with_rows(padded_size(min(int(total), sample.n_failures + 8 * sample.n_failures**0.5)))
 
-    def draw(rng: np.random.Generator, size: int) -> Groups:
-        drawn = rng.multinomial(total, units.counts / total, size).astype(dtype)
+    def draw(stream: RandomStream, size: int) -> Groups:
+        drawn = stream.generator.multinomial(total, units.counts / total, size).astype(dtype)
 
         def recount(rows: Any) -> Rows:
             unit, columns = rows.columns
@@ -217,10 +250,10 @@ def _batch_size(sampler: Sampler) -> int:
 
 def refits(original: Estimate, sampler: Sampler, replications: int, seed: int) -> Iterator[Refits]:
     """Draw samples, and fit each as the original was fitted."""
-    size, rng, dtype = _batch_size(sampler), np.random.default_rng(seed), float_dtype(original.dist)
+    size, stream, dtype = _batch_size(sampler), RandomStream(seed), float_dtype(original.dist)
     refresh_family(type(original.dist), dtype)
     for done in range(0, replications, size):
-        samples = sampler.draw(rng, size)
+        samples = sampler.draw(stream, size)
         estimates = _refit(original.objective, cast(original.template, dtype), samples)
         yield Refits(samples, _on_host(estimates), min(size, replications - done))
 
@@ -228,7 +261,7 @@ def refits(original: Estimate, sampler: Sampler, replications: int, seed: int) -
 def traced_refits(original: Estimate, sampler: Sampler, replications: int, seed: int) -> Estimate:
     """The estimates of `refits`, from the same random numbers, as one batch."""
     size = _batch_size(sampler)
-    samples = sampler.draw(np.random.default_rng(seed), -(-replications // size) * size)
+    samples = sampler.draw(RandomStream(seed), -(-replications // size) * size)
     batches = jax.tree.map(lambda column: column.reshape(-1, size, *column.shape[1:]), samples)
     estimates = lax.map(functools.partial(_refit, original.objective, original.template), batches)
     return jax.tree.map(lambda column: column.reshape(-1, *column.shape[2:]), estimates)

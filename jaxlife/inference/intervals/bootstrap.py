@@ -5,6 +5,8 @@ normal ones. It is exact, up to simulation error, wherever the studentised estim
 parameters and quantiles of a log-location-scale family under progressive Type-II censoring. A plain function has no
 known scale on which that interval would stay in range, and gets the bias-corrected percentile interval. So does every
 other target of a family whose support moves with a free parameter.
+
+`pivot`, `from_estimates` and `from_pivots` are the method, for a fit and for a study alike. The rest serves one fit.
 """
 
 import functools
@@ -17,28 +19,29 @@ import numpy as np
 from jax import Array
 
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Scalar, ScalarLike, is_concrete
+from jaxlife.core.arrays import Column, Scalar, ScalarLike, is_concrete
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, status_where, warn
 from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import refits, report_failures, resampler, traced_refits
 from jaxlife.inference.intervals.order import bias_corrected, enough_draws, percentiles
-from jaxlife.inference.intervals.wald import Ends, Linearisation, NormalApproximation
+from jaxlife.inference.intervals.wald import Linearisation, NormalApproximation
 from jaxlife.targets import Target, parameter_name, value_of
 
 Batches = list[tuple[Estimate, int]]  # of estimates, each with how many of it count
 
 
-def is_studentised(target: Target, template: Any) -> bool:
+def is_studentised(target: Target, template: Distribution, method: str) -> bool:
     # Before a threshold the reliability is 1 and the hazard 0, where their links are infinite.
     family, free = type(template), free_in(template)
     linked = target.link_scale(family) is not None and edges_of(family).moving.isdisjoint(free)
-    return linked or parameter_name(target) in free
+    return method == "bootstrap" and (linked or parameter_name(target) in free)
 
 
-def pivot(normal: NormalApproximation, target: Target, truth: Any) -> Scalar:
+def pivot(normal: NormalApproximation, target: Target, truth: Distribution) -> Scalar:
     """How many of its own standard errors an estimate lies below the target's value at the distribution `truth`."""
     line = Linearisation.of(normal, target)
     # The coordinate of a threshold depends on the sample, so the truth is put on this one's scale.
@@ -47,6 +50,25 @@ def pivot(normal: NormalApproximation, target: Target, truth: Any) -> Scalar:
     else:
         wanted = target.link_scale(normal.space.family).of(truth)  # type: ignore[union-attr]
     return nan_unless_ok((wanted - line.centre) / line.stderr, normal.status)
+
+
+def from_estimates(draws: Column, estimate: ScalarLike, level: ScalarLike, method: str) -> Answer:
+    """The percentile interval, plain or bias-corrected, from the estimates of the resamples that have one."""
+    ends = percentiles(draws, level) if method == "percentile" else bias_corrected(draws, estimate, level)
+    return Answer(ends, first_fault(enough_draws(draws, level), status_where(estimate != estimate, Status.UNDEFINED)))
+
+
+def pivot_quantiles(pivots: Column, level: ScalarLike) -> Answer:
+    """What takes the place of the normal quantiles in a studentised interval."""
+    return Answer(percentiles(pivots, level), enough_draws(pivots, level))
+
+
+def from_pivots(normal: NormalApproximation, target: Target, quantiles: Answer) -> Answer:
+    """The studentised interval, from `pivot_quantiles`."""
+    line, (scores, status) = Linearisation.of(normal, target), quantiles
+    constant = line.stderr == 0  # it depends on fixed parameters only, and has no pivot
+    ends, defined = line.between(jnp.where(constant, np.array([-1, 1], scores.dtype), scores))
+    return Answer(ends, first_fault(jnp.where(constant, 0, status), defined))
 
 
 def bootstrap_fits(found: Estimate, sample: Sample, replications: int, seed: int) -> Batches:
@@ -61,33 +83,29 @@ def bootstrap_interval(
 ) -> Answer | None:
     """The ends and their status; None, after a warning, if concrete bootstrap samples give no interval."""
     has_errors = not is_concrete(found.stderr) or not np.isnan(found.stderr).any()
-    studentised = method == "bootstrap" and has_errors and is_studentised(target, found.template)
+    studentised = has_errors and is_studentised(target, found.template, method)
     estimate, centre, stderr = _centre(found, target)
     if concrete := is_concrete(estimate, level):
         estimate, centre, stderr = jax.device_get((estimate, centre, stderr))
         if np.isnan(estimate) or (studentised and not np.isfinite(centre + stderr)):
             return Answer(np.full(2, np.nan, stderr.dtype), np.int32(Status.UNDEFINED))  # type: ignore[arg-type]
         if stderr == 0 and (studentised or parameter_name(target)):  # it depends on fixed parameters only
-            return _between(found, target, np.array([-1, 1], stderr.dtype))
+            return _studentised(found, target, Answer(np.zeros(2, stderr.dtype), np.int32(0)))
 
     xp: Any = np if concrete else jnp
     measured = ((_measure(batch, target, found.dist, studentised), wanted) for batch, wanted in batches())
     draws = xp.concatenate([xp.asarray(values)[:wanted] for values, wanted in measured])
-    status = enough_draws(draws, level)
     what = f"the {method} interval for {target.name_in_messages()}"
-    if concrete and not _usable(found, draws, status, stderr, what, level):
+    if concrete and not _usable(found, draws, stderr, what, level):
         return None
     if studentised:
-        ends, defined = _between(found, target, percentiles(draws, level))
-    else:
-        ends = percentiles(draws, level) if method == "percentile" else bias_corrected(draws, estimate, level)
-        defined = status_where(xp.isnan(estimate), Status.UNDEFINED)
-    return Answer(ends, first_fault(status, defined))
+        return _studentised(found, target, pivot_quantiles(draws, level))
+    return from_estimates(draws, estimate, level, method)
 
 
-def _usable(found: Estimate, draws: np.ndarray, status: Any, stderr: Any, what: str, level: Any) -> bool:
+def _usable(found: Estimate, draws: np.ndarray, stderr: ScalarLike, what: str, level: ScalarLike) -> bool:
     failed, other = int(np.isnan(draws).sum()), "profile" if found.objective.has_profile else "wald"
-    if status:
+    if enough_draws(draws, level):
         warn(f"{what} is NaN: {failed:,} of {draws.size:,} bootstrap samples had no estimate; try method={other!r}.")
         return False
     if np.nanmin(draws) == np.nanmax(draws) and stderr > 0:
@@ -105,7 +123,7 @@ def _centre(found: Estimate, target: Target) -> tuple[Scalar, Scalar, Scalar]:
 
 
 @functools.partial(quick_jit, static_argnums=3)
-def _measure(batch: Estimate, target: Target, truth: Any, studentised: bool) -> Array:
+def _measure(batch: Estimate, target: Target, truth: Distribution, studentised: bool) -> Array:
     def measure(found: Estimate) -> Scalar:
         if studentised:
             return pivot(NormalApproximation.of(found), target, truth)
@@ -115,5 +133,5 @@ def _measure(batch: Estimate, target: Target, truth: Any, studentised: bool) -> 
 
 
 @quick_jit
-def _between(found: Estimate, target: Target, scores: Ends) -> Answer:
-    return Linearisation.of(NormalApproximation.of(found), target).between(scores)
+def _studentised(found: Estimate, target: Target, quantiles: Answer) -> Answer:
+    return from_pivots(NormalApproximation.of(found), target, quantiles)

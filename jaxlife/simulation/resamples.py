@@ -1,7 +1,7 @@
-"""The parametric bootstrap of one replication, on the device."""
+"""The resamples of one replication, drawn and fitted on the device, and their bootstrap intervals."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,11 +14,11 @@ from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.status import Answer, first_fault, nan_unless_ok
 from jaxlife.core.tree import gather_parts, map_alike
+from jaxlife.distributions.base import Distribution
 from jaxlife.inference.bayes.integrator import Targets
-from jaxlife.inference.intervals.bootstrap import is_studentised, pivot
-from jaxlife.inference.intervals.order import bias_corrected, enough_draws, percentiles
-from jaxlife.inference.intervals.wald import Linearisation
-from jaxlife.numerics.random import Stream, stream_key
+from jaxlife.inference.fitting.resampling import resample_words
+from jaxlife.inference.intervals.bootstrap import from_estimates, from_pivots, is_studentised, pivot, pivot_quantiles
+from jaxlife.numerics.random import key_of, key_words
 from jaxlife.simulation.estimates import Estimates
 
 
@@ -30,34 +30,34 @@ class _Draws(NamedTuple):
     failed: Bool[Array, " resamples"]
 
 
-class Bootstrap:
+class Resamples:
     """Resamples that every target and interval of an estimator shares. Only their estimates are kept.
 
     Args:
         refit: from a key and a distribution, the estimates on a life test of it.
-        studentise: whether any interval is "bootstrap", and so needs each resample's standard errors.
+        method: "bootstrap" if any interval is, and so needs each resample's standard errors.
         block: how many resamples are drawn and fitted at once.
     """
 
     def __init__(
         self,
         original: Estimates,
-        refit: Callable[[Array, Any], Estimates],
+        refit: Callable[[Array, Distribution], Estimates],
         key: Array,
-        template: Any,
+        template: Distribution,
         targets: Targets,
         resamples: int,
-        studentise: bool,
+        method: str,
         block: int,
     ) -> None:
         self._original, self._targets = original, targets
-        self._studentised = [i for i, target in enumerate(targets) if studentise and is_studentised(target, template)]
+        self._studentised = [i for i, target in enumerate(targets) if is_studentised(target, template, method)]
         fitted, self.status = original.fitted()
         # Without an estimate there is nothing to resample, and every search then ends at its first step.
         truth = jax.tree.map(lambda value: nan_unless_ok(value, self.status), fitted)
 
         def resample(number: Array) -> _Draws:
-            estimates = refit(stream_key(key, Stream.RESAMPLES, number), truth)
+            estimates = refit(key_of(resample_words(key_words(key), number)), truth)
             pivots = None
             if self._studentised:
                 normal, chosen = estimates.normal(), [targets[i] for i in self._studentised]
@@ -78,24 +78,14 @@ class Bootstrap:
         studentised = self._studentised if method == "bootstrap" else []
         others = np.array([i for i in range(len(self._targets)) if i not in studentised], np.int32)
 
-        def from_values(draws: Array, estimate: Scalar) -> Answer:
-            ends = percentiles(draws, level) if method == "percentile" else bias_corrected(draws, estimate, level)
-            return Answer(ends, enough_draws(draws, level))
+        def of_estimates(draws: Array, estimate: Scalar) -> Answer:
+            return from_estimates(draws, estimate, level, method)
 
-        parts = [jax.vmap(from_values)(values[others], estimates[others])] if others.size else []
+        parts = [jax.vmap(of_estimates)(values[others], estimates[others])] if others.size else []
         if studentised:
-            parts.append(self._from_pivots(self._draws.pivots[:, :resamples], level))
+            normal = self._original.normal()
+            scores, counted = jax.vmap(pivot_quantiles, (0, None))(self._draws.pivots[:, :resamples], level)
+            chosen = [self._targets[i] for i in studentised]
+            parts.append(map_alike(lambda one, i: from_pivots(normal, one, Answer(scores[i], counted[i])), chosen))
         ends, found = gather_parts(parts, [[*others, *studentised]])
         return Answer(ends, first_fault(statuses, self._original.edge_status, found))
-
-    def _from_pivots(self, pivots: Array, level: Scalar) -> Answer:
-        normal, scores = self._original.normal(), jax.vmap(percentiles, (0, None))(pivots, level)
-        counted = jax.vmap(enough_draws, (0, None))(pivots, level)
-
-        def interval(target: Any, index: Any) -> Answer:
-            line = Linearisation.of(normal, target)
-            constant = line.stderr == 0  # it depends on fixed parameters only, and has no pivot
-            ends, defined = line.between(jnp.where(constant, np.array([-1, 1], scores.dtype), scores[index]))
-            return Answer(ends, first_fault(jnp.where(constant, 0, counted[index]), defined))
-
-        return map_alike(interval, [self._targets[i] for i in self._studentised])
