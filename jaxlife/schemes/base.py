@@ -1,7 +1,8 @@
 """The base class of censoring schemes."""
 
 import functools
-from typing import Any, ClassVar, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import jax
 import numpy as np
@@ -9,7 +10,7 @@ from jax import Array
 
 from jaxlife.backend.tracing import watch
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Scalar, ScalarLike, cast, float_dtype, is_concrete
+from jaxlife.core.arrays import ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, method_like, written_methods
 from jaxlife.core.status import Code, warn
@@ -26,13 +27,16 @@ from jaxlife.data.sample import (
 )
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_distribution
-from jaxlife.distributions.parameters import Parametric
+from jaxlife.distributions.model import Model
 from jaxlife.numerics.random import Stream, as_key, stream_key
 from jaxlife.schemes.causes import with_drawn_causes
 from jaxlife.schemes.observed import check_follows_plan, sorted_failures
 from jaxlife.schemes.plan import CensoringPlan
 from jaxlife.schemes.stopping import sample_from_failures
+
+Data: TypeAlias = Any  # a `Sample`, or any pytree of arrays that a model's own `log_likelihood` reads
 
 
 class Draw(NamedTuple):
@@ -42,29 +46,21 @@ class Draw(NamedTuple):
     the expectation of f, at every order. It is None where that cannot be promised.
     """
 
-    sample: Sample
+    sample: Data
     log_weight: ScalarLike | None = 0.0
 
 
-class SchemeParameters(Parametric, required=["log_likelihood"], derive=lambda cls, written: {}):
-    """Numbers of a scheme that a study can estimate. Their likelihood does not involve the lifetimes."""
+class SchemeParameters(Model):
+    """Numbers of a scheme that a study can estimate: a model whose likelihood is free of the lifetimes."""
 
     @classmethod
-    def statistics(cls, sample: Sample) -> Any:
-        """What a sample says of them."""
-        raise NotImplementedError
-
-    def log_likelihood(self, statistics: Any) -> Scalar:
+    def statistics(cls, sample: Sample) -> Data:
+        """The data of its likelihood."""
         raise NotImplementedError
 
     @classmethod
-    def maximum(cls, statistics: Any) -> tuple[Self, Code]:
-        """The maximum likelihood estimate, which may lie at an end of its range, and a status."""
-        raise NotImplementedError
-
-    @classmethod
-    def initial_values(cls, statistics: Any) -> dict[str, Scalar]:
-        """A point inside the range, from which to search for the mode of a posterior."""
+    def maximum(cls, statistics: Data) -> tuple[Self, Code]:
+        """The maximum likelihood estimate in closed form, which may lie at an end of its range, and a status."""
         raise NotImplementedError
 
 
@@ -79,7 +75,8 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
     """A plan for a life test. Subclass it, annotate its fields and write `draw`.
 
     `draw` must return arrays of fixed shapes, and may give a row a count of zero to leave it out. Fields
-    annotated `int` are sizes; the others can be differentiated.
+    annotated `int` are sizes; the others can be differentiated. For a model that writes its own `log_likelihood`,
+    `draw` returns the data that it reads, which may be any pytree of arrays.
 
     `jl.risk` differentiates through a scheme of yours only if you set the class attribute `smooth = True`,
     which promises that, for a fixed key, the sample moves continuously with the distribution and the fields.
@@ -102,7 +99,9 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
         """A sample and a log weight, whose derivatives allow for whatever in the sample changes in jumps."""
-        return Draw(as_sample(self.draw(key, distribution)), 0.0 if self.smooth else None)
+        data = self.draw(key, distribution)
+        of_lifetimes = not (has_own_likelihood(type(distribution)) or isinstance(data, Mapping))
+        return Draw(as_sample(data) if of_lifetimes else data, 0.0 if self.smooth else None)
 
     def standard_plan(self) -> CensoringPlan | None:
         """The test in standard terms, if it has them. It spares the bootstrap and `jl.design` from simulating it."""
@@ -159,22 +158,24 @@ def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribut
     check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     dtype = float_dtype(distribution)
     _refresh_families((scheme, distribution), dtype)
-    sample = with_row_order(*_compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key)))
+    sample, order = _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
+    if order is None:
+        return sample
     if is_concrete(sample) and np.any(np.isinf(np.asarray(sample.times)) & (np.asarray(sample.counts) > 0)):
         warn("this test waits for a unit that never fails, so it has infinite times; use a scheme with a time limit.")
-    return sample
+    return with_row_order(sample, order)
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> tuple[Sample, RowOrder]:
+def _compiled_draw(cls: type[Scheme], scheme: Scheme, dist: Distribution, key: Array) -> tuple[Data, RowOrder | None]:
     sample = draw_test(scheme, key, dist, cls).sample
-    return drawn_by(sample, scheme), row_order(sample)
+    return (drawn_by(sample, scheme), row_order(sample)) if isinstance(sample, Sample) else (sample, None)
 
 
 def draw_test(scheme: Scheme, key: Array, dist: Distribution, cls: type[Scheme] | None = None) -> Draw:
     """One life test, with the cause of each failure if the distribution has several."""
     sample, log_weight = (cls or type(scheme)).weighted_draw(scheme, key, dist)
-    if not cause_labels(type(dist)) or causes_of(sample) is not None:
+    if not (isinstance(sample, Sample) and cause_labels(type(dist))) or causes_of(sample) is not None:
         return Draw(sample, log_weight)
     sample, of_causes = with_drawn_causes(stream_key(key, Stream.CAUSES), sample, dist)
     return Draw(sample, None if log_weight is None else log_weight + of_causes)

@@ -14,6 +14,7 @@ from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import build
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.parameters import parameter
 from jaxlife.numerics.logspace import log1p, weighted_log
 from jaxlife.numerics.random import exponentials
@@ -35,6 +36,7 @@ class RemovalProbability(SchemeParameters):
     """The chance `p` that a spare unit is withdrawn at a failure. Its likelihood is p ** left (1 - p) ** stayed."""
 
     p: ScalarLike = parameter(high=1)
+    formula_traits = WELL_KNOWN  # type: ignore[assignment]
 
     @classmethod
     def statistics(cls, sample: Sample) -> RemovalCounts:
@@ -52,7 +54,7 @@ class RemovalProbability(SchemeParameters):
         return build(cls, p=statistics.left / chances), status_where(chances == 0, Status.UNDEFINED)
 
     @classmethod
-    def initial_values(cls, statistics: RemovalCounts) -> dict[str, Scalar]:
+    def initial_values(cls, statistics: RemovalCounts, fixed: object = None) -> dict[str, Scalar]:
         return {"p": (statistics.left + 1) / (statistics.left + statistics.stayed + 2)}
 
 

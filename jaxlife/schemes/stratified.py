@@ -63,9 +63,10 @@ class Stratified(Scheme):
 
         def draw(scheme: Scheme, index: Any) -> Draw:
             own_key = stream_key(key, Stream.STRATA, index.astype(np.uint32))
-            return draw_test(
-                scheme, own_key, given(distribution, jax.tree.map(lambda x: jnp.asarray(x)[index], columns))
-            )
+            dist = given(distribution, jax.tree.map(lambda x: jnp.asarray(x)[index], columns))
+            if not isinstance((drawn := draw_test(scheme, own_key, dist)).sample, Sample):
+                raise ValueError("Stratified joins samples of lifetimes; draw data of your own in a single scheme.")
+            return drawn
 
         draws: dict[int, Draw] = {}
         for members in alike.values():

@@ -1,21 +1,22 @@
 """Refusing the derivatives of a risk that would be biased."""
 
 import operator
-from typing import Any
+from collections.abc import Callable
 
 import jax
 from jax import Array
 
 from jaxlife.backend.tracing import may_jump
+from jaxlife.core.arrays import Scalar
 from jaxlife.core.tree import nodes_in
-from jaxlife.data.sample import in_same_order
+from jaxlife.data.sample import Sample, in_same_order
 from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.exposure import has_steps
-from jaxlife.schemes.base import Draw
-from jaxlife.simulation.estimators import Estimator, plain_fits
+from jaxlife.schemes.base import Data, Draw
+from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
 from jaxlife.simulation.setup import Setup
 from jaxlife.targets import Target
 
@@ -39,22 +40,21 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
             "under step stress, an estimate jumps as a failure crosses a change of stress, so the risk can be "
             "differentiated in the free parameters of the truth, but not in the scheme or in a fixed one; use jl.sweep."
         )
-    # Only the times move: jumps in the counts are allowed for by the scheme's weight.
-    times = {"times": drawn.sample.times, "upper": drawn.sample.upper, "entry": drawn.sample.entry}
+    continuous, data_with = _continuous_part(drawn.sample)
 
-    def fit(estimator: Estimator, times: dict[str, Any], fixed: dict[str, Any]) -> Any:
-        return estimator.fit_random(setup.family, in_same_order(drawn.sample, **times), fixed, key)
+    def fit(estimator: Estimator, part: Data, fixed: dict[str, Scalar]) -> Fitted:
+        return estimator.fit_random(setup.family, data_with(part), fixed, key)
 
     number = setup.true_values()[0]
     for estimator in filter(plain_fits, setup.estimators):
-        _refuse_jumps(fit, estimator, times, fixed_in(setup.template))
+        _refuse_jumps(fit, estimator, continuous, fixed_in(setup.template))
     for distance in nodes_in(setup.estimators):
         if isinstance(distance, OwnDistance):
             _refuse_jumps(
-                lambda own, dist, times: own(dist, in_same_order(drawn.sample, **times)),
+                lambda own, dist, part: own(dist, data_with(part)),
                 distance,
                 example_of(setup.family, setup.dtype),
-                times,
+                continuous,
             )
     for loss in setup.losses:
         _refuse_jumps(operator.call, loss.loss if isinstance(loss, Balanced) else loss, number, number)
@@ -63,7 +63,17 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
             _refuse_jumps(operator.call, target, submodel.truth)
 
 
-def _refuse_jumps(use: Any, part: Estimator | OwnDistance | Loss | Target, *arguments: Any) -> None:
+def _continuous_part(data: Data) -> tuple[Data, Callable[[Data], Data]]:
+    """The numbers of the data that move with the truth, and a function that puts others in their place."""
+    if not isinstance(data, Sample):
+        return data, lambda part: part
+    # Jumps in the counts are allowed for by the scheme's weight.
+    return {"times": data.times, "upper": data.upper, "entry": data.entry}, lambda part: in_same_order(data, **part)
+
+
+def _refuse_jumps(
+    use: Callable[..., object], part: Estimator | OwnDistance | Loss | Target, *arguments: object
+) -> None:
     if not part.smooth and may_jump(use, part, *arguments):
         raise ValueError(
             f"the risk cannot be differentiated, because {part!r} compares or rounds numbers, and a jump there "

@@ -20,6 +20,7 @@ from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predict
 from jaxlife.inference.intervals.ranges import with_range
 from jaxlife.losses import Loss
 from jaxlife.numerics.random import Stream, stream_key
+from jaxlife.schemes.base import Data
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.targets import FutureFailure, Target, parameter_name, value_of
 from jaxlife.targets.future import draw_future, stored_columns
@@ -46,14 +47,14 @@ class Estimands:
         """The kinds of interval that an estimator has for these targets, given those that it has for parameters."""
         return of_estimator
 
-    def true_values(self, truth: Distribution, data: Sample | None = None, key: Array | None = None) -> Values:
+    def true_values(self, truth: Distribution, data: Data = None, key: Array | None = None) -> Values:
         """Random ones need the data and the key of a replication."""
         return map_alike(lambda target, _: value_of(target, truth), self.true_targets)
 
-    def estimates(self, found: Estimates, data: Sample) -> Answer:
+    def estimates(self, found: Estimates, data: Data) -> Answer:
         return found.estimates(self.targets)
 
-    def intervals(self, found: Estimates, data: Sample, level: ScalarLike, method: str) -> Answer:
+    def intervals(self, found: Estimates, data: Data, level: ScalarLike, method: str) -> Answer:
         return found.intervals(self.targets, level, method)
 
     def with_ranges(self, template: Distribution, member: Distribution) -> tuple[Target, ...]:
@@ -95,16 +96,16 @@ class Predictands(Estimands):
     def interval_methods(self, of_estimator: tuple[str, ...] | None) -> tuple[str, ...]:
         return PREDICTION_METHODS
 
-    def true_values(self, truth: Distribution, data: Sample | None = None, key: Array | None = None) -> Values:
-        assert data is not None and key is not None
-        key, end = stream_key(key, Stream.FUTURE), _end(data)
+    def true_values(self, truth: Distribution, data: Data = None, key: Array | None = None) -> Values:
+        assert key is not None
+        key, end = stream_key(key, Stream.FUTURE), self._end(data)
         return map_alike(lambda future, _: draw_future(future, key, truth, end), self.true_targets)
 
-    def estimates(self, found: Estimates, data: Sample) -> Answer:
-        return found.predictions(self.targets, _end(data))
+    def estimates(self, found: Estimates, data: Data) -> Answer:
+        return found.predictions(self.targets, self._end(data))
 
-    def intervals(self, found: Estimates, data: Sample, level: ScalarLike, method: str) -> Answer:
-        return found.prediction_intervals(self.targets, _end(data), level, method)
+    def intervals(self, found: Estimates, data: Data, level: ScalarLike, method: str) -> Answer:
+        return found.prediction_intervals(self.targets, self._end(data), level, method)
 
     def with_ranges(self, template: Distribution, member: Distribution) -> tuple[Target, ...]:
         return self.targets
@@ -127,9 +128,13 @@ class Predictands(Estimands):
                     "or none survives so long; drop it, or change the truth."
                 )
 
-
-def _end(data: Sample) -> Scalar:
-    return jnp.asarray(end_of_test(data))
+    def _end(self, data: Data) -> Scalar:
+        """The end of the test, which only a sample of lifetimes tells."""
+        if isinstance(data, Sample):
+            return jnp.asarray(end_of_test(data))
+        if any(future.after is None for future in self.targets):
+            raise ValueError("data of your own have no known end; give a future failure a time as `after`.")
+        return jnp.zeros((), float_dtype(self.targets))
 
 
 def by_kind(positions: Sequence[int], targets: Sequence[Target], true_targets: Sequence[Target]) -> list[Estimands]:

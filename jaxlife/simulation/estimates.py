@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.core.arrays import Flag, Scalar, ScalarLike, cast, float_dtype, stack
+from jaxlife.core.arrays import Flag, Scalar, ScalarLike, cast, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike, replace
@@ -189,7 +189,7 @@ class ModeEstimates(PosteriorEstimates):
 
 def estimates_from(result: Any, replication: Replication) -> Estimates:
     """From what an estimator's `fit` returned."""
-    template, dtype = replication.problem.template, float_dtype(replication.sample.times)
+    template, dtype = replication.problem.template, replication.dtype
     free, of_family = free_in(template), not replication.is_auxiliary
     if not isinstance(result, Mapping | Distribution | Fit):
         raise ValueError(f"an estimator's fit must return a dict of parameters, such as one for {free}.")

@@ -13,6 +13,7 @@ from jaxlife.core.interface import Interface, defaults, written_methods
 from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.bayes.approximations import check_has_formula
 from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE
@@ -21,11 +22,9 @@ from jaxlife.inference.bayes.predictive import check_predicts
 from jaxlife.inference.bayes.rules import GRID_LEVELS, NUTS, Approximation, NamedRule, resolution, rule_for
 from jaxlife.inference.fit import Fit, maximise, mle, mps
 from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
-from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
+from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.losses import Loss, summaries_needed
-from jaxlife.models.problem import SchemeProblem
 from jaxlife.priors import Joint, Prior, by_name
-from jaxlife.schemes.base import SchemeParameters
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
 from jaxlife.simulation.replication import Replication
 
@@ -114,15 +113,24 @@ class MLE(Estimator):
         return mle(family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        if isinstance(replication.problem, SchemeProblem):
+        if replication.is_auxiliary:
             return Estimates(*replication.mle())
         return OptimumEstimates(Likelihood(), replication.optimum(Likelihood()))
 
     def study_capabilities(self, task: Task) -> Capabilities:
         # A scheme's estimate may lie at an end of its range, where it has no interval.
-        if issubclass(task.family, SchemeParameters):
+        if task.is_auxiliary:
             return Capabilities((), fit_key=Likelihood)
         return Capabilities(Likelihood.interval_methods, fit_key=Likelihood, optimises=True)
+
+
+def _check_reads(objective: Objective, task: Task) -> None:
+    if has_own_likelihood(task.family):
+        raise ValueError(
+            f"{objective.title} compares ordered lifetimes with a distribution, and {task.family.__name__} has a "
+            "likelihood of its own; use jl.estimators.MLE(), a Bayes estimator or one that you write."
+        )
+    objective.check_reads(task.family, task.causes)
 
 
 class MPS(Estimator):
@@ -137,7 +145,7 @@ class MPS(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if task.is_auxiliary:
             return None
-        ProductOfSpacings().check_reads(task.family, task.causes)
+        _check_reads(ProductOfSpacings(), task)
         return Capabilities(ProductOfSpacings.interval_methods, fit_key=ProductOfSpacings, optimises=True)
 
 
@@ -155,7 +163,7 @@ class _ByDistance(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if task.is_auxiliary:
             return None
-        self._objective.check_reads(task.family, task.causes)
+        _check_reads(self._objective, task)
         return Capabilities(self._objective.interval_methods, optimises=True)
 
 
@@ -243,7 +251,7 @@ class Bayes(_Bayesian):
         return {name: post.estimate(name, self.loss) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        template, dtype = replication.problem.template, replication.sample.times.dtype
+        template, dtype = replication.problem.template, replication.dtype
         rule = rule_for(None if replication.is_auxiliary else self.rule, template)
         mle = replication.mle() if "mle" in summaries_needed(self.loss, dtype) else None
         if isinstance(rule, Approximation):

@@ -13,8 +13,8 @@ from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Count
 from jaxlife.core.status import Answer, is_answer
 from jaxlife.core.tree import gather_parts, kind_of, map_alike
-from jaxlife.data.sample import Sample
 from jaxlife.losses import Balanced, Loss
+from jaxlife.schemes.base import Data
 from jaxlife.simulation.estimates import Estimates, Solution, SolutionEstimates
 from jaxlife.simulation.estimators import Capabilities
 from jaxlife.simulation.metrics import interval_method
@@ -35,7 +35,7 @@ class Scores(NamedTuple):
     exist: Bool[Array, "series estimators ..."]
 
 
-def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: Sequence[int]) -> Evaluation:
+def evaluate(setup: Setup, sample: Data, key: Array, effort: Effort, chosen: Sequence[int]) -> Evaluation:
     """Apply the `chosen` estimators to the sample of the replication that has this key.
 
     Each search, posterior and interval is traced once, and so is each group of targets, or of estimators, that
@@ -52,7 +52,7 @@ def evaluate(setup: Setup, sample: Sample, key: Array, effort: Effort, chosen: S
 
 
 def _evaluate_submodel(
-    setup: Setup, index: int, rows: list[int], sample: Sample, key: Array, effort: Effort, chosen: Sequence[int]
+    setup: Setup, index: int, rows: list[int], sample: Data, key: Array, effort: Effort, chosen: Sequence[int]
 ) -> tuple[Answer, list[Count]]:
     """These rows of the quantities for each chosen estimator, and the lengths of the searches."""
     submodel, capabilities = setup.submodels[index], setup.capabilities[index]

@@ -9,7 +9,7 @@ from jax import Array
 from jaxlife.core.arrays import Count, CountLike
 from jaxlife.core.status import Answer
 from jaxlife.core.tree import replace
-from jaxlife.data.sample import Sample, most_failures
+from jaxlife.data.sample import most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.inference.bayes.approximations import Expansion, expand
@@ -19,9 +19,10 @@ from jaxlife.inference.bayes.laplace import Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS, Approximation, Attempt, GaussLaguerre, resolution
 from jaxlife.inference.bayes.sampling import run_chains
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
-from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
+from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem
 from jaxlife.numerics.random import Stream, Words, key_of, seed_words, stream_key, threefry
 from jaxlife.priors import Prior
+from jaxlife.schemes.base import Data, SchemeParameters
 
 
 class Effort(NamedTuple):
@@ -50,7 +51,7 @@ class Replication:
     def __init__(
         self,
         template: Distribution,
-        sample: Sample,
+        sample: Data,
         key: Array,
         problem: Problem,
         effort: Effort,
@@ -61,6 +62,7 @@ class Replication:
         self.sample, self.key, self.names = sample, key, names
         self.problem, self.effort, self.start = problem, effort, start
         self.is_auxiliary = type(problem.template) is not self.family
+        self.dtype: np.dtype = problem.dtype
         self.steps: list[Count] = []
         self._optimum: Optimum | None = None
         self._posterior: Integrator | None = None
@@ -76,8 +78,8 @@ class Replication:
 
     def mle(self) -> Answer:
         """The parameters of the problem that maximise its likelihood."""
-        if isinstance(self.problem, SchemeProblem):
-            return Answer(*self.problem.template.maximum(self.problem.statistics))
+        if isinstance(self.problem, ModelProblem) and isinstance(self.problem.template, SchemeParameters):
+            return Answer(*self.problem.template.maximum(self.problem.data))
         optimum = self.optimum(Likelihood())
         return Answer(optimum.dist, optimum.result.status)
 

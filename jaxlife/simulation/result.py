@@ -2,7 +2,7 @@
 
 import collections
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -11,15 +11,17 @@ import numpy as np
 from jaxlife.core.arrays import cast, working_precision
 from jaxlife.core.checks import check_choice, whole_number
 from jaxlife.core.status import Status
-from jaxlife.data.sample import Sample, as_sample, causes_of
+from jaxlife.data.sample import as_sample, causes_of
 from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.formatting.export import csv_text, latex_text, write_text
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.layout import Column, Line, Table
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
 from jaxlife.formatting.tables import Average, AveragesTable, Block, averages_blocks, label_of
-from jaxlife.schemes.base import draw_test
+from jaxlife.models.own_likelihood import as_data
+from jaxlife.schemes.base import Data, draw_test
 from jaxlife.simulation.cells import Cell, Row
 from jaxlife.simulation.replication import host_key
 from jaxlife.simulation.stored_results import save_cells
@@ -127,8 +129,8 @@ class Result:
                     lines.append(Line([*map(label_of, cell.keys.values()), name], cells, cell.summary.replications))
         return Table([*self._cells[0].keys, "target"], columns, lines, whole_number("decimals", decimals, least=0))
 
-    def sample(self, replication: int, /, **cell: Any) -> Sample:
-        """The sample of one replication, drawn again. In a sweep, keyword arguments choose the cell."""
+    def sample(self, replication: int, /, **cell: Any) -> Data:
+        """The sample or other data of one replication, drawn again. In a sweep, keyword arguments choose the cell."""
         for name in cell:
             check_choice("key of the grid", name, self._cells[0].keys)
         chosen = [one for one in self._cells if all(np.array_equal(one.keys[k], v) for k, v in cell.items())]
@@ -139,10 +141,12 @@ class Result:
             raise ValueError(f"replications are numbered from 0 to {chosen[0].summary.replications - 1}, got {index}.")
         with working_precision(self.dtype):
             key = host_key(self.seed, index)
-            sample = as_sample(scheme.draw(key, truth))
-            if cause_labels(type(truth)) and causes_of(sample) is None:  # a user's `draw` knows none
-                sample = cast(draw_test(scheme, key, truth).sample, self.dtype)
-            return jax.device_get(sample)
+            data = scheme.draw(key, truth)
+            if has_own_likelihood(type(truth)) or isinstance(data, Mapping):
+                return jax.device_get(as_data(data, np.dtype(self.dtype)))
+            if cause_labels(type(truth)) and causes_of(as_sample(data)) is None:  # a user's `draw` knows none
+                data = cast(draw_test(scheme, key, truth).sample, self.dtype)
+            return jax.device_get(as_sample(data))
 
     def save(self, path: str | os.PathLike) -> None:
         """Write the result to a file that `jl.load` opens in this and every later version."""

@@ -16,14 +16,14 @@ from jaxlife.core.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dt
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Status, is_answer
 from jaxlife.core.tree import replace
-from jaxlife.distributions.conditions import family_within
+from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import family_within, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_in
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.rules import RISK_LEVEL
-from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
-from jaxlife.models.likelihood import log_likelihood
 from jaxlife.models.mixture import Mixture
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
@@ -157,7 +157,7 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
         return sum_in_chunks(terms, leaves, job.replications, job.chunk, orders)
 
 
-def _may_jump(family: Any) -> bool:
+def _may_jump(family: type[Distribution]) -> bool:
     return has_steps(family) or issubclass(family_within(family), Mixture)
 
 
@@ -179,7 +179,12 @@ def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweig
         check_differentiable(setup, moving, [name for name in truth.params if name not in names], drawn, key)
     log_weight = 0.0 if drawn.log_weight is None else drawn.log_weight
     if names:
-        likelihood = log_likelihood(replace(truth, **dict.fromkeys(names)), groups_for(type(truth), drawn.sample))
+        if not (isinstance(drawn.sample, Sample) or has_own_likelihood(type(truth))):
+            raise ValueError(
+                f"a derivative in the truth needs the likelihood of the scheme's data, which {type(truth).__name__} "
+                "does not give; make the truth a jl.Model that writes log_likelihood(self, data), or use jl.sweep."
+            )
+        likelihood = setup.problem(replace(truth, **dict.fromkeys(names)), drawn.sample).log_likelihood()
         log_weight += jnp.where(reweight, likelihood(truth) - likelihood(source), 0)
 
     found = evaluate(setup, drawn.sample, key, Effort(MAX_STEPS, _level(setup), pad), range(len(setup.estimators)))

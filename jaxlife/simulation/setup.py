@@ -13,24 +13,24 @@ from jaxtyping import Float
 from jaxlife.core.arrays import cast
 from jaxlife.core.lazy import lazy
 from jaxlife.core.tree import Labelled, Node, gather_parts, leaf_names, replace, static
-from jaxlife.data.sample import Sample, cast_sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.losses import Loss
 from jaxlife.models.columns import groups_for
-from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
+from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.priors import with_joints_traced
-from jaxlife.schemes.base import Draw, Scheme, SchemeParameters, draw_test
+from jaxlife.schemes.base import Data, Draw, Scheme
 from jaxlife.schemes.binomial import are_single_units
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
-from jaxlife.simulation.study import Study, capabilities_in, other_model
-from jaxlife.simulation.submodels import Submodel, submodels_of
+from jaxlife.simulation.study import Study, capabilities_in
+from jaxlife.simulation.submodels import Submodel, draw_for, submodels_of
 from jaxlife.simulation.user_code import refresh_parts, trace_of_estimator
 from jaxlife.targets import Target, ready_to_compile
 
@@ -94,7 +94,6 @@ class Setup(Node):
                 f"a field of this study's objects is not a number ({error}); annotate such a field as str, int, "
                 "bool or Callable, which makes it part of the structure."
             ) from None
-        model = other_model(study)
         setup = cls(
             truth=truth,
             scheme=scheme,
@@ -105,8 +104,8 @@ class Setup(Node):
             fixed=study.fixed,
             capabilities=tuple(map(_numbered, capabilities_in(study))),
             same_interval=tuple(next(i for i, m in enumerate(metrics) if _same_interval(m, one)) for one in metrics),
-            fitted=None if model is None else template_of(model, {}),
-            true_targets=None if model is None else targets,
+            fitted=None if study.model is None else template_of(study.model, {}),
+            true_targets=None if study.model is None else targets,
         )
         return setup._with_own_metrics()
 
@@ -139,21 +138,22 @@ class Setup(Node):
         return replace(self, targets=tuple(targets.values()))
 
     def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
-        sample, log_weight = draw_test(self.scheme, key, self.truth if truth is None else truth)
-        return Draw(cast_sample(sample, self.dtype), log_weight)
+        return draw_for(self.family, self.scheme, self.truth if truth is None else truth, key)
+
+    def problem(self, template: Distribution, data: Data, pad: bool = False) -> Problem:
+        """The estimation problem that drawn data pose. `pad` lengthens the rows of a sample to suit a CPU."""
+        if has_own_likelihood(type(template)):
+            return ModelProblem(template, data, self.dtype)
+        own_quantiles = type(template) is type(self.truth) and self.scheme.standard_plan() is not None
+        groups = replace(groups_for(type(template), data), without_outliers=own_quantiles)
+        if (rows := groups.censored) and are_single_units(self.scheme, rows):  # known counts shorten a likelihood
+            groups = replace(groups, censored=rows._replace(counts=np.ones(rows.counts.shape, groups.dtype)))
+        return LifetimeProblem(template, groups.vectorised() if pad else groups)
 
     def replication(
-        self, submodel: Submodel, data: Sample, key: Array, effort: Effort, start: Distribution | None = None
+        self, submodel: Submodel, data: Data, key: Array, effort: Effort, start: Distribution | None = None
     ) -> Replication:
-        problem: Problem
-        if isinstance(submodel.template, SchemeParameters):
-            problem = SchemeProblem(submodel.template, submodel.data_from(data))
-        else:
-            own_quantiles = self.fitted is None and self.scheme.standard_plan() is not None
-            groups = replace(groups_for(self.family, data), without_outliers=own_quantiles)
-            if (rows := groups.censored) and are_single_units(self.scheme, rows):  # known counts shorten a likelihood
-                groups = replace(groups, censored=rows._replace(counts=np.ones(rows.counts.shape, groups.dtype)))
-            problem = LifetimeProblem(self.template, groups.vectorised() if effort.pad else groups)
+        problem = self.problem(submodel.template, submodel.data_from(data), effort.pad)
         return Replication(self.template, data, stream_key(key, Stream.ESTIMATORS), problem, effort, self.names, start)
 
     @property

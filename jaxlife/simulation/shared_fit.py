@@ -12,9 +12,9 @@ from jaxlife.core.arrays import Count, stack
 from jaxlife.core.lazy import lazy
 from jaxlife.core.status import Answer, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike
-from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fitting.objectives import RESAMPLED
+from jaxlife.schemes.base import Data
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.simulation.estimators import Capabilities, Estimator
@@ -38,7 +38,7 @@ class SharedFit:
         setup: Setup,
         submodel: Submodel,
         capabilities: Capabilities,
-        data: Sample,
+        data: Data,
         key: Array,
         effort: Effort,
         estimators: Sequence[Estimator],

@@ -1,6 +1,5 @@
 """The description of a Monte Carlo study."""
 
-import dataclasses
 import math
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -11,21 +10,20 @@ import numpy as np
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.checks import check_choice, check_instance
 from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, static
-from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import covariate_names, family_within
+from jaxlife.distributions.conditions import covariate_names, family_within, has_own_likelihood
 from jaxlife.distributions.parameters import check_family, free_in, free_parameters, needs_data, template_of
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
 from jaxlife.models.regression import bound, check_units
-from jaxlife.schemes.base import Scheme, draw_test
+from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.plan import is_batch
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
-from jaxlife.simulation.submodels import Submodel, scheme_parameters, submodels_of
+from jaxlife.simulation.submodels import Submodel, draw_for, scheme_parameters, submodels_of
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -51,7 +49,8 @@ class Study(Node):
     """What to simulate, how to estimate, and how to score. Every estimator sees the same samples.
 
     Args:
-        truth: the distribution of the lifetimes, or an instance of a model.
+        truth: the distribution of the lifetimes, or an instance of a model. If that writes its own likelihood, the
+            scheme is one of yours, which draws its data.
         scheme: one of `jl.schemes`.
         estimators: instances from `jl.estimators`, by label.
         targets: what to estimate, by label: parameters' names, `jl.targets`, or functions of a distribution. By
@@ -75,9 +74,7 @@ class Study(Node):
     losses: Mapping[str, Loss]
     fixed: tuple[str, ...] = static()
     metrics: Mapping[str, Metric]
-    # A member of `model` without values, since such a class may not pickle. `dataclasses.replace` passes `model`.
-    _fitted: Any = dataclasses.field(init=False)
-    model: dataclasses.InitVar[Any] = property(lambda study: other_model(study), doc="As given, or None.")
+    model: type[Distribution] | None = static()  # None if the estimators fit the truth's own family
 
     def __init__(
         self,
@@ -121,15 +118,31 @@ class Study(Node):
             losses=_labelled("losses", losses or {}, "jl.losses.Squared()", Loss, required=False),
             fixed=tuple(name for name in truth.params if name in known),
             metrics=_labelled("metrics", metrics or {}, "jl.metrics.Coverage(0.95)", Metric, required=False),
-            _fitted=None if family is type(truth) else template_of(family, {}),
+            model=None if family is type(truth) else family,
         )
-        if covariate_names(type(truth)) or covariate_names(family):  # the scheme must give them
-            jax.eval_shape(
-                lambda *parts: columns_for(family, _drawn(*parts)), *cast((scheme, truth), float_dtype(truth))
-            )
+        self._check_scheme()
         self._check_labels()
         self._check_losses()
         self._check_estimators()
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A class that is made at run time cannot be pickled, but a member of it can.
+        return vars(self) | {"model": self.model and template_of(self.model, {})}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        assign(self, **state | {"model": state["model"] and type(state["model"])})
+
+    def _check_scheme(self) -> None:
+        """Require a scheme that can draw from a model, and that gives the covariates that the fitted one needs."""
+        family = fitted_family(self)
+
+        def draw(scheme: Scheme, truth: Distribution) -> None:
+            data = draw_for(family, scheme, truth, jax.random.key(0)).sample
+            if not has_own_likelihood(family):
+                columns_for(family, data)
+
+        if any(covariate_names(one) or has_own_likelihood(one) for one in (family, type(self.truth))):
+            jax.eval_shape(draw, *cast((self.scheme, self.truth), float_dtype(self.truth)))
 
     def _check_labels(self) -> None:
         taken = [*STANDARD_METRICS, "failed"]
@@ -163,21 +176,12 @@ class Study(Node):
                 )
 
 
-def other_model(study: Study) -> type[Distribution] | None:
-    """What the estimators fit, if that is not the truth's own family."""
-    return study._fitted and type(study._fitted)
-
-
 def fitted_family(study: Study) -> type[Distribution]:
     """The family or the model that the estimators fit."""
-    return type(study._fitted or study.truth)
+    return study.model or type(study.truth)
 
 
-def _drawn(scheme: Scheme, truth: Distribution) -> Sample:
-    return draw_test(scheme, jax.random.key(0), truth).sample
-
-
-def _bound_family(model: Any, truth: Distribution, scheme: Scheme) -> Any:
+def _bound_family(model: type[Distribution], truth: Distribution, scheme: Scheme) -> type[Distribution]:
     check_family(model)
     if not needs_data(model):
         return model
@@ -206,7 +210,7 @@ def _one_number_each(targets: Mapping[str, Target], truth: Distribution) -> Labe
     return split
 
 
-def _element(target: Target, index: int, size: int, family: Any) -> Target:
+def _element(target: Target, index: int, size: int, family: type[Distribution]) -> Target:
     if isinstance(target, At) and not shape_of_covariates(target):
         return replace(target, target=element_of(target.target, np.int32(index), size, family_within(family)))
     return element_of(target, np.int32(index), size, family)
@@ -252,11 +256,11 @@ def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
 
 def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
     """The kinds of interval of what `fit` returns, which only tracing it can tell."""
-    methods: list[str] = []
+    family, methods = fitted_family(study), list[str]()
 
     def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
         key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
-        result = estimator.fit_random(fitted_family(study), _drawn(scheme, truth), fixed, key)
+        result = estimator.fit_random(family, draw_for(family, scheme, truth, key).sample, fixed, key)
         methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ["percentile"])
 
     jax.eval_shape(fit, *cast((study.truth, study.scheme, estimator), float_dtype(study.truth)))

@@ -6,10 +6,15 @@ The first is the truth's. A scheme may add a model of its own, such as that of i
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from jaxlife.data.sample import Sample
+from jax import Array
+
+from jaxlife.core.arrays import float_dtype
+from jaxlife.data.sample import Sample, as_sample, cast_sample
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
-from jaxlife.schemes.base import Scheme
+from jaxlife.models.own_likelihood import as_data
+from jaxlife.schemes.base import Data, Draw, Scheme, draw_test
 from jaxlife.simulation.estimands import Estimands, by_kind
 from jaxlife.targets import Target, parameter_name
 
@@ -19,7 +24,7 @@ class Submodel(NamedTuple):
 
     truth: Distribution
     template: Distribution  # what the estimators fit, with None for each free parameter
-    data_from: Callable[[Sample], Sample]  # what the scheme drew
+    data_from: Callable[[Data], Data]  # what the scheme drew
     estimands: list[Estimands]
 
     @property
@@ -52,5 +57,18 @@ def submodels_of(
     return found
 
 
-def _whole(data: Sample) -> Sample:
+def _whole(data: Data) -> Data:
     return data
+
+
+def draw_for(family: type[Distribution], scheme: Scheme, truth: Distribution, key: Array) -> Draw:
+    """One test of the truth, with its data as a family or a model reads them, in the truth's float type."""
+    (drawn, log_weight), dtype = draw_test(scheme, key, truth), float_dtype(truth)
+    if has_own_likelihood(family) and not isinstance(drawn, Sample):
+        return Draw(as_data(drawn, dtype), log_weight)
+    if isinstance(drawn, Mapping):
+        raise ValueError(
+            f"the scheme draws a dict, but {family.__name__} is fitted to lifetimes; return a jl.Sample from `draw`, "
+            "or fit a jl.Model that writes log_likelihood(self, data)."
+        )
+    return Draw(cast_sample(as_sample(drawn), dtype), log_weight)

@@ -14,13 +14,16 @@ from jaxlife.core.tree import kind_of, nodes_in
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.inference.fitting.distances import Distance
 from jaxlife.losses import Loss, refresh_loss
+from jaxlife.models.own_likelihood import refresh_likelihood
 from jaxlife.priors import Prior, refresh_prior
-from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
+from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+from jaxlife.simulation.submodels import draw_for
 
 
 def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution], others: object) -> None:
@@ -31,6 +34,10 @@ def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution
     dtype = float_dtype(truth)
     refresh_scheme(scheme, truth)
     refresh_family(family, dtype)
+    if has_own_likelihood(family):
+        refresh_likelihood(
+            family, jax.eval_shape(lambda: draw_for(family, scheme, truth, jax.random.key(0)).sample), dtype
+        )
     for part in {kind_of(part): part for part in nodes_in(others)}.values():
         if isinstance(part, Prior):
             refresh_prior(part, dtype)
@@ -69,5 +76,5 @@ def _fit_one_draw(
     scheme: Scheme,
     key: Array,
 ) -> Fitted:
-    arguments = type(template), draw_test(scheme, key, truth).sample, fixed_in(template), key
+    arguments = type(template), draw_for(type(template), scheme, truth, key).sample, fixed_in(template), key
     return fit(estimator, *arguments[: len(inspect.signature(fit).parameters) - 1])

@@ -27,7 +27,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.derived import recipe_of
 from jaxlife.distributions.parameters import declarations
 from jaxlife.simulation.running.bytecode import Instruction, instructions
-from jaxlife.simulation.study import Study, other_model
+from jaxlife.simulation.study import Study
 
 _PYTHON = f"{sys.implementation.name} {sys.version_info.major}.{sys.version_info.minor}"
 _LIBRARIES = {"jaxlife", "jax", "jaxlib", "numpy", "scipy"}  # wherever they are installed
@@ -63,7 +63,7 @@ def changed_parts(stored: Fingerprints, current: Fingerprints) -> list[str]:
 def _parts(study: Study) -> dict[str, object]:
     groups = {"estimator": study.estimators, "target": study.targets, "loss": study.losses, "metric": study.metrics}
     labelled = {f"the {kind} {label!r}": part for kind, group in groups.items() for label, part in group.items()}
-    return {"the truth": study.truth, "the model": other_model(study), "the scheme": study.scheme, **labelled}
+    return {"the truth": study.truth, "the model": study.model, "the scheme": study.scheme, **labelled}
 
 
 def _package(module: str | None) -> str:

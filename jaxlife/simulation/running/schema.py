@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife.core.tree import Node
-from jaxlife.simulation.study import Study, other_model
+from jaxlife.simulation.study import Study
 from jaxlife.targets import Function, Parameter
 
 _FUNCTION = "function"  # code is not stored; its fingerprint tells that it has changed
@@ -32,7 +32,7 @@ def describe_study(study: Study) -> dict[str, Any]:
         "losses": labelled(study.losses),
         "fixed": list(study.fixed),
         "metrics": labelled(study.metrics),
-        "model": getattr(other_model(study), "__name__", None),
+        "model": getattr(study.model, "__name__", None),
     }
 
 
