@@ -22,8 +22,8 @@ from jaxlife.models.problem import LifetimeProblem
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import Reader, Writer, are_texts, expect, name_of
 from jaxlife.storage.samples import read_sample, stored_sample
+from jaxlife.storage.schema import ESTIMATE
 
-_NUMBERS = ("stderr", "cov", "loglik", "local", "at_edge", "drift")
 _ON_PAPER = "rank_regression_on_"
 
 
@@ -36,7 +36,7 @@ def save_fit(path: Any, found: Estimate, sample: Sample) -> None:
         "method": found.objective.name,
         "distance": None if own is None else name_of(getattr(own, "func", own)),
         "status": str(Status(int(found.status))),
-        **{name: writer.array(getattr(found, name)) for name in _NUMBERS},
+        **ESTIMATE.write(found, writer.array),
     }
     writer.save(path, Kind.FIT, content)
 
@@ -48,7 +48,7 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
         read_distribution(stored["dist"], reader, covariates_of(sample), sample.counts),
         tuple(stored["free"]),
     )
-    numbers, status = {name: reader.array(stored[name]) for name in _NUMBERS}, Status[stored["status"].upper()]
+    numbers, status = ESTIMATE.read(stored, reader.array), Status[stored["status"].upper()]
     _check_estimate(stored["free"], dist, numbers)
     problem = objective.problem(type(dist), sample, {name: x for name, x in dist.params.items() if name not in free})
     in_basis = None
@@ -64,7 +64,7 @@ def _check_estimate(free: list[str], dist: Distribution, numbers: dict[str, np.n
     expect(are_texts(free) and free == [name for name in dist.params if name in free], "free parameters")
     vector = (len(free),)
     shapes = {"stderr": vector, "cov": vector * 2, "loglik": (), "local": (), "at_edge": vector, "drift": vector}
-    given = [name for name in _NUMBERS if name != "at_edge" or numbers[name] is not None]
+    given = [name for name in numbers if name != "at_edge" or numbers[name] is not None]
     expect(all(numbers[name].shape == shapes[name] for name in given), "estimates")
 
 

@@ -144,6 +144,9 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
             self._check_possible(sample)
         return drawn_by(sample, self)
 
+    def _check_members(self, dist: Distribution) -> None:
+        """Raise a ValueError if the scheme would draw from a member of a model for which its formula does not hold."""
+
     def _check_possible(self, sample: Sample) -> None:
         """Raise a ValueError if no draw can be this sample, which has the right number of units."""
         if (plan := type(self).standard_plan(self)) is not None:
@@ -157,7 +160,7 @@ def _only_failures(sample: Sample) -> bool:
 def _draw(cls: type[Scheme], scheme: Scheme, key: Array, distribution: Distribution) -> Sample:
     check_instance("distribution", distribution, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     dtype = float_dtype(distribution)
-    _refresh_families((scheme, distribution), dtype)
+    _refresh_families(scheme, distribution)
     sample, order = _compiled_draw(cls, *cast((scheme, distribution), dtype), as_key(key))
     if order is None:
         return sample
@@ -181,15 +184,17 @@ def draw_test(scheme: Scheme, key: Array, dist: Distribution, cls: type[Scheme] 
     return Draw(sample, None if log_weight is None else log_weight + of_causes)
 
 
-def _refresh_families(parts: Any, dtype: np.dtype) -> None:
-    for node in nodes_in(parts):
+def _refresh_families(scheme: Scheme, dist: Distribution) -> None:
+    for node in nodes_in(scheme):
         if isinstance(node, Distribution):
-            refresh_distribution(node, dtype)
+            refresh_distribution(node, float_dtype(dist))
+    refresh_distribution(dist, float_dtype(dist))
+    scheme._check_members(dist)
 
 
 def refresh_scheme(scheme: Scheme, dist: Distribution) -> None:
     """Make sure that no compiled program holds an earlier meaning of the scheme's code, or of the family's."""
-    _refresh_families((scheme, dist), float_dtype(dist))
+    _refresh_families(scheme, dist)
     methods = written_methods(type(scheme), ["draw"]) + written_methods(
         type(scheme), ["weighted_draw"], "standard_plan"
     )

@@ -1,7 +1,7 @@
 """Several independent life tests, each under its own conditions."""
 
 import operator
-from collections.abc import Iterable
+from collections.abc import Callable, Hashable, Iterable
 from typing import Any
 
 import jax
@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.core.arrays import default_dtype, is_concrete
+from jaxlife.core.arrays import CountLike, cast, default_dtype, is_concrete
 from jaxlife.core.checks import check_instance
-from jaxlife.core.tree import assign, build, kind_of
+from jaxlife.core.tree import Labelled, assign, build, kind_of
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import (
     Sample,
@@ -27,6 +27,8 @@ from jaxlife.data.sample import (
 from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.validation import validate_member
+from jaxlife.distributions.validity import holds_everywhere
 from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.schemes.base import Draw, Scheme, draw_test
 
@@ -44,7 +46,7 @@ class Stratified(Scheme):
     """
 
     schemes: tuple[Scheme, ...]
-    covariates: Any
+    covariates: Labelled
 
     def __init__(self, schemes: Scheme | Iterable[Scheme], /, **covariates: Any) -> None:
         if not isinstance(schemes, Iterable):
@@ -57,12 +59,12 @@ class Stratified(Scheme):
         assign(self, schemes=schemes, covariates=as_covariates(covariates, default_dtype(), len(schemes)))
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        columns, alike = columns_of(type(distribution), self.covariates), dict[Any, list[int]]()
+        columns, alike = columns_of(type(distribution), self.covariates), dict[Hashable, list[int]]()
         for index, scheme in enumerate(self.schemes):
             alike.setdefault(kind_of(scheme), []).append(index)
 
-        def draw(scheme: Scheme, index: Any) -> Draw:
-            own_key = stream_key(key, Stream.STRATA, index.astype(np.uint32))
+        def draw(scheme: Scheme, index: CountLike) -> Draw:
+            own_key = stream_key(key, Stream.STRATA, cast(index, np.uint32))
             dist = given(distribution, jax.tree.map(lambda x: jnp.asarray(x)[index], columns))
             if not isinstance((drawn := draw_test(scheme, own_key, dist)).sample, Sample):
                 raise ValueError("Stratified joins samples of lifetimes; draw data of your own in a single scheme.")
@@ -77,6 +79,13 @@ class Stratified(Scheme):
             draws |= zip(members, _each(draw, stacked, np.array(members, np.int32)), strict=True)
         samples, weights = zip(*(draws[index] for index in range(len(self.schemes))), strict=True)
         return Draw(strata_joined(samples, self.covariates), None if any(w is None for w in weights) else sum(weights))
+
+    def _check_members(self, dist: Distribution) -> None:
+        if holds_everywhere(type(dist)) or not is_concrete(self.covariates, dist):
+            return
+        columns = columns_of(type(dist), self.covariates)
+        for index in range(len(self.schemes)):
+            validate_member(given(dist, jax.tree.map(operator.itemgetter(index), columns)))
 
     def observed(self, data: Any) -> Sample:
         """Your data as a sample from this scheme: one with these covariates, or a list with the data of each test."""
@@ -102,11 +111,11 @@ def _listed(column: Any) -> Any:
     return np.asarray(decoded(column)).tolist() if is_concrete(column) else "..."
 
 
-def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
+def _each(draw: Callable[[Scheme, CountLike], Draw], schemes: Scheme, indices: np.ndarray) -> list[Draw]:
     """The draws of alike tests, from one trace. What is the same in every draw, such as the events, stays concrete."""
     leaves: list[Any] = []
 
-    def traced_leaves(scheme: Scheme, index: Any) -> list[Any]:
+    def traced_leaves(scheme: Scheme, index: CountLike) -> list[Any]:
         drawn = draw(scheme, index)
         found, structure = jax.tree.flatten((drawn, row_order(drawn.sample)))
         leaves[:] = structure, *(leaf if is_concrete(leaf) else None for leaf in found)
@@ -122,7 +131,7 @@ def _each(draw: Any, schemes: Scheme, indices: np.ndarray) -> list[Draw]:
     return list(map(one, range(indices.size)))
 
 
-def _rows_where(sample: Sample, values: Any) -> Sample:
+def _rows_where(sample: Sample, values: Labelled) -> Sample:
     own, chosen = sample.covariates, np.asarray(sample.counts) > 0
     for name, value in values.items():
         if name not in own:

@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 from jaxlife.core.checks import check_choice
 from jaxlife.core.status import Status
+from jaxlife.distributions.base import Distribution
+from jaxlife.schemes.base import Scheme
 from jaxlife.simulation.metrics import Width
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
@@ -29,7 +31,7 @@ _FAILURES = [status for status in Status if status not in _ANSWERS]
 
 
 class Measure(NamedTuple):
-    """What a series of the sums is of."""
+    """The target and the metric of one series of the sums, and the estimators that have it."""
 
     target: str
     metric: str | None  # None for one that the study added itself
@@ -40,12 +42,12 @@ class Measure(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """The labels of a study. It holds no code, and its names are those of saved files."""
+    """The labels of a study. It holds no code."""
 
     estimators: list[str]
     targets: list[str]
     losses: list[str]
-    futures: list[int]  # the targets that are future failures
+    random_targets: list[int]  # whose true values are drawn in each replication
     resamples: list[int]  # of each estimator in a replication
     measures: list[Measure]
 
@@ -75,17 +77,19 @@ class Layout(NamedTuple):
 
 
 class Source(NamedTuple):
-    truth: Any
-    scheme: Any
+    """What a replication's sample is drawn from."""
+
+    truth: Distribution
+    scheme: Scheme
 
 
 class Cell(NamedTuple):
-    """`keys` are its values of a sweep's grid. In place of a `source`, a loaded result may have the reason for none."""
+    """The result of one study, which is one cell of a sweep's grid."""
 
-    keys: dict[str, Any]
+    keys: dict[str, Any]  # its values of the grid
     layout: Layout
     summary: Summary
-    source: Source | str
+    source: Source | str  # a loaded result may have the reason why it has none
 
     def to_draw_from(self) -> Source:
         if isinstance(self.source, str):
@@ -124,10 +128,10 @@ class Cell(NamedTuple):
 
     def _mean(self, bias: Row, estimator: int) -> Row:
         target = self.layout.targets.index(bias.target)
-        if target not in self.layout.futures:
+        if target not in self.layout.random_targets:
             return bias._replace(metric="mean", value=bias.value + float(self.summary.truths[target]))
         predictions = [index for index, series in enumerate(self.layout.measures) if series.kind == "prediction"]
-        series = predictions[self.layout.futures.index(target)]
+        series = predictions[self.layout.random_targets.index(target)]
         value, error, _ = self.summary.average(series, estimator)
         return bias._replace(metric="mean", value=value, mcse=error, heavy_tail=self._is_heavy(series, estimator))
 
@@ -150,7 +154,7 @@ class Cell(NamedTuple):
         for estimator, label in enumerate(self.layout.estimators):
             for index, target, metric, _ in self._series():
                 series = self.layout.measures[index]
-                counts = self.summary.reasons[series.quantity, estimator]
+                counts = self.summary.status_counts[series.quantity, estimator]
                 if not self._applies(index, estimator):
                     continue
                 if series.kind in ("error", "metric"):
@@ -160,7 +164,9 @@ class Cell(NamedTuple):
                     yield label, target, metric, str(Status.UNDEFINED), undefined
 
     def local_maxima(self) -> Iterator[tuple[str, int]]:
-        return zip(self.layout.estimators, self.summary.reasons[..., Status.LOCAL].max(axis=0).tolist(), strict=True)
+        return zip(
+            self.layout.estimators, self.summary.status_counts[..., Status.LOCAL].max(axis=0).tolist(), strict=True
+        )
 
     def relative_error(self) -> float:
         """The largest standard error of a risk, as a share of it; infinite if one cannot be trusted."""

@@ -1,6 +1,6 @@
 """The compiled programs of a simulation: run replications, queue the unfinished ones, and reduce all to sums.
 
-A vmapped loop lasts as long as its slowest lane. So a first pass gives every replication a few Newton steps and a
+A vmapped loop lasts as long as its slowest element. So a first pass gives every replication a few Newton steps and a
 small grid. Later passes take the ones that need more, packed into full blocks, with more
 steps and then with finer grids. A replication is always redone from its key, so its result does not depend on
 the pass in which it ends. Bootstrap intervals have a last pass of their own.
@@ -39,8 +39,8 @@ def blank_records(setup: Setup, chunk: int) -> np.ndarray:
 
 
 def _unpack(records: Array) -> tuple[Array, Array, Array]:
-    cells = records.shape[0] // 2
-    return records[:cells], records[cells:-1], records[-1]
+    size = records.shape[0] // 2
+    return records[:size], records[size:-1], records[-1]
 
 
 class Pass(NamedTuple):
@@ -115,12 +115,12 @@ def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: lis
         new = jax.vmap(finish, out_axes=1)(offsets, found)
         if plan.resamples:
             wanted = np.array([setup.is_resampled(quantity) for quantity in setup.quantities] * 2)
-            cells = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
-            rows, own = cells[wanted][:, plan.estimators].ravel(), np.repeat(wanted, len(plan.estimators))
+            entries = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
+            rows, own = entries[wanted][:, plan.estimators].ravel(), np.repeat(wanted, len(plan.estimators))
             return records.at[rows[:, None], offsets[None, :]].set(new[np.flatnonzero(own).astype(np.int32)])
         if plan.level or plan.attempts > 1:
-            cells = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
-            rows, old = np.append(cells[:, plan.estimators], np.int32(cells.size)), records[:, offsets]
+            entries = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
+            rows, old = np.append(entries[:, plan.estimators], np.int32(entries.size)), records[:, offsets]
             new = old.at[rows].set(_merged(old[rows], new, (batch.counts[2] == 0) & (plan.level == 0)))
         return records.at[:, offsets].set(new, mode="promise_in_bounds")
 
@@ -128,7 +128,7 @@ def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: lis
 
 
 def _places(batch: Batch, start: Count, block: int) -> Array:
-    """Spare lanes repeat the last replication, and so hold nothing up."""
+    """Spare places in a block repeat the last replication, and so hold nothing up."""
     return jnp.minimum(start + lax.iota(np.int32, block), batch.counts[0] - 1)
 
 
@@ -181,7 +181,7 @@ class Sums(NamedTuple):
     unit: Float[Array, "series estimators"]
     products: Float[Array, "series 5 estimators estimators"]
     largest: Float[Array, "costs estimators LARGEST"]  # for risks and widths; -inf where there are fewer
-    reasons: Int32[Array, "quantities estimators statuses"]
+    status_counts: Int32[Array, "quantities estimators statuses"]
 
 
 def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
@@ -208,9 +208,9 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
     extremes = largest(scores, tails, LARGEST)
 
     kinds = lax.iota(codes.dtype, len(Status))[None, :, None]
-    reasons = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
-    reasons = reasons.reshape(-1, len(setup.estimators), len(Status))
-    return Sums(setup.true_values(), (centre * unit)[..., 0], unit[..., 0], products, extremes, reasons)
+    statuses = jnp.sum((codes[:, None, :] == kinds) & live[None, None, :], axis=-1, dtype=np.int32)
+    statuses = statuses.reshape(-1, len(setup.estimators), len(Status))
+    return Sums(setup.true_values(), (centre * unit)[..., 0], unit[..., 0], products, extremes, statuses)
 
 
 def _products(scores: Array, x: Array, size: Array, complete: Flag) -> Array:

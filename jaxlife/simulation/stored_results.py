@@ -9,10 +9,11 @@ from jaxlife.core.status import Status
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import label_of
 from jaxlife.simulation.cells import Cell, Layout, Measure, Source
-from jaxlife.simulation.summary import ARRAYS, Summary
+from jaxlife.simulation.summary import Summary
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, are_texts, expect, is_count
 from jaxlife.storage.samples import MAX_DRAWN_ROWS, read_scheme, rows_drawn, stored_scheme
+from jaxlife.storage.schema import SERIES_LABEL, STUDY_LABELS, SUMS
 
 
 def save_cells(path: Any, cells: list[Cell], **run: Any) -> None:
@@ -24,10 +25,10 @@ def _stored_cell(cell: Cell, writer: Writer) -> dict[str, Any]:
     source = cell.to_draw_from()
     return {
         "keys": [[name, _stored_key(value, writer)] for name, value in cell.keys.items()],
-        **cell.layout._asdict(),
-        "measures": [measure._asdict() for measure in cell.layout.measures],
+        **STUDY_LABELS.write(cell.layout),
+        "measures": [SERIES_LABEL.write(label) for label in cell.layout.measures],
         "replications": cell.summary.replications,
-        **{name: writer.array(getattr(cell.summary, name)) for name in ARRAYS},
+        **SUMS.write(cell.summary, writer.array),
         "truth": stored_distribution(source.truth, writer),
         "scheme": stored_scheme(source.scheme, writer),
     }
@@ -57,13 +58,16 @@ def read_cells(reader: Reader) -> list[Cell]:
 
 def read_summary(replications: int, arrays: Mapping[str, np.ndarray]) -> Summary:
     """The sums of a result or a checkpoint, if their shapes and their counts agree with each other."""
-    pairs, largest, reasons = arrays["pairs"], arrays["largest"], arrays["reasons"]
+    summary = Summary(replications, **arrays)
+    pairs, largest, statuses = summary.pairs, summary.largest, summary.status_counts
+    by_pair = summary.infinite, summary.mean, summary.squares, summary.cross_products
     expect(is_count(replications) and replications, "numbers of replications")
-    expect(pairs.ndim == largest.ndim == reasons.ndim == 3 and arrays["truths"].ndim == 1, "sums")
-    expect(all(arrays[name].shape == pairs.shape for name in ("infinite", "mean", "squares", "cross")), "sums")
-    expect(pairs.shape[1] == pairs.shape[2] == largest.shape[1] == reasons.shape[1], "sums")
-    expect(0 < reasons.shape[2] <= len(Status) and 0 <= pairs.min() <= int(pairs.max()) <= replications, "counts")
-    return Summary.stored(replications, dict(arrays))
+    expect(pairs.ndim == largest.ndim == statuses.ndim == 3 and summary.truths.ndim == 1, "sums")
+    expect(all(array.shape == pairs.shape for array in by_pair), "sums")
+    expect(pairs.shape[1] == pairs.shape[2] == largest.shape[1] == statuses.shape[1], "sums")
+    expect(0 < statuses.shape[2] <= len(Status) and 0 <= pairs.min() <= int(pairs.max()) <= replications, "counts")
+    newer_statuses = len(Status) - statuses.shape[2]
+    return summary._replace(status_counts=np.pad(statuses, [(0, 0), (0, 0), (0, newer_statuses)]))
 
 
 def _check_layout(layout: Layout, summary: Summary) -> None:
@@ -74,16 +78,19 @@ def _check_layout(layout: Layout, summary: Summary) -> None:
     )
     expect(len(summary.largest) == sum(measure.kind != "error" for measure in measures), "sums")
     expect(len(layout.resamples) == estimators and all(map(is_count, layout.resamples)), "numbers of resamples")
-    expect(all(is_count(target, len(layout.targets) - 1) for target in layout.futures), "targets")
+    expect(all(is_count(target, len(layout.targets) - 1) for target in layout.random_targets), "targets")
     for measure in measures:
         expect(measure.target in (*layout.targets, "distribution") and isinstance(measure.metric, str | None), "labels")
-        expect(is_count(measure.quantity, len(summary.reasons) - 1) and len(measure.applies) == estimators, "measures")
+        expect(
+            is_count(measure.quantity, len(summary.status_counts) - 1) and len(measure.applies) == estimators,
+            "measures",
+        )
 
 
 def _read_cell(stored: Any, reader: Reader) -> Cell:
-    layout = Layout(*(stored[name] for name in Layout._fields))
-    layout = layout._replace(measures=[Measure(**measure) for measure in stored["measures"]])
-    summary = read_summary(stored["replications"], {name: reader.array(stored[name]) for name in ARRAYS})
+    measures = [Measure(**SERIES_LABEL.read(label)) for label in stored["measures"]]
+    layout = Layout(**STUDY_LABELS.read(stored), measures=measures)
+    summary = read_summary(stored["replications"], SUMS.read(stored, reader.array))
     _check_layout(layout, summary)
     source: Source | str
     try:

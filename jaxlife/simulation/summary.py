@@ -4,10 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxlife.core.status import Status
 from jaxlife.simulation.kernel import LARGEST, Sums
-
-ARRAYS = ("truths", "pairs", "infinite", "mean", "squares", "cross", "largest", "reasons")  # as files name them
 
 
 class Summary(NamedTuple):
@@ -23,9 +20,9 @@ class Summary(NamedTuple):
     infinite: np.ndarray  # how many of them were infinite
     mean: np.ndarray
     squares: np.ndarray  # of the deviations from the mean
-    cross: np.ndarray  # the products of the deviations of e and f
+    cross_products: np.ndarray  # of the deviations of e and f
     largest: np.ndarray  # (series that are not errors, estimators, LARGEST), falling
-    reasons: np.ndarray  # (quantities, estimators, statuses)
+    status_counts: np.ndarray  # (quantities, estimators, statuses)
 
     @classmethod
     def of(cls, sums: Sums, replications: int) -> "Summary":
@@ -37,14 +34,8 @@ class Summary(NamedTuple):
             cross = (cross - first * shift.mT) * unit * unit.mT
         mean = np.where(count > 0, centre[:, :, None] + shift * unit, 0)
         counts = (np.rint(part).astype(np.int64) for part in (count, infinite))
-        reasons = np.asarray(sums.reasons, np.int64)
-        return cls(replications, truths, *counts, mean, squares, cross, _largest(largest), reasons)  # type: ignore[call-arg,arg-type]
-
-    @classmethod
-    def stored(cls, replications: int, arrays: dict[str, np.ndarray]) -> "Summary":
-        """From a file, which may be older than some statuses."""
-        reasons = np.pad(arrays["reasons"], [(0, 0), (0, 0), (0, len(Status) - arrays["reasons"].shape[-1])])
-        return cls(int(replications), **arrays | {"reasons": reasons})
+        statuses = np.asarray(sums.status_counts, np.int64)
+        return cls(replications, truths, *counts, mean, squares, cross, _largest(largest), statuses)  # type: ignore[call-arg,arg-type]
 
     def merge(self, other: "Summary") -> "Summary":
         count = self.pairs + other.pairs
@@ -58,9 +49,9 @@ class Summary(NamedTuple):
                 self.infinite + other.infinite,
                 self.mean + gap * share,
                 self.squares + other.squares + gap * (gap * weight),
-                self.cross + other.cross + gap * (gap.mT * weight),
+                self.cross_products + other.cross_products + gap * (gap.mT * weight),
                 _largest(np.concatenate([self.largest, other.largest], axis=-1)),
-                self.reasons + other.reasons,
+                self.status_counts + other.status_counts,
             )
 
     def average(self, series: int, estimator: int) -> tuple[float, float, int]:
@@ -78,7 +69,7 @@ class Summary(NamedTuple):
         count = int(self.pairs[top])
         a, b = (np.float64(np.inf if self.infinite[at] else self.mean[at]) for at in (top, bottom))
         with np.errstate(all="ignore"):
-            relative = self.squares[top] / a / a + self.squares[bottom] / b / b - 2 * self.cross[top] / a / b
+            relative = self.squares[top] / a / a + self.squares[bottom] / b / b - 2 * self.cross_products[top] / a / b
             error = abs(a / b) * np.sqrt(np.maximum(relative, 0) / (count - 1) / count)
             return float(a / b), float(error) if count > 1 and np.isfinite(a + b) else np.nan, count
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import as_path, write_file
-from jaxlife.numerics.archives import CHECKPOINT_FORMAT, RESULTS_FORMAT, archive_bytes, read_archive
-
-VERSION = 1
+from jaxlife.numerics.archives import archive_bytes, read_archive
+from jaxlife.storage.schema import CHECKPOINT, RESULTS
 
 
 class NotGiven(ValueError):
@@ -67,7 +66,7 @@ class Writer:
         return value if value is None or isinstance(value, str | int | float) else self.array(value)
 
     def save(self, path: str | os.PathLike[str], kind: Kind, content: Mapping[str, Any]) -> None:
-        header = {"format": RESULTS_FORMAT, "version": VERSION, "kind": kind.name.lower(), **content}
+        header = {**RESULTS.header, "kind": kind.name.lower(), **content}
         write_file(path, archive_bytes(header, self._arrays), kind)
 
 
@@ -83,14 +82,12 @@ class Reader:
             raise ValueError(f"cannot read {self.path}: {error.strerror}.") from None
         except (ValueError, KeyError) as error:
             raise self.damaged(error) from None
-        if kind == CHECKPOINT_FORMAT:
+        if kind == CHECKPOINT.name:
             raise ValueError(f"{self.path} is a checkpoint; repeat the call that made it, and save what that returns.")
-        if kind != RESULTS_FORMAT:
+        if kind != RESULTS.name:
             raise ValueError(f"{self.path} was not saved by jaxlife.")
-        if version not in range(1, VERSION + 1):
-            raise ValueError(
-                f"{self.path} has format version {version}, and this jaxlife reads up to {VERSION}; upgrade it."
-            )
+        if reason := RESULTS.unreadable(version):
+            raise ValueError(f"{self.path} {reason}.")
 
     def damaged(self, error: Exception) -> ValueError:
         return ValueError(f"{self.path} is damaged, or was not saved by jaxlife: {damage(error)}. Use another copy.")

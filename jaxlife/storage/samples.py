@@ -13,8 +13,8 @@ from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
+from jaxlife.storage.schema import SAMPLE_COLUMNS
 
-_COLUMNS = ("times", "events", "counts", "entry", "upper", "removed")
 # Version 1 has room for the order of the rows. Nothing is claimed of it, and a file's claims are not relied on.
 _ANY_ORDER = {"n_exact": None, "ordered": False, "paired": False}
 _BUILT_IN = {name: getattr(schemes, name) for name in schemes.__all__}
@@ -25,7 +25,7 @@ _ROWS_DRAWN: dict[type, str] = {schemes.TypeII: "r", schemes.HybridI: "r", schem
 def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
     parts = parts_of(sample)
     return {
-        **{name: writer.array(parts[name]) for name in _COLUMNS},
+        **SAMPLE_COLUMNS.write(sample, writer.array),
         **_ANY_ORDER,
         "group_size": parts["group_size"],
         "covariates": _stored_columns(parts["covariates"], writer),
@@ -37,7 +37,7 @@ def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
 
 def read_sample(stored: Any, reader: Reader) -> Sample:
     parts = {
-        **{name: reader.array(stored[name]) for name in _COLUMNS},
+        **SAMPLE_COLUMNS.read(stored, reader.array),
         **{name: stored[name] for name in (*_ANY_ORDER, "group_size")},
         "covariates": _read_columns(stored["covariates"], reader) or None,
         "causes": _read_column(stored["causes"], reader),

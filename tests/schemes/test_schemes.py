@@ -260,3 +260,21 @@ def test_a_drawn_sample_keeps_the_order_of_its_rows_until_it_is_rebuilt():
     sample = scheme.draw(jax.random.key(0), jl.Exponential(rate=1.0))
     assert row_order(sample) == RowOrder(n_exact=10, paired=True)
     assert row_order(jax.tree.map(lambda leaf: leaf, sample)) == RowOrder()
+
+
+def test_no_test_is_drawn_under_conditions_at_which_a_formula_does_not_hold():
+    class Transmuted(jl.Distribution):  # a distribution only for a weight up to 1
+        weight: float
+
+        def cdf(self, x):
+            base = -jax.numpy.expm1(-x)
+            return (1 + self.weight) * base - self.weight * base**2
+
+    class Loaded(jl.Model):
+        slope: float
+
+        def at(self, load):
+            return Transmuted(weight=self.slope * load)
+
+    with pytest.raises(ValueError, match="does not hold"):
+        schemes.Stratified(schemes.Complete(3), load=[1.0, 6.0]).draw(jax.random.key(0), Loaded(slope=0.5))

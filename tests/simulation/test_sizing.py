@@ -46,7 +46,7 @@ def test_sizes_suit_the_back_end():
 def test_stragglers_cost_a_gpu_about_what_they_cost_a_cpu():
     (on_cpu, first), (on_gpu, second) = (lane_steps(studies.exponentiated_weibull(), b, 1 << 19) for b in (CPU, GPU))
     assert on_gpu < 1.3 * on_cpu
-    np.testing.assert_array_equal(first.reasons, second.reasons)
+    np.testing.assert_array_equal(first.status_counts, second.status_counts)
     np.testing.assert_allclose(first.mean, second.mean, rtol=1e-9)
 
 

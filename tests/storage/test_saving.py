@@ -10,6 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlife as jl
+from jaxlife.numerics.archives import read_header
 from tests.models.data import Arrhenius
 from tests.support import BEARINGS, FAILED, Chen, assert_same_result, exponential_study
 
@@ -213,3 +214,14 @@ def test_a_notebook_gets_tables_in_which_labels_stay_text():
     shown = [thing._repr_html_() for thing in (result, result.table(), jl.mle(jl.Exponential, [1.0, 3.0]), post)]
     assert all(text.count("<table>") == 1 and "<i>" not in text for text in shown)
     assert "&lt;i&gt;" in shown[0] and ">0.5</td>" in shown[2]
+
+
+def test_the_names_in_a_file_are_those_of_the_first_release(tmp_path):
+    def names(path):
+        header = read_header(path)
+        cell = header.get("cells", [{}])[0]
+        return [set(part) for part in (header, header.get("sample", ()), cell, cell.get("measures", [()])[0])]
+
+    for name in ("fit-v1.npz", "result-v1.npz"):
+        jl.load(HERE / name).save(tmp_path / name)
+        assert names(tmp_path / name) == names(HERE / name)

@@ -10,16 +10,15 @@ import numpy as np
 from jaxlife.core.status import warn
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import WriteError, as_path, write_file
-from jaxlife.numerics.archives import CHECKPOINT_FORMAT, archive_bytes, read_archive
+from jaxlife.numerics.archives import archive_bytes, read_archive
 from jaxlife.numerics.random import seed_words, threefry
 from jaxlife.simulation.running.fingerprint import changed_parts, fingerprints
-from jaxlife.simulation.running.schema import agree, describe_study, from_version_1
 from jaxlife.simulation.stored_results import read_summary
 from jaxlife.simulation.study import Study
-from jaxlife.simulation.summary import ARRAYS, Summary
+from jaxlife.simulation.summary import Summary
+from jaxlife.storage.descriptions import agree, describe, from_version_1
 from jaxlife.storage.files import are_texts, damage, expect
-
-VERSION = 2
+from jaxlife.storage.schema import CHECKPOINT, SUMS
 
 
 class Saved(NamedTuple):
@@ -36,21 +35,33 @@ def _stream(seed: int) -> list[int]:
         return list(map(int, threefry(tuple(seed_words(seed)), tuple(seed_words(0)))))
 
 
+def _description(study: Study) -> dict[str, Any]:
+    return {
+        "truth": describe(study.truth),
+        "scheme": describe(study.scheme),
+        "estimators": describe(study.estimators),
+        "targets": describe(study.targets),
+        "losses": describe(study.losses),
+        "fixed": describe(study.fixed),
+        "metrics": describe(study.metrics),
+        "model": study.model and study.model.__name__,
+    }
+
+
 class Checkpoint:
     """One file that holds the progress of a run. It is replaced whole or not at all."""
 
     def __init__(self, path: str | os.PathLike[str], studies: list[Study], seed: int, dtype: np.dtype) -> None:
         self.path = as_path(path, "checkpoint").resolve()
         self._header = {
-            "format": CHECKPOINT_FORMAT,
-            "version": VERSION,
+            **CHECKPOINT.header,
             "seed": seed,
             "dtype": dtype.name,
             "stream": _stream(seed),
-            "studies": [describe_study(study) for study in studies],
+            "studies": [_description(study) for study in studies],
             "code": fingerprints(studies),
         }
-        self.version_read = VERSION
+        self.version_read = CHECKPOINT.version
         self._warned = False
 
     def refusal(self, reason: str) -> ValueError:
@@ -107,10 +118,10 @@ class Checkpoint:
 
     def _mismatch(self, header: dict[str, Any]) -> str | None:
         ours: Any = self._header
-        if header["format"] != CHECKPOINT_FORMAT:
+        if header["format"] != CHECKPOINT.name:
             return "is not a checkpoint of jaxlife"
-        if header["version"] not in range(1, VERSION + 1):
-            return f"has format version {header['version']}, and this jaxlife reads up to {VERSION}; upgrade it"
+        if reason := CHECKPOINT.unreadable(header["version"]):
+            return reason
         for name in ("seed", "dtype"):
             if header[name] != ours[name]:
                 return f"was made with {name} {header[name]}, and this run has {name} {ours[name]}"
@@ -143,7 +154,7 @@ class Checkpoint:
         arrays: dict[str, Any] = {}
         for index, cell in enumerate(cells):
             if cell.summary:
-                arrays |= {f"{index}/{name}": getattr(cell.summary, name) for name in ARRAYS}
+                arrays |= SUMS.write(cell.summary, prefix=f"{index}/")
                 arrays[f"{index}/probe"] = cell.probe
         write_file(self.path, archive_bytes({**self._header, "progress": progress}, arrays), Kind.CHECKPOINT)
 
@@ -152,6 +163,6 @@ def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, An
     if progress["replications"] == 0 and f"{index}/pairs" not in arrays:
         return Saved()
     expect(are_texts(progress["devices"]), "devices")
-    summary = read_summary(progress["replications"], {name: arrays[f"{index}/{name}"] for name in ARRAYS})
+    summary = read_summary(progress["replications"], SUMS.read(arrays, prefix=f"{index}/"))
     expect(arrays[f"{index}/probe"].shape == (2, *summary.pairs.shape[:2]), "sums")
     return Saved(summary, arrays[f"{index}/probe"], tuple(progress["devices"]))

@@ -1,4 +1,4 @@
-"""A study as plain JSON values, in the schema of checkpoints. docs/large-runs.md describes it.
+"""The parts of a study as plain JSON values, which a checkpoint compares and never builds anything from.
 
 The schema holds only names that are promised to stay: those of public classes and of their arguments, and its own
 words for the targets that users give as a name or as a function.
@@ -6,51 +6,35 @@ words for the targets that users give as a name or as a function.
 
 import dataclasses
 import json
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from jaxlife.core.tree import Node
-from jaxlife.simulation.study import Study
+from jaxlife.distributions.base import Distribution
 from jaxlife.targets import Function, Parameter
 
 _FUNCTION = "function"  # code is not stored; its fingerprint tells that it has changed
 
 
-def describe_study(study: Study) -> dict[str, Any]:
-    """The study in the schema of the current version."""
-
-    def labelled(parts: Mapping[str, Any]) -> list[list[Any]]:
-        return [[label, _describe(part)] for label, part in parts.items()]
-
-    return {
-        "truth": _describe(study.truth),
-        "scheme": _describe(study.scheme),
-        "estimators": labelled(study.estimators),
-        "targets": labelled(study.targets),
-        "losses": labelled(study.losses),
-        "fixed": list(study.fixed),
-        "metrics": labelled(study.metrics),
-        "model": getattr(study.model, "__name__", None),
-    }
-
-
-def _describe(thing: Any) -> Any:
+def describe(thing: object) -> Any:
+    """A part of a study in the schema of the current version."""
     if isinstance(thing, Parameter):
         return {"kind": "parameter", "arguments": {"name": thing.name}}
     if isinstance(thing, Function):
         return _FUNCTION
     if isinstance(thing, Node):
         fields = [f for f in dataclasses.fields(thing) if f.init or f.name[0] != "_"]  # type: ignore[arg-type]
-        arguments = {field.name: _describe(getattr(thing, field.name)) for field in fields}
-        optional = (field for field in fields if field.default is not dataclasses.MISSING)
-        defaults = [field.name for field in optional if _describe(field.default) == arguments[field.name]]
+        # A distribution counts by the names of its parameters, however it holds its parts.
+        values = thing.params if isinstance(thing, Distribution) else {f.name: getattr(thing, f.name) for f in fields}
+        arguments = {name: describe(value) for name, value in values.items()}
+        optional = (field for field in fields if field.default is not dataclasses.MISSING and field.name in arguments)
+        defaults = [field.name for field in optional if describe(field.default) == arguments[field.name]]
         return {"kind": type(thing).__name__, "arguments": arguments, "defaults": defaults}
     if isinstance(thing, dict):
-        return [[str(key), _describe(thing[key])] for key in (sorted(thing) if type(thing) is dict else thing)]
+        return [[str(key), describe(thing[key])] for key in (sorted(thing) if type(thing) is dict else thing)]
     if isinstance(thing, list | tuple):
-        return [_describe(item) for item in thing]
+        return [describe(item) for item in thing]
     if callable(thing):
         return _FUNCTION
     return thing if thing is None or isinstance(thing, str) else np.asarray(thing, float).tolist()
