@@ -2,11 +2,12 @@
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxlife.core.arrays import Mask, cast, is_concrete, library_of
 from jaxlife.core.checks import as_numbers, refuse_masked, require
@@ -15,8 +16,10 @@ from jaxlife.core.tree import Labelled
 
 _NO_DROP = "fill it in, or remove that row"
 
+Covariate: TypeAlias = Any  # as a caller gives it: numbers or text, one or a column of them in any container
 
-def as_covariates(given: Any, dtype: Any, rows: int | None = None) -> Labelled:
+
+def as_covariates(given: Any, dtype: DTypeLike, rows: int | None = None) -> Labelled:
     """Each column as numbers or as `Labels`. With `rows`, each has that length, and one value stands for every row."""
     if not (isinstance(given, Mapping) or hasattr(given, "columns")):
         raise ValueError(
@@ -40,7 +43,7 @@ def _with_rows(what: str, column: Any, rows: int) -> Any:
     return column if values.ndim else jax.tree.map(lambda value: library_of(value).full(rows, value), column)
 
 
-def _as_column(what: str, values: Any, dtype: Any) -> Any:
+def _as_column(what: str, values: Any, dtype: DTypeLike) -> Any:
     if isinstance(values, Labels):
         return cast(values, dtype)
     if is_concrete(values) and _is_categorical(values):
@@ -62,7 +65,7 @@ def _is_categorical(values: Any) -> bool:
     return any(isinstance(value, str) for value in np.asarray(values, object).flat)
 
 
-def _is_missing(value: Any) -> bool:
+def _is_missing(value: object) -> bool:
     return value is None or type(value).__name__ in ("NAType", "NaTType") or value != value or value == ""
 
 
@@ -72,7 +75,7 @@ def _plain(label: Any) -> Any:
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def _as_labels(what: str, values: Any, dtype: Any, any_kinds: bool = False) -> Labels:
+def _as_labels(what: str, values: Any, dtype: DTypeLike, any_kinds: bool = False) -> Labels:
     """The levels are in the order of a pandas Categorical, and otherwise sorted."""
     refuse_masked(what, values)
     array = np.asarray(values, object)
@@ -96,7 +99,7 @@ def _as_labels(what: str, values: Any, dtype: Any, any_kinds: bool = False) -> L
     return Labels(codes, tuple(map(_plain, distinct)))
 
 
-def as_causes(given: Any, failed: Mask, dtype: Any) -> Labels:
+def as_causes(given: Any, failed: Mask, dtype: DTypeLike) -> Labels:
     """Each failure's cause. Survivors may have a label of their own, such as "none", which is dropped."""
     if not (isinstance(given, Labels) or is_concrete(given)):
         raise ValueError("causes are labels, and cannot be traced; give them as a list, outside the traced arguments.")

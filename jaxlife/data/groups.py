@@ -1,6 +1,8 @@
 """A sample split by the kind of each observation: the form in which estimators read it."""
 
 import functools
+from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
@@ -79,7 +81,7 @@ class Groups(Node):
             jnp.min(jnp.where(first.counts > 0, first.at, np.inf)), jnp.max(jnp.where(last.counts > 0, last.at, 0))
         )
 
-    def map(self, change: Any) -> "Groups":
+    def map(self, change: Callable[[Rows], Rows]) -> "Groups":
         """The groups with `change(rows)` in place of each kind that is present."""
         return jax.tree.map(change, self, is_leaf=lambda node: isinstance(node, Rows))
 
@@ -102,7 +104,7 @@ class Groups(Node):
         return Pilot.of(join(self.failures, middles).as_points(), self.censored and self.censored.as_points())
 
 
-def _padded(rows: Rows, extra: int, xp: Any = np) -> Rows:
+def _padded(rows: Rows, extra: int, xp: ModuleType = np) -> Rows:
     """With the last row repeated, at a count of zero."""
 
     def lengthen(column: Column) -> Column:
@@ -115,7 +117,7 @@ def _padded(rows: Rows, extra: int, xp: Any = np) -> Rows:
     return Rows(at, counts, columns)
 
 
-def _by_kind(table: Table) -> list[tuple[Any, Mask] | None]:
+def _by_kind(table: Table) -> list[tuple[Column | Interval, Mask] | None]:
     """For failures, survivors, intervals and entries: a harmless place for every row, and the rows of that kind."""
     times, kinds, xp = table.times, table.kinds, library_of(*table)
     intervals = entries = None
@@ -184,7 +186,7 @@ def padded_size(rows: int) -> int:
     return max(_LEAST_ROWS, 1 << (int(rows) - 1).bit_length())
 
 
-def _take(rows: Rows, index: Any) -> Rows:
+def _take(rows: Rows, index: slice | list[np.intp] | np.ndarray) -> Rows:
     return jax.tree.map(lambda column: column[index], rows)
 
 

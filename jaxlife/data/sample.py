@@ -3,21 +3,22 @@
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterable, Sequence
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, Self, TypeAlias, TypeVar, Union
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.core.arrays import Column, Mask, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
+from jaxlife.core.arrays import Column, Mask, Numbers, Scalar, cast, device_dtype, float_dtype, is_concrete, library_of
 from jaxlife.core.checks import require, whole_number
 from jaxlife.core.control_codes import printable_line
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import Labelled, Node, assign, build, replace, static
 from jaxlife.data.checks import as_vectors, check_counts, check_times, poisoned_if_invalid
-from jaxlife.data.covariates import as_causes, as_covariates, decoded
+from jaxlife.data.covariates import Covariate, as_causes, as_covariates, decoded
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
 from jaxlife.data.strata import Strata, Stratum, joined_rows
 from jaxlife.numerics.rows import Columns, Rows
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 S = TypeVar("S", bound="Sample")
+CovariateTable: TypeAlias = Union[Mapping[str, Covariate], "pd.DataFrame"]
 
 
 @jax.tree_util.register_static
@@ -77,13 +79,13 @@ class Sample(Node):
 
     def __init__(
         self,
-        times: Any,
-        events: Any = None,
-        counts: Any = None,
-        entry: Any = None,
+        times: Numbers,
+        events: Numbers | None = None,
+        counts: Numbers | None = None,
+        entry: Numbers | None = None,
         *,
-        covariates: Any = None,
-        causes: Any = None,
+        covariates: CovariateTable | None = None,
+        causes: Covariate | None = None,
     ) -> None:
         columns = as_vectors(times=times, events=events, counts=counts, entry=entry)
         may_be_censored: Any = events is not None
@@ -98,7 +100,9 @@ class Sample(Node):
         _describe_rows(self, covariates, causes)
 
     @classmethod
-    def type_ii(cls, times: Any, n: int, *, covariates: Any = None, causes: Any = None) -> Self:
+    def type_ii(
+        cls, times: Numbers, n: int, *, covariates: CovariateTable | None = None, causes: Covariate | None = None
+    ) -> Self:
         """A test of `n` units that stopped at the last of these failures. They share one value of each covariate.
 
         >>> jl.Sample.type_ii([3.0, 1.0, 2.0], n=10)
@@ -124,7 +128,14 @@ class Sample(Node):
         return _with_those_of_failures(sample, described, xp.argsort(failures))
 
     @classmethod
-    def progressive(cls, times: Any, removed: Any, *, covariates: Any = None, causes: Any = None) -> Self:
+    def progressive(
+        cls,
+        times: Numbers,
+        removed: Numbers,
+        *,
+        covariates: CovariateTable | None = None,
+        causes: Covariate | None = None,
+    ) -> Self:
         """Failure times in the order in which they occurred, with the units withdrawn at each.
 
         Those units have the covariates of that failure. If the covariates vary, the rows may be in any order.
@@ -135,7 +146,15 @@ class Sample(Node):
         return cls.first_failure(times, removed, 1, covariates=covariates, causes=causes)
 
     @classmethod
-    def first_failure(cls, times: Any, removed: Any, k: int, *, covariates: Any = None, causes: Any = None) -> Self:
+    def first_failure(
+        cls,
+        times: Numbers,
+        removed: Numbers,
+        k: int,
+        *,
+        covariates: CovariateTable | None = None,
+        causes: Covariate | None = None,
+    ) -> Self:
         """The first failures of groups of `k` units, in order, with the further groups withdrawn at each.
 
         >>> jl.Sample.first_failure([0.19, 0.78, 0.96], removed=[2, 0, 0], k=3)
@@ -165,13 +184,13 @@ class Sample(Node):
     @classmethod
     def interval(
         cls,
-        lower: Any,
-        upper: Any,
-        counts: Any = None,
-        entry: Any = None,
+        lower: Numbers,
+        upper: Numbers,
+        counts: Numbers | None = None,
+        entry: Numbers | None = None,
         *,
-        covariates: Any = None,
-        causes: Any = None,
+        covariates: CovariateTable | None = None,
+        causes: Covariate | None = None,
     ) -> Self:
         """Failures known to lie between `lower` and `upper`.
 
@@ -198,7 +217,7 @@ class Sample(Node):
         return sample
 
     @classmethod
-    def stratified(cls, samples: Iterable[Any], /, **covariates: Any) -> Self:
+    def stratified(cls, samples: Iterable["SampleLike"], /, **covariates: Covariate) -> Self:
         """Independent tests as one sample. Each covariate lists its value in each test.
 
         >>> hot, hotter = jl.Sample.type_ii([9.0, 12.0], n=5), jl.Sample.type_ii([1.0, 3.0], n=4)
@@ -287,10 +306,12 @@ class Sample(Node):
         _sealed(self)
 
 
+SampleLike: TypeAlias = Sample | Numbers  # a `Sample`, failure times, or `scipy.stats.CensoredData`
+
 _ABSENT = dict.fromkeys(("entry", "upper", "removed", "_covariates", "_causes", "_drawn_by")) | {"_group_size": 1}
 
 
-def _describe_rows(sample: Sample, covariates: Any, causes: Any) -> None:
+def _describe_rows(sample: Sample, covariates: CovariateTable | None, causes: Covariate | None) -> None:
     if covariates is not None:
         assign(sample, _covariates=as_covariates(covariates, sample.times.dtype, sample.times.size) or None)
     if causes is not None:
@@ -307,7 +328,7 @@ def _varies(covariates: Labelled | None) -> bool:
     return is_concrete(covariates) and any(np.any(column != column[0]) for column in jax.tree.leaves(covariates))
 
 
-def _with_those_of_failures(sample: S, failures: Sample, order: Any) -> S:
+def _with_those_of_failures(sample: S, failures: Sample, order: np.ndarray | jax.Array) -> S:
     """The withdrawn units share the covariates of the last so many failures."""
     xp, withdrawn = library_of(order), sample.times.size - order.size
     rows = xp.concatenate([order, order[-withdrawn:]])
@@ -328,7 +349,7 @@ def strata_joined(samples: Sequence[Sample], levels: Labelled, kind: Any = Sampl
     return with_row_order(build(kind, **(_ABSENT | rows)), RowOrder(whole.n_exact, paired=paired))
 
 
-def _lock(columns: Any) -> None:
+def _lock(columns: object) -> None:
     for column in jax.tree.leaves(columns):
         if isinstance(column, np.ndarray):
             column.flags.writeable = False
@@ -398,7 +419,7 @@ def group_size(sample: Sample) -> int:
 
 def end_of_test(sample: Sample) -> Scalar:
     """The latest time at which a sample records anything."""
-    xp: Any = np if is_concrete(table_of(sample)) else jnp
+    xp: ModuleType = np if is_concrete(table_of(sample)) else jnp
     ends = sample.times if sample.upper is None else xp.where(sample.upper < np.inf, sample.upper, sample.times)
     live = xp.where(sample.counts > 0, ends, -np.inf)
     return live.max() if xp is np else live[lax.argmax(live, 0, np.int32)]
@@ -428,7 +449,7 @@ def without_scheme(sample: S) -> S:
     return replace(sample, removed=None, _drawn_by=None)
 
 
-def drawn_by(sample: S, scheme: Any) -> S:
+def drawn_by(sample: S, scheme: object) -> S:
     return in_same_order(sample, _drawn_by=scheme)
 
 
@@ -489,7 +510,7 @@ def split(sample: Sample, columns: Columns) -> Groups:
     return split_concrete(cast(table, float_dtype(sample.times)))
 
 
-def remembered(sample: Sample, key: Any, make: Callable[[], Groups]) -> Groups:
+def remembered(sample: Sample, key: object, make: Callable[[], Groups]) -> Groups:
     """The groups that `make` gives. A concrete sample keeps the pooled ones, and the latest others."""
     slot = "_groups" if key is None else "_model_groups"
     kept, groups = vars(sample).get(slot, (None, None))
@@ -510,7 +531,7 @@ def distinct_units(sample: Sample, columns: Columns = None) -> Table:
     return Table(times, (times == upper).astype(times.dtype), rows.counts, upper, entry, rows.columns)
 
 
-def as_sample(data: Any) -> Sample:
+def as_sample(data: SampleLike) -> Sample:
     """A `Sample` from one, from failure times in any sequence, or from `scipy.stats.CensoredData`."""
     if isinstance(data, Sample):
         if data.times.ndim != 1:
@@ -528,7 +549,7 @@ def as_sample(data: Any) -> Sample:
     return Sample(data)
 
 
-def to_fit(data: Any) -> Sample:
+def to_fit(data: SampleLike) -> Sample:
     """`as_sample`, in the float type that suits the default device."""
     sample = as_sample(data)
     if (dtype := device_dtype(float_dtype(sample.times))) == float_dtype(sample.times):

@@ -1,5 +1,6 @@
 """The stored form of a fit. Nothing is searched for again, so it comes back with the numbers that it had."""
 
+import os
 from typing import Any
 
 import jax
@@ -27,7 +28,7 @@ from jaxlife.storage.schema import ESTIMATE
 _ON_PAPER = "rank_regression_on_"
 
 
-def save_fit(path: Any, found: Estimate, sample: Sample) -> None:
+def save_fit(path: str | os.PathLike[str], found: Estimate, sample: Sample) -> None:
     writer, own = Writer(), found.objective.distance if isinstance(found.objective, OwnDistance) else None
     content = {
         "dist": stored_distribution(found.dist, writer),
@@ -77,7 +78,9 @@ def _objective(reader: Reader) -> Objective:
     return {"mle": Likelihood(), "mps": ProductOfSpacings()}.get(method) or as_distance(method)
 
 
-def _check_likelihood(reader: Reader, problem: LifetimeProblem, dist: Any, numbers: dict[str, Any]) -> None:
+def _check_likelihood(
+    reader: Reader, problem: LifetimeProblem, dist: Distribution, numbers: dict[str, np.ndarray]
+) -> None:
     """A class of the same name may have another formula by now."""
     now, then = float(_log_likelihood(problem, dist)), float(numbers["loglik"])
     tolerance = epsilon(numbers["cov"]) ** 0.4
@@ -90,12 +93,12 @@ def _check_likelihood(reader: Reader, problem: LifetimeProblem, dist: Any, numbe
 
 
 @quick_jit
-def _log_likelihood(problem: LifetimeProblem, dist: Any) -> Scalar:
+def _log_likelihood(problem: LifetimeProblem, dist: Distribution) -> Scalar:
     return problem.log_likelihood()(dist)
 
 
 @quick_jit
-def _in_basis(objective: Objective, problem: LifetimeProblem, dist: Any) -> InBasis | None:
+def _in_basis(objective: Objective, problem: LifetimeProblem, dist: Distribution) -> InBasis | None:
     optimum = objective.resume(problem, dist)
     space = optimum.criterion.space
     if space.basis is None:

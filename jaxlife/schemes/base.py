@@ -18,6 +18,7 @@ from jaxlife.core.tree import nodes_in
 from jaxlife.data.sample import (
     RowOrder,
     Sample,
+    SampleLike,
     as_sample,
     causes_of,
     covariates_of,
@@ -64,7 +65,7 @@ class SchemeParameters(Model):
         raise NotImplementedError
 
 
-def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
     if not written & {"draw", "weighted_draw"}:
         return {}
     optional = defaults(Scheme, "weighted_draw", "standard_plan", "_check_possible")
@@ -111,7 +112,7 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         """The numbers of the scheme itself that a study can have as targets."""
         return None
 
-    def observed(self, data: Any) -> Sample:
+    def observed(self, data: SampleLike) -> Sample:
         """Your data as a sample from this scheme, under which the bootstrap and the tests of fit then redraw.
 
         `data` is a `jl.Sample`. If the failures settle the rest, as in a hybrid test, it may be their times.

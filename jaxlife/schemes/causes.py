@@ -4,16 +4,15 @@ The earliest of several causes has one distribution, so every scheme draws it as
 in proportion to the hazards, and the log of its chance joins the score-function term.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.core.arrays import Scalar
+from jaxlife.core.arrays import Column, Scalar
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, covariates_of, has_failed, most_failures, with_causes, with_rows_repeated
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels, log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import columns_of
 from jaxlife.numerics.derivatives import only_derivatives
@@ -21,11 +20,11 @@ from jaxlife.numerics.random import Stream, exponentials, stream_key
 from jaxlife.numerics.rows import Points
 
 
-def with_drawn_causes(key: Array, sample: Sample, dist: Any) -> tuple[Sample, Scalar]:
+def with_drawn_causes(key: Array, sample: Sample, dist: Distribution) -> tuple[Sample, Scalar]:
     """The sample, and the log weight of its causes."""
     labels, failed, log_shares = cause_labels(type(dist)), has_failed(sample), _log_shares(sample, dist)
     shares = lax.stop_gradient(jnp.exp(log_shares))
-    causes: Any
+    causes: Column
     if most_failures(sample):  # each failure has a row of its own
         causes = _drawn(key, shares)
         log_chances = of_cause(log_shares, causes)
@@ -39,7 +38,7 @@ def with_drawn_causes(key: Array, sample: Sample, dist: Any) -> tuple[Sample, Sc
     return with_causes(sample, Labels(jnp.where(failed, causes, UNKNOWN), labels)), only_derivatives(weight)
 
 
-def _log_shares(sample: Sample, dist: Any) -> Array:
+def _log_shares(sample: Sample, dist: Distribution) -> Array:
     """A row for each cause."""
     columns, lower = columns_of(type(dist), covariates_of(sample)), sample.times
     upper = lower if sample.upper is None else jnp.where(sample.upper < np.inf, sample.upper, lower)
@@ -59,15 +58,15 @@ def _drawn(key: Array, shares: Array) -> Array:
     return sum((chances > sum(shares[: i + 1])).astype(shares.dtype) for i in range(len(shares) - 1))  # type: ignore[return-value]
 
 
-def _shared_out(key: Array, counts: Any, shares: Array) -> Array:
+def _shared_out(key: Array, counts: Column, shares: Array) -> Array:
     """A multinomial draw for each row, unit by unit. `jax.random.binomial` would need 64-bit integers."""
     counts, causes = lax.stop_gradient(jnp.asarray(counts)), np.arange(len(shares), dtype=shares.dtype)
 
-    def add_unit(state: tuple[Any, Array]) -> tuple[Any, Array]:
+    def add_unit(state: tuple[Array, Array]) -> tuple[Array, Array]:
         unit, totals = state
         drawn = _drawn(stream_key(key, Stream.CAUSES, unit), shares)
         weights = jnp.clip(counts - unit.astype(counts.dtype), 0, 1)
         return unit + np.uint32(1), totals + jnp.where(drawn[None] == causes[:, None], weights[None], 0)
 
-    first = np.uint32(0), jnp.zeros_like(shares)
+    first = jnp.zeros((), np.uint32), jnp.zeros_like(shares)
     return lax.while_loop(lambda state: state[0].astype(counts.dtype) < jnp.max(counts), add_unit, first)[1]

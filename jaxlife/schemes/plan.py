@@ -48,7 +48,7 @@ class CensoringPlan(Node):
         return jnp.stack([time for time in (self.hurry, self.earliest, self.latest) if time is not None])
 
     @property
-    def units(self) -> Any:
+    def units(self) -> ScalarLike:
         return self.n if self.removals is None else (self.removals + 1).sum()
 
     @property

@@ -1,7 +1,5 @@
 """Censoring schemes that stop at a failure, and whose removals are fixed beforehand."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,7 +7,7 @@ from jax import Array
 from jaxlife.core.arrays import Column, Numbers, float_dtype, is_concrete, library_of
 from jaxlife.core.checks import whole_number
 from jaxlife.core.tree import assign
-from jaxlife.data.sample import Sample, first_failures, group_size, implied_scheme, withdrawn_sample
+from jaxlife.data.sample import Sample, SampleLike, first_failures, group_size, implied_scheme, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.base import Draw, Scheme
@@ -101,7 +99,7 @@ class FirstFailure(Scheme):
         times = failure_times(distribution, variates, self.k * at_risk(self.removals))
         return Draw(first_failures(times, self.removals, self.k))
 
-    def observed(self, data: Any) -> Sample:
+    def observed(self, data: SampleLike) -> Sample:
         """Your data, or just the first failures, as a sample from this scheme."""
         sample = super().observed(data)
         if sample.removed is None or group_size(sample) == self.k:

@@ -1,6 +1,6 @@
 """One life test under a plan with times: its removals, its stopping rule, and the sample that results."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxlife.backend.elementary import log
 from jaxlife.backend.xla import running_total
-from jaxlife.core.arrays import Column, Mask, Scalar, cast, float_dtype
+from jaxlife.core.arrays import Column, Mask, Scalar, ScalarLike, cast, float_dtype
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
@@ -54,7 +54,7 @@ class _Course(NamedTuple):
             cut = jnp.where(self.before_last[plan.least - 1], cut, failures[plan.least - 1])
         return jnp.where(self.before_last[last], end, cut)
 
-    def sample(self, failures: Column, removals: Column | None, units: Any) -> Sample:
+    def sample(self, failures: Column, removals: Column | None, units: ScalarLike) -> Sample:
         if removals is not None and self.plan.latest is None:
             return withdrawn_sample(failures, failures, removals, removals)
         seen, end = self.seen, self.end(failures, self.plan.times)
@@ -66,7 +66,7 @@ class _Course(NamedTuple):
         return withdrawn_sample(times, jnp.append(times, end), jnp.append(made, left), seen=seen)
 
 
-def _hurried(removals: Column, in_time: Mask) -> Array:
+def _deferred(removals: Column, in_time: Mask) -> Array:
     """The removals that come too late wait for the last failure."""
     return jnp.where(in_time, removals, 0).at[-1].add(jnp.sum(jnp.where(in_time, 0, removals)))
 
@@ -77,7 +77,7 @@ def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sam
     dtype, removals = float_dtype(dist), plan.removals
     variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
     if removals is not None and plan.hurry is not None:
-        removals = _hurried(removals, running_total(variates / at_risk(removals)) <= limits[0])
+        removals = _deferred(removals, running_total(variates / at_risk(removals)) <= limits[0])
     risk = countdown(plan.n, plan.most_failures, dtype) if removals is None else at_risk(removals)
     drawn = running_total(variates / risk)
     course, (cumhazards, log_slopes) = _Course.of(plan, drawn, limits), pinned(drawn, limits)
@@ -104,7 +104,7 @@ def sample_from_failures(plan: CensoringPlan, failures: np.ndarray) -> Sample:
         raise ValueError(f"there are {count} failure times, but this test {problem}; check the times and the scheme.")
     removals = plan.removals
     if removals is not None and plan.hurry is not None:
-        removals = _hurried(removals, course.before_first)
+        removals = _deferred(removals, course.before_first)
     drawn = jax.device_get(course.sample(padded, removals, units))
     used = drawn.counts > 0
     return Sample(drawn.times[used], drawn.events[used], drawn.counts[used])

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.core.arrays import CountLike, cast, default_dtype, is_concrete
+from jaxlife.core.arrays import Column, CountLike, cast, default_dtype, is_concrete
 from jaxlife.core.checks import check_instance
+from jaxlife.core.labels import Labels
 from jaxlife.core.tree import Labelled, assign, build, kind_of
-from jaxlife.data.covariates import as_covariates, decoded, describe
+from jaxlife.data.covariates import Covariate, as_covariates, decoded, describe
 from jaxlife.data.sample import (
     Sample,
+    SampleLike,
     covariates_of,
     drawn_by,
     implied_scheme,
@@ -48,7 +50,7 @@ class Stratified(Scheme):
     schemes: tuple[Scheme, ...]
     covariates: Labelled
 
-    def __init__(self, schemes: Scheme | Iterable[Scheme], /, **covariates: Any) -> None:
+    def __init__(self, schemes: Scheme | Iterable[Scheme], /, **covariates: Covariate) -> None:
         if not isinstance(schemes, Iterable):
             lengths = [x.size for x in jax.tree.leaves(as_covariates(covariates, default_dtype()))]
             schemes = [schemes] * max(lengths, default=1)
@@ -87,7 +89,7 @@ class Stratified(Scheme):
         for index in range(len(self.schemes)):
             validate_member(given(dist, jax.tree.map(operator.itemgetter(index), columns)))
 
-    def observed(self, data: Any) -> Sample:
+    def observed(self, data: Sample | Iterable[SampleLike]) -> Sample:
         """Your data as a sample from this scheme: one with these covariates, or a list with the data of each test."""
         if isinstance(data, Sample) and covariates_of(data):
             whole, tests = data, range(len(self.schemes))
@@ -107,7 +109,7 @@ class Stratified(Scheme):
         return f"Stratified({list(self.schemes)}{''.join(shown)})"
 
 
-def _listed(column: Any) -> Any:
+def _listed(column: Column | Labels) -> object:
     return np.asarray(decoded(column)).tolist() if is_concrete(column) else "..."
 
 
@@ -121,7 +123,7 @@ def _each(draw: Callable[[Scheme, CountLike], Draw], schemes: Scheme, indices: n
         leaves[:] = structure, *(leaf if is_concrete(leaf) else None for leaf in found)
         return [leaf for leaf in found if not is_concrete(leaf)]
 
-    batches = jax.vmap(traced_leaves)(schemes, indices)
+    batches = jax.vmap(traced_leaves)(schemes, jnp.asarray(indices))
 
     def one(position: int) -> Draw:
         rows = (batch[position] for batch in batches)

@@ -138,7 +138,7 @@ class GeneralizedProgressiveHybrid(Scheme):
 
 
 class AdaptiveProgressive(Scheme):
-    """A progressive test that hurries after `time` (Ng, Kundu and Chan, 2009).
+    """A progressive test that stops withdrawing units after `time` (Ng, Kundu and Chan, 2009).
 
     It sees all its failures, but after `time` it withdraws nothing until the last, where it withdraws the rest.
     """

@@ -141,7 +141,7 @@ class Cell(NamedTuple):
                 mean, _, count = self.summary.average(len(self.layout.measures) - 1, estimator)
                 yield label, count * resamples, round(mean * count) if count else 0
 
-    def efficiencies(self, baseline: str) -> Iterator[tuple[Any, ...]]:
+    def efficiencies(self, baseline: str) -> Iterator[tuple[object, ...]]:
         check_choice("estimator", baseline, self.layout.estimators)
         base = self.layout.estimators.index(baseline)
         for estimator, label in enumerate(self.layout.estimators):

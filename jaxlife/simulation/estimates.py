@@ -34,12 +34,12 @@ class Estimates:
     """Estimated parameters, at which every target is evaluated. Each answer has an entry for each target."""
 
     local: Flag | bool = False  # they are at a maximum of an objective that is higher towards a boundary
-    edge_status: Any = np.int32(0)  # AT_EDGE if an end of the support is estimated at the data
+    edge_status: Code = np.int32(0)  # type: ignore[assignment]  # AT_EDGE if an end of the support is estimated at the data
 
-    def __init__(self, dist: Any, status: Code) -> None:
+    def __init__(self, dist: Distribution, status: Code) -> None:
         self._dist, self._status = dist, status
 
-    def fitted(self) -> tuple[Any, Code]:
+    def fitted(self) -> tuple[Distribution, Code]:
         """The distribution at the estimated parameters."""
         return self._dist, self._status
 
@@ -69,7 +69,7 @@ class Estimates:
     def _of_lines(self, futures: Sequence[FutureFailure], end: Scalar, question: Callable[..., Answer]) -> Answer:
         self._prepare()
 
-        def ask(future: FutureFailure, _: Any) -> Answer:
+        def ask(future: FutureFailure, _: object) -> Answer:
             members, status, rule = self._members(stored_columns(future))
             line = on_line(Future(members, order_of(future, lambda: end, end.dtype)), status, rule)
             return Answer(*(part[0] for part in question(line, future)))
@@ -106,7 +106,7 @@ class OptimumEstimates(Estimates):
 class Solution(NamedTuple):
     """The end of a search as plain numbers, which are of one kind whatever was maximised."""
 
-    dist: Any
+    dist: Distribution
     status: Code
     local: Flag | bool
     edge_status: Code
@@ -152,7 +152,7 @@ class PosteriorEstimates(Estimates):
         """`posterior` is an `Integrator` at this `level`, `Draws`, or an `Expansion`, which gives estimates only."""
         self._posterior, self._loss, self._level, self._mle = posterior, loss, level, mle
 
-    def fitted(self) -> tuple[Any, Code]:
+    def fitted(self) -> tuple[Distribution, Code]:
         space = self._posterior.space
         values, statuses = self.estimates(tuple(map(Parameter, space.free)))
         return replace(space.template, **dict(zip(space.free, values, strict=True))), first_fault(*statuses)
@@ -187,7 +187,7 @@ class ModeEstimates(PosteriorEstimates):
         return Estimates(*self.fitted()).predictions(futures, end)
 
 
-def estimates_from(result: Any, replication: Replication) -> Estimates:
+def estimates_from(result: object, replication: Replication) -> Estimates:
     """From what an estimator's `fit` returned."""
     template, dtype = replication.problem.template, replication.dtype
     free, of_family = free_in(template), not replication.is_auxiliary
@@ -206,5 +206,5 @@ def estimates_from(result: Any, replication: Replication) -> Estimates:
     return Estimates(dist, _missing(dist))
 
 
-def _missing(dist: Any) -> Code:
+def _missing(dist: Distribution) -> Code:
     return status_where(jnp.any(jnp.isnan(jnp.stack(list(dist.params.values())))), Status.UNDEFINED)

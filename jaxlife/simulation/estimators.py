@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
@@ -10,6 +10,7 @@ from jax import Array
 from jaxlife.core.arrays import Scalar, ScalarLike, float_dtype
 from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, written_methods
+from jaxlife.core.status import Answer
 from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
@@ -56,7 +57,7 @@ class Capabilities(NamedTuple):
     draws: int = 0  # how many it keeps, if it samples
 
 
-def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
     return (
         defaults(Estimator, "fit_random", "study_estimates", "study_capabilities")
         if written & {"fit", "fit_random"}
@@ -101,7 +102,7 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
         return Capabilities()
 
 
-def plain_fits(estimator: Estimator) -> list[Any]:
+def plain_fits(estimator: Estimator) -> list[Callable[..., Fitted]]:
     """The versions of `fit` that a study may call, because no `study_estimates` stands in for them."""
     return written_methods(type(estimator), ["fit", "fit_random"], unless="study_estimates")
 
@@ -170,7 +171,7 @@ class _ByDistance(Estimator):
 class MinimumDistance(_ByDistance):
     """The least `distance`, a name or a function, as in `jl.minimum_distance`."""
 
-    distance: Any = static()
+    distance: str | Callable[[Distribution, Sample], Scalar] = static()
 
     def __post_init__(self) -> None:
         assign(self, _objective=as_distance(self.distance))
@@ -195,7 +196,9 @@ class _Bayesian(Estimator):
             raise ValueError(f"prior must be a dict by parameter name, as in {{'rate': {self.prior!r}}}.")
         assign(self, prior=by_name(self.prior))
 
-    def _posterior(self, family: Any, sample: Sample, fixed: Any, rule: NamedRule | None = None) -> Posterior:
+    def _posterior(
+        self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
+    ) -> Posterior:
         prior = {name: one for name, one in self.prior.items() if name in leaf_names(family)}
         return posterior(family, sample, prior, fixed, rule)
 
@@ -221,11 +224,11 @@ class _Bayesian(Estimator):
         return Capabilities(("equal", "hpd"), nodes, fit_key=(rule, same))
 
 
-def _identity(prior: Prior) -> Any:
+def _identity(prior: Prior) -> Hashable:
     """Not its value: which estimators share is then a matter of the program, and no number recompiles."""
     if isinstance(prior, Joint):
         return prior.names, id(prior.function)
-    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type]
+    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type, return-value]
 
 
 class Bayes(_Bayesian):
@@ -253,7 +256,7 @@ class Bayes(_Bayesian):
     def study_estimates(self, replication: Replication) -> Estimates:
         template, dtype = replication.problem.template, replication.dtype
         rule = rule_for(None if replication.is_auxiliary else self.rule, template)
-        mle = replication.mle() if "mle" in summaries_needed(self.loss, dtype) else None
+        mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss, dtype) else None  # type: ignore[arg-type]
         if isinstance(rule, Approximation):
             return PosteriorEstimates(replication.expansion(self.prior, rule), self.loss, 0, mle)
         if isinstance(rule, NUTS):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Hashable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from jaxlife.core.tree import gather_parts, kind_of, map_alike
 from jaxlife.losses import Balanced, Loss
 from jaxlife.schemes.base import Data
 from jaxlife.simulation.estimates import Estimates, Solution, SolutionEstimates
-from jaxlife.simulation.estimators import Capabilities
+from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import interval_method
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.setup import Setup
@@ -59,7 +59,7 @@ def _evaluate_submodel(
     metrics = list(dict.fromkeys(setup.quantities[row].metric for row in rows))
     answers, positions, steps = [], [], list[Count]()
 
-    def add(sets: list[list[int]], estimators: Sequence[Sequence[Any]]) -> None:
+    def add(sets: list[list[int]], estimators: Sequence[Sequence["Estimator | _Solved"]]) -> None:
         """Sets of estimators that each share a fit, and whose fits differ only in their numbers."""
         positions.append([position for sharing in sets for position in sharing])
         if (first := capabilities[sets[0][0]]) is None:
@@ -134,7 +134,7 @@ def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statu
     errors = estimates - truths
     kinds = [jnp.stack([errors, errors**2])]
 
-    def losses_of(loss: Loss, _: Any) -> Array:
+    def losses_of(loss: Loss, _: object) -> Array:
         if not isinstance(loss, Balanced):
             return jnp.vectorize(loss.__call__)(estimates, truths)
         mle = jnp.where(is_answer(statuses[:count]), estimates, np.nan)[:, position_of_mle(setup.estimators), None]

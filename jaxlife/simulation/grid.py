@@ -9,10 +9,10 @@ import numpy as np
 from jaxlife.simulation.cells import COLUMNS
 from jaxlife.simulation.study import Study
 
-Cells = list[tuple[dict[str, Any], Study]]  # each study, after its labels
+Cells = list[tuple[dict[str, object], Study]]  # each study, after its labels
 
 
-def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[Any]]) -> Cells:
+def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[object]]) -> Cells:
     if not callable(make_study):
         raise ValueError(f"make_study must be a function that returns a Study, got {make_study!r}.")
     if not isinstance(grid, Mapping) or not grid:
@@ -24,7 +24,7 @@ def studies_of(make_study: Callable[..., Study], grid: Mapping[str, Iterable[Any
     return [(c, make_study(**c | {name: values[c[name]] for name, values in labelled.items()})) for c in cells]
 
 
-def _labels(name: str, values: Any) -> list[Any]:
+def _labels(name: str, values: object) -> list[Any]:
     if name in COLUMNS:
         raise ValueError(f"the grid's key {name!r} is also a column of the result; rename it.")
     if isinstance(values, str) or not isinstance(values, Iterable) or not (listed := list(values)):

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxlife.core.arrays import Count, CountLike
-from jaxlife.core.status import Answer
+from jaxlife.core.status import Code
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import most_failures
 from jaxlife.distributions.base import Distribution
@@ -19,7 +19,7 @@ from jaxlife.inference.bayes.laplace import Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS, Approximation, Attempt, GaussLaguerre, resolution
 from jaxlife.inference.bayes.sampling import run_chains
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
-from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem
+from jaxlife.models.problem import LifetimeProblem, ModelProblem
 from jaxlife.numerics.random import Stream, Words, key_of, seed_words, stream_key, threefry
 from jaxlife.priors import Prior
 from jaxlife.schemes.base import Data, SchemeParameters
@@ -53,7 +53,7 @@ class Replication:
         template: Distribution,
         sample: Data,
         key: Array,
-        problem: Problem,
+        problem: LifetimeProblem | ModelProblem,
         effort: Effort,
         names: tuple[str, ...],
         start: Distribution | None = None,
@@ -76,12 +76,12 @@ class Replication:
             self.steps.append(self._optimum.result.steps)
         return self._optimum
 
-    def mle(self) -> Answer:
+    def mle(self) -> tuple[Distribution, Code]:
         """The parameters of the problem that maximise its likelihood."""
         if isinstance(self.problem, ModelProblem) and isinstance(self.problem.template, SchemeParameters):
-            return Answer(*self.problem.template.maximum(self.problem.data))
+            return self.problem.template.maximum(self.problem.data)
         optimum = self.optimum(Likelihood())
-        return Answer(optimum.dist, optimum.result.status)
+        return optimum.dist, optimum.result.status
 
     def expansion(self, prior: Mapping[str, Prior], rule: Approximation) -> Expansion:
         if self._expansion is None:
@@ -110,7 +110,7 @@ class Replication:
         return self._posterior
 
 
-def replication_key(seed: Words, high: Any, low: Any) -> Array:
+def replication_key(seed: Words, high: CountLike, low: CountLike) -> Array:
     """The key of replication `high · 2**32 + low`. Nothing else enters it, so no way of running can change it."""
     return key_of(threefry(seed, (high, low)))
 

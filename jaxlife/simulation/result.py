@@ -2,7 +2,7 @@
 
 import collections
 import os
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -48,7 +48,7 @@ class Result:
         """How many replications were run. If the cells of a sweep stopped at a precision, it is the most in any."""
         return max(cell.summary.replications for cell in self._cells)
 
-    def _frame(self, rows: Any, columns: tuple[str, ...]) -> "pd.DataFrame":
+    def _frame(self, rows: Callable[[Cell], Iterable[tuple[object, ...]]], columns: tuple[str, ...]) -> "pd.DataFrame":
         import pandas as pd
 
         records = [(*cell.keys.values(), *row) for cell in self._cells for row in rows(cell)]
@@ -177,7 +177,7 @@ class Result:
 
     def _table(self) -> AveragesTable:
         """A line for each cell, target and estimator."""
-        lines: dict[Any, tuple[list[str], dict[str, Average]]] = {}
+        lines: dict[tuple[int, str, str], tuple[list[str], dict[str, Average]]] = {}
         for index, cell in enumerate(self._cells):
             order = [*cell.layout.targets, "distribution"]
             for estimator, target, metric, *average in sorted(cell.rows(), key=lambda row: order.index(row.target)):

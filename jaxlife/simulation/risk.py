@@ -2,12 +2,13 @@
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import PyTreeDef
 from jaxtyping import Float
 
 from jaxlife.backend.bounded_jit import bounded_jit
@@ -40,7 +41,7 @@ from jaxlife.simulation.study import Study
 class _Job(NamedTuple):
     """What is static in a risk."""
 
-    structure: Any  # of the setup
+    structure: PyTreeDef  # of the setup
     replications: int
     chunk: int
     pad: bool
@@ -55,7 +56,9 @@ class _Outcome(NamedTuple):
 
 
 @waiting("computing risks")
-def risk(study: Study, key: Array, replications: int, *, chunk: int | None = None) -> dict[str, Any]:
+def risk(
+    study: Study, key: Array, replications: int, *, chunk: int | None = None
+) -> dict[str, dict[str, dict[str, Scalar]]]:
     """The Monte Carlo risks of a study, as `risk(...)[estimator][target][metric]`.
 
     It composes with `jit`, `vmap`, `grad` and `hessian`, in every number of the study. The metrics are "mean",
@@ -88,7 +91,7 @@ def risk(study: Study, key: Array, replications: int, *, chunk: int | None = Non
         job = _Job(structure, replications, math.ceil(replications / chunks), backend.platform == "cpu")
         averages, failed, truths = _averages(job, leaves, as_key(key))
 
-    table: dict[str, Any] = {}
+    table: dict[str, dict[str, dict[str, Scalar]]] = {}
     metrics = ["bias", "mse", *study.losses]
     predicted = dict(zip(setup.futures, (i for i, s in enumerate(setup.series) if s.kind == "prediction"), strict=True))
     for e, label in enumerate(study.estimators):
@@ -111,15 +114,19 @@ def _level(setup: Setup) -> int:
 
 
 @functools.partial(bounded_jit, static_argnums=0)
-def _averages(job: _Job, leaves: list[Array], key: Array) -> Any:
+def _averages(
+    job: _Job, leaves: list[Array], key: Array
+) -> tuple[list[list[Scalar]], list[list[Scalar]], list[Scalar]]:
     """The average of each series, the failures of each target, and its true value, all as lists of scalars."""
     setup = job.structure.unflatten(leaves)
     weighted, weights, weighted_constants = differentiable_sum(functools.partial(_totals, job), (), leaves, key)
     count, mean = lax.stop_gradient((weights, weighted / weights))
     # Dividing by the total weight subtracts the mean from the score-function term, which lowers its variance and
     # shrinks it by (n - 1) / n. This term is zero, and restores the share.
-    drift = weighted_constants - mean * weights
-    restored = jnp.where(jnp.isfinite(mean), drift - lax.stop_gradient(drift), 0) / jnp.maximum(count * (count - 1), 1)
+    tangent = weighted_constants - mean * weights
+    restored = jnp.where(jnp.isfinite(mean), tangent - lax.stop_gradient(tangent), 0) / jnp.maximum(
+        count * (count - 1), 1
+    )
     exists = count > 0  # an average of nothing is NaN, and must not spread to the derivatives of the others
     averages = jnp.where(exists, weighted / jnp.where(exists, weights, 1) + jnp.where(exists, restored, 0), np.nan)
     failed = job.replications - count[:: 2 + len(setup.losses)]
@@ -131,7 +138,7 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
     differentiated = {index for order in orders for index in order}
     moving = job.structure.unflatten([index in differentiated for index in range(len(leaves))]) if orders else None
 
-    def outcome(inputs: list[Array], index: Count, moving: Setup | None, reweight: Any) -> _Outcome:
+    def outcome(inputs: list[Array], index: Count, moving: Setup | None, reweight: Flag | bool) -> _Outcome:
         own_key = replication_key(key_words(key), np.uint32(0), index.astype(np.uint32))
         with on_accelerator(not job.pad):
             return _replicate(job.structure.unflatten(inputs), own_key, job.pad, moving, reweight)
@@ -169,7 +176,7 @@ def _reweightable(moving: Setup | None) -> list[str]:
     return [name for name, moves in moving.truth.params.items() if moves and name not in excluded]
 
 
-def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweight: Any) -> _Outcome:
+def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweight: Flag | bool) -> _Outcome:
     """With `reweight`, the derivative in the truth is that of the likelihood ratio, and not of the sample's path."""
     truth, names = setup.truth, _reweightable(moving)
     held = {name: jnp.where(reweight, lax.stop_gradient(truth.params[name]), truth.params[name]) for name in names}

@@ -19,7 +19,7 @@ from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.losses import Loss
 from jaxlife.models.columns import groups_for
-from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem
+from jaxlife.models.problem import LifetimeProblem, ModelProblem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.priors import with_joints_traced
@@ -140,7 +140,7 @@ class Setup(Node):
     def draw(self, key: Array, truth: Distribution | None = None) -> Draw:
         return draw_for(self.family, self.scheme, self.truth if truth is None else truth, key)
 
-    def problem(self, template: Distribution, data: Data, pad: bool = False) -> Problem:
+    def problem(self, template: Distribution, data: Data, pad: bool = False) -> LifetimeProblem | ModelProblem:
         """The estimation problem that drawn data pose. `pad` lengthens the rows of a sample to suit a CPU."""
         if has_own_likelihood(type(template)):
             return ModelProblem(template, data, self.dtype)

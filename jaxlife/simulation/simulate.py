@@ -1,18 +1,20 @@
 """Running a study, or a grid of studies."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxlife.core.arrays import default_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import warn
 from jaxlife.formatting.progress import waiting
 from jaxlife.simulation.cells import Cell, Layout, Source
-from jaxlife.simulation.grid import studies_of
+from jaxlife.simulation.grid import Cells, studies_of
 from jaxlife.simulation.result import Result
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.cluster import ClusterExecutor
@@ -21,6 +23,12 @@ from jaxlife.simulation.running.executors import Executor, LocalExecutor
 from jaxlife.simulation.running.jobs import Request
 from jaxlife.simulation.running.runner import Run
 from jaxlife.simulation.study import Study
+from jaxlife.simulation.summary import Summary
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+Devices: TypeAlias = Sequence[jax.Device] | int | str | None
 
 
 def simulate(
@@ -29,10 +37,10 @@ def simulate(
     seed: int = 0,
     *,
     chunk: int | None = None,
-    devices: Any = None,
-    dtype: Any = None,
-    checkpoint: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    dtype: DTypeLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
     precision: float | None = None,
 ) -> Result:
@@ -69,10 +77,10 @@ def sweep(
     seed: int = 0,
     *,
     chunk: int | None = None,
-    devices: Any = None,
-    dtype: Any = None,
-    checkpoint: Any = None,
-    client: Any = None,
+    devices: Devices = None,
+    dtype: DTypeLike | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    client: "Client | None" = None,
     progress: bool | None = None,
     precision: float | None = None,
 ) -> Result:
@@ -97,14 +105,14 @@ def sweep(
 
 
 def _run(
-    studies: list[tuple[dict[str, Any], Study]],
+    studies: Cells,
     replications: int,
     seed: int,
     chunk: int | None,
-    devices: Any,
-    dtype: Any,
-    checkpoint: Any,
-    client: Any,
+    devices: Devices,
+    dtype: DTypeLike | None,
+    checkpoint: str | os.PathLike[str] | None,
+    client: "Client | None",
     progress: bool | None,
     precision: float | None,
 ) -> Result:
@@ -124,36 +132,36 @@ def _run(
 
     total = replications * len(studies)
     with waiting("simulating", total, progress) as report, contextlib.closing(_executor(devices, client)) as executor:
-        dtype, share = choose_dtype(dtype, executor.platform, default_dtype()), -(-replications // executor.devices())
-        setups = executor.prepare([Request(study, dtype, seed, chunk, share, total) for _, study in studies])
+        floats, share = choose_dtype(dtype, executor.platform, default_dtype()), -(-replications // executor.devices())
+        setups = executor.prepare([Request(study, floats, seed, chunk, share, total) for _, study in studies])
         _check_concrete(setups)  # a target may close over a traced number
 
         layouts = [Layout.of(study, setup) for (_, study), setup in zip(studies, setups, strict=True)]
 
-        def cell(index: int, summary: Any) -> Cell:
+        def cell(index: int, summary: Summary) -> Cell:
             return Cell(studies[index][0], layouts[index], summary, Source(setups[index].truth, setups[index].scheme))
 
-        def is_precise(index: int, summary: Any) -> bool:
+        def is_precise(index: int, summary: Summary) -> bool:
             return cell(index, summary).relative_error() <= precision  # type: ignore[operator]
 
-        store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, dtype)
+        store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, floats)
         with store.locked() if store else contextlib.nullcontext():
             run = Run(setups, replications, executor, store, None if precision is None else is_precise)
             finished = run.finish(report)
 
-    cells = [cell(index, saved.summary) for index, saved in enumerate(finished)]
+    cells = [cell(index, saved.summary) for index, saved in enumerate(finished) if saved.summary]
     if precision is not None and (worst := max(one.relative_error() for one in cells)) > precision:
         reached = f"is {worst:.2g}" if np.isfinite(worst) else "is unknown, for a risk that is heavy-tailed or missing"
         message = f"the cap of {replications:,} replications came first: the precision {reached}, not {precision:g}."
         warn(message, RuntimeWarning)
-    return Result(cells, seed, dtype.name, tuple(sorted({name for saved in finished for name in saved.devices})))
+    return Result(cells, seed, floats.name, tuple(sorted({name for saved in finished for name in saved.devices})))
 
 
-def _executor(devices: Any, client: Any) -> Executor:
+def _executor(devices: Devices, client: "Client | None") -> Executor:
     return LocalExecutor(devices) if client is None else ClusterExecutor(client)
 
 
-def _warn_of_copies(client: Any) -> None:
+def _warn_of_copies(client: "Client | None") -> None:
     # Counting the processes would open the devices.
     if jax.distributed.is_initialized() and (client is not None or jax.process_count() > 1):
         warn(
@@ -163,6 +171,6 @@ def _warn_of_copies(client: Any) -> None:
         )
 
 
-def _check_concrete(studies: Any) -> None:
+def _check_concrete(studies: object) -> None:
     if not is_concrete(studies):
         raise ValueError("jl.simulate cannot be traced; under jit, vmap or grad, use jl.risk.")

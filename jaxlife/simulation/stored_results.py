@@ -1,7 +1,7 @@
 """The stored form of a result: its sums and their labels, and the truth and the scheme from which to draw again."""
 
+import os
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -13,15 +13,15 @@ from jaxlife.simulation.summary import Summary
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, are_texts, expect, is_count
 from jaxlife.storage.samples import MAX_DRAWN_ROWS, read_scheme, rows_drawn, stored_scheme
-from jaxlife.storage.schema import SERIES_LABEL, STUDY_LABELS, SUMS
+from jaxlife.storage.schema import SERIES_LABEL, STUDY_LABELS, SUMS, Json
 
 
-def save_cells(path: Any, cells: list[Cell], **run: Any) -> None:
+def save_cells(path: str | os.PathLike[str], cells: list[Cell], **run: object) -> None:
     writer = Writer()
     writer.save(path, Kind.RESULT, {**run, "cells": [_stored_cell(cell, writer) for cell in cells]})
 
 
-def _stored_cell(cell: Cell, writer: Writer) -> dict[str, Any]:
+def _stored_cell(cell: Cell, writer: Writer) -> Json:
     source = cell.to_draw_from()
     return {
         "keys": [[name, _stored_key(value, writer)] for name, value in cell.keys.items()],
@@ -34,7 +34,7 @@ def _stored_cell(cell: Cell, writer: Writer) -> dict[str, Any]:
     }
 
 
-def _stored_key(value: Any, writer: Writer) -> Any:
+def _stored_key(value: object, writer: Writer) -> Json:
     """A value of the grid that is an object, such as a family, is kept as the tables show it."""
     try:
         return writer.label(value)
@@ -87,7 +87,7 @@ def _check_layout(layout: Layout, summary: Summary) -> None:
         )
 
 
-def _read_cell(stored: Any, reader: Reader) -> Cell:
+def _read_cell(stored: Json, reader: Reader) -> Cell:
     measures = [Measure(**SERIES_LABEL.read(label)) for label in stored["measures"]]
     layout = Layout(**STUDY_LABELS.read(stored), measures=measures)
     summary = read_summary(stored["replications"], SUMS.read(stored, reader.array))

@@ -267,7 +267,7 @@ def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
     return tuple(methods)
 
 
-def _labelled(name: str, items: Any, example: str, kind: type | None = None, required: bool = True) -> Labelled:
+def _labelled(name: str, items: object, example: str, kind: type | None = None, required: bool = True) -> Labelled:
     if not isinstance(items, Mapping) or (required and not items) or not all(isinstance(key, str) for key in items):
         raise ValueError(f"{name} must be a dict with text labels, such as {{'label': {example}}}, got {items!r}.")
     for label, item in items.items() if kind else ():

@@ -16,6 +16,7 @@ from jaxlife.data.sample import Sample, groups_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.inference.fitting.distances import Distance
 from jaxlife.losses import Loss, refresh_loss
@@ -34,7 +35,7 @@ def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution
     dtype = float_dtype(truth)
     refresh_scheme(scheme, truth)
     refresh_family(family, dtype)
-    if has_own_likelihood(family):
+    if issubclass(family, Model) and has_own_likelihood(family):
         refresh_likelihood(
             family, jax.eval_shape(lambda: draw_for(family, scheme, truth, jax.random.key(0)).sample), dtype
         )

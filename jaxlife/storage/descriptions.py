@@ -6,18 +6,18 @@ words for the targets that users give as a name or as a function.
 
 import dataclasses
 import json
-from typing import Any
 
 import numpy as np
 
 from jaxlife.core.tree import Node
 from jaxlife.distributions.base import Distribution
+from jaxlife.storage.schema import Json
 from jaxlife.targets import Function, Parameter
 
 _FUNCTION = "function"  # code is not stored; its fingerprint tells that it has changed
 
 
-def describe(thing: object) -> Any:
+def describe(thing: object) -> Json:
     """A part of a study in the schema of the current version."""
     if isinstance(thing, Parameter):
         return {"kind": "parameter", "arguments": {"name": thing.name}}
@@ -40,7 +40,7 @@ def describe(thing: object) -> Any:
     return thing if thing is None or isinstance(thing, str) else np.asarray(thing, float).tolist()
 
 
-def agree(stored: Any, current: Any) -> bool:
+def agree(stored: Json, current: Json) -> bool:
     """Whether two descriptions are of one thing. An argument added since may be missing, if it is at its default."""
     if isinstance(stored, list) and isinstance(current, list):
         return len(stored) == len(current) and all(map(agree, stored, current))
@@ -51,10 +51,10 @@ def agree(stored: Any, current: Any) -> bool:
     return json.dumps(stored) == json.dumps(current)  # as text, so that NaN equals itself
 
 
-def from_version_1(study: dict[str, Any]) -> dict[str, Any]:
+def from_version_1(study: Json) -> Json:
     """Migrate a study from version 1, which stored the names of classes and fields as the code had them."""
 
-    def migrate(thing: Any) -> Any:
+    def migrate(thing: Json) -> Json:
         if isinstance(thing, list):
             return [migrate(item) for item in thing]
         if not isinstance(thing, dict):

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import as_path, write_file
 from jaxlife.numerics.archives import archive_bytes, read_archive
-from jaxlife.storage.schema import CHECKPOINT, RESULTS
+from jaxlife.storage.schema import CHECKPOINT, RESULTS, Json
 
 
 class NotGiven(ValueError):
@@ -48,7 +48,7 @@ class Writer:
     def __init__(self) -> None:
         self._arrays: dict[str, np.ndarray] = {}
 
-    def array(self, values: Any) -> dict[str, str] | None:
+    def array(self, values: object) -> dict[str, str] | None:
         if values is None:
             return None
         if (array := np.asarray(jax.device_get(values))).dtype.kind not in "biuf":
@@ -56,7 +56,7 @@ class Writer:
         self._arrays[name := f"a{len(self._arrays)}"] = array
         return {"array": name}
 
-    def label(self, value: Any) -> Any:
+    def label(self, value: object) -> Json:
         """Text, a number, or a list or tuple of them, so that it comes back as it was."""
         if isinstance(value, tuple | list):
             return {"tuple" if isinstance(value, tuple) else "list": list(map(self.label, value))}
@@ -65,7 +65,7 @@ class Writer:
             return {"float": str(value)}
         return value if value is None or isinstance(value, str | int | float) else self.array(value)
 
-    def save(self, path: str | os.PathLike[str], kind: Kind, content: Mapping[str, Any]) -> None:
+    def save(self, path: str | os.PathLike[str], kind: Kind, content: Mapping[str, Json]) -> None:
         header = {**RESULTS.header, "kind": kind.name.lower(), **content}
         write_file(path, archive_bytes(header, self._arrays), kind)
 
@@ -73,7 +73,7 @@ class Writer:
 class Reader:
     """Names in the file are only ever looked up, among jaxlife's public classes and the `given` ones."""
 
-    def __init__(self, path: str | os.PathLike[str], given: Iterable[Any]) -> None:
+    def __init__(self, path: str | os.PathLike[str], given: Iterable[object]) -> None:
         self.path, self._given = as_path(path), {name_of(thing): thing for thing in given}
         try:
             self.header, self._arrays = read_archive(self.path)
@@ -92,11 +92,11 @@ class Reader:
     def damaged(self, error: Exception) -> ValueError:
         return ValueError(f"{self.path} is damaged, or was not saved by jaxlife: {damage(error)}. Use another copy.")
 
-    def array(self, reference: Any) -> Any:
+    def array(self, reference: Json) -> Any:
         """Each member is given out once, so a short header cannot multiply the size of a long array."""
         return None if reference is None else self._arrays.pop(reference["array"])[()]
 
-    def label(self, stored: Any) -> Any:
+    def label(self, stored: Json) -> Any:
         if not isinstance(stored, dict):
             return stored
         if "array" in stored:
@@ -115,6 +115,6 @@ class Reader:
         return self._given[name]
 
 
-def name_of(thing: Any) -> str:
+def name_of(thing: object) -> str:
     """Of a class or a function, or else of an instance's class."""
     return getattr(thing, "__name__", None) or type(thing).__name__

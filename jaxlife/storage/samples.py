@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxlife import schemes
+from jaxlife.core.arrays import Column
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import Labelled, build
 from jaxlife.data.sample import Sample, from_parts, name_of_time, parts_of, with_time_named
@@ -13,7 +14,7 @@ from jaxlife.data.strata import Strata
 from jaxlife.distributions.base import Distribution
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
-from jaxlife.storage.schema import SAMPLE_COLUMNS
+from jaxlife.storage.schema import SAMPLE_COLUMNS, Json
 
 # Version 1 has room for the order of the rows. Nothing is claimed of it, and a file's claims are not relied on.
 _ANY_ORDER = {"n_exact": None, "ordered": False, "paired": False}
@@ -22,7 +23,7 @@ MAX_DRAWN_ROWS = 10_000_000  # as many as a data file may have
 _ROWS_DRAWN: dict[type, str] = {schemes.TypeII: "r", schemes.HybridI: "r", schemes.BinomialRemovals: "m"}  # or else n
 
 
-def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
+def stored_sample(sample: Sample, writer: Writer) -> Json:
     parts = parts_of(sample)
     return {
         **SAMPLE_COLUMNS.write(sample, writer.array),
@@ -35,7 +36,7 @@ def stored_sample(sample: Sample, writer: Writer) -> dict[str, Any]:
     }
 
 
-def read_sample(stored: Any, reader: Reader) -> Sample:
+def read_sample(stored: Json, reader: Reader) -> Sample:
     parts = {
         **SAMPLE_COLUMNS.read(stored, reader.array),
         **{name: stored[name] for name in (*_ANY_ORDER, "group_size")},
@@ -77,13 +78,13 @@ def rows_drawn(scheme: object) -> int:
     return size if isinstance(size, int) else 0
 
 
-def _stored_column(column: Any, writer: Writer) -> Any:
+def _stored_column(column: Column | Labels | None, writer: Writer) -> Json:
     if isinstance(column, Labels):
         return {"codes": writer.array(column.codes), "levels": writer.label(column.levels)}
     return writer.array(column)
 
 
-def _read_column(stored: Any, reader: Reader) -> Any:
+def _read_column(stored: Json, reader: Reader) -> Any:
     if stored and "codes" in stored:
         codes, levels = reader.array(stored["codes"]), reader.label(stored["levels"])
         expect(isinstance(levels, tuple) and np.isin(codes, np.arange(UNKNOWN, len(levels))).all(), "categories")
@@ -91,16 +92,16 @@ def _read_column(stored: Any, reader: Reader) -> Any:
     return reader.array(stored)
 
 
-def _stored_columns(columns: Any, writer: Writer) -> list[list[Any]]:
+def _stored_columns(columns: Labelled | None, writer: Writer) -> Json:
     return [[name, _stored_column(column, writer)] for name, column in (columns or {}).items()]
 
 
-def _read_columns(stored: Any, reader: Reader) -> Labelled:
+def _read_columns(stored: Json, reader: Reader) -> Labelled:
     expect(all(isinstance(name, str) for name, _ in stored), "names")
     return Labelled((name, _read_column(column, reader)) for name, column in stored)
 
 
-def stored_scheme(scheme: Any, writer: Writer) -> Any:
+def stored_scheme(scheme: Any, writer: Writer) -> Json:
     if scheme is None:
         return None
     if type(scheme) in (Strata, schemes.Stratified):
@@ -120,7 +121,7 @@ def stored_scheme(scheme: Any, writer: Writer) -> Any:
     return {"built_in" if built_in else "own": name, "arguments": arguments}
 
 
-def read_scheme(stored: Any, reader: Reader) -> Any:
+def read_scheme(stored: Json, reader: Reader) -> Any:
     if stored is None:
         return None
     if "covariates" in stored:
@@ -146,7 +147,7 @@ def read_scheme(stored: Any, reader: Reader) -> Any:
     return build(kind, **arguments)
 
 
-def _stored_argument(value: Any, writer: Writer) -> dict[str, Any]:
+def _stored_argument(value: object, writer: Writer) -> Json:
     if isinstance(value, Distribution):
         return {"distribution": stored_distribution(value, writer)}
     return (
@@ -156,7 +157,7 @@ def _stored_argument(value: Any, writer: Writer) -> dict[str, Any]:
     )
 
 
-def _read_argument(stored: Any, reader: Reader) -> Any:
+def _read_argument(stored: Json, reader: Reader) -> Any:
     if "distribution" in stored:
         return read_distribution(stored["distribution"], reader)
     return read_scheme(stored["scheme"], reader) if "scheme" in stored else reader.label(stored["value"])

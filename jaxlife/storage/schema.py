@@ -4,9 +4,11 @@ A name in a file never changes. Each record maps those names to the attributes t
 """
 
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from jaxlife.numerics.archives import CHECKPOINT_FORMAT, RESULTS_FORMAT
+
+Json: TypeAlias = Any  # a part of a header, which is checked as it is read
 
 
 class Format(NamedTuple):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlife.core.arrays import (
+    CountLike,
     Scalar,
     ScalarLike,
     Values,
@@ -17,8 +18,9 @@ from jaxlife.core.checks import check_scalar, whole_number
 from jaxlife.core.tree import assign, replace, static
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_survival_to, times_at
-from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.conditions import Covariates, columns_of, given
 from jaxlife.numerics.random import exponentials
+from jaxlife.numerics.rows import Columns
 from jaxlife.targets.base import Target
 
 
@@ -30,12 +32,12 @@ class FutureFailure(Target):
     default is the mean. The field `after` holds None for "end".
     """
 
-    k: Any = 1  # whole, and yet a number of the program, like the next
-    n: Any = 1
-    after: Any = 0.0
+    k: CountLike = 1  # whole, and yet a number of the program, like the next
+    n: CountLike = 1
+    after: ScalarLike | str | None = 0.0
     loss: Any = None
-    _covariates: Any = dataclasses.field(init=False, default=None)  # of the units, if `At` gave any
-    _columns: Any = dataclasses.field(init=False, default=None)  # the same, as a model reads them
+    _covariates: Covariates | None = dataclasses.field(init=False, default=None)  # of the units, if `At` gave any
+    _columns: Columns = dataclasses.field(init=False, default=None)  # the same, as a model reads them
     _most: int = static(init=False, default=0)  # at least k, and the same for most k, which then share their code
 
     def __post_init__(self) -> None:
@@ -69,22 +71,22 @@ def draw_future(future: FutureFailure, key: Array, dist: Distribution, end: Scal
     return times_at(dist, jnp.sum(gaps) - log_survival_to(dist, after))
 
 
-def with_covariates(future: FutureFailure, covariates: Any) -> FutureFailure:
+def with_covariates(future: FutureFailure, covariates: Covariates) -> FutureFailure:
     return replace(future, _covariates=covariates)
 
 
-def for_family(future: FutureFailure, family: Any) -> FutureFailure:
+def for_family(future: FutureFailure, family: type[Distribution]) -> FutureFailure:
     """With its covariates in the form that a model reads."""
     if future._columns is not None:
         return future
     return replace(future, _covariates=None, _columns=covariates_read_by(future, family) or None)
 
 
-def covariates_read_by(future: FutureFailure, family: Any) -> Any:
+def covariates_read_by(future: FutureFailure, family: type[Distribution]) -> Columns:
     """Its covariates, as this family reads them."""
     return columns_of(family, future._covariates)
 
 
-def stored_columns(future: FutureFailure) -> Any:
+def stored_columns(future: FutureFailure) -> Columns:
     """What `for_family` has made of its covariates."""
     return future._columns

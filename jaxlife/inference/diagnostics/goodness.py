@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import float_dtype
+from jaxlife.core.arrays import Column, float_dtype
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import warn, warn_if_failed
 from jaxlife.core.tree import replace
@@ -254,7 +254,7 @@ def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | Non
 _times_at = quick_jit(times_at)
 
 
-def _tally(places: np.ndarray, counts: np.ndarray, like: Any) -> np.ndarray:
+def _tally(places: np.ndarray, counts: np.ndarray, like: Column) -> np.ndarray:
     """For each sample of a batch, add its counts into the rows of `like` that `places` names."""
     size, rows = counts.shape[0], like.shape[0]
     flat = (np.arange(size)[:, None] * rows + places).ravel()

@@ -6,7 +6,7 @@ drawing them, therefore share one compilation of the fit.
 
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -37,12 +37,14 @@ from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI
 from jaxlife.schemes.plan import at_risk, failure_times
 from jaxlife.schemes.stratified import Stratified
 
+T = TypeVar("T")
+
 _MOST_SAMPLES = 128  # a batch runs until its slowest fit ends
 _MOST_ROWS = 1 << 20
 MOST_FAILURES = 1_000_000  # that counts are drawn out to. They take some 150 MB, and a second for each bootstrap sample
 
 
-def resample_words(words: Words, number: Any) -> Words:
+def resample_words(words: Words, number: np.ndarray | Array) -> Words:
     """The key of a parametric resample, from that of the sample. A study and a single fit both draw with it."""
     return threefry(words, (np.uint32(Stream.RESAMPLES), number))
 
@@ -74,12 +76,12 @@ class Sampler(NamedTuple):
 class Refits(NamedTuple):
     """A batch of samples and their estimates, of which the first `wanted` count."""
 
-    samples: Any
+    samples: Groups | Sample
     estimates: Estimate
     wanted: int
 
 
-def repeated(tree: Any, size: int) -> Any:
+def repeated(tree: T, size: int) -> T:
     """The same arrays for every sample of a batch."""
     return jax.tree.map(lambda column: library_of(column).broadcast_to(column, (size, *column.shape)), tree)
 
@@ -170,7 +172,7 @@ def under_scheme(scheme: Scheme, dist: Distribution, whole: bool = False, causes
     return Sampler(draw, failures + extra)
 
 
-def _on_host(tree: Any) -> Any:
+def _on_host(tree: T) -> T:
     return jax.device_get(tree) if is_concrete(tree) else tree
 
 
@@ -273,7 +275,7 @@ def traced_refits(original: Estimate, sampler: Sampler, replications: int, seed:
 
 
 @bounded_jit
-def _refit(objective: Objective, template: Any, batch: Groups | Sample) -> Estimate:
+def _refit(objective: Objective, template: Distribution, batch: Groups | Sample) -> Estimate:
     def refit(data: Groups | Sample) -> Estimate:
         parts = (groups_of(data), data) if isinstance(data, Sample) else (data, None)
         return estimate(objective, LifetimeProblem(template, *parts))
@@ -281,7 +283,7 @@ def _refit(objective: Objective, template: Any, batch: Groups | Sample) -> Estim
     return jax.vmap(refit)(batch)
 
 
-def check_single(found: Estimate, what: str, *others: Any) -> None:
+def check_single(found: Estimate, what: str, *others: object) -> None:
     """Require one concrete fit."""
     if not is_concrete(found, others) or np.ndim(found.loglik):
         raise ValueError(f"{what} needs one concrete fit; call it outside jit, vmap and grad.")

@@ -11,7 +11,7 @@ other target of a family whose support moves with a free parameter.
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -90,9 +90,9 @@ def bootstrap_interval(
         if np.isnan(estimate) or (studentised and not np.isfinite(centre + stderr)):
             return Answer(np.full(2, np.nan, stderr.dtype), np.int32(Status.UNDEFINED))  # type: ignore[arg-type]
         if stderr == 0 and (studentised or parameter_name(target)):  # it depends on fixed parameters only
-            return _studentised(found, target, Answer(np.zeros(2, stderr.dtype), np.int32(0)))
+            return _studentised(found, target, Answer(np.zeros(2, stderr.dtype), np.int32(0)))  # type: ignore[arg-type]
 
-    xp: Any = np if concrete else jnp
+    xp: ModuleType = np if concrete else jnp
     measured = ((_measure(batch, target, found.dist, studentised), wanted) for batch, wanted in batches())
     draws = xp.concatenate([xp.asarray(values)[:wanted] for values, wanted in measured])
     what = f"the {method} interval for {target.name_in_messages()}"
@@ -111,7 +111,7 @@ def _usable(found: Estimate, draws: np.ndarray, stderr: ScalarLike, what: str, l
     if np.nanmin(draws) == np.nanmax(draws) and stderr > 0:
         warn(f"{what} is NaN: the resamples do not differ from the sample; try method={other!r}.")
         return False
-    report_failures(what, failed, draws.size, tolerated=(1 - level) / 10)
+    report_failures(what, failed, draws.size, tolerated=(1 - float(level)) / 10)
     return True
 
 

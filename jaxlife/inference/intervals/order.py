@@ -1,6 +1,7 @@
 """The ends of an interval from bootstrap draws, of which some may be NaN. NumPy does the work for concrete ones."""
 
 import math
+from types import ModuleType
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,7 +19,7 @@ def check_enough(replications: int, level: float) -> None:
         raise ValueError(f"replications={replications} cannot resolve level={level:g}; give at least {needed}.")
 
 
-def _known(draws: Column) -> Any:
+def _known(draws: Column) -> ScalarLike:
     return (draws == draws).sum(dtype=draws.dtype)
 
 
@@ -28,14 +29,14 @@ def enough_draws(draws: Column, level: ScalarLike) -> Code:
     return status_where((2 * known < draws.size) | ((known + 1.001) * (1 - level) < 2), Status.FEW_RESAMPLES)
 
 
-def _quantiles(draws: Column, shares: Any) -> Any:
+def _quantiles(draws: Column, shares: Column) -> Column:
     """The k-th of B draws cuts off k / (B + 1), on average. Nothing is interpolated, since a draw may be infinite."""
     xp, known = np if is_concrete(draws, shares) else jnp, _known(draws)
     ranks = xp.clip(xp.rint(shares * (known + 1)), 1, xp.maximum(known, 1)).astype(np.int32)
     return np.sort(draws)[ranks - 1] if xp is np else order_statistics(draws, ranks)
 
 
-def _tails(level: ScalarLike, dtype: Any) -> Any:
+def _tails(level: ScalarLike, dtype: np.dtype) -> Column:
     return (1 + level * np.array([-1, 1], dtype)) / 2
 
 
@@ -47,7 +48,7 @@ def bias_corrected(draws: Column, estimate: ScalarLike, level: ScalarLike) -> An
     """Efron's percentiles, moved by how far the estimate is from the median of the draws."""
     from scipy import special
 
-    normal: Any = special if is_concrete(draws, estimate, level) else traced_special
+    normal: ModuleType = special if is_concrete(draws, estimate, level) else traced_special
     below = ((draws < estimate).sum(dtype=draws.dtype) + (draws <= estimate).sum(dtype=draws.dtype)) / 2
     bias = normal.ndtri((below + 0.5) / (_known(draws) + 1))
     return _quantiles(draws, normal.ndtr(2 * bias + normal.ndtri(_tails(level, draws.dtype))))

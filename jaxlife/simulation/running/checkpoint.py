@@ -18,7 +18,7 @@ from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
 from jaxlife.storage.descriptions import agree, describe, from_version_1
 from jaxlife.storage.files import are_texts, damage, expect
-from jaxlife.storage.schema import CHECKPOINT, SUMS
+from jaxlife.storage.schema import CHECKPOINT, SUMS, Json
 
 
 class Saved(NamedTuple):
@@ -35,7 +35,7 @@ def _stream(seed: int) -> list[int]:
         return list(map(int, threefry(tuple(seed_words(seed)), tuple(seed_words(0)))))
 
 
-def _description(study: Study) -> dict[str, Any]:
+def _description(study: Study) -> Json:
     return {
         "truth": describe(study.truth),
         "scheme": describe(study.scheme),
@@ -116,8 +116,8 @@ class Checkpoint:
             raise self.refusal(reason)
         return saved
 
-    def _mismatch(self, header: dict[str, Any]) -> str | None:
-        ours: Any = self._header
+    def _mismatch(self, header: Json) -> str | None:
+        ours: Json = self._header
         if header["format"] != CHECKPOINT.name:
             return "is not a checkpoint of jaxlife"
         if reason := CHECKPOINT.unreadable(header["version"]):
@@ -159,7 +159,7 @@ class Checkpoint:
         write_file(self.path, archive_bytes({**self._header, "progress": progress}, arrays), Kind.CHECKPOINT)
 
 
-def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: dict[str, Any]) -> Saved:
+def _read_cell(arrays: dict[str, np.ndarray], index: int, progress: Json) -> Saved:
     if progress["replications"] == 0 and f"{index}/pairs" not in arrays:
         return Saved()
     expect(are_texts(progress["devices"]), "devices")

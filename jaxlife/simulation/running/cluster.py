@@ -16,6 +16,9 @@ from jaxlife.simulation.running.pacing import ByChunks, BySeconds, Task
 from jaxlife.simulation.setup import Setup
 
 if TYPE_CHECKING:
+    from distributed import Client, Future
+
+if TYPE_CHECKING:
     from distributed import KilledWorker
 
 # Dask adapts a cluster to finish its queue in 5 s. With four tasks of 3 s a thread, it asks for 2.4 times the threads.
@@ -45,7 +48,7 @@ class ClusterExecutor:
 
     pace: ByChunks
 
-    def __init__(self, client: Any) -> None:
+    def __init__(self, client: "Client") -> None:
         if not (hasattr(client, "submit") and hasattr(client, "nthreads")):
             raise ValueError(f"client must be a dask.distributed.Client (the extra 'cluster'), got {client!r}.")
         from distributed import as_completed
@@ -53,7 +56,7 @@ class ClusterExecutor:
         self._client, self._run, self._numbers = client, f"jaxlife-{uuid.uuid4().hex}", itertools.count()
         self._counted, self._threads, self._timed = -_RECOUNT, 1, 0
         self._last_worker, self._patience = time.monotonic(), _PATIENCE
-        self._running: dict[Any, Task] = {}
+        self._running: dict[Future, Task] = {}
         self._held: dict[Task, float] = {}  # until when
         self._suspects: set[Hashable] = set()
         # It fetches each result as soon as there is one, in the client's own thread.
@@ -173,7 +176,7 @@ class ClusterExecutor:
         self._held = {task: at for task, at in self._held.items() if not all(span.study in studies for span in task)}
         self._cancel([future for future, task in self._running.items() if all(span.study in studies for span in task)])
 
-    def _cancel(self, futures: list[Any]) -> None:
+    def _cancel(self, futures: list["Future"]) -> None:
         for future in futures:
             del self._running[future]
         if futures and self._client.status == "running":  # a closed cluster must not hide the error that closed it

@@ -3,9 +3,11 @@
 import collections
 import itertools
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Protocol
+from typing import Protocol
+
+import jax
 
 from jaxlife.simulation.running.devices import choose_devices, describe_backend, on_dask_worker
 from jaxlife.simulation.running.jobs import Job, Part, Request
@@ -49,7 +51,7 @@ def grain_of(job: Job) -> Grain:
 class LocalExecutor:
     """A thread for each stream of each device. JAX releases the interpreter's lock while a chunk runs."""
 
-    def __init__(self, devices: Any) -> None:
+    def __init__(self, devices: Sequence[jax.Device] | int | str | None) -> None:
         self._devices = choose_devices(devices)
         self._backend = describe_backend(self._devices)
         if on_dask_worker():  # the worker's other threads have tasks of their own

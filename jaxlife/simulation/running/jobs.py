@@ -4,7 +4,7 @@ import functools
 import re
 import threading
 from concurrent.futures import CancelledError
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -68,7 +68,7 @@ class Job:
             self.sizes = choose_sizes(self.setup, backend, request.chunk, request.share)
         self._lock = threading.Lock()
 
-    def run(self, span: Span, device: Any) -> Part:
+    def run(self, span: Span, device: jax.Device) -> Part:
         with working_precision(self.request.dtype):
             summary, seconds = self._summarise(span.start, span.start + span.size, device)
             probe = self._for_probe._summarise(0, PROBE, device)[0] if span.probe else None
@@ -82,7 +82,7 @@ class Job:
             return self
         return Job(self.request._replace(share=PROBE), self.backend, self.abandoned)
 
-    def _summarise(self, start: int, end: int, device: Any) -> tuple[Summary | None, float]:
+    def _summarise(self, start: int, end: int, device: jax.Device) -> tuple[Summary | None, float]:
         total, seconds = None, 0.0
         while start < end:
             if self.abandoned.is_set():
@@ -100,7 +100,7 @@ class Job:
             total, seconds, start = total.merge(summary) if total else summary, seconds + chunk.seconds, start + size
         return total, seconds
 
-    def _shrink(self, sizes: Sizes, device: Any, error: BaseException) -> None:
+    def _shrink(self, sizes: Sizes, device: jax.Device, error: BaseException) -> None:
         if sizes.chunk == 1:
             raise MemoryError(
                 f"{device} has no memory left for even one replication; free some, or use smaller samples, fewer "
