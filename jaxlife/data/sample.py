@@ -266,10 +266,10 @@ class Sample(Node):
         where = {"time": self.times, "event": np.asarray(self.events, int)}
         where = where if self.upper is None else {"lower": self.times, "upper": self.upper}
         columns = {**where, "count": self.counts, **({} if self.entry is None else {"entry": self.entry})}
-        further = self.covariates | ({} if self._causes is None else {"cause": self.causes})
+        labels = self.covariates | ({} if self._causes is None else {"cause": self.causes})
         if taken := [name for name in self.covariates if name in columns or (name == "cause" and self._causes)]:
             raise ValueError(f"the covariate {taken[0]!r} has the name of another column of the frame; rename it.")
-        columns |= further
+        columns |= labels
         frame = pd.DataFrame({name: np.asarray(column) for name, column in columns.items()})
         return frame[frame["count"] > 0].reset_index(drop=True)
 

@@ -22,7 +22,7 @@ from jaxlife.numerics.rows import Points
 
 class Pinned(NamedTuple):
     cumhazards: Values  # equal to those that were drawn, but for their derivatives
-    log_slopes: Values  # of the change of variables
+    log_jacobians: Values  # of the change of variables
 
 
 def cumhazard_at(dist: Distribution, times: ValuesLike) -> Values:

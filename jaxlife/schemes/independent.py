@@ -44,10 +44,10 @@ class RandomCensoring(Scheme):
         endless = ends == np.inf
         limits = jnp.where(endless, 1e30, cumhazard_at(distribution, jnp.where(endless, 1, ends)))
         # A failure keeps its place among all the censoring times, since an estimator may depend on its rank.
-        failed, (cumhazards, log_slopes) = drawn <= limits, pinned(drawn, limits)
+        failed, (cumhazards, log_jacobians) = drawn <= limits, pinned(drawn, limits)
         times = jnp.where(failed, times_at(distribution, cumhazards), ends)
         sample = withdrawn_sample(times, times, (~failed).astype(times.dtype), seen=failed, ordered=False)
-        return Draw(sample, only_derivatives(jnp.sum(jnp.where(failed, log_slopes - cumhazards, -limits))))
+        return Draw(sample, only_derivatives(jnp.sum(jnp.where(failed, log_jacobians - cumhazards, -limits))))
 
     def _check_possible(self, sample: Sample) -> None:
         check_exact_from_new(self, sample)

@@ -102,9 +102,9 @@ class ProgressiveTypeI(_Inspected):
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
         limits, lifetimes, failed, _, withdrawn = self._inspect(key, distribution)
-        cumhazards, log_slopes = pinned(lifetimes, limits)
+        cumhazards, log_jacobians = pinned(lifetimes, limits)
         times = jnp.where(failed, times_at(distribution, cumhazards), self.times[-1])
-        log_density = jnp.sum(jnp.where(failed, log_slopes - cumhazards, 0)) - jnp.sum(withdrawn * limits)
+        log_density = jnp.sum(jnp.where(failed, log_jacobians - cumhazards, 0)) - jnp.sum(withdrawn * limits)
         sample = withdrawn_sample(times, self.times, withdrawn, seen=failed, ordered=False)
         return Draw(sample, only_derivatives(log_density))
 

@@ -80,10 +80,10 @@ def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sam
         removals = _deferred(removals, running_total(variates / at_risk(removals)) <= limits[0])
     risk = countdown(plan.n, plan.most_failures, dtype) if removals is None else at_risk(removals)
     drawn = running_total(variates / risk)
-    course, (cumhazards, log_slopes) = _Course.of(plan, drawn, limits), pinned(drawn, limits)
+    course, (cumhazards, log_jacobians) = _Course.of(plan, drawn, limits), pinned(drawn, limits)
 
     exposure = jnp.sum(risk * gaps(jnp.where(course.seen, cumhazards, course.end(cumhazards, limits))))
-    log_density = jnp.sum(jnp.where(course.seen, log_slopes + log(risk), 0)) - exposure
+    log_density = jnp.sum(jnp.where(course.seen, log_jacobians + log(risk), 0)) - exposure
     return course.sample(times_at(dist, cumhazards), removals, risk[0]), only_derivatives(log_density)
 
 

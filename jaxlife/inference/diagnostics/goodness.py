@@ -128,7 +128,7 @@ def _as_groups(batch: Groups | Sample) -> Groups:
     return jax.device_get(jax.vmap(groups_of)(jax.device_put(batch))) if isinstance(batch, Sample) else batch
 
 
-class _Ruler(NamedTuple):
+class _RoundingGrid(NamedTuple):
     """The marks origin + k · step, to which times were rounded."""
 
     origin: float
@@ -136,8 +136,8 @@ class _Ruler(NamedTuple):
     tolerance: float  # in steps
 
     @classmethod
-    def of(cls, times: np.ndarray) -> "_Ruler | None":
-        """The coarsest ruler that holds these distinct, sorted times, if any does."""
+    def of(cls, times: np.ndarray) -> "_RoundingGrid | None":
+        """The coarsest grid that holds these distinct, sorted times, if any does."""
         tolerance = 1e-2 if times.dtype == np.float32 else 1e-6
         marks = times.astype(float) if times.size >= 5 else np.append(0.0, times)  # a few gaps share much by chance
         if marks.size < 3:
@@ -166,31 +166,31 @@ class _Ruler(NamedTuple):
 def _like(sample: Sample, dist: Distribution) -> Sampler:
     """Samples of the distribution, observed as this one was."""
     failures, scheme = groups_of(sample).failures, sample.scheme
-    ruler = _Ruler.of(failures.at[failures.counts > 0])
+    grid = _RoundingGrid.of(failures.at[failures.counts > 0])
     tied = np.sum(np.maximum(np.floor(failures.counts) - 1, 0))
-    if ruler is None and tied > 0.1 * failures.counts.sum():
+    if grid is None and tied > 0.1 * failures.counts.sum():
         message = (
             "many failures are tied, but not on an even grid that the bootstrap could round to, so the p-values may "
             "be too small; if the times are those of inspections, fit them with jl.Sample.interval."
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     if scheme is None:
-        return _under_own_censoring(sample, dist, ruler)
+        return _under_own_censoring(sample, dist, grid)
     sampler = under_scheme(scheme, dist)
 
     def draw_rounded(stream: RandomStream, size: int) -> Groups:
         groups = sampler.draw(stream, size)
-        if ruler is None or groups.entries is not None:
+        if grid is None or groups.entries is not None:
             return groups
         failures, censored = (
-            kind and Rows(ruler.round(kind.at), kind.counts) for kind in (groups.failures, groups.censored)
+            kind and Rows(grid.round(kind.at), kind.counts) for kind in (groups.failures, groups.censored)
         )
         return replace(groups, failures=failures, censored=censored)
 
     return sampler._replace(draw=draw_rounded)
 
 
-def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | None) -> Sampler:
+def _under_own_censoring(sample: Sample, dist: Distribution, grid: _RoundingGrid | None) -> Sampler:
     """The conditional bootstrap: a censored unit keeps its censoring time, and a failed one is given a later one.
 
     That time comes from the Kaplan-Meier estimate of censoring. Survivors that share a row stay together, so the
@@ -221,8 +221,8 @@ def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | Non
         groups.failures.counts.size, padded_size(min(units.sum(), failure_times.size + 6 * failure_times.size**0.5))
     )
 
-    if ruler is not None:
-        groups = replace(groups, censored=ruler.align(groups.censored), entries=ruler.align(groups.entries))
+    if grid is not None:
+        groups = replace(groups, censored=grid.align(groups.censored), entries=grid.align(groups.entries))
 
     def draw(stream: RandomStream, size: int) -> Groups:
         rng = stream.generator
@@ -240,7 +240,7 @@ def _under_own_censoring(sample: Sample, dist: Distribution, ruler: _Ruler | Non
         cumhazards[which, place] = at_entry[row] - np.log1p(-rng.random(row.size) * chance[which, row])
         after[which, place], seen[which, place] = entries[row], 1
         times = np.asarray(_times_at(dist, np.where(seen > 0, cumhazards, cumhazards[:, :1])))
-        times = times if ruler is None else ruler.round(times, after)
+        times = times if grid is None else grid.round(times, after)
 
         censored = None
         if groups.censored is not None:

@@ -228,7 +228,7 @@ class _Hasher:
     def _of_class(self, cls: type) -> str:
         if not self._is_own(cls):
             return _hash(cls.__name__, self._of_own_code(cls))
-        ranges = [tuple(one) for one in declarations(cls).values()] if issubclass(cls, Distribution) else []
+        ranges = [(one.low, one.high) for one in declarations(cls).values()] if issubclass(cls, Distribution) else []
         members = sorted((name, self.of(member)) for name, member in self._members(cls))
         return _hash(list(map(self.of, cls.__bases__)), self.of(ranges), members)
 
