@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax
 
 from jaxlife.backend.xla import vector_padding
+from jaxlife.data.sample import Sample
 from jaxlife.distributions.conditions import family_within, is_model
 from jaxlife.distributions.parameters import free_in, part_families
 from jaxlife.distributions.starts import number_of_starts
@@ -26,7 +27,7 @@ _CPU_CHUNK, _CPU_CHUNK_ELEMENTS = 1 << 14, 1 << 24  # a few hundredths of a seco
 _CPU_BLOCK, _CACHED_ELEMENTS = 256, 1 << 14  # a block stays in the fastest caches...
 _CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS = 32, 1 << 19  # ...unless it would be too short for vector code
 _CACHED_NODES = 1 << 12  # each has some fifty numbers alive
-# A run takes the first that holds it, and each is a compilation. The long ones lie closer, since empty lanes cost more.
+# A run takes the first that holds it, and each is a compilation. The long ones lie closer, since padding costs more.
 _ACCELERATOR_CHUNKS = 1 << 10, 1 << 13, 1 << 16, 1 << 17, 1 << 18, 1 << 19
 _WIDE_BLOCKS, _MOST_BLOCKS = 8, 64  # in a chunk; the most are for blocks that memory keeps short
 _NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of a chunk, and the least worth compiling
@@ -77,12 +78,12 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications
     resampled = {index: found for index in range(len(setup.estimators)) if (found := setup.resampled(index))}
     resamples = max((metric.replications for found in resampled.values() for metric in found), default=0)
 
-    def lanes(size: int) -> int:
+    def capacity(size: int) -> int:
         """How many replications fit in memory at once, if their largest arrays have this size."""
         return _power_of_two(budget // (size * _LIVE_ARRAYS * itemsize))
 
     if chunk is None:
-        most = (_CPU_CHUNK, _CPU_CHUNK_ELEMENTS // elements[0]) if on_cpu else (_MOST_BLOCKS * lanes(elements[0]),)
+        most = (_CPU_CHUNK, _CPU_CHUNK_ELEMENTS // elements[0]) if on_cpu else (_MOST_BLOCKS * capacity(elements[0]),)
         with_resamples = (_CPU_CHUNK_RESAMPLES if on_cpu else _ACCELERATOR_CHUNK_RESAMPLES) // max(resamples, 1)
         chunk = _power_of_two(min(*most, with_resamples, _ACCELERATOR_CHUNKS[-1]))
     if not on_cpu:
@@ -94,7 +95,7 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications
     def block(size: int, level: int, nodes: int = 0) -> int:
         refining = min(_REFINING_BLOCK, _REFINING_NODES // max(_nodes(setup, level), 1))
         wanted = _cpu_block(size, nodes) if on_cpu else refining if level else wide
-        return min(chunk, _power_of_two(wanted), lanes(size))
+        return min(chunk, _power_of_two(wanted), capacity(size))
 
     def plan(level: int) -> Pass:
         everyone, searches, nodes = range(len(setup.estimators)), _without_grids(setup, rows), _nodes(setup, level)
@@ -149,7 +150,8 @@ def _sample_rows(setup: Setup) -> int:
     """The number of rows in a sample, found without making one."""
     if (plan := setup.scheme.standard_plan()) is not None:
         return plan.rows
-    return jax.eval_shape(lambda s: s.draw(jax.random.key(0)).sample.times, setup).shape[0]
+    data = jax.eval_shape(lambda s: s.draw(jax.random.key(0)).sample, setup)
+    return data.times.shape[0] if isinstance(data, Sample) else max(leaf.size for leaf in jax.tree.leaves(data))
 
 
 def _without_grids(setup: Setup, rows: int) -> int:
