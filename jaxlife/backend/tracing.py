@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
-from jaxlife.core.tree import retire_programs
+from jaxlife.core.tree import retire_programs, static_parts
 
 _CONTINUOUS = "continuous_by_construction"
 _ROUNDING = frozenset({"ceil", "floor", "reduce_precision", "rem", "round", "sign"})
@@ -106,23 +106,24 @@ def is_evaluating(what: Any) -> bool:
     return what in getattr(_thread, "inside", ())
 
 
-def watch(methods: Sequence[Any], subject: Any, *arguments: Any, call: Callable[..., Any] = operator.call) -> None:
+def watch(methods: Sequence[Any], subject: Any, *arguments: Any, call: Callable[..., Any] = operator.call) -> list[Any]:
     """Trace `call(method, subject, *arguments)` for each method, and retire the compiled programs if that has changed.
 
     JAX keeps a program under the classes of its arguments, so it would not notice that a global has changed which
-    one of their methods reads.
+    one of their methods reads. The `meaning` of each method is returned.
     """
     use = type(subject), call.__qualname__
     if not methods or is_evaluating(use):  # a formula may call another method of its own class
-        return
+        return []
     shapes = abstract((subject, *arguments))
     with evaluating(use):
-        digests = [_meaning(functools.partial(call, method), shapes) for method in methods]
+        digests = [meaning(functools.partial(call, method), shapes) for method in methods]
     leaves, structure = jax.tree.flatten(shapes)
-    key = use, hash((str(structure), *leaves, default_dtype()))
+    key = use, hash((static_parts(structure), *leaves, default_dtype()))
     if _LAST_SEEN.get(key, digests) != digests:
         retire_programs()
     _LAST_SEEN[key] = digests
+    return digests
 
 
 def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
@@ -134,7 +135,8 @@ def is_traceable(function: Callable[..., Any], *arguments: Any) -> bool:
     return True
 
 
-def _meaning(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+def meaning(function: Callable[..., Any], arguments: Sequence[Any]) -> Any:
+    """What is equal for two functions if they trace to the same program. None if the function cannot be traced."""
     try:
         program = _trace(function, *arguments)
     except Exception:  # it may never be needed; if it is, the error will come from there

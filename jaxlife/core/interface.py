@@ -13,7 +13,7 @@ import inspect
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, ClassVar
 
-from jaxlife.core.tree import Node, leaf_names
+from jaxlife.core.tree import Node
 
 Derive = Callable[[Any, frozenset[str]], Mapping[str, Any]]  # the members that follow from what a class wrote
 
@@ -57,7 +57,7 @@ def _written_by(cls: type) -> frozenset[str]:
         if "_authors" in vars(ancestor):
             break
         names.update(vars(ancestor))
-    return frozenset(names) - set(leaf_names(cls))
+    return frozenset(names) - {field.name for field in dataclasses.fields(cls)}  # type: ignore[arg-type]
 
 
 def _replaces_code(cls: type[Interface], written: frozenset[str]) -> bool:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
@@ -58,6 +58,7 @@ class Node:
 
     _named_numbers: ClassVar[bool] = False  # every field is a leaf, and is given by keyword
     _leaves: ClassVar[tuple[str, ...]] = ()
+    _flat_names: ClassVar[tuple[str, ...]] = ()
     _statics: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -66,6 +67,7 @@ class Node:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._statics = tuple(field.name for field in fields if not cls._named_numbers and _is_static(field))
         cls._leaves = tuple(field.name for field in fields if field.name not in cls._statics)
+        cls._flat_names = cls._leaves
         cls.__setattr__ = _refuse_assignment  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
 
@@ -75,9 +77,18 @@ class Node:
         node.__dict__.update(zip(cls._statics + cls._leaves, (*structure[1:], *leaves), strict=True))
         return node
 
+    @classmethod
+    def _build(cls, values: Mapping[str, Any]) -> Self:
+        node = object.__new__(cls)
+        node.__dict__.update({name: values[name] for name in cls._statics + cls._leaves})
+        return node
+
+    def _replaced(self, changes: Mapping[str, Any]) -> Self:
+        return self._build({**self.__dict__, **changes})
+
     def __repr__(self) -> str:
         names = [field.name for field in dataclasses.fields(self)]  # type: ignore[arg-type]
-        shown = (f"{name}={_show(getattr(self, name))}" for name in names if not name.startswith("_"))
+        shown = (f"{name}={show(getattr(self, name))}" for name in names if not name.startswith("_"))
         return printable(f"{type(self).__name__}({', '.join(shown)})")
 
 
@@ -86,37 +97,18 @@ def _is_static(field: dataclasses.Field) -> bool:
 
 
 def leaf_names(cls: type[Node]) -> tuple[str, ...]:
-    """The fields that hold numbers, in order."""
-    return cls._leaves
+    """The flat names of the scalar parameters, in order."""
+    return cls._flat_names
 
 
-def rename_fields(cls: Any, names: Sequence[str]) -> None:
-    """Give the fields of a class of named numbers any text as their names, which `dataclass` would run as code."""
-    for field, name in zip(dataclasses.fields(cls), names, strict=True):
-        del cls.__dataclass_fields__[field.name]
-        field.name = name
-        cls.__dataclass_fields__[name] = field
-
-    def initialise(self: Any, /, **values: Any) -> None:
-        assign(self, **values)
-        self.__post_init__()
-
-    def refuse_subclass(subclass: type) -> None:
-        raise ValueError(f"{cls.__name__} cannot be subclassed, since its parameters' names are not Python's.")
-
-    cls._leaves, cls.__init__, cls.__init_subclass__ = tuple(names), initialise, classmethod(refuse_subclass)
-
-
-def build(cls: type[N], /, **fields: Any) -> N:
-    """An instance from all of its fields, without validation. Other names are ignored."""
-    node = object.__new__(cls)
-    node.__dict__.update({name: fields[name] for name in cls._statics + cls._leaves})
-    return node
+def build(cls: type[N], /, **values: Any) -> N:
+    """An instance from all the arguments of its constructor, without validation. Other names are ignored."""
+    return cls._build(values)
 
 
 def replace(node: N, /, **changes: Any) -> N:
-    """A copy with some fields changed, without validation."""
-    return build(type(node), **{**node.__dict__, **changes})
+    """A copy with some arguments of its constructor changed, without validation."""
+    return node._replaced(changes)
 
 
 def assign(node: Node, /, **fields: Any) -> None:
@@ -130,6 +122,13 @@ def nodes_in(tree: Any) -> Iterator[Node]:
         if isinstance(node, Node):
             yield node
             yield from nodes_in(_flatten(node)[0])
+
+
+def static_parts(structure: Any) -> tuple[Any, ...]:
+    """A pytree's structure as a hashable value that outlasts `retire_programs`."""
+    kind, data = structure.node_data() or (None, None)
+    data = data[1:] if kind and issubclass(kind, Node) else tuple(data) if isinstance(data, list) else data
+    return kind, data, *map(static_parts, structure.children())
 
 
 def kind_of(tree: Any) -> Any:
@@ -176,7 +175,7 @@ def _refuse_assignment(node: Any, name: str, value: Any) -> None:
     )
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     if isinstance(value, np.ndarray | np.generic | jax.Array) and is_concrete(value) and value.size <= 50:
         return repr(value.tolist())
     return repr(value)

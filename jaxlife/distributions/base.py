@@ -10,9 +10,12 @@ from jax import Array
 
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.core.interface import defaults, method_like
+from jaxlife.core.lazy import computed
 from jaxlife.core.tree import leaf_names
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
+from jaxlife.distributions.composition import Composable, family_of, held_in
 from jaxlife.distributions.density import INTEGRATION_COST
+from jaxlife.distributions.ends import support_of_parts
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, may_level_off
 from jaxlife.distributions.inversion import invert_by_formula, invert_by_root, invert_up_to_level
 from jaxlife.distributions.methods import (
@@ -25,17 +28,18 @@ from jaxlife.distributions.methods import (
     spread,
 )
 from jaxlife.distributions.overrides import as_definition, replay_written_methods
-from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start
+from jaxlife.distributions.range_ends import holds_at_ends
+from jaxlife.distributions.starts import Start, held_starts
 from jaxlife.distributions.support import within_support
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Points, Rows
 
 _TAILS = frozenset({"log_tails", *UPPER, *LOWER})
 _FORMULAS = _TAILS | set(DENSITIES)
+_HOOKS = ("log_tails", "invert_tails", "reduced_likelihood", "split_threshold", "formula_traits")
 # No parameter can have these names. The list is closed: a method added later leaves its name free.
-_RESERVED = frozenset({*POINTWISE, "mean", "sample", "params"})
+_RESERVED = frozenset({*POINTWISE, "mean", "sample", "params", "support", "initial_values", *_HOOKS})
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
@@ -49,7 +53,7 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
         if inherited and (formula := defining_formula(formulas)):
             setattr(cls, formula, as_definition(cls, getattr(cls, formula)))
         inverse = functools.partial(invert_by_root, cls)
-        members = defaults(Distribution, "sample", "reduced_likelihood", "split_threshold") | {
+        members = defaults(Distribution, "sample", "unimodal", "reduced_likelihood", "split_threshold") | {
             "log_tails": method_like(Distribution.log_tails, within_support, cls, tails),
             "mean": method_like(Distribution.mean, integrated, "mean", cls),
             "formula_traits": FormulaTraits(cost=INTEGRATION_COST if formulas and not written & _TAILS else 1),
@@ -64,16 +68,17 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     return members | {name: method_like(getattr(Distribution, name), derived_method, name, cls) for name in renewed}
 
 
-class Distribution(Parametric, required=_FORMULAS, derive=_derive):
+class Distribution(Composable, required=_FORMULAS, derive=_derive):
     """A lifetime distribution: an immutable pytree whose leaves are its parameters.
 
     To define a family, annotate its parameters and write any one of `cdf`, `sf`, `pdf` or their logarithms, as a paper
     prints it. Parameters are positive unless declared with `jl.parameter`. The other methods follow from the formula.
-    Any of them that you write is used, and a subclass that changes the formula changes everything with it.
+    Any of them that you write is used, and a subclass that changes the formula changes everything with it. A field
+    that is annotated `jl.Distribution` holds another distribution; see `of`.
 
     Attributes:
         support: the range of the lifetimes, as (low, high). It may be a property that depends on the parameters.
-        formula_traits: what is known of the formula, which saves time.
+        unimodal: a promise that the density of log x has one peak. As a prior, it then needs fewer nodes.
 
     >>> class Chen(jl.Distribution):
     ...     rate: float
@@ -86,12 +91,35 @@ class Distribution(Parametric, required=_FORMULAS, derive=_derive):
     """
 
     support: ClassVar[Any] = (0.0, math.inf)
-    formula_traits: ClassVar[FormulaTraits] = FormulaTraits()
+    unimodal: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
         if taken := [name for name in leaf_names(cls) if name in _RESERVED]:
             raise ValueError(f"{cls.__name__} cannot have a parameter named {taken[0]!r}, like a method; rename it.")
+        if cls._holds and cls.support is Distribution.support:
+            cls.support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.maximum))
+
+    @classmethod
+    def of(cls, **families: type["Distribution"]) -> type[Self]:
+        """The family in which the fields that are annotated `jl.Distribution` hold members of these families.
+
+        It has its own parameters, and theirs after the field's name.
+
+        >>> class MarshallOlkinG(jl.Distribution):
+        ...     tilt: float
+        ...     base: jl.Distribution
+        ...
+        ...     def sf(self, x):
+        ...         return self.tilt * self.base.sf(x) / (1 - (1 - self.tilt) * self.base.sf(x))
+        >>> MarshallOlkinG.of(base=jl.Weibull)(tilt=2.0, base_shape=1.5, base_scale=10.0).base
+        Weibull(shape=1.5, scale=10.0)
+        """
+        return family_of(cls, families)
+
+    @classmethod
+    def _holds_at_ends(cls, known: Mapping[str, Any]) -> bool:
+        return holds_at_ends(cls, known)
 
     def logsf(self, x: Numbers) -> Values:
         """The log of the survival function, P(X > x)."""
@@ -167,7 +195,7 @@ class Distribution(Parametric, required=_FORMULAS, derive=_derive):
 
         `pilot` is a rough Weibull fit to the sample, with a `shape` and a `scale`. Parameters left out are guessed.
         """
-        return {}
+        return held_starts(cls, pilot, fixed)
 
     def log_tails(self, t: Points) -> Tail:
         """Both tails and the density in log space: the form in which everything else reads the formula."""

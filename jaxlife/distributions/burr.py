@@ -24,6 +24,7 @@ class BurrXII(Distribution):
     shape: Numbers
     power: Numbers
     scale: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def _base(self) -> LogLogistic:

@@ -10,10 +10,10 @@ from jaxtyping import Float
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Values, epsilon
-from jaxlife.core.tree import build
 from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.composition import held_in
 from jaxlife.distributions.conditions import family_within, given
-from jaxlife.distributions.parameters import base_family, part_families
+from jaxlife.distributions.parameters import base_family, batch_shape, held_families
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points
@@ -23,10 +23,7 @@ _REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16
 
 
 class HasCauses:
-    """A distribution of the earliest of its `_parts`."""
-
-    def _parts(self) -> list[Any]:
-        raise NotImplementedError
+    """A distribution of the earliest of those that it holds."""
 
 
 class HasKinds:
@@ -39,6 +36,8 @@ class HasKinds:
 
 class KeepsCauses:
     """A construction under which a failure at a given time has the causes that it has in the base family."""
+
+    base: Any
 
 
 def cause_labels(family: Any) -> tuple[Any, ...]:
@@ -55,14 +54,14 @@ def _labels(family: Any, construction: type) -> tuple[Any, ...]:
     family = family_within(family)
     if issubclass(family, KeepsCauses):
         return _labels(base_family(family), construction)
-    return tuple(part_families(family)) if issubclass(family, construction) else ()
+    return tuple(held_families(family)) if issubclass(family, construction) else ()
 
 
 def _labelled(dist: Any, columns: Any) -> Any:
     """The distribution within that has the causes or the kinds."""
     dist = given(dist, columns)
     if isinstance(dist, KeepsCauses):
-        return _labelled(build(base_family(type(dist)), **dist.params), None)  # type: ignore[arg-type, attr-defined]
+        return _labelled(dist.base, None)
     return dist
 
 
@@ -79,7 +78,7 @@ def log_shares_at(dist: Any, t: Points) -> list[Values]:
     if isinstance(dist, HasKinds):
         rates = [log(weight) + log_pdf_unless_spent(log_tails(part, t)) for weight, part in dist._kinds()]
     else:
-        rates = [log_tails(part, t).log_rate for part in dist._parts()]
+        rates = [log_tails(part, t).log_rate for part in held_in(dist).values()]
     total = log_sum(rates)
     return [rate - total for rate in rates]
 
@@ -94,8 +93,8 @@ def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None)
     if isinstance(dist, HasKinds):
         logs = [log(weight) + _log_chance_between(part, lower, upper) for weight, part in dist._kinds()]
         return jnp.exp(jnp.stack(jnp.broadcast_arrays(*logs)) - log_sum(logs)[None])
-    parts = dist._parts()
-    shape = jnp.broadcast_shapes(*map(jnp.shape, (lower, upper, *(x for part in parts for x in part.params.values()))))
+    parts = held_in(dist).values()
+    shape = jnp.broadcast_shapes(jnp.shape(lower), jnp.shape(upper), batch_shape(dist))
     marks = np.exp(1 - np.exp(np.linspace(_REACH, 0, _CELLS + 1))).astype(upper.dtype)
     times = Points.of(lower + (upper - lower) * marks.reshape(-1, *(1,) * len(shape)))
     totals = jnp.stack([jnp.broadcast_to(-log_tails(part, times).log_p, (marks.size, *shape)) for part in parts])

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from jaxlife.backend.tracing import evaluating
 from jaxlife.core.arrays import cast, default_dtype, float_dtype
-from jaxlife.distributions.parameters import UNCHECKED, Parametric, base_family, example_of, part_families
+from jaxlife.distributions.parameters import UNCHECKED, Parametric, example_of, held_families
 from jaxlife.numerics.rows import Columns
 
 Covariates: TypeAlias = Mapping[str, Any]  # by name: an array of numbers, or `Labels`
@@ -94,6 +94,11 @@ def columns_of(family: Any, covariates: Covariates | None) -> dict[str, Any]:
     return family._columns(covariates or {})
 
 
+def example_columns(family: Any, dtype: Any) -> dict[str, Any]:
+    """Those of one arbitrary unit, to trace on."""
+    return family._example_columns(dtype) if is_model(family) else {}
+
+
 def given(model: Any, columns: Columns) -> Any:
     """The distribution for these columns, which is that of a family and not of a further model."""
     if not isinstance(model, Conditional):
@@ -114,7 +119,7 @@ def family_within(family: Any) -> Any:
         return family
     if "_within" not in vars(family):
         dtype = default_dtype()
-        dist = jax.eval_shape(lambda model: given(model, family._example_columns(dtype)), example_of(family, dtype))
+        dist = jax.eval_shape(lambda model: given(model, example_columns(family, dtype)), example_of(family, dtype))
         family._within = type(dist)
     return family._within
 
@@ -122,8 +127,8 @@ def family_within(family: Any) -> Any:
 def families_in(family: Any) -> Iterator[Any]:
     """A family or a model, and all those that it is made of."""
     yield family
-    inner = [base_family(family), *part_families(family).values()]
-    if is_model(family) and has_lifetimes(family) and not any(inner):
-        inner = [family_within(family)]
-    for one in filter(None, inner):
+    inner = list(held_families(family).values())
+    if has_lifetimes(family) and (within := family_within(family)) is not family and within not in inner:
+        inner.append(within)
+    for one in inner:
         yield from families_in(one)

@@ -1,17 +1,20 @@
 """The ends of a family's support, and how they depend on its parameters."""
 
+import functools
 import inspect
 import math
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.backend.tracing import sources
 from jaxlife.core.arrays import Scalar, ValuesLike, default_dtype, epsilon, is_concrete
 from jaxlife.core.tree import build, leaf_names, until_retired
-from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.distributions.parameters import declarations, example_of, leaf_blocks
 from jaxlife.formula.replay import probe_ends
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 
@@ -64,6 +67,25 @@ def is_positive_line(support: Bounds) -> bool:
     return support.from_zero and support.high is None
 
 
+def support_of_parts(parts: Iterable[Any], choose_high: Callable[..., Any]) -> tuple[ValuesLike, ValuesLike]:
+    """From the least of some distributions' lower ends to the `jnp.minimum` or `jnp.maximum` of their upper ones."""
+    supports = [support_of(part) for part in parts]
+    if all(map(is_positive_line, supports)):
+        return 0.0, math.inf
+    lows, highs = zip(*(support.ends for support in supports), strict=True)
+    if all(support.from_zero for support in supports):
+        lows = (0.0,)
+
+    def extreme(choose: Callable[..., Any], ends: tuple[Any, ...]) -> Any:
+        if all(isinstance(end, int | float) for end in ends):
+            return (min if choose is jnp.minimum else max)(ends)
+        if choose is jnp.maximum and any(support.high is None for support in supports):
+            return math.inf
+        return functools.reduce(choose, ends)
+
+    return extreme(jnp.minimum, lows), extreme(choose_high, highs)
+
+
 class PowerLaw(NamedTuple):
     """An end of a support as factor · parameter ** power. Most often it is the parameter itself."""
 
@@ -89,7 +111,7 @@ class Edges(NamedTuple):
 
 @until_retired
 def edges_of(family: Any) -> Edges:
-    names, constants = leaf_names(family), []
+    blocks, constants = leaf_blocks(family), []
 
     def ends(dist: Any) -> tuple[ValuesLike, ValuesLike]:
         low, high = support_of(dist, family).ends
@@ -97,22 +119,23 @@ def edges_of(family: Any) -> Edges:
         return low, high
 
     found = sources(ends, example_of(family, default_dtype()))
-    lower = names[min(found[0][0])] if found[0][1] else None
+    moved_by = [[name for i in sorted(used) for name in blocks[i].names] for used, _ in found]
+    lower = moved_by[0][0] if found[0][1] else None
     laws = tuple(
-        None if len(used) != 1 else PowerLaw(names[min(used)]) if is_itself else _power_law(family, end, min(used))
-        for end, (used, is_itself) in enumerate(found)
+        None if len(names) != 1 else PowerLaw(names[0]) if is_itself else _power_law(family, end, names[0])
+        for end, (names, (_, is_itself)) in enumerate(zip(moved_by, found, strict=True))
     )
     least = declarations(family)[lower].low if lower else constants[0]
-    return Edges(frozenset(names[i] for used, _ in found for i in used), lower, laws, bool(np.all(least >= 0)))
+    return Edges(frozenset().union(*moved_by), lower, laws, bool(np.all(least >= 0)))
 
 
-def _power_law(family: Any, end: int, parameter: int) -> PowerLaw | None:
+def _power_law(family: Any, end: int, parameter: str) -> PowerLaw | None:
     trials, ends = _probed_ends(family, family)
-    values, times = trials[parameter], ends[end]
+    values, times = trials[leaf_names(family).index(parameter)], ends[end]
     if times is None or not np.all((values > 0) & (times > 0) & (times < np.inf)):
         return None
     power = float(Fraction(np.polyfit(np.log(values), np.log(times), 1)[0]).limit_denominator(12))
     factors = times / values**power
     if not power or np.ptp(factors) > 1e-12 * factors[0]:
         return None
-    return PowerLaw(leaf_names(family)[parameter], float(np.median(factors)), power)
+    return PowerLaw(parameter, float(np.median(factors)), power)

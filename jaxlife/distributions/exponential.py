@@ -25,6 +25,7 @@ class Exponential(Distribution):
     """
 
     rate: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def log_tails(self, t: Points) -> Tail:

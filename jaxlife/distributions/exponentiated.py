@@ -1,7 +1,7 @@
 """Exponentiated families: a base CDF raised to a power."""
 
-import functools
 from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
 import jax.numpy as jnp
@@ -10,16 +10,14 @@ from jax.tree_util import Partial
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
-from jaxlife.core.lazy import computed
 from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_survival_total, log_tails
-from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
-from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.calls import WELL_KNOWN, FormulaTraits, invert_tails, log_survival_total, log_tails
+from jaxlife.distributions.composition import Parts
 from jaxlife.distributions.erlang import Erlang
 from jaxlife.distributions.exponential import Exponential
 from jaxlife.distributions.methods import closed_form
-from jaxlife.distributions.parameters import Declaration, base_family, check_family, free_in
+from jaxlife.distributions.parameters import base_family, free_in
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.shifted import Shifted, shifted
 from jaxlife.distributions.starts import Start, starting_values
@@ -29,17 +27,19 @@ from jaxlife.numerics.logspace import log1mexp_total, log1p, log_mean_decay
 from jaxlife.numerics.rows import Points, Rows
 
 
-class Exponentiated(Derived):
+class _PowerOfCDF(Distribution):
     """F(x) = G(x) ** power, with G the CDF of the base family."""
 
     formula_traits = WELL_KNOWN
-    support = computed(lambda self: support_of(base_of(self)).ends)
+
+    def _base(self) -> Distribution:
+        return build(base_family(type(self)), **self.params)
 
     def log_tails(self, t: Points) -> Tail:
-        return log_tails(base_of(self), t).other.raised(self.params["power"]).other
+        return log_tails(self._base(), t).other.raised(self.params["power"]).other
 
     def invert_tails(self, survival: Tail) -> Values:
-        return invert_tails(base_of(self), survival.other.raised(1 / self.params["power"]).other)
+        return invert_tails(self._base(), survival.other.raised(1 / self.params["power"]).other)
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
@@ -57,7 +57,7 @@ class Exponentiated(Derived):
         return [{**base, "power": _rough_power(build(family, **base), pilot)}]
 
     def reduced_likelihood(self, failures: Rows, censored: Rows | None) -> Callable[[Self], Scalar]:
-        base = base_of(self)
+        base = self._base()
         if free_in(base):
             return Partial(_with_base, failures, censored)
         # The base is known: the failures reduce to three numbers, and a censored unit to its base CDF.
@@ -91,7 +91,7 @@ def _of_survivors(total: Callable[[Rows], Scalar], survivors: Rows, power: Value
 
 
 def _with_base(failures: Rows, censored: Rows | None, dist: Any) -> Values:
-    return _of_failures(_statistics(base_of(dist), failures), dist.power) + log_survival_total(censored, dist)
+    return _of_failures(_statistics(dist._base(), failures), dist.power) + log_survival_total(censored, dist)
 
 
 def _without_base(statistics: tuple[Values, Values, Values], of_survivors: Partial | None, dist: Any) -> Values:
@@ -112,10 +112,10 @@ def _rough_power(base: Distribution, pilot: Pilot) -> Values:
     return power * (1 + log1p(extra / count))
 
 
-class ExponentiatedExponential(Exponentiated):
+class ExponentiatedExponential(_PowerOfCDF):
     """F(x) = (1 - exp(-rate x)) ** power, also called the generalized exponential (Gupta and Kundu, 2001)."""
 
-    _base_family = Exponential
+    _held_families = MappingProxyType({"base": Exponential})
     power: Numbers
     rate: Numbers
 
@@ -124,24 +124,24 @@ class ExponentiatedExponential(Exponentiated):
         return (digamma(self.power + 1) - digamma(jnp.ones_like(self.power))) / self.rate
 
 
-class ExponentiatedGamma(Exponentiated):
+class ExponentiatedGamma(_PowerOfCDF):
     """F(x) = (1 - (1 + z) exp(-z)) ** power, with z = rate x: the base is the gamma distribution of shape 2."""
 
-    _base_family = Erlang
+    _held_families = MappingProxyType({"base": Erlang})
     power: Numbers
     rate: Numbers
 
 
-class ExponentiatedWeibull(Exponentiated):
+class ExponentiatedWeibull(_PowerOfCDF):
     """F(x) = (1 - exp(-(x / scale) ** shape)) ** power. The hazard is a bathtub if 1 < shape < 1 / power."""
 
-    _base_family = Weibull
+    _held_families = MappingProxyType({"base": Weibull})
     shape: Numbers
     power: Numbers
     scale: Numbers
     formula_traits = WELL_KNOWN._replace(product=("shape", "power"))
     # Writing `log_tails` would replace these by the general ones.
-    invert_tails, reduced_likelihood = Exponentiated.invert_tails, Exponentiated.reduced_likelihood
+    invert_tails, reduced_likelihood = _PowerOfCDF.invert_tails, _PowerOfCDF.reduced_likelihood
 
     def log_tails(self, t: Points) -> Tail:
         """Below the scale, F tends to (x / scale) ** (shape · power) as the shape grows.
@@ -149,7 +149,7 @@ class ExponentiatedWeibull(Exponentiated):
         A maximum may stand only 1e-6 above that limit, so the limit and the rest are separate terms. That takes its
         error from 1e-7 to 1e-14 in float64, and adds a fifth to the time of a study of the MLE and MPS.
         """
-        cdf, base = super().log_tails(t).other, log_tails(base_of(self), t)
+        cdf, base = super().log_tails(t).other, log_tails(self._base(), t)
         log_product, log_ratio = log(self.shape) + log(self.power), t.log - log(self.scale)
         below = log_ratio < 0
         z = jnp.where(below, -base.log_p, 1)
@@ -163,22 +163,34 @@ class ExponentiatedWeibull(Exponentiated):
         ).other
 
 
-@stored_as("exponentiated")
+class Exponentiated(_PowerOfCDF):
+    """F(x) = G(x) ** power, with G the CDF of any base family."""
+
+    base: Distribution
+    power: Numbers
+
+    _construction = "exponentiated"
+
+    def _base(self) -> Distribution:
+        return self.base
+
+    @classmethod
+    def _traits(cls, parts: list[FormulaTraits]) -> FormulaTraits:
+        return parts[0]
+
+    @classmethod
+    def _compose(cls, parts: Parts, shared: tuple[str, ...]) -> Any:
+        ((_, family),) = parts
+        if issubclass(family, Shifted) and family is shifted(base_family(family)):  # the two constructions commute
+            return shifted(exponentiated(base_family(family)))
+        named = {Exponential: ExponentiatedExponential, Weibull: ExponentiatedWeibull}
+        return named.get(family) or super()._compose(parts, shared)
+
+
 def exponentiated(family: type[Distribution]) -> type[Distribution]:
     """The family whose CDF is that of `family` raised to a new parameter, `power`.
 
     >>> jl.exponentiated(jl.LogLogistic)(shape=2.0, scale=1.0, power=3.0).cdf(1.0).round(12).item()
     0.125
     """
-    check_family(family)
-    if issubclass(family, Shifted) and family is shifted(base_family(family)):  # the two constructions commute
-        return shifted(exponentiated(base_family(family)))
-    return _exponentiated(family)
-
-
-@functools.cache
-def _exponentiated(family: type[Distribution]) -> type[Distribution]:
-    named: dict[type, type] = {Exponential: ExponentiatedExponential, Weibull: ExponentiatedWeibull}
-    return named.get(family) or derive(
-        exponentiated, Exponentiated, family, {"power": Declaration()}, family.formula_traits
-    )
+    return Exponentiated.of(base=family)

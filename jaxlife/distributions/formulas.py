@@ -13,6 +13,7 @@ from jaxlife.backend.tracing import is_evaluating
 from jaxlife.core.arrays import Values, epsilon
 from jaxlife.distributions.density import from_density, log_of_written
 from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import gaps_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import is_in_jax, replay_of_time
@@ -81,7 +82,7 @@ class _WrittenTail:
     def __init__(self, family: Any, method: str, dist: Any, t: Points) -> None:
         self.replay = replay_of_time(family, method, dist, t.x.dtype)
         self._t, self._dist, self._gaps, self._is_lower = t, dist, gaps_of(t, family), method in LOWER
-        self._shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
+        self._shape = jnp.broadcast_shapes(jnp.shape(t.x), batch_shape(dist))
         self._written = _probability(method, self.replay.result)
         logarithm = e.log(self._written)
         if logarithm.sign > 0 and not (logarithm.op == "neg" and logarithm.args[0].op == "expm1"):
@@ -99,7 +100,7 @@ class _WrittenTail:
         return self._from_both()
 
     def _at(self, x: Values, log_x: Values, plain_sums: bool = False) -> Evaluation:
-        return self.replay.at(x, log_x, [*self._dist.params.values()], self._gaps, plain_sums)
+        return self.replay.at(x, log_x, [*flat_params(self._dist).values()], self._gaps, plain_sums)
 
     def _full(self, value: Any) -> Values:
         return jnp.broadcast_to(jnp.asarray(value, self._t.x.dtype), self._shape)

@@ -25,6 +25,7 @@ class Gamma(Distribution):
 
     shape: Numbers
     rate: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN._replace(cost=32)  # the nodes of the incomplete gamma function
 
     def log_tails(self, t: Points) -> Tail:

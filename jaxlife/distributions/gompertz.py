@@ -20,6 +20,7 @@ class Gompertz(Distribution):
 
     shape: Numbers
     rate: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def log_tails(self, t: Points) -> Tail:

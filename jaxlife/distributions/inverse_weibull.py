@@ -22,6 +22,7 @@ class InverseWeibull(Distribution):
 
     shape: Numbers
     scale: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def log_tails(self, t: Points) -> Tail:

@@ -14,6 +14,7 @@ from jax.tree_util import Partial
 from jaxlife.backend.tracing import evaluating, is_evaluating
 from jaxlife.core.arrays import Values, epsilon, float_dtype
 from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_probability
@@ -41,7 +42,7 @@ def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None 
         origin = jnp.zeros((), target.dtype)
         value, slope = value_and_slope(Partial(excess, lax.stop_gradient(dist), origin), origin)
         guess = jnp.nan_to_num((target - value) / slope, posinf=0, neginf=0).clip(-_FARTHEST_GUESS, _FARTHEST_GUESS)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, jax.tree.leaves((dist, target))))
+    shape = jnp.broadcast_shapes(batch_shape(dist), jnp.shape(target))
     start = jnp.broadcast_to(jnp.asarray(guess, target.dtype), shape)
     root = find_root(Partial(excess, dist, target), start, np.asarray(_LARGE_STEP, target.dtype))
     return support_of(dist, family).constrain(root)
@@ -61,8 +62,8 @@ def invert_by_formula(family: Any, method: str, otherwise: Inverse, dist: Any, s
         return otherwise(dist, survival)
 
     def times(share: Values, log_share: Values, log_rest: Values) -> Values:
-        at = replay.at(share, log_share, [*dist.params.values()], Gaps(above=log_rest))
-        shape = jnp.broadcast_shapes(share.shape, *map(jnp.shape, dist.params.values()))
+        at = replay.at(share, log_share, [*flat_params(dist).values()], Gaps(above=log_rest))
+        shape = jnp.broadcast_shapes(share.shape, batch_shape(dist))
         return jnp.broadcast_to(jnp.asarray(at.value(replay.result), share.dtype), shape)
 
     if survival.moderate:

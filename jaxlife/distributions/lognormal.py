@@ -23,6 +23,7 @@ class LogNormal(Distribution):
 
     mu: Numbers = parameter(low=-np.inf)
     sigma: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def log_tails(self, t: Points) -> Tail:

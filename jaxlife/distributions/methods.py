@@ -17,10 +17,10 @@ from jaxlife.core.arrays import Numbers, Values, ValuesLike, cast, epsilon, floa
 from jaxlife.core.checks import as_numbers, check_scalar
 from jaxlife.core.interface import written_methods
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.conditions import covariate_names, families_in, has_own_likelihood
+from jaxlife.distributions.conditions import covariate_names, families_in, has_own_likelihood, is_model
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.moments import entropy_by_quadrature, moment_by_quadrature, variance_by_quadrature
-from jaxlife.distributions.parameters import base_family, example_of, part_families
+from jaxlife.distributions.parameters import batch_shape, example_of, held_families, vectorised
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.reasons import explain
 from jaxlife.distributions.samplers import validate_samplers
@@ -115,7 +115,7 @@ POINTWISE: dict[str, Callable[[Any, Any, Values], Values]] = {
 
 def refresh_family(family: Any, dtype: Any) -> None:
     """Make sure that the family's formulas are valid, and that no compiled program holds an earlier meaning of them."""
-    _watch_family(family, dtype)
+    family_digest(family, dtype)
     if not is_reading():
         for one in families_in(family):
             validate_family(one)
@@ -128,26 +128,31 @@ def refresh_distribution(dist: Any, dtype: Any) -> None:
         validate_member(dist)
 
 
-def _watch_family(family: Any, dtype: Any) -> None:
-    formulas = written_methods(family, POINTWISE)
-    tails = written_methods(family, ["log_tails"], unless="formula_traits")
-    if formulas or tails:
-        example = example_of(family, dtype), np.ones((), dtype)
-        watch(formulas if isinstance(family.support, tuple) else [_support_ends, *formulas], *example, call=literally)
-        watch(tails, *example, call=lambda method, dist, x: method(dist, Points.of(x)).log_p)
-    if not has_own_likelihood(family) and (starts := written_methods(family, ["initial_values"], "formula_traits")):
-        watch(starts, example_of(family, dtype), np.ones(2, dtype), call=_with_pilot)
+def family_digest(family: Any, dtype: Any) -> list[Any]:
+    """What the methods that a family and its parts wrote now trace to. If that has changed, programs are retired."""
+    example, one, digests = example_of(family, dtype), np.ones((), dtype), []
+    if formulas := written_methods(family, POINTWISE):
+        ends = [] if isinstance(family.support, tuple) else [_support_ends]
+        digests += watch([*ends, *formulas], example, one, call=literally)
+    digests += watch(written_methods(family, ["log_tails"], unless="formula_traits"), example, one, call=_log_survival)
+    if is_model(family):
+        conditions = written_methods(family, ["at"], unless="formula_traits")
+        digests += watch(conditions, example, call=_under_any_conditions)
+    if not has_own_likelihood(family):
+        starts = written_methods(family, ["initial_values"], unless="formula_traits")
+        watch(starts, example, np.ones(2, dtype), call=_with_pilot)
     if samplers := written_methods(family, ["sample"]):
-        watch(samplers, example_of(family, dtype), jax.eval_shape(jax.random.key, 0), call=_one_draw)
-    if hasattr(family, "at") and (conditions := written_methods(family, ["at"], unless="formula_traits")):
-        watch(conditions, example_of(family, dtype), call=_under_any_conditions)
-    for other in filter(None, (base_family(family), *part_families(family).values())):
-        _watch_family(other, dtype)
+        watch(samplers, example, jax.eval_shape(jax.random.key, 0), call=_one_draw)
+    return digests + [digest for part in held_families(family).values() for digest in family_digest(part, dtype)]
+
+
+def _log_survival(log_tails: Any, dist: Any, x: Values) -> Values:
+    return log_tails(dist, Points.of(x)).log_p
 
 
 def _under_any_conditions(at: Any, model: Any) -> Any:
     dist = at(model, **dict.fromkeys(covariate_names(type(model)), jnp.ones((), float_dtype(model))))
-    return dist.params, dist.logsf(np.ones((), float_dtype(model)))
+    return dist, dist.logsf(np.ones((), float_dtype(model)))
 
 
 def _one_draw(sample: Callable[..., Values], dist: Any, key: Array) -> Values:
@@ -168,7 +173,7 @@ def _prepared(dist: Any) -> Any:
 
 
 def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
-    if is_evaluating((family, "formula")):
+    if is_evaluating((family, type(dist), "formula")):
         return getattr(super(family, dist), name)(x)
     return pointwise(name, family, dist, x)
 
@@ -176,7 +181,7 @@ def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
 def pointwise(name: str, family: Any, dist: Any, x: Numbers) -> Values:
     """The method of this name, as `family` defines it, with the parameters and the argument in one float type."""
     argument = x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x)
-    _watch_family(type(dist), dtype := float_dtype(dist, argument))  # not validated, so that a bug can be plotted
+    family_digest(type(dist), dtype := float_dtype(dist, argument))  # not validated, so that a bug can be plotted
     dist, x = cast((dist, argument), dtype)
     if is_reading() and name in _FROM_LOG_CUMHAZARD:  # in this form, the caller's formula keeps both tails
         return _FROM_LOG_CUMHAZARD[name](jnp.exp(_log_cumhazard(family, dist, x)))
@@ -223,12 +228,7 @@ def integrated(name: str, family: Any, dist: Any, order: float = 1) -> Values:
 def _integrated(name: str, order: float, family: Any, check: bool, dist: Any) -> tuple[Values, Values]:
     others = {"var": variance_by_quadrature, "entropy": entropy_by_quadrature}
     integral: Any = others.get(name, functools.partial(moment_by_quadrature, order))
-    leaves, structure = jax.tree.flatten(dist)
-
-    def each() -> Values:
-        return jnp.vectorize(lambda *values: integral(family, jax.tree.unflatten(structure, values)))(*leaves)
-
-    return _with_twin(each, check)
+    return _with_twin(lambda: vectorised(functools.partial(integral, family), dist), check)
 
 
 def spread(name: str, dist: Any) -> Values:
@@ -244,7 +244,7 @@ def moment_of(dist: Any, order: float) -> Values:
     if order == 1:
         return dist.mean()
     if order == 0:
-        return jnp.ones(jnp.broadcast_shapes(*map(jnp.shape, dist.params.values())), float_dtype(dist))
+        return jnp.ones(batch_shape(dist), float_dtype(dist))
     low = support_of(dist).ends[0]
     if (order < 0 or order % 1) and is_concrete(low) and np.any(np.asarray(low) < 0):
         raise ValueError(f"{dist!r} can be negative, so it has no moment of order {order:g}; use a whole positive one.")
@@ -271,5 +271,5 @@ def random_lifetimes(dist: Any, key: Array, shape: int | tuple[int, ...]) -> Val
 
 @functools.partial(quick_jit, static_argnums=2)
 def _random_lifetimes(dist: Any, key: Array, shape: tuple[int, ...]) -> Values:
-    shape = jnp.broadcast_shapes(shape, *(value.shape for value in dist.params.values()))
+    shape = jnp.broadcast_shapes(shape, batch_shape(dist))
     return times_at(dist, exponentials(key, shape, float_dtype(dist)))

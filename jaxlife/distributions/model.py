@@ -1,14 +1,17 @@
 """The base class of models: distributions that depend on conditions."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxlife.core.arrays import Values
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
-from jaxlife.distributions.conditions import Conditional, covariate_names, family_within, given
+from jaxlife.distributions.composite import Composite, composite_skeleton
+from jaxlife.distributions.composition import Parts, Recipe, assemble, compose, held_in, specialise
+from jaxlife.distributions.conditions import Conditional, Covariates, columns_of, covariate_names, family_within, given
 from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Points
 
@@ -72,6 +75,13 @@ class Model(Distribution, Conditional):
             "log_likelihood(self, data)."
         )
 
+    @classmethod
+    def _lift(cls, generic: Any, parts: Parts, shared: tuple[str, ...]) -> Any:
+        within = compose(generic, tuple((label, family_within(family)) for label, family in parts), ())
+        name, skeleton = generic._title(parts, shared), composite_skeleton(generic, parts, shared)
+        recipe = Recipe(compose, (generic, parts, shared))
+        return specialise(ComposedModel, name, skeleton, parts, recipe, {"_generic": generic, "_within": within})
+
     @computed
     def support(self) -> Any:  # type: ignore[override]
         """With covariates, it is the positive line unless it is declared."""
@@ -87,3 +97,24 @@ class Model(Distribution, Conditional):
 
     def mean(self) -> Values:
         return given(self, None).mean()
+
+
+class ComposedModel(Composite, Model):
+    """A mixture, say, of parts that have covariates: under any conditions, the mixture of their distributions."""
+
+    _generic: ClassVar[Any] = None
+    formula_traits = _TraitsWithin()  # type: ignore[assignment]
+
+    def at(self, /, **covariates: Any) -> Distribution:
+        """The distribution of the units that have these covariates."""
+        parts = {label: given(part, columns_of(type(part), covariates)) for label, part in held_in(self).items()}
+        return assemble(self._generic, parts, self.own)
+
+    @classmethod
+    def _covariate_names(cls) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(name for part in held_families(cls).values() for name in covariate_names(part)))
+
+    @classmethod
+    def _columns(cls, covariates: Covariates) -> dict[str, Any]:
+        used = {*cls._covariate_names()}.union(*(columns_of(part, covariates) for part in held_families(cls).values()))
+        return {name: column for name, column in covariates.items() if name in used}

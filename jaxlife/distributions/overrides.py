@@ -21,9 +21,9 @@ def as_definition(family: Any, formula: Callable[..., Any]) -> Callable[..., Any
     """A subclass's new formula. Inside it, the methods that derive from it would be circular, and are the parent's."""
 
     @functools.wraps(formula)
-    def method(*arguments: Any, **named: Any) -> Any:
-        with evaluating((family, "formula")):
-            return formula(*arguments, **named)
+    def method(dist: Any, /, *arguments: Any, **named: Any) -> Any:
+        with evaluating((family, type(dist), "formula")):
+            return formula(dist, *arguments, **named)
 
     return method
 

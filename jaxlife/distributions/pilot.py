@@ -1,7 +1,7 @@
 """A rough Weibull fit in closed form, from which every family takes its starting values."""
 
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -77,6 +77,21 @@ class Pilot(NamedTuple):
         root = jnp.asarray(1 / power, self.level.dtype)
         base = self.survival.other.raised(root).other if cdf else self.survival.raised(root)
         return self._replace(level=base.log_cum, shape=jnp.exp(base.log_slope))
+
+    def without_columns(self) -> "Pilot":
+        """The causes are those of the whole, and mean nothing to a part that has parts of its own."""
+
+        def plain(rows: Rows) -> Rows:
+            return Rows(rows.at._replace(columns=None), rows.counts)
+
+        return self._replace(failures=plain(self.failures), censored=self.censored and plain(self.censored))
+
+    def reweighted(self, of_failures: Any, as_censored: Any = None, of_censored: Any = 1) -> "Pilot":
+        """The pilot of some shares of the rows, where a share of each failure may count as a survivor."""
+        failures, censored = self.failures, self.censored
+        survivors = [None if as_censored is None else Rows(failures.at, failures.counts * as_censored)]
+        survivors += [censored and Rows(censored.at, censored.counts * of_censored)]
+        return Pilot.of(Rows(failures.at, failures.counts * of_failures), join(*survivors) if any(survivors) else None)
 
     def shifted(self, threshold: ScalarLike) -> "Pilot":
         """The pilot of the times less a threshold."""

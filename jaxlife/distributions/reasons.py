@@ -8,6 +8,7 @@ from jaxlife.core.arrays import epsilon, is_concrete
 from jaxlife.core.status import warn
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.parameters import flat_params
 
 _FAILED_FIT = "a parameter is NaN, as after a fit that failed; see that fit's message"
 _NO_INTEGRAL = (
@@ -59,7 +60,7 @@ def _reason(name: str, dist: Any, at: float | None, place: tuple[Any, ...], shap
     def there(array: Any) -> float:
         return float(np.broadcast_to(array, shape)[place])
 
-    if any(np.isnan(there(value)) for value in dist.params.values()):
+    if any(np.isnan(there(value)) for value in flat_params(dist).values()):
         return _FAILED_FIT
     by_density = type(dist).formula_traits.cost == INTEGRATION_COST
     if at is not None and np.isnan(at):

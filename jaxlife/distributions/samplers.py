@@ -8,9 +8,9 @@ import numpy as np
 
 from jaxlife.core.arrays import Values, default_dtype, is_concrete
 from jaxlife.core.interface import written_methods
-from jaxlife.core.tree import until_retired
+from jaxlife.core.tree import build, until_retired
 from jaxlife.distributions.conditions import families_in
-from jaxlife.distributions.parameters import Parametric
+from jaxlife.distributions.parameters import Parametric, flat_params
 from jaxlife.distributions.written import trial_members
 
 _DRAWS = 2**16  # for each trial member. They show a shift of 1% in the CDF, or 0.1% of outliers
@@ -50,7 +50,9 @@ def _counts_below_quantiles(family: Any) -> Iterator[tuple[Parametric, np.ndarra
         return family.sample(dist, jax.random.key(seed), (_DRAWS,)), dist.ppf(_LEVELS)
 
     batch = trial_members(family, default_dtype())
-    members = [jax.tree.map(lambda value: float(f"{value:.3g}"), one) for one in _unbatched(batch)]
+    columns = flat_params(batch)
+    rows = ([float(f"{value:.3g}") for value in row] for row in zip(*columns.values(), strict=True))
+    members = [build(family, **dict(zip(columns, row, strict=True))) for row in rows]
     try:
         traced = jax.jit(draw).trace(members[0], np.uint32(0))
     except TypeError as error:
@@ -65,8 +67,3 @@ def _counts_below_quantiles(family: Any) -> Iterator[tuple[Parametric, np.ndarra
         draws, times = map(np.asarray, program(member, np.uint32(seed)))
         if not np.isnan(draws).any():  # as where the formula holds only for other parameters
             yield member, times, np.searchsorted(np.sort(draws, axis=None), times, side="right")
-
-
-def _unbatched(batch: Parametric) -> list[Parametric]:
-    leaves, structure = jax.tree.flatten(batch)
-    return [jax.tree.unflatten(structure, values) for values in zip(*leaves, strict=True)]

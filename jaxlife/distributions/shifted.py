@@ -1,52 +1,54 @@
 """Shifted families: a base lifetime that starts at a threshold."""
 
-import functools
 import math
 from collections.abc import Mapping
 
 import jax.numpy as jnp
 
-from jaxlife.core.arrays import ScalarLike, Values, ValuesLike, epsilon
+from jaxlife.core.arrays import Numbers, ScalarLike, Values, ValuesLike, epsilon
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, invert_tails, log_tails
-from jaxlife.distributions.derived import Derived, base_of, derive, stored_as
 from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.parameters import Declaration, base_family, check_family
+from jaxlife.distributions.parameters import base_family, parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Points
 
 
-class Shifted(Derived):
+class Shifted(Distribution):
     """X - threshold follows the base family. The threshold is any real number below the first failure."""
 
-    formula_traits = WELL_KNOWN
+    base: Distribution
+    threshold: Numbers = parameter(low=-math.inf)
+
+    _construction = "shifted"
+    formula_traits = WELL_KNOWN  # without restarts: guesses know nothing of thresholds, and would find the pole
 
     @computed
     def support(self) -> tuple[ValuesLike, ValuesLike]:  # type: ignore[override]
-        base, threshold = support_of(base_of(self)), self.params["threshold"]
+        base, threshold = support_of(self.base), self.threshold
         low = threshold if base.from_zero else -math.inf if base.low is None else threshold + base.low
         return low, math.inf if base.high is None else threshold + base.high
 
     def split_threshold(self) -> tuple[Distribution, ScalarLike]:
-        return base_of(self), self.params["threshold"]
+        return self.base, self.threshold
 
     def log_tails(self, t: Points) -> Tail:
-        threshold = self.params["threshold"]
-        if not support_of(base_of(self)).from_zero:  # the base knows what lies outside its own support
-            return log_tails(base_of(self), Points.of(t.x - threshold))
+        threshold = self.threshold
+        if not support_of(self.base).from_zero:  # the base knows what lies outside its own support
+            return log_tails(self.base, Points.of(t.x - threshold))
         outside = t.x < threshold
         stand_in = epsilon(t.x) * (jnp.abs(threshold) + jnp.abs(t.x))
         since = Points.of(jnp.where(outside, stand_in, t.x - threshold))
-        return log_tails(base_of(self), since).continued(t.x <= threshold, False, outside)
+        return log_tails(self.base, since).continued(t.x <= threshold, False, outside)
 
     def invert_tails(self, survival: Tail) -> Values:
-        return self.params["threshold"] + invert_tails(base_of(self), survival)
+        return self.threshold + invert_tails(self.base, survival)
 
     def mean(self) -> Values:
-        return self.params["threshold"] + base_of(self).mean()
+        return self.threshold + self.base.mean()
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
@@ -59,7 +61,6 @@ class Shifted(Derived):
         return [{**starting_values(base_family(cls), pilot.shifted(t), fixed)[0], "threshold": t} for t in thresholds]
 
 
-@stored_as("shifted")
 def shifted(family: type[Distribution]) -> type[Distribution]:
     """The family of `threshold + X`, with X from `family` and `threshold` a new, real parameter.
 
@@ -69,11 +70,4 @@ def shifted(family: type[Distribution]) -> type[Distribution]:
     >>> jl.shifted(jl.Exponential)(rate=2.0, threshold=10.0).mean().item()
     10.5
     """
-    check_family(family)
-    return _shifted(family)
-
-
-@functools.cache
-def _shifted(family: type[Distribution]) -> type[Distribution]:
-    traits = family.formula_traits._replace(restarts=0)  # guesses know nothing of thresholds, and would find the pole
-    return derive(shifted, Shifted, family, {"threshold": Declaration(low=-math.inf)}, traits)
+    return Shifted.of(base=family)

@@ -2,7 +2,7 @@
 
 import inspect
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -15,8 +15,12 @@ from jaxlife.core.arrays import CountLike, Scalar, ScalarLike, cast, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import lazy
 from jaxlife.core.tree import build, leaf_names, replace
+from jaxlife.distributions.blocks import Declaration
 from jaxlife.distributions.calls import log_tails
-from jaxlife.distributions.parameters import Declaration, declarations
+from jaxlife.distributions.composition import name_in_whole
+from jaxlife.distributions.conditions import is_model
+from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.parameters import declarations, flat_params, flat_values, held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.numerics.roots import value_and_slope
@@ -52,10 +56,29 @@ def own_starts(family: Any, data: Any, known: Start, dtype: np.dtype | None = No
     if not (on_class and len(inspect.signature(family.initial_values).parameters) == 2):
         raise ValueError(f"write {family.__name__}.initial_values as a class method of (cls, pilot, fixed).")
     given = family.initial_values(data, known)
-    starts = [given] if isinstance(given, Mapping) else given
+    starts = [flat_values(family, start) for start in ([given] if isinstance(given, Mapping) else given)]
     for name in (name for start in starts for name in start):
         check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
-    return [{**cast(dict(start), dtype or data.level.dtype), **known} for start in starts]
+    return [{**cast(start, dtype or data.level.dtype), **known} for start in starts]
+
+
+def start_of_parts(family: Any, pilots: Sequence[Pilot], fixed: Mapping[str, ScalarLike]) -> Start:
+    """Each part's first start for its own pilot. A shared parameter takes its value from the first that has it."""
+    start = dict(fixed)
+    for (label, part), pilot in zip(held_families(family).items(), pilots, strict=True):
+        names = {name: name_in_whole(family, label, name) for name in leaf_names(part)}
+        known = {name: start[whole] for name, whole in names.items() if whole in start}
+        start |= {names[name]: x for name, x in starting_values(part, pilot.without_columns(), known)[0].items()}
+    return start
+
+
+def held_starts(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
+    """Each held family's start for all the data; then, if there are many parameters, a start that is all guesses."""
+    if not held_families(family) or is_model(family):
+        return [{}]
+    start = start_of_parts(family, [pilot] * len(held_families(family)), fixed)
+    few = len(leaf_names(family)) - len(fixed) < _SEVERAL_FROM
+    return [start] if few or edges_of(family).moving else [start, {}]  # guesses know nothing of thresholds
 
 
 class Guesses:
@@ -199,7 +222,7 @@ def natural_unit(dist: Any, name: str, pilot: Pilot) -> Scalar:
     def log_cums(value: Scalar) -> Array:
         return jnp.stack([log_tails(replace(dist, **{name: value}), t).log_cum for t in _points(pilot)])
 
-    start = jnp.asarray(dist.params[name])
+    start = jnp.asarray(flat_params(dist)[name])
     unit = 1 / jnp.max(jnp.abs(value_and_slope(log_cums, start)[1]))
     return jnp.where((unit > 0) & (unit < np.inf), unit, jnp.where(start == 0, 1, jnp.abs(start)))
 

@@ -13,8 +13,9 @@ from jax import Array
 from jaxlife.backend.xla import Optimisation, compile_for_cpu
 from jaxlife.core.arrays import working_precision
 from jaxlife.core.tree import build
+from jaxlife.distributions.blocks import Declaration
 from jaxlife.distributions.calls import log_tails
-from jaxlife.distributions.parameters import Declaration, declarations
+from jaxlife.distributions.parameters import declarations
 from jaxlife.numerics.rows import Points
 
 _POINTS = 1024
@@ -49,6 +50,8 @@ def scaling_of(family: Any) -> Scaling | None:
     A change of unit leaves H(x) as it is, so x ∂H/∂x + Σ (power · θ + shift) ∂H/∂θ = 0. That is a linear regression.
     """
     declared, rng = declarations(family), np.random.default_rng(0)
+    if 4 * len(declared) * (len(declared) + 1) > _POINTS:  # there are too few points for the regression
+        return None
     values = np.stack([_typical(one, rng.uniform(0.3, 0.7, _POINTS)) for one in declared.values()], axis=1)
     log_times = rng.uniform(-1.5, 1.0, _POINTS)
     if (evaluate := _compiled(family, values, log_times)) is None:

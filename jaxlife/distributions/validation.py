@@ -15,10 +15,11 @@ import numpy as np
 
 from jaxlife.core.arrays import is_concrete, working_precision
 from jaxlife.core.interface import written_since
-from jaxlife.core.tree import build, leaf_names, until_retired
+from jaxlife.core.tree import until_retired
+from jaxlife.distributions.composition import held_in
 from jaxlife.distributions.conditions import covariate_names, families_in, given, has_lifetimes, is_model
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula
-from jaxlife.distributions.parameters import base_family, part_families
+from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.trials import QUANTILES, Trials
 from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import TracedConstantError
@@ -80,13 +81,13 @@ def validate_member(dist: Any, role: str = "") -> None:
     family = type(dist)
     if not any(map(validate_family, families_in(family))) or covariate_names(family) or not is_concrete(dist):
         return
-    if any(np.ndim(value) for value in dist.params.values()):
+    if batch_shape(dist):
         return
     for part in filter(is_concrete, members_in(dist)):
         if (defining := validate_family(type(part))) is None:
             continue
         with _on_the_host():
-            reference = _Reference(Trials(type(part), {k: float(v) for k, v in part.params.items()}), defining)
+            reference = _Reference(Trials(type(part), {k: float(v) for k, v in flat_params(part).items()}), defining)
             if reference.excess[0] > EXCESS:
                 raise ValueError(
                     f"{reference.name} does not hold for {role}{reference.trials.member(0)!r}: {reference.fault(0)}. "
@@ -96,18 +97,13 @@ def validate_member(dist: Any, role: str = "") -> None:
 
 def members_in(dist: Any) -> Iterator[Any]:
     """A distribution, and all those that it is made of."""
-    family, params = type(dist), dist.params
+    family = type(dist)
     yield dist
     if is_model(family) and has_lifetimes(family):
         with jax.ensure_compile_time_eval():
             inner = [given(dist, None)]
-    elif base := base_family(family):
-        inner = [build(base, **params)]
     else:
-        inner = [
-            build(part, **{name: params.get(f"{label}_{name}", params.get(name)) for name in leaf_names(part)})
-            for label, part in part_families(family).items()
-        ]
+        inner = list(held_in(dist).values())
     for one in inner:
         yield from members_in(one)
 

@@ -16,6 +16,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import families_in
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.formulas import DENSITIES
+from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import gaps_of, points_at
 from jaxlife.distributions.validation import EXCESS, as_cdf, members_in, validate_family
 from jaxlife.distributions.written import replay_of_time
@@ -39,8 +40,10 @@ def is_valid(dist: Distribution) -> Mask:
 
 def _is_valid(dist: Any, method: str) -> Mask:
     dtype = float_dtype(dist)
-    shape = jnp.broadcast_shapes(*map(jnp.shape, dist.params.values()))
-    dist = build(type(dist), **{name: jnp.asarray(value, dtype)[..., None] for name, value in dist.params.items()})
+    shape = batch_shape(dist)
+    dist = build(
+        type(dist), **{name: jnp.asarray(value, dtype)[..., None] for name, value in flat_params(dist).items()}
+    )
     steps = np.linspace(0, 1, _NODES, dtype=dtype)
     reach = np.arcsinh(0.95 * np.log(np.finfo(dtype).max) / 3).astype(dtype)
     excess, least_change = (1e-3, 1e-5) if is_single(steps) else (EXCESS, 1e-7)
@@ -68,7 +71,7 @@ def _reliable_values(dist: Any, method: str, u: Values, noise: float) -> Values:
     replay, t = replay_of_time(family, method, dist, u.dtype), points_at(family, dist, u)
 
     def evaluate() -> Values:
-        values = replay.at(t.x, t.log, [*dist.params.values()], gaps_of(t, family)).value(replay.result)
+        values = replay.at(t.x, t.log, [*flat_params(dist).values()], gaps_of(t, family)).value(replay.result)
         values = jnp.broadcast_to(jnp.asarray(values, u.dtype), u.shape)
         if method not in DENSITIES:
             return as_cdf(method, values, jnp)

@@ -28,6 +28,7 @@ class Weibull(Distribution):
 
     shape: Numbers
     scale: Numbers
+    unimodal = True
     formula_traits = WELL_KNOWN
 
     def log_tails(self, t: Points) -> Tail:

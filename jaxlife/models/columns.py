@@ -8,8 +8,9 @@ import numpy as np
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
 from jaxlife.distributions.causes import cause_labels, kind_labels
+from jaxlife.distributions.composition import bound
 from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, families_in, is_model
-from jaxlife.models.regression import Regression, WithFunctions, bound
+from jaxlife.models.regression import Regression, WithFunctions
 from jaxlife.numerics.rows import Columns
 
 

@@ -1,8 +1,7 @@
 """Competing risks: the earliest of independent causes of failure."""
 
-import functools
 from collections.abc import Iterable, Mapping
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,48 +11,36 @@ from jaxlife.core.arrays import Numbers, ScalarLike, Values, cast, float_dtype
 from jaxlife.core.checks import as_numbers, check_range
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.calls import FormulaTraits, log_tails
 from jaxlife.distributions.causes import HasCauses, cause_labels, log_sum, shares_between
-from jaxlife.distributions.conditions import CAUSE, covariate_names
-from jaxlife.distributions.derived import constructed, stored_as
-from jaxlife.distributions.parameters import part_families
+from jaxlife.distributions.composite import Composite, checked_parts
+from jaxlife.distributions.composition import compose, held_in
+from jaxlife.distributions.conditions import CAUSE
+from jaxlife.distributions.ends import support_of_parts
+from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start
+from jaxlife.distributions.starts import Start, start_of_parts
 from jaxlife.distributions.tail import Tail
-from jaxlife.models.lifting import lifted
-from jaxlife.models.parts import (
-    Parts,
-    checked_parts,
-    parameters_of,
-    parts_in,
-    reweighted,
-    start_of_parts,
-    support_of_parts,
-    title,
-    traits_of,
-)
 from jaxlife.numerics.rows import Points
 
 _STRAY = 0.02  # the share of a failure that a cause without any is given, so that it has a start
 
 
-class Competing(Distribution, HasCauses):
+class Competing(Composite, HasCauses):
     """The survival function is the product of the causes' own."""
 
-    _shared: ClassVar[tuple[str, ...]] = ()
-
-    def _parts(self) -> list[Distribution]:
-        return parts_in(self, self._shared)
+    _construction = "competing"
+    formula_traits = FormulaTraits(smooth=True, restarts=0)  # guesses would treat the parts alike
 
     @computed
     def parts(self) -> dict[Any, Distribution]:
         """By label, the lifetime that each cause would give if it acted alone."""
-        return dict(zip(part_families(type(self)), self._parts(), strict=True))
+        return held_in(self)
 
-    support = computed(lambda self: support_of_parts(self._parts(), jnp.minimum))
+    support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.minimum))
 
     def log_tails(self, t: Points) -> Tail:
-        tails = [log_tails(part, t) for part in self._parts()]
+        tails = [log_tails(part, t) for part in held_in(self).values()]
         return Tail(
             log_p=lambda: sum(tail.log_p for tail in tails),
             log_cum=lambda: log_sum([tail.log_cum for tail in tails]),
@@ -67,7 +54,7 @@ class Competing(Distribution, HasCauses):
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         """To each cause, the others' failures are survivors. Without causes, each in turn takes the earliest."""
-        size, times = len(part_families(cls)), pilot.failures.at
+        size, times = len(held_families(cls)), pilot.failures.at
         if times.columns and CAUSE in times.columns:
             causes = times.columns[CAUSE]
             stray = _STRAY / jnp.maximum(jnp.sum(pilot.failures.counts), 1)
@@ -76,8 +63,8 @@ class Competing(Distribution, HasCauses):
             scores = jnp.clip((times.log - pilot.centre) / jnp.maximum(pilot.spread, 1e-9), -3, 3)
             tilts = [jnp.exp(slope * scores) for slope in np.linspace(-1.5, 1.5, size).tolist()]
             splits = [[tilts[(j + turn) % size] / sum(tilts) for j in range(size)] for turn in range(size)]
-        pilots = ([reweighted(pilot, share, jnp.maximum(1 - share, 0)) for share in shares] for shares in splits)
-        return [start_of_parts(cls, of_parts, fixed, cls._shared) for of_parts in pilots]
+        pilots = ([pilot.reweighted(share, jnp.maximum(1 - share, 0)) for share in shares] for shares in splits)
+        return [start_of_parts(cls, of_parts, fixed) for of_parts in pilots]
 
 
 def cumulative_incidence(dist: Any, x: Numbers) -> dict[Any, Values]:
@@ -105,14 +92,4 @@ def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = (
     {'wear_rate': 0.3, 'shock_rate': 0.1}
     """
     given = checked_parts("competing", parts, "{'wear': jl.Weibull, 'shock': jl.Exponential}")
-    return _competing(given, (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())))
-
-
-@stored_as("competing")
-@functools.cache
-def _competing(parts: Parts, shared: tuple[str, ...]) -> type[Distribution]:
-    if any(covariate_names(family) for _, family in parts):
-        return lifted(_competing, parts, shared)
-    members = {"_part_families": dict(parts), "_shared": shared, "formula_traits": traits_of(parts)}
-    recipe = _competing, parts, shared
-    return constructed(title("competing", parts, shared), Competing, parameters_of(parts, shared), recipe, members)
+    return compose(Competing, given, (shared,) if isinstance(shared, str) else tuple(dict.fromkeys(shared or ())))

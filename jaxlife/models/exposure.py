@@ -1,6 +1,5 @@
 """Step stress, under Nelson's (1980) cumulative exposure model."""
 
-import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
@@ -11,30 +10,37 @@ import numpy as np
 
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, is_concrete
 from jaxlife.core.checks import check_instance, check_range
-from jaxlife.core.tree import build
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails
+from jaxlife.distributions.blocks import Block
+from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import family_within, given
-from jaxlife.distributions.derived import constructed, stored_as
+from jaxlife.distributions.composite import Composite
+from jaxlife.distributions.composition import assemble, held_in
+from jaxlife.distributions.conditions import families_in, given
 from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.parameters import Declaration, base_family, part_families
+from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start
+from jaxlife.distributions.starts import Start, start_of_parts
 from jaxlife.distributions.tail import Tail
-from jaxlife.models.parts import Parts, name_in_whole, parameters_of, parts_in, start_of_parts, title, traits_of
 from jaxlife.numerics.rows import Points
 
 
-class CumulativeExposure(Distribution):
+class CumulativeExposure(Composite):
     """After each change, a unit goes on from the age at which the next distribution has its share of failures."""
+
+    _construction = "cumulative_exposure"
+    formula_traits = FormulaTraits(restarts=0)
+
+    @classmethod
+    def _own_blocks(cls, labels: tuple[Any, ...]) -> list[Block]:
+        return [Block(f"change{number}") for number in range(1, len(labels))]
 
     def _steps(self) -> list[tuple[Distribution, Any, Any]]:
         """Each step's distribution, the time at which it starts, and the age in that distribution then."""
-        first, *others = parts_in(self)
+        first, *others = held_in(self).values()
         steps: list[tuple[Distribution, Any, Any]] = [(first, 0, 0)]
         for number, part in enumerate(others, 1):
-            (before, start, age), change = steps[-1], self.params[f"change{number}"]
+            (before, start, age), change = steps[-1], self.own[f"change{number}"]
             steps.append((part, change, invert_tails(part, log_tails(before, Points.of(change - start + age)))))
         return steps
 
@@ -56,7 +62,7 @@ class CumulativeExposure(Distribution):
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Start:
-        size = len(part_families(cls))
+        size = len(held_families(cls))
         changes = {f"change{number}": pilot.scale * number / size for number in range(1, size)}
         return changes | start_of_parts(cls, [pilot] * size, fixed)
 
@@ -70,9 +76,7 @@ def _by_step(begun: list[Any], values: list[Values]) -> Values:
 
 def has_steps(family: Any) -> bool:
     """Whether the density jumps, at a change of stress."""
-    family = family_within(family)
-    inner = filter(None, (base_family(family), *part_families(family).values()))
-    return issubclass(family, CumulativeExposure) or any(map(has_steps, inner))
+    return any(issubclass(one, CumulativeExposure) for one in families_in(family))
 
 
 def cumulative_exposure(distributions: Iterable[Distribution], changes: Numbers) -> Distribution:
@@ -106,19 +110,5 @@ def cumulative_exposure(distributions: Iterable[Distribution], changes: Numbers)
         raise ValueError(f"changes must be rising, got {times}; they are times from the start of the test.")
     if is_concrete(low := support_of(steps[0]).ends[0]) and np.any(np.asarray(low) == -math.inf):
         raise ValueError(f"exposure is counted from time 0, but {type(steps[0]).__name__} may be negative.")
-    parts = tuple((f"step{number}", type(step)) for number, step in enumerate(steps, 1))
-    values = {
-        name_in_whole(label, name): value
-        for (label, _), step in zip(parts, steps, strict=True)
-        for name, value in step.params.items()
-    }
-    return build(_exposure(parts), **values, **{f"change{number}": time for number, time in enumerate(times, 1)})
-
-
-@stored_as("cumulative_exposure")
-@functools.cache
-def _exposure(parts: Parts) -> type[Distribution]:
-    changes = {f"change{number}": Declaration() for number in range(1, len(parts))}
-    members = {"_part_families": dict(parts), "formula_traits": traits_of(parts, smooth=False)}
-    parameters = parameters_of(parts, (), **changes)
-    return constructed(title("cumulative_exposure", parts), CumulativeExposure, parameters, (_exposure, parts), members)
+    parts = {f"step{number}": step for number, step in enumerate(steps, 1)}
+    return assemble(CumulativeExposure, parts, {f"change{number}": time for number, time in enumerate(times, 1)})

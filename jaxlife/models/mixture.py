@@ -15,27 +15,17 @@ from jaxlife.core.arrays import ScalarLike, Values, float_dtype, is_concrete
 from jaxlife.core.lazy import computed
 from jaxlife.core.tree import leaf_names, replace
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails, times_at
+from jaxlife.distributions.blocks import Block, Declaration
+from jaxlife.distributions.calls import FormulaTraits, log_tails, times_at
 from jaxlife.distributions.causes import HasKinds, log_pdf_unless_spent, log_sum, log_survival_unless_spent
-from jaxlife.distributions.conditions import CAUSE, covariate_names
-from jaxlife.distributions.derived import constructed, stored_as
-from jaxlife.distributions.parameters import Declaration, part_families
+from jaxlife.distributions.composite import Composite, checked_parts
+from jaxlife.distributions.composition import compose, held_in, name_in_whole
+from jaxlife.distributions.conditions import CAUSE
+from jaxlife.distributions.ends import support_of_parts
+from jaxlife.distributions.parameters import flat_params, held_families
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start
+from jaxlife.distributions.starts import Start, start_of_parts
 from jaxlife.distributions.tail import Tail
-from jaxlife.models.lifting import lifted
-from jaxlife.models.parts import (
-    Parts,
-    checked_parts,
-    name_in_whole,
-    parameters_of,
-    parts_in,
-    reweighted,
-    start_of_parts,
-    support_of_parts,
-    title,
-    traits_of,
-)
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
 
@@ -45,8 +35,15 @@ _BINS = 64
 _LOG_HALF = float(np.log(0.5))
 
 
-class Mixture(Distribution, HasKinds):
+class Mixture(Composite, HasKinds):
     """The density is a weighted sum of the parts' own."""
+
+    _construction = "mixture"
+    formula_traits = FormulaTraits(restarts=0)  # guesses would treat the parts alike
+
+    @classmethod
+    def _own_blocks(cls, labels: tuple[Any, ...]) -> list[Block]:
+        return [Block(f"{label}_weight", Declaration(high=1.0)) for label in labels[:-1]]
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -59,12 +56,12 @@ class Mixture(Distribution, HasKinds):
     @computed
     def parts(self) -> dict[Any, Distribution]:
         """The distribution of each kind of unit, by label."""
-        return dict(zip(part_families(type(self)), parts_in(self), strict=True))
+        return held_in(self)
 
     @computed
     def weights(self) -> dict[Any, Values]:
         """The share of each kind of unit, by label."""
-        return dict(zip(part_families(type(self)), weights_in(self), strict=True))
+        return dict(zip(held_families(type(self)), weights_in(self), strict=True))
 
     support = computed(lambda self: support_of_parts(parts_in(self), jnp.maximum))
 
@@ -101,7 +98,7 @@ class Mixture(Distribution, HasKinds):
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         """From splits of the failures by their times, and from a narrow part inside a wide one. Known kinds hold."""
-        labels, families = zip(*part_families(cls).items(), strict=True)
+        labels, families = zip(*held_families(cls).items(), strict=True)
         size, ranks, kinds = len(labels), _ranks(pilot), (pilot.failures.at.columns or {}).get(CAUSE)
         others = np.linspace(0, 1, size)[1:-1]
         cuts = [[share, *(share + (1 - share) * others)] for share in (2 * s / size for s in _SPLITS)]
@@ -119,20 +116,21 @@ class Mixture(Distribution, HasKinds):
             if kinds is not None:
                 known = [((kinds == j).astype(ends.dtype) + _OVERLAP) / (1 + size * _OVERLAP) for j in range(size)]
                 shares = [(jnp.where(kinds < 0, own, known[j]), rest) for j, (own, rest) in enumerate(shares)]
-            pilots = [reweighted(pilot, own, of_censored=rest) for own, rest in shares]
+            pilots = [pilot.reweighted(own, of_censored=rest) for own, rest in shares]
             units = [sum(jnp.sum(rows.counts) for rows in (one.failures, one.censored) if rows) for one in pilots]
-            weights = {
-                name_in_whole(label, "weight"): n / sum(units) for label, n in zip(labels[:-1], units, strict=False)
-            }
+            weights = {f"{label}_weight": n / sum(units) for label, n in zip(labels[:-1], units, strict=False)}
             return weights | start_of_parts(cls, pilots, fixed)
 
         starts = jax.vmap(start)(table.astype(pilot.level.dtype))
         return [{name: values[i] for name, values in starts.items()} for i in range(len(table))]
 
 
-def weights_in(dist: Any) -> list[Any]:
-    weights = [dist.params[name_in_whole(label, "weight")] for label in list(part_families(type(dist)))[:-1]]
-    return [*weights, 1 - sum(weights)]
+def parts_in(dist: Mixture) -> list[Distribution]:
+    return list(dist.components.values())
+
+
+def weights_in(dist: Mixture) -> list[Any]:
+    return [*dist.own.values(), 1 - sum(dist.own.values())]
 
 
 def _ranks(pilot: Pilot) -> list[Values | None]:
@@ -161,11 +159,10 @@ def exchangeable(template: Any) -> list[list[int]]:
     if not isinstance(template, Mixture):
         return []
     sets: dict[Any, list[int]] = {}
-    *labels, _ = part_families(type(template))
-    weights = [template.params[name_in_whole(label, "weight")] for label in labels]
+    weights = list(template.own.values())
     weights.append(None if any(weight is None for weight in weights) else 1)
     for index, (part, weight) in enumerate(zip(parts_in(template), weights, strict=True)):
-        if weight is None and all(value is None for value in part.params.values()):
+        if weight is None and not jax.tree.leaves(part):
             sets.setdefault(type(part), []).append(index)
     return [members for members in sets.values() if len(members) > 1]
 
@@ -182,14 +179,14 @@ def order_by_medians(dist: Mixture, sets: list[list[int]]) -> Array:
 
 
 def reordered(dist: Mixture, sets: list[list[int]], order: Array) -> Mixture:
-    labels, parts, weights = list(part_families(type(dist))), parts_in(dist), weights_in(dist)
+    labels, parts, weights = list(held_families(type(dist))), parts_in(dist), weights_in(dist)
     changes = {}
     for members in sets:
-        columns = {name: [parts[i].params[name] for i in members] for name in leaf_names(type(parts[members[0]]))}
+        columns = {name: [flat_params(parts[i])[name] for i in members] for name in leaf_names(type(parts[members[0]]))}
         for name, values in (columns | {"weight": [weights[i] for i in members]}).items():
             for place in members:
                 chosen = jnp.select([order[place] == i for i in members], values, jnp.zeros_like(values[0]))
-                changes[name_in_whole(labels[place], name)] = chosen
+                changes[name_in_whole(type(dist), labels[place], name)] = chosen
     return replace(dist, **changes)
 
 
@@ -204,15 +201,4 @@ def mixture(parts: Mapping[Any, type[Distribution]]) -> type[Distribution]:
     >>> round(float(family(weak_rate=1.0, strong_rate=0.1, weak_weight=0.2).mean()), 9)
     8.2
     """
-    return _mixture(checked_parts("mixture", parts, "{'weak': jl.Weibull, 'strong': jl.Weibull}"), ())
-
-
-@stored_as("mixture")
-@functools.cache
-def _mixture(parts: Parts, shared: tuple[str, ...]) -> type[Distribution]:
-    if any(covariate_names(family) for _, family in parts):
-        return lifted(_mixture, parts, shared)
-    weights = {name_in_whole(label, "weight"): Declaration(high=1.0) for label, _ in parts[:-1]}
-    members = {"_part_families": dict(parts), "formula_traits": traits_of(parts, smooth=False)}
-    parameters = parameters_of(parts, (), **weights)
-    return constructed(title("mixture", parts), Mixture, parameters, (_mixture, parts, shared), members)
+    return compose(Mixture, checked_parts("mixture", parts, "{'weak': jl.Weibull, 'strong': jl.Weibull}"), ())

@@ -14,22 +14,24 @@ from jax import lax
 from jaxlife.core.arrays import Column, Values, default_dtype, float_dtype, is_concrete, library_of
 from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import computed
-from jaxlife.core.tree import build, leaf_names
+from jaxlife.core.tree import Labelled, build, leaf_names
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.blocks import Block, Declaration
 from jaxlife.distributions.calls import FormulaTraits
+from jaxlife.distributions.composition import Parts, Recipe, bound, compose, specialise
 from jaxlife.distributions.conditions import (
     Covariates,
     columns_of,
     covariate_names,
+    families_in,
     family_within,
     given,
     no_conditions,
 )
-from jaxlife.distributions.derived import constructed
 from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.model import Model
-from jaxlife.distributions.parameters import Declaration, base_family, check_family, declarations
+from jaxlife.distributions.parameters import base_family, blocks_of, check_family, declarations, needs_data
 from jaxlife.models.design_matrices import Design, check_temperatures, design_for
 from jaxlife.models.formula import Formula
 from jaxlife.numerics.bounds import Bounds
@@ -44,7 +46,12 @@ class Regression(Model):
 
     A parameter's columns are a matrix, or in a small model a tuple of vectors without the intercept's. Its offset,
     if it has one, is a further column beside them.
+
+    Attributes:
+        parameters: for each parameter of the family, its value, or the array of its formula's coefficients.
     """
+
+    parameters: Labelled
 
     _formulas: ClassVar[Formulas] = ()
     _designs: ClassVar[Mapping[str, Design]] = {}  # empty until the covariates are known
@@ -57,24 +64,56 @@ class Regression(Model):
     @classmethod
     def for_covariates(cls, /, **covariates: Any) -> Any:
         """The model with its coefficients settled by these values, as a fit to one unit at each would settle them."""
-        return bound(_regression(base_family(cls), cls._formulas), as_covariates(covariates, default_dtype()))
+        return bound(_regression(base_family(cls), cls._formulas, ()), as_covariates(covariates, default_dtype()))
+
+    @computed
+    def coefficients(self) -> dict[str, Values]:
+        """For each parameter that follows a formula, the array of its coefficients."""
+        return {name: self.parameters[name] for name in self._designs}
 
     @computed
     def support(self) -> Any:  # type: ignore[override]
         family = base_family(type(self))
         if not edges_of(family).moving.isdisjoint(dict(self._formulas)):
             return 0.0, math.inf
-        return support_of(build(family, **(dict.fromkeys(leaf_names(family), 0.5) | self.params))).ends
+        return support_of(build(family, **(self.parameters | dict.fromkeys(dict(self._formulas), 0.5)))).ends
 
     @classmethod
-    def _with_parameters(cls, named: Mapping[str, Any]) -> Any:
-        if cls._designs:
-            return cls
-        model = bound(cls, None)
-        if any("[" in name for name in named.keys() - set(leaf_names(model))):
+    def _resolve(cls, named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+        model, named = super()._resolve(named)
+        if not cls._designs and any("[" in name for name in named.keys() - set(leaf_names(model))):
             example = ", ".join(f"{name}=[...]" for name in covariate_names(cls))
             raise ValueError(f"the levels of a category are not known yet; call model.for_covariates({example}) first.")
-        return model
+        return model, named
+
+    @classmethod
+    def _bound(cls, covariates: Covariates | None, counts: Column | None) -> Any:
+        if covariates is not None or not cls._designs:
+            check_units(cls, covariates)
+        if cls._designs:
+            return cls
+        if covariates is not None and (missing := [name for name in covariate_names(cls) if name not in covariates]):
+            raise ValueError(no_conditions(cls, missing, covariates))
+        designs = tuple(design_for(formula, covariates, counts) for _, formula in cls._formulas)
+        return _regression(base_family(cls), cls._formulas, designs)
+
+    @classmethod
+    def _lift(cls, generic: Any, parts: Parts, shared: tuple[str, ...]) -> Any:
+        """A mixture of regressions, say, is the regression of a mixture, whose search knows its design."""
+        models = {label: model for label, model in parts if covariate_names(model)}
+        regressions = {label: model for label, model in models.items() if issubclass(model, Regression)}
+        if len(regressions) < len(models) or len({bool(model._designs) for model in models.values()}) > 1:
+            return super()._lift(generic, parts, shared)
+        family = compose(generic, tuple((k, base_family(one) if k in models else one) for k, one in parts), shared)
+        found: dict[str, tuple[Formula, Design | None]] = {}
+        for label, model in models.items():
+            for name, formula in model._formulas:
+                whole = name if name in shared else generic._prefix(label) + name
+                if found.setdefault(whole, (formula, model._designs.get(name)))[0] != formula:
+                    raise ValueError(f"the shared parameter {name!r} has two formulas; give the parts the same one.")
+        names = [name for name in leaf_names(family) if name in found]
+        designs = tuple(design for name in names if (design := found[name][1]))
+        return _regression(family, tuple((name, found[name][0]) for name in names), designs)
 
     @classmethod
     def _covariate_names(cls) -> tuple[str, ...]:
@@ -108,12 +147,12 @@ class Regression(Model):
         predictors = {name: self._predictor(name, columns[name]) for name in self._designs}
         for name, offset in offsets_in(type(self), columns).items():
             predictors[name] += offset
-        return from_predictors(type(self), self.params | predictors)
+        return from_predictors(type(self), self.parameters | predictors)
 
     def _predictor(self, name: str, columns: Any) -> Values:
-        coefficients = [self.params[one] for one in coefficient_names(type(self), name)]
         if not isinstance(columns, tuple):
-            return jnp.matmul(columns, jnp.stack(coefficients), precision=lax.Precision.HIGHEST)
+            return jnp.vecdot(columns, self.parameters[name], precision=lax.Precision.HIGHEST)
+        coefficients = list(jnp.unstack(self.parameters[name], axis=-1))
         intercept = coefficients[: self._designs[name].has_intercept]
         terms = [b * x for b, x in zip(coefficients[len(intercept) :], columns, strict=True)]
         return functools.reduce(jnp.add, intercept + terms)
@@ -193,14 +232,16 @@ def regression(family: type[Distribution], /, **formulas: str) -> Any:
     if not formulas:
         raise ValueError(f"there is no formula; give one by its parameter's name, as in {leaf_names(family)[-1]}='x'.")
     for name in formulas:
-        check_choice(f"{family.__name__} parameter", name, leaf_names(family))
+        check_choice(f"{family.__name__} parameter", name, blocks_of(family))
+        if blocks_of(family)[name].shape:
+            raise ValueError(f"{name} is an array, and a formula gives one number; write a jl.Model that computes it.")
     caller: Any = inspect.currentframe().f_back  # type: ignore[union-attr]
     namespace = {**caller.f_globals, **caller.f_locals}
     return with_formulas(family, {name: Formula.of(text, namespace) for name, text in formulas.items()})
 
 
 def with_formulas(family: Any, formulas: Mapping[str, Formula]) -> Any:
-    model = _regression(family, tuple((name, formulas[name]) for name in leaf_names(family) if name in formulas))
+    model = _regression(family, tuple((name, formulas[name]) for name in leaf_names(family) if name in formulas), ())
     return model if covariate_names(model) else bound(model, None)
 
 
@@ -210,18 +251,16 @@ def in_version(model: Any, version: int) -> Any:
     designs = tuple(
         dataclasses.replace(design, formula=dict(formulas)[name]) for name, design in model._designs.items()
     )
-    return _regression(base_family(model), formulas, *[designs] if designs else ())
+    return _regression(base_family(model), formulas, designs)
 
 
 @functools.lru_cache(maxsize=1024)
-def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = ()) -> Any:
+def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...]) -> Any:
     settled = dict(zip(dict(formulas), designs, strict=bool(designs)))
-    parameters: dict[str, Declaration] = {}
-    for name, declared in declarations(family).items() if designs else ():
-        columns = settled[name].names if name in settled else ()
-        parameters |= {f"{name}.{column}": Declaration(-math.inf) for column in columns} or {name: declared}
+    blocks = Labelled(blocks_of(family) if designs else {})
+    for name, design in settled.items():
+        blocks[name] = Block(name, Declaration(-math.inf), (len(design.names),), tuple(design.names))
     members = {
-        "_base_family": family,
         "_formulas": formulas,
         "_designs": settled,
         "_needs_data": not designs,
@@ -230,23 +269,12 @@ def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...] = (
     }
     label = f"{family.__name__}({', '.join(f'{name} ~ {formula.text}' for name, formula in formulas)})"
     parent = WithFunctions if any(formula.functions for _, formula in formulas) else Regression
-    return constructed(label, parent, parameters, (_regression, family, formulas, *[designs] * bool(designs)), members)
+    recipe = Recipe(_regression, (family, formulas, designs))
+    return specialise(parent, label, {"parameters": blocks}, (("base", family),), recipe, members)
 
 
 def check_units(model: Any, covariates: Covariates | None) -> None:
     """Refuse covariates whose unit a regression may mistake."""
-    for _, formula in model._formulas if issubclass(model, Regression) else ():
-        check_temperatures(formula, covariates)
-
-
-def bound(model: Any, covariates: Covariates | None, counts: Column | None = None) -> Any:
-    """A family or a model as it is, but a regression with its coefficients settled by these units' covariates."""
-    if not (isinstance(model, type) and issubclass(model, Regression)):
-        return model
-    check_units(model, covariates)
-    if model._designs:
-        return model
-    if covariates is not None and (missing := [name for name in covariate_names(model) if name not in covariates]):
-        raise ValueError(no_conditions(model, missing, covariates))
-    designs = tuple(design_for(formula, covariates, counts) for _, formula in model._formulas)
-    return _regression(base_family(model), model._formulas, designs)
+    for inner in families_in(model) if not needs_data(model) else [model]:
+        for _, formula in inner._formulas if issubclass(inner, Regression) else ():
+            check_temperatures(formula, covariates)

@@ -13,8 +13,8 @@ from jaxlife.data.groups import Groups
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import kind_labels
 from jaxlife.distributions.conditions import CAUSE, given
-from jaxlife.models.mixture import exchangeable, order_by_medians, reordered, weights_in
-from jaxlife.models.parts import parts_in
+from jaxlife.distributions.parameters import flat_params
+from jaxlife.models.mixture import exchangeable, order_by_medians, parts_in, reordered, weights_in
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.terms import has_causes, interval_rows, log_within
 from jaxlife.numerics.linalg import Vector
@@ -71,6 +71,6 @@ def in_order(space: ParameterSpace, result: NewtonResult) -> NewtonResult:
     back = lax.sort((order, lax.iota(np.int32, order.size)), num_keys=1)[1]
 
     def moved(order: Any, point: Vector) -> Vector:
-        return space.point_of(reordered(space.at(point), sets, order).params)
+        return space.point_of(flat_params(reordered(space.at(point), sets, order)))
 
     return in_other_coordinates(result, moved(order, result.point), lambda point: moved(back, point))

@@ -9,13 +9,14 @@ import numpy as np
 from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions import burr, exponentiated, gamma, gompertz, inverse_weibull, loglogistic, lognormal
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.derived import CONSTRUCTIONS, recipe_of
+from jaxlife.distributions.composition import bound, compose, recipe_of
 from jaxlife.distributions.exponential import Exponential
-from jaxlife.distributions.parameters import base_family
+from jaxlife.distributions.parameters import base_family, flat_params
+from jaxlife.distributions.shifted import Shifted
 from jaxlife.distributions.weibull import Weibull
-from jaxlife.models import competing, cure, exposure, mixture  # noqa: F401  (they add their constructions)
+from jaxlife.models import competing, cure, exposure, mixture
 from jaxlife.models.formula import VERSION, Formula, is_plain_formula
-from jaxlife.models.regression import Regression, bound, designs_of, formulas_of, in_version, with_formulas
+from jaxlife.models.regression import Regression, designs_of, formulas_of, in_version, with_formulas
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect
 
 _MAX_FAMILIES = 200  # of which a stored one is built. Each is a class to make, and a formula to compile
@@ -37,9 +38,18 @@ _BUILT_IN: dict[str, Any] = {
     )
 }
 
+# By their names in saved files, which never change. The first kind has a family as its argument, the second parts.
+_OF_ONE: dict[str, Any] = {"shifted": Shifted, "exponentiated": exponentiated.Exponentiated, "cured": cure.Cured}
+_OF_PARTS: dict[str, Any] = {
+    "competing": competing.Competing,
+    "mixture": mixture.Mixture,
+    "cumulative_exposure": exposure.CumulativeExposure,
+    "cured_model": cure.Cured,
+}
+
 
 def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
-    params = [[name, writer.array(value)] for name, value in dist.params.items()]
+    params = [[name, writer.array(value)] for name, value in flat_params(dist).items()]
     if _count_families(family := _stored_family(type(dist), writer)) > _MAX_FAMILIES:
         raise ValueError(
             f"a model that is built of over {_MAX_FAMILIES} families cannot be saved; keep its to_frame()."
@@ -85,8 +95,22 @@ def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
             return list(map(argument, value))
         return _stored_family(value, writer) if isinstance(value, type) else {"label": writer.label(value)}
 
-    construction = next(key for key, function in CONSTRUCTIONS.items() if function is recipe[0])
-    return {"construction": construction, "arguments": argument(recipe[1:])}
+    generic, parts, shared = recipe.arguments
+    if construction := next((key for key, one in _OF_ONE.items() if one is generic), None):
+        return {"construction": construction, "arguments": argument((base_family(family),))}
+    if construction := next((key for key, one in _OF_PARTS.items() if one is generic), None):
+        return {"construction": construction, "arguments": argument((parts, shared))}
+    return {"construction": "of", "arguments": argument((generic, parts))}
+
+
+def _constructed(name: str, *arguments: Any) -> Any:
+    if name == "of":
+        return arguments[0].of(**dict(arguments[1]))
+    if name in _OF_ONE:
+        return _OF_ONE[name].of(base=arguments[0])
+    if (generic := _OF_PARTS[name]) is cure.Cured:
+        return generic.of(base=arguments[0][0][1])
+    return compose(generic, arguments[0], arguments[1] if arguments[1:] else ())
 
 
 def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> Any:
@@ -99,7 +123,7 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> A
     if "built_in" in stored:
         return _BUILT_IN[stored["built_in"]]
     if "construction" in stored:
-        return CONSTRUCTIONS[stored["construction"]](*_read_family(stored["arguments"], reader, covariates, counts))
+        return _constructed(stored["construction"], *_read_family(stored["arguments"], reader, covariates, counts))
     if "own" in stored:
         return _class_of(reader.given(stored["own"], "class"))
     # A formula is code, so only one that is plainly arithmetic is taken from the file.
