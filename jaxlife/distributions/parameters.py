@@ -7,6 +7,7 @@ of the parameters are read off the same tree as their values.
 import dataclasses
 import inspect
 import itertools
+import keyword
 import math
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, Self, TypeVar, dataclass_transform
@@ -48,10 +49,11 @@ class _ByName(type):
     @property
     def __signature__(cls: Any) -> inspect.Signature:
         """For `help`, notebooks and the reference, which would otherwise show that of `__call__`."""
-        _, *parameters = inspect.signature(cls.__init__).parameters.values()
-        if cls._held_families and cls._nested:
+        if not (cls._nested and cls._held_families):
+            return inspect.Signature(list(inspect.signature(cls.__init__).parameters.values())[1:])
+        if not all(name.isidentifier() and not keyword.iskeyword(name) for name in cls._named):
             return inspect.Signature([inspect.Parameter("parameters", inspect.Parameter.VAR_KEYWORD)])
-        return inspect.Signature(parameters)
+        return inspect.Signature([inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY) for name in cls._named])
 
     def __call__(cls: Any, /, *positional: Any, **named: Any) -> Any:
         family, named = cls._resolve(named)

@@ -25,7 +25,7 @@ def reads_causes(family: Any, sample: Sample) -> bool:
     return causes is not None and bool(cause_labels(family) or (causes.levels and kind_labels(family)))
 
 
-def _check_no_label_is_lost(family: Any, sample: Sample) -> None:
+def check_no_label_is_lost(family: Any, sample: Sample) -> None:
     """A family pools the causes, unless they name parts that lie too deep inside it to be told apart."""
     if (causes := causes_of(sample)) is None or reads_causes(family, sample):
         return
@@ -54,7 +54,7 @@ def columns_for(family: Any, sample: Sample) -> Columns:
 
 
 def groups_for(family: Any, sample: Sample) -> Groups:
-    _check_no_label_is_lost(family, sample)
+    check_no_label_is_lost(family, sample)
     if not (is_model(family) or reads_causes(family, sample)):
         return groups_of(sample)
     if issubclass(family, WithFunctions):
