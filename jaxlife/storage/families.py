@@ -100,7 +100,7 @@ def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
         return {"construction": construction, "arguments": argument((base_family(family),))}
     if construction := next((key for key, one in _OF_PARTS.items() if one is generic), None):
         return {"construction": construction, "arguments": argument((parts, shared))}
-    return {"construction": "of", "arguments": argument((generic, parts))}
+    return {"construction": "of", "name": name, "arguments": argument((generic, parts))}
 
 
 def _constructed(name: str, *arguments: Any) -> Any:
@@ -122,6 +122,8 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> A
         return label
     if "built_in" in stored:
         return _BUILT_IN[stored["built_in"]]
+    if "name" in stored and reader.has(stored["name"]):
+        return bound(_class_of(reader.given(stored["name"], "class")), covariates, counts)
     if "construction" in stored:
         return _constructed(stored["construction"], *_read_family(stored["arguments"], reader, covariates, counts))
     if "own" in stored:
