@@ -44,6 +44,7 @@ from jaxlife.models.competing import competing
 from jaxlife.models.cure import cured
 from jaxlife.models.exposure import cumulative_exposure
 from jaxlife.models.mixture import mixture
+from jaxlife.models.pointwise import log_likelihood
 from jaxlife.models.regression import regression
 from jaxlife.models.strength import stress_strength
 from jaxlife.simulation.result import Result
@@ -87,6 +88,7 @@ __all__ = [
     "ks_test",
     "likelihood_ratio",
     "load",
+    "log_likelihood",
     "losses",
     "metrics",
     "minimum_distance",

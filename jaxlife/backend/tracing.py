@@ -6,13 +6,15 @@ import hashlib
 import operator
 import threading
 import weakref
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.extend.core import Literal
 
+from jaxlife.backend.jaxprs import inner_programs, open_jaxpr
 from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.core.tree import retire_programs, static_parts
 
@@ -33,23 +35,15 @@ def _trace(function: Callable[..., Any], *arguments: Any) -> Any:
     return jax.make_jaxpr(lambda *values: function(*values))(*arguments)  # JAX remembers a function it has seen
 
 
-def _is_literal(atom: Any) -> bool:
-    return hasattr(atom, "val")
-
-
-def _inner_programs(params: Iterable[Any]) -> Iterator[Any]:
-    return (part for part in jax.tree.leaves(list(params)) if hasattr(part, "eqns"))
-
-
 def largest_array(eqn: Any) -> int:
     """The number of elements in the largest array that an operation makes, inside it too."""
-    inner = (largest_array(part) for program in _inner_programs(eqn.params.values()) for part in program.eqns)
+    inner = (largest_array(part) for program in inner_programs(eqn.params.values()) for part in program.eqns)
     return max([0, *(var.aval.size for var in eqn.outvars), *inner])
 
 
 def operation_count(eqn: Any) -> int:
     """One, and the operations inside it."""
-    return 1 + sum(operation_count(part) for program in _inner_programs(eqn.params.values()) for part in program.eqns)
+    return 1 + sum(operation_count(part) for program in inner_programs(eqn.params.values()) for part in program.eqns)
 
 
 _DIGESTS: weakref.WeakKeyDictionary[Any, bytes] = weakref.WeakKeyDictionary()
@@ -59,15 +53,15 @@ def digest(program: Any) -> bytes:
     """A hash of a jaxpr's operations and constants."""
     if program in _DIGESTS:
         return _DIGESTS[program]
-    jaxpr = getattr(program, "jaxpr", program)
+    jaxpr = open_jaxpr(program)
     numbers = {id(var): index for index, var in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def name(atom: Any) -> Any:
-        return contents(atom.val) if _is_literal(atom) else numbers[id(atom)]
+        return contents(atom.val) if isinstance(atom, Literal) else numbers[id(atom)]
 
     parts: list[Any] = [[str(var.aval) for var in jaxpr.invars], [*map(contents, getattr(program, "consts", ()))]]
     for eqn in jaxpr.eqns:
-        inner = {key: [*map(digest, _inner_programs([value]))] for key, value in eqn.params.items()}
+        inner = {key: [*map(digest, inner_programs([value]))] for key, value in eqn.params.items()}
         # A custom rule of differentiation is a new closure at each trace; the function that it is for stands for it.
         plain = {} if eqn.primitive.name.startswith("custom_") else eqn.params
         parts.append((eqn.primitive.name, [*map(name, eqn.invars)], [inner[key] or plain.get(key) for key in inner]))
@@ -152,7 +146,7 @@ class Snapshot:
 
     def __init__(self, function: Callable[[Any], Any], example: Any, program: Any) -> None:
         self.function, self._example, self._digest = function, example, digest(program)
-        self._jaxpr = program.jaxpr
+        self._jaxpr = open_jaxpr(program)
         self._constants = [jax.tree.map(_copy, value) if is_concrete(value) else None for value in program.consts]
 
     @classmethod
@@ -200,7 +194,7 @@ def may_jump(function: Callable[..., Any], *arguments: Any) -> bool:
 
     Code marked `continuous`, and a function with its own rule of differentiation, is taken at its word.
     """
-    jaxpr = _trace(function, *arguments).jaxpr
+    jaxpr = open_jaxpr(_trace(function, *arguments))
     return _jumps(jaxpr, [*map(_is_float, jaxpr.invars)])
 
 
@@ -215,11 +209,11 @@ def _jumps(jaxpr: Any, moving_inputs: list[bool]) -> bool:
         if name.startswith("custom_") or name in _HARMLESS or _CONTINUOUS in str(eqn.source_info.name_stack):
             continue
         # The end of a loop that has converged is no jump, unless its count of steps is used.
-        inner = [*_inner_programs(value for key, value in eqn.params.items() if key != "cond_jaxpr")]
+        inner = [*inner_programs(value for key, value in eqn.params.items() if key != "cond_jaxpr")]
         counts = any(id(var) in used and not _is_float(var) for var in eqn.outvars)
         if name in _ROUNDING or (counts and (name == "while" or not inner)):
             return True
-        for program in (getattr(part, "jaxpr", part) for part in inner):
+        for program in map(open_jaxpr, inner):
             # Inside anything but a plain call, every float is taken to move.
             if _jumps(program, inputs if name == "jit" else [*map(_is_float, program.invars)]):
                 return True
@@ -232,7 +226,7 @@ def _is_float(var: Any) -> bool:
 
 def sources(function: Callable[..., Any], *arguments: Any) -> list[tuple[frozenset[int], bool]]:
     """For each leaf of the result: the leaves of the arguments that it depends on, and whether it is one of them."""
-    jaxpr = _trace(function, *arguments).jaxpr
+    jaxpr = open_jaxpr(_trace(function, *arguments))
     found = {id(var): frozenset([index]) for index, var in enumerate(jaxpr.invars)}
     given = set(found)
     for eqn in jaxpr.eqns:
@@ -243,7 +237,7 @@ def sources(function: Callable[..., Any], *arguments: Any) -> list[tuple[frozens
 
 def work_on_each(function: Callable[[Any], Any], point: Sequence[Any]) -> list[int]:
     """For each coordinate, how many elements a function computes that depend on it and on no other."""
-    jaxpr = _trace(function, point).jaxpr
+    jaxpr = open_jaxpr(_trace(function, point))
     found, work = {id(var): {index} for index, var in enumerate(jaxpr.invars)}, [0] * len(point)
     for eqn in jaxpr.eqns:
         inputs = set[int]().union(*(found.get(id(var), ()) for var in eqn.invars))

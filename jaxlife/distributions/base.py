@@ -13,7 +13,7 @@ from jaxlife.core.interface import defaults, method_like
 from jaxlife.core.lazy import computed
 from jaxlife.core.tree import leaf_names
 from jaxlife.distributions.calls import FormulaTraits, likelihood_by_rows
-from jaxlife.distributions.composition import Composable, family_of, held_in
+from jaxlife.distributions.composition import Composable, annotates_distribution, family_of, held_in
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import support_of_parts
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas, may_level_off
@@ -94,11 +94,11 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
     unimodal: ClassVar[bool] = False
 
     def __init_subclass__(cls, **options: Any) -> None:
+        if cls.support is Distribution.support and annotates_distribution(cls):
+            cls.support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.maximum))
         super().__init_subclass__(**options)
         if taken := [name for name in leaf_names(cls) if name in _RESERVED]:
             raise ValueError(f"{cls.__name__} cannot have a parameter named {taken[0]!r}, like a method; rename it.")
-        if cls._holds and cls.support is Distribution.support:
-            cls.support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.maximum))
 
     @classmethod
     def of(cls, **families: type["Distribution"]) -> type[Self]:

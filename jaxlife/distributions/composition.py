@@ -6,6 +6,7 @@ records the held families, and so has a full list of parameters. It adds no code
 
 import dataclasses
 import functools
+import inspect
 import sys
 import types
 from collections.abc import Callable, Mapping
@@ -127,6 +128,10 @@ def _annotated_class(annotation: Any, owner: type) -> type | None:
         found = functools.reduce(lambda at, name: getattr(at, name, None), path, sys.modules.get(owner.__module__))
         annotation = Composable if found is None and path[-1] in ("Distribution", "Model") else found
     return annotation if isinstance(annotation, type) and issubclass(annotation, Composable) else None
+
+
+def annotates_distribution(cls: type) -> bool:
+    return any(_annotated_class(annotation, cls) for annotation in inspect.get_annotations(cls).values())
 
 
 def _restored(family: Any, fields: dict[str, Any]) -> Any:

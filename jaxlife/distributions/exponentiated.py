@@ -10,10 +10,12 @@ from jax.tree_util import Partial
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
+from jaxlife.core.lazy import computed
 from jaxlife.core.tree import build, leaf_names
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN, FormulaTraits, invert_tails, log_survival_total, log_tails
 from jaxlife.distributions.composition import Parts
+from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.erlang import Erlang
 from jaxlife.distributions.exponential import Exponential
 from jaxlife.distributions.methods import closed_form
@@ -31,6 +33,7 @@ class _PowerOfCDF(Distribution):
     """F(x) = G(x) ** power, with G the CDF of the base family."""
 
     formula_traits = WELL_KNOWN
+    support = computed(lambda self: support_of(self._base()).ends)
 
     def _base(self) -> Distribution:
         return build(base_family(type(self)), **self.params)

@@ -81,4 +81,5 @@ def starts_for(space: ParameterSpace, data: Any, dtype: np.dtype) -> Starts:
     first = [space.point_of({**centre, **start}) for start in given]
     if not any(len(start) == len(centre) for start in given):
         first += map(guess, range(number_of_starts(size) - 1))
-    return Starts(first, reserve=guess, restarts=_RESTARTS)
+    restarts = min(_RESTARTS, space.family.formula_traits.restarts)
+    return Starts(first, reserve=guess if restarts else None, restarts=restarts)

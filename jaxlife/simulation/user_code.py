@@ -7,8 +7,7 @@ from collections.abc import Callable, Hashable
 import jax
 from jax import Array
 
-from jaxlife.backend.tracing import _meaning as meaning
-from jaxlife.backend.tracing import abstract
+from jaxlife.backend.tracing import abstract, meaning
 from jaxlife.core.arrays import float_dtype
 from jaxlife.core.tree import kind_of, nodes_in
 from jaxlife.data.groups import Groups

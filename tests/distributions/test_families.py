@@ -128,7 +128,7 @@ def test_shifted_family():
 def test_constructions_give_one_class():
     assert jl.exponentiated(jl.Weibull) is jl.ExponentiatedWeibull
     assert jl.exponentiated(jl.shifted(jl.Gamma)) is jl.shifted(jl.exponentiated(jl.Gamma))
-    with pytest.raises(ValueError, match="'power', which BurrXII has"):
+    with pytest.raises(ValueError, match="would be named 'power'"):
         jl.exponentiated(jl.BurrXII)
 
 

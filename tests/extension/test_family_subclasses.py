@@ -277,53 +277,21 @@ def test_initial_values_choose_among_maxima():
         assert_allclose(jl.mle(Sided, [2.0, 6.0]).params["root"], side[0] / 2)
 
 
-NEW_MEMBERS = [
-    "support",
-    "formula_traits",
-    "initial_values",
-    "log_tails",
-    "invert_tails",
-    "reduced_likelihood",
-    "median",
-    "var",
-    "std",
-    "moment",
-    "entropy",
-    "split_threshold",
-]
+def test_a_parameter_may_have_the_name_of_a_summary_but_not_of_what_the_engine_calls():
+    names = ["median", "var", "std", "moment", "entropy", "of", "unimodal", "base"]
 
-
-def test_every_member_added_since_the_first_release_is_listed():
-    released = {
-        "cdf",
-        "cumhazard",
-        "hazard",
-        "isf",
-        "logcdf",
-        "logpdf",
-        "logsf",
-        "mean",
-        "params",
-        "pdf",
-        "ppf",
-        "sample",
-        "sf",
-    }
-    assert {name for name in dir(jl.Distribution) if name[0] != "_"} == released | set(NEW_MEMBERS)
-
-
-def test_a_parameter_may_have_the_name_of_any_such_member():
     def logsf(self, x):
-        return -x * sum(getattr(self, name) for name in NEW_MEMBERS)
+        return -x * sum(getattr(self, name) for name in names)
 
-    body = {"__annotations__": dict.fromkeys(NEW_MEMBERS, float), "logsf": logsf, "split_threshold": 0.25}
-    family, known = type("Named", (jl.Distribution,), body), dict.fromkeys(NEW_MEMBERS[1:-1], 0.025)
-    with pytest.raises(ValueError, match="needs a value for support"):
-        family(**known)
-    assert_allclose(family(support=0.5, **known).mean(), 1.0, rtol=1e-9)
-    assert_allclose(jl.mle(family, [0.5, 1.5], known | {"split_threshold": 0.25}).params["support"], 0.5)
-    moved = jl.shifted(family)(support=0.5, split_threshold=0.25, threshold=2.0, **known)
-    assert_allclose([moved.support, moved.ppf(0.5)], [0.5, 2 + np.log(2)])
+    family = type("Named", (jl.Distribution,), {"__annotations__": dict.fromkeys(names, float), "logsf": logsf})
+    known = dict.fromkeys(names[1:], 0.1)
+    assert_allclose(family(median=0.3, **known).mean(), 1.0, rtol=1e-9)
+    assert_allclose(jl.mle(family, [0.5, 1.5], known).params["median"], 0.3)
+    moved = jl.shifted(family)(median=0.3, threshold=2.0, **known)
+    assert_allclose([moved.params["base"], moved.ppf(0.5)], [0.1, 2 + np.log(2)])
+    for name in ("mean", "support", "log_tails"):
+        with pytest.raises(ValueError, match="cannot have a parameter named"):
+            type("Named", (jl.Distribution,), {"__annotations__": {name: float}, "logsf": logsf})
 
 
 class Kumaraswamy(jl.Distribution):

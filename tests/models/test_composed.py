@@ -245,7 +245,7 @@ def test_stress_strength_of_a_system_and_of_other_supports():
         (lambda: jl.Sample([1.0, 2.0], [1, 0], causes=["wear", "wear"]), "also of the censored unit at position 1"),
         (lambda: jl.mps(TWO, jl.Sample(TIMES, EVENTS, causes=CAUSES)), "no term for the causes"),
         (lambda: jl.compare([TWO, jl.Weibull], jl.Sample(TIMES, EVENTS, causes=CAUSES)), "cannot be compared"),
-        (lambda: jl.shifted(TWO), "would lose the causes"),
+        (lambda: jl.mle(jl.shifted(TWO), jl.Sample([1.0, 2.0], causes=["wear", "shock"])), "would ignore"),
         (lambda: jl.cumulative_exposure([jl.Exponential(rate=1.0)] * 3, [2.0, 1.0]), "must be rising"),
         (lambda: jl.cumulative_exposure([jl.Exponential(rate=1.0)] * 2, []), "2 distributions and 0 changes"),
         (lambda: jl.stress_strength(jl.Exponential(rate=1.0), jl.Exponential(rate=1.0), 3, 2), "lower s"),

@@ -352,7 +352,6 @@ def fitted(formula, **changes):
         (lambda _: jl.mps(MODEL, SAMPLE), "each row has its own"),
         (lambda _: jl.rank_regression(MODEL, SAMPLE), "each row has its own"),
         (lambda _: jl.mle(jl.Model, SAMPLE), "write a method at"),
-        (lambda _: jl.shifted(Arrhenius), "put the construction inside"),
         (lambda _: jl.Sample.type_ii([1, 2], 5, covariates={"x": [1, 2]}), "those of the survivors are unknown"),
         (lambda fit: fit.dist.at(group="d", x=0), "group has the level 'd', which the model has not seen"),
         (lambda fit: fit.interval(At(Quantile(0.1), group="d", x=0)), "group has the level 'd'"),
