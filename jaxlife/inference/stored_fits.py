@@ -14,6 +14,7 @@ from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.inference.fitting.distances import OwnDistance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.estimate import Estimate, InBasis
@@ -51,7 +52,9 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
     )
     numbers, status = ESTIMATE.read(stored, reader.array), Status[stored["status"].upper()]
     _check_estimate(stored["free"], dist, numbers)
-    problem = objective.problem(type(dist), sample, {name: x for name, x in dist.params.items() if name not in free})
+    problem = objective.problem(
+        type(dist), sample, {name: x for name, x in flat_params(dist).items() if name not in free}
+    )
     in_basis = None
     if status == Status.OK:
         _check_likelihood(reader, problem, dist, numbers)
@@ -62,7 +65,7 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
 
 
 def _check_estimate(free: list[str], dist: Distribution, numbers: dict[str, np.ndarray]) -> None:
-    expect(are_texts(free) and free == [name for name in dist.params if name in free], "free parameters")
+    expect(are_texts(free) and free == [name for name in flat_params(dist) if name in free], "free parameters")
     vector = (len(free),)
     shapes = {"stderr": vector, "cov": vector * 2, "loglik": (), "local": (), "at_edge": vector, "drift": vector}
     given = [name for name in numbers if name != "at_edge" or numbers[name] is not None]

@@ -10,12 +10,13 @@ from jaxlife.data.sample import Sample, withdrawn_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.parameters import batch_shape
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
 from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.clock import cumhazard_at, pinned
 from jaxlife.schemes.observed import SAME_TIME, check_exact_from_new, failures_in, impossible, withdrawals_in
-from jaxlife.schemes.plan import check_drawable, check_sizes, countdown, failure_times, is_batch
+from jaxlife.schemes.plan import check_drawable, check_sizes, countdown, failure_times
 
 
 class RandomCensoring(Scheme):
@@ -32,7 +33,7 @@ class RandomCensoring(Scheme):
     def __post_init__(self) -> None:
         check_sizes(self)
         check_instance("censoring", self.censoring, Distribution, "jl.Exponential(rate=0.5)")
-        if is_batch(self.censoring):
+        if batch_shape(self.censoring):
             raise ValueError(f"censoring must have one number for each parameter, got {self.censoring}.")
         if is_concrete(low := support_of(self.censoring).ends[0]) and low < 0:
             raise ValueError(f"censoring times cannot be negative, but those of {self.censoring} start at {low:g}.")

@@ -8,7 +8,6 @@ the running total. That also gives fractional removals a meaning, and a derivati
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -19,7 +18,7 @@ from jaxlife.core.checks import as_numbers, check_range, whole_number
 from jaxlife.core.tree import Node, assign
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.parameters import Parametric, example_of
+from jaxlife.distributions.parameters import batch_shape
 from jaxlife.distributions.samplers import validate_samplers
 
 
@@ -88,15 +87,9 @@ def countdown(n: int, r: int, dtype: np.dtype) -> Array:
     return n - lax.iota(dtype, r)
 
 
-def is_batch(dist: Parametric) -> bool:
-    """Whether some parameter holds several values, as for one unit each, where its family declares one."""
-    declared = jax.tree.leaves(example_of(type(dist), np.float32))
-    return any(np.shape(value) != np.shape(one) for value, one in zip(jax.tree.leaves(dist), declared, strict=True))
-
-
 def check_drawable(dist: Distribution) -> None:
     """Require a distribution that all the units of a test share, and whose quantiles give its draws."""
-    if is_batch(dist):
+    if batch_shape(dist):
         raise ValueError(
             f"the units of a life test share one distribution, but this {type(dist).__name__} has several values of "
             "a parameter. For groups of units, use a model and jl.schemes.Stratified; for a batch of tests, jax.vmap."

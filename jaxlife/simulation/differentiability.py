@@ -10,13 +10,14 @@ from jaxlife.backend.tracing import may_jump
 from jaxlife.core.arrays import Scalar
 from jaxlife.core.tree import nodes_in
 from jaxlife.data.sample import Sample, in_same_order
-from jaxlife.distributions.parameters import example_of, fixed_in
+from jaxlife.distributions.parameters import example_of, flat_params
 from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.exposure import has_steps
 from jaxlife.schemes.base import Data, Draw
 from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.setup import Setup
 from jaxlife.targets import Target
 
@@ -35,7 +36,7 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
         )
     if setup.draws():
         raise ValueError(NO_GRADIENT)
-    if has_steps(setup.family) and any(jax.tree.leaves((moving.scheme, [moving.truth.params[n] for n in held]))):
+    if has_steps(setup.family) and any(jax.tree.leaves((moving.scheme, [flat_params(moving.truth)[n] for n in held]))):
         raise ValueError(
             "under step stress, an estimate jumps as a failure crosses a change of stress, so the risk can be "
             "differentiated in the free parameters of the truth, but not in the scheme or in a fixed one; use jl.sweep."
@@ -47,7 +48,7 @@ def check_differentiable(setup: Setup, moving: Setup, held: list[str], drawn: Dr
 
     number = setup.true_values()[0]
     for estimator in filter(plain_fits, setup.estimators):
-        _refuse_jumps(fit, estimator, continuous, fixed_in(setup.template))
+        _refuse_jumps(fit, estimator, continuous, known_values(setup.template))
     for distance in nodes_in(setup.estimators):
         if isinstance(distance, OwnDistance):
             _refuse_jumps(

@@ -12,7 +12,7 @@ from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike, replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
-from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.parameters import as_vector, flat_values, free_in
 from jaxlife.inference.bayes.future import TIME, Future, Members, OneMember, members_of, on_line
 from jaxlife.inference.bayes.integrator import Targets
 from jaxlife.inference.bayes.predictive import order_of
@@ -196,7 +196,7 @@ def estimates_from(result: object, replication: Replication) -> Estimates:
     if of_family and isinstance(result, Fit):
         return FitEstimates(result)
     if not (of_family and isinstance(result, Distribution)):
-        values = result if isinstance(result, Mapping) else {}
+        values = flat_values(replication.family, result) if isinstance(result, Mapping) else {}
         for name in values:
             check_choice("parameter in the result of fit", name, replication.names)
         if missing := [name for name in free if name not in values]:
@@ -207,4 +207,4 @@ def estimates_from(result: object, replication: Replication) -> Estimates:
 
 
 def _missing(dist: Distribution) -> Code:
-    return status_where(jnp.any(jnp.isnan(jnp.stack(list(dist.params.values())))), Status.UNDEFINED)
+    return status_where(jnp.any(jnp.isnan(as_vector(dist))), Status.UNDEFINED)

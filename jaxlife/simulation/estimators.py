@@ -15,7 +15,7 @@ from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.parameters import template_of
+from jaxlife.distributions.parameters import element_names, template_of
 from jaxlife.inference.bayes.approximations import check_has_formula
 from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
@@ -196,16 +196,23 @@ class _Bayesian(Estimator):
             raise ValueError(f"prior must be a dict by parameter name, as in {{'rate': {self.prior!r}}}.")
         assign(self, prior=by_name(self.prior))
 
+    def _priors(self, family: type[Distribution]) -> dict[str, Prior]:
+        """By the names of scalars. The prior of an array is that of each element that has none of its own."""
+        return {
+            one: self.prior.get(one, prior) for name, prior in self.prior.items() for one in element_names(family, name)
+        }
+
     def _posterior(
         self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
     ) -> Posterior:
-        prior = {name: one for name, one in self.prior.items() if name in leaf_names(family)}
+        prior = {name: one for name, one in self._priors(family).items() if name in leaf_names(family)}
         return posterior(family, sample, prior, fixed, rule)
 
     def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
-        check_priors(task.family, self.prior, task.free, task.other_names)
+        by_scalar = self._priors(task.family)
+        check_priors(task.family, by_scalar, task.free, task.other_names)
         rule = rule_for(rule, task.template)
-        size, priors = len(task.free), [self.prior[name] for name in task.free]
+        size, priors = len(task.free), [by_scalar[name] for name in task.free]
         same = tuple(map(_identity, priors))
         if isinstance(rule, Approximation):
             if task.predicts:
@@ -258,10 +265,12 @@ class Bayes(_Bayesian):
         rule = rule_for(None if replication.is_auxiliary else self.rule, template)
         mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss, dtype) else None  # type: ignore[arg-type]
         if isinstance(rule, Approximation):
-            return PosteriorEstimates(replication.expansion(self.prior, rule), self.loss, 0, mle)
+            return PosteriorEstimates(replication.expansion(self._priors(replication.family), rule), self.loss, 0, mle)
         if isinstance(rule, NUTS):
-            return PosteriorEstimates(replication.draws(self.prior, rule), self.loss, 1, mle)
-        return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, replication.effort.level, mle)
+            return PosteriorEstimates(replication.draws(self._priors(replication.family), rule), self.loss, 1, mle)
+        return PosteriorEstimates(
+            replication.posterior(self._priors(replication.family), rule), self.loss, replication.effort.level, mle
+        )
 
     def study_capabilities(self, task: Task) -> Capabilities:
         if isinstance(rule := None if task.is_auxiliary else self.rule, Approximation):
@@ -279,7 +288,9 @@ class MarginalMode(_Bayesian):
         return {name: post.mode(name) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        return ModeEstimates(replication.posterior(self.prior, None), None, replication.effort.level)
+        return ModeEstimates(
+            replication.posterior(self._priors(replication.family), None), None, replication.effort.level
+        )
 
     def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, modes=True)

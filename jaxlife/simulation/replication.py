@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlife.core.arrays import Count, CountLike
+from jaxlife.core.arrays import Count, CountLike, Values
 from jaxlife.core.status import Code
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import most_failures
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import fixed_in, free_in
+from jaxlife.distributions.parameters import element_names, fixed_in, free_in
 from jaxlife.inference.bayes.approximations import Expansion, expand
 from jaxlife.inference.bayes.draws import Draws
 from jaxlife.inference.bayes.integrator import Integrator
@@ -33,6 +33,15 @@ class Effort(NamedTuple):
     pad: bool  # whether to lengthen the rows to suit a CPU
     attempt: Attempt | None = None
     resamples: int = 0  # how many are fitted at once, in the pass that makes the bootstrap intervals and nothing else
+
+
+def known_values(template: Distribution) -> dict[str, Values]:
+    """The `fixed` of an estimator's `fit`. An array parameter that is known in full is one array, as in `params`."""
+    family, flat, known = type(template), fixed_in(template), dict[str, Values]()
+    for name, value in template.params.items():
+        elements = element_names(family, name)
+        known |= {name: value} if flat.keys() >= set(elements) else {one: flat[one] for one in elements if one in flat}
+    return known
 
 
 class Replication:
@@ -58,7 +67,7 @@ class Replication:
         names: tuple[str, ...],
         start: Distribution | None = None,
     ) -> None:
-        self.family, self.fixed = type(template), fixed_in(template)
+        self.family, self.fixed = type(template), known_values(template)
         self.sample, self.key, self.names = sample, key, names
         self.problem, self.effort, self.start = problem, effort, start
         self.is_auxiliary = type(problem.template) is not self.family

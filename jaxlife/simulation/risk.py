@@ -21,7 +21,7 @@ from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import family_within, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.parameters import flat_params, free_in
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.rules import RISK_LEVEL
 from jaxlife.models.exposure import has_steps
@@ -173,17 +173,18 @@ def _reweightable(moving: Setup | None) -> list[str]:
     if moving is None:
         return []
     excluded = edges_of(type(moving.truth)).moving.union(moving.fixed)
-    return [name for name, moves in moving.truth.params.items() if moves and name not in excluded]
+    return [name for name, moves in flat_params(moving.truth).items() if moves and name not in excluded]
 
 
 def _replicate(setup: Setup, key: Array, pad: bool, moving: Setup | None, reweight: Flag | bool) -> _Outcome:
     """With `reweight`, the derivative in the truth is that of the likelihood ratio, and not of the sample's path."""
     truth, names = setup.truth, _reweightable(moving)
-    held = {name: jnp.where(reweight, lax.stop_gradient(truth.params[name]), truth.params[name]) for name in names}
+    values = flat_params(truth)
+    held = {name: jnp.where(reweight, lax.stop_gradient(values[name]), values[name]) for name in names}
     source = replace(truth, **held)
     drawn = setup.draw(key, source)
     if moving is not None:
-        check_differentiable(setup, moving, [name for name in truth.params if name not in names], drawn, key)
+        check_differentiable(setup, moving, [name for name in values if name not in names], drawn, key)
     log_weight = 0.0 if drawn.log_weight is None else drawn.log_weight
     if names:
         if not (isinstance(drawn.sample, Sample) or has_own_likelihood(type(truth))):

@@ -30,7 +30,7 @@ from jaxlife.simulation.estimators import Capabilities, Estimator
 from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.study import Study, capabilities_in
-from jaxlife.simulation.submodels import Submodel, draw_for, submodels_of
+from jaxlife.simulation.submodels import Submodel, draw_for, submodels_of, template_like
 from jaxlife.simulation.user_code import refresh_parts, trace_of_estimator
 from jaxlife.targets import Target, ready_to_compile
 
@@ -171,7 +171,7 @@ class Setup(Node):
 
     @property
     def template(self) -> Distribution:
-        return template_of(self.family, {name: self.truth.params[name] for name in self.fixed})
+        return template_like(self.truth, self.family, self.fixed)
 
     @lazy
     def submodels(self) -> list[Submodel]:

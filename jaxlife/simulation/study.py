@@ -13,17 +13,26 @@ from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, stati
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, family_within, has_own_likelihood
-from jaxlife.distributions.parameters import check_family, free_in, free_parameters, needs_data, template_of
+from jaxlife.distributions.parameters import (
+    batch_shape,
+    check_family,
+    element_names,
+    flat_params,
+    free_in,
+    free_parameters,
+    needs_data,
+    template_of,
+)
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.columns import columns_for, model_for
 from jaxlife.models.regression import bound, check_units
 from jaxlife.schemes.base import Scheme
-from jaxlife.schemes.plan import is_batch
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
 from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
-from jaxlife.simulation.submodels import Submodel, draw_for, scheme_parameters, submodels_of
+from jaxlife.simulation.replication import known_values
+from jaxlife.simulation.submodels import Submodel, draw_for, scheme_parameters, submodels_of, template_like
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -57,7 +66,7 @@ class Study(Node):
             default, the free parameters. Under `BinomialRemovals`, "p" names the removal probability. One with
             several numbers becomes a target for each, labelled as in "R[0]".
         losses: instances from `jl.losses`, by label. The mean, the bias and the MSE are always reported.
-        fixed: the names of the parameters that the estimators know.
+        fixed: the names of the parameters that the estimators know. That of an array stands for all its elements.
         metrics: instances from `jl.metrics`, by label.
         model: the family or model that the estimators fit, if not the truth's own. A target's true value is still
             the truth's, so a parameter can be a target, or be fixed, only if both have it.
@@ -90,18 +99,20 @@ class Study(Node):
     ) -> None:
         check_instance("truth", truth, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
         check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
-        if is_batch(truth):
+        if batch_shape(truth):
             raise ValueError(f"truth must have one number for each parameter, got {truth}; vary them with jl.sweep.")
         if isinstance(fixed, Mapping):
             raise ValueError(f"a study's fixed parameters equal the truth; give their names only: fixed={list(fixed)}.")
-        known = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
+        named = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
         if isinstance(scheme, Stratified):
             check_units(type(truth), scheme.covariates)
         family = type(truth) if model is None else _bound_family(model, truth, scheme)
-        both = [name for name in leaf_names(family) if name in truth.params]
+        values = flat_params(truth)
+        both = [name for name in leaf_names(family) if name in values]
+        known = [element for name in named for element in element_names(type(truth), name)]
         for name in known if model is not None else ():
             check_choice("parameter of both the truth and the model", name, both)
-        free = free_parameters(family, {name: truth.params.get(name) for name in known})
+        free = free_parameters(family, {name: values.get(name) for name in known})
         if targets is None and not set(free) <= set(both):
             raise ValueError(
                 f"the parameters of {family.__name__} have no true values under {type(truth).__name__}; give targets "
@@ -114,9 +125,9 @@ class Study(Node):
             truth=truth,
             scheme=scheme,
             estimators=_labelled("estimators", estimators, "jl.estimators.MLE()", Estimator),
-            targets=_one_number_each({label: as_target(one, names) for label, one in wanted.items()}, truth),
+            targets=_one_number_each(wanted, names, truth),
             losses=_labelled("losses", losses or {}, "jl.losses.Squared()", Loss, required=False),
-            fixed=tuple(name for name in truth.params if name in known),
+            fixed=tuple(name for name in values if name in known),
             metrics=_labelled("metrics", metrics or {}, "jl.metrics.Coverage(0.95)", Metric, required=False),
             model=None if family is type(truth) else family,
         )
@@ -195,19 +206,27 @@ def position_of_mle(estimators: Iterable[Estimator]) -> int | None:
     return next((index for index, estimator in enumerate(estimators) if type(estimator) is MLE), None)
 
 
-def _one_number_each(targets: Mapping[str, Target], truth: Distribution) -> Labelled:
+def _one_number_each(targets: Mapping[str, TargetLike], names: list[str], truth: Distribution) -> Labelled:
     split = Labelled()
     for label, target in targets.items():
-        parts = {label: target}
-        if shape := _shape(target, truth):
-            places, size = enumerate(np.ndindex(shape)), math.prod(shape)
-            parts = {f"{label}{list(at)}": _element(target, i, size, type(truth)) for i, at in places}
+        parts = _elements(label, target, names, truth)
         if not parts or parts.keys() & split.keys():
             raise ValueError(
                 f"the target {label!r} is empty, or its label repeats that of another's number; change it."
             )
         split.update(parts)
     return split
+
+
+def _elements(label: str, wanted: TargetLike, names: list[str], truth: Distribution) -> dict[str, Target]:
+    """A target for each number of one, by label. `names` are those of the scalar parameters."""
+    if isinstance(name := wanted.name if isinstance(wanted, Parameter) else wanted, str):
+        return {label + one.removeprefix(name): as_target(one, names) for one in element_names(type(truth), name)}
+    target = as_target(wanted, names)
+    if not (shape := _shape(target, truth)):
+        return {label: target}
+    places, size = enumerate(np.ndindex(shape)), math.prod(shape)
+    return {f"{label}{list(at)}": _element(target, i, size, type(truth)) for i, at in places}
 
 
 def _element(target: Target, index: int, size: int, family: type[Distribution]) -> Target:
@@ -228,7 +247,7 @@ def _shape(target: Target, truth: Distribution) -> tuple[int, ...]:
 
 
 def submodels_in(study: Study) -> list[Submodel]:
-    template = template_of(fitted_family(study), {name: study.truth.params[name] for name in study.fixed})
+    template = template_like(study.truth, fitted_family(study), study.fixed)
     targets = tuple(study.targets.values())
     return submodels_of(study.truth, template, study.scheme, targets, targets)
 
@@ -259,7 +278,7 @@ def _intervals_of_result(study: Study, estimator: Estimator) -> tuple[str, ...]:
     family, methods = fitted_family(study), list[str]()
 
     def fit(truth: Distribution, scheme: Scheme, estimator: Estimator) -> None:
-        key, fixed = jax.random.key(0), {name: truth.params[name] for name in study.fixed}
+        key, fixed = jax.random.key(0), known_values(template_like(truth, family, study.fixed))
         result = estimator.fit_random(family, draw_for(family, scheme, truth, key).sample, fixed, key)
         methods.extend(estimate_of(result).objective.interval_methods if isinstance(result, Fit) else ["percentile"])
 

@@ -12,7 +12,7 @@ from jaxlife.core.arrays import float_dtype
 from jaxlife.data.sample import Sample, as_sample, cast_sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.parameters import template_of
+from jaxlife.distributions.parameters import flat_params, template_of
 from jaxlife.models.own_likelihood import as_data
 from jaxlife.schemes.base import Data, Draw, Scheme, draw_test
 from jaxlife.simulation.estimands import Estimands, by_kind
@@ -31,6 +31,12 @@ class Submodel(NamedTuple):
     def positions(self) -> list[int]:
         """Of its targets among those of the study."""
         return sorted(position for group in self.estimands for position in group.positions)
+
+
+def template_like(truth: Distribution, family: type[Distribution], fixed: Sequence[str]) -> Distribution:
+    """The template of a family whose `fixed` scalars have the truth's values."""
+    values = flat_params(truth) if fixed else {}
+    return template_of(family, {name: values[name] for name in fixed})
 
 
 def scheme_parameters(truth: Distribution, scheme: Scheme) -> Mapping[str, object]:

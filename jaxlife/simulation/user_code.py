@@ -16,13 +16,14 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.model import Model
-from jaxlife.distributions.parameters import example_of, fixed_in
+from jaxlife.distributions.parameters import example_of
 from jaxlife.inference.fitting.distances import Distance
 from jaxlife.losses import Loss, refresh_loss
 from jaxlife.models.own_likelihood import refresh_likelihood
 from jaxlife.priors import Prior, refresh_prior
 from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.submodels import draw_for
 
 
@@ -76,5 +77,5 @@ def _fit_one_draw(
     scheme: Scheme,
     key: Array,
 ) -> Fitted:
-    arguments = type(template), draw_for(type(template), scheme, truth, key).sample, fixed_in(template), key
+    arguments = type(template), draw_for(type(template), scheme, truth, key).sample, known_values(template), key
     return fit(estimator, *arguments[: len(inspect.signature(fit).parameters) - 1])

@@ -24,7 +24,7 @@ import numpy as np
 
 from jaxlife.core.tree import Node
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.derived import recipe_of
+from jaxlife.distributions.composition import recipe_of
 from jaxlife.distributions.parameters import declarations
 from jaxlife.simulation.running.bytecode import Instruction, instructions
 from jaxlife.simulation.study import Study
@@ -132,7 +132,7 @@ class _Hasher:
         elif isinstance(thing, Mapping | list | tuple):
             inner = [type(thing), *(thing.values() if isinstance(thing, Mapping) else thing)]
         elif isinstance(thing, type) and not self._is_own(thing):
-            inner = list(recipe_of(thing) or ())[1:]
+            inner = list(recipe.arguments) if (recipe := recipe_of(thing)) else []
         else:
             return [self.of(thing)] if callable(thing) else []
         return sorted({code for part in inner for code in self._of_own_code(part)})
@@ -174,7 +174,9 @@ class _Hasher:
 
     def _state(self, thing: object) -> Iterator[tuple[str, object]]:
         attributes = getattr(thing, "__dict__", {})
-        if isinstance(thing, Node):  # a later release may add an argument, which is then at its default
+        if isinstance(thing, Distribution) and recipe_of(type(thing)):  # by flat names, however it holds its parts
+            yield from (("class", type(thing)), *thing.params.items())
+        elif isinstance(thing, Node):  # a later release may add an argument, which is then at its default
             yield "class", type(thing)
             for field in dataclasses.fields(thing):  # type: ignore[arg-type]
                 is_visible = field.name[0] != "_" or self._is_own(thing) or self._is_named(field.name[1:])
