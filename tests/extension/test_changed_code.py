@@ -159,9 +159,42 @@ class Learned(jl.estimators.Estimator):
         return {"rate": self.network(1.0)}
 
 
-def test_an_estimator_follows_a_callable_that_is_trained_in_place():
-    network = Network(1.0)
-    study = jl.Study(jl.Exponential(rate=1.0), jl.schemes.Complete(2), {"e": Learned(network)})
-    for network.weight in (1.0, 3.0, 1.0):
-        assert_allclose(jl.simulate(study, 10).to_frame()["value"][0], network.weight)
-        assert_allclose(jl.risk(study, jax.random.key(0), 10)["e"]["rate"]["mean"], network.weight)
+class LearnedScheme(jl.schemes.Scheme):
+    network: Callable
+
+    def draw(self, key, distribution):
+        return jl.Sample(1 / self.network(jnp.ones(2)))
+
+
+class LearnedTarget(jl.targets.Target):
+    network: Callable
+
+    def __call__(self, dist):
+        return self.network(dist.rate)
+
+
+class LearnedLoss(jl.losses.Loss):
+    network: Callable
+
+    def __call__(self, estimate, truth):
+        return self.network(estimate * truth)
+
+
+class Reciprocal(jl.estimators.Estimator):
+    def fit(self, family, sample, fixed):
+        return {"rate": 1 / sample.times[0]}
+
+
+@pytest.mark.parametrize("part", ["estimator", "scheme", "target", "loss"])
+def test_a_study_follows_a_callable_that_is_trained_in_place(part):
+    network, metric = Network(1.0), "loss" if part == "loss" else "mean"
+    study = jl.Study(
+        jl.Exponential(rate=1.0),
+        LearnedScheme(network) if part == "scheme" else jl.schemes.Complete(2),
+        {"e": {"estimator": Learned(network), "scheme": Reciprocal()}.get(part, One())},
+        {"t": LearnedTarget(network) if part == "target" else "rate"},
+        {"loss": LearnedLoss(network)} if part == "loss" else None,
+    )
+    for network.weight in (1.0, 3.0):
+        assert_allclose(jl.simulate(study, 10).to_frame().set_index("metric")["value"][metric], network.weight)
+        assert_allclose(jl.risk(study, jax.random.key(0), 10)["e"]["t"][metric], network.weight)
