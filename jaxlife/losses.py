@@ -1,6 +1,8 @@
 """Loss functions. Each is called as `loss(estimate, truth)` and knows its own Bayes estimate."""
 
-from typing import Any, ClassVar, Protocol
+import abc
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -25,42 +27,55 @@ __all__ = [
     "RelativeSquared",
     "Squared",
     "SquaredLog",
+    "TargetPosterior",
 ]
 
+_SUMMARIES = ("values", "log_values", "quantiles", "mle")
 
-class TargetPosterior(Protocol):
+
+class TargetPosterior(abc.ABC):
     """The posterior of one target, as a loss's Bayes rule sees it. Each method checks that its answer exists."""
 
     @property
+    @abc.abstractmethod
     def values(self) -> Values:
         """The target at each node."""
 
     @property
+    @abc.abstractmethod
     def log_values(self) -> Values:
         """Its logarithm, which stays finite where the target underflows."""
 
     @property
+    @abc.abstractmethod
     def mle(self) -> Values:
         """The target's maximum likelihood estimate."""
 
+    @abc.abstractmethod
     def mean(self, values: Values) -> Values:
         """The posterior mean of a function that has these values at the nodes."""
 
+    @abc.abstractmethod
     def log_mean_exp(self, values: Values) -> Values:
         """log E[exp(values)], without overflow."""
 
+    @abc.abstractmethod
     def cumulant(self, t: ValuesLike) -> Values:
         """log E[exp(t · target)], accurate also for a small t."""
 
+    @abc.abstractmethod
     def quantile(self, q: ValuesLike) -> Values:
         """A posterior quantile of the target."""
 
+    @abc.abstractmethod
     def minimise(self, loss: "Loss") -> Values:
         """The estimate with the least posterior expected loss."""
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
-    return defaults(Loss, "posterior_rule") if "__call__" in written else {}
+    if "posterior_rule" in written:
+        return {"needs": None}
+    return defaults(Loss, "posterior_rule", "needs") if "__call__" in written else {}
 
 
 class Loss(Interface, required=["__call__"], derive=_derive):
@@ -68,6 +83,11 @@ class Loss(Interface, required=["__call__"], derive=_derive):
 
     The Bayes estimate is then found by minimising the posterior expected loss. The loss may have a kink where
     the estimate equals the truth, and must be smooth elsewhere.
+
+    Attributes:
+        smooth: a promise to `jl.risk` that code which compares numbers is still continuous.
+        needs: what `posterior_rule` reads, among "values" (also for `cumulant`), "log_values", "quantiles" (also for
+            `minimise`) and "mle". Without it, all four are prepared, which is slower.
 
     >>> class Pinball(jl.losses.Loss):
     ...     q: float
@@ -79,7 +99,8 @@ class Loss(Interface, required=["__call__"], derive=_derive):
     1.0
     """
 
-    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
+    smooth: ClassVar[bool] = False
+    needs: ClassVar[Collection[str] | None] = ("quantiles",)
 
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, estimate, truth).")
@@ -89,14 +110,23 @@ class Loss(Interface, required=["__call__"], derive=_derive):
         return posterior.minimise(self)
 
 
-def refresh_loss(loss: Loss, dtype: Any) -> None:
+def summaries_needed(loss: Loss, dtype: Any = None) -> frozenset[str]:
+    """What the loss's rule may read."""
+    if loss.needs is None:
+        return frozenset(_SUMMARIES)
+    if isinstance(loss.needs, str) or not set(loss.needs) <= set(_SUMMARIES):
+        raise ValueError(f"{type(loss).__name__}.needs must be a tuple of some of {_SUMMARIES}, got {loss.needs!r}.")
+    return frozenset(loss.needs)
+
+
+def refresh_loss(loss: Loss, dtype: np.dtype) -> None:
     """Make sure that no compiled program holds an earlier meaning of the loss's code."""
-    loss, number = cast((loss, 1.0), dtype)
+    loss, number, draws = cast((loss, 1.0, np.ones(2)), dtype)
     watch(written_methods(type(loss), ["__call__"]), loss, number, number)
-    watch(written_methods(type(loss), ["posterior_rule"]), loss, number, call=_with_stand_in)
+    watch(written_methods(type(loss), ["posterior_rule"]), loss, draws, call=_on_two_draws)
 
 
-def checked_loss(loss: Loss | None, dtype: Any) -> Loss:
+def checked_loss(loss: Loss | None, dtype: np.dtype) -> Loss:
     """A caller's loss, ready to compile. By default it is squared error."""
     loss = Squared() if loss is None else loss
     check_instance("loss", loss, Loss, "jl.losses.Squared()")
@@ -106,28 +136,42 @@ def checked_loss(loss: Loss | None, dtype: Any) -> Loss:
     return cast(loss, dtype)
 
 
-class _StandIn:
-    """A posterior whose every summary is a different, cheap function of its argument. It notes which are asked for."""
+class _TwoDraws(TargetPosterior):
+    """The least posterior on which a rule can be traced, to see whether its code has changed."""
 
-    def __init__(self, number: Scalar) -> None:
-        self.asked: set[str] = set()
-        self._members = {"values": number, "log_values": -number, "mle": 2 * number, "minimise": lambda _: number}
-        self._members |= {"mean": jnp.sin, "log_mean_exp": jnp.cos, "cumulant": jnp.tan, "quantile": jnp.tanh}
+    def __init__(self, draws: Values) -> None:
+        self._draws = draws
 
-    def __getattr__(self, name: str) -> Any:
-        self.asked.add(name)
-        return self._members[name] if name in self._members else object.__getattribute__(self, name)
+    @property
+    def values(self) -> Values:
+        return self._draws
+
+    @property
+    def log_values(self) -> Values:
+        return jnp.log(self._draws)
+
+    @property
+    def mle(self) -> Values:
+        return jnp.max(self._draws)
+
+    def mean(self, values: Values) -> Values:
+        return jnp.mean(values)
+
+    def log_mean_exp(self, values: Values) -> Values:
+        return jnp.log(self.mean(jnp.exp(values)))
+
+    def cumulant(self, t: ValuesLike) -> Values:
+        return self.log_mean_exp(self._draws * t)
+
+    def quantile(self, q: ValuesLike) -> Values:
+        return jnp.min(self._draws) + q * jnp.ptp(self._draws)
+
+    def minimise(self, loss: Loss) -> Values:
+        return jnp.min(self._draws)
 
 
-def _with_stand_in(rule: Any, loss: Loss, number: Scalar) -> Scalar:
-    return rule(loss, _StandIn(number))
-
-
-def summaries_needed(loss: Loss, dtype: Any) -> set[str]:
-    """The members of `TargetPosterior` that the loss's rule uses."""
-    stand_in = _StandIn(np.ones((), dtype))  # type: ignore[arg-type]
-    jax.eval_shape(lambda traced: traced.posterior_rule(stand_in), loss)
-    return stand_in.asked
+def _on_two_draws(rule: Callable[[Loss, TargetPosterior], Scalar], loss: Loss, draws: Values) -> Scalar:
+    return rule(loss, _TwoDraws(draws))
 
 
 @continuous()
@@ -153,6 +197,8 @@ def _check_nonzero(name: str, value: ValuesLike, instead: str) -> None:
 class Squared(Loss):
     """(estimate - truth)². The Bayes estimate is the posterior mean."""
 
+    needs = ("values",)
+
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2
 
@@ -162,6 +208,8 @@ class Squared(Loss):
 
 class Absolute(Loss):
     """`|estimate - truth|`. The Bayes estimate is the posterior median."""
+
+    needs = ("quantiles",)
 
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return jnp.abs(jnp.asarray(estimate) - jnp.asarray(truth))
@@ -173,6 +221,8 @@ class Absolute(Loss):
 class SquaredLog(Loss):
     """(log estimate - log truth)². The Bayes estimate is exp(E[log θ])."""
 
+    needs = ("log_values",)
+
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return _log_ratio(estimate, truth) ** 2
 
@@ -182,6 +232,8 @@ class SquaredLog(Loss):
 
 class Entropy(Loss):
     """r - log r - 1, with r = estimate / truth. The Bayes estimate is 1 / E[1 / θ]."""
+
+    needs = ("log_values",)
 
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return _exp_remainder(_log_ratio(estimate, truth))
@@ -200,6 +252,7 @@ class GeneralEntropy(Loss):
     """
 
     c: ScalarLike
+    needs = ("log_values",)
 
     def __post_init__(self) -> None:
         _check_nonzero("c", self.c, "SquaredLog()")
@@ -219,6 +272,7 @@ class Linex(Loss):
 
     a: ScalarLike
     b: ScalarLike = 1.0
+    needs = ("values",)
 
     def __post_init__(self) -> None:
         _check_nonzero("a", self.a, "Squared()")
@@ -234,6 +288,8 @@ class Linex(Loss):
 class RelativeSquared(Loss):
     """(estimate / truth - 1)². The Bayes estimate is E[1 / θ] / E[1 / θ²]."""
 
+    needs = ("log_values",)
+
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) / jnp.asarray(truth) - 1) ** 2
 
@@ -245,6 +301,8 @@ class RelativeSquared(Loss):
 
 class Precautionary(Loss):
     """(estimate - truth)² / estimate (Norstrøm, 1996). The Bayes estimate is the root of E[θ²]."""
+
+    needs = ("log_values",)
 
     def __call__(self, estimate: ValuesLike, truth: ValuesLike) -> Values:
         return (jnp.asarray(estimate) - jnp.asarray(truth)) ** 2 / jnp.asarray(estimate)
@@ -278,15 +336,23 @@ class Balanced(Loss):
             raise ValueError("a balanced loss also depends on the MLE; call it as loss(estimate, truth, mle).")
         return self.weight * self.loss(estimate, mle) + (1 - self.weight) * self.loss(estimate, truth)
 
+    @property
+    def needs(self) -> Collection[str] | None:  # type: ignore[override]
+        return None if self.loss.needs is None else (*self.loss.needs, "mle")
+
     def posterior_rule(self, posterior: TargetPosterior) -> Scalar:
         return self.loss.posterior_rule(_WithMassAtMLE(posterior, self.weight))
 
 
-class _WithMassAtMLE:
+class _WithMassAtMLE(TargetPosterior):
     """A posterior with one more node, which comes last."""
 
     def __init__(self, posterior: TargetPosterior, weight: ScalarLike) -> None:
-        self._posterior, self._weight, self.mle = posterior, weight, posterior.mle
+        self._posterior, self._weight, self._mle = posterior, weight, posterior.mle
+
+    @property
+    def mle(self) -> Values:
+        return self._mle
 
     def _joined(self, values: Values, at_mle: Values) -> Values:
         self._shape = jnp.shape(values)
@@ -317,7 +383,7 @@ class _WithMassAtMLE:
         return self._log_mixture(t * self.mle, self._posterior.cumulant(t))
 
     def quantile(self, q: ValuesLike) -> Values:
-        def of_the_rest(share: Any, otherwise: float) -> Values:
+        def of_the_rest(share: ValuesLike, otherwise: float) -> Values:
             inside = (share > 0) & (share < 1 - self._weight)
             level = jnp.where(inside, share, 0.5) / jnp.where(inside, 1 - self._weight, 1)
             return jnp.where(inside, self._posterior.quantile(level), otherwise)

@@ -136,7 +136,7 @@ def _log_probability(dist: Distribution, low: float, high: float) -> Scalar:
     values = lax.stop_gradient(tails)(ends)
     inside = jnp.all(values > -np.inf, axis=-1)
     lower, upper = with_safe_derivatives(values, tails, ends, inside, _typical_lifetime(dist))
-    return log_between((lower[0], lower[1]), (upper[0], upper[1]), np.False_, np.zeros((), ends.dtype))
+    return log_between((lower[0], lower[1]), (upper[0], upper[1]), np.asarray(False), np.zeros((), ends.dtype))
 
 
 def _typical_lifetime(dist: Distribution) -> Scalar:
@@ -168,7 +168,7 @@ def sharing_key(prior: Prior) -> Hashable:
         return prior.names, id(prior.function)
     if isinstance(prior, DistributionPrior):
         return id(prior.distribution)
-    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type]
+    return id(prior) if dataclasses.fields(prior) else id(type(prior))  # type: ignore[arg-type]
 
 
 class DistributionPrior(Prior):

@@ -52,10 +52,10 @@ def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Arr
     below = values <= level
     crossing = below[:-1] != below[1:]
     whole = jnp.sum(jnp.where(below[:-1] & below[1:], cells, jnp.where(crossing, cells / 2, 0)))
-    heft = lax.stop_gradient(jnp.where(crossing, jnp.abs(cells), -1))
-    chosen = lax.argmax(heft, 0, np.int32)[None]
+    weight = lax.stop_gradient(jnp.where(crossing, jnp.abs(cells), -1))
+    chosen = lax.argmax(weight, 0, np.int32)[None]
     if not monotone:
-        rest = jnp.where(lax.iota(np.int32, heft.shape[0]) == chosen, -1, heft)
+        rest = jnp.where(lax.iota(np.int32, weight.shape[0]) == chosen, -1, weight)
         chosen = jnp.append(chosen, lax.argmax(rest, 0, np.int32))
     first_time = np.array([True, False][: chosen.shape[0]])
 
@@ -80,22 +80,22 @@ def log_density_at(values: Array, log_weights: Array, level: Array) -> Array:
     It interpolates logarithms, and so holds far out in a tail, where the masses of cells have no digits left.
     """
     below = values <= level
-    heft = jnp.where(below[:-1] != below[1:], jnp.minimum(log_weights[:-1], log_weights[1:]), -np.inf)
-    cell = lax.argmax(lax.stop_gradient(heft), 0, np.int32)
-    real, offsets = heft[cell] > -np.inf, jnp.asarray(_STENCIL, values.dtype)
-    nodes, heights = _around(values, cell, _STENCIL), _around(log_weights, cell, _STENCIL)
+    weight = jnp.where(below[:-1] != below[1:], jnp.minimum(log_weights[:-1], log_weights[1:]), -np.inf)
+    cell = lax.argmax(lax.stop_gradient(weight), 0, np.int32)
+    real, offsets = weight[cell] > -np.inf, jnp.asarray(_STENCIL, values.dtype)
+    nodes, logs = _around(values, cell, _STENCIL), _around(log_weights, cell, _STENCIL)
     width = jnp.where(real, nodes[4] - nodes[3], 1)
     scaled, x = (nodes - nodes[3]) / width, jnp.where(real, (level - nodes[3]) / width, 0)
     steps = scaled[1:] - scaled[:-1]
-    regular = real & jnp.all((steps > 0.2) & (steps < 5)) & jnp.all(heights > -np.inf)
-    heights = jnp.where(heights > -np.inf, heights, 0)
+    regular = real & jnp.all((steps > 0.2) & (steps < 5)) & jnp.all(logs > -np.inf)
+    logs = jnp.where(logs > -np.inf, logs, 0)
     place, slope = jax.jvp(
         lambda x: lagrange(jnp.where(regular, scaled, offsets), offsets, x), (x,), (jnp.ones_like(x),)
     )
-    curved, straight = lagrange(offsets, heights, place), heights[3] + x * (heights[4] - heights[3])
+    curved, straight = lagrange(offsets, logs, place), logs[3] + x * (logs[4] - logs[3])
     regular &= (jnp.abs(place - x) < 0.2) & (jnp.abs(slope - 1) < 0.5) & (jnp.abs(curved - straight) < 3)
-    height = jnp.where(regular, curved + jnp.log(jnp.where(regular, slope, 1)), straight)
-    return jnp.where(real, height - jnp.log(jnp.abs(width)), -np.inf)
+    log_density = jnp.where(regular, curved + jnp.log(jnp.where(regular, slope, 1)), straight)
+    return jnp.where(real, log_density - jnp.log(jnp.abs(width)), -np.inf)
 
 
 @functools.cache
@@ -113,14 +113,14 @@ def _derivative(coefficients: list[Array]) -> list[Array]:
     return [i * c for i, c in enumerate(coefficients)][1:]
 
 
-def refine_maximum(nodes: Array, heights: Array, index: Array) -> tuple[Array, Array]:
+def refine_maximum(nodes: Array, values: Array, index: Array) -> tuple[Array, Array]:
     """The place of the maximum near one node, by a polynomial of degree 6, and by one of degree 4 as a check."""
 
     def newton(slope: list[Array], x: Array) -> Array:
         return jnp.clip(x - polynomial(slope, x) / polynomial(_derivative(slope), x), -1, 1)
 
-    fine, coarse = (_derivative(_local_polynomial(heights, index, half)) for half in (3, 2))
-    x = jnp.zeros((), heights.dtype)
+    fine, coarse = (_derivative(_local_polynomial(values, index, half)) for half in (3, 2))
+    x = jnp.zeros((), values.dtype)
     for _ in range(4):
         x = newton(fine, x)
     place = _local_polynomial(nodes, index, 3)

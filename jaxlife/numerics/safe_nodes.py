@@ -47,7 +47,7 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
     moving = {i: tangent for i, tangent in enumerate(leaf_tangents) if not isinstance(tangent, SymbolicZero)}
 
     def at_safe_nodes(changed: dict[int, Array]) -> Array:
-        integrand, nodes = structure.unflatten([changed.get(i, leaf) for i, leaf in enumerate(leaves)])
+        integrand, nodes = jax.tree.unflatten(structure, [changed.get(i, leaf) for i, leaf in enumerate(leaves)])
         return integrand(jax.tree.map(functools.partial(jnp.where, safe), nodes, fallback))
 
     _, tangent = jax.jvp(at_safe_nodes, ({i: leaves[i] for i in moving},), (moving,))

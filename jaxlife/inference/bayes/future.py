@@ -5,34 +5,31 @@ and is checked in the same way. Its distribution function is also summed directl
 at a corner, and when some units never fail.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.backend.elementary import log
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Scalar, ScalarLike, epsilon, float_dtype, is_single, stack
+from jaxlife.core.arrays import Flag, Scalar, ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.core.tree import Node, replace
+from jaxlife.core.tree import Node
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
-from jaxlife.distributions.conditions import family_within, given, is_model
-from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.parameters import Parametric, parameter, template_of
-from jaxlife.inference.bayes.draws import Draws
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
+from jaxlife.inference.bayes.members import Members as Members
+from jaxlife.inference.bayes.members import OneMember as OneMember
+from jaxlife.inference.bayes.representation import Representation
 from jaxlife.inference.bayes.rules import Resolution
-from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.linalg import Vector, cholesky
 from jaxlife.numerics.logspace import log1mexp, weighted_log
-from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.roots import find_root
 from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.special import log_beta
@@ -50,17 +47,17 @@ class Order(NamedTuple):
     n: Scalar
     after: Scalar
 
-    def _hazard_since(self, dist: Any, log_survival: Scalar) -> Scalar:
+    def _hazard_since(self, dist: Distribution, log_survival: Scalar) -> Scalar:
         return jnp.maximum(log_survival_to(dist, self.after) - log_survival, 0)
 
-    def log_density(self, time: Points, dist: Any) -> Scalar:
+    def log_density(self, time: Points, dist: Distribution) -> Scalar:
         """Without its constant."""
         tail = log_tails(dist, time)
         since = self._hazard_since(dist, tail.log_p)
         earlier = weighted_log(self.k - 1, log1mexp(jnp.where(self.k > 1, since, 1)))
         return earlier - weighted_log(self.n - self.k, since) + tail.log_pdf - log_survival_to(dist, self.after)
 
-    def log_tail(self, time: Points, upper: Any, dist: Any) -> Scalar:
+    def log_tail(self, time: Points, upper: Flag | bool, dist: Distribution) -> Scalar:
         """The log of the chance that it has come by this time, or else that it has not."""
         since = self._hazard_since(dist, log_tails(dist, time).log_p)
         a, b = lax.stop_gradient((self.k, self.n - self.k + 1))
@@ -71,107 +68,8 @@ class Order(NamedTuple):
         return jnp.where(vanishes, -np.inf, jnp.log(jnp.where(vanishes, 1, chance)) + 0 * share)
 
 
-class Members(Node):
-    """What a prediction averages over."""
-
-    def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
-        """The log of the average of exp(function), which is a pytree."""
-        raise NotImplementedError
-
-    def typical(self) -> Any:
-        """A stack of distributions: the central one, and then one standard deviation either way along each axis."""
-        raise NotImplementedError
-
-    def ends(self) -> Bounds:
-        """The range of the lifetimes, as far as all members share it."""
-        raise NotImplementedError
-
-
-class OneMember(Members):
-    dist: Any
-
-    def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
-        return Answer(function(self.dist), jnp.zeros((), np.int32))
-
-    def typical(self) -> Any:
-        return stack([self.dist])
-
-    def ends(self) -> Bounds:
-        return support_of(self.dist)
-
-
-class OnGrid(Members):
-    space: ParameterSpace
-    grid: Grid
-    covariance: Array
-    columns: Columns
-
-    def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
-        cost = 4 * self.space.family.formula_traits.cost
-        values = self.grid.evaluate(Partial(_at_point, function, self.space, self.columns), cost)
-        known = values < np.inf
-        some = jnp.any(known & (values + self.grid.log_weight > -np.inf))
-        total, status = self.grid.log_mean_exp(jnp.where(some, jnp.where(known, values, -np.inf), 0), Status.INACCURATE)
-        return Answer(jnp.where(some, total, -np.inf), status)
-
-    def typical(self) -> Any:
-        moves = cholesky(self.covariance).T
-        points = jnp.stack(self.grid.centre)[None, :] + jnp.concatenate([0 * moves[:1], moves, -moves])
-        return jax.vmap(lambda point: given(self.space.at(tuple(point)), self.columns))(points)
-
-    def ends(self) -> Bounds:
-        return _shared_ends(self.space, self.space.at(self.grid.centre), self.columns)
-
-
-def _at_point(function: Callable[[Any], Scalar], space: ParameterSpace, columns: Columns, point: Vector) -> Scalar:
-    return function(given(space.at(point), columns))
-
-
-def _shared_ends(space: ParameterSpace, member: Any, columns: Columns) -> Bounds:
-    moving = edges_of(family_within(space.family)).moving
-    fixed = not moving if is_model(space.family) else moving.isdisjoint(space.free)
-    return support_of(given(member, columns)) if fixed else Bounds()
-
-
-class OverDraws(Members):
-    chains: Chains
-    columns: Columns
-
-    def log_mean(self, function: Callable[[Any], Scalar]) -> Answer:
-        draws = Draws(self.chains)
-        values = draws.each(
-            lambda member: function(given(member, self.columns)), 4 * draws.space.family.formula_traits.cost
-        )
-        values = jnp.where(values < np.inf, values, -np.inf)
-        top = lax.stop_gradient(jnp.max(values))
-        some = top > -np.inf
-        total = jnp.mean(jnp.exp(values - jnp.where(some, top, 0)))
-        return Answer(jnp.where(some, top + jnp.log(jnp.where(some, total, 1)), -np.inf), jnp.zeros((), np.int32))
-
-    def _member(self, values: Array) -> Any:
-        return replace(self.chains.members, **dict(zip(self.chains.log_posterior.space.free, values, strict=True)))
-
-    def typical(self) -> Any:
-        """The draws whose medians are the middle one, and about one standard deviation either way."""
-        draws = Draws(self.chains)
-        medians = draws.each(
-            lambda member: times_at(given(member, self.columns), jnp.asarray(0.7, float_dtype(member)))
-        )
-        order = lax.sort((medians, lax.iota(np.int32, medians.size)), num_keys=1)[1]
-        chosen = order[(np.array([0.5, 0.84, 0.16]) * medians.size).astype(np.int32)]
-        values = jnp.stack([self.chains.members.params[name].ravel()[chosen] for name in draws.space.free], axis=1)
-        return jax.vmap(lambda row: given(self._member(row), self.columns))(values)
-
-    def ends(self) -> Bounds:
-        space = self.chains.log_posterior.space
-        return _shared_ends(space, self._member(space.flatten(self.chains.members)[:, 0, 0]), self.columns)
-
-
-def members_of(posterior: Integrator | Draws, columns: Columns) -> tuple[Members, Code]:
-    if isinstance(posterior, Draws):
-        return OverDraws(posterior.chains, columns), posterior.status
-    grid, _, status = posterior.grid()
-    return OnGrid(posterior.space, grid, posterior.laplace.covariance, columns), status
+def members_of(posterior: Representation, columns: Columns) -> tuple[Members, Code]:
+    return posterior.members(columns)
 
 
 class _Failure(Parametric, required=["time"], derive=lambda cls, written: {}):
@@ -190,7 +88,7 @@ class Future(Node):
         value, status = self.members.log_mean(Partial(Order.log_density, self.order, Points.of(time)))
         return Answer(value - log_beta(self.order.k, self.order.n - self.order.k + 1), status)
 
-    def log_tail(self, time: Scalar, upper: Any) -> Answer:
+    def log_tail(self, time: Scalar, upper: Flag | bool) -> Answer:
         return self.members.log_mean(Partial(Order.log_tail, self.order, Points.of(time), upper))
 
     def bulk(self) -> tuple[Scalar, Scalar]:
@@ -254,4 +152,4 @@ def on_line(future: Future, status: Code, rule: Resolution) -> Integrator:
     laid = line.grid()
     whole = jnp.abs(laid.log_evidence) < _LOST_MASS * (10 if is_single(laid.log_evidence) else 1)
     accurate = status_where(~whole | (laid.status != 0), Status.INACCURATE)
-    return Integrator(laplace, first_fault(status, resolved, accurate), rule, line.grids)
+    return line.with_grids(line.grids, mode_status=first_fault(status, resolved, accurate))

@@ -1,9 +1,10 @@
-"""Answers to questions about one posterior on one rule. Each comes with a status."""
+"""A posterior as a grid of quadrature nodes."""
 
 import functools
+import math
 import operator
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -26,54 +27,187 @@ from jaxlife.core.arrays import (
     stack,
 )
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
-from jaxlife.core.tree import gather_parts, map_alike, replace
+from jaxlife.core.tree import assign, gather_parts, map_alike, replace, static
 from jaxlife.inference.bayes import quantiles
+from jaxlife.inference.bayes.advice import blamed_tails, existing_estimates
 from jaxlife.inference.bayes.grids import Axes, LaidGrid, lay_grid, needs_axes
 from jaxlife.inference.bayes.hpd import shortest_interval
-from jaxlife.inference.bayes.laplace import LaplaceApproximation
+from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
-from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt, Layout, Rule
+from jaxlife.inference.bayes.members import Members, OnGrid
+from jaxlife.inference.bayes.representation import (
+    Budget,
+    Capability,
+    CheckedPosterior,
+    Estimate,
+    Priors,
+    Question,
+    Representation,
+    Targets,
+    compiled_answer,
+    declared,
+)
+from jaxlife.inference.bayes.rules import (
+    ATTEMPTS,
+    GRID_LEVELS,
+    SINGLE_SAMPLE_LEVEL,
+    STUDY_LINES,
+    Attempt,
+    GaussLaguerre,
+    Layout,
+    NamedRule,
+    Resolution,
+    Rule,
+    resolution,
+)
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.inference.linked import ChosenTarget, LinkedTarget, among_parameters
 from jaxlife.losses import Loss, summaries_needed
+from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.logspace import SERIES_RANGE, log1p, small_expm1
 from jaxlife.numerics.quadrature import Grid
+from jaxlife.numerics.rows import Columns
+from jaxlife.priors import Joint, Prior
 from jaxlife.targets import Target, one_number, parameter_name, value_of
 
 T = TypeVar("T")
-Targets = tuple[Target, ...]
-_OF_CDF = {"quantile", "minimise"}  # the summaries that need the distribution function of a target
+Grids = dict[tuple[Rule, int], LaidGrid]  # by rule and outermost axis
+
+_find_mode = quick_jit(find_mode, static_argnums=2)
 
 
-class Integrator:
+class Integrator(Representation):
     """A posterior under one rule. Each question is about several targets, and traces its work once for them all.
 
     Each grid is laid once, however many estimates then use it.
     """
 
-    def __init__(
-        self,
-        laplace: LaplaceApproximation,
-        status: Code,
-        rule: Rule,
-        grids: dict | None = None,
-        attempt: Attempt | None = None,
-    ) -> None:
-        if attempt is not None:
-            laplace = replace(laplace, covariance=laplace.covariance * attempt.stretch**2)
-        self._series_width = (attempt or ATTEMPTS[0]).series_width
-        self.laplace, self.space, self.mode_status, self.rule = laplace, laplace.log_posterior.space, status, rule
-        self.grids: dict[tuple[Rule, int], LaidGrid] = {} if grids is None else grids  # by rule and outermost axis
-        self._memory: dict[Any, Any] = {}
+    laplace: LaplaceApproximation
+    mode_status: Code
+    rule: Rule = static()
+    finer: tuple[Rule, ...] = static(default=())  # for one sample, the rules to fall back on
+    level: int = 0  # in a study
+    attempt: Attempt | None = None
+    capabilities = frozenset({Capability.QUANTILES, Capability.MODES, Capability.PREDICTION})
 
-    def _once(self, key: Any, make: Callable[[], Any]) -> Any:
-        if key not in self._memory:
-            self._memory[key] = make()
-        return self._memory[key]
+    def __post_init__(self) -> None:
+        if self.attempt is not None:
+            assign(self, laplace=replace(self.laplace, covariance=self.laplace.covariance * self.attempt.stretch**2))
 
-    def _of_targets(self, kind: str, targets: Targets, make: Callable[[], Any]) -> Any:
+    @classmethod
+    def of_sample(cls, problem: Problem, priors: Priors, rule: NamedRule | None) -> tuple[Self, Answer]:
+        laplace, status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
+        size = len(laplace.mode)
+        first = SINGLE_SAMPLE_LEVEL[size]
+        if size == 1 and not laplace.log_posterior.priors[0].unimodal:  # where nodes are cheap, look for narrow peaks
+            first += 1
+        rules = (rule,) if isinstance(rule, GaussLaguerre) else GRID_LEVELS[size][first:]
+        coarsest = cls(laplace, status, rules[0], rules[1:])
+        log_evidence, accurate = coarsest._refine(lambda integrator: Answer(*integrator.grid()[1:]))
+        return accurate.with_grids(coarsest.grids), log_evidence
+
+    @classmethod
+    def of_replication(
+        cls, problem: Problem, priors: Priors, rule: NamedRule | None, key: Array, budget: Budget
+    ) -> tuple[Self, Count]:
+        chosen: Rule
+        if isinstance(rule, GaussLaguerre):
+            chosen, search = rule, Search.NONE
+        else:
+            chosen = resolution(len(priors), budget.level, budget.failures, priors.values())
+            search = Search.QUICK if chosen.checks.probes else Search.THOROUGH
+        laplace, status, steps = find_mode(problem, priors, search, budget.max_steps)
+        return cls(laplace, status, chosen, level=budget.level, attempt=budget.attempt), steps
+
+    @classmethod
+    def grid_nodes(cls, rule: NamedRule | None, priors: Sequence[Prior], modes: bool) -> tuple[int, ...]:
+        size = len(priors)
+        if isinstance(rule, GaussLaguerre):
+            return (rule.nodes**size,)
+        levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
+        return tuple(math.prod(((modes and level.for_modes) or level).nodes) for level in levels)
+
+    @classmethod
+    def _refusal(cls, rule: NamedRule | None, capability: Capability) -> str:
+        return f"this posterior was not sampled, so it has no {capability.value}; give rule=jl.rules.NUTS()."
+
+    @property
+    def log_posterior(self) -> LogPosterior:
+        return self.laplace.log_posterior
+
+    @property
+    def grids(self) -> Grids:
+        """Those laid so far. They are no part of the pytree."""
+        return vars(self).setdefault("_grids", {})
+
+    def with_grids(self, grids: Grids, **changes: Any) -> Self:
+        """A copy that starts with these grids, and has computed nothing else."""
+        copy = replace(self, **changes)
+        copy.grids.update(grids)
+        return copy
+
+    def refined(self, ask: Callable[[Representation], Answer]) -> Answer:
+        return self._refine(ask)[0]
+
+    def _refine(self, ask: Callable[[Self], Answer]) -> tuple[Answer, Self]:
+        """Also the integrator that answered. A traced status cannot be read, so it gets the first rule."""
+        rules = (self.rule, *self.finer)
+        for level, rule in enumerate(rules):
+            integrator = self.with_grids(self.grids, rule=rule, finer=rules[level + 1 :])  # tracers stay in the copy
+            answer = ask(integrator)
+            self.grids.update({key: grid for key, grid in integrator.grids.items() if is_concrete(grid)})
+            if not is_concrete(answer.status) or not np.any(np.asarray(answer.status) == Status.INACCURATE.value):
+                break
+        return answer, integrator
+
+    def answer(self, question: Question, target: Target) -> Answer:
+        """The grids are laid first, by one program for all targets. A second answers for any of the parameters."""
+        targets, index = among_parameters(target, self.space.free)
+        shared = own = None
+        if "quantiles" in question.needs and needs_axes(self.laplace, self.rule):
+            own = self._own_grid(targets, index)
+        if question.needs - {"quantiles"} or own is None:
+            shared = self.grid()
+        given = _OnGivenGrids(self.laplace, self.mode_status, self.rule, shared=shared, own=own, index=index)
+        return compiled_answer(given, question, targets)
+
+    def why_no_posterior(self, status: Status) -> str:
+        priors = self.log_posterior.priors
+        if any(isinstance(prior, Joint) for prior in priors):
+            return "; a joint prior must be smooth over the whole range of its parameters"
+        if not all(prior.unimodal for prior in priors):
+            return "; a prior of yours that is zero somewhere must declare its `support`"
+        return ""
+
+    def why_no_estimate(self, question: Estimate, target: Target, status: Status) -> str:
+        if status != Status.NO_MOMENT:
+            return ""
+
+        def exists_on(laid: LaidGrid) -> bool:
+            return int(self.with_grids({(self.rule, 0): laid}).answer(question, target).status) != Status.NO_MOMENT
+
+        def exists(loss: Loss) -> bool:
+            return not self.refined(lambda finer: finer.answer(Estimate(loss), target)).status
+
+        return blamed_tails(self.laplace, self.grid(), exists_on) + existing_estimates(exists)
+
+    def members(self, columns: Columns) -> tuple[Members, Code]:
+        grid, _, status = self.grid()
+        return OnGrid(self.space, grid, self.laplace.covariance, columns), status
+
+    @property
+    def prediction_line(self) -> Resolution:
+        return STUDY_LINES[min(self.level, len(STUDY_LINES) - 1)]
+
+    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
+        memory = vars(self).setdefault("_memory", {})
+        if key not in memory:
+            memory[key] = make()
+        return memory[key]
+
+    def _of_targets(self, kind: str, targets: Targets, make: Callable[[], T]) -> T:
         return self._once((kind, *map(id, targets)), lambda: (make(), targets))[0]  # held, so that no id is reused
 
     def _checked(self, laid: LaidGrid) -> LaidGrid:
@@ -163,18 +297,20 @@ class Integrator:
 
         return lax.map(one, self._indices(targets))
 
-    def _cdf(self, grid: Grid, values: Array, chosen: ChosenTarget, status: Code, monotone: bool) -> tuple[Any, Code]:
-        unlink = Partial(ChosenTarget.inverse, chosen)
+    def _cdf(
+        self, grid: Grid, values: Array, chosen: ChosenTarget, status: Code, monotone: bool
+    ) -> tuple[quantiles.TargetCDF, Code]:
+        unlink, width = Partial(ChosenTarget.inverse, chosen), (self.attempt or ATTEMPTS[0]).series_width
         if getattr(self._rule_for_quantiles, "layout", None) is not Layout.SHEARED:
             cdf, defined = quantiles.cdf_by_cells(grid, values, unlink, monotone)
         elif all(LinkedTarget(self.space, target).covers_line for target in chosen.targets):
-            cdf, defined = cdf_by_series(grid, values, unlink, self._series_width)
+            cdf, defined = cdf_by_series(grid, values, unlink, width)
         else:
-            values, bend_back = straightened(grid, values, chosen.covers_line)
-            cdf, defined = cdf_by_series(grid, values, Partial(_composed, unlink, bend_back), self._series_width)
+            values, inverse = straightened(grid, values, chosen.covers_line)
+            cdf, defined = cdf_by_series(grid, values, Partial(_composed, unlink, inverse), width)
         return cdf, first_fault(status, defined)
 
-    def _at_nodes(self, grid: Grid, function: Any, *targets: Target) -> Array:
+    def _at_nodes(self, grid: Grid, function: Callable[[Vector], Scalar], *targets: Target) -> Array:
         values = grid.evaluate(function, sum(target.evaluation_cost(self.space.family) for target in targets))
         return stored(values) if values.ndim > 1 else values
 
@@ -199,26 +335,24 @@ class Integrator:
         return gather_parts(parts, [positions for positions, *_ in batches])
 
     def estimates(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
-        """The Bayes estimate of each target. `mle` is the fitted distribution, if the loss needs it."""
-        needed = summaries_needed(loss, self.laplace.covariance.dtype)
-        values = self._summands(targets, logs=False) if needed & {"values", "cumulant"} else None
+        needed = summaries_needed(loss)
+        values = self._summands(targets, logs=False) if "values" in needed else None
         logs = self._summands(targets, logs=True) if "log_values" in needed else None
 
-        def estimate(cdf: Any, status: Any, values: Any, logs: Any, always_finite: Flag, at_mle: Any) -> Answer:
-            posterior = _CheckedPosterior(values, logs, cdf, status, always_finite, at_mle)
-            posterior.statuses += [] if mle is None else [mle.status]
-            value = loss.posterior_rule(posterior)
-            return Answer(value, first_fault(*posterior.statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
+        def estimate(cdf: quantiles.TargetCDF | None, status: Code, *others: Any) -> Answer:
+            values, logs, always_finite, at_mle = others
+            of_target = mle and Answer(at_mle, mle.status)
+            return _OnNodes(values, logs, None if cdf is None else (cdf, status), always_finite, of_target).estimate(
+                loss
+            )
 
         at_mle = mle and map_alike(lambda target, _: value_of(target, mle.value), targets)
         each = values, logs, *self._asked((jnp.asarray([target.always_finite for target in targets]), at_mle))
-        if needed & _OF_CDF:
+        if "quantiles" in needed:
             return self._from_cdfs(estimate, targets, *each)
-        return jax.vmap(functools.partial(estimate, None, None))(*each)
+        return jax.vmap(functools.partial(estimate, None, self.mode_status))(*each)
 
     def quantiles_at(self, targets: Targets, levels: Float[Array, " levels"]) -> Answer:
-        """For each target, the quantile at each level, and one status."""
-
         def each_level(cdf: quantiles.TargetCDF, status: Code) -> Answer:
             values, codes = lax.map(functools.partial(quantiles.quantile, cdf), levels)
             return Answer(values, first_fault(status, jnp.max(codes)))
@@ -226,8 +360,6 @@ class Integrator:
         return self._from_cdfs(each_level, targets)
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
-        """The two ends for each target: with "equal" tails, or the shortest interval, "hpd"."""
-
         def interval(cdf: quantiles.TargetCDF, status: Code) -> Answer:
             ends, found = (shortest_interval if method == "hpd" else quantiles.equal_tailed_interval)(cdf, level)
             return Answer(ends, first_fault(status, found))
@@ -260,47 +392,25 @@ def _marginal(laid: LaidGrid, index: CountLike, axis: int) -> tuple[Grid, Code]:
     return marginal, first_fault(laid.status, summed)
 
 
-def ask_about_one(integrator: Integrator, question: str, target: Target, *arguments: Any) -> Answer:
-    """One of the questions, for one target and outside a study, where compilation is most of the wait.
-
-    The grids are laid first, by one program that serves every target. A second answers, for any of the parameters.
-    """
-    laplace, rule = integrator.laplace, integrator.rule
-    targets, index = among_parameters(target, integrator.space.free)
-    needed = summaries_needed(arguments[0], laplace.covariance.dtype) if question == "estimates" else _OF_CDF
-    shared = own = None
-    if needed & _OF_CDF and needs_axes(laplace, rule):
-        own = integrator._own_grid(targets, index)
-    if needed - _OF_CDF or own is None:
-        shared = integrator.grid()
-    options, numbers = ([a for a in arguments if isinstance(a, str) == text] for text in (True, False))
-    return _ask_about_one(question, rule, tuple(options), laplace, shared, own, targets, index, numbers)
-
-
-@functools.partial(quick_jit, static_argnums=(0, 1, 2))
-def _ask_about_one(
-    question: str, rule: Rule, options: tuple[str, ...], laplace: LaplaceApproximation, *others: Any
-) -> Answer:
-    shared, own, targets, index, numbers = others
-    answers = getattr(_OnGivenGrids(laplace, rule, shared, own, index), question)(targets, *numbers, *options)
-    return Answer(answers.value[0], answers.status[0])
-
-
 class _OnGivenGrids(Integrator):
-    """It answers for only one of the targets, whose grids have been laid already."""
+    """An integrator that answers for only one of the targets, whose grids have been laid already."""
 
-    def __init__(self, laplace: LaplaceApproximation, rule: Rule, shared: Any, own: Any, index: Count) -> None:
-        super().__init__(laplace, np.int32(0), rule, {(rule, 0): shared})  # type: ignore[arg-type]
-        self._own, self._index = own, index
+    shared: LaidGrid | None = None
+    own: LaidGrid | None = None
+    index: CountLike = 0
+
+    @property
+    def grids(self) -> Grids:
+        return vars(self).setdefault("_grids", {(self.rule, 0): self.shared})
 
     def _own_grid(self, targets: Targets, index: CountLike) -> LaidGrid:
-        return self._own
+        return declared(self.own, "quantiles")
 
     def _indices(self, targets: Targets) -> Array:
-        return self._index[None]
+        return jnp.asarray(self.index)[None]
 
     def _asked(self, each: T) -> T:
-        return jax.tree.map(lambda array: array[self._index][None], each)
+        return jax.tree.map(lambda array: array[self.index][None], each)
 
 
 def _value_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
@@ -348,22 +458,29 @@ def _cumulant(nodes: _Summands, t: ScalarLike) -> Answer:
     return Answer(jnp.where(small, log1p(jnp.where(small, excess, 0)), plain), status)
 
 
-class _CheckedPosterior:
-    """The `TargetPosterior` that a loss is given. It gathers the status of each integral that the loss asks for."""
+class _OnNodes(CheckedPosterior):
+    """A target at the nodes. What the loss has not declared a need of is None."""
 
-    def __init__(self, values: Any, logs: Any, cdf: Any, cdf_status: Code, always_finite: Flag, mle: Any) -> None:
-        self._values, self._logs, self._always_finite, self.mle = values, logs, always_finite, mle
-        self._cdf, self._cdf_status = cdf, cdf_status
-        self.statuses: list[Code] = []
+    def __init__(
+        self,
+        values: _Summands | None,
+        logs: _Summands | None,
+        cdf: tuple[quantiles.TargetCDF, Code] | None,
+        always_finite: Flag,
+        mle: Answer | None,
+    ) -> None:
+        super().__init__(mle)
+        self._values, self._logs, self._cdf, self._always_finite = values, logs, cdf, always_finite
 
     def _read(self, logs: bool) -> Array:
-        self._nodes = self._logs if logs else self._values
+        self._nodes = declared(self._logs, "log_values") if logs else declared(self._values, "values")
         self.statuses.append(self._nodes.status)
         return self._nodes.values
 
-    def _record(self, answer: Answer) -> Array:
-        self.statuses.append(answer.status)
-        return answer.value
+    def _read_cdf(self) -> quantiles.TargetCDF:
+        cdf, status = declared(self._cdf, "quantiles")
+        self.statuses.append(status)
+        return cdf
 
     @property
     def values(self) -> Array:
@@ -385,9 +502,8 @@ class _CheckedPosterior:
         return self._record(_cumulant(self._nodes, t))
 
     def quantile(self, q: ScalarLike) -> Array:
-        self.statuses.append(self._cdf_status)
-        return self._record(quantiles.quantile(self._cdf, jnp.asarray(q, self._cdf.middle.dtype)))
+        cdf = self._read_cdf()
+        return self._record(quantiles.quantile(cdf, jnp.asarray(q, cdf.middle.dtype)))
 
     def minimise(self, loss: Loss) -> Array:
-        self.statuses.append(self._cdf_status)
-        return self._record(quantiles.least_expected_loss(self._cdf, loss))
+        return self._record(quantiles.least_expected_loss(self._read_cdf(), loss))

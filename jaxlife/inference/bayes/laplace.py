@@ -42,6 +42,7 @@ class LogPosterior(Node):
 
     def valid_at(self, points: Vector) -> Mask:
         """Whether the formula is that of a distribution at each of some points, given as a column for each axis."""
+        assert self.is_valid is not None
         is_valid, space, points = lax.stop_gradient((self.is_valid, self.space, points))
         size = points[0].size
         at_once = (
@@ -188,7 +189,8 @@ def find_mode(
     laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
     if_escaped = Status.IMPROPER if search is Search.FOR_CHAINS else log_posterior.if_unbounded
     status = status_where(escaped, if_escaped, best.status)
-    if log_posterior.is_valid is not None:  # where the formula does not hold, a likelihood may rise without bound
+    if log_posterior.is_valid is not None and search is not Search.QUICK:
+        # Where the formula does not hold, a likelihood may rise without bound.
         strayed = (status != 0) & ~log_posterior.valid_at(tuple(u[None] for u in best.point))[0]
         status = status_where(strayed, Status.NOT_A_DISTRIBUTION, status)
     return ModeSearch(laplace, status_where(status != 0, Status.INACCURATE) if hasty else status, best.steps)

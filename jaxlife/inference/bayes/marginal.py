@@ -60,8 +60,8 @@ def marginal_mode(marginal: Grid, bounds: Bounds) -> Answer:
     however much data there is, with a mass far too small to represent.
     """
     (u,) = marginal.coordinates
-    heights, valid = _log_density(marginal, bounds)
-    fixed, log_weight = lax.stop_gradient((heights, marginal.log_weight))
+    log_densities, valid = _log_density(marginal, bounds)
+    fixed, log_weight = lax.stop_gradient((log_densities, marginal.log_weight))
     weighty = log_weight > (-13 if is_single(u) else -25)
     peaks = jnp.pad((fixed[1:-1] >= fixed[:-2]) & (fixed[1:-1] >= fixed[2:]) & valid[:-2] & valid[2:], 1) & weighty
     top = lax.argmax(jnp.where(peaks, fixed, -np.inf), 0, np.int32)
@@ -76,7 +76,7 @@ def marginal_mode(marginal: Grid, bounds: Bounds) -> Answer:
     at_end = jnp.maximum(*ends) >= best - 300 * epsilon(u)
 
     parabola = -((index - top).astype(u.dtype) ** 2)  # keeps the unused branch free of NaN
-    fine, coarse = map(bounds.constrain, refine_maximum(u, jnp.where(at_end, parabola, heights), top))
+    fine, coarse = map(bounds.constrain, refine_maximum(u, jnp.where(at_end, parabola, log_densities), top))
     low, high = (jnp.asarray(end, u.dtype) for end in bounds.ends)
     mode = jnp.where(at_end, jnp.where(ends[0] > ends[1], low, high), fine)
     if marginal.checks is None:
@@ -89,13 +89,13 @@ def marginal_mode(marginal: Grid, bounds: Bounds) -> Answer:
 @quick_jit
 def marginal_pdf(marginal: Grid, bounds: Bounds, x: Array) -> Array:
     """The density at any points, by interpolating its logarithm."""
-    heights, valid = _log_density(marginal, bounds)
+    log_densities, valid = _log_density(marginal, bounds)
     u = jnp.nan_to_num(marginal.coordinates[0], nan=np.inf)
     first, last = jnp.min(jnp.where(valid, u, np.inf)), jnp.max(jnp.where(valid, u, -np.inf))
     low, high = bounds.ends
     inside = (x > low) & (x < high)
     where = jnp.clip(bounds.unconstrain(jnp.where(inside, x, bounds.constrain(marginal.centre[0]))), first, last)
     where = jnp.where(inside, where, jnp.where(x >= high, last, first))
-    floor = jnp.min(jnp.where(valid, heights, np.inf))
-    values = jnp.vectorize(lambda point: interpolate(u, jnp.maximum(heights, floor), point))(where)
+    floor = jnp.min(jnp.where(valid, log_densities, np.inf))
+    values = jnp.vectorize(lambda point: interpolate(u, jnp.maximum(log_densities, floor), point))(where)
     return jnp.where((x >= low) & (x <= high) & (jnp.abs(x) < np.inf), jnp.exp(values), 0 * jnp.sign(x))

@@ -22,35 +22,40 @@ from jaxlife.core.status import (
     readable,
     warn_if_failed,
 )
-from jaxlife.core.tree import Node, leaf_names, replace
+from jaxlife.core.tree import Node, leaf_names, static
 from jaxlife.data.sample import end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import check_family, declarations, free_in, free_parameters, template_of
+from jaxlife.distributions.parameters import (
+    Declaration,
+    check_family,
+    declarations,
+    free_in,
+    free_parameters,
+    template_of,
+)
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, Grid
 from jaxlife.inference.bayes import invalid_mass
-from jaxlife.inference.bayes.advice import moment_advice
-from jaxlife.inference.bayes.approximations import Expansion, check_has_formula, expand
-from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE, Draws, ask_draws
-from jaxlife.inference.bayes.integrator import ask_about_one
-from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
+from jaxlife.inference.bayes.dispatch import representation_for
 from jaxlife.inference.bayes.predictive import Predictive, order_of
-from jaxlife.inference.bayes.refinement import Refinable
+from jaxlife.inference.bayes.representation import (
+    Capability,
+    Estimate,
+    Interval,
+    MonteCarloError,
+    Quantiles,
+    Question,
+    Representation,
+)
 from jaxlife.inference.bayes.rules import (
-    GRID_LEVELS,
-    NUTS,
-    SINGLE_SAMPLE_LEVEL,
-    Approximation,
-    Lindley,
     NamedRule,
     rule_for,
 )
-from jaxlife.inference.bayes.sampling import Chains, run_chains
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
-from jaxlife.losses import Balanced, Loss, checked_loss, summaries_needed
+from jaxlife.losses import Loss, checked_loss, summaries_needed
 from jaxlife.models.columns import model_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
 from jaxlife.priors import Joint, Prior, by_name, may_lack_mass, prior_support, refresh_prior, with_joints_traced
@@ -72,22 +77,19 @@ class Posterior(Node):
     log_evidence: Scalar
     _code: Code
     _problem: Problem
-    _method: Refinable | Expansion | Chains
+    _representation: Representation
+    _rule: NamedRule | None = static()
     _end: Scalar | None = None  # of the test
-
-    @property
-    def _density(self) -> LogPosterior:
-        return (self._method.laplace if isinstance(self._method, Refinable) else self._method).log_posterior
 
     @property
     def free(self) -> tuple[str, ...]:
         """The names of the parameters that have a posterior."""
-        return self._density.space.free
+        return self._representation.space.free
 
     @property
     def prior(self) -> dict[str, Prior]:
         """The prior of each free parameter."""
-        return dict(zip(self.free, self._density.priors, strict=True))
+        return dict(zip(self.free, self._representation.log_posterior.priors, strict=True))
 
     @property
     def status(self) -> Any:
@@ -99,7 +101,16 @@ class Posterior(Node):
         """The status as a sentence."""
         if not isinstance(self.status, Status):
             raise ValueError("a traced or batched posterior has no single message; use jl.Status(code).message.")
-        return self.status.message + (_if_invalid(self._code) or _why_not_mixed(self._method))
+        return self.status.message + self._cause(self.status)
+
+    def _cause(self, status: Status) -> str:
+        """The end of the message of a status of the whole."""
+        if status is Status.OK:
+            return ""
+        if status is Status.NOT_A_DISTRIBUTION:
+            return invalid_mass.REMEDY
+        cut_off = _why_cut_off(self._problem) if status is Status.INACCURATE else ""
+        return cut_off or self._representation.why_no_posterior(status)
 
     def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The Bayes estimate of the target under the loss. By default it is the posterior mean.
@@ -108,37 +119,29 @@ class Posterior(Node):
         """
         if future := as_future(target):
             return self._predictive(future).estimate(loss)
-        chosen, loss = self._target(target), checked_loss(loss, self._dtype)
-        what = f"the estimate of {chosen.name_in_messages()} under {loss}"
-        answer = self._estimate(chosen, loss)
+        chosen, question = self._target(target), Estimate(*self._loss_and_mle(loss))
+        answer = self._answer(question, chosen)
 
         def advice(status: Status) -> str:
-            if isinstance(self._method, Expansion):
-                return f"; {self._method.rule} has broken down, as it can with few failures. Try the default rule"
-            if isinstance(self._method, Chains):
-                return "; the median (jl.losses.Absolute()) needs no moment" * (status != self.status)
-            if status != Status.NO_MOMENT or not is_concrete(self, chosen, loss):
-                return ""
+            if status is self.status or not is_concrete(self, chosen, question):
+                return self._cause(status) if status is self.status else ""
             codes, one = np.ravel(answer.status), chosen
             if np.ndim(answer.status):
                 one = element_of(chosen, np.int32(np.argmax(codes == status.value)), codes.size, family_of(self))
-            plain = loss.loss if isinstance(loss, Balanced) else loss
-            return moment_advice(
-                self._method.integrator(), one, plain, lambda other: not self._estimate(one, other).status
-            )
+            return self._representation.why_no_estimate(question, one, status)
 
-        warn_of_failures(what, answer.status, advice)
+        warn_of_failures(f"the estimate of {chosen.name_in_messages()} under {question.loss}", answer.status, advice)
         return nan_unless_ok(*answer)
 
     def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
-        return readable(self._estimate(self._target(target), checked_loss(loss, self._dtype)).status)
+        return readable(self._answer(Estimate(*self._loss_and_mle(loss)), self._target(target)).status)
 
     def mcse(self, target: TargetLike, loss: Loss | None = None) -> Array:
         """The Monte Carlo standard error of `estimate(target, loss)` in a sampled posterior, by batch means."""
-        chosen, loss = self._target(target), checked_loss(loss, self._dtype)
-        self._chains("Monte Carlo errors")
-        answer = self._ask_about(chosen, "errors", loss, self._mle_for(loss))
+        self._require(Capability.DRAWS)
+        chosen = self._target(target)
+        answer = self._answer(MonteCarloError(*self._loss_and_mle(loss)), chosen)
         return self._reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
 
     def draws(self) -> dict[str, Any]:
@@ -146,37 +149,32 @@ class Posterior(Node):
 
         They are given whatever the status, so that chains which have not mixed can be looked at.
         """
-        chains = self._chains("draws")
-        found = {name: chains.members.params[name] for name in self.free}
+        self._require(Capability.DRAWS)
+        found = self._representation.draws()
         return {name: np.asarray(values) for name, values in found.items()} if is_concrete(found) else found
 
     def diagnostics(self) -> dict[str, Any]:
         """Of a sampled posterior: each parameter's "rhat" and effective size, "ess", and the "divergences"."""
-        found = self._chains("diagnostics").diagnostics
+        self._require(Capability.DRAWS)
+        found = self._representation.diagnostics()
         rhat, ess, divergences = (np.asarray(part).tolist() for part in found) if is_concrete(found) else found
         by_parameter = {"rhat": rhat, "ess": ess}
         return {key: dict(zip(self.free, x, strict=True)) for key, x in by_parameter.items()} | {
             "divergences": divergences
         }
 
-    def _chains(self, what: str) -> Chains:
-        if not isinstance(self._method, Chains):
-            raise ValueError(f"this posterior was not sampled, so it has no {what}; give rule=jl.rules.NUTS().")
-        self._check_one()
-        return self._method
-
     def mode(self, name: str) -> Array:
         """The mode of one parameter's marginal density: the generalized MLE. It may lie on the prior's bound."""
         check_choice("free parameter", name, self.free)
-        if isinstance(self._method, Chains):
-            raise ValueError(NO_SAMPLED_MODE)
-        return self._report(f"the mode of {name}", lambda i: i.mode(name))
+        self._require(Capability.MODES)
+        return self._reported(f"the mode of {name}", self._ask(lambda posterior: posterior.mode(name)))
 
     def quantile(self, target: TargetLike, q: Numbers) -> Array:
         """The value below which the target lies with probability `q`, which may be an array."""
         check_range("q", q, 0, 1)
+        self._require(Capability.QUANTILES)
         chosen, levels = self._target(target), cast(as_numbers("q", q), self._dtype)
-        values, status = self._ask_about(chosen, "quantiles_at", levels.ravel())
+        values, status = self._answer(Quantiles(levels.ravel()), chosen)
         on_host: Any = np.asarray(values) if is_concrete(values) else values  # a reshape would compile
         answer = Answer(on_host.reshape(levels.shape + values.shape[1:]), status)
         return self._reported(f"the quantile of {chosen.name_in_messages()}", answer)
@@ -187,16 +185,18 @@ class Posterior(Node):
             return self._predictive(future).interval(level, method)
         check_choice("method", method, ("equal", "hpd"))
         check_scalar("level", level, 0, 1)
+        self._require(Capability.QUANTILES)
         chosen, level = self._target(target), cast(level, self._dtype)
         what = f"the interval for {chosen.name_in_messages()}"
-        ends = self._reported(what, self._ask_about(chosen, "intervals", level, method))
+        ends = self._reported(what, self._answer(Interval(level, method), chosen))
         return tuple(map(jax.device_put, np.asarray(ends)) if is_concrete(ends) else ends)  # type: ignore[return-value]
 
     def pdf(self, name: str, x: Numbers) -> Array:
         """The marginal posterior density of one parameter. From draws, it is a kernel estimate."""
         check_choice("free parameter", name, self.free)
+        self._require(Capability.QUANTILES)
         points = cast(as_numbers("x", x), self._dtype)
-        return self._report(f"the density of {name}", lambda i: i.pdf(name, points))
+        return self._reported(f"the density of {name}", self._ask(lambda posterior: posterior.pdf(name, points)))
 
     def predict(self, k: int = 1, n: int = 1, after: ScalarLike | str = 0.0, **covariates: Any) -> Predictive:
         """The predictive distribution of the `k`-th failure among `n` units that have survived to `after`.
@@ -211,26 +211,22 @@ class Posterior(Node):
         return self._predictive(as_future(At(FutureFailure(k, n, after), **covariates)))
 
     def _predictive(self, future: Any) -> Predictive:
-        if self._end is None:
+        if (end := self._end) is None:
             raise ValueError("only a posterior of lifetimes can predict a failure; use jl.posterior.")
+        self._require(Capability.PREDICTION)
         order, columns = (
-            order_of(future, lambda: self._end, self._dtype),
+            order_of(future, lambda: end, self._dtype),
             covariates_read_by(future, family_of(self)),
         )
-        return Predictive(self._whole, self._code, order, cast(columns, self._dtype) or None)
+        return Predictive(self._representation, self._code, order, cast(columns, self._dtype) or None)
 
     @property
     def _dtype(self) -> np.dtype:
         return float_dtype(self.log_evidence)
 
-    @property
-    def _whole(self) -> Refinable | Chains:
-        if isinstance(self._method, Expansion):
-            raise ValueError(
-                f"{self._method.rule} gives point estimates only; for quantiles, intervals, densities and "
-                "predictions, use the default rule."
-            )
-        return self._method
+    def _require(self, capability: Capability) -> None:
+        self._representation.require(self._rule, capability)
+        self._check_one()
 
     def _target(self, target: TargetLike) -> Target:
         family = family_of(self)
@@ -240,28 +236,22 @@ class Posterior(Node):
         if np.ndim(self._code):
             raise ValueError("this Posterior is a batch; ask for its estimates inside the function given to jax.vmap.")
 
-    @waiting("integrating over a posterior")
-    def _estimate(self, target: Target, loss: Loss) -> Answer:
+    def _loss_and_mle(self, loss: Loss | None) -> tuple[Loss, Answer | None]:
         self._check_one()
-        mle = self._mle_for(loss)
-        if not isinstance(expansion := self._method, Expansion):
-            return self._ask_about(target, "estimates", loss, mle)
-        check_has_formula(expansion.rule, loss, self._dtype)
-        question = functools.partial(_approximate, expansion, loss, mle)
-        return for_each_element(question, target, family_of(self), self._dtype)
-
-    def _mle_for(self, loss: Loss) -> Answer | None:
-        return _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss, self._dtype) else None
+        loss = checked_loss(loss, self._dtype)
+        self._representation.check_loss(self._rule, loss)
+        return loss, _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss) else None
 
     @waiting("integrating over a posterior")
-    def _ask(self, question: Callable[[Any], Answer]) -> Answer:
-        self._check_one()
-        whole = self._whole
-        value, code = question(Draws(whole)) if isinstance(whole, Chains) else whole.ask(question)[:2]
+    def _ask(self, ask: Callable[[Representation], Answer]) -> Answer:
+        value, code = self._representation.refined(ask)
         return Answer(value, first_fault(self._code, code))
 
-    def _report(self, what: str, question: Callable[[Any], Answer]) -> Array:
-        return self._reported(what, self._ask(question))
+    def _answer(self, question: Question, target: Target) -> Answer:
+        def of_one(one: Target) -> Answer:
+            return self._ask(lambda posterior: posterior.answer(question, one))
+
+        return for_each_element(of_one, target, family_of(self), self._dtype)
 
     def _reported(self, what: str, answer: Answer) -> Array:
         def advice(status: Status) -> str:
@@ -269,14 +259,6 @@ class Posterior(Node):
 
         warn_of_failures(what, answer.status, advice)
         return nan_unless_ok(*answer)
-
-    def _ask_about(self, target: Target, question: str, *arguments: Any) -> Answer:
-        def of_one(one: Target) -> Answer:
-            if isinstance(self._method, Chains):
-                return self._ask(lambda draws: ask_draws(draws.chains, question, one, *arguments))
-            return self._ask(lambda integrator: ask_about_one(integrator, question, one, *arguments))
-
-        return for_each_element(of_one, target, family_of(self), self._dtype)
 
     @waiting("summarising a posterior")
     def __repr__(self) -> str:
@@ -291,40 +273,16 @@ class Posterior(Node):
         title = f"Posterior of {', '.join(self.free)}"
         if self.status != Status.OK:
             return [title, f"No posterior: {self.message}."]
-        approximate = isinstance(self._method, Expansion)
+        approximate = Capability.QUANTILES not in self._representation.capabilities
 
         def summaries(name: str) -> list[Any]:
             return [self.estimate(name)] if approximate else [self.quantile(name, q) for q in (0.5, 0.025, 0.975)]
 
         with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):
             rows = [[name, repr(one), *(f"{x:.6g}" for x in summaries(name))] for name, one in self.prior.items()]
-        columns = (
-            [f"mean by {self._method.rule}"] if isinstance(self._method, Expansion) else ["median", "2.5%", "97.5%"]
-        )
+        columns = [f"mean by {self._rule}"] if approximate else ["median", "2.5%", "97.5%"]
         table = Grid(["parameter", "prior", *columns], rows, left=2)
-        if isinstance(self._method, Chains):
-            return [title, table, _mixing(self._method)]
-        return [title, table, f"log evidence {float(self.log_evidence):.4f}"]
-
-
-def _mixing(chains: Chains) -> str:
-    rhat, ess, divergences = jax.device_get(chains.diagnostics)
-    free = chains.log_posterior.space.free
-    count, draws = chains.members.params[free[0]].shape
-    return (
-        f"{count} chains of {draws:,} draws: largest R-hat {rhat.max():.3f} ({free[rhat.argmax()]}), least effective "
-        f"size {ess.min():,.0f} ({free[ess.argmin()]}), {divergences:,} divergent"
-    )
-
-
-def _why_not_mixed(method: Any) -> str:
-    if not isinstance(method, Chains) or readable(method.status) is not Status.NOT_MIXED:
-        return ""
-    return f" ({_mixing(method)}); try more draws and warmup in jl.rules.NUTS, or more informative priors"
-
-
-def _if_invalid(code: Code) -> str:
-    return invalid_mass.REMEDY if readable(code) is Status.NOT_A_DISTRIBUTION else ""
+        return [title, table, self._representation.description() or f"log evidence {float(self.log_evidence):.4f}"]
 
 
 def _why_cut_off(problem: Problem) -> str:
@@ -342,13 +300,8 @@ def _why_cut_off(problem: Problem) -> str:
     )
 
 
-def family_of(post: Posterior) -> Any:
-    return post._density.space.family
-
-
-_find_mode = quick_jit(find_mode, static_argnums=2)
-_expand = quick_jit(expand, static_argnums=2)
-_run_chains = quick_jit(run_chains, static_argnums=2)
+def family_of(post: Posterior) -> type[Distribution]:
+    return post._representation.space.family
 
 
 @quick_jit
@@ -359,48 +312,26 @@ def _maximum_likelihood(problem: Problem) -> Answer:
     return Answer(optimum.dist, optimum.result.status)
 
 
-@quick_jit
-def _approximate(expansion: Expansion, loss: Loss, mle: Answer | None, target: Target) -> Answer:
-    values, statuses = expansion.estimates((target,), loss, mle)
-    return Answer(values[0], statuses[0])
-
-
 @waiting("computing a posterior")
 def posterior_of(
-    problem: Problem, priors: Mapping[Any, Any], rule: NamedRule | None, dtype: np.dtype, what: str, end: Any = None
+    problem: Problem,
+    priors: Mapping[Any, Any],
+    rule: NamedRule | None,
+    dtype: np.dtype,
+    what: str,
+    end: Scalar | None = None,
 ) -> Posterior:
     """The `Posterior` of a problem, under a checked prior for each free parameter."""
     priors = by_name(priors)
     for prior in priors.values():
         refresh_prior(prior, dtype)
     priors = with_joints_traced(cast(priors, dtype), dtype)
-    if isinstance(rule, Approximation):
-        expansion, _ = _expand(problem, priors, rule)
-        point = "an MLE inside the prior's support" if isinstance(rule, Lindley) else "a mode inside the range"
-        warn_if_failed(
-            what,
-            expansion.status,
-            _if_invalid(expansion.status) or f"; {rule} needs {point}, and the default rule does not",
-        )
-        log_evidence = _normalised(expansion.log_evidence, problem, priors)
-        return Posterior(nan_unless_ok(log_evidence, expansion.status), expansion.status, problem, expansion, end)
-    if isinstance(rule, NUTS):
-        chains, _ = _run_chains(problem, priors, replace(rule, seed=0), jax.random.key(rule.seed))
-        warn_if_failed(what, chains.status, _if_invalid(chains.status) or _why_not_mixed(chains))
-        return Posterior(np.asarray(np.nan, dtype), chains.status, problem, chains, end)  # type: ignore[arg-type]
-    laplace, mode_status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
-    size, unknown = len(priors), not all(prior.unimodal for prior in priors.values())
-    first = SINGLE_SAMPLE_LEVEL[size] + (unknown and size == 1)  # where nodes are cheap, look for narrow peaks
-    quadrature = Refinable(laplace, mode_status, GRID_LEVELS[size][first:] if rule is None else (rule,))
-    log_evidence, code, level = quadrature.ask(lambda integrator: Answer(*integrator.grid()[1:]))
-    hint = "; a prior of yours that is zero somewhere must declare its `support`" if unknown else ""
-    if any(isinstance(prior, Joint) for prior in priors.values()):
-        hint = "; a joint prior must be smooth over the whole range of its parameters"
-    if readable(code) is Status.INACCURATE:
-        hint = _why_cut_off(problem) or hint
-    warn_if_failed(what, code, _if_invalid(code) or hint)
-    log_evidence = _normalised(log_evidence, problem, priors)
-    return Posterior(nan_unless_ok(log_evidence, code), code, problem, quadrature.from_level(level), end)
+    representation, (log_evidence, code) = representation_for(rule).of_sample(problem, priors, rule)
+    log_evidence = nan_unless_ok(_normalised(log_evidence, problem, priors), code)
+    post = Posterior(log_evidence, code, problem, representation, rule, end)
+    if isinstance(post.status, Status):
+        warn_if_failed(what, code, post._cause(post.status))
+    return post
 
 
 def _normalised(log_evidence: Scalar, problem: Problem, priors: Mapping[str, Prior]) -> Scalar:
@@ -435,7 +366,7 @@ def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[s
         raise ValueError(f"there is no prior for {' or '.join(missing)}; add one, as in {example}, or fix the value.")
 
 
-def _example_prior(declared: Any) -> str:
+def _example_prior(declared: Declaration) -> str:
     return "Normal(0.0, 10.0)" if declared.low < 0 else "Beta(1.0, 1.0)" if declared.high == 1 else "Gamma(1.0, 1.0)"
 
 

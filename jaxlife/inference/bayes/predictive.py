@@ -14,17 +14,16 @@ from jaxlife.core.checks import as_numbers, check_choice, check_range, check_sca
 from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
 from jaxlife.core.tree import Node
 from jaxlife.data.sample import Sample, end_of_test
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.bayes.draws import Draws
-from jaxlife.inference.bayes.future import TIME, Future, OneMember, Order, members_of, on_line
-from jaxlife.inference.bayes.integrator import ask_about_one
-from jaxlife.inference.bayes.refinement import Refinable
+from jaxlife.inference.bayes.future import TIME, Future, Order, on_line
+from jaxlife.inference.bayes.members import OneMember
+from jaxlife.inference.bayes.representation import Estimate, Interval, Question, Representation
 from jaxlife.inference.bayes.rules import SINGLE_LINES
-from jaxlife.inference.bayes.sampling import Chains
 from jaxlife.inference.elementwise import warn_of_failures
-from jaxlife.losses import Absolute, Loss, checked_loss, summaries_needed
+from jaxlife.losses import Absolute, Loss, checked_loss
 from jaxlife.numerics.rows import Columns
 from jaxlife.targets.future import FutureFailure, covariates_read_by
 
@@ -41,7 +40,7 @@ class Predictive(Node):
     A question without an answer gets NaN and a warning.
     """
 
-    _source: Refinable | Chains | OneMember
+    _source: Representation | OneMember
     _code: Code
     _order: Order
     _columns: Columns = None  # of the units, for a posterior of a model
@@ -74,10 +73,10 @@ class Predictive(Node):
     def estimate(self, loss: Loss | None = None) -> Array:
         """The point prediction with the least expected loss. By default it is the mean."""
         loss = checked_loss(loss, self._dtype)
-        check_predicts(loss, self._dtype)
+        check_predicts(loss)
         if type(loss) is Absolute:
             return self.median()
-        return self._report(f"the prediction under {loss}", functools.partial(self._on_line, "estimates", loss))
+        return self._report(f"the prediction under {loss}", functools.partial(_on_line, Estimate(loss)))
 
     def interval(self, level: ScalarLike = 0.95, method: str = "equal") -> tuple[Array, Array]:
         """A prediction interval, as (lower, upper): with "equal" tails, or the shortest one, "hpd"."""
@@ -86,20 +85,12 @@ class Predictive(Node):
         level = cast(level, self._dtype)
         if method == "equal":
             return tuple(self.ppf((1 + level * np.array([-1, 1], self._dtype)) / 2))  # type: ignore[return-value]
-        question = functools.partial(self._on_line, "intervals", level, method)
+        question = functools.partial(_on_line, Interval(level, method))
         return tuple(self._report("the prediction interval", question))  # type: ignore[return-value]
 
     @property
     def _dtype(self) -> np.dtype:
         return float_dtype(self._order)
-
-    def _on_line(self, question: str, *arguments: Any) -> Answer:
-        *arguments, future = arguments  # type: ignore[assignment]
-        for rule in SINGLE_LINES[: None if isinstance(future.members, OneMember) else 1]:
-            value, status = ask_about_one(on_line(future, np.int32(0), rule), question, *TIME, *arguments)  # type: ignore[arg-type]
-            if not is_concrete(status) or int(status) != Status.INACCURATE:
-                return Answer(value, status)
-        return Answer(value, status_where(_never(future) > 1e-5, Status.NO_MOMENT, status))
 
     def _pointwise(self, name: str, argument: str, values: Numbers) -> Array:
         points = cast(as_numbers(argument, values), self._dtype)
@@ -112,8 +103,8 @@ class Predictive(Node):
 
     @waiting("predicting")
     def _report(self, what: str, question: Callable[[Future], Answer]) -> Array:
-        def of_posterior(integrator: Any) -> Answer:
-            members, status = members_of(integrator, self._columns)
+        def of_posterior(posterior: Representation) -> Answer:
+            members, status = posterior.members(self._columns)
             value, found = question(Future(members, self._order))
             return Answer(value, first_fault(status, found))
 
@@ -122,12 +113,10 @@ class Predictive(Node):
         if isinstance(self._source, OneMember):
             refresh_family(type(self._source.dist), self._dtype)
             value, status = question(Future(self._source, self._order))
-        elif isinstance(self._source, Chains):
-            value, status = of_posterior(Draws(self._source))
         else:
-            value, status, _ = self._source.ask(of_posterior)
+            value, status = self._source.refined(of_posterior)
         status = first_fault(self._code, status)
-        warn_of_failures(what, status, lambda fault: _NO_MOMENT * (fault == Status.NO_MOMENT))
+        warn_of_failures(what, status, lambda fault: _NO_MOMENT if fault is Status.NO_MOMENT else "")
         return nan_unless_ok(value, status)
 
     def __repr__(self) -> str:
@@ -139,12 +128,20 @@ class Predictive(Node):
         return f"{title}: median {middle:.6g}, 95% between {lower:.6g} and {upper:.6g}"
 
 
-def check_predicts(loss: Loss, dtype: Any) -> None:
-    if "mle" in summaries_needed(loss, dtype):
+def check_predicts(loss: Loss, dtype: Any = None) -> None:
+    if "mle" in (loss.needs or ()):
         raise ValueError(f"a future failure has no MLE for {loss} to lean towards; predict under the plain loss.")
 
 
 _never = quick_jit(Future.never)
+
+
+def _on_line(question: Question, future: Future) -> Answer:
+    for rule in SINGLE_LINES[: None if isinstance(future.members, OneMember) else 1]:
+        value, status = on_line(future, np.int32(0), rule).answer(question, *TIME)  # type: ignore[arg-type]
+        if not is_concrete(status) or int(status) != Status.INACCURATE:
+            return Answer(value, status)
+    return Answer(value, status_where(_never(future) > 1e-5, Status.NO_MOMENT, status))
 
 
 @functools.partial(quick_jit, static_argnums=0)
@@ -166,11 +163,11 @@ def _at_each(name: str, future: Future, points: Array) -> Answer:
     return Answer(values, first_fault(status_where(jnp.isnan(points + values), Status.UNDEFINED), statuses))
 
 
-def order_of(target: FutureFailure, end: Callable[[], Any], dtype: Any) -> Order:
+def order_of(target: FutureFailure, end: Callable[[], ScalarLike], dtype: np.dtype) -> Order:
     """`end` gives the time at which the test ended."""
     return cast(Order(target.k, target.n, end() if target.after is None else target.after), dtype)  # type: ignore[arg-type]
 
 
-def at_estimates(dist: Any, status: Code, target: FutureFailure, sample: Sample) -> Predictive:
+def at_estimates(dist: Distribution, status: Code, target: FutureFailure, sample: Sample) -> Predictive:
     dist = given(dist, cast(covariates_read_by(target, type(dist)), float_dtype(dist)))
     return Predictive(OneMember(dist), status, order_of(target, lambda: end_of_test(sample), float_dtype(dist)))

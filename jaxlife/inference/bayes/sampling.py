@@ -1,7 +1,7 @@
 """Draws from a posterior, by BlackJAX's No-U-Turn sampler in coordinates that are round at the mode."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -64,18 +64,20 @@ def run_chains(
     def at(position: Array) -> Vector:
         return tuple(jnp.unstack(mode + apply(root, position)))
 
-    def height(position: Array) -> Scalar:
+    def whitened(position: Array) -> Scalar:
         value = _symmetrised(density, sets, at(position)) if sets else density(at(position))
         # Without a mode there is nothing to sample, and a plain normal is over soonest.
         return jnp.where(status == 0, jnp.where(jnp.isnan(value), -np.inf, value), -jnp.sum(position**2) / 2)
 
-    log_density = _with_forward_gradient(height, 0 * mode)
+    log_density = _with_forward_gradient(whitened, 0 * mode)
 
     def chain(key: Array, centre: Array) -> tuple[Array, Array]:
         of_start, of_warmup, of_draws = jax.random.split(key, 3)
         moves = np.array([[_DISPERSION], [0.5], [0]], mode.dtype) * jax.random.normal(of_start, (1, size), mode.dtype)
-        heights = jax.vmap(log_density)(centre[None] + moves)
-        start = centre + moves[lax.argmax((heights > heights[-1] - 20 * size).astype(mode.dtype), 0, np.int32)]
+        log_densities = jax.vmap(log_density)(centre[None] + moves)
+        start = (
+            centre + moves[lax.argmax((log_densities > log_densities[-1] - 20 * size).astype(mode.dtype), 0, np.int32)]
+        )
         warmup = blackjax.window_adaptation(
             blackjax.nuts,
             log_density,
@@ -126,7 +128,7 @@ def _square_root(covariance: Matrix) -> Matrix:
     return jnp.where(jnp.all(jnp.isfinite(root)), root, jnp.eye(len(root), dtype=root.dtype))
 
 
-def _with_forward_gradient(function: Any, example: Array) -> Any:
+def _with_forward_gradient(function: Callable[[Array], Scalar], example: Array) -> Callable[[Array], Scalar]:
     """BlackJAX differentiates in reverse, which would turn a zero weight on an overflowed term into NaN."""
 
     def both(position: Array) -> tuple[Array, Array]:
@@ -143,8 +145,8 @@ def _evaluated(both: Any, position: Array) -> Scalar:
 
 @_evaluated.defjvp
 def _evaluated_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
-    slopes, value = primals[0](primals[1])
-    return value, jnp.sum(jnp.nan_to_num(slopes) * tangents[1])
+    gradient, value = primals[0](primals[1])
+    return value, jnp.sum(jnp.nan_to_num(gradient) * tangents[1])
 
 
 def _in_order(dist: Any, sets: list[list[int]]) -> Any:

@@ -118,8 +118,8 @@ def straightened(grid: Grid, values: Array, free: Flag) -> tuple[Array, Callable
     positive = ~free & jnp.all(~matters | (values > 0))
     share = positive & jnp.all(~matters | (values < 1))
     odds = jnp.where(positive & matters, values, 1) / jnp.where(share & matters, 1 - values, 1)
-    return jnp.where(positive, log(odds), values), Partial(_bent_back, positive, share)
+    return jnp.where(positive, log(odds), values), Partial(_from_real_line, positive, share)
 
 
-def _bent_back(positive: Flag, share: Flag, x: Array) -> Array:
+def _from_real_line(positive: Flag, share: Flag, x: Array) -> Array:
     return jnp.where(share, sigmoid(x), jnp.where(positive, jnp.exp(jnp.where(positive & ~share, x, 0)), x))

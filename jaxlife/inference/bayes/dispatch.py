@@ -1,0 +1,14 @@
+"""Which representation of a posterior each rule makes."""
+
+from jaxlife.inference.bayes.approximations import Expansion
+from jaxlife.inference.bayes.draws import Draws
+from jaxlife.inference.bayes.integrator import Integrator
+from jaxlife.inference.bayes.representation import Representation
+from jaxlife.inference.bayes.rules import NUTS, Approximation, NamedRule
+
+
+def representation_for(rule: NamedRule | None) -> type[Representation]:
+    """The class for a rule that `rule_for` has returned."""
+    if isinstance(rule, Approximation):
+        return Expansion
+    return Draws if isinstance(rule, NUTS) else Integrator

@@ -1,0 +1,256 @@
+"""The one interface to a posterior, whether a quadrature, draws or an expansion represents it."""
+
+import abc
+import enum
+from collections.abc import Callable, Mapping, Sequence
+from typing import ClassVar, NamedTuple, Self, TypeVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jaxtyping import Float
+
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Count, CountLike, Scalar, Values
+from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
+from jaxlife.core.tree import Node
+from jaxlife.inference.bayes.laplace import LogPosterior
+from jaxlife.inference.bayes.members import Members
+from jaxlife.inference.bayes.rules import STUDY_LINES, Attempt, NamedRule, Resolution
+from jaxlife.inference.bayes.sampling import Diagnostics
+from jaxlife.losses import Loss, TargetPosterior, summaries_needed
+from jaxlife.models.problem import Problem
+from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.rows import Columns
+from jaxlife.priors import Prior
+from jaxlife.targets import Target, value_of
+
+T = TypeVar("T")
+Targets = tuple[Target, ...]
+Priors = Mapping[str, Prior]  # of each free parameter
+
+
+class Capability(enum.Enum):
+    """What a representation may offer beyond estimates that are made of means. Its value names it in messages."""
+
+    QUANTILES = "quantiles, intervals or densities"
+    MODES = "marginal modes"
+    PREDICTION = "predictive distribution"
+    DRAWS = "draws, diagnostics or Monte Carlo errors"
+
+
+class Budget(NamedTuple):
+    """What one replication of a study may spend on its posterior."""
+
+    level: int  # of the default rule
+    max_steps: CountLike  # of each Newton search
+    attempt: Attempt | None
+    failures: int  # the most that a sample can have
+
+
+class Representation(Node, abc.ABC):
+    """A posterior in a form that answers questions. Each answer has an entry and a status for each target.
+
+    The methods are pure JAX, but for `of_sample`, `refined` and the messages. A caller `require`s the capability of a
+    method that is not abstract before it calls that method.
+    """
+
+    capabilities: ClassVar[frozenset[Capability]]
+
+    @classmethod
+    @abc.abstractmethod
+    def of_sample(cls, problem: Problem, priors: Priors, rule: NamedRule | None) -> tuple[Self, Answer]:
+        """The posterior of a caller's sample, and its log evidence with the status of the whole."""
+
+    @classmethod
+    @abc.abstractmethod
+    def of_replication(
+        cls, problem: Problem, priors: Priors, rule: NamedRule | None, key: Array, budget: Budget
+    ) -> tuple[Self, Count]:
+        """The posterior in one replication of a study, and the length of its search."""
+
+    @classmethod
+    def grid_nodes(cls, rule: NamedRule | None, priors: Sequence[Prior], modes: bool) -> tuple[int, ...]:
+        """The size of a study's grid at each level; with `modes`, of that for marginal modes."""
+        return ()
+
+    @classmethod
+    def draw_count(cls, rule: NamedRule | None) -> int:
+        """How many draws a replication keeps."""
+        return 0
+
+    @classmethod
+    def interval_methods(cls) -> tuple[str, ...]:
+        return ("equal", "hpd") if Capability.QUANTILES in cls.capabilities else ()
+
+    @classmethod
+    def require(cls, rule: NamedRule | None, capability: Capability) -> None:
+        if capability not in cls.capabilities:
+            raise ValueError(cls._refusal(rule, capability))
+
+    @classmethod
+    @abc.abstractmethod
+    def _refusal(cls, rule: NamedRule | None, capability: Capability) -> str:
+        """Why it lacks a capability, and the remedy."""
+
+    @classmethod
+    def check_loss(cls, rule: NamedRule | None, loss: Loss) -> None:
+        """Refuse a loss that declares a need which the rule cannot meet."""
+
+    @property
+    @abc.abstractmethod
+    def log_posterior(self) -> LogPosterior: ...
+
+    @property
+    def space(self) -> ParameterSpace:
+        return self.log_posterior.space
+
+    @abc.abstractmethod
+    def estimates(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
+        """The Bayes estimates. `mle` is the fitted distribution, if the loss may need it."""
+
+    def quantiles_at(self, targets: Targets, levels: Float[Array, " levels"]) -> Answer:
+        """For each target, the quantile at each level."""
+        raise NotImplementedError
+
+    def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
+        """For each target, the two ends: with "equal" tails, or of the shortest interval, "hpd"."""
+        raise NotImplementedError
+
+    def pdf(self, name: str, x: Values) -> Answer:
+        """The marginal density of a free parameter."""
+        raise NotImplementedError
+
+    def mode(self, name: str) -> Answer:
+        """The marginal mode of a free parameter."""
+        raise NotImplementedError
+
+    def members(self, columns: Columns) -> tuple[Members, Code]:
+        """What a prediction under these covariates averages over."""
+        raise NotImplementedError
+
+    @property
+    def prediction_line(self) -> Resolution:
+        """The nodes on which a study lays the density of a future failure."""
+        return STUDY_LINES[1]
+
+    def errors(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
+        """The Monte Carlo standard errors of the estimates."""
+        raise NotImplementedError
+
+    def draws(self) -> dict[str, Float[Array, "chains draws"]]:
+        """By free parameter."""
+        raise NotImplementedError
+
+    def diagnostics(self) -> Diagnostics:
+        raise NotImplementedError
+
+    def answer(self, question: "Question", target: Target) -> Answer:
+        """About one target and outside a study, by a compiled program."""
+        return compiled_answer(self, question, (target,))
+
+    def refined(self, ask: Callable[["Representation"], Answer]) -> Answer:
+        """`ask` of this representation and then, while the answer is inaccurate, of any finer one."""
+        return ask(self)
+
+    def description(self) -> str | None:
+        """A line to print in place of the evidence."""
+        return None
+
+    def why_no_posterior(self, status: Status) -> str:
+        """The end of the message of a status of the whole."""
+        return ""
+
+    def why_no_estimate(self, question: "Estimate", target: Target, status: Status) -> str:
+        """The end of the message of a status of one estimate."""
+        return ""
+
+
+class Question(Node, abc.ABC):
+    """A method of `Representation` with its arguments, as a pytree that can be given to a compiled program."""
+
+    @abc.abstractmethod
+    def __call__(self, posterior: Representation, targets: Targets) -> Answer: ...
+
+    @property
+    def needs(self) -> frozenset[str]:
+        """As a loss declares them."""
+        return frozenset({"quantiles"})
+
+
+class Estimate(Question):
+    loss: Loss
+    mle: Answer | None = None
+
+    def __call__(self, posterior: Representation, targets: Targets) -> Answer:
+        return posterior.estimates(targets, self.loss, self.mle)
+
+    @property
+    def needs(self) -> frozenset[str]:
+        return summaries_needed(self.loss)
+
+
+class MonteCarloError(Estimate):
+    def __call__(self, posterior: Representation, targets: Targets) -> Answer:
+        return posterior.errors(targets, self.loss, self.mle)
+
+
+class Quantiles(Question):
+    levels: Float[Array | np.ndarray, " levels"]
+
+    def __call__(self, posterior: Representation, targets: Targets) -> Answer:
+        return posterior.quantiles_at(targets, jnp.asarray(self.levels))
+
+
+class Interval(Question):
+    level: Scalar
+    method: str
+
+    def __call__(self, posterior: Representation, targets: Targets) -> Answer:
+        return posterior.intervals(targets, self.level, self.method)
+
+
+@quick_jit
+def compiled_answer(posterior: Representation, question: Question, targets: Targets) -> Answer:
+    """The first entry of the answer."""
+    values, statuses = question(posterior, targets)
+    return Answer(values[0], statuses[0])
+
+
+def declared(summary: T | None, name: str) -> T:
+    """A summary that was prepared only if the loss needs it."""
+    if summary is None:
+        raise ValueError(f"the loss's posterior_rule reads the {name}; add {name!r} to its `needs`.")
+    return summary
+
+
+def target_at(target: Target, mle: Answer | None) -> Answer | None:
+    """The target's maximum likelihood estimate, from the fitted distribution."""
+    return mle and Answer(value_of(target, mle.value), mle.status)
+
+
+class CheckedPosterior(TargetPosterior):
+    """The posterior of one target, which gathers the status of each summary that a loss's rule reads."""
+
+    def __init__(self, mle: Answer | None) -> None:
+        """`mle` is the target's."""
+        self._mle, self.read_mle = mle, False
+        self.statuses: list[Code] = []
+
+    def estimate(self, loss: Loss) -> Answer:
+        value = loss.posterior_rule(self)
+        return Answer(value, first_fault(*self.statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
+
+    def _record(self, answer: Answer) -> Values:
+        self.statuses.append(answer.status)
+        return answer.value
+
+    @property
+    def mle(self) -> Values:
+        if self._mle is None:
+            raise ValueError(
+                "the loss's posterior_rule reads the MLE, which a future failure lacks; for any other target, add "
+                "'mle' to its `needs`."
+            )
+        self.read_mle = True
+        return self._record(self._mle)
