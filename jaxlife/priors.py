@@ -29,15 +29,15 @@ from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.logspace import weighted_log
-from jaxlife.numerics.quadrature import sinh_nodes
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.special import LOG_SQRT_2PI, log_gamma
+from jaxlife.numerics.trapezoid import TrapezoidSum, border, sinh_nodes
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
 
 _POSITIVE = (0.0, math.inf)
-_NEGLIGIBLE = 1e-3  # an integrand that has fallen to this share of its integral, at the last node, has a finite one
+_NEGLIGIBLE = 4e-4  # with at most this share of a sum at its last nodes, the integral is finite
 
 
 def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
@@ -98,10 +98,10 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
         values = within.constrain(centre + nodes)
         inside = (values > within.ends[0]) & (values < within.ends[1])  # far out, a node rounds to the end
         logs = self.logpdf(jnp.where(inside, values, within.constrain(centre))) + within.log_slope(centre + nodes)
-        logs = jnp.where(inside & ~jnp.isnan(logs), logs, -np.inf)
-        total = jax.nn.logsumexp(logs + log_widths)
-        outermost = jnp.maximum(logs[jnp.argmax(inside)], logs[::-1][jnp.argmax(inside[::-1])])
-        return jnp.where(outermost - total < math.log(_NEGLIGIBLE), total, 0)
+        logs = jnp.where(inside & ~jnp.isnan(logs), logs + log_widths, -np.inf)
+        top = lax.stop_gradient(jnp.max(logs))
+        mass = TrapezoidSum.of(jnp.exp(logs - top), border(inside))
+        return jnp.where(mass.is_wide(_NEGLIGIBLE), top + jnp.log(mass.total), 0)
 
     def typical_value(self) -> ScalarLike | None:
         """A value in the bulk of the prior, from which a posterior's mode is also sought. None if it has no bulk."""

@@ -198,14 +198,12 @@ def _asymptotic(
 def _tabulate(dist: Distribution, m: int) -> tuple[Nodes, Array]:
     """Nodes that suit every plan, so that the distribution is evaluated once, and the time at each."""
     grid = nodes(jnp.ones((), float_dtype(dist)), m)
-    return grid, evaluate(lifetimes, 1, dist, grid.at.log, grid.widths)[0][:, 0]
+    return grid, evaluate(functools.partial(lifetimes, dist), 1, grid.at.log, grid.widths)[0][:, 0]
 
 
 @functools.partial(bounded_jit, static_argnums=0)
 def _scores_at(free: tuple[str, ...], dist: Distribution, grid: Nodes) -> Array:
-    return of_hazards(
-        evaluate(functools.partial(scores, free), 2, (dist, None), grid.at.log, grid.widths)[0], len(free)
-    )
+    return of_hazards(evaluate(functools.partial(scores, free, dist, None), 2, grid.at.log, grid.widths)[0], len(free))
 
 
 class _Objective(Node):

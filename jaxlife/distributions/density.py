@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 
 from jaxlife.backend.elementary import log
+from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Values, epsilon, is_concrete, select
 from jaxlife.distributions.ends import edges_of, support_of
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
@@ -18,9 +19,10 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
 from jaxlife.formula.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
-from jaxlife.numerics.quadrature import along, alternating
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.safe_nodes import with_safe_derivatives
+from jaxlife.numerics.trapezoid import TrapezoidSum, along
 
 _T, _STEP = np.linspace(-3.7, 7.4, 112, retstep=True)  # the double-exponential rule on (0, ∞)
 _LOG_DISTANCES = _T - np.exp(-_T)
@@ -70,8 +72,8 @@ def _integrand(family: Any, dist: Any, log_formula: Callable[[Points], Values]) 
 def _log_mass(family: Any, method: str, dtype: Any, dist: Any) -> _Integral:
     integrand = _integrand(family, dist, _log_formula(family, method, dist, dtype))
     grid = jnp.linspace(-20, 20, 161, dtype=dtype)
-    heights = integrand(grid)
-    mode = grid[jnp.argmax(jnp.where(heights < np.inf, heights, -np.inf))]
+    logs = integrand(grid)
+    mode = grid[jnp.argmax(jnp.where(logs < np.inf, logs, -np.inf))]
     above, below = (_integrate(integrand, mode, direction) for direction in (1, -1))
     return _Integral(jnp.logaddexp(above.log, below.log), above.error + below.error)
 
@@ -139,13 +141,12 @@ def _integrate(log_integrand: Callable[[Values], Values], start: Values, directi
     scale = jnp.where((scale > 0) & (scale < np.inf), scale, 1)[None]
     log_distances, log_widths = (along(v.astype(start.dtype), 0, scale.ndim) for v in (_LOG_DISTANCES, _LOG_WIDTHS))
     nodes = start[None] + direction * scale * np.exp(log_distances)
-    # A first pass finds the nodes that overflow or add nothing, which then stay out of the derivatives.
-    heights = lax.stop_gradient(log_integrand(nodes)) + log_widths
-    heights = jnp.where(heights < np.inf, heights, -np.inf)
-    top = jnp.max(heights, axis=0, keepdims=True)
-    matters = heights > top - _NEGLIGIBLE
-    log_terms = log_integrand(jnp.where(matters, nodes, start[None])) + log_widths - top
-    terms = jnp.exp(jnp.where(matters, log_terms, -np.inf))
-    total = jnp.sum(terms, axis=0)
-    error = jnp.abs(jnp.sum(terms * alternating(terms, 0), axis=0)) + terms[-1] / epsilon(start) ** 0.5
-    return _Integral(top[0] + log(scale[0] * total), lax.stop_gradient(error / total))
+    integrand = simplified(log_integrand, nodes)
+    values = lax.stop_gradient(integrand)(lax.stop_gradient(nodes))
+    log_terms = jnp.where(values < np.inf, values + log_widths, -np.inf)
+    top = jnp.max(lax.stop_gradient(log_terms), axis=0, keepdims=True)
+    matters = log_terms > top - _NEGLIGIBLE
+    values = with_safe_derivatives(values, integrand, nodes, matters, start[None])
+    found = TrapezoidSum.of(jnp.exp(jnp.where(matters, values + log_widths - top, -np.inf)), _T[-1] == _T)
+    error = (found.gap + found.edge / epsilon(start) ** 0.5) / found.size
+    return _Integral(top[0] + log(scale[0] * found.total), lax.stop_gradient(error))

@@ -12,16 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.core.arrays import Mask, Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.backend.simplify import simplified
+from jaxlife.core.arrays import Count, Flag, Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
-from jaxlife.numerics.quadrature import alternating
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.safe_nodes import with_safe_derivatives
+from jaxlife.numerics.trapezoid import TrapezoidSum
 
 _NEAR_REACH = 3.7  # in t, where the log odds are 2 sinh t: to a probability of exp(-40)
 _HALF_GRID_TOLERANCE = 1e-4  # the rule's own error is near its square, or for a formula with a kink a tenth of it
@@ -50,43 +52,40 @@ class _Rule(NamedTuple):
         log_weights = np.log(2 * step * np.cosh(t)) - np.logaddexp(0, z) - np.logaddexp(0, -z)
         return cls(t.astype(dtype), step, z.astype(dtype), log_weights.astype(dtype))
 
-    def evaluate(self, function: Callable[[Any, Values], Values], dist: Any) -> tuple[Values, Mask, Values]:
-        """The values, which of them are finite, and the values as they came.
-
-        A first pass finds the nodes that overflow. They are then moved to the best node, and stay out of derivatives.
-        """
+    def evaluate(self, function: Callable[[Values], Values]) -> tuple[Values, Mask, Values]:
+        """A function of the log odds, with 0 where it is not finite; where it is; and its values as they came."""
         log_odds = jnp.asarray(self.log_odds)
-        first = function(lax.stop_gradient(dist), log_odds)
-        finite = jnp.isfinite(first)
-        harmless = -jnp.min(jnp.where(finite, jnp.abs(log_odds), 0))
-        return function(dist, jnp.where(finite, log_odds, harmless)), finite, first
+        integrand = simplified(function, log_odds)
+        raw = lax.stop_gradient(integrand)(log_odds)
+        finite = jnp.isfinite(raw)
+        central = log_odds[lax.argmin(jnp.where(finite, jnp.abs(log_odds), np.inf), 0, np.int32)]
+        return with_safe_derivatives(jnp.where(finite, raw, 0), integrand, log_odds, finite, central), finite, raw
 
     def total(self, terms: Values, finite: Mask, heavy_tails: bool = True) -> Scalar:
         """The sum and what lies beyond it. It is NaN if that is not accurate."""
         terms, index = jnp.where(finite, terms, 0), np.arange(self.t.size, dtype=np.int32)
         first, last = jnp.min(jnp.where(finite, index, index[-1])), jnp.max(jnp.where(finite, index, 0))
-        size, signs = jnp.sum(jnp.abs(terms)), alternating(terms, 0)
         holes = jnp.sum(jnp.where(~finite & (index > first) & (index < last), np.exp(self.log_weights), 0))
-        total, error, roughness = jnp.sum(terms), 0 * size, jnp.sum(terms * signs)
+        total, size, (gap,), error = TrapezoidSum.of(terms, np.zeros(terms.shape, bool), signed=True)
         for end, outwards in ((first, -1), (last, 1)):
             beyond, doubt = self._beyond(terms, end, outwards) if heavy_tails else (0, jnp.abs(terms[end]) / self.step)
             total, error = total + beyond, error + doubt
             pair = terms[end] + terms[end - outwards]  # the alternating sum goes on as a geometric series
-            roughness -= jnp.asarray(signs)[end] * terms[end] * (terms[end] / jnp.where(pair == 0, 1, pair))
-        size = jnp.maximum(size, jnp.abs(total))
-        accurate = (error <= epsilon(size) ** 0.45 * size) & (holes < epsilon(size) ** 0.6)
-        accurate &= (jnp.abs(roughness) <= _HALF_GRID_TOLERANCE * size) & jnp.any(finite)
+            gap -= jnp.where(end % 2 == 0, terms[end], -terms[end]) * (terms[end] / jnp.where(pair == 0, 1, pair))
+        whole = TrapezoidSum(total, jnp.maximum(size, jnp.abs(total)), [gap], error)
+        accurate = whole.is_dense(_HALF_GRID_TOLERANCE) & whole.is_wide(epsilon(size) ** 0.45)
+        accurate &= (holes < epsilon(size) ** 0.6) & jnp.any(finite)
         return jnp.where(accurate | jnp.isinf(total), total, np.nan)
 
-    def _beyond(self, terms: Values, end: Any, outwards: int) -> tuple[Scalar, Scalar]:
+    def _beyond(self, terms: Values, end: Count, outwards: int) -> tuple[Scalar, Scalar]:
         """The terms beyond the last, if they go on falling as exp(-decay · |log odds|), and a bound on their error."""
         places = jnp.clip(end - outwards * math.ceil(_CHORD / self.step) * np.arange(3, dtype=np.int32), 0)
         t, values = jnp.asarray(self.t)[places], terms[places]
         present = jnp.all(jnp.abs(values) > jnp.finfo(values.dtype).tiny ** 0.95)
         sizes = jnp.abs(jnp.where(present, values, 1))
         frozen = lax.stop_gradient(sizes)  # derivatives of their own log would multiply two of them, and underflow
-        heights = jnp.log(1 + only_derivatives(sizes) / frozen) + jnp.log(frozen / jnp.cosh(t))
-        decay, earlier = jnp.diff(heights) / jnp.abs(jnp.diff(2 * jnp.sinh(t)))
+        logs = jnp.log(1 + only_derivatives(sizes) / frozen) + jnp.log(frozen / jnp.cosh(t))
+        decay, earlier = jnp.diff(logs) / jnp.abs(jnp.diff(2 * jnp.sinh(t)))
         dies = decay > (1e-4 if is_single(terms) else 1e-9)
         fall = jnp.where(dies, decay, 1) * 2 * jnp.cosh(t[0]) * self.step  # of the log term, from node to node
         # The integral, with the Euler-Maclaurin corrections that make it the sum.
@@ -99,11 +98,11 @@ class _Rule(NamedTuple):
         return jnp.where(dies | ~present, beyond, diverges), jnp.where(dies & present, doubt, jnp.abs(values[0]))
 
 
-def _quantiles(family: Any) -> Callable[[Any, Values], Values]:
-    return lambda dist, z: family.invert_tails(dist, Tail.pair(-softplus(z), -softplus(-z)))
+def _quantiles(family: Any, dist: Any) -> Callable[[Values], Values]:
+    return lambda z: family.invert_tails(dist, Tail.pair(-softplus(z), -softplus(-z)))
 
 
-def _never_fails(times: Values) -> Any:
+def _never_fails(times: Values) -> Flag:
     """Whether the quantiles are infinite from some level on, and have not merely overflowed."""
     largest = jnp.max(jnp.where(jnp.isfinite(times), times, 0))
     return jnp.any(times == np.inf) & (largest < jnp.finfo(times.dtype).max ** 0.4)
@@ -119,12 +118,12 @@ def _power_terms(rule: _Rule, values: Values, order: int) -> Values:
 
 def moment_by_quadrature(order: float, family: Any, dist: Any) -> Scalar:
     """E[X ** order]."""
-    rule, quantile = _rule_for(dist, order), _quantiles(family)
+    rule, quantile = _rule_for(dist, order), _quantiles(family, dist)
     if order > 0 and order % 1 == 0:
-        times, finite, first = rule.evaluate(quantile, dist)
+        times, finite, first = rule.evaluate(quantile)
         terms = _power_terms(rule, times, int(order))
     else:
-        logs, finite, first = rule.evaluate(lambda *arguments: jnp.log(quantile(*arguments)), dist)
+        logs, finite, first = rule.evaluate(lambda z: jnp.log(quantile(z)))
         terms, first = jnp.exp(rule.log_weights + order * logs), jnp.exp(first)
     total = rule.total(terms, finite & jnp.isfinite(terms))
     return jnp.where(_never_fails(first), np.inf, total) if order > 0 else total
@@ -132,13 +131,8 @@ def moment_by_quadrature(order: float, family: Any, dist: Any) -> Scalar:
 
 def mean_residual_life(dist: Any, age: Scalar) -> Scalar:
     """E[X - age | X > age]."""
-
-    def remaining(given: tuple[Any, Scalar], z: Values) -> Values:
-        dist, age = given
-        return times_at(dist, softplus(z) - log_survival_to(dist, age))
-
     rule = _Rule.of(dist, far_left=False)
-    times, finite, first = rule.evaluate(remaining, (dist, age))
+    times, finite, first = rule.evaluate(lambda z: times_at(dist, softplus(z) - log_survival_to(dist, age)))
     # With a constant added, the terms of the shortest lives are not all rounding error.
     shift = lax.stop_gradient(
         jnp.sum(jnp.where(finite & (rule.log_odds < 0), np.exp(rule.log_weights) * (times - age), 0))
@@ -154,7 +148,7 @@ def mean_residual_life(dist: Any, age: Scalar) -> Scalar:
 def variance_by_quadrature(family: Any, dist: Any) -> Scalar:
     """The second moment about the mean, which keeps the digits that E[X²] - E[X]² would lose."""
     rule = _rule_for(dist)
-    times, finite, first = rule.evaluate(_quantiles(family), dist)
+    times, finite, first = rule.evaluate(_quantiles(family, dist))
     mean = lax.stop_gradient(rule.total(_power_terms(rule, times, 1), finite))
     deviations = times - jnp.where(jnp.isfinite(mean), mean, 0)
     squares = _power_terms(rule, deviations, 2)
@@ -166,14 +160,12 @@ def variance_by_quadrature(family: Any, dist: Any) -> Scalar:
 
 def entropy_by_quadrature(family: Any, dist: Any) -> Scalar:
     """-E[log f(X)]. It is 2, the entropy of the log odds, plus the mean log derivative of the time in them."""
-    rule, quantile = _Rule.of(dist, far_left=False), _quantiles(family)
-
-    def log_slope(dist: Any, z: Values) -> Values:
-        return jnp.log(value_and_slope(lambda z: quantile(dist, z), z)[1])
-
-    logs, finite, _ = rule.evaluate(log_slope, dist)
+    rule, quantile = _Rule.of(dist, far_left=False), _quantiles(family, dist)
+    logs, finite, _ = rule.evaluate(lambda z: jnp.log(value_and_slope(quantile, z)[1]))
     weights = np.exp(rule.log_weights)
     # With a constant that keeps the terms from zero, their size is that of an entropy's absolute error.
     shift = lax.stop_gradient(jnp.sum(jnp.where(finite, weights * jnp.abs(logs), 0))) + 1
     total = rule.total(weights * (logs + shift), finite, heavy_tails=False) - shift + 2
-    return jnp.where(_never_fails(quantile(lax.stop_gradient(dist), jnp.asarray(rule.log_odds))), np.inf, total)
+    return jnp.where(
+        _never_fails(_quantiles(family, lax.stop_gradient(dist))(jnp.asarray(rule.log_odds))), np.inf, total
+    )

@@ -2,13 +2,13 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.simplify import simplified
 from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.core.checks import check_instance, whole_number
@@ -21,6 +21,7 @@ from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import softplus, weighted_log
 from jaxlife.numerics.rows import Points
+from jaxlife.numerics.safe_nodes import with_safe_derivatives
 
 # The panels end at the quantiles of both distributions, at these log odds and their negatives.
 _LOG_ODDS = (0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 26, 33, 42, 54, 70, 90, 120, 160)
@@ -54,12 +55,12 @@ def stress_strength(stress: Distribution, strength: Distribution, s: int = 1, k:
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
-def _each(s: int, k: int, pair: Any) -> Values:
+def _each(s: int, k: int, pair: tuple[Distribution, Distribution]) -> Values:
     leaves, structure = jax.tree.flatten(pair)
     return jnp.vectorize(lambda *values: _probability(s, k, *jax.tree.unflatten(structure, values)))(*leaves)
 
 
-def _probability(s: int, k: int, stress: Any, strength: Any) -> Scalar:
+def _probability(s: int, k: int, stress: Distribution, strength: Distribution) -> Scalar:
     """∫ P(the system holds at x) dF(x), by Gauss-Legendre on panels within which neither distribution changes much.
 
     The panels lie in the stress's log odds z, where its density is logistic. The chances of holding and of failing
@@ -74,32 +75,31 @@ def _probability(s: int, k: int, stress: Any, strength: Any) -> Scalar:
     z = (edges[:-1, None] + widths * (points + 1)[None]).ravel()
     masses = (widths * weights[None]).ravel() * jnp.exp(-softplus(z) - softplus(-z))
 
-    def chances(stress: Any, strength: Any, z: Values) -> Values:
+    def chances(z: Values) -> Values:
         tail = log_tails(strength, Points.of(_quantiles(stress, z)))
         holds, fails = (jnp.maximum(side.log_p, -1e4) for side in (tail, tail.other))
         held = np.arange(k + 1, dtype=dtype)[:, None]
         log_ways = np.array([[math.log(math.comb(k, i))] for i in range(k + 1)], dtype)
         terms = jnp.exp(log_ways + weighted_log(held, holds[None]) + weighted_log(k - held, fails[None]))
-        return jnp.stack([jnp.sum(terms[s:], axis=0), jnp.sum(terms[:s], axis=0)])
+        return jnp.stack([jnp.sum(terms[s:], axis=0), jnp.sum(terms[:s], axis=0)], axis=1)
 
     # Where a chance is 0 or 1 to the last digit, or a quantile has overflowed, the derivatives would not be finite.
-    first = chances(*lax.stop_gradient((stress, strength)), z)
-    known = ~jnp.isnan(first[0] + first[1])
-    moving = known & (jnp.min(first, axis=0) > float(np.finfo(dtype).tiny) ** 0.5)
-    safe = z[lax.argmax(jnp.where(moving, jnp.min(first, axis=0), -jnp.abs(z)), 0, np.int32)]
-    values = jnp.where(
-        moving[None], chances(stress, strength, jnp.where(moving, z, safe)), jnp.where(known[None], first, 0)
-    )
-    holds, fails = jnp.sum(masses[None] * values, axis=1)
+    integrand = simplified(chances, z)
+    values = lax.stop_gradient(integrand)(z)
+    smaller = jnp.minimum(values[:, 0], values[:, 1])
+    known, moving = ~jnp.isnan(smaller), smaller > float(np.finfo(dtype).tiny) ** 0.5
+    central = z[lax.argmax(jnp.where(moving, smaller, -jnp.abs(z)), 0, np.int32)]
+    values = with_safe_derivatives(jnp.where(known[:, None], values, 0), integrand, z, moving, central)
+    holds, fails = jnp.sum(masses[:, None] * values, axis=0)
     lost = jnp.sum(jnp.where(known, 0, masses))
     return jnp.where(lost > epsilon(lost) ** 0.7, np.nan, jnp.where(holds < fails, holds, 1 - fails))
 
 
-def _quantiles(dist: Any, log_odds: Values) -> Values:
+def _quantiles(dist: Distribution, log_odds: Values) -> Values:
     return invert_tails(dist, Tail.pair(-softplus(log_odds), -softplus(-log_odds)))
 
 
-def _log_odds_of_marks(stress: Any, strength: Any, marks: np.ndarray) -> Values:
+def _log_odds_of_marks(stress: Distribution, strength: Distribution, marks: np.ndarray) -> Values:
     """The stress's log odds at the strength's quantiles, and at the ends of its support."""
     stress, strength = lax.stop_gradient((stress, strength))
     ends = [jnp.asarray(end, marks.dtype)[None] for end in support_of(strength).ends]

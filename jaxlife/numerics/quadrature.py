@@ -1,43 +1,29 @@
-"""The trapezoid rule on a grid of nodes, with checks of its own accuracy.
-
-For a smooth integrand that dies away, the rule's error falls exponentially with the number of nodes. Two things
-can go wrong, and both show in the terms. If the nodes are too sparse, every second node gives another sum. If the
-grid is too short, or the integral is infinite, the terms at its edge are not negligible.
-"""
+"""A grid of weighted nodes, on which functions are evaluated and averaged by the checked trapezoid rule."""
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxlife.backend.elementary import bounded_exp, log_of_total, short_code
 from jaxlife.backend.simplify import simplified
 from jaxlife.backend.xla import stored
-from jaxlife.core.arrays import Column, Scalar, ValuesLike, is_single
+from jaxlife.core.arrays import Scalar, ValuesLike, is_single
 from jaxlife.core.status import Answer, Status, status_where
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.safe_nodes import with_safe_derivatives
+from jaxlife.numerics.trapezoid import TrapezoidSum, beside_a_hole, border, rim
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
 _DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite
-
-
-def sinh_nodes(count: int, reach: float, core: float) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes out to ±reach and the logs of their widths: evenly spaced within ±core, and geometrically beyond."""
-    t, step = np.linspace(-1, 1, count, retstep=True)
-    stretch = math.asinh(reach / core)
-    return core * np.sinh(stretch * t), np.log(core * stretch * step * np.cosh(stretch * t))
-
-
-def along(vector: Any, axis: int, ndim: int) -> Any:
-    """A vector shaped to broadcast along one axis."""
-    return vector.reshape([-1 if i == axis else 1 for i in range(ndim)])
 
 
 class Checks(NamedTuple):
@@ -57,7 +43,7 @@ class Grid(Node):
     log_widths: Vector  # for each axis, the log spacing of its nodes
     centre: Vector  # a point where everything is well behaved
     checks: Checks | None = static()
-    exposed: Array | None = None  # of a short grid, from `_beside_a_hole`
+    exposed: Array | None = None  # of a short grid, from `beside_a_hole`
 
     def where(self, known: Array) -> tuple["Grid", Array]:
         """The grid without the nodes at which an integrand could not be evaluated, and a status."""
@@ -66,47 +52,31 @@ class Grid(Node):
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
             inside = stored((restricted.log_weight > -np.inf).astype(self.log_weight.dtype).ravel())
-            exposed = stored(_beside_a_hole(inside, known.shape, self.checks.probes + 1))
+            exposed = stored(beside_a_hole(inside, known.shape, self.checks.probes + 1))
             return replace(restricted, exposed=exposed), status_where(jnp.sum(inside) == 0, Status.INACCURATE)
         # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
-        hidden = ~known & (self.log_weight != -np.inf) & ~_rim(known.shape, self.checks.probes)
+        hidden = ~known & (self.log_weight != -np.inf) & ~rim(known.shape, self.checks.probes)
         return restricted, status_where(jnp.any(hidden), Status.INACCURATE)
 
     def total(self, terms: Array, infinite: Status, signed: bool = False) -> Answer:
         """The sum of the terms, and a status, which is `infinite` if the edge dominates."""
         if self.checks is None:
             return Answer(jnp.sum(terms), status_where(False, infinite))
-        if self.checks.probes:  # a small grid, summed in all the ways at once
-            patterns = _patterns(terms.shape, self.checks.probes).astype(terms.dtype)
-
-            def sums(values: Array) -> Array:  # on a CPU, faster than a product of matrices
-                return jnp.sum(patterns * values[None, :], axis=-1)
-
-            # Only the flat terms are read. In the grid's shape they could overwrite their input, in scalar code.
-            flat = stored(terms.ravel())
-            sizes = stored(jnp.abs(flat)) if signed else flat
-            total, *others = sums(flat)
-            size, edge, probes = sums(sizes)[:3] if signed else (total, *others[:2])
-            half_grid_errors, runaway = others[2:], probes > size / 2
-            if self.exposed is not None:
-                row = math.prod(terms.shape[1:])
-                edge += stored(jnp.sum(self.exposed * sizes[row:-row]))
+        if self.checks.probes:
+            found, far = TrapezoidSum.of_probed(terms, self.checks.probes, self.exposed, signed)
+            runaway = far > found.size / 2
         else:
-            sizes = jnp.abs(terms) if signed else terms
-            total, size = jnp.sum(terms), jnp.sum(sizes)
-            edge = jnp.sum(jnp.where(_border(self.log_weight > -np.inf), sizes, 0))
-            half_grid_errors = [jnp.sum(terms * alternating(terms, axis)) for axis in range(terms.ndim)]
-            runaway = edge > _DIVERGENT_EDGE * size
+            found = TrapezoidSum.of(terms, border(self.log_weight > -np.inf), signed)
+            runaway = found.edge > _DIVERGENT_EDGE * found.size
         least = 1e-5 if is_single(terms) else 0
-        dense = sum(map(jnp.abs, half_grid_errors)) <= max(self.checks.tolerance, 10 * least) * size
-        wide = edge <= max(self.checks.edge, least) * size
-        accuracy = status_where(~(dense & wide), Status.INACCURATE)
-        return Answer(total, status_where(runaway | (size == np.inf), infinite, accuracy))
+        accurate = found.is_dense(max(self.checks.tolerance, 10 * least)) & found.is_wide(max(self.checks.edge, least))
+        status = status_where(~accurate, Status.INACCURATE)
+        return Answer(found.total, status_where(runaway | (found.size == np.inf), infinite, status))
 
     def log_weight_at_edge(self) -> Scalar:
         """The largest among the outermost nodes, and the probes beyond them."""
-        rim = _rim(self.log_weight.shape, 1 + (self.checks.probes if self.checks else 0))
-        return jnp.max(jnp.where(rim, self.log_weight, -np.inf))
+        outermost = rim(self.log_weight.shape, 1 + (self.checks.probes if self.checks else 0))
+        return jnp.max(jnp.where(outermost, self.log_weight, -np.inf))
 
     def scaled_terms(self, values: ValuesLike) -> tuple[Scalar, Array]:
         """The log of the largest of weight · exp(values), and each of them over that one."""
@@ -147,47 +117,6 @@ class Grid(Node):
         return jnp.where(lost, anchors[0] + (anchors[1] - anchors[0]) * ((u - far) / (near - far)), values)
 
 
-def alternating(like: Column, axis: int) -> np.ndarray:
-    """1, -1, 1, ... along an axis."""
-    return along((1 - 2 * (np.arange(like.shape[axis]) % 2)).astype(like.dtype), axis, like.ndim)
-
-
-def _rim(shape: tuple[int, ...], depth: int) -> np.ndarray:
-    rim = np.ones(shape, bool)
-    rim[(slice(depth, -depth),) * len(shape)] = False
-    return rim
-
-
-def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
-    """Rows of weights: all nodes, the rim, the probes, and alternating signs along each axis and all."""
-    ones = np.ones(shape)
-    signs = [ones * alternating(ones, axis) for axis in range(len(shape))]
-    signs += [math.prod(signs)] * (len(shape) > 1)  # a ridge that runs between the axes shows in a chequerboard
-    return np.stack([ones, _rim(shape, probes + 1), _rim(shape, probes), *signs]).reshape(-1, ones.size)
-
-
-def _border(inside: Array) -> Array:
-    """The nodes that lack a neighbour."""
-    padded = jnp.pad(inside, 1)
-    core = [slice(1, -1)] * inside.ndim
-    sides = (slice(None, -2), slice(2, None))
-    neighbours = [padded[(*core[:axis], side, *core[axis + 1 :])] for axis in range(inside.ndim) for side in sides]
-    return inside & ~functools.reduce(jnp.logical_and, neighbours)
-
-
-def _beside_a_hole(inside: Column, shape: tuple[int, ...], depth: int) -> Column:
-    """1 at the nodes that lack a neighbour, unless they are on the rim of this depth, whose terms count anyway.
-
-    `inside` is the flat grid, with 1 where a node has a weight; the result leaves out its first and last row. Slices
-    of one line of floats are vectorised on a CPU, where masks and padding are not.
-    """
-    strides = [math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
-    start, stop = strides[0], inside.size - strides[0]
-    shifts = [side * stride for stride in strides for side in (-1, 1)]
-    surrounded = functools.reduce(jnp.multiply, (inside[start + shift : stop + shift] for shift in shifts))
-    return (~_rim(shape, depth)).astype(inside.dtype).ravel()[start:stop] * inside[start:stop] * (1 - surrounded)
-
-
 def over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: int) -> Array:
     """Map over one axis at a time, so that what depends on few coordinates is computed for few nodes."""
     if coordinates[0].ndim == 0:
@@ -203,27 +132,20 @@ def over_nodes(function: Callable[[Vector], Array], coordinates: Vector, cost: i
     return jax.vmap(inner)(moving) if nodes * cost <= SLAB else lax.map(inner, moving)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(4,))
-def _evaluate(function: Any, coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int) -> Array:
+def _evaluate(
+    function: Callable[[Vector], Array], coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int
+) -> Array:
+    """Without weights, the function is the log density itself."""
     with short_code(False):  # this is where the time goes
-        at_node = simplified(function, tuple(u.ravel()[0] for u in coordinates), last_derivative=True)
+        values = _at_nodes(cost, True, *lax.stop_gradient((function, coordinates)))
+    logs = lax.stop_gradient(values if log_weight is None else log_weight)
+    logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)
+    matters = jnp.isfinite(values) & (logs > jnp.max(logs) - (40 if is_single(values) else 150))
+    integrand = Partial(functools.partial(_at_nodes, cost, False), function)
+    return with_safe_derivatives(values, integrand, lax.stop_gradient(coordinates), matters, centre)
+
+
+def _at_nodes(cost: int, last_derivative: bool, function: Callable[[Vector], Array], coordinates: Vector) -> Array:
+    # Where exp(u) underflows, values and derivatives are finite only because the simplified code takes its log as u.
+    at_node = simplified(function, tuple(u.ravel()[0] for u in coordinates), last_derivative=last_derivative)
     return over_nodes(at_node, coordinates, cost)
-
-
-@_evaluate.defjvp
-def _evaluate_jvp(cost: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    # Far nodes overflow, and reverse mode would turn their zero weights into NaN. They are differentiated at
-    # the centre instead, and then left out. Without weights, the function is the log density itself.
-    function, coordinates, centre, log_weight = primals
-    values = _evaluate(*primals, cost)
-    heights = lax.stop_gradient(values if log_weight is None else log_weight)
-    heights = jnp.where(jnp.isfinite(heights), heights, -np.inf)
-    matters = jnp.isfinite(values) & (heights > jnp.max(heights) - (40 if is_single(values) else 150))
-    safe = tuple(jnp.where(matters, u, middle) for u, middle in zip(coordinates, centre, strict=True))
-
-    def at_safe_nodes(function: Any) -> Array:
-        # Simplified as the values are: where exp(u) underflows, they are finite only because its log is taken as u.
-        return over_nodes(simplified(function, tuple(u.ravel()[0] for u in safe)), safe, cost)
-
-    _, tangent = jax.jvp(at_safe_nodes, (function,), (tangents[0],))
-    return values, jnp.where(matters, tangent, 0)

@@ -26,13 +26,14 @@ def with_safe_derivatives(
     The integrand is evaluated only if a derivative is taken.
 
     Args:
-        values: the integrand at the nodes, with any stand-in at those that are not safe. The nodes' axes come first.
-        integrand: a pytree that holds all that may be differentiated, such as a `Partial` or a `simplified` function.
+        values: from `stop_gradient` of the integrand and the nodes, with any stand-in where they are not safe. The
+            nodes' axes come first.
+        integrand: a pytree that holds what may be differentiated, such as a `Partial` or a `simplified` function.
         nodes: where it was evaluated. They may have derivatives too.
         safe: which nodes matter and have finite derivatives.
         fallback: a node with finite derivatives.
     """
-    return _attached(lax.stop_gradient(values), safe, lax.stop_gradient(fallback), (integrand, nodes))
+    return _attached(values, safe, lax.stop_gradient(fallback), (integrand, nodes))
 
 
 @jax.custom_jvp
@@ -51,4 +52,6 @@ def _attached_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[
         return integrand(jax.tree.map(functools.partial(jnp.where, safe), nodes, fallback))
 
     _, tangent = jax.jvp(at_safe_nodes, ({i: leaves[i] for i in moving},), (moving,))
+    if not isinstance(tangents[0], SymbolicZero):  # from what a user's code closes over
+        tangent += tangents[0]
     return _attached(*primals), jnp.where(jnp.expand_dims(safe, range(safe.ndim, values.ndim)), tangent, 0)

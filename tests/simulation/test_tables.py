@@ -14,7 +14,8 @@ from jaxlife.backend.simplify import in_stages, simplified
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.inference.bayes.rules import ATTEMPTS
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
-from jaxlife.numerics.quadrature import Checks, Grid, sinh_nodes
+from jaxlife.numerics.quadrature import Checks, Grid
+from jaxlife.numerics.trapezoid import sinh_nodes
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes

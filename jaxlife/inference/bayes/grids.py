@@ -24,7 +24,8 @@ from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, Gaus
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
-from jaxlife.numerics.quadrature import Grid, along, over_nodes, sinh_nodes
+from jaxlife.numerics.quadrature import Grid, over_nodes
+from jaxlife.numerics.trapezoid import along, sinh_nodes
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail

@@ -12,7 +12,8 @@ from jaxlife.core.arrays import CountLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, status_where
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.interpolation import interpolate, refine_maximum
-from jaxlife.numerics.quadrature import Grid, alternating
+from jaxlife.numerics.quadrature import Grid
+from jaxlife.numerics.trapezoid import half_grid_gap
 
 _LEVEL = 1e-2  # a log density that changes by less over the last cell has a limit at that end, and no pole
 
@@ -29,7 +30,7 @@ def marginalise(grid: Grid, index: CountLike, axis: int) -> tuple[Grid, Code]:
     weights = jnp.exp(grid.log_weight)
     sums = jnp.sum(weights, axis=others)
     # Errors that cancel in the total would still bend the marginal, so each line is checked by itself.
-    half_grid_error = sum(jnp.sum(jnp.abs(jnp.sum(weights * alternating(weights, i), axis=others))) for i in others)
+    half_grid_error = sum(jnp.sum(jnp.abs(half_grid_gap(weights, i, others))) for i in others)
     status = status_where(
         grid.checks is not None and ~jnp.less_equal(half_grid_error, 5 * grid.checks.tolerance), Status.INACCURATE
     )

@@ -15,8 +15,9 @@ from jaxlife.core.arrays import ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
 from jaxlife.numerics.interpolation import cell_masses, mass_below
-from jaxlife.numerics.quadrature import Grid, alternating
+from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.roots import find_root, value_and_slope
+from jaxlife.numerics.trapezoid import half_grid_gap
 
 _NEGLIGIBLE = 1e-6  # the posterior probability on which a target may be undefined
 _INFINITE_SCORE = 100  # a score beyond this stands for an infinite value
@@ -182,7 +183,7 @@ def least_expected_loss(posterior: TargetCDF, loss: Any) -> Answer:
     known = jnp.isfinite(losses)
     exists = grid.where(known)[0].log_mean_exp(log(jnp.abs(jnp.where(known, losses, 0))), Status.NO_MOMENT)[1]
     terms = _slope_terms(posterior, loss, score)[0]
-    half_grid_error = sum(jnp.abs(jnp.sum(terms * alternating(terms, axis))) for axis in range(terms.ndim))
+    half_grid_error = sum(jnp.abs(half_grid_gap(terms, axis)) for axis in range(terms.ndim))
     smooth = status_where(
         half_grid_error > max(grid.checks.tolerance, 1e-4 * is_single(score)) * curvature, Status.INACCURATE
     )
