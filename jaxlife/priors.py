@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 import math
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ClassVar, Self
 
 import jax
@@ -25,6 +25,7 @@ from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import covariate_names, given, no_conditions
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.bounds import Bounds
@@ -419,6 +420,11 @@ def by_name(prior: Mapping[Any, Any]) -> dict[str, Prior]:
                 raise ValueError(f"{name} has two priors; keep it under one key.")
             priors[name] = one
     return priors
+
+
+def priors_for(family: type[Parametric], priors: Mapping[str, Prior], free: Iterable[str]) -> dict[str, Prior]:
+    """The prior of each of the `free` parameters that has one, in their order."""
+    return {name: priors[name] for name in free if name in priors}
 
 
 def _as_prior(name: str, prior: object) -> Prior:

@@ -16,7 +16,7 @@ from jaxlife.core.arrays import cast, is_concrete
 from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.data.covariates import as_covariates, decoded
 from jaxlife.design.criteria import as_criterion, weights_of
-from jaxlife.design.expectations import check_distribution, fisher_information, free_names
+from jaxlife.design.expectations import check_plannable, fisher_information, free_names
 from jaxlife.design.search import whole_removals
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, covariate_names
@@ -108,7 +108,7 @@ def best_accelerated_plan(
     >>> plan.levels, plan.units
     ({'x': (1.0, 3.0)}, (30, 10))
     """
-    check_distribution(dist)
+    check_plannable(dist)
     if not covariate_names(type(dist)):
         raise ValueError(f"{type(dist).__name__} has no stress to choose; give a model that has covariates.")
     if not is_concrete(dist, time):
@@ -121,13 +121,13 @@ def best_accelerated_plan(
     check_units(type(dist), stresses.given or {name: np.array(ends) for name, ends in stresses.ranges.items()})
     if n < least * stresses.tests:
         raise ValueError(f"{stresses.tests} tests of at least {least} need more than n={n} units; raise n.")
-    label, slopes = weights_of(as_criterion(criterion, dist), dist, free)
+    label, gradients = weights_of(as_criterion(criterion, dist), dist, free)
     known = tuple(name for name in dist.params if name not in free)
 
     def information(places: np.ndarray) -> np.ndarray:
         return np.asarray(_of_one_unit(known, dist, time, stresses.at(places)))
 
-    search = _Search(information, slopes, n, least, stresses.size)
+    search = _Search(information, gradients, n, least, stresses.size)
     places, units, value = search.best(stresses.starts())
     if not math.isfinite(value):
         raise ValueError(
@@ -202,7 +202,7 @@ class _Stresses:
 @dataclasses.dataclass(frozen=True)
 class _Search:
     information: Information
-    slopes: np.ndarray  # as `weights_of` gives them
+    gradients: np.ndarray  # as `weights_of` gives them
     n: int
     least: int
     size: int  # of the stresses that are sought in each test
@@ -230,10 +230,10 @@ class _Search:
         ):
             return math.inf, np.zeros_like(total)
         inverse = np.linalg.inv(total / np.outer(sizes, sizes)) / np.outer(sizes, sizes)
-        if not self.slopes.any():
+        if not self.gradients.any():
             return -np.linalg.slogdet(total)[1] / len(total), -inverse / len(total)
-        moves = self.slopes @ inverse
-        variance = np.sum(moves * self.slopes)
+        moves = self.gradients @ inverse
+        variance = np.sum(moves * self.gradients)
         return math.log(variance), -moves.T @ moves / variance
 
     def _descend(self, start: np.ndarray, units: np.ndarray | None) -> tuple[np.ndarray, np.ndarray, float]:

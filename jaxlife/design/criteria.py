@@ -37,13 +37,13 @@ def weights_of(criterion: Target | str, dist: Distribution, free: tuple[str, ...
     if criterion in ("D", "A"):
         return _NAMED[criterion], np.eye(size, dtype=dtype) * (criterion == "A")
     if isinstance(criterion, str):
-        label, slopes = _NAMED[criterion], _of_log_quantiles(dist, free)
+        label, gradients = _NAMED[criterion], _of_log_quantiles(dist, free)
     else:
-        label, slopes = f"variance of {criterion.name_in_messages()}", _of_target(criterion, dist, free)
-    return label, np.linalg.qr(np.vstack([slopes, np.zeros((size, size), dtype)])).R
+        label, gradients = f"variance of {criterion.name_in_messages()}", _of_target(criterion, dist, free)
+    return label, np.linalg.qr(np.vstack([gradients, np.zeros((size, size), dtype)])).R
 
 
-def _with_slopes(function: Target, dist: Distribution, free: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
+def _with_gradients(function: Target, dist: Distribution, free: tuple[str, ...]) -> tuple[np.ndarray, np.ndarray]:
     def at(values: Array) -> Array:
         return jnp.ravel(jnp.asarray(function(replace(dist, **dict(zip(free, values, strict=True)))), values.dtype))
 
@@ -52,13 +52,13 @@ def _with_slopes(function: Target, dist: Distribution, free: tuple[str, ...]) ->
 
 
 def _of_target(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
-    values, slopes = _with_slopes(ready_to_compile(target, type(dist), float_dtype(dist)), dist, free)
+    values, gradients = _with_gradients(ready_to_compile(target, type(dist), float_dtype(dist)), dist, free)
     name = target.name_in_messages()
-    if not np.isfinite(values[:, None] + slopes).all():
+    if not np.isfinite(values[:, None] + gradients).all():
         raise ValueError(f"the target {name} must be finite, but is {values.squeeze()}; choose another.")
-    if not slopes.any():
+    if not gradients.any():
         raise ValueError(f"the target {name} does not depend on the free parameters; choose another.")
-    return slopes / values.size**0.5
+    return gradients / values.size**0.5
 
 
 def _log_quantiles(log_odds: np.ndarray, dist: Distribution) -> Array:
@@ -69,20 +69,20 @@ def _of_log_quantiles(dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
     """By the trapezoid rule in the log odds of the level."""
     reach = 15 if float_dtype(dist) == np.float32 else 30
     log_odds, step = np.linspace(-reach, reach, 8 * reach + 1, retstep=True, dtype=float_dtype(dist))
-    _, slopes = _with_slopes(functools.partial(_log_quantiles, log_odds), dist, free)  # type: ignore[arg-type]
-    slopes = slopes * np.sqrt(step / (2 + 2 * np.cosh(log_odds)))[:, None]
-    sizes = np.sum(slopes**2, axis=1)
+    _, gradients = _with_gradients(functools.partial(_log_quantiles, log_odds), dist, free)  # type: ignore[arg-type]
+    gradients = gradients * np.sqrt(step / (2 + 2 * np.cosh(log_odds)))[:, None]
+    sizes = np.sum(gradients**2, axis=1)
     if not sizes[[0, -1]].sum() < 1e-4 * sizes.sum() < np.inf:
         raise ValueError(
             f"the log quantiles of {dist} have no finite average variance; give some levels, as in "
             "criterion=lambda dist: jnp.log(dist.ppf(jnp.array([0.1, 0.5])))."
         )
-    return slopes.astype(log_odds.dtype)
+    return gradients.astype(log_odds.dtype)
 
 
 @jax.jit
-def variance(information: Matrix, slopes: Float[Array, "size size"]) -> Scalar:
+def variance(information: Matrix, gradients: Float[Array, "size size"]) -> Scalar:
     factors = factor(triangle(information))
     generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
-    total = jnp.sum(slopes.T * jnp.stack(factors.solve(list(slopes.T))))
-    return jnp.where(jnp.any(slopes != 0), total, generalised)
+    total = jnp.sum(gradients.T * jnp.stack(factors.solve(list(gradients.T))))
+    return jnp.where(jnp.any(gradients != 0), total, generalised)

@@ -23,7 +23,7 @@ class Path(NamedTuple):
 
     points: Any
     objectives: Any
-    slopes: Any  # the gradient, as a share of the objective
+    gradients: Any  # the gradient, as a share of the objective
     taken: Any  # false where the gradient was not finite, and the point stayed
 
     def tail(self) -> "Path":
@@ -33,11 +33,11 @@ class Path(NamedTuple):
 
     def has_settled(self) -> bool:
         """Whether the gradient over the last third is within its noise, or below 1% of the objective a unit."""
-        slopes = self.tail().slopes
-        if len(slopes) < max(5, 0.3 * len(self.taken)):
+        gradients = self.tail().gradients
+        if len(gradients) < max(5, 0.3 * len(self.taken)):
             return False
-        noise = slopes.std(axis=0, ddof=1) / np.sqrt(len(slopes))
-        return bool(np.all(np.abs(slopes.mean(axis=0)) <= 0.01 + 4 * noise))
+        noise = gradients.std(axis=0, ddof=1) / np.sqrt(len(gradients))
+        return bool(np.all(np.abs(gradients.mean(axis=0)) <= 0.01 + 4 * noise))
 
 
 class _State(NamedTuple):
@@ -70,21 +70,21 @@ def descend(
 
     @jax.jit
     def advance(state: _State, index: Array) -> tuple[_State, Path, tuple[Array, Array]]:
-        values, slopes = risks(state.point, jax.random.fold_in(key, index))
+        values, gradients = risks(state.point, jax.random.fold_in(key, index))
         # The weights and the level come from earlier steps, so they are independent of this step's noise.
         weights = jax.nn.softmax(state.log_weights + _LAST_GAIN * state.excess)
         objective = jnp.max(values) if worst_case else jnp.mean(values)
         level = jnp.where(state.level > 0, state.level, jnp.abs(objective))
-        slope = jnp.sum(weights[:, None] * slopes, axis=0) / level
+        gradient = jnp.sum(weights[:, None] * gradients, axis=0) / level
         with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
-            updates, inner = optimizer.update(slope, state.optimizer, state.point)
+            updates, inner = optimizer.update(gradient, state.optimizer, state.point)
         excess = jnp.clip((values - objective) / level, -1, 0) * float(worst_case)
         log_weights = state.log_weights + _SUM_GAIN * excess
         log_weights = jnp.maximum(log_weights - jnp.max(log_weights), _LEAST_LOG_WEIGHT)
         point = optax.apply_updates(state.point, updates)
         moved = _State(point, inner, 0.8 * level + 0.2 * jnp.abs(objective), log_weights, excess)
-        taken = jnp.isfinite(objective + jnp.sum(slope))
-        return select(taken, moved, state), Path(state.point, objective, slope, taken), (values, slopes)
+        taken = jnp.isfinite(objective + jnp.sum(gradient))
+        return select(taken, moved, state), Path(state.point, objective, gradient, taken), (values, gradients)
 
     zeros = np.zeros(count, start.dtype)
     first = _State(jnp.asarray(start), optimizer.init(start), jnp.zeros((), start.dtype), *jnp.asarray([zeros, zeros]))

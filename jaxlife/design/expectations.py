@@ -2,7 +2,6 @@
 
 import operator
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,7 @@ from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
-from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.conditions import columns_of, given, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import free_parameters
 from jaxlife.formatting.progress import waiting
@@ -52,7 +51,8 @@ def fisher_information(
     Args:
         dist: the distribution of the lifetimes, of any family, or an instance of a model.
         scheme: one of `jl.schemes`, or your own. The result comes from quadrature, but is an average over simulated
-            tests for `RandomCensoring`, `ProgressiveTypeI`, `ProgressiveInterval` and your own, and under step stress.
+            tests for `RandomCensoring`, `ProgressiveTypeI`, `ProgressiveInterval` and your own, under step stress,
+            and for a model that writes its own likelihood.
         fixed: the names of the parameters that are known.
         replications: how many tests to simulate for those.
         seed: the seed of that simulation.
@@ -71,7 +71,7 @@ def fisher_information(
 def _information(
     free: tuple[str, ...], dist: Distribution, scheme: Scheme, columns: Columns, key: Array, replications: int
 ) -> Answer:
-    smooth = not has_steps(type(dist))
+    smooth = not (has_steps(type(dist)) or has_own_likelihood(type(dist)))
     if smooth and (plan := scheme.standard_plan()) is not None:
         return integrals.information(free, dist, columns, _timeline(given(dist, columns), plan))
     if smooth and isinstance(scheme, Stratified) and all(one.standard_plan() is not None for one in scheme.schemes):
@@ -112,11 +112,21 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
     return value
 
 
-def check_distribution(dist: Any) -> None:
+def check_distribution(dist: Distribution) -> None:
     """Require one distribution, and not a batch."""
     check_instance("dist", dist, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
     if any(np.ndim(value) for value in dist.params.values()):
         raise ValueError(f"dist must have one number for each parameter, got {dist}; use jax.vmap for several.")
+
+
+def check_plannable(dist: Distribution) -> None:
+    """Require one distribution, whose likelihood is that of censored lifetimes."""
+    check_distribution(dist)
+    if has_own_likelihood(type(dist)):
+        raise ValueError(
+            f"a plan is sought for the likelihood of censored lifetimes, and {type(dist).__name__} has its own; "
+            "compare some schemes with jl.design.fisher_information, or use jl.design.tune."
+        )
 
 
 def free_names(dist: Distribution, fixed: Iterable[str]) -> tuple[str, ...]:
@@ -129,7 +139,7 @@ def free_names(dist: Distribution, fixed: Iterable[str]) -> tuple[str, ...]:
     return free_parameters(type(dist), {name: dist.params.get(name) for name in names})
 
 
-def checked_seed(seed: Any) -> int:
+def checked_seed(seed: int) -> int:
     """The seed as an int."""
     if (number := whole_number("seed", seed, least=0)) >= 1 << 64:
         raise ValueError(f"seed must be below 2**64, got {seed}.")
@@ -141,7 +151,9 @@ def seed_key(seed: int) -> Array:
     return jax.random.wrap_key_data(jnp.asarray(seed_words(checked_seed(seed))), impl="threefry2x32")
 
 
-def _prepared(dist: Any, scheme: Any, replications: int, seed: int) -> tuple[Distribution, Scheme, Array, int]:
+def _prepared(
+    dist: Distribution, scheme: Scheme, replications: int, seed: int
+) -> tuple[Distribution, Scheme, Array, int]:
     check_distribution(dist)
     check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
     dist, scheme = cast((dist, scheme), float_dtype(dist))

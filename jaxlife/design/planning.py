@@ -20,7 +20,7 @@ from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.core.tree import Node, replace
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.criteria import as_criterion, variance, weights_of
-from jaxlife.design.expectations import check_distribution, expected_duration, fisher_information, free_names, seed_key
+from jaxlife.design.expectations import check_plannable, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, of_hazards, outer_total, scores
 from jaxlife.design.search import Problem, minimise
 from jaxlife.design.stages import doublings_for
@@ -123,7 +123,7 @@ def best_plan(
     >>> jl.design.best_plan(jl.Weibull(shape=2.0, scale=1.0), n=10, m=3, criterion="scale").removals
     (7, 0, 0)
     """
-    check_distribution(dist)
+    check_plannable(dist)
     if covariate_names(type(dist)):
         raise ValueError(
             f"removals are planned for one distribution, and {type(dist).__name__} has covariates; give model.at(...), "
@@ -181,13 +181,13 @@ def _asymptotic(
     sizes = np.sqrt(np.diag(information))
     if not (sizes.all() and np.linalg.eigvalsh(information / np.outer(sizes, sizes))[0] > 100 * epsilon(information)):
         raise ValueError(f"the parameters {list(free)} cannot be told apart by this test; name some in fixed=.")
-    label, slopes = weights_of(target, dist, free)
+    label, gradients = weights_of(target, dist, free)
     grid, times = _tabulate(dist, len(type_ii))
     doublings = doublings_for(len(type_ii) + type_ii[-1])
-    objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), slopes, price, doublings))
+    objective = jax.device_put(_Objective(grid, times, _scores_at(free, dist, grid), gradients, price, doublings))
 
     def assess(removals: tuple[int, ...]) -> Plan:
-        value = variance(fisher_information(dist, Progressive(removals), known), slopes)
+        value = variance(fisher_information(dist, Progressive(removals), known), gradients)
         return Plan(removals, float(value), float(expected_duration(dist, Progressive(removals))), label)
 
     patience = int(_PATIENCE * min(1, (30 / len(type_ii)) ** 2))  # a longer plan takes longer to evaluate
@@ -212,14 +212,16 @@ class _Objective(Node):
     grid: Nodes
     times: Array
     scores: Array
-    slopes: Array | np.ndarray
+    gradients: Array | np.ndarray
     price: Array
     doublings: int
 
     @jax.jit
     def __call__(self, removals: Array, step: Array | None = None) -> Array:
         line = progressive(at_risk(removals), self.grid, self.doublings)
-        return variance(outer_total(line.failures, self.scores), self.slopes) + _time_cost(line, self.times, self.price)
+        return variance(outer_total(line.failures, self.scores), self.gradients) + _time_cost(
+            line, self.times, self.price
+        )
 
 
 def _time_cost(line: Timeline, times: Array, price: Array) -> Array:

@@ -75,10 +75,10 @@ def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.
 
 @bounded_jit
 def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: Array) -> tuple[Array, Any]:
-    level, slope = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
-    slope = slope / jnp.abs(level)
+    level, gradient = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
+    gradient = gradient / jnp.abs(level)
     with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats
-        updates, state = _optimizer().update(jnp.where(jnp.all(jnp.isfinite(slope)), slope, 0), state)
+        updates, state = _optimizer().update(jnp.where(jnp.all(jnp.isfinite(gradient)), gradient, 0), state)
     return logits + updates.astype(logits.dtype), state
 
 

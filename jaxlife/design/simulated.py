@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +15,8 @@ from jaxlife.core.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
+from jaxlife.models import own_likelihood
 from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
@@ -31,8 +34,12 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
     if has_steps(type(dist)):
         dist, scheme = without_derivatives((dist, scheme), _STEPS)
 
-    def observed(sample: Sample) -> Array:
-        likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups_for(type(dist), sample))
+    def observed(data: Any) -> Array:
+        if has_own_likelihood(type(dist)):
+            likelihood = functools.partial(own_likelihood.total, data)
+        else:
+            groups = groups_for(type(dist), cast(data, float_dtype(dist)))
+            likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups)  # type: ignore[assignment]
 
         def at(values: Array) -> Array:
             return likelihood(replace(dist, **dict(zip(free, values, strict=True))))
@@ -47,13 +54,19 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
 @functools.partial(bounded_jit, static_argnums=3)
 def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
     """The average of the latest time at which a sample records anything."""
-    mean, error = _average(end_of_test, dist, scheme, key, replications)
+
+    def end(data: Any) -> Array:
+        if not isinstance(data, Sample):
+            raise ValueError(f"{type(scheme).__name__} draws no jl.Sample, so its test has no known duration.")
+        return end_of_test(cast(data, float_dtype(dist)))
+
+    mean, error = _average(end, dist, scheme, key, replications)
     status = status_where(error <= NOISE * mean, Status.OK, Status.NOT_CONVERGED)
     return Answer(nan_unless_ok(mean, status), status)
 
 
 def _average(
-    statistic: Callable[[Sample], Array], dist: Distribution, scheme: Scheme, key: Array, replications: int
+    statistic: Callable[[Any], Array], dist: Distribution, scheme: Scheme, key: Array, replications: int
 ) -> tuple[Array, Array]:
     """The mean of a statistic over the samples of a scheme, and its standard error."""
     if jax.eval_shape(lambda: scheme.weighted_draw(key, dist)).log_weight is None:
@@ -65,7 +78,7 @@ def _average(
 
     def replicate(index: Array) -> tuple[Array, Array]:
         sample, log_weight = draw_test(scheme, jax.random.fold_in(key, index), dist)
-        value = statistic(cast(sample, float_dtype(dist)))
+        value = statistic(sample)
         return value, jnp.full_like(value, jnp.exp(0.0 if log_weight is None else log_weight))
 
     indices = np.arange(-(-replications // _BLOCK) * _BLOCK, dtype=np.uint32).reshape(-1, _BLOCK)

@@ -139,7 +139,7 @@ def tune(
 
     risks = _over_truths(objective, cast(cases, dtype), each, common=worst_case)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
-    path = descend(risks, len(cases), tuned.origin(dtype), key, steps, optimizer, worst_case, tuned.check_slopes)
+    path = descend(risks, len(cases), tuned.origin(dtype), key, steps, optimizer, worst_case, tuned.check_gradients)
     ends = path.tail().points
     point = ends.mean(axis=0) if len(ends) else path.points[path.taken][-1]
     visited = jax.device_get(jax.jit(jax.vmap(tuned.at))(np.vstack([path.points, point])))

@@ -14,6 +14,7 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.control_codes import printable
 from jaxlife.core.status import nan_unless_ok
 from jaxlife.data.sample import Sample, name_of_time, table_of
+from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.diagnostics.nonparametric import Curve
 from jaxlife.inference.fit import Fit, estimate_of
@@ -31,9 +32,14 @@ DATA = "0.2"  # the colour of whatever assumes no family
 _MOST_MARKS, _MOST_CAPTIONS, _CAPTION_WIDTH = 2000, 5, 62
 
 
-def check_plottable(fit: Any) -> None:
+def check_plottable(fit: Fit) -> None:
     check_instance("each fit", fit, Fit, "jl.mle(jl.Weibull, sample)")
     check_single(estimate_of(fit), "a plot")
+    if has_own_likelihood(type(fit.dist)) and not (has_lifetimes(type(fit.dist)) and isinstance(fit.sample, Sample)):
+        raise ValueError(
+            f"a plot compares a distribution of lifetimes with a jl.Sample, and {name_of(fit)} has a likelihood and "
+            "data of its own; draw what you need from fit.params."
+        )
     if not fit.converged:
         raise ValueError(f"the {name_of(fit)} fit has no estimate to plot: {fit.message}. Plot fit.sample alone.")
 

@@ -23,16 +23,16 @@ from jaxlife.core.status import (
     warn_if_failed,
 )
 from jaxlife.core.tree import Node, leaf_names, static
-from jaxlife.data.sample import end_of_test, to_fit
+from jaxlife.data.sample import Sample, end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import (
     Declaration,
+    Parametric,
     check_family,
     declarations,
     free_in,
-    free_parameters,
-    template_of,
 )
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
@@ -56,9 +56,17 @@ from jaxlife.inference.bayes.rules import (
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Loss, checked_loss, summaries_needed
-from jaxlife.models.columns import model_for, reads_causes
-from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem
-from jaxlife.priors import Joint, Prior, by_name, may_lack_mass, prior_support, refresh_prior, with_joints_traced
+from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem, problem_for
+from jaxlife.priors import (
+    Joint,
+    Prior,
+    by_name,
+    may_lack_mass,
+    prior_support,
+    priors_for,
+    refresh_prior,
+    with_joints_traced,
+)
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 from jaxlife.targets.future import covariates_read_by
 
@@ -208,17 +216,20 @@ class Posterior(Node):
         >>> round(float(post.predict().mean()), 6)  # 8 / 3
         2.666667
         """
-        return self._predictive(as_future(At(FutureFailure(k, n, after), **covariates)))
+        return self._predictive(as_future(At(FutureFailure(k, n, after), **covariates)))  # type: ignore[arg-type]
 
-    def _predictive(self, future: Any) -> Predictive:
-        if (end := self._end) is None:
-            raise ValueError("only a posterior of lifetimes can predict a failure; use jl.posterior.")
+    def _predictive(self, future: FutureFailure) -> Predictive:
+        family = family_of(self)
+        if not (issubclass(family, Distribution) and has_lifetimes(family)):
+            raise ValueError(f"only a posterior of lifetimes can predict a failure, and {family.__name__} has none.")
         self._require(Capability.PREDICTION)
-        order, columns = (
-            order_of(future, lambda: end, self._dtype),
-            covariates_read_by(future, family_of(self)),
-        )
+        order, columns = order_of(future, self._end_of_test, self._dtype), covariates_read_by(future, family)
         return Predictive(self._representation, self._code, order, cast(columns, self._dtype) or None)
+
+    def _end_of_test(self) -> Scalar:
+        if self._end is None:
+            raise ValueError("these data are no jl.Sample, so their test has no known end; give `after` as a time.")
+        return self._end
 
     @property
     def _dtype(self) -> np.dtype:
@@ -322,7 +333,7 @@ def posterior_of(
     end: Scalar | None = None,
 ) -> Posterior:
     """The `Posterior` of a problem, under a checked prior for each free parameter."""
-    priors = by_name(priors)
+    priors = priors_for(type(problem.template), by_name(priors), free_in(problem.template))
     for prior in priors.values():
         refresh_prior(prior, dtype)
     priors = with_joints_traced(cast(priors, dtype), dtype)
@@ -348,7 +359,7 @@ def _log_mass(prior: Prior, low: float, high: float) -> ScalarLike:
     return prior.log_mass_between(low, high)
 
 
-def check_priors(family: Any, prior: Any, free: Iterable[str], extra: Iterable[str] = ()) -> None:
+def check_priors(family: type[Parametric], prior: object, free: Iterable[str], extra: Iterable[str] = ()) -> None:
     """Require one prior for each free parameter, with mass in the parameter's range. `extra` names are allowed."""
     free, declared = tuple(free), declarations(family)
     example = "{" + ", ".join(f"{name!r}: jl.priors.{_example_prior(declared[name])}" for name in free) + "}"
@@ -388,7 +399,8 @@ def posterior(
 
     Args:
         family: a class of distributions, such as `jl.Weibull`, or a model.
-        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
+        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`; or the data of a model
+            that writes its own `log_likelihood`.
         prior: one of `jl.priors`, or any distribution, for each parameter that is not fixed, by name. Several may
             share one, as in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
         fixed: the values of parameters that are known, by name.
@@ -400,10 +412,10 @@ def posterior(
     0.5
     """
     check_family(family)
-    fixed, data = {} if fixed is None else fixed, to_fit(sample)
-    family = model_for(family, data)
-    check_priors(family, prior, free_parameters(family, fixed))
-    rule = rule_for(rule, template_of(family, fixed), reads_causes(family, data))
-    problem = LifetimeProblem.of(family, data, fixed)
-    what = f"the posterior of {family.__name__}"
-    return posterior_of(problem, prior, rule, problem.groups.dtype, what, end_of_test(data))
+    data = sample if has_own_likelihood(family) else to_fit(sample)
+    problem = problem_for(family, data, {} if fixed is None else fixed)
+    family = type(problem.template)
+    check_priors(family, prior, free_in(problem.template))
+    rule = rule_for(rule, problem.template, known_kinds=not problem.exchangeable_parts())
+    end = end_of_test(data) if isinstance(data, Sample) else None
+    return posterior_of(problem, prior, rule, problem.dtype, f"the posterior of {family.__name__}", end)  # type: ignore[attr-defined]
