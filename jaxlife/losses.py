@@ -72,7 +72,7 @@ class TargetPosterior(abc.ABC):
         """The estimate with the least posterior expected loss."""
 
 
-def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
     if "posterior_rule" in written:
         return {"needs": None}
     return defaults(Loss, "posterior_rule", "needs") if "__call__" in written else {}

@@ -5,7 +5,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +37,13 @@ from jaxlife.numerics.trapezoid import TrapezoidSum, border, sinh_nodes
 
 __all__ = ["Beta", "Gamma", "LogNormal", "Normal", "Prior", "Reciprocal", "Uniform"]
 
+T = TypeVar("T")
+
 _POSITIVE = (0.0, math.inf)
 _NEGLIGIBLE = 4e-4  # with at most this share of a sum at its last nodes, the integral is finite
 
 
-def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
     if not written & {"logpdf", "log_density_kernel"}:
         return {}
     optional = defaults(
@@ -50,7 +52,7 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
     return optional | {"logpdf": method_like(Prior.logpdf, _from_kernel, cls)}
 
 
-def _from_kernel(cls: Any, prior: "Prior", x: ValuesLike) -> Values:
+def _from_kernel(cls: type["Prior"], prior: "Prior", x: ValuesLike) -> Values:
     prior, x = cast((prior, jnp.asarray(x)), float_dtype(prior, x))
     low, high = prior_support(prior).ends
     density = cls.log_density_kernel(prior, x, log(high - x)) + cls.log_density_constant(prior)
@@ -312,7 +314,7 @@ class Uniform(Prior):
         return support.low is not None and support.high is not None
 
 
-def _is_infinite(end: Any) -> bool:
+def _is_infinite(end: ScalarLike) -> bool:
     return is_concrete(end) and np.ndim(end) == 0 and end in (-math.inf, math.inf)
 
 
@@ -392,7 +394,7 @@ class Joint(Prior):
 
     names: tuple[str, ...] = static()
     function: Callable[..., Any] = static()  # the user's, or once ready to compile, a `Snapshot` of it
-    closed_over: tuple[Any, ...] = ()
+    closed_over: tuple[Values, ...] = ()
     one_peak: bool = False
 
     @property
@@ -462,10 +464,10 @@ def _log_joint(function: Callable[..., Any], names: tuple[str, ...], values: tup
     return value
 
 
-def with_joints_traced(tree: Any, dtype: Any) -> Any:
+def with_joints_traced(tree: T, dtype: np.dtype) -> T:
     """The pytree with each joint prior as it traces now."""
 
-    def traced(part: Any) -> Any:
+    def traced(part: object) -> object:
         if not isinstance(part, Joint) or isinstance(part.function, Snapshot):
             return part
         example = (np.ones((), dtype),) * len(part.names)

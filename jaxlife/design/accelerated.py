@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import cast, is_concrete
+from jaxlife.core.arrays import ScalarLike, cast, is_concrete
 from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.data.covariates import as_covariates, decoded
 from jaxlife.design.criteria import as_criterion, weights_of
 from jaxlife.design.expectations import check_plannable, fisher_information, free_names
 from jaxlife.design.search import whole_removals
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.conditions import columns_of, covariate_names
+from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.models.regression import check_units
@@ -48,7 +48,7 @@ class AcceleratedPlan:
         time: when the tests end; None if every unit runs to failure.
     """
 
-    levels: dict[str, tuple[Any, ...]]
+    levels: dict[str, tuple[float | str, ...]]
     units: tuple[int, ...]
     expected_failures: tuple[float, ...]
     value: float
@@ -68,7 +68,7 @@ class AcceleratedPlan:
         return f"Accelerated test of {sum(self.units):,} units, {ending}\n{table}\n{self._criterion}: {self.value:.5g}"
 
 
-def _test(n: int, time: Any) -> Scheme:
+def _test(n: int, time: ScalarLike | None) -> Scheme:
     return Complete(n) if time is None else TypeI(n, time)
 
 
@@ -141,13 +141,13 @@ def best_accelerated_plan(
     return AcceleratedPlan(found, tuple(units.tolist()), tuple((units * shares).tolist()), value, time, label)
 
 
-def _used(model: Distribution, covariates: Mapping[str, Any]) -> dict[str, Any]:
+def _used(model: Distribution, covariates: Covariates) -> Covariates:
     return {name: covariates[name] for name in covariate_names(type(model))}
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _of_one_unit(known: tuple[str, ...], model: Distribution, time: Any, covariates: Any) -> Array:
-    def one(values: Any) -> Array:
+def _of_one_unit(known: tuple[str, ...], model: Distribution, time: ScalarLike | None, covariates: Covariates) -> Array:
+    def one(values: Covariates) -> Array:
         return fisher_information(model, Stratified([_test(1, time)], **values), known)
 
     return jax.vmap(one)(covariates)
@@ -159,10 +159,10 @@ class _Stresses:
 
     tests: int
     ranges: dict[str, tuple[float, float]]
-    given: Any = None
+    given: Covariates | None = None
 
     @classmethod
-    def of(cls, model: Any, ranges: Any, levels: Any) -> "_Stresses":
+    def of(cls, model: type[Distribution], ranges: Any, levels: Any) -> "_Stresses":
         names = covariate_names(model)
         if isinstance(levels, Mapping) == (ranges is not None) or not isinstance(ranges, Mapping | None):
             raise ValueError(
@@ -186,7 +186,7 @@ class _Stresses:
     def size(self) -> int:
         return len(self.ranges)
 
-    def at(self, places: np.ndarray) -> Any:
+    def at(self, places: np.ndarray) -> Covariates:
         pairs = zip(self.ranges.items(), places.T, strict=True)
         return self.given or {name: low * (1 - place) + high * place for (name, (low, high)), place in pairs}
 
@@ -250,15 +250,15 @@ class _Search:
         def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
             places, counts, weights = unpack(x)
             each = self.information(places)
-            value, slope = self._log_criterion(np.tensordot(counts, each, 1))
+            value, gradient = self._log_criterion(np.tensordot(counts, each, 1))
             if not math.isfinite(value):
                 return 1e3, 0 * x
             of_places = np.zeros(places.shape)
             for axis, step in enumerate(_STEP * np.eye(self.size)):
                 above, below = np.minimum(places + step, 1), np.maximum(places - step, 0)
                 change = np.nan_to_num(self.information(above) - self.information(below))
-                of_places[:, axis] = counts * np.sum(change * slope, axis=(1, 2)) / (above - below)[:, axis]
-            of_counts = np.sum(each * slope, axis=(1, 2))
+                of_places[:, axis] = counts * np.sum(change * gradient, axis=(1, 2)) / (above - below)[:, axis]
+            of_counts = np.sum(each * gradient, axis=(1, 2))
             of_weights = spare * (of_counts - of_counts @ weights / weights.sum()) / weights.sum()
             return value, np.append(of_places, of_weights if units is None else [])
 

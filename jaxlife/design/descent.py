@@ -1,7 +1,7 @@
 """Stochastic descent on the average, or the largest, of several noisy risks."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxlife.core.arrays import select
+
+if TYPE_CHECKING:
+    import optax
 
 Risks = Callable[[Array, Array], tuple[Array, Array]]  # (point, key) -> each risk, and each one's gradient
 
@@ -21,10 +24,10 @@ _SUM_GAIN, _LAST_GAIN, _LEAST_LOG_WEIGHT = 0.5, 5.0, -10.0
 class Path(NamedTuple):
     """A row for each step of a descent."""
 
-    points: Any
-    objectives: Any
-    gradients: Any  # the gradient, as a share of the objective
-    taken: Any  # false where the gradient was not finite, and the point stayed
+    points: np.ndarray
+    objectives: np.ndarray
+    gradients: np.ndarray  # as a share of the objective
+    taken: np.ndarray  # false where the gradient was not finite, and the point stayed
 
     def tail(self) -> "Path":
         """The last third, without the steps that were not taken."""
@@ -42,13 +45,13 @@ class Path(NamedTuple):
 
 class _State(NamedTuple):
     point: Array
-    optimizer: Any
+    optimizer: "optax.OptState"
     level: Array  # the recent size of the objective; zero before the first step
     log_weights: Array
     excess: Array
 
 
-def default_optimizer(steps: int) -> Any:
+def default_optimizer(steps: int) -> "optax.GradientTransformation":
     """Adam, with a short memory and a step that falls from 0.15 to nearly nothing."""
     import optax
 
@@ -61,7 +64,7 @@ def descend(
     start: np.ndarray,
     key: Array,
     steps: int,
-    optimizer: Any,
+    optimizer: "optax.GradientTransformation",
     worst_case: bool,
     check_first: Callable[[np.ndarray, np.ndarray], None],
 ) -> Path:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax import Array
 
-from jaxlife.core.arrays import Column, cast, is_concrete
+from jaxlife.core.arrays import Column, ValuesLike, cast, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_range
 from jaxlife.core.tree import replace
 from jaxlife.numerics.bounds import Bounds
@@ -16,11 +16,11 @@ from jaxlife.numerics.bounds import Bounds
 class TunedParameters(NamedTuple):
     """Named numbers or arrays, each with its starting value and its range."""
 
-    start: dict[str, Any]
+    start: dict[str, ValuesLike]
     ranges: dict[str, Bounds]
 
     @classmethod
-    def of(cls, start: Any, bounds: Any) -> "TunedParameters":
+    def of(cls, start: object, bounds: object) -> "TunedParameters":
         """Check the arguments of `tune`."""
         if not isinstance(start, Mapping) or not start or not all(isinstance(name, str) for name in start):
             raise ValueError(f"start must be a dict of numbers by name, such as {{'shape': 2.0}}, got {start!r}.")
@@ -55,22 +55,22 @@ class TunedParameters(NamedTuple):
         """The values at these coordinates."""
         return {name: cast(self.ranges[name], point.dtype).constrain(u) for name, u in self._split(point).items()}
 
-    def check_slopes(self, risks: np.ndarray, slopes: np.ndarray) -> None:
+    def check_gradients(self, risks: np.ndarray, gradients: np.ndarray) -> None:
         """Require a start from which a descent can move, given the risk and its gradient under each truth."""
-        if not (finite := np.isfinite(risks + slopes.sum(axis=1))).all():
+        if not (finite := np.isfinite(risks + gradients.sum(axis=1))).all():
             where = f" under truths[{np.argmin(finite)}]" if risks.size > 1 else ""
             raise ValueError(
                 f"the risk or its gradient is not finite at the start{where}; jl.simulate on that study says why. "
                 "Start elsewhere, or raise replications if the estimator often fails."
             )
-        for name, slope in self._split(np.abs(slopes).sum(axis=0)).items():
-            if not slope.any():
+        for name, gradient in self._split(np.abs(gradients).sum(axis=0)).items():
+            if not gradient.any():
                 raise ValueError(
                     f"the risk does not depend on {name!r} at the start; use it in the estimator that is being "
                     "tuned or in the scheme, start where it matters, or leave it out."
                 )
 
-    def _split(self, vector: Column) -> dict[str, Any]:
+    def _split(self, vector: Column) -> dict[str, Column]:
         parts, offset = {}, 0
         for name, value in self.start.items():
             parts[name] = vector[offset : offset + np.size(value)].reshape(np.shape(value))
@@ -89,7 +89,7 @@ def _ends(name: str, pair: Any) -> tuple[float, float]:
     return low, high
 
 
-def checked_truths(truths: Any, tuned: Iterable[str], worst_case: bool) -> list[dict[str, Any]]:
+def checked_truths(truths: object, tuned: Iterable[str], worst_case: bool) -> list[dict[str, ValuesLike]]:
     """The keyword arguments that make each truth. Without `truths` there is one, which takes none."""
     if truths is None:
         if worst_case:

@@ -14,7 +14,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from jaxlife.backend.bounded_jit import bounded_jit
-from jaxlife.core.arrays import cast, epsilon, float_dtype, is_concrete
+from jaxlife.core.arrays import CountLike, ScalarLike, cast, epsilon, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.core.tree import Node, replace
@@ -168,7 +168,7 @@ def _quietly(function: Callable[..., Array], *arguments: Any) -> np.ndarray:
 
 
 def _asymptotic(
-    dist: Distribution, type_ii: tuple[int, ...], target: Target | str, known: list[str], price: Any
+    dist: Distribution, type_ii: tuple[int, ...], target: Target | str, known: list[str], price: ScalarLike
 ) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
     """The search problem for a criterion of the information, and the figures of one plan."""
     free = free_names(dist, known)
@@ -213,7 +213,7 @@ class _Objective(Node):
     times: Array
     scores: Array
     gradients: Array | np.ndarray
-    price: Array
+    price: ScalarLike
     doublings: int
 
     @jax.jit
@@ -224,7 +224,7 @@ class _Objective(Node):
         )
 
 
-def _time_cost(line: Timeline, times: Array, price: Array) -> Array:
+def _time_cost(line: Timeline, times: Array, price: ScalarLike) -> Array:
     """The price of the expected duration. It is infinite if the sum has not died away where the floats end."""
     terms = line.ending * (price * times)
     total = jnp.sum(terms)
@@ -232,7 +232,12 @@ def _time_cost(line: Timeline, times: Array, price: Array) -> Array:
 
 
 def _study(
-    dist: Distribution, removals: Any, target: Target | None, estimator: Estimator, loss: Loss | None, known: list[str]
+    dist: Distribution,
+    removals: Array | tuple[int, ...],
+    target: Target | None,
+    estimator: Estimator,
+    loss: Loss | None,
+    known: list[str],
 ) -> Study:
     check_instance("estimator", estimator, Estimator, "jl.estimators.MLE()")
     if loss is not None:
@@ -246,7 +251,7 @@ def _study(
 
 
 def _simulated(
-    study: Study, failures: int, price: Any, replications: int, seed: int
+    study: Study, failures: int, price: ScalarLike, replications: int, seed: int
 ) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
     """The search problem for a simulated risk, and the figures of one plan."""
     replications = whole_number("replications", replications, least=32)
@@ -254,10 +259,10 @@ def _simulated(
     grid, times = _tabulate(dist, failures)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
 
-    def planned(removals: Any) -> Study:
+    def planned(removals: Array | tuple[int, ...]) -> Study:
         return replace(study, scheme=Progressive(removals))
 
-    def objective(count: int, removals: Array, stream: Any) -> Array:
+    def objective(count: int, removals: Array, stream: CountLike) -> Array:
         risk = choice.estimate(planned(removals), jax.random.fold_in(key, stream), count)
         return risk + _time_cost(progressive(at_risk(removals), grid), times, price) if price else risk
 

@@ -6,7 +6,7 @@ So the search descends from several starts, and every corner competes with what 
 
 import heapq
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxlife.backend.bounded_jit import bounded_jit
+
+if TYPE_CHECKING:
+    import optax
 
 Removals = tuple[int, ...]
 Estimate = Callable[[Array, Array], Array]  # of removals and a step's number; a differentiable pytree, perhaps noisy
@@ -26,7 +29,7 @@ _POLISHED = 4  # how many of the best candidates the local search starts from
 class Problem(NamedTuple):
     """An objective in real-valued removals."""
 
-    value: Callable[[np.ndarray], Any]  # always the same for the same removals
+    value: Callable[[np.ndarray], Array]  # always the same for the same removals
     estimate: Estimate
     dtype: np.dtype
     patience: int = 0  # how many more plans to try around the best ones, once no single transfer helps
@@ -58,7 +61,7 @@ def minimise(problem: Problem, spare: int, stages: int) -> Removals:
     return _polish(value, _improved(value, found, list(known), tolerance), tolerance)
 
 
-def _optimizer() -> Any:
+def _optimizer() -> "optax.GradientTransformation":
     import optax
 
     return optax.adam(optax.cosine_decay_schedule(0.5, _STEPS, alpha=0.05), b1=0.7, b2=0.9, eps=1e-12)
@@ -74,7 +77,9 @@ def _relax(problem: Problem, spare: int, number: int, shares: np.ndarray) -> np.
 
 
 @bounded_jit
-def _advance(estimate: Estimate, spare: Array, logits: Array, state: Any, step: Array) -> tuple[Array, Any]:
+def _advance(
+    estimate: Estimate, spare: Array, logits: Array, state: "optax.OptState", step: Array
+) -> tuple[Array, "optax.OptState"]:
     level, gradient = jax.value_and_grad(lambda u: estimate(spare * jax.nn.softmax(u), step))(logits)
     gradient = gradient / jnp.abs(level)
     with jax.numpy_dtype_promotion("standard"):  # Optax mixes its count of steps with floats

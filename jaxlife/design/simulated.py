@@ -35,11 +35,12 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
         dist, scheme = without_derivatives((dist, scheme), _STEPS)
 
     def observed(data: Any) -> Array:
+        likelihood: Callable[[Any], Array]
         if has_own_likelihood(type(dist)):
             likelihood = functools.partial(own_likelihood.total, data)
         else:
             groups = groups_for(type(dist), cast(data, float_dtype(dist)))
-            likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups)  # type: ignore[assignment]
+            likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups)
 
         def at(values: Array) -> Array:
             return likelihood(replace(dist, **dict(zip(free, values, strict=True))))

@@ -6,7 +6,6 @@ failures. Everything here adds and multiplies numbers that are not negative.
 """
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -65,7 +64,7 @@ def occupancy(risk: Array, cumhazards: Array, doublings: int = DOUBLINGS) -> Arr
     return lax.scan(double, (rows[:count], rows[count:]), (2.0 ** np.arange(doublings)).astype(dtype))[0][0]
 
 
-def order_density(n: int, r: Any, h: Points) -> Array:
+def order_density(n: int, r: int | np.ndarray, h: Points) -> Array:
     """The density of the `r`-th failure among `n` units of which none is withdrawn. `r` is concrete."""
     from scipy.special import betaln
 
@@ -84,7 +83,7 @@ def order_survival(n: int, r: int, h: Points) -> Array:
 
 
 @order_survival.defjvp
-def _order_survival_jvp(n: int, r: int, primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _order_survival_jvp(n: int, r: int, primals: tuple[Points], tangents: tuple[Points]) -> tuple[Array, Array]:
     (h,), (change,) = primals, tangents
     return order_survival(n, r, h), -(order_density(n, r, h) if r <= n else 0) * change.x
 
@@ -111,7 +110,7 @@ def observed_ranks(n: int, m: int, p: Array) -> tuple[Array, Array]:
     return lax.scan(fail, jnp.zeros(risk.shape, dtype).at[0, -1].set(1), np.arange(n, 0, -1).astype(dtype))[1]
 
 
-def hurried(risk: Array, shares: Array, h: Points) -> tuple[Array, Array]:
+def after_threshold(risk: Array, shares: Array, h: Points) -> tuple[Array, Array]:
     """The intensity of failures, and the density of the last, at `h` after removals cease.
 
     `shares` are the probabilities of the stages at that moment. From each, the test goes on as one of Type II.

@@ -4,7 +4,7 @@ The distribution enters only through the cumulative hazard at a plan's times, so
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +12,16 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.core.arrays import ValuesLike, is_single
-from jaxlife.design.stages import DOUBLINGS, hurried, matmul, observed_ranks, occupancy, order_density, order_survival
+from jaxlife.core.arrays import ScalarLike, ValuesLike, is_single
+from jaxlife.design.stages import (
+    DOUBLINGS,
+    after_threshold,
+    matmul,
+    observed_ranks,
+    occupancy,
+    order_density,
+    order_survival,
+)
 from jaxlife.numerics.logspace import softplus
 from jaxlife.numerics.rows import Points
 from jaxlife.schemes.plan import CensoringPlan, at_risk
@@ -64,7 +72,7 @@ def nodes(centre: Array, stages: float, limit: Array | None = None) -> Nodes:
 def timeline(plan: CensoringPlan, limits: Array) -> Timeline:
     """The timeline of a plan. `limits` are the cumulative hazards at its times; any one number if it has none."""
     if plan.removal_probability is not None:
-        return _binomial(plan, limits[0])
+        return _binomial(plan.n, plan.failures, plan.removal_probability, limits[0])
     if plan.removals is None:
         return _without_removals(plan, limits)
     risk = at_risk(plan.removals)
@@ -92,11 +100,11 @@ def _until_failure(n: int, r: int, grid: Nodes) -> Timeline:
     return grid.weigh(intensity, order_density(n, r, grid.at))
 
 
-def _after(limit: Array, grid: Nodes) -> Nodes:
+def _after(limit: ScalarLike, grid: Nodes) -> Nodes:
     return Nodes(Points.of(limit + grid.at.x), grid.widths)
 
 
-def _joined(parts: list[Timeline], timed_out: list[Any]) -> Timeline:
+def _joined(parts: list[Timeline], timed_out: list[ScalarLike]) -> Timeline:
     at, widths, failures, ending = (jnp.concatenate([part[i] for part in parts]) for i in range(4))
     return Timeline(at, widths, failures, ending, jnp.stack(timed_out) if timed_out else 0.0)
 
@@ -115,7 +123,7 @@ def _without_removals(plan: CensoringPlan, limits: Array) -> Timeline:
         grid = _order_nodes(n, rank, dtype, width)
         parts.append(_until_failure(n, rank, _after(limits[index - 1], grid) if index else grid))
 
-    def running(rank: int, index: int) -> Any:
+    def running(rank: int, index: int) -> ScalarLike:
         return order_survival(n, rank, Points.of(limits[index])) if rank else 0
 
     return _joined(parts, [running(ranks[i], i) - running(ranks[i + 1], i) for i in range(len(ranks) - 1)])
@@ -141,19 +149,18 @@ def _progressive_hybrid(risk: Array, least: int, limit: Array) -> Timeline:
 def _adaptive(risk: Array, limits: Array) -> Timeline:
     before, shares = _up_to_limit(risk, limits[0])
 
-    def hurrying(start: Any, width: Array | None) -> Timeline:
+    def without_removals(start: ScalarLike, width: Array | None) -> Timeline:
         grid = _after(start, _stage_nodes(risk, width))
-        return _after(limits[0], grid).weigh(*hurried(risk, shares, grid.at))
+        return _after(limits[0], grid).weigh(*after_threshold(risk, shares, grid.at))
 
     if limits.size == 1:
-        return _joined([before, hurrying(0, None)], [])
-    timed_out = jnp.sum(hurrying(_width(limits), None).ending)
-    return _joined([before, hurrying(0, _width(limits))], [0 * timed_out, timed_out])
+        return _joined([before, without_removals(0, None)], [])
+    timed_out = jnp.sum(without_removals(_width(limits), None).ending)
+    return _joined([before, without_removals(0, _width(limits))], [0 * timed_out, timed_out])
 
 
-def _binomial(plan: Any, limit: Array) -> Timeline:
-    n, m = plan.n, plan.failures
+def _binomial(n: int, m: int, removal_probability: Array, limit: Array) -> Timeline:
     grid = nodes(jnp.ones_like(limit), m)
     densities = order_density(n, np.arange(1, n + 1)[None, :], Points(grid.at.x[:, None], grid.at.log[:, None]))
-    seen, last = observed_ranks(n, m, plan.removal_probability)
+    seen, last = observed_ranks(n, m, removal_probability)
     return grid.weigh(matmul(densities, seen), matmul(densities, last))

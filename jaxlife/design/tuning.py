@@ -4,7 +4,7 @@ import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -19,7 +19,11 @@ from jaxlife.design.expectations import checked_seed, seed_key
 from jaxlife.design.parameters import TunedParameters, checked_truths
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
+from jaxlife.simulation.cells import Row
 from jaxlife.simulation.study import Study
+
+if TYPE_CHECKING:
+    import optax
 
 _UNSETTLED = "The descent had not settled: give it more steps or replications, or bounds if a value is running away."
 
@@ -42,7 +46,7 @@ class Tuning:
         history: for each step, every tuned number by name, and the noisy "objective": the risk plus the cost.
     """
 
-    values: dict[str, Any]
+    values: dict[str, float | np.ndarray]
     risk: float
     mcse: float
     cost: float
@@ -81,7 +85,7 @@ def tune(
     steps: int = 300,
     replications: int | None = None,
     final_replications: int = 100_000,
-    optimizer: Any = None,
+    optimizer: "optax.GradientTransformation | None" = None,
     seed: int = 0,
 ) -> Tuning:
     """Find the numbers that give `make_study(**numbers)` the least risk, by stochastic gradient descent.
@@ -177,7 +181,7 @@ def _price(cost: Callable[[Study], ScalarLike] | None, study: Study, dtype: np.d
     return cast(price, dtype)
 
 
-def _over_truths(objective: Callable[..., Array], cases: list[dict[str, Any]], each: int, common: bool) -> Risks:
+def _over_truths(objective: Callable[..., Array], cases: list[dict[str, ValuesLike]], each: int, common: bool) -> Risks:
     """The objective and its gradient under every truth, with the same random numbers if `common`."""
     count, columns = len(cases), jax.tree.map(lambda *values: np.stack(values), *cases)
     # Truths with few replications each run side by side. A size that left a remainder would be compiled twice.
@@ -193,7 +197,7 @@ def _over_truths(objective: Callable[..., Array], cases: list[dict[str, Any]], e
     return risks
 
 
-def _dominated(heavy: list[Any], rows: list[Any], worst_case: bool) -> bool:
+def _dominated(heavy: list[Row], rows: list[Row], worst_case: bool) -> bool:
     """Whether heavy tails spoil the result. Among many truths, a few small samples look heavy by chance."""
     if worst_case or not heavy:
         return bool(heavy)

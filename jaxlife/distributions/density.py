@@ -14,6 +14,7 @@ from jaxlife.backend.elementary import log
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Values, epsilon, is_concrete, select
 from jaxlife.distributions.ends import edges_of, support_of
+from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
@@ -40,7 +41,7 @@ class _Integral(NamedTuple):
     error: Values  # a generous bound, as a share of it
 
 
-def _log_formula(family: Any, method: str, dist: Any, dtype: Any) -> Callable[[Points], Values]:
+def _log_formula(family: Any, method: str, dist: Parametric, dtype: np.dtype) -> Callable[[Points], Values]:
     replay = replay_of_time(family, method, dist, dtype)
 
     def evaluate(at: Evaluation) -> Any:
@@ -59,17 +60,17 @@ def _log_formula(family: Any, method: str, dist: Any, dtype: Any) -> Callable[[P
     return log_formula
 
 
-def log_of_written(family: Any, method: str, dist: Any, t: Points) -> Values:
+def log_of_written(family: Any, method: str, dist: Parametric, t: Points) -> Values:
     """The log of the density or of the hazard, from `logpdf`, `pdf` or `hazard`."""
     return _log_formula(family, method, dist, t.x.dtype)(t)
 
 
-def _integrand(family: Any, dist: Any, log_formula: Callable[[Points], Values]) -> Callable[[Values], Values]:
+def _integrand(family: Any, dist: Parametric, log_formula: Callable[[Points], Values]) -> Callable[[Values], Values]:
     """In the unconstrained coordinate of the support."""
     return lambda u: log_formula(points_at(family, dist, u)) + support_of(dist, family).log_slope(u)
 
 
-def _log_mass(family: Any, method: str, dtype: Any, dist: Any) -> _Integral:
+def _log_mass(family: Any, method: str, dtype: np.dtype, dist: Parametric) -> _Integral:
     integrand = _integrand(family, dist, _log_formula(family, method, dist, dtype))
     grid = jnp.linspace(-20, 20, 161, dtype=dtype)
     logs = integrand(grid)
@@ -78,7 +79,7 @@ def _log_mass(family: Any, method: str, dtype: Any, dist: Any) -> _Integral:
     return _Integral(jnp.logaddexp(above.log, below.log), above.error + below.error)
 
 
-def _check_mass(family: Any, method: str, dist: Any, dtype: Any) -> None:
+def _check_mass(family: Any, method: str, dist: Parametric, dtype: np.dtype) -> None:
     """Require a density that integrates to 1, at arbitrary parameters: a likelihood reads it without any integral."""
     if (key := (family, jax.tree.structure(dist))) in _NORMALISED:
         return
@@ -101,7 +102,7 @@ def _check_mass(family: Any, method: str, dist: Any, dtype: Any) -> None:
     _NORMALISED.add(key)
 
 
-def from_density(family: Any, method: str, dist: Any, t: Points) -> Tail:
+def from_density(family: Any, method: str, dist: Parametric, t: Points) -> Tail:
     """The survival function from `logpdf`, `pdf` or `hazard`. It is NaN where the quadrature fails its checks."""
     support, log_formula = support_of(dist, family), _log_formula(family, method, dist, t.x.dtype)
     integrand = _integrand(family, dist, log_formula)

@@ -1,7 +1,6 @@
 """Local polynomials through nodes: partial integrals and maxima, to the order of the quadrature itself."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -37,11 +36,13 @@ def interpolate(nodes: Array, values: Array, x: Array) -> Array:
     return jnp.clip(curve, jnp.min(beside) - 1, jnp.max(beside) + 1)
 
 
-def cell_masses(weights: Array) -> Any:
+def cell_masses(weights: Array) -> Array:
     """The mass between each two neighbours along the last axis, from trapezoid weights."""
     size = weights.shape[-1]
     padded = jnp.pad(weights, [(0, 0)] * (weights.ndim - 1) + [(3, 3)])
-    return sum(float(weight) * padded[..., i : i + size - 1] for i, weight in enumerate(_CELL_WEIGHTS))
+    return functools.reduce(
+        jnp.add, (float(weight) * padded[..., i : i + size - 1] for i, weight in enumerate(_CELL_WEIGHTS))
+    )
 
 
 def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Array:

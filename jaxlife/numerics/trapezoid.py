@@ -107,7 +107,7 @@ def _patterns(shape: tuple[int, ...], probes: int) -> np.ndarray:
     return np.stack([ones, rim(shape, probes + 1), rim(shape, probes), *signs]).reshape(-1, ones.size)
 
 
-def border(inside: Array) -> Array:
+def border(inside: Mask) -> Mask:
     """The nodes that lack a neighbour."""
     padded = jnp.pad(inside, 1)
     core = [slice(1, -1)] * inside.ndim

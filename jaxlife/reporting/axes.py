@@ -26,6 +26,7 @@ from jaxlife.targets import Target
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
 
 POINTS = 256
 DATA = "0.2"  # the colour of whatever assumes no family
@@ -64,7 +65,7 @@ def plotting_positions(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     return curve.times[heights > 0], heights[heights > 0]
 
 
-def shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: Any, label: str) -> None:
+def shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: "ColorType", label: str) -> None:
     ax.fill_between(x, ends[:, 0], ends[:, 1], color=colour, alpha=0.15, linewidth=0, label=label)
 
 
@@ -115,7 +116,7 @@ def caption(fits: Sequence[Fit], sample: Sample) -> str:
     return plain("\n".join([*lines, ", ".join(f"{float(n):,.10g} {noun}{'s' * int(n != 1)}" for n, noun in shown)]))
 
 
-def _short(value: Any) -> str:
+def _short(value: float) -> str:
     return f"{float(value):,.0f}" if 1e3 <= abs(value) < 1e7 else f"{float(value):.4g}"
 
 

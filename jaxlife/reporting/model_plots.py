@@ -1,18 +1,19 @@
 """The plots of a fit that has covariates or causes."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import Numbers
 from jaxlife.core.checks import check_choice, check_range, check_scalar
 from jaxlife.core.labels import Labels
 from jaxlife.core.tree import build, replace
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed, rows_of
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.conditions import columns_of, covariate_names, given
+from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names, given
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.diagnostics.nonparametric import aalen_johansen, survival_curve
 from jaxlife.inference.fit import Fit
@@ -45,23 +46,23 @@ _USE = "k"  # the colour of the conditions that are asked about
 
 class _Level(NamedTuple):
     label: str
-    dist: Any
+    dist: Distribution
     sample: Sample | None
     colour: str
 
 
-def _under(fit: Fit, conditions: Mapping[str, Any]) -> Any:
+def _under(fit: Fit, conditions: Covariates) -> Distribution:
     return given(fit.dist, columns_of(type(fit.dist), conditions))
 
 
-def _conditions(fit: Fit, at: Any) -> Any:
+def _conditions(fit: Fit, at: Covariates) -> Covariates:
     conditions = as_covariates(at, fit.cov.dtype)
     if any(map(np.ndim, jax.tree.leaves(conditions))):
         raise ValueError(f"at must give one value of each covariate, as in {{'celsius': 130}}, got {at!r}.")
     return conditions
 
 
-def _levels(fit: Fit, at: Any) -> list[_Level]:
+def _levels(fit: Fit, at: Covariates | None) -> list[_Level]:
     """Each distinct set of the model's covariates in the sample, and then the one that is asked about."""
     sample, names = fit.sample, covariate_names(type(fit.dist))
     used, present = {name: covariates_of(sample)[name] for name in names}, np.flatnonzero(sample.counts)
@@ -82,14 +83,14 @@ def _levels(fit: Fit, at: Any) -> list[_Level]:
     return levels
 
 
-def _band_at(fit: Fit, target: Target, conditions: Mapping[str, Any], size: int, level: float) -> np.ndarray:
+def _band_at(fit: Fit, target: Target, conditions: Covariates, size: int, level: float) -> np.ndarray:
     """The numbers of the target, and the covariates, are each one value or `size` of them."""
     spread = jax.tree.map(lambda x: np.broadcast_to(x, size), (target, dict(conditions)))
     batch = under_columns(At(spread[0], **spread[1]), type(fit.dist))
     return band(fit, replace(batch, shape=()), level)
 
 
-def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Any) -> "Axes":
+def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Covariates | None) -> "Axes":
     levels, marks = _levels(fit, at), []
     for one in levels:
         if one.sample is not None:
@@ -125,7 +126,7 @@ def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Any) -> 
     return with_legend(ax, loc="upper left", bbox_to_anchor=(0, -0.15), ncols=2, frameon=False)  # lines fill the axes
 
 
-def survival_by_level(fit: Fit, ax: "Axes | None", at: Any) -> "Axes":
+def survival_by_level(fit: Fit, ax: "Axes | None", at: Covariates | None) -> "Axes":
     levels, end = _levels(fit, at), survival_curve(fit.sample).end
     ax = axes_for(ax)
     for one in levels:
@@ -146,8 +147,8 @@ def life_stress(
     covariate: str | None = None,
     ax: "Axes | None" = None,
     *,
-    quantiles: Any = (0.1, 0.5),
-    at: Mapping[str, Any] | None = None,
+    quantiles: Numbers = (0.1, 0.5),
+    at: Covariates | None = None,
     level: float = 0.95,
 ) -> "Axes":
     """Life against one covariate: the data, and fitted quantiles with their pointwise Wald bands.
@@ -250,7 +251,7 @@ def _against(fit: Fit, name: str, ax: "Axes") -> "Axes":
 
 
 @waiting("plotting")
-def cumulative_incidence(fit: Fit, ax: "Axes | None" = None, *, at: Mapping[str, Any] | None = None) -> "Axes":
+def cumulative_incidence(fit: Fit, ax: "Axes | None" = None, *, at: Covariates | None = None) -> "Axes":
     """The fitted probability of failing from each cause, over its Aalen-Johansen estimate.
 
     That shares the failures of unknown cause among the causes as the known ones are shared. Intervals that overlap

@@ -1,15 +1,17 @@
 """The plots of one distribution, and of a posterior."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import Numbers
 from jaxlife.core.checks import check_choice, check_instance, check_scalar
 from jaxlife.core.status import Status
 from jaxlife.core.tree import build
 from jaxlife.data.sample import Sample, as_sample, groups_of
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import Covariates, covariate_names
 from jaxlife.distributions.parameters import declarations
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.bayes.posterior import Posterior, family_of
@@ -38,9 +40,13 @@ from jaxlife.targets import Hazard, Reliability
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+Plottable = Fit | Sequence[Fit] | Sample | Numbers  # a fit, several of one sample, or the sample alone
+
 
 @waiting("plotting")
-def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any = None) -> "Axes":
+def probability(
+    fit: Plottable, ax: "Axes | None" = None, *, level: float = 0.95, at: Covariates | None = None
+) -> "Axes":
     """The failures on probability paper, with the fitted CDF and its pointwise Wald band.
 
     The paper is the family's own if it has one, and otherwise Weibull's, which has a line at 63.2%. Each failure is
@@ -62,13 +68,13 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: 
         return probability_by_level(model, ax, level, at)
     fits, sample = _subjects(fit)
     curve = survival_curve(sample, level)
-    times, heights = plotting_positions(curve)
+    times, ordinates = plotting_positions(curve)
     if times.size and fits and all(one.method.startswith("rank_regression") for one in fits):
-        heights = _median_ranks(curve, sample.n)
+        ordinates = _median_ranks(curve, sample.n)
     if not times.size:
         raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
     # With late entry the data say nothing of what failed before, so the fit supplies that share.
-    failed = 1 - heights * (float(fits[0].dist.sf(curve.origin)) if fits and curve.origin else 1)
+    failed = 1 - ordinates * (float(fits[0].dist.sf(curve.origin)) if fits and curve.origin else 1)
 
     ax, shown = axes_for(ax), thinned(times.size)
     ax.plot(times[shown], failed[shown], "o", color=DATA, markersize=4, label="data", zorder=3)
@@ -100,7 +106,7 @@ def probability(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: 
 
 
 @waiting("plotting")
-def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any = None) -> "Axes":
+def survival(fit: Plottable, ax: "Axes | None" = None, *, level: float = 0.95, at: Covariates | None = None) -> "Axes":
     """The fitted survival function over the Kaplan-Meier estimate and its pointwise band.
 
     Interval data get Turnbull's estimate, with a box wherever it leaves the curve undetermined. If every unit entered
@@ -116,9 +122,9 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any
     def stairs(values: np.ndarray, first: float) -> np.ndarray:
         return np.repeat(np.append(first, values[shown]), 2)
 
-    heights = stairs(curve.survival, 1)
+    ordinates = stairs(curve.survival, 1)
     if groups.intervals is None:
-        ax.plot(edges, heights, color=DATA, label="Kaplan-Meier")
+        ax.plot(edges, ordinates, color=DATA, label="Kaplan-Meier")
         ends = np.column_stack([stairs(curve.lower, np.nan), stairs(curve.upper, np.nan)])
         shade(ax, edges, ends, DATA, f"{100 * level:g}% band")
         if groups.censored is not None and np.count_nonzero(groups.censored.counts) <= 200:
@@ -126,10 +132,10 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any
             levels = np.append(1, curve.survival)[np.searchsorted(curve.times, marks, side="right")]
             ax.plot(marks, levels, "|", color=DATA, markersize=9, label="censored")
     else:
-        ax.plot(edges, heights, color=DATA, label="Turnbull")
-        starts, tops = edges[1:-1:2], heights[1:-1:2]
+        ax.plot(edges, ordinates, color=DATA, label="Turnbull")
+        starts, tops = edges[1:-1:2], ordinates[1:-1:2]
         box: Any = {"align": "edge", "color": DATA, "alpha": 0.15, "label": "the curve falls somewhere in here"}
-        ax.bar(starts, heights[2::2] - tops, edges[2::2] - starts, tops, **box)
+        ax.bar(starts, ordinates[2::2] - tops, edges[2::2] - starts, tops, **box)
     grid = np.linspace(curve.origin, curve.end, POINTS)
     for one in fits:
         logsf = np.asarray(one.dist.logsf(grid))
@@ -140,7 +146,7 @@ def survival(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95, at: Any
 
 
 @waiting("plotting")
-def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
+def hazard(fit: Plottable, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes":
     """The fitted hazard rate with its pointwise Wald band, over the failures per unit of exposure in a few bins.
 
     Interval data have no exposure, and get no bins. The arguments are those of `probability`.
@@ -166,7 +172,7 @@ def hazard(fit: Any, ax: "Axes | None" = None, *, level: float = 0.95) -> "Axes"
 
 
 @waiting("plotting")
-def density(fit: Any, ax: "Axes | None" = None) -> "Axes":
+def density(fit: Plottable, ax: "Axes | None" = None) -> "Axes":
     """The fitted density, over a histogram of the falls of the Kaplan-Meier estimate, which allows for censoring.
 
     Interval data use Turnbull's estimate, spread evenly where it is undetermined. The arguments are those of
@@ -180,9 +186,9 @@ def density(fit: Any, ax: "Axes | None" = None) -> "Axes":
         fallen = [
             drops @ np.where(edge >= curve.times, 1, np.clip(edge - curve.starts, 0, widths) / widths) for edge in edges
         ]
-        heights = np.diff(fallen) / np.diff(edges)
-        ax.stairs(heights, edges, fill=True, color="0.85", label="data")
-        top = heights.max()
+        ordinates = np.diff(fallen) / np.diff(edges)
+        ax.stairs(ordinates, edges, fill=True, color="0.85", label="data")
+        top = ordinates.max()
     grid = np.linspace(curve.origin, curve.end, POINTS + 1)[1:]
     for one in fits:
         values = np.exp(
@@ -195,7 +201,7 @@ def density(fit: Any, ax: "Axes | None" = None) -> "Axes":
 
 
 @waiting("plotting")
-def total_time_on_test(fit: Any, ax: "Axes | None" = None) -> "Axes":
+def total_time_on_test(fit: Plottable, ax: "Axes | None" = None) -> "Axes":
     """The scaled total time on test at each failure, against the share of the failures, with what a fit expects.
 
     A constant hazard follows the diagonal, under any right-censoring or truncation. A rising hazard bows above it, a
@@ -266,7 +272,7 @@ def posterior(post: Posterior, name: str | None = None, ax: "Axes | None" = None
     return finish(ax, name, f"density of log {name}" if wide else "density")
 
 
-def _with_covariates(given: Any, at: Any) -> Fit | None:
+def _with_covariates(given: Plottable, at: Covariates | None) -> Fit | None:
     """The one fit that is given, if its model has covariates."""
     fit = given[0] if isinstance(given, list | tuple) and len(given) == 1 else given
     if isinstance(fit, Fit) and covariate_names(type(fit.dist)):
@@ -277,10 +283,11 @@ def _with_covariates(given: Any, at: Any) -> Fit | None:
     return None
 
 
-def _subjects(given: Any) -> tuple[list[Fit], Sample]:
+def _subjects(given: Plottable) -> tuple[list[Fit], Sample]:
     """The fits to draw, and their sample."""
-    several = isinstance(given, list | tuple) and any(isinstance(item, Fit) for item in given)
-    fits = list(given) if several else [given] if isinstance(given, Fit) else []
+    fits: list[Fit] = [given] if isinstance(given, Fit) else []
+    if isinstance(given, list | tuple) and any(isinstance(item, Fit) for item in given):
+        fits = list(given)
     if isinstance(given, Posterior):
         raise ValueError("this plot takes a Fit or a sample, got a Posterior; draw that with jl.plots.posterior.")
     for fit in fits:

@@ -1,7 +1,7 @@
 """The base class of targets, and those that are a name, a function, or one number of another."""
 
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +12,7 @@ from jaxlife.core.arrays import (
     CountLike,
     Scalar,
     Values,
+    ValuesLike,
     float_dtype,
     is_concrete,
 )
@@ -23,18 +24,18 @@ from jaxlife.distributions.base import Distribution
 class Link(NamedTuple):
     """A rising map of a target's range onto the whole line, on which it is nearly linear in the parameters."""
 
-    of: Callable[[Any], Values]  # the linked value, from a distribution
+    of: Callable[[Distribution], Values]  # the linked value, from a distribution
     inverse: Callable[[Values], Values]
 
 
-def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
     if not written & {"__call__", "log_of_target"}:
         return {}
     optional = defaults(Target, "log_of_target", "link_scale", "name_in_messages", "evaluation_cost", "always_finite")
     return optional | {"__call__": method_like(Target.__call__, _from_log, cls)}
 
 
-def _from_log(cls: Any, target: "Target", dist: Distribution) -> Values:
+def _from_log(cls: type["Target"], target: "Target", dist: Distribution) -> Values:
     return jnp.exp(cls.log_of_target(target, dist))
 
 
@@ -69,7 +70,7 @@ class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
         return 32
 
 
-def value_of(target: Target, dist: Any) -> Scalar:
+def value_of(target: Target, dist: Distribution) -> Scalar:
     """The target's one number."""
     return one_number(target, jnp.asarray(target(dist), float_dtype(dist)))
 
@@ -89,7 +90,7 @@ class Parameter(Target):
     name: str
     always_finite = True
 
-    def __call__(self, dist: Any) -> Values:
+    def __call__(self, dist: Distribution) -> Values:
         return jnp.asarray(dist.params[self.name])
 
     def name_in_messages(self) -> str:
@@ -102,10 +103,10 @@ class Parameter(Target):
 class Function(Target):
     """A plain function of a distribution."""
 
-    function: Callable[[Any], Any] = static()
+    function: Callable[[Distribution], ValuesLike] = static()
 
     def __call__(self, dist: Distribution) -> Values:
-        return self.function(dist)
+        return self.function(dist)  # type: ignore[return-value]
 
     def name_in_messages(self) -> str:
         return getattr(self.function, "__name__", "target")
@@ -166,7 +167,7 @@ class Element(Target):
             return jnp.ravel(jnp.asarray(values))[jnp.asarray(self.position, np.int32)]
 
 
-TargetLike = str | Target | Callable[[Distribution], Any]
+TargetLike = str | Target | Callable[[Distribution], ValuesLike]
 
 
 def parameter_name(target: Target) -> str | None:

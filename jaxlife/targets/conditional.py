@@ -12,7 +12,7 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import assign, replace, static
 from jaxlife.data.covariates import as_covariates, describe
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.conditions import columns_of, family_within, given
+from jaxlife.distributions.conditions import Covariates, columns_of, family_within, given
 from jaxlife.distributions.parameters import declarations
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.targets.base import Function, Link, Parameter, Target, TargetLike, parameter_name
@@ -32,8 +32,8 @@ class At(Target):
     640.0
     """
 
-    target: Any
-    covariates: Any
+    target: Target
+    covariates: Covariates
 
     def __init__(self, target: TargetLike, /, **covariates: Any) -> None:
         if isinstance(target, type | At) or not (isinstance(target, str) or callable(target)):
@@ -79,7 +79,7 @@ class _Remark(str):
 class UnderColumns(Target):
     """`At`, with its covariates in the form that one model reads: a row for each element of `shape`, if it has one."""
 
-    target: Any
+    target: Target
     columns: dict[str, Any]
     shape: tuple[int, ...] = static()
     name: _Remark = static()
@@ -92,8 +92,8 @@ class UnderColumns(Target):
     def always_finite(self) -> bool:  # type: ignore[override]
         return self.target.always_finite
 
-    def _each(self, function: Callable[[Any], Any], model: Any) -> Values:
-        def one(columns: dict[str, Any], _: Any = None) -> Values:
+    def _each(self, function: Callable[[Distribution], Values], model: Distribution) -> Values:
+        def one(columns: dict[str, Any], _: object = None) -> Values:
             return jnp.asarray(function(given(model, columns)))
 
         if not self.shape:
@@ -125,7 +125,7 @@ class UnderColumns(Target):
         return math.prod(self.shape) * self.target.evaluation_cost(family_within(family))
 
 
-def under_columns(at: At, family: Any) -> UnderColumns:
+def under_columns(at: At, family: type[Distribution]) -> UnderColumns:
     if name := parameter_name(at.target):
         check_choice(f"{family_within(family).__name__} parameter", name, declarations(family_within(family)))
     covariates = at.covariates

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -34,10 +33,10 @@ from jaxlife.numerics.rows import Points
 from jaxlife.targets.base import Link, Target
 
 
-def _compiled(formula: Callable[[Any, Values], Values]) -> Callable[[Any, ValuesLike], Values]:
+def _compiled(formula: Callable[[Distribution, Values], Values]) -> Callable[[Distribution, ValuesLike], Values]:
     compiled = quick_jit(formula)
 
-    def call(dist: Any, number: ValuesLike) -> Values:
+    def call(dist: Distribution, number: ValuesLike) -> Values:
         refresh_family(type(dist), float_dtype(dist))
         return compiled(*cast((dist, number), float_dtype(dist)))
 
@@ -50,7 +49,7 @@ _quantile = _compiled(lambda dist, q: invert_tails(dist, Tail.pair(log1p(-q), lo
 
 
 @_compiled
-def _log_conditional(dist: Distribution, times: Any) -> Values:
+def _log_conditional(dist: Distribution, times: Values) -> Values:
     t, given = times
     return jnp.where(t == given, 0, jnp.minimum(log_survival_to(dist, t) - log_survival_to(dist, given), 0))
 
@@ -176,7 +175,7 @@ def _hazard_anywhere(dist: Distribution, t: Values) -> Values:
     return jnp.where(regular, pointwise("hazard", type(dist), dist, just_after), hazard)
 
 
-_ANYWHERE: dict[type, Callable[[Any, Values], Values]] = {
+_ANYWHERE: dict[type, Callable[[Distribution, Values], Values]] = {
     Reliability: lambda dist, t: pointwise("sf", type(dist), dist, t),
     Hazard: _hazard_anywhere,
     Quantile: lambda dist, q: pointwise("ppf", type(dist), dist, q),
@@ -190,7 +189,7 @@ def is_pointwise(target: Target) -> bool:
 class AtEdge(Target):
     """A reliability, hazard or quantile at a point that may not be inside the support, where its link is infinite."""
 
-    target: Any
+    target: Target
 
     def __call__(self, dist: Distribution) -> Values:
         (point,) = jax.tree.leaves(self.target)
@@ -200,7 +199,7 @@ class AtEdge(Target):
         return self.target.name_in_messages()
 
 
-def certain_at_start(target: Any) -> Target:
+def certain_at_start(target: Target) -> Target:
     """At the age that is given, a reliability is 1, where its link is infinite."""
     if type(target) is not Reliability or target.given is None or not is_concrete(target):
         return target
@@ -215,7 +214,7 @@ class Certainty(Target):
         return jnp.ones((), float_dtype(dist))
 
 
-def is_at_edge(target: Target, family: Any) -> bool:
+def is_at_edge(target: Target, family: type[Distribution]) -> bool:
     if not is_pointwise(target):
         return False
     ends = family.support if isinstance(family.support, tuple) else (0, math.inf)

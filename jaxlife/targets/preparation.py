@@ -18,6 +18,7 @@ from jaxlife.core.arrays import (
 from jaxlife.core.checks import check_choice
 from jaxlife.core.interface import written_methods
 from jaxlife.core.tree import leaf_names, replace
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import example_of
@@ -43,7 +44,7 @@ def as_target(target: TargetLike, names: Iterable[str]) -> Target:
     return Function(target)
 
 
-def as_future(target: Any) -> FutureFailure | None:
+def as_future(target: object) -> FutureFailure | None:
     """The future failure that a target is, with the covariates of an `At` round it."""
     if isinstance(target, At) and isinstance(target.target, FutureFailure):
         if any(map(np.ndim, jax.tree.leaves(target.covariates))):
@@ -52,7 +53,7 @@ def as_future(target: Any) -> FutureFailure | None:
     return target if isinstance(target, FutureFailure) else None
 
 
-def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
+def ready_to_compile(target: Target, family: type[Distribution], dtype: np.dtype) -> Target:
     """The target in one float type, and in a form under which no earlier meaning of its code has been compiled."""
     example = example_of(family, dtype)
     refresh_family(family, dtype)
@@ -76,7 +77,7 @@ def ready_to_compile(target: Target, family: Any, dtype: Any) -> Target:
     return target
 
 
-def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
+def shape_of(target: Target, family: type[Distribution], dtype: np.dtype) -> tuple[int, ...]:
     """The shape of the value of a target that is ready to compile."""
     if is_pointwise(target):
         return np.shape(*jax.tree.leaves(target))
@@ -86,11 +87,11 @@ def shape_of(target: Target, family: Any, dtype: Any) -> tuple[int, ...]:
 
 
 @bounded_jit
-def _value_of_any_shape(target: Target, dist: Any) -> Values:
+def _value_of_any_shape(target: Target, dist: Distribution) -> Values:
     return jnp.asarray(target(dist))
 
 
-def element_of(target: Target, position: CountLike, size: int, family: Any) -> Target:
+def element_of(target: Target, position: CountLike, size: int, family: type[Distribution]) -> Target:
     """The target for one of the `size` numbers of another, counted along its rows."""
     if isinstance(target, UnderColumns) and not target.shape:
         return replace(target, target=element_of(target.target, position, size, family_within(family)))

@@ -107,9 +107,9 @@ def test_every_kind_of_range_starts_where_it_was_told_to():
     for name, value in knobs.at(knobs.origin(np.dtype(float))).items():
         assert_allclose(value, start[name])
     with pytest.raises(ValueError, match="does not depend on 'real'"):
-        knobs.check_slopes(np.ones(1), np.array([[1.0, 0, 0, 1, 1]]))
+        knobs.check_gradients(np.ones(1), np.array([[1.0, 0, 0, 1, 1]]))
     with pytest.raises(ValueError, match=r"not finite at the start under truths\[1\]"):
-        knobs.check_slopes(np.array([1, np.nan]), np.ones((2, 5)))
+        knobs.check_gradients(np.array([1, np.nan]), np.ones((2, 5)))
 
 
 def two_estimators(a):

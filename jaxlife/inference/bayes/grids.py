@@ -4,7 +4,7 @@ import functools
 import math
 import operator
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -62,9 +62,9 @@ class Axes(NamedTuple):
     @quick_jit
     def along_target(laplace: LaplaceApproximation, target: Callable[[Vector], Scalar]) -> "Axes":
         """The innermost axis runs where a target changes most, and the others where it hardly does."""
-        slope = gradient(lax.stop_gradient(target), laplace.mode)
-        zeros = jnp.zeros_like(slope)
-        return Axes(laplace.mode, _aligned(laplace.covariance, slope), tuple(zeros), tuple(zeros + 1))
+        ascent = gradient(lax.stop_gradient(target), laplace.mode)
+        zeros = jnp.zeros_like(ascent)
+        return Axes(laplace.mode, _aligned(laplace.covariance, ascent), tuple(zeros), tuple(zeros + 1))
 
     def coordinates(self, v: Vector) -> Vector:
         return tuple(start + sum(self.basis[i, j] * x for j, x in enumerate(v)) for i, start in enumerate(self.origin))
@@ -162,7 +162,7 @@ def _sheared(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, V
     """Each axis at its conditional mean and spread, given the outer ones. Work on those alone is not repeated."""
     order = _costliest_first(laplace)
     root = cholesky(laplace.covariance[np.ix_(order, order)])
-    coordinates: dict[int, Any] = {}
+    coordinates: dict[int, Array] = {}
     scores: list[np.ndarray] = []
     log_widths = []
     for axis, index in enumerate(order):
@@ -183,7 +183,9 @@ def _costliest_first(laplace: LaplaceApproximation) -> list[int]:
     return sorted(range(len(savings)), key=lambda index: -savings[index])
 
 
-def _nested(given: Any, rule: Resolution, outer: Vector, mode: Vector, spread: Array) -> tuple[Vector, Vector]:
+def _nested(
+    given: Callable[[Vector, Vector], Scalar], rule: Resolution, outer: Vector, mode: Vector, spread: Array
+) -> tuple[Vector, Vector]:
     """The nodes of the remaining axes at one node of the `outer` ones, where they have this `mode` and `spread`."""
     z, log_width = (part.astype(spread.dtype) for part in sinh_nodes(rule.nodes[len(outer)], rule.reach, rule.core))
     nodes, log_widths = mode[0] + spread * z, log(spread) + log_width
@@ -194,10 +196,12 @@ def _nested(given: Any, rule: Resolution, outer: Vector, mode: Vector, spread: A
     return (along(nodes, 0, len(mode)), *inner), (along(log_widths, 0, len(mode)), *inner_widths)
 
 
-def _follow_ridge(given: Any, outer: Vector, nodes: Array, start: Vector) -> tuple[Vector, Array]:
+def _follow_ridge(
+    given: Callable[[Vector, Vector], Scalar], outer: Vector, nodes: Array, start: Vector
+) -> tuple[Vector, Array]:
     """The conditional mode and spread at each node, going outwards so that each search starts from the last."""
 
-    def step(previous: Vector, node: Array) -> tuple[Vector, Any]:
+    def step(previous: Vector, node: Array) -> tuple[Vector, tuple[Vector, Scalar]]:
         peak = newton(Partial(operator.call, given, (*outer, node)), previous, max_steps=20, tolerance=1e-2)
         variance = factor(peak.curvature, curvature_floor(node)).solve([1.0] + [0.0] * (len(previous) - 1))[0]
         return peak.point, (peak.point, jnp.sqrt(variance))
@@ -208,12 +212,12 @@ def _follow_ridge(given: Any, outer: Vector, nodes: Array, start: Vector) -> tup
     return jax.tree.map(lambda both: jnp.concatenate([both[0, ::-1], both[1]]), found)
 
 
-def _aligned(covariance: Array, slope: Array) -> Array:
-    """Directions of unit posterior variance. The last follows the slope; a Householder reflection puts it there."""
+def _aligned(covariance: Array, ascent: Array) -> Array:
+    """Directions of unit posterior variance. The last follows the gradient; a Householder reflection puts it there."""
     root = cholesky(covariance)
-    direction = apply(root.T, slope)
+    direction = apply(root.T, ascent)
     direction /= jnp.max(jnp.abs(direction))
-    last = np.eye(slope.shape[0], dtype=slope.dtype)[-1]
+    last = np.eye(ascent.shape[0], dtype=ascent.dtype)[-1]
     direction = jnp.where(jnp.all(jnp.isfinite(direction)), direction / jnp.sqrt(jnp.sum(direction**2)), last)
     normal = direction + jnp.where(direction[-1] < 0, -last, last)
     return root - apply(root, normal)[:, None] * normal[None, :] * (2 / jnp.sum(normal**2))

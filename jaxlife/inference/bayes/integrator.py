@@ -46,6 +46,7 @@ from jaxlife.inference.bayes.representation import (
     Targets,
     compiled_answer,
     declared,
+    target_at,
 )
 from jaxlife.inference.bayes.rules import (
     ATTEMPTS,
@@ -74,6 +75,7 @@ from jaxlife.targets import Target, one_number, parameter_name, value_of
 
 T = TypeVar("T")
 Grids = dict[tuple[Rule, int], LaidGrid]  # by rule and outermost axis
+_Batch = tuple[list[int], quantiles.TargetCDF, Code]  # the positions of some targets, their CDFs and statuses
 
 _find_mode = quick_jit(find_mode, static_argnums=2)
 
@@ -246,13 +248,13 @@ class Integrator(Representation):
         """The entries for those targets."""
         return each
 
-    def _cdfs(self, targets: Targets) -> list[tuple[list[int], quantiles.TargetCDF, Code]]:
+    def _cdfs(self, targets: Targets) -> list[_Batch]:
         """The distribution functions of the targets, in batches of one kind, each with the positions of its targets."""
 
-        def batch(positions: list[int], make: Callable[[Targets], Any]) -> Any:
+        def batch(positions: list[int], make: Callable[[Targets], tuple[quantiles.TargetCDF, Code]]) -> _Batch:
             return positions, *make(tuple(targets[i] for i in positions))
 
-        def make() -> Any:
+        def make() -> list[_Batch]:
             everything, rule = list(range(len(targets))), self._rule_for_quantiles
             if len(self.space.free) == 1 or getattr(rule, "layout", None) is Layout.SHEARED:
                 return [batch(everything, self._on_shared_grid)]
@@ -318,7 +320,7 @@ class Integrator(Representation):
         """The targets, or their logs, at the nodes."""
         grid, _, status = self.grid()
 
-        def values(target: Target, _: Any) -> Array:
+        def values(target: Target, _: CountLike) -> Array:
             return self._at_nodes(grid, Partial(_log_at if logs else _value_at, self.space, target), target)
 
         def make() -> _Summands:
@@ -341,12 +343,9 @@ class Integrator(Representation):
 
         def estimate(cdf: quantiles.TargetCDF | None, status: Code, *others: Any) -> Answer:
             values, logs, always_finite, at_mle = others
-            of_target = mle and Answer(at_mle, mle.status)
-            return _OnNodes(values, logs, None if cdf is None else (cdf, status), always_finite, of_target).estimate(
-                loss
-            )
+            return _OnNodes(values, logs, None if cdf is None else (cdf, status), always_finite, at_mle).estimate(loss)
 
-        at_mle = mle and map_alike(lambda target, _: value_of(target, mle.value), targets)
+        at_mle = mle and map_alike(lambda target, _: target_at(target, mle), targets)
         each = values, logs, *self._asked((jnp.asarray([target.always_finite for target in targets]), at_mle))
         if "quantiles" in needed:
             return self._from_cdfs(estimate, targets, *each)

@@ -12,10 +12,11 @@ import numpy as np
 from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, cast
+from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, ScalarLike, ValuesLike, cast
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import Node
 from jaxlife.distributions.parameters import Parametric, free_in
+from jaxlife.models.likelihood import LogLikelihood
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
@@ -33,7 +34,7 @@ class LogPosterior(Node):
     """The log density of the coordinates, Jacobian included, up to a constant."""
 
     space: ParameterSpace
-    log_likelihood: Any
+    log_likelihood: LogLikelihood
     priors: tuple[Prior, ...]  # of each free parameter
     is_valid: Partial | None = None  # of a member, if the family's formula holds for some parameters only
 
@@ -71,7 +72,7 @@ class LogPosterior(Node):
             terms.append(_log_kernel(prior, name, dist, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u))
         return terms
 
-    def log_prior(self, dist: Any) -> Scalar:
+    def log_prior(self, dist: Parametric) -> Scalar:
         """Of the parameters themselves, without the Jacobian."""
         total: Any = 0
         for prior, name in zip(self.priors, self.space.free, strict=True):
@@ -79,7 +80,7 @@ class LogPosterior(Node):
             total += _log_kernel(prior, name, dist, np.inf if high is None else jnp.log(high - dist.params[name]))
         return total
 
-    def of_parameters(self, dist: Any) -> Scalar:
+    def of_parameters(self, dist: Parametric) -> Scalar:
         return self.log_likelihood(dist) + self.log_prior(dist)
 
     def prior_centre(self, otherwise: Vector) -> Vector:
@@ -100,13 +101,13 @@ def _joint_priors(density: LogPosterior, point: Vector) -> Scalar:
     return sum(term if isinstance(prior, Joint) else -(u**2) for prior, term, u in terms)  # type: ignore[return-value]
 
 
-def _log_kernel(prior: Prior, name: str, dist: Any, log_headroom: Any) -> Scalar:
+def _log_kernel(prior: Prior, name: str, dist: Parametric, log_headroom: Any) -> Scalar:
     if isinstance(prior, Joint):
         return prior.share(name, dist.params)
     return prior.log_density_kernel(dist.params[name], log_headroom)
 
 
-def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> Any:
+def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> ScalarLike:
     """log(high - value). The value rounds to that end while a prior can still have mass; the coordinate does not."""
     high = prior_support(prior).high
     if high is None:
@@ -213,7 +214,7 @@ def _two_modes(best: NewtonResult, searches: NewtonResult) -> tuple[NewtonResult
     log_masses = jnp.where(modes.status == 0, modes.value - sharpness, -np.inf)
     has_mass = log_masses > jnp.max(log_masses) + _NEGLIGIBLE_MODE
 
-    def with_most(scores: Any) -> NewtonResult:
+    def with_most(scores: ValuesLike) -> NewtonResult:
         index = lax.argmax(jnp.where(has_mass, scores, -np.inf), 0, np.int32)
         return jax.tree.map(lambda column: column[index], modes)
 

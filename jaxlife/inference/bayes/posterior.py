@@ -152,7 +152,7 @@ class Posterior(Node):
         answer = self._answer(MonteCarloError(*self._loss_and_mle(loss)), chosen)
         return self._reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
 
-    def draws(self) -> dict[str, Any]:
+    def draws(self) -> Mapping[str, Array | np.ndarray]:
         """The draws of a sampled posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
 
         They are given whatever the status, so that chains which have not mixed can be looked at.
@@ -286,7 +286,7 @@ class Posterior(Node):
             return [title, f"No posterior: {self.message}."]
         approximate = Capability.QUANTILES not in self._representation.capabilities
 
-        def summaries(name: str) -> list[Any]:
+        def summaries(name: str) -> list[Array]:
             return [self.estimate(name)] if approximate else [self.quantile(name, q) for q in (0.5, 0.025, 0.975)]
 
         with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):

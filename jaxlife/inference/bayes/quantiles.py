@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
+from jaxlife.losses import Loss
 from jaxlife.numerics.interpolation import cell_masses, mass_below
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.roots import find_root, value_and_slope
@@ -34,7 +34,7 @@ class TargetCDF(Node):
     values: Array  # of the target at the nodes, on the scale that `unlink` undoes
     middle: Array
     width: Array  # 0 for a target that does not vary
-    unlink: Any
+    unlink: Callable[[Array], Array]
     monotone: bool
 
     def linked(self, score: Array) -> Array:
@@ -143,46 +143,46 @@ def equal_tailed_interval(posterior: TargetCDF, level: Array) -> Answer:
     return Answer(ends, first_fault(*codes))
 
 
-def _loss_slope(loss: Any, estimate: Array, truth: Array) -> Array:
+def _loss_derivative(loss: Loss, estimate: Array, truth: Array) -> Array:
     return value_and_slope(lambda d: loss(d, truth), estimate)[1]
 
 
-def _slope_terms(posterior: TargetCDF, loss: Any, score: Array) -> tuple[Array, Array]:
-    """The slope of the expected loss: terms for the trapezoid rule, and the share of a kink at the estimate.
+def _derivative_terms(posterior: TargetCDF, loss: Loss, score: Array) -> tuple[Array, Array]:
+    """The derivative of the expected loss: terms for the trapezoid rule, and the share of a kink at the estimate.
 
-    A kink makes the slope jump between two nodes. The jump is taken out, and put back through the CDF.
+    A kink makes the derivative jump between two nodes. The jump is taken out, and put back through the CDF.
     """
     weights, estimate = jnp.exp(posterior.grid.log_weight), posterior.value(score)
     matters = (weights > (1e-20 if is_single(score) else 1e-60)) & (jnp.abs(posterior.scores) < _INFINITE_SCORE)
     nudge = epsilon(score) ** 0.5
     near = jnp.abs(posterior.scores - score) < nudge
     truths = posterior.value(jnp.where(matters & ~near, posterior.scores, score + nudge))
-    sides = _loss_slope(loss, estimate, posterior.value(score + np.array([-nudge, nudge], score.dtype)))
+    sides = _loss_derivative(loss, estimate, posterior.value(score + np.array([-nudge, nudge], score.dtype)))
     jump = sides[0] - sides[1]
-    slopes = _loss_slope(loss, estimate, truths) - jnp.where((posterior.scores < score) & ~near, jump, 0)
-    return jnp.where(matters, weights * slopes, 0), jump * posterior.cdf(score)
+    derivatives = _loss_derivative(loss, estimate, truths) - jnp.where((posterior.scores < score) & ~near, jump, 0)
+    return jnp.where(matters, weights * derivatives, 0), jump * posterior.cdf(score)
 
 
-def _expected_slope(posterior: TargetCDF, loss: Any, score: Array) -> Array:
-    terms, kink = _slope_terms(posterior, loss, score)
+def _expected_derivative(posterior: TargetCDF, loss: Loss, score: Array) -> Array:
+    terms, kink = _derivative_terms(posterior, loss, score)
     return jnp.where(posterior.width > 0, jnp.sum(terms) + kink, score)
 
 
-def least_expected_loss(posterior: TargetCDF, loss: Any) -> Answer:
+def least_expected_loss(posterior: TargetCDF, loss: Loss) -> Answer:
     """The Bayes estimate under any loss."""
-    slope = Partial(_expected_slope, posterior, loss)
-    score = find_root(slope, jnp.zeros_like(posterior.middle), 0.25, tolerance=epsilon(posterior.middle) ** 0.6)
+    derivative = Partial(_expected_derivative, posterior, loss)
+    score = find_root(derivative, jnp.zeros_like(posterior.middle), 0.25, tolerance=epsilon(posterior.middle) ** 0.6)
     estimate = posterior.value(score)
 
-    posterior, loss, slope, score = lax.stop_gradient((posterior, loss, slope, score))
-    curvature, grid = value_and_slope(slope, score)[1], posterior.grid
+    posterior, loss, derivative, score = lax.stop_gradient((posterior, loss, derivative, score))
+    curvature, grid = value_and_slope(derivative, score)[1], posterior.grid
     found = status_where(~(curvature > 0), Status.NOT_CONVERGED)
     if grid.checks is None:
         return Answer(estimate, found)
     losses = loss(posterior.value(score), posterior.value(posterior.scores))
     known = jnp.isfinite(losses)
     exists = grid.where(known)[0].log_mean_exp(log(jnp.abs(jnp.where(known, losses, 0))), Status.NO_MOMENT)[1]
-    terms = _slope_terms(posterior, loss, score)[0]
+    terms = _derivative_terms(posterior, loss, score)[0]
     half_grid_error = sum(jnp.abs(half_grid_gap(terms, axis)) for axis in range(terms.ndim))
     smooth = status_where(
         half_grid_error > max(grid.checks.tolerance, 1e-4 * is_single(score)) * curvature, Status.INACCURATE

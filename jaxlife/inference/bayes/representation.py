@@ -226,7 +226,7 @@ def declared(summary: T | None, name: str) -> T:
 
 def target_at(target: Target, mle: Answer | None) -> Answer | None:
     """The target's maximum likelihood estimate, from the fitted distribution."""
-    return mle and Answer(value_of(target, mle.value), mle.status)
+    return mle and Answer(value_of(target, mle.value), mle.status)  # type: ignore[arg-type]
 
 
 class CheckedPosterior(TargetPosterior):

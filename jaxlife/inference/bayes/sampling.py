@@ -15,6 +15,7 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
+from jaxlife.distributions.base import Distribution
 from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.rules import NUTS
@@ -45,7 +46,7 @@ class Diagnostics(NamedTuple):
 
 class Chains(Node):
     log_posterior: LogPosterior
-    members: Any  # a distribution whose free parameters have the shape (chains, draws)
+    members: Distribution  # whose free parameters have the shape (chains, draws)
     diagnostics: Diagnostics
     status: Code
 
@@ -139,7 +140,7 @@ def _with_forward_gradient(function: Callable[[Array], Scalar], example: Array) 
 
 
 @jax.custom_jvp
-def _evaluated(both: Any, position: Array) -> Scalar:
+def _evaluated(both: Callable[[Array], tuple[Array, Scalar]], position: Array) -> Scalar:
     return both(position)[1]
 
 
@@ -149,7 +150,7 @@ def _evaluated_jvp(primals: Any, tangents: Any) -> tuple[Scalar, Scalar]:
     return value, jnp.sum(jnp.nan_to_num(gradient) * tangents[1])
 
 
-def _in_order(dist: Any, sets: list[list[int]]) -> Any:
+def _in_order(dist: Any, sets: list[list[int]]) -> Distribution:
     return reordered(dist, sets, order_by_medians(dist, sets)) if sets else dist
 
 
