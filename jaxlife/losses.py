@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Collection
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -110,7 +110,7 @@ class Loss(Interface, required=["__call__"], derive=_derive):
         return posterior.minimise(self)
 
 
-def summaries_needed(loss: Loss, dtype: Any = None) -> frozenset[str]:
+def summaries_needed(loss: Loss) -> frozenset[str]:
     """What the loss's rule may read."""
     if loss.needs is None:
         return frozenset(_SUMMARIES)

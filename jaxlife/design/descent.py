@@ -72,7 +72,7 @@ def descend(
     import optax
 
     @jax.jit
-    def advance(state: _State, index: Array) -> tuple[_State, Path, tuple[Array, Array]]:
+    def advance(state: _State, index: Array) -> tuple[_State, tuple[Array, ...], tuple[Array, Array]]:
         values, gradients = risks(state.point, jax.random.fold_in(key, index))
         # The weights and the level come from earlier steps, so they are independent of this step's noise.
         weights = jax.nn.softmax(state.log_weights + _LAST_GAIN * state.excess)
@@ -87,7 +87,7 @@ def descend(
         point = optax.apply_updates(state.point, updates)
         moved = _State(point, inner, 0.8 * level + 0.2 * jnp.abs(objective), log_weights, excess)
         taken = jnp.isfinite(objective + jnp.sum(gradient))
-        return select(taken, moved, state), Path(state.point, objective, gradient, taken), (values, gradients)
+        return select(taken, moved, state), (state.point, objective, gradient, taken), (values, gradients)
 
     zeros = np.zeros(count, start.dtype)
     first = _State(jnp.asarray(start), optimizer.init(start), jnp.zeros((), start.dtype), *jnp.asarray([zeros, zeros]))

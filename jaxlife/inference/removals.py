@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-from jaxlife.core.arrays import Scalar, float_dtype
+from jaxlife.core.arrays import Scalar
 from jaxlife.core.status import nan_unless_ok, warn_if_failed
 from jaxlife.data.sample import Sample
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior_of
-from jaxlife.models.problem import SchemeProblem
+from jaxlife.models.problem import ModelProblem
 from jaxlife.priors import Prior
 from jaxlife.schemes.binomial import RemovalProbability
 
@@ -32,7 +32,7 @@ def removal_posterior(sample: Sample, prior: Prior | Mapping[str, Prior]) -> Pos
     >>> round(float(jl.removal_posterior(sample, jl.priors.Beta(1.0, 2.0)).estimate("p")), 10)
     0.4
     """
-    problem = SchemeProblem.of(RemovalProbability, sample)
+    problem = ModelProblem.of(RemovalProbability, RemovalProbability.statistics(sample), {})
     priors: Any = {"p": prior.get("p") if isinstance(prior, Mapping) else prior}
     check_priors(RemovalProbability, priors, priors)
-    return posterior_of(problem, priors, None, float_dtype(problem), "the posterior of the removal probability")
+    return posterior_of(problem, priors, None, problem.dtype, "the posterior of the removal probability")

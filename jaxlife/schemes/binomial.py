@@ -54,7 +54,7 @@ class RemovalProbability(SchemeParameters):
         return build(cls, p=statistics.left / chances), status_where(chances == 0, Status.UNDEFINED)
 
     @classmethod
-    def initial_values(cls, statistics: RemovalCounts, fixed: object = None) -> dict[str, Scalar]:  # type: ignore[override]
+    def initial_values(cls, statistics: RemovalCounts, fixed: object) -> dict[str, Scalar]:  # type: ignore[override]
         return {"p": (statistics.left + 1) / (statistics.left + statistics.stayed + 2)}
 
 

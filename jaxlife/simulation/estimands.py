@@ -113,7 +113,7 @@ class Predictands(Estimands):
     def check_losses(self, losses: Iterable[Loss]) -> None:
         for loss in (*(future.loss for future in self.targets if future.loss is not None), *losses):
             check_instance("the loss of a future failure", loss, Loss, "jl.losses.Absolute()")
-            check_predicts(loss, float_dtype(loss))
+            check_predicts(loss)
 
     def check_truth(self, truth: Distribution, labels: Sequence[str]) -> None:
         """Require that each failure comes."""

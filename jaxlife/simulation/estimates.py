@@ -1,7 +1,7 @@
 """What one estimator makes of one replication. Every answer comes with a status."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,9 +13,10 @@ from jaxlife.core.tree import gather_parts, map_alike, replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.parameters import as_vector, flat_values, free_in
-from jaxlife.inference.bayes.future import TIME, Future, Members, OneMember, members_of, on_line
-from jaxlife.inference.bayes.integrator import Targets
+from jaxlife.inference.bayes.future import TIME, Future, on_line
+from jaxlife.inference.bayes.members import Members, OneMember
 from jaxlife.inference.bayes.predictive import order_of
+from jaxlife.inference.bayes.representation import Representation, Targets
 from jaxlife.inference.bayes.rules import STUDY_LINES, Resolution
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import edge_status
@@ -148,9 +149,8 @@ class FitEstimates(Estimates):
 class PosteriorEstimates(Estimates):
     """Each target's own Bayes estimate under a loss."""
 
-    def __init__(self, posterior: Any, loss: Loss | None, level: int, mle: Answer | None = None) -> None:
-        """`posterior` is an `Integrator` at this `level`, `Draws`, or an `Expansion`, which gives estimates only."""
-        self._posterior, self._loss, self._level, self._mle = posterior, loss, level, mle
+    def __init__(self, posterior: Representation, loss: Loss, mle: Answer | None = None) -> None:
+        self._posterior, self._loss, self._mle = posterior, loss, mle
 
     def fitted(self) -> tuple[Distribution, Code]:
         space = self._posterior.space
@@ -161,16 +161,16 @@ class PosteriorEstimates(Estimates):
         return self._posterior.estimates(targets, self._loss, self._mle)
 
     def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
-        return self._posterior.intervals(targets, level, method)
+        return self._posterior.intervals(targets, jnp.asarray(level), method)
 
     def _prepare(self) -> None:
-        members_of(self._posterior, None)
+        self._posterior.members(None)
 
     def _members(self, columns: Columns) -> tuple[Members, Code, Resolution]:
-        return *members_of(self._posterior, columns), STUDY_LINES[min(self._level, len(STUDY_LINES) - 1)]
+        return *self._posterior.members(columns), self._posterior.prediction_line
 
     def _loss_for(self, future: FutureFailure) -> Loss:
-        return self._loss or super()._loss_for(future)
+        return self._loss
 
 
 class ModeEstimates(PosteriorEstimates):

@@ -1,13 +1,12 @@
 """The estimators that a study compares."""
 
 import dataclasses
-import math
 from collections.abc import Callable, Hashable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxlife.core.arrays import Scalar, ScalarLike, float_dtype
+from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, written_methods
 from jaxlife.core.status import Answer
@@ -15,17 +14,17 @@ from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.parameters import element_names, template_of
-from jaxlife.inference.bayes.approximations import check_has_formula
-from jaxlife.inference.bayes.draws import NO_SAMPLED_MODE
+from jaxlife.distributions.parameters import template_of
+from jaxlife.inference.bayes.dispatch import representation_for
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
 from jaxlife.inference.bayes.predictive import check_predicts
-from jaxlife.inference.bayes.rules import GRID_LEVELS, NUTS, Approximation, NamedRule, resolution, rule_for
+from jaxlife.inference.bayes.representation import Capability
+from jaxlife.inference.bayes.rules import NamedRule, rule_for
 from jaxlife.inference.fit import Fit, maximise, mle, mps
 from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
-from jaxlife.losses import Loss, summaries_needed
-from jaxlife.priors import Joint, Prior, by_name
+from jaxlife.losses import Loss, Squared, summaries_needed
+from jaxlife.priors import by_name, priors_for, sharing_key
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
 from jaxlife.simulation.replication import Replication
 
@@ -196,46 +195,26 @@ class _Bayesian(Estimator):
             raise ValueError(f"prior must be a dict by parameter name, as in {{'rate': {self.prior!r}}}.")
         assign(self, prior=by_name(self.prior))
 
-    def _priors(self, family: type[Distribution]) -> dict[str, Prior]:
-        """By the names of scalars. The prior of an array is that of each element that has none of its own."""
-        return {
-            one: self.prior.get(one, prior) for name, prior in self.prior.items() for one in element_names(family, name)
-        }
-
     def _posterior(
         self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
     ) -> Posterior:
-        prior = {name: one for name, one in self._priors(family).items() if name in leaf_names(family)}
+        prior = priors_for(family, self.prior, leaf_names(family))
         return posterior(family, sample, prior, fixed, rule)
 
     def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
-        by_scalar = self._priors(task.family)
-        check_priors(task.family, by_scalar, task.free, task.other_names)
+        check_priors(task.family, self.prior, task.free, task.other_names)
         rule = rule_for(rule, task.template)
-        size, priors = len(task.free), [by_scalar[name] for name in task.free]
-        same = tuple(map(_identity, priors))
-        if isinstance(rule, Approximation):
-            if task.predicts:
-                raise ValueError(f"{rule} gives no predictive distribution; predict in a study with the default rule.")
-            return Capabilities((), fit_key=(rule, same))
-        if isinstance(rule, NUTS):
-            if modes:
-                raise ValueError(NO_SAMPLED_MODE)
-            return Capabilities(("equal", "hpd"), fit_key=(rule, same), draws=rule.chains * rule.draws)
-        levels = (resolution(size, level, 0, priors) for level in range(len(GRID_LEVELS[size])))
-        nodes = (
-            (rule.nodes**size,)
-            if rule
-            else tuple(math.prod(((modes and level.for_modes) or level).nodes) for level in levels)
+        kind, priors = representation_for(rule), list(priors_for(task.family, self.prior, task.free).values())
+        if task.predicts:
+            kind.require(rule, Capability.PREDICTION)
+        if modes:
+            kind.require(rule, Capability.MODES)
+        return Capabilities(
+            kind.interval_methods(),
+            kind.grid_nodes(rule, priors, modes),
+            fit_key=(rule, *map(sharing_key, priors)),
+            draws=kind.draw_count(rule),
         )
-        return Capabilities(("equal", "hpd"), nodes, fit_key=(rule, same))
-
-
-def _identity(prior: Prior) -> Hashable:
-    """Not its value: which estimators share is then a matter of the program, and no number recompiles."""
-    if isinstance(prior, Joint):
-        return prior.names, id(prior.function)
-    return id(prior) if dataclasses.fields(prior) else type(prior)  # type: ignore[arg-type, return-value]
 
 
 class Bayes(_Bayesian):
@@ -261,22 +240,15 @@ class Bayes(_Bayesian):
         return {name: post.estimate(name, self.loss) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        template, dtype = replication.problem.template, replication.dtype
-        rule = rule_for(None if replication.is_auxiliary else self.rule, template)
-        mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss, dtype) else None  # type: ignore[arg-type]
-        if isinstance(rule, Approximation):
-            return PosteriorEstimates(replication.expansion(self._priors(replication.family), rule), self.loss, 0, mle)
-        if isinstance(rule, NUTS):
-            return PosteriorEstimates(replication.draws(self._priors(replication.family), rule), self.loss, 1, mle)
-        return PosteriorEstimates(
-            replication.posterior(self._priors(replication.family), rule), self.loss, replication.effort.level, mle
-        )
+        rule = rule_for(None if replication.is_auxiliary else self.rule, replication.problem.template)
+        mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss) else None  # type: ignore[arg-type]
+        return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, mle)
 
     def study_capabilities(self, task: Task) -> Capabilities:
-        if isinstance(rule := None if task.is_auxiliary else self.rule, Approximation):
-            check_has_formula(rule, self.loss, float_dtype(self.loss))
+        rule = None if task.is_auxiliary else self.rule
+        representation_for(rule).check_loss(rule, self.loss)
         if task.predicts:
-            check_predicts(self.loss, float_dtype(self.loss))
+            check_predicts(self.loss)
         return self._capabilities(task, rule)
 
 
@@ -288,9 +260,7 @@ class MarginalMode(_Bayesian):
         return {name: post.mode(name) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        return ModeEstimates(
-            replication.posterior(self._priors(replication.family), None), None, replication.effort.level
-        )
+        return ModeEstimates(replication.posterior(self.prior, None), Squared())
 
     def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, modes=True)

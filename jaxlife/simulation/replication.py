@@ -12,16 +12,13 @@ from jaxlife.core.tree import replace
 from jaxlife.data.sample import most_failures
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import element_names, fixed_in, free_in
-from jaxlife.inference.bayes.approximations import Expansion, expand
-from jaxlife.inference.bayes.draws import Draws
-from jaxlife.inference.bayes.integrator import Integrator
-from jaxlife.inference.bayes.laplace import Search, find_mode
-from jaxlife.inference.bayes.rules import NUTS, Approximation, Attempt, GaussLaguerre, resolution
-from jaxlife.inference.bayes.sampling import run_chains
+from jaxlife.inference.bayes.dispatch import representation_for
+from jaxlife.inference.bayes.representation import Budget, Representation
+from jaxlife.inference.bayes.rules import Attempt, NamedRule
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, ModelProblem
-from jaxlife.numerics.random import Stream, Words, key_of, seed_words, stream_key, threefry
-from jaxlife.priors import Prior
+from jaxlife.numerics.random import Words, key_of, seed_words, threefry
+from jaxlife.priors import Prior, priors_for
 from jaxlife.schemes.base import Data, SchemeParameters
 
 
@@ -74,9 +71,7 @@ class Replication:
         self.dtype: np.dtype = problem.dtype
         self.steps: list[Count] = []
         self._optimum: Optimum | None = None
-        self._posterior: Integrator | None = None
-        self._expansion: Expansion | None = None
-        self._draws: Draws | None = None
+        self._posterior: Representation | None = None
 
     def optimum(self, objective: Objective) -> Optimum:
         if self._optimum is None:
@@ -92,29 +87,13 @@ class Replication:
         optimum = self.optimum(Likelihood())
         return optimum.dist, optimum.result.status
 
-    def expansion(self, prior: Mapping[str, Prior], rule: Approximation) -> Expansion:
-        if self._expansion is None:
-            self._expansion, steps = expand(self.problem, prior, rule, self.effort.max_steps)  # type: ignore[arg-type]
-            self.steps.append(steps)
-        return self._expansion
-
-    def draws(self, prior: Mapping[str, Prior], rule: NUTS) -> Draws:
-        if self._draws is None:
-            key = stream_key(self.key, Stream.CHAINS, np.uint32(rule.seed))
-            own = {name: prior[name] for name in free_in(self.problem.template)}
-            chains, steps = run_chains(self.problem, own, rule, key, self.effort.max_steps)
-            self._draws = Draws(chains)
-            self.steps.append(steps)
-        return self._draws
-
-    def posterior(self, prior: Mapping[str, Prior], rule: GaussLaguerre | None) -> Integrator:
+    def posterior(self, prior: Mapping[str, Prior], rule: NamedRule | None) -> Representation:
         if self._posterior is None:
-            failures = most_failures(self.sample) if isinstance(self.problem, LifetimeProblem) else 0
-            priors = [prior[name] for name in free_in(self.problem.template)]
-            default = resolution(len(priors), self.effort.level, failures, priors)
-            search = Search.NONE if rule else Search.QUICK if default.checks.probes else Search.THOROUGH
-            laplace, status, steps = find_mode(self.problem, prior, search, self.effort.max_steps)
-            self._posterior = Integrator(laplace, status, rule or default, attempt=self.effort.attempt)
+            problem, effort = self.problem, self.effort
+            failures = most_failures(self.sample) if isinstance(problem, LifetimeProblem) else 0
+            budget = Budget(effort.level, effort.max_steps, effort.attempt, failures)
+            priors = priors_for(type(problem.template), prior, free_in(problem.template))
+            self._posterior, steps = representation_for(rule).of_replication(problem, priors, rule, self.key, budget)
             self.steps.append(steps)
         return self._posterior
 

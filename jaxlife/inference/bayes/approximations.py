@@ -175,10 +175,6 @@ class Expansion(Representation):
         return target.link_scale(self.space.family) is not None
 
 
-def check_has_formula(rule: Approximation, loss: Loss, dtype: Any) -> None:
-    Expansion.check_loss(rule, loss)
-
-
 def _refuse_loss(rule: NamedRule | None, loss: Loss) -> NoReturn:
     raise ValueError(
         f"{rule} approximates expectations only, and the estimate under {loss} is not one; use the default "

@@ -45,7 +45,6 @@ _HEAVY = 0.7  # the Pareto index of a tail above which its mean is not to be tru
 _DOMINANT = 0.002  # unless even the farthest draw moves the mean by less than this share of it
 _BATCHES = 8  # of each chain, for a Monte Carlo error
 _CANDIDATES, _SECTIONS = 33, 40
-NO_SAMPLED_MODE = "draws give no reliable marginal mode; use the median (jl.losses.Absolute()), or fix some parameters."
 
 
 _run_chains = quick_jit(run_chains, static_argnums=2)
@@ -79,7 +78,7 @@ class Draws(Representation):
 
     @classmethod
     def _refusal(cls, rule: NamedRule | None, capability: Capability) -> str:
-        return NO_SAMPLED_MODE
+        return "draws give no reliable marginal mode; use the median (jl.losses.Absolute()), or fix some parameters."
 
     @property
     def log_posterior(self) -> LogPosterior:

@@ -23,15 +23,13 @@ from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.parameters import Parametric, parameter, template_of
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
-from jaxlife.inference.bayes.members import Members as Members
-from jaxlife.inference.bayes.members import OneMember as OneMember
-from jaxlife.inference.bayes.representation import Representation
+from jaxlife.inference.bayes.members import Members
 from jaxlife.inference.bayes.rules import Resolution
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.logspace import log1mexp, weighted_log
 from jaxlife.numerics.roots import find_root
-from jaxlife.numerics.rows import Columns, Points
+from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_beta
 from jaxlife.priors import Uniform
 from jaxlife.targets import Parameter
@@ -66,10 +64,6 @@ class Order(NamedTuple):
         chance = lax.betainc(jnp.where(upper, b, a), jnp.where(upper, a, b), inside)
         vanishes = (share <= tiny) | (chance == 0)
         return jnp.where(vanishes, -np.inf, jnp.log(jnp.where(vanishes, 1, chance)) + 0 * share)
-
-
-def members_of(posterior: Representation, columns: Columns) -> tuple[Members, Code]:
-    return posterior.members(columns)
 
 
 class _Failure(Parametric, required=["time"], derive=lambda cls, written: {}):

@@ -16,7 +16,6 @@ from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, ScalarLi
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import Node
 from jaxlife.distributions.parameters import Parametric, free_in
-from jaxlife.models.likelihood import LogLikelihood
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
@@ -34,7 +33,7 @@ class LogPosterior(Node):
     """The log density of the coordinates, Jacobian included, up to a constant."""
 
     space: ParameterSpace
-    log_likelihood: LogLikelihood
+    log_likelihood: Partial
     priors: tuple[Prior, ...]  # of each free parameter
     is_valid: Partial | None = None  # of a member, if the family's formula holds for some parameters only
 
@@ -154,7 +153,7 @@ def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[Log
     supports = {} if problem.exchangeable_parts() else {name: prior_support(priors[name]) for name in free}
     space, starts = problem.search_space(supports)
     is_valid = None if problem.holds_everywhere else Partial(type(problem).is_valid, problem)
-    return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free), is_valid), starts
+    return LogPosterior(space, problem.log_likelihood(), tuple(priors[name] for name in free), is_valid), starts  # type: ignore[arg-type]
 
 
 def find_mode(

@@ -56,7 +56,7 @@ from jaxlife.inference.bayes.rules import (
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.losses import Loss, checked_loss, summaries_needed
-from jaxlife.models.problem import LifetimeProblem, Problem, SchemeProblem, problem_for
+from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem, problem_for
 from jaxlife.priors import (
     Joint,
     Prior,
@@ -67,6 +67,7 @@ from jaxlife.priors import (
     refresh_prior,
     with_joints_traced,
 )
+from jaxlife.schemes.base import SchemeParameters
 from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
 from jaxlife.targets.future import covariates_read_by
 
@@ -317,8 +318,8 @@ def family_of(post: Posterior) -> type[Distribution]:
 
 @quick_jit
 def _maximum_likelihood(problem: Problem) -> Answer:
-    if isinstance(problem, SchemeProblem):
-        return Answer(*problem.template.maximum(problem.statistics))
+    if isinstance(problem, ModelProblem) and isinstance(problem.template, SchemeParameters):
+        return Answer(*problem.template.maximum(problem.data))  # type: ignore[arg-type]
     optimum = Likelihood().maximise(problem)  # type: ignore[arg-type]
     return Answer(optimum.dist, optimum.result.status)
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -128,7 +127,7 @@ class Predictive(Node):
         return f"{title}: median {middle:.6g}, 95% between {lower:.6g} and {upper:.6g}"
 
 
-def check_predicts(loss: Loss, dtype: Any = None) -> None:
+def check_predicts(loss: Loss) -> None:
     if "mle" in (loss.needs or ()):
         raise ValueError(f"a future failure has no MLE for {loss} to lean towards; predict under the plain loss.")
 

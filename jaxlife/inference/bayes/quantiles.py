@@ -1,7 +1,6 @@
 """The posterior distribution function of a target: quantiles, and losses without a formula."""
 
 import functools
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -34,7 +33,7 @@ class TargetCDF(Node):
     values: Array  # of the target at the nodes, on the scale that `unlink` undoes
     middle: Array
     width: Array  # 0 for a target that does not vary
-    unlink: Callable[[Array], Array]
+    unlink: Partial
     monotone: bool
 
     def linked(self, score: Array) -> Array:
@@ -112,7 +111,7 @@ def location_and_scale(weights: Array, linked: Array) -> tuple[Array, Array]:
     return jnp.where(width > 0, middle, linked.ravel()[heaviest]), width
 
 
-def cdf_by_cells(grid: Grid, linked: Array, unlink: Callable[[Array], Array], monotone: bool) -> tuple[TargetCDF, Code]:
+def cdf_by_cells(grid: Grid, linked: Array, unlink: Partial, monotone: bool) -> tuple[TargetCDF, Code]:
     """For a target that has the values `unlink(linked)` at the nodes."""
     weights = jnp.exp(grid.log_weight)
     shared = (

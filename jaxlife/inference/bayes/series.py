@@ -62,9 +62,7 @@ class CDFBySeries(TargetCDF):
         return status_where(~(error <= self.grid.checks.series * tail) & (self.width > 0), Status.INACCURATE)  # type: ignore[union-attr]
 
 
-def cdf_by_series(
-    grid: Grid, linked: Array, unlink: Callable[[Array], Array], deviations: ScalarLike
-) -> tuple[TargetCDF, Code]:
+def cdf_by_series(grid: Grid, linked: Array, unlink: Partial, deviations: ScalarLike) -> tuple[TargetCDF, Code]:
     """For a target with the values `unlink(linked)` at the nodes. Its width is so many mean absolute `deviations`."""
     inner = (slice(grid.checks.probes, -grid.checks.probes),) * linked.ndim  # type: ignore[union-attr]
     weights, values = stored(jnp.exp(grid.log_weight)[inner].ravel()), linked[inner].ravel()
