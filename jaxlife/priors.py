@@ -25,7 +25,7 @@ from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import covariate_names, given, no_conditions
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.methods import refresh_distribution
-from jaxlife.distributions.parameters import Parametric
+from jaxlife.distributions.parameters import Parametric, element_names, flat_params, parameter_shapes
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.bounds import Bounds
@@ -390,7 +390,7 @@ class Normal(Prior):
 
 
 class Joint(Prior):
-    """A log density of several parameters, which stands as the prior of each. The first of them carries its value."""
+    """A log density of several parameters, which stands as the prior of each. An array counts as one."""
 
     names: tuple[str, ...] = static()
     function: Callable[..., Any] = static()  # the user's, or once ready to compile, a `Snapshot` of it
@@ -401,9 +401,9 @@ class Joint(Prior):
     def unimodal(self) -> bool:  # type: ignore[override]
         return self.one_peak
 
-    def share(self, name: str, params: Mapping[str, Values]) -> Values:
-        values = tuple(params[one] for one in self.names)
-        return self.function(values, self.closed_over) if name == self.names[0] else jnp.zeros_like(values[0])
+    def at(self, dist: Parametric) -> Scalar:
+        values = flat_params(dist) | dist.params
+        return self.function(tuple(values[name] for name in self.names), self.closed_over)
 
     def typical_value(self) -> None:
         return None
@@ -425,8 +425,12 @@ def by_name(prior: Mapping[Any, Any]) -> dict[str, Prior]:
 
 
 def priors_for(family: type[Parametric], priors: Mapping[str, Prior], free: Iterable[str]) -> dict[str, Prior]:
-    """The prior of each of the `free` parameters that has one, in their order."""
-    return {name: priors[name] for name in free if name in priors}
+    """The prior of each of the `free` scalars that has one, in their order.
+
+    That of an array is the prior of each element that has none of its own.
+    """
+    of_elements = {element: prior for name, prior in priors.items() for element in element_names(family, name)}
+    return {name: priors.get(name, of_elements[name]) for name in free if name in of_elements}
 
 
 def _as_prior(name: str, prior: object) -> Prior:
@@ -464,13 +468,13 @@ def _log_joint(function: Callable[..., Any], names: tuple[str, ...], values: tup
     return value
 
 
-def with_joints_traced(tree: T, dtype: np.dtype) -> T:
+def with_joints_traced(tree: T, family: type[Parametric], dtype: np.dtype) -> T:
     """The pytree with each joint prior as it traces now."""
 
     def traced(part: object) -> object:
         if not isinstance(part, Joint) or isinstance(part.function, Snapshot):
             return part
-        example = (np.ones((), dtype),) * len(part.names)
+        example = tuple(np.ones(parameter_shapes(family).get(name, ()), dtype) for name in part.names)
         snapshot, closed_over = Snapshot.take(functools.partial(_log_joint, part.function, part.names), example)
         return replace(part, function=snapshot, closed_over=tuple(closed_over))
 

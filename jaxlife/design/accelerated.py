@@ -20,6 +20,7 @@ from jaxlife.design.expectations import check_plannable, fisher_information, fre
 from jaxlife.design.search import whole_removals
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.models.regression import check_units
@@ -122,7 +123,7 @@ def best_accelerated_plan(
     if n < least * stresses.tests:
         raise ValueError(f"{stresses.tests} tests of at least {least} need more than n={n} units; raise n.")
     label, gradients = weights_of(as_criterion(criterion, dist), dist, free)
-    known = tuple(name for name in dist.params if name not in free)
+    known = tuple(name for name in flat_params(dist) if name not in free)
 
     def information(places: np.ndarray) -> np.ndarray:
         return np.asarray(_of_one_unit(known, dist, time, stresses.at(places)))

@@ -12,12 +12,13 @@ from jaxlife.core.arrays import Matrix, Scalar, float_dtype
 from jaxlife.core.tree import replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.linalg import factor, triangle
 from jaxlife.numerics.logspace import softplus
 from jaxlife.simulation.estimators import Estimator
 from jaxlife.simulation.study import Study
-from jaxlife.targets import Target, TargetLike, as_target, ready_to_compile
+from jaxlife.targets import Target, TargetLike, as_target, names_of_targets, ready_to_compile
 
 _NAMED = {"D": "generalised variance", "A": "total variance", "quantiles": "mean variance of log quantiles"}
 
@@ -28,7 +29,7 @@ def as_criterion(criterion: TargetLike, dist: Distribution) -> Target | str:
         raise ValueError("for a simulated risk, give the target as criterion and the estimator as estimator=.")
     if isinstance(criterion, str) and criterion in _NAMED and (criterion == "D" or criterion not in dist.params):
         return criterion
-    return as_target(criterion, [*dist.params, *_NAMED])
+    return as_target(criterion, [*names_of_targets(type(dist)), *_NAMED])
 
 
 def weights_of(criterion: Target | str, dist: Distribution, free: tuple[str, ...]) -> tuple[str, np.ndarray]:
@@ -47,7 +48,7 @@ def _with_gradients(function: Target, dist: Distribution, free: tuple[str, ...])
     def at(values: Array) -> Array:
         return jnp.ravel(jnp.asarray(function(replace(dist, **dict(zip(free, values, strict=True)))), values.dtype))
 
-    point = np.stack([dist.params[name] for name in free])
+    point = np.stack([flat_params(dist)[name] for name in free])
     return jax.device_get(jax.jit(lambda values: (at(values), jax.jacfwd(at)(values)))(point))
 
 

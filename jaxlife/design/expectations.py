@@ -18,7 +18,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import columns_of, given, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import free_parameters
+from jaxlife.distributions.parameters import batch_shape, flat_params, free_parameters
 from jaxlife.formatting.progress import waiting
 from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.random import seed_words
@@ -45,8 +45,9 @@ def fisher_information(
 ) -> Array:
     """The expected Fisher information of one life test, in the order of `dist.params` without those in `fixed`.
 
-    Its inverse is the asymptotic covariance of the maximum likelihood estimates. It can be differentiated in the
-    parameters and in the scheme's real numbers. Where it does not exist it is NaN, with a warning outside `jit`.
+    An array parameter has a row for each element. The inverse is the asymptotic covariance of the maximum likelihood
+    estimates. It can be differentiated in the parameters and in the scheme's real numbers. Where it does not exist it
+    is NaN, with a warning outside `jit`.
 
     Args:
         dist: the distribution of the lifetimes, of any family, or an instance of a model.
@@ -115,7 +116,7 @@ def expected_duration(dist: Distribution, scheme: Scheme, *, replications: int =
 def check_distribution(dist: Distribution) -> None:
     """Require one distribution, and not a batch."""
     check_instance("dist", dist, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
-    if any(np.ndim(value) for value in dist.params.values()):
+    if batch_shape(dist):
         raise ValueError(f"dist must have one number for each parameter, got {dist}; use jax.vmap for several.")
 
 
@@ -130,13 +131,14 @@ def check_plannable(dist: Distribution) -> None:
 
 
 def free_names(dist: Distribution, fixed: Iterable[str]) -> tuple[str, ...]:
-    """The parameters that are not named in `fixed`."""
+    """The scalars that are not named in `fixed`."""
     if isinstance(fixed, Mapping):
         raise ValueError(f"fixed parameters take their values from dist; give their names only: fixed={list(fixed)}.")
     if not isinstance(fixed, Iterable | None):
         raise ValueError(f"fixed must list names of parameters, such as {list(dist.params)[-1:]}, got {fixed!r}.")
+    values = dist.params | flat_params(dist)
     names = (fixed,) if isinstance(fixed, str) else tuple(fixed or ())
-    return free_parameters(type(dist), {name: dist.params.get(name) for name in names})
+    return free_parameters(type(dist), {name: values.get(name) for name in names})
 
 
 def checked_seed(seed: int) -> int:

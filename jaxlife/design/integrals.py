@@ -25,6 +25,7 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels, log_shares_at
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Columns, Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
@@ -36,11 +37,11 @@ Integrand = Callable[[Array], Array]  # a row of numbers for each log cumulative
 def scores(free: tuple[str, ...], model: Distribution, columns: Columns, log_cumhazard: Array) -> Array:
     """At each node, the gradient of the log hazard of each cause, times the root of its share, and of the log of H."""
     # Times are measured from the threshold, to which the earliest of them would otherwise round.
-    base, threshold = _without_threshold(given(model, columns))
+    base, threshold = given(model, columns).split_threshold()
     times = invert_tails(base, Tail(log_cum=log_cumhazard))
 
     def logs(values: Array) -> tuple[Array, Array]:
-        moved, start = _without_threshold(given(replace(model, **dict(zip(free, values, strict=True))), columns))
+        moved, start = given(replace(model, **dict(zip(free, values, strict=True))), columns).split_threshold()
         at = Points.of(times - (start - threshold))
         tail, shares = log_tails(moved, at), log_shares_at(moved, at) if cause_labels(type(moved)) else [0.0]
         parts = [*(tail.log_rate + share for share in shares), tail.log_cum], [*shares, 0.0]
@@ -48,13 +49,10 @@ def scores(free: tuple[str, ...], model: Distribution, columns: Columns, log_cum
             jnp.stack([jnp.broadcast_to(x, times.shape) for x in one], axis=1, dtype=times.dtype) for one in parts
         )  # type: ignore[return-value]
 
-    gradients, log_shares = jax.jacfwd(logs, has_aux=True)(jnp.stack([model.params[name] for name in free]))
+    scalars = flat_params(model)
+    gradients, log_shares = jax.jacfwd(logs, has_aux=True)(jnp.stack([scalars[name] for name in free]))
     gradients *= jnp.exp(log_shares / 2)[:, :, None]
     return jnp.where(((times > 0) & (times < np.inf))[:, None], gradients.reshape(times.size, -1), np.nan)
-
-
-def _without_threshold(dist: Distribution) -> tuple[Distribution, ScalarLike]:
-    return type(dist).split_threshold(dist)
 
 
 def of_hazards(values: Array, size: int) -> Float[Array, "nodes causes size"]:

@@ -28,6 +28,7 @@ from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
 from jaxlife.losses import Loss
@@ -141,7 +142,7 @@ def best_plan(
     if not is_concrete(dist, duration_cost):
         raise ValueError("jl.design.best_plan cannot be traced; under jit, vmap or grad, use fisher_information.")
     target = as_criterion(criterion, dist)
-    known, dtype = [name for name in dist.params if name not in free], float_dtype(dist)
+    known, dtype = [name for name in flat_params(dist) if name not in free], float_dtype(dist)
     dist, price = cast((dist, duration_cost), dtype)
     refresh_distribution(dist, dtype)
     type_ii = (0,) * (m - 1) + (n - m,)

@@ -16,6 +16,7 @@ from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, end_of_test
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.models import own_likelihood
 from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
@@ -33,6 +34,7 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
     """The average observed information at the true parameters."""
     if has_steps(type(dist)):
         dist, scheme = without_derivatives((dist, scheme), _STEPS)
+    scalars = flat_params(dist)
 
     def observed(data: Any) -> Array:
         likelihood: Callable[[Any], Array]
@@ -45,7 +47,7 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
         def at(values: Array) -> Array:
             return likelihood(replace(dist, **dict(zip(free, values, strict=True))))
 
-        return -jax.jacfwd(jax.jacfwd(at))(jnp.stack([dist.params[name] for name in free]))
+        return -jax.jacfwd(jax.jacfwd(at))(jnp.stack([scalars[name] for name in free]))
 
     mean, error = _average(observed, dist, scheme, key, replications)
     status = status_where(jnp.all(jnp.diag(error) <= NOISE * jnp.diag(mean)), Status.OK, Status.NOT_CONVERGED)

@@ -159,8 +159,8 @@ def _adaptive(risk: Array, limits: Array) -> Timeline:
     return _joined([before, without_removals(0, _width(limits))], [0 * timed_out, timed_out])
 
 
-def _binomial(n: int, m: int, removal_probability: Array, limit: Array) -> Timeline:
+def _binomial(n: int, m: int, removal_probability: ScalarLike, limit: Array) -> Timeline:
     grid = nodes(jnp.ones_like(limit), m)
     densities = order_density(n, np.arange(1, n + 1)[None, :], Points(grid.at.x[:, None], grid.at.log[:, None]))
-    seen, last = observed_ranks(n, m, removal_probability)
+    seen, last = observed_ranks(n, m, jnp.asarray(removal_probability))
     return grid.weigh(matmul(densities, seen), matmul(densities, last))

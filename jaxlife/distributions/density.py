@@ -14,7 +14,7 @@ from jaxlife.backend.elementary import log
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Values, epsilon, is_concrete, select
 from jaxlife.distributions.ends import edges_of, support_of
-from jaxlife.distributions.parameters import Parametric
+from jaxlife.distributions.parameters import Parametric, batch_shape, flat_params
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
@@ -47,14 +47,14 @@ def _log_formula(family: Any, method: str, dist: Parametric, dtype: np.dtype) ->
     def evaluate(at: Evaluation) -> Any:
         return at.value(replay.result) if method == "logpdf" else at.log(replay.result)
 
-    first = replay.at(jnp.ones((), dtype), jnp.zeros((), dtype), [*dist.params.values()])
+    first = replay.at(jnp.ones((), dtype), jnp.zeros((), dtype), [*flat_params(dist).values()])
     evaluate(first)  # a normalising constant is often most of the formula, and is then traced only once
 
     def log_formula(t: Points) -> Values:
-        at = replay.at(t.x, t.log, [*dist.params.values()], gaps_of(t, family))
+        at = replay.at(t.x, t.log, [*flat_params(dist).values()], gaps_of(t, family))
         at.take_constants(first)
         value = evaluate(at)
-        shape = jnp.broadcast_shapes(jnp.shape(t.x), *map(jnp.shape, dist.params.values()))
+        shape = jnp.broadcast_shapes(jnp.shape(t.x), batch_shape(dist))
         return jnp.broadcast_to(jnp.asarray(value, dtype), shape)
 
     return log_formula
@@ -110,7 +110,7 @@ def from_density(family: Any, method: str, dist: Parametric, t: Points) -> Tail:
         _check_mass(family, method, dist, t.x.dtype)
 
     start = coordinate_of(t, family, support)
-    start = jnp.broadcast_to(start, jnp.broadcast_shapes(start.shape, *map(jnp.shape, dist.params.values())))
+    start = jnp.broadcast_to(start, jnp.broadcast_shapes(start.shape, batch_shape(dist)))
 
     def log_cumhazard() -> Values:
         below = _integrate(integrand, start, -1)

@@ -3,7 +3,6 @@
 import functools
 import math
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -18,6 +17,7 @@ from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import vectorised
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import softplus, weighted_log
 from jaxlife.numerics.rows import Points
@@ -56,8 +56,7 @@ def stress_strength(stress: Distribution, strength: Distribution, s: int = 1, k:
 
 @functools.partial(quick_jit, static_argnums=(0, 1))
 def _each(s: int, k: int, pair: tuple[Distribution, Distribution]) -> Values:
-    leaves, structure = jax.tree.flatten(pair)
-    return jnp.vectorize(lambda *values: _probability(s, k, *jax.tree.unflatten(structure, values)))(*leaves)
+    return vectorised(functools.partial(_probability, s, k), *pair)
 
 
 def _probability(s: int, k: int, stress: Distribution, strength: Distribution) -> Scalar:

@@ -16,6 +16,7 @@ from jaxlife.core.status import nan_unless_ok
 from jaxlife.data.sample import Sample, name_of_time, table_of
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.inference.diagnostics.nonparametric import Curve
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
@@ -110,7 +111,8 @@ def caption(fits: Sequence[Fit], sample: Sample) -> str:
     lines = []
     for fit in fits[:_MOST_CAPTIONS]:
         values = [
-            f"{name}\xa0=\xa0{_short(x)}" + "\xa0(fixed)" * (name not in fit.free) for name, x in fit.params.items()
+            f"{name}\xa0=\xa0{_short(x)}" + ("" if name in fit.free else "\xa0(fixed)")
+            for name, x in flat_params(fit.dist).items()
         ]
         lines += textwrap.wrap(f"{name_of(fit)}: {', '.join(values)}", _CAPTION_WIDTH, max_lines=3, placeholder=" ...")
     return plain("\n".join([*lines, ", ".join(f"{float(n):,.10g} {noun}{'s' * int(n != 1)}" for n, noun in shown)]))

@@ -121,7 +121,7 @@ class Setup(Node):
     def _with_user_code_traced(self) -> "Setup":
         """The one place at which a study reads a user's code. Every compiled program follows what it traces to now."""
         refresh_parts(self.truth, self.scheme, self.family, (self.estimators, self.losses, self.targets))
-        estimators = with_joints_traced(self.estimators, self.dtype)
+        estimators = with_joints_traced(self.estimators, self.family, self.dtype)
         targets = tuple(ready_to_compile(target, self.family, self.dtype) for target in self.targets)
         of_truth = self.true_targets and tuple(
             ready_to_compile(target, type(self.truth), self.dtype) for target in self.true_targets

@@ -19,6 +19,8 @@ from jaxlife.core.arrays import (
 from jaxlife.core.interface import Interface, defaults, method_like
 from jaxlife.core.tree import static
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.parameters import blocks_of, flat_params
+from jaxlife.numerics.bounds import Bounds
 
 
 class Link(NamedTuple):
@@ -85,13 +87,22 @@ def one_number(target: Target, value: Values) -> Scalar:
 
 
 class Parameter(Target):
-    """A parameter, by name."""
+    """A parameter by name, which may be an array, or one element of one."""
 
     name: str
     always_finite = True
 
     def __call__(self, dist: Distribution) -> Values:
-        return jnp.asarray(dist.params[self.name])
+        scalars = flat_params(dist)
+        return jnp.asarray((scalars if self.name in scalars else dist.params)[self.name])
+
+    def link_scale(self, family: type[Distribution]) -> Link | None:
+        """That of an array. A scalar's scale is its own coordinate."""
+        block = blocks_of(family).get(self.name)
+        if block is None or not block.shape or np.all(np.isinf(block.declared)):
+            return None
+        bounds = Bounds.between(*block.declared)
+        return Link(lambda dist: bounds.unconstrain(self(dist)), bounds.constrain)
 
     def name_in_messages(self) -> str:
         return self.name

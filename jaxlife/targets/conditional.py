@@ -13,7 +13,7 @@ from jaxlife.core.tree import assign, replace, static
 from jaxlife.data.covariates import as_covariates, describe
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import Covariates, columns_of, family_within, given
-from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.parameters import declarations, parameter_shapes
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.targets.base import Function, Link, Parameter, Target, TargetLike, parameter_name
 from jaxlife.targets.lifetime import AtEdge, is_pointwise
@@ -109,9 +109,9 @@ class UnderColumns(Target):
 
     def link_scale(self, family: type[Distribution]) -> Link | None:
         within, link = family_within(family), None
-        if name := parameter_name(self.target):
+        if (name := parameter_name(self.target)) in declarations(within):
             bounds = Bounds.between(*declarations(within)[name])
-            link = Link(lambda dist: bounds.unconstrain(dist.params[name]), bounds.constrain)
+            link = Link(lambda dist: bounds.unconstrain(self.target(dist)), bounds.constrain)
         inner = link or self.target.link_scale(within)
         return inner and Link(lambda model: self._each(inner.of, model), inner.inverse)
 
@@ -127,7 +127,8 @@ class UnderColumns(Target):
 
 def under_columns(at: At, family: type[Distribution]) -> UnderColumns:
     if name := parameter_name(at.target):
-        check_choice(f"{family_within(family).__name__} parameter", name, declarations(family_within(family)))
+        within = family_within(family)
+        check_choice(f"{within.__name__} parameter", name, parameter_shapes(within) | declarations(within))
     covariates = at.covariates
     if shape := shape_of_covariates(at):
         covariates = jax.tree.map(lambda column: library_of(column).broadcast_to(column, shape).ravel(), covariates)

@@ -21,7 +21,7 @@ from jaxlife.core.tree import leaf_names, replace
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.methods import refresh_family
-from jaxlife.distributions.parameters import example_of
+from jaxlife.distributions.parameters import element_names, example_of, parameter_shapes
 from jaxlife.targets.base import Element, Function, Parameter, Target, TargetLike, TracedFunction
 from jaxlife.targets.conditional import At, UnderColumns, under_columns
 from jaxlife.targets.future import FutureFailure, for_family, with_covariates
@@ -42,6 +42,11 @@ def as_target(target: TargetLike, names: Iterable[str]) -> Target:
             f"jl.targets.Reliability(5.0), got {target!r}."
         )
     return Function(target)
+
+
+def names_of_targets(family: type[Distribution]) -> list[str]:
+    """The names that are targets: those of the parameters, and of the elements of arrays."""
+    return list(dict.fromkeys((*parameter_shapes(family), *leaf_names(family))))
 
 
 def as_future(target: object) -> FutureFailure | None:
@@ -65,7 +70,7 @@ def ready_to_compile(target: Target, family: type[Distribution], dtype: np.dtype
         target = under_columns(target, family)
     if isinstance(target, UnderColumns):
         within = family_within(family)
-        inner = ready_to_compile(as_target(target.target, leaf_names(within)), within, dtype)
+        inner = ready_to_compile(as_target(target.target, names_of_targets(within)), within, dtype)
         return replace(cast(replace(target, target=None), dtype), target=inner)
     if isinstance(target, Function):
         return TracedFunction(*Snapshot.take(target.function, example))
@@ -82,7 +87,7 @@ def shape_of(target: Target, family: type[Distribution], dtype: np.dtype) -> tup
     if is_pointwise(target):
         return np.shape(*jax.tree.leaves(target))
     if isinstance(target, Parameter):
-        return ()
+        return parameter_shapes(family).get(target.name, ())
     return jax.eval_shape(_value_of_any_shape, target, abstract(example_of(family, dtype))).shape
 
 
@@ -95,6 +100,8 @@ def element_of(target: Target, position: CountLike, size: int, family: type[Dist
     """The target for one of the `size` numbers of another, counted along its rows."""
     if isinstance(target, UnderColumns) and not target.shape:
         return replace(target, target=element_of(target.target, position, size, family_within(family)))
+    if isinstance(target, Parameter) and is_concrete(position):
+        return Parameter(element_names(family, target.name)[int(position)])
     if type(target) is MeanResidualLife:  # each number is an integral, so the others are left out
         return jax.tree.map(lambda ages: (np if is_concrete(ages, position) else jnp).take(ages, position), target)
     if type(target) is Reliability and target.given is not None:

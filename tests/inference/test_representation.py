@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import stats
+from scipy import integrate, stats
 
 import jaxlife as jl
 from jaxlife import priors, rules
@@ -60,3 +60,63 @@ def test_the_design_of_a_likelihood_of_one_s_own():
         jl.design.expected_duration(truth, Watched(5.0))
     with pytest.raises(ValueError, match="Counts has its own"):
         jl.design.best_plan(truth, 10, 5)
+
+
+STARTS, WIDTHS = np.array([0.0, 1.0]), np.array([1.0, 1e3])
+SIX = np.array([0.19, 0.78, 0.96, 1.31, 2.78, 4.85])
+EXPOSURES = np.clip(SIX[:, None] - STARTS, 0, WIDTHS).sum(axis=0)  # each piece has three failures
+
+
+class Piecewise(jl.Distribution):
+    rates: jax.Array = jl.parameter(shape=(2,))
+
+    def cumhazard(self, x):
+        return jnp.sum(self.rates * jnp.clip(jnp.asarray(x)[..., None] - STARTS, 0, WIDTHS), -1)
+
+
+def test_one_prior_applies_to_each_element_of_an_array():
+    with jax.numpy_rank_promotion("allow"):
+        post, exact = (
+            jl.posterior(Piecewise, SIX, {"rates": priors.Gamma(2.0, 1.0)}),
+            stats.gamma(5, scale=1 / (1 + EXPOSURES)),
+        )
+        assert_allclose(post.estimate("rates"), exact.mean(), rtol=1e-7)
+        assert_allclose(post.interval("rates"), exact.interval(0.95), rtol=1e-6)
+        assert_allclose(post.estimate("rates[1]"), exact.mean()[1], rtol=1e-7)
+        assert "rates[0]" in repr(post)
+        own = jl.posterior(Piecewise, SIX, {"rates[0]": priors.Gamma(4.0, 1.0), "rates": priors.Gamma(2.0, 1.0)})
+        assert_allclose(own.estimate("rates"), [7, 5] / (1 + EXPOSURES), rtol=1e-7)
+
+
+def test_a_joint_prior_and_draws_of_an_array_with_a_known_element():
+    def prior(rates):
+        return -rates[0] * rates[1]
+
+    with jax.numpy_rank_promotion("allow"):
+        post = jl.posterior(Piecewise, SIX, {("rates",): prior}, {"rates[0]": 2.0}, rules.NUTS(300, warmup=150))
+        draws = post.draws()["rates"]
+        assert draws.shape == (4, 300, 2)
+        assert np.all(draws[..., 0] == 2)
+        assert abs(draws[..., 1].mean() - 4 / (2 + EXPOSURES[1])) < 4 * post.mcse("rates[1]")
+        with pytest.raises(ValueError, match=r"rates\[1\] has two priors"):
+            jl.posterior(Piecewise, SIX, {("rates",): prior, "rates[1]": priors.Gamma(1.0, 1.0)})
+
+
+class Polynomial(jl.Distribution):
+    """With a hazard that is a sum of powers of time."""
+
+    terms: jax.Array = jl.parameter(shape=(2,))
+
+    def hazard(self, x):
+        return self.terms[0] + self.terms[1] * x
+
+
+def test_plans_and_integrals_of_an_array_parameter():
+    dist = Polynomial(terms=[1.0, 2.0])
+
+    def expect(function):
+        return integrate.quad(lambda x: function(x) * (1 + 2 * x) * np.exp(-x - x**2), 0, np.inf)[0]
+
+    exact = [[expect(lambda x, k=i + j: x**k / (1 + 2 * x) ** 2) for i in range(2)] for j in range(2)]
+    assert_allclose(jl.design.fisher_information(dist, jl.schemes.Complete(1)), exact, rtol=1e-7)
+    assert_allclose(jl.stress_strength(dist, jl.Exponential(rate=1.0)), expect(lambda x: np.exp(-x)), rtol=1e-7)

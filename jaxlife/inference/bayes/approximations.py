@@ -16,7 +16,7 @@ from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLi
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike, replace, static
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.parameters import declarations, free_in
+from jaxlife.distributions.parameters import declarations
 from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
 from jaxlife.inference.bayes.members import OfMember
@@ -216,8 +216,7 @@ def expand(
     optimum = Likelihood().maximise(problem, max_steps, polish=True)  # type: ignore[arg-type]
     dist, space = optimum.dist, optimum.criterion.space
     value, curvature = optimum.value_and_curvature()
-    covered = [density.space.bounds_of(name).unconstrain(dist.params[name]) for name in free_in(problem.template)]
-    status = status_where(~jnp.all(jnp.isfinite(jnp.stack(covered))), Status.UNDEFINED)  # the prior excludes the MLE
+    status = status_where(~density.within_priors(dist), Status.UNDEFINED)
     status = first_fault(optimum.result.status, edge_status(optimum.at_edge), status)
     density, point = replace(density, space=space), tuple(optimum.result.point)
     covariance, log_evidence = _gaussian(density, point, value + density.log_prior(dist), factor(curvature))

@@ -17,6 +17,7 @@ from jaxlife.core.tree import map_alike, replace, static
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.parameters import flat_params
 from jaxlife.inference.bayes.laplace import LogPosterior
 from jaxlife.inference.bayes.members import Members, OfMember, member_cost, shared_ends
 from jaxlife.inference.bayes.representation import (
@@ -85,7 +86,7 @@ class Draws(Representation):
         return self.chains.log_posterior
 
     def draws(self) -> dict[str, Float[Array, "chains draws"]]:
-        return {name: self.chains.members.params[name] for name in self.space.free}
+        return {name: self.chains.draws[..., axis] for axis, name in enumerate(self.space.free)}
 
     def diagnostics(self) -> Diagnostics:
         return self.chains.diagnostics
@@ -100,7 +101,7 @@ class Draws(Representation):
 
     def description(self) -> str:
         (rhat, ess, divergences), free = jax.device_get(self.diagnostics()), self.space.free
-        count, draws = self.draws()[free[0]].shape
+        count, draws = self.chains.draws.shape[:2]
         return (
             f"{count} chains of {draws:,} draws: largest R-hat {rhat.max():.3f} ({free[rhat.argmax()]}), least "
             f"effective size {ess.min():,.0f} ({free[ess.argmin()]}), {divergences:,} divergent"
@@ -151,7 +152,7 @@ class Draws(Representation):
 
     def errors(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
         """From the spread of the estimates from batches of the draws."""
-        chains, draws = self.draws()[self.space.free[0]].shape
+        chains, draws = self.chains.draws.shape[:2]
 
         def batches(column: Array) -> Array:
             return column.reshape(chains, draws)[:, draws % _BATCHES :].reshape(chains * _BATCHES, -1)
@@ -191,7 +192,8 @@ class _OneParameter(Target):
     position: CountLike
 
     def __call__(self, dist: Distribution) -> Values:
-        return jnp.stack([dist.params[name] for name in self.names])[self.position]
+        values = flat_params(dist)
+        return jnp.stack([values[name] for name in self.names])[self.position]
 
 
 class _DrawnMembers(Members):

@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +15,7 @@ from jax.tree_util import Partial
 from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, ScalarLike, ValuesLike, cast
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import Node
-from jaxlife.distributions.parameters import Parametric, free_in
+from jaxlife.distributions.parameters import Parametric, flat_params, free_in
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
@@ -52,8 +52,9 @@ class LogPosterior(Node):
 
     def within_priors(self, dist: Parametric) -> Mask:
         """Whether each free parameter lies in the support of its prior."""
+        values = flat_params(dist)
         inside = (
-            (dist.params[name] > prior.support[0]) & (dist.params[name] < prior.support[1])
+            (values[name] > prior.support[0]) & (values[name] < prior.support[1])
             for name, prior in zip(self.space.free, self.priors, strict=True)
         )
         return functools.reduce(jnp.logical_and, inside)
@@ -65,19 +66,31 @@ class LogPosterior(Node):
 
     def log_priors(self, point: Vector) -> list[Scalar]:
         """Of each coordinate."""
-        dist, terms = self.space.at(point), []
-        for prior, name, bounds, u in zip(self.priors, self.space.free, self.space.bounds, point, strict=True):
-            value = dist.params[name]
-            terms.append(_log_kernel(prior, name, dist, _log_headroom(prior, value, bounds, u)) + bounds.log_slope(u))
-        return terms
+        dist, bounds = self.space.at(point), self.space.bounds
+        kernels = self._log_kernels(
+            dist, lambda axis, x: _log_headroom(self.priors[axis], x, bounds[axis], point[axis])
+        )
+        return [kernel + own.log_slope(u) for kernel, own, u in zip(kernels, bounds, point, strict=True)]
 
     def log_prior(self, dist: Parametric) -> Scalar:
         """Of the parameters themselves, without the Jacobian."""
-        total: Any = 0
-        for prior, name in zip(self.priors, self.space.free, strict=True):
-            high = prior_support(prior).high
-            total += _log_kernel(prior, name, dist, np.inf if high is None else jnp.log(high - dist.params[name]))
-        return total
+
+        def log_headroom(axis: int, value: Scalar) -> ScalarLike:
+            high = prior_support(self.priors[axis]).high
+            return np.inf if high is None else jnp.log(high - value)
+
+        return functools.reduce(jnp.add, self._log_kernels(dist, log_headroom))
+
+    def _log_kernels(self, dist: Parametric, log_headroom: Callable[[int, Scalar], Any]) -> list[Scalar]:
+        """Of each free parameter. The first of those that share a joint prior carries its value."""
+        values, counted, kernels = flat_params(dist), set[tuple[str, ...]](), []
+        for axis, (name, prior) in enumerate(zip(self.space.free, self.priors, strict=True)):
+            if isinstance(prior, Joint):
+                kernels.append(jnp.zeros_like(values[name]) if prior.names in counted else prior.at(dist))
+                counted.add(prior.names)
+            else:
+                kernels.append(prior.log_density_kernel(values[name], log_headroom(axis, values[name])))
+        return kernels
 
     def of_parameters(self, dist: Parametric) -> Scalar:
         return self.log_likelihood(dist) + self.log_prior(dist)
@@ -98,12 +111,6 @@ class LogPosterior(Node):
 def _joint_priors(density: LogPosterior, point: Vector) -> Scalar:
     terms = zip(density.priors, density.log_priors(point), point, strict=True)
     return sum(term if isinstance(prior, Joint) else -(u**2) for prior, term, u in terms)  # type: ignore[return-value]
-
-
-def _log_kernel(prior: Prior, name: str, dist: Parametric, log_headroom: Any) -> Scalar:
-    if isinstance(prior, Joint):
-        return prior.share(name, dist.params)
-    return prior.log_density_kernel(dist.params[name], log_headroom)
 
 
 def _log_headroom(prior: Prior, value: Scalar, bounds: Bounds, u: Scalar) -> ScalarLike:

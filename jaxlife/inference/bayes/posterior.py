@@ -22,7 +22,7 @@ from jaxlife.core.status import (
     readable,
     warn_if_failed,
 )
-from jaxlife.core.tree import Node, leaf_names, static
+from jaxlife.core.tree import Node, static
 from jaxlife.data.sample import Sample, end_of_test, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
@@ -32,7 +32,11 @@ from jaxlife.distributions.parameters import (
     Parametric,
     check_family,
     declarations,
+    element_names,
+    fixed_in,
     free_in,
+    grouped,
+    parameter_shapes,
 )
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
@@ -68,7 +72,17 @@ from jaxlife.priors import (
     with_joints_traced,
 )
 from jaxlife.schemes.base import SchemeParameters
-from jaxlife.targets import At, FutureFailure, Target, TargetLike, as_future, as_target, element_of, ready_to_compile
+from jaxlife.targets import (
+    At,
+    FutureFailure,
+    Target,
+    TargetLike,
+    as_future,
+    as_target,
+    element_of,
+    names_of_targets,
+    ready_to_compile,
+)
 from jaxlife.targets.future import covariates_read_by
 
 _SAMPLE_INSTEAD = "; rule=jl.rules.NUTS() samples instead"
@@ -92,7 +106,7 @@ class Posterior(Node):
 
     @property
     def free(self) -> tuple[str, ...]:
-        """The names of the parameters that have a posterior."""
+        """The names of the parameters that have a posterior, with one for each element of an array."""
         return self._representation.space.free
 
     @property
@@ -156,11 +170,16 @@ class Posterior(Node):
     def draws(self) -> Mapping[str, Array | np.ndarray]:
         """The draws of a sampled posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
 
-        They are given whatever the status, so that chains which have not mixed can be looked at.
+        An array parameter has its own axes after those. They are given whatever the status, so that chains which have
+        not mixed can be looked at.
         """
         self._require(Capability.DRAWS)
-        found = self._representation.draws()
-        return {name: np.asarray(values) for name, values in found.items()} if is_concrete(found) else found
+        representation = self._representation
+        if is_concrete(representation):  # on the host, where nothing compiles
+            representation = jax.device_get(representation)
+        found = fixed_in(representation.space.template) | representation.draws()
+        free, family = set(self.free), family_of(self)
+        return {name: x for name, x in grouped(family, found).items() if free.intersection(element_names(family, name))}
 
     def diagnostics(self) -> dict[str, Any]:
         """Of a sampled posterior: each parameter's "rhat" and effective size, "ess", and the "divergences"."""
@@ -242,7 +261,7 @@ class Posterior(Node):
 
     def _target(self, target: TargetLike) -> Target:
         family = family_of(self)
-        return ready_to_compile(as_target(target, leaf_names(family)), family, self._dtype)
+        return ready_to_compile(as_target(target, names_of_targets(family)), family, self._dtype)
 
     def _check_one(self) -> None:
         if np.ndim(self._code):
@@ -337,7 +356,7 @@ def posterior_of(
     priors = priors_for(type(problem.template), by_name(priors), free_in(problem.template))
     for prior in priors.values():
         refresh_prior(prior, dtype)
-    priors = with_joints_traced(cast(priors, dtype), dtype)
+    priors = with_joints_traced(cast(priors, dtype), type(problem.template), dtype)
     representation, (log_evidence, code) = representation_for(rule).of_sample(problem, priors, rule)
     log_evidence = nan_unless_ok(_normalised(log_evidence, problem, priors), code)
     post = Posterior(log_evidence, code, problem, representation, rule, end)
@@ -363,18 +382,23 @@ def _log_mass(prior: Prior, low: float, high: float) -> ScalarLike:
 def check_priors(family: type[Parametric], prior: object, free: Iterable[str], extra: Iterable[str] = ()) -> None:
     """Require one prior for each free parameter, with mass in the parameter's range. `extra` names are allowed."""
     free, declared = tuple(free), declarations(family)
-    example = "{" + ", ".join(f"{name!r}: jl.priors.{_example_prior(declared[name])}" for name in free) + "}"
+    owners = {element: name for name in parameter_shapes(family) for element in element_names(family, name)}
+    examples = {owners[name]: _example_prior(declared[name]) for name in free}
+    example = "{" + ", ".join(f"{name!r}: jl.priors.{one}" for name, one in examples.items()) + "}"
     if not isinstance(prior, Mapping):
         raise ValueError(f"prior must be a dict by parameter name, such as {example}, got {prior!r}.")
-    for name, one in (prior := by_name(prior)).items():
-        check_choice(f"{family.__name__} parameter", name, (*declared, *extra))
-        if isinstance(one, Joint) and len({other in declared for other in one.names}) > 1:
+    given, names = by_name(prior), [*parameter_shapes(family), *declared]
+    for name, one in given.items():
+        check_choice(f"{family.__name__} parameter", name, dict.fromkeys((*names, *extra)))
+        if isinstance(one, Joint) and len({other in names for other in one.names}) > 1:
             raise ValueError(f"a joint prior cannot span the lifetimes and the scheme, as that of {one.names} does.")
-        if name in declared:
-            if name not in free:
-                raise ValueError(f"{name} is fixed and also has a prior; remove one of the two.")
-            _check_overlap(name, one, declared[name].low, declared[name].high)
-    if missing := [name for name in free if name not in prior]:
+        if name in names and set(free).isdisjoint(element_names(family, name)):
+            raise ValueError(f"{name} is fixed and also has a prior; remove one of the two.")
+        if isinstance(whole := given.get(owners.get(name, name)), Joint) and name not in whole.names:
+            raise ValueError(f"{name} has two priors, since that of {whole.names} covers it; keep it under one key.")
+    for name, one in (given := priors_for(family, given, free)).items():
+        _check_overlap(name, one, declared[name].low, declared[name].high)
+    if missing := [name for name in free if name not in given]:
         raise ValueError(f"there is no prior for {' or '.join(missing)}; add one, as in {example}, or fix the value.")
 
 
@@ -402,8 +426,9 @@ def posterior(
         family: a class of distributions, such as `jl.Weibull`, or a model.
         sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`; or the data of a model
             that writes its own `log_likelihood`.
-        prior: one of `jl.priors`, or any distribution, for each parameter that is not fixed, by name. Several may
-            share one, as in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
+        prior: one of `jl.priors`, or any distribution, for each parameter that is not fixed, by name. That of an
+            array is each element's. Several may share one,
+            as in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
         fixed: the values of parameters that are known, by name.
         rule: by default, nodes placed for this sample, which check their accuracy and are refined if need be.
             Under `jit`, `vmap` or `grad` they are checked but not refined. Or one of `jl.rules`.

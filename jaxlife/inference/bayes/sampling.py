@@ -14,7 +14,7 @@ from jaxtyping import Float
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.core.status import Code, Status, first_fault, status_where
-from jaxlife.core.tree import Node, replace
+from jaxlife.core.tree import Node
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
@@ -46,7 +46,7 @@ class Diagnostics(NamedTuple):
 
 class Chains(Node):
     log_posterior: LogPosterior
-    members: Distribution  # whose free parameters have the shape (chains, draws)
+    draws: Float[Array, "chains draws size"]  # of the free parameters
     diagnostics: Diagnostics
     status: Code
 
@@ -117,9 +117,8 @@ def run_chains(
     mixed = jnp.all((rhat <= _MOST_RHAT) & (ess >= _LEAST_ESS)) & (
         found.divergences <= int(_MOST_DIVERGENT * divergent.size)
     )
-    members = replace(problem.template, **dict(zip(density.space.free, jnp.unstack(values, axis=-1), strict=True)))
     invalid = invalid_mass.among_draws(density, jax.vmap(at)(positions.reshape(-1, size)))
-    return Chains(density, members, found, first_fault(status, invalid, status_where(~mixed, Status.NOT_MIXED))), steps
+    return Chains(density, values, found, first_fault(status, invalid, status_where(~mixed, Status.NOT_MIXED))), steps
 
 
 def _square_root(covariance: Matrix) -> Matrix:
