@@ -10,8 +10,11 @@ import numpy as np
 from jax import lax
 from jax.extend.core import ClosedJaxpr
 
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.jaxprs import open_jaxpr
-from jaxlife.backend.xla import OLD_XLA, is_on_vectors, stored, traced_once
+from jaxlife.backend.jit import inline_jit
+from jaxlife.backend.modes import is_on_vectors
+from jaxlife.backend.options import OLD_XLA
 from jaxlife.core.arrays import Scalar, Values, ValuesLike, economised, polynomial
 
 _LOG_2 = 22713 / 32768, 1.4286068203094173e-06  # a part whose multiples are exact, and the rest
@@ -28,7 +31,7 @@ def log(x: ValuesLike) -> Values:
 
 def log_of_total(x: Scalar) -> Scalar:
     """`log` of a scalar that is no parameter. A study's `vmap` makes a vector of it."""
-    return log(stored(x[None]))[0] if is_on_vectors(x[None]) else log(x)
+    return log(optimization_barrier(x[None]))[0] if is_on_vectors(x[None]) else log(x)
 
 
 def is_worth_a_polynomial(x: ValuesLike) -> bool:
@@ -54,11 +57,11 @@ def _atanh_series() -> list[float]:
 
 def bounded_exp(x: Values) -> Values:
     """exp(x) for x below 709. On a CPU's vectors it takes two thirds of the time of XLA's own, which divides."""
-    return stored(_polynomial_exp(x)) if is_on_vectors(x) else jnp.exp(x)
+    return optimization_barrier(_polynomial_exp(x)) if is_on_vectors(x) else jnp.exp(x)
 
 
 @jax.custom_jvp
-@traced_once
+@inline_jit
 def _polynomial_exp(x: Values) -> Values:
     power, r, ratio = exp_in_parts(x)
     return power * (1 + r * ratio)
@@ -87,6 +90,17 @@ def sin_pi(x: Values) -> Values:
     x -= 2 * jnp.floor(x / 2 + 0.5)
     series = [(-1) ** k * math.pi ** (2 * k + 1) / math.factorial(2 * k + 1) for k in range(14)]
     return x * polynomial(series, x * x)
+
+
+@jax.custom_jvp
+def arctan(x: Values) -> Values:
+    """By the sine of half the angle. XLA's own costs a study its wide vectors, as `compile_for_cpu` explains."""
+    x = jnp.clip(x, -1e17, 1e17)
+    secant = jnp.sqrt(1 + x * x)
+    return 2 * jnp.arcsin(x * lax.rsqrt(2 * secant * (secant + 1)))
+
+
+arctan.defjvp(lambda x, dx: (arctan(*x), dx[0] / (1 + x[0] ** 2)))
 
 
 @jax.custom_jvp

@@ -4,7 +4,7 @@ import io
 import math
 import warnings
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from jaxlife.cli.shared import Panel
 from jaxlife.formatting.file_kinds import Kind
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 _WIDTH, _HEIGHT = 5.5, 4.0  # inches, of a panel
 
 
-def figure_of(panels: Mapping[str, Panel] | list[Panel]) -> Any:
+def figure_of(panels: Mapping[str, Panel] | list[Panel]) -> "Figure | None":
     """Panels under headings keep their own captions, and others share one. None if none can be drawn."""
     from matplotlib.figure import Figure  # without pyplot, no display is looked for
 

@@ -11,7 +11,6 @@ from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import causes_of, covariates_of
 from jaxlife.models.columns import model_for
 from jaxlife.models.formula import Formula
-from jaxlife.models.parts import name_in_whole
 from jaxlife.models.regression import with_formulas
 
 _OF_TIME = ("scale", "mu", "rate")  # the parameter that a formula is for, if it names none
@@ -41,7 +40,7 @@ def model_named(names: Sequence[str], options: Namespace, sample: jl.Sample) -> 
     for name, text in options.formula:
         name = name or next(one for one in _OF_TIME if one in leaf_names(family))
         check_choice(f"{family.__name__} parameter", name, dict.fromkeys((*leaf_names(family), *leaf_names(whole))))
-        for one in [name] if name in leaf_names(whole) else [name_in_whole(label, name) for label in labels]:
+        for one in [name] if name in leaf_names(whole) else [f"{label}_{name}" for label in labels]:
             if one in formulas:
                 raise ValueError(f"--formula is given twice for {one}; join the terms with +.")
             formulas[one] = Formula.of(text, {})

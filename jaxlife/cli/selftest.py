@@ -5,12 +5,12 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, Device
 
 import jaxlife as jl
 from jaxlife.backend.xla import quick_jit
@@ -43,11 +43,11 @@ class _Chen(jl.Distribution):
     rate: Numbers
     shape: Numbers
 
-    def cdf(self, x: Any) -> Array:
+    def cdf(self, x: Numbers) -> Array:
         return 1 - jnp.exp(self.rate * (1 - jnp.exp(x**self.shape)))
 
 
-def _exponential_study(rate: Any) -> jl.Study:
+def _exponential_study(rate: Numbers) -> jl.Study:
     bayes = jl.estimators.Bayes({"rate": jl.priors.Gamma(*_PRIOR)}, jl.losses.Squared())
     scheme = jl.schemes.BinomialRemovals(_UNITS, _FAILURES, 0.4)
     return jl.Study(jl.Exponential(rate=rate), scheme, {"mle": jl.estimators.MLE(), "bayes": bayes})
@@ -58,7 +58,7 @@ def _own_study() -> jl.Study:
     return jl.Study(_Chen(rate=0.5, shape=0.8), jl.schemes.TypeII(30, 24), estimators)
 
 
-def _gap(found: Any, exact: Any) -> float:
+def _gap(found: Numbers, exact: Numbers) -> float:
     return float(np.max(np.abs(np.asarray(found, float) / np.asarray(exact, float) - 1)))
 
 
@@ -70,7 +70,7 @@ def _elementary(x: Array) -> list[Array]:
 class _Trial:
     """The checks of one device in one precision. `speeds` gains a line for each timed run."""
 
-    def __init__(self, device: Any, dtype: np.dtype) -> None:
+    def __init__(self, device: Device, dtype: np.dtype) -> None:
         self.device, self.dtype, self.speeds = device, dtype, list[tuple[str, float]]()
 
     def functions(self) -> Iterator[Check]:
@@ -121,7 +121,7 @@ class _Trial:
         lost = max(abs(a.failed - b.failed) for a, b in zip(ours, reference, strict=True))
         yield Check("failed replications, from the CPU's", lost, int(_LOST * _REPLICATIONS))
 
-    def _simulate(self, study: jl.Study, device: Any, dtype: np.dtype, timed: bool = False) -> list[Row]:
+    def _simulate(self, study: jl.Study, device: Device, dtype: np.dtype, timed: bool = False) -> list[Row]:
         run = functools.partial(jl.simulate, study, _REPLICATIONS, devices=device, dtype=dtype)
         result = run()
         if timed:
@@ -131,7 +131,7 @@ class _Trial:
         return list(only_rows(result))
 
 
-def _name(device: Any) -> str:
+def _name(device: Device) -> str:
     return device.platform + ("" if device.device_kind == device.platform else f" ({device.device_kind})")
 
 

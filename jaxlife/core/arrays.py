@@ -1,12 +1,14 @@
 """Annotations for arrays, their float types, and the line between concrete and traced values."""
 
 from collections.abc import Sequence
+from contextlib import AbstractContextManager
 from typing import Any, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 from jaxtyping import Bool, Float, Integer
 
 T = TypeVar("T")
@@ -52,7 +54,7 @@ def device_dtype(dtype: np.dtype) -> np.dtype:
     return np.dtype(np.float32) if platform == "tpu" else dtype
 
 
-def working_precision(dtype: Any) -> Any:
+def working_precision(dtype: DTypeLike) -> AbstractContextManager[object]:
     """A context in which JAX's widest type is `dtype`. In float32, no 64-bit operation can then slip in."""
     return jax.enable_x64(np.dtype(dtype) == np.float64)
 
@@ -69,7 +71,7 @@ def float_dtype(*trees: Any) -> np.dtype:
     return np.dtype(np.float32) if sizes and max(sizes) <= 4 else default_dtype()
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+def cast(tree: Any, dtype: DTypeLike) -> Any:
     """Make every leaf an array of one type, so that `2`, `2.0` and an array share a compilation."""
 
     def convert(leaf: Any) -> Any:

@@ -35,7 +35,7 @@ def refuse_masked(name: str, value: Any) -> None:
         raise ValueError(f"{name} has masked entries; fill them in or remove their rows.")
 
 
-def _has_masked(value: Any) -> bool:
+def _has_masked(value: object) -> bool:
     if isinstance(value, list | tuple):
         return not {float, int}.issuperset(map(type, value)) and any(map(_has_masked, value))
     return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
@@ -90,7 +90,7 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
     return int(number)  # type: ignore[call-overload]
 
 
-def check_choice(what: str, name: Any, known: Iterable[str]) -> None:
+def check_choice(what: str, name: object, known: Iterable[str]) -> None:
     """Require one of the known names, and suggest the nearest."""
     known = list(known)
     if not isinstance(name, str) or name not in known:
@@ -115,6 +115,6 @@ def _describe(low: float, high: float, closed: bool) -> str:
     return f"finite and above {low:g}" if math.isfinite(low) else "finite"
 
 
-def _brief(value: Any) -> str:
+def _brief(value: object) -> str:
     text = repr(value)
     return text if len(text) <= 60 else text[:57] + "..."

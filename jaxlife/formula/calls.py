@@ -1,12 +1,12 @@
 """The parts of a formula that are called as they were written, as elementwise functions of the scalars they read."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import JaxprEqn
+from jax.typing import ArrayLike
 
 from jaxlife.backend.jaxprs import apply_equation, type_of
 from jaxlife.backend.tracing import digest
@@ -16,7 +16,7 @@ from jaxlife.numerics.incomplete_beta import log_incomplete_beta
 from jaxlife.numerics.special import log_incomplete_gamma
 
 # JAX's own have no second derivative in their parameters.
-_REPLACEMENTS: dict[str, Callable[..., Any]] = {
+_REPLACEMENTS: dict[str, Callable[..., ArrayLike]] = {
     "igamma": lambda a, x: jnp.exp(log_incomplete_gamma(a, x, jnp.log(x))[0]),
     "igammac": lambda a, x: jnp.exp(log_incomplete_gamma(a, x, jnp.log(x))[1]),
     "regularized_incomplete_beta": lambda a, b, x: jnp.exp(log_incomplete_beta(a, b, jnp.log(x), jnp.log1p(-x))[0]),
@@ -27,19 +27,19 @@ _REPLACEMENTS: dict[str, Callable[..., Any]] = {
 class Operation:
     """One result of one step of a program. Steps that compute the same thing have equal keys."""
 
-    function: Callable[..., Any]
-    key: Any = None
+    function: Callable[..., ArrayLike]
+    key: Hashable = None
     name: str = ""  # of the primitive
 
     @classmethod
-    def constant(cls, value: Any) -> "Operation":
+    def constant(cls, value: ArrayLike) -> "Operation":
         return cls(lambda: value)
 
     @classmethod
     def of(cls, eqn: JaxprEqn, index: int) -> "Operation":
         primitive = eqn.primitive
 
-        def function(*values: Any) -> Any:
+        def function(*values: ArrayLike) -> ArrayLike:
             typed = [
                 jnp.asarray(value).astype(type_of(var).dtype) for value, var in zip(values, eqn.invars, strict=True)
             ]
@@ -61,13 +61,13 @@ class _Elementwise:
     operands: tuple[Expression, ...]
     scalars: tuple[Expression, ...]
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: ArrayLike) -> ArrayLike:
         return jnp.vectorize(self._at_one_point)(*values) if values else self._at_one_point()
 
-    def _at_one_point(self, *values: Any) -> Any:
+    def _at_one_point(self, *values: ArrayLike) -> ArrayLike:
         known = dict(zip(self.scalars, values, strict=True))
 
-        def value(a: Expression) -> Any:
+        def value(a: Expression) -> ArrayLike:
             if a not in known:
                 known[a] = a.detail if a.op == "number" else a.detail.function(*map(value, a.args))
             return known[a]

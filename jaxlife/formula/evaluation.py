@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import DTypeLike
 
 from jaxlife.backend.elementary import is_worth_a_polynomial, log
 from jaxlife.backend.tracing import is_evaluating
@@ -28,8 +29,8 @@ FAR_TAILS = "far tails"
 INSIDE_ROOT = "inside a root"
 _LOG_ULPS = 16  # exp(y) is off by at most so many units in the last place, times 1 + |y|, if y is a rounded sum of logs
 _LINEAR = -40  # below this log, log1p(d), sin(d) and their like are d to the last digit
-_SLOPES_AT_ZERO = dict.fromkeys(("sin", "tan", "atan", "sinh", "asinh"), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
-_ELEMENTARY = {op: getattr(lax, op) for op in (*_SLOPES_AT_ZERO, "cos", "erfc")}
+_DERIVATIVES_AT_ZERO = dict.fromkeys(("sin", "tan", "atan", "sinh", "asinh"), 1.0) | {"erf": 2 / math.sqrt(math.pi)}
+_ELEMENTARY = {op: getattr(lax, op) for op in (*_DERIVATIVES_AT_ZERO, "cos", "erfc")}
 
 
 class Scaled(NamedTuple):
@@ -66,12 +67,15 @@ def _is_scaled_power(a: Expression) -> bool:
 
 
 @jax.custom_jvp
-def _with_slopes_of(_: Values, value: Values) -> Values:
-    """Adding a correction would not do: XLA may compute the first twice, with different rounding."""
+def _with_tangent_of(_: Values, value: Values) -> Values:
+    """`value`, with the derivative of the first argument.
+
+    Adding a correction would not do: XLA may compute the first twice, with different rounding.
+    """
     return value
 
 
-_with_slopes_of.defjvp(lambda primals, tangents: (_with_slopes_of(*primals), tangents[0]))
+_with_tangent_of.defjvp(lambda primals, tangents: (_with_tangent_of(*primals), tangents[0]))
 
 
 def _remembered(method: Callable[[Any, Expression], Any]) -> Callable[[Any, Expression], Any]:
@@ -91,7 +95,11 @@ class Evaluation:
     """
 
     def __init__(
-        self, values: Mapping[Expression, Any], logs: Mapping[Expression, Any], dtype: Any, plain_sums: bool = False
+        self,
+        values: Mapping[Expression, Any],
+        logs: Mapping[Expression, Any],
+        dtype: DTypeLike,
+        plain_sums: bool = False,
     ) -> None:
         self.known: dict[str, dict[Any, Any]] = {"value": dict(values), "log_size": dict(logs)}
         self._dtype, self._plain_sums = dtype, plain_sums
@@ -143,6 +151,10 @@ class Evaluation:
                 return self._log1p(z)
             case "log1mexp":
                 return log1mexp_of_log(value(e.neg(z)), self.log_size(z))
+            case "log_near_one" if z.op in ("gamma_p", "gamma_q", "beta_i"):  # their logs are accurate near 0 already
+                return self.log_size(z)
+            case "log_near_one" if z.op == "mul" and z.args[0].constant == 0.5 and z.args[1].op == "erfc":
+                return log_ndtr(self.array(-math.sqrt(2) * value(z.args[1].args[0])))
             case "log_near_one":
                 plain = self.log(z)
                 near = jnp.abs(plain) < 0.3
@@ -192,7 +204,7 @@ class Evaluation:
         ratio, magnitude = exact / rounded, jnp.abs(log(jnp.abs(rounded)) + scale)
         usable = jnp.abs(ratio - 1) < _LOG_ULPS * float(floats.eps) * (1 + magnitude)
         usable &= magnitude < math.log(floats.eps / floats.tiny)  # no digit of it can have underflowed
-        return _with_slopes_of(from_logs * jnp.where(usable, ratio, 1), jnp.where(usable, exact, rounded))
+        return _with_tangent_of(from_logs * jnp.where(usable, ratio, 1), jnp.where(usable, exact, rounded))
 
     def _without_overflow(self, a: Expression) -> Any:
         """The value, also where it is a product of huge and tiny factors."""
@@ -253,7 +265,7 @@ class Evaluation:
                 return log_minus(self.value(a), self.value(z))
             case "log1p" | "log_near_one" | "erf" | "atan" | "sinh" | "asinh" if a.varies:
                 small = size(a.args[-1]) < _LINEAR
-                leading = _plus(size(a.args[-1]), math.log(_SLOPES_AT_ZERO.get(a.op, 1)))
+                leading = _plus(size(a.args[-1]), math.log(_DERIVATIVES_AT_ZERO.get(a.op, 1)))
                 return jnp.where(small, leading, log(jnp.where(small, 1, _times(a.sign, self.value(a)))))
             case "where":
                 return jnp.where(self.value(z), *(self.array(size(arg)) for arg in a.args[1:]))
@@ -308,7 +320,7 @@ class Evaluation:
                 mantissa, scale = self.scaled(a.args[-1])
                 small = jnp.abs(self._without_overflow(a.args[-1])) < math.exp(_LINEAR)
                 small &= self.array(scale) < _LINEAR  # at a zero of the mantissa, the second derivative matters
-                leading = Scaled(_times(_SLOPES_AT_ZERO.get(a.op, 1), mantissa), scale)
+                leading = Scaled(_times(_DERIVATIVES_AT_ZERO.get(a.op, 1), mantissa), scale)
                 return self._choose(small, leading, Scaled(self.value(a)))
         return Scaled(self.value(a))
 

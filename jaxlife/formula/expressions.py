@@ -3,7 +3,8 @@
 import functools
 import math
 import weakref
-from typing import Any
+from collections.abc import Hashable
+from typing import Any, SupportsFloat
 
 import numpy as np
 
@@ -35,7 +36,7 @@ class Expression:
         return self.detail if self.op == "number" else None
 
 
-_EXISTING: weakref.WeakValueDictionary[Any, Expression] = weakref.WeakValueDictionary()
+_EXISTING: weakref.WeakValueDictionary[Hashable, Expression] = weakref.WeakValueDictionary()
 
 
 def node(op: str, *args: Expression, sign: int = 0, detail: Any = None) -> Expression:
@@ -50,7 +51,7 @@ def variable(low: float = -math.inf, high: float = math.inf, *, varies: bool = F
     return made
 
 
-def number(value: Any) -> Expression:
+def number(value: SupportsFloat) -> Expression:
     value = float(value)
     return node("number", sign=(value > 0) - (value < 0), detail=value)
 
@@ -58,7 +59,7 @@ def number(value: Any) -> Expression:
 ZERO, ONE = number(0), number(1)
 
 
-def _folded(function: Any, *args: Expression) -> Expression | None:
+def _folded(function: np.ufunc, *args: Expression) -> Expression | None:
     if any(arg.constant is None for arg in args):
         return None
     with np.errstate(all="ignore"):

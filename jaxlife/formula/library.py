@@ -18,16 +18,16 @@ from jaxlife.backend.jaxprs import Atom, called_program, open_jaxpr, type_of
 from jaxlife.backend.tracing import digest
 from jaxlife.core.arrays import default_dtype
 
-# Each with its number of arguments.
+# Each with its number of arguments. They are tried in this order, so a part comes before what holds it.
 FUNCTIONS: dict[str, tuple[Callable[..., jax.Array], int]] = {
-    "betaln": (special.betaln, 2),
-    "gamma": (special.gamma, 1),
-    "gammasgn": (special.gammasgn, 1),
-    "log_ndtr": (special.log_ndtr, 1),
-    "logaddexp": (jnp.logaddexp, 2),
     "ndtr": (special.ndtr, 1),
-    "xlog1py": (special.xlog1py, 2),
+    "logaddexp": (jnp.logaddexp, 2),
     "xlogy": (special.xlogy, 2),
+    "xlog1py": (special.xlog1py, 2),
+    "gammasgn": (special.gammasgn, 1),
+    "gamma": (special.gamma, 1),
+    "log_ndtr": (special.log_ndtr, 1),
+    "betaln": (special.betaln, 2),
 }
 
 Definitions = Mapping[Var, JaxprEqn]  # the equation that computes each variable
@@ -36,32 +36,43 @@ Definitions = Mapping[Var, JaxprEqn]  # the equation that computes each variable
 class Call(NamedTuple):
     name: str  # in `FUNCTIONS`
     arguments: list[Atom]
+    steps: set[Atom]  # all that it computes on the way
 
 
-def find_calls(jaxpr: Jaxpr) -> dict[Var, Call]:
-    """The scalars that are results of one of `FUNCTIONS`."""
+def find_calls(jaxpr: Jaxpr, is_elementary: Callable[[JaxprEqn], bool]) -> dict[Var, Call]:
+    """The scalars that are results of one of `FUNCTIONS`.
+
+    Each function costs a trace, so the search ends when all equations but the elementary ones are accounted for.
+    """
     definitions, calls = _definitions(jaxpr), {}
-    for result, eqn in definitions.items():
-        is_scalar = all(type_of(atom).shape == () for atom in (result, *eqn.invars))
-        if is_scalar and jnp.issubdtype(type_of(result).dtype, jnp.floating):
-            for name, (_, count) in FUNCTIONS.items():
-                # A call may promote its arguments inside its body. Inlined code has done so before it starts.
-                like = eqn.invars if called_program(eqn) and len(eqn.invars) == count else [result] * count
-                types = tuple(jax.ShapeDtypeStruct((), t.dtype, weak_type=t.weak_type) for t in map(type_of, like))
-                pattern = _pattern(name, types, default_dtype())
-                if pattern and (arguments := pattern.arguments_of(result, definitions)):
-                    calls[result] = Call(name, arguments)
+    scalars = {result: eqn for result, eqn in definitions.items() if _is_scalar_function(eqn)}
+    unexplained: set[Atom] = {result for result, eqn in scalars.items() if not is_elementary(eqn)}
+    for name, (_, count) in FUNCTIONS.items():
+        if not unexplained:
+            break
+        for result, eqn in scalars.items():
+            # A call may promote its arguments inside its body. Inlined code has done so before it starts.
+            like = eqn.invars if called_program(eqn) and len(eqn.invars) == count else [result] * count
+            types = tuple(jax.ShapeDtypeStruct((), t.dtype, weak_type=t.weak_type) for t in map(type_of, like))
+            pattern = _pattern(name, types, default_dtype())
+            if pattern and (call := pattern.call_that_computes(result, definitions)):
+                calls[result] = call
+                unexplained -= call.steps
     return calls
+
+
+def _is_scalar_function(eqn: JaxprEqn) -> bool:
+    floats = all(jnp.issubdtype(type_of(var).dtype, jnp.floating) for var in eqn.outvars)
+    return floats and all(type_of(atom).shape == () for atom in (*eqn.invars, *eqn.outvars))
 
 
 class _Pattern:
     """The trace of one function."""
 
-    def __init__(self, jaxpr: Jaxpr) -> None:
-        self._jaxpr, self._definitions = jaxpr, _definitions(jaxpr)
+    def __init__(self, name: str, jaxpr: Jaxpr) -> None:
+        self._name, self._jaxpr, self._definitions = name, jaxpr, _definitions(jaxpr)
 
-    def arguments_of(self, result: Var, definitions: Definitions) -> list[Atom] | None:
-        """The arguments from which the function computes `result`, or None if something else computes it."""
+    def call_that_computes(self, result: Var, definitions: Definitions) -> Call | None:
         paired: dict[Var, Atom] = {}
 
         def matches(own: Atom, atom: Atom) -> bool:
@@ -79,14 +90,17 @@ class _Pattern:
                 return False
             return all(map(matches, expected.invars, found.invars))
 
-        return [paired[var] for var in self._jaxpr.invars] if matches(self._jaxpr.outvars[0], result) else None
+        if not matches(self._jaxpr.outvars[0], result):
+            return None
+        steps = {atom for own, atom in paired.items() if own in self._definitions}
+        return Call(self._name, [paired[var] for var in self._jaxpr.invars], steps)
 
 
 @functools.cache
 def _pattern(name: str, types: tuple[jax.ShapeDtypeStruct, ...], widest: np.dtype) -> _Pattern | None:
     """The trace for arguments of these types, which also depends on whether float64 is on."""
     try:
-        return _Pattern(open_jaxpr(jax.make_jaxpr(lambda *values: FUNCTIONS[name][0](*values))(*types)))
+        return _Pattern(name, open_jaxpr(jax.make_jaxpr(lambda *values: FUNCTIONS[name][0](*values))(*types)))
     except TypeError:  # the function takes no such arguments
         return None
 

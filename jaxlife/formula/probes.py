@@ -19,15 +19,15 @@ ORDINARY, _ALL = 8, 56  # the first trials have parameters near 1, and the other
 DISTANCES = np.array([1e20, 1e40])[:, None]  # from an infinite end; their reciprocals, from a finite one
 
 
-def _near_one(a: Any, excess: Any) -> Any:
+def _near_one(a: np.ndarray, excess: np.ndarray) -> np.ndarray:
     return np.where(np.abs(a - 1) < 0.3, np.log1p(excess), np.log(a))
 
 
-def _log1mexp(y: Any) -> Any:
+def _log1mexp(y: np.ndarray) -> np.ndarray:
     return np.where(y < -1, np.log1p(-np.exp(y)), np.log(-np.expm1(y)))
 
 
-def _from_scipy(name: str) -> Callable[..., Any]:
+def _from_scipy(name: str) -> Callable[..., np.ndarray]:
     """SciPy takes long to import, and few formulas need it."""
     return lambda *arguments: getattr(importlib.import_module("scipy.special"), name)(*arguments)
 
@@ -76,21 +76,21 @@ class Probes:
 
     def __init__(self, epsilon: float) -> None:
         self._rounding = max(1e-12, 8 * epsilon)  # of the numbers in a formula
-        self._assumed: dict[Expression, Any] = {}
-        self._known: dict[Expression, Any] = {}
+        self._assumed: dict[Expression, np.ndarray] = {}
+        self._known: dict[Expression, np.ndarray] = {}
         self._conditions: dict[Expression, frozenset[Expression]] = {}
 
-    def assume(self, a: Expression, values: Any) -> None:
+    def assume(self, a: Expression, values: np.ndarray) -> None:
         self._known[a] = self._assumed[a] = values
 
-    def __call__(self, a: Expression) -> Any:
+    def __call__(self, a: Expression) -> np.ndarray:
         if a not in self._known:
             if a.op in NUMPY_FUNCTIONS:
                 arguments = [*map(self, a.args)]
                 with np.errstate(all="ignore"):
                     self._known[a] = NUMPY_FUNCTIONS[a.op](*arguments)
             else:
-                self._known[a] = np.float64(np.nan if a.constant is None else a.constant)
+                self._known[a] = np.asarray(np.nan if a.constant is None else a.constant)
         return self._known[a]
 
     def towards(self, a: Expression, end: int) -> np.ndarray:

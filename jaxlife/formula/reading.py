@@ -2,12 +2,13 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
+from jax.typing import ArrayLike
 
 from jaxlife.backend.jaxprs import Atom, called_program, open_jaxpr, primitives_in, type_of
 from jaxlife.core.arrays import is_concrete
@@ -33,15 +34,14 @@ class Reader(NamedTuple):
     """Reads programs into one arithmetic. `values` gains the traced numbers that they close over."""
 
     arithmetic: Cancellation
-    values: dict[Expression, Any]
-    calls: dict[Any, Operation]
+    values: dict[Expression, ArrayLike]
+    calls: dict[Hashable, Operation]
 
     def read(self, closed: ClosedJaxpr, arguments: Sequence[Expression]) -> list[Expression]:
         program = open_jaxpr(closed)
         given = [*map(self._constant, closed.consts), *arguments]
         known = dict(zip((*program.constvars, *program.invars), given, strict=True))
-        # Looking for the special functions takes a trace of each, which an elementary formula is spared.
-        library_calls = {} if _ELEMENTARY.issuperset(primitives_in(program)) else find_calls(program)
+        library_calls = find_calls(program, _is_elementary)
 
         def expression(atom: Atom) -> Expression:
             return self._constant(atom.val) if isinstance(atom, Literal) else known[atom]
@@ -106,6 +106,14 @@ class Reader(NamedTuple):
         elif is_new and not made.varies:
             self._unrelated(made)
         return made
+
+
+def _is_elementary(eqn: JaxprEqn) -> bool:
+    """Whether an equation is read well as it stands, so that it is no sign of a special function."""
+    body = called_program(eqn)
+    if eqn.params.get("name") in _NOT_INLINED:
+        return True
+    return eqn.primitive.name in _ELEMENTARY and (body is None or _ELEMENTARY.issuperset(primitives_in(body)))
 
 
 def _condition_of(index: Expression) -> Expression | None:

@@ -1,20 +1,21 @@
 """A function of x and some parameters, as an expression that can be evaluated at arrays of them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
-from jaxlife.core.arrays import Values
+from jaxlife.core.arrays import ScalarLike, Values, ValuesLike
 from jaxlife.formula import expressions as e
 from jaxlife.formula.cancellation import LOWER_END, UPPER_END, Cancellation, Split
 from jaxlife.formula.evaluation import Evaluation
 from jaxlife.formula.expressions import ONE, ZERO, Expression
 from jaxlife.formula.probes import DISTANCES, Probes, trial_values
 from jaxlife.formula.reading import Reader
-from jaxlife.formula.slopes import Slopes
+from jaxlife.formula.slopes import Derivatives
 
 
 class Gaps(NamedTuple):
@@ -24,11 +25,13 @@ class Gaps(NamedTuple):
     above: Values | None = None
 
 
-Ends = Callable[..., Sequence[Any]]  # of the range of x, from the parameters. An infinite one may be None
+Ends = Callable[..., Sequence[ScalarLike | None]]  # of the range of x, from the parameters. An infinite one may be None
 Ranges = Sequence[tuple[float, float]]  # of the parameters
 
 
-def _read_ends(ends: Ends, ranges: Ranges, dtype: Any) -> tuple[Reader, list[Expression], list[Expression | None]]:
+def _read_ends(
+    ends: Ends, ranges: Ranges, dtype: DTypeLike
+) -> tuple[Reader, list[Expression], list[Expression | None]]:
     """A new reader, its parameters, and the ends as expressions of those."""
     probes, parameters = Probes(float(jnp.finfo(dtype).eps)), [e.variable(low, high) for low, high in ranges]
     for serial, parameter in enumerate(parameters):
@@ -39,7 +42,7 @@ def _read_ends(ends: Ends, ranges: Ranges, dtype: Any) -> tuple[Reader, list[Exp
     return reader, parameters, [None if end is None else next(found) for end in shape]
 
 
-def probe_ends(ends: Ends, ranges: Ranges, dtype: Any) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+def probe_ends(ends: Ends, ranges: Ranges, dtype: DTypeLike) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
     """Arbitrary values of each parameter, and each end at those, without a device. One that cannot be read is NaN."""
     reader, parameters, found = _read_ends(ends, ranges, dtype)
     probes = reader.arithmetic.probes
@@ -62,10 +65,10 @@ class Replay:
 
     def __init__(
         self,
-        formula: Callable[..., Any],
+        formula: Callable[..., ArrayLike],
         ends: Ends,
         ranges: Ranges,
-        dtype: Any,
+        dtype: DTypeLike,
         positive: bool,
     ) -> None:
         scalar = jax.ShapeDtypeStruct((), dtype)
@@ -75,8 +78,8 @@ class Replay:
         self._x = e.variable(0.0 if positive else -np.inf, varies=True)
         self._gaps = [self._approach(end) for end in (LOWER_END, UPPER_END)]
         self._place_probes()
-        slopes = {gap: slope for gap, slope in zip(self._gaps, (ONE, e.neg(ONE)), strict=True) if gap}
-        self.slope = Slopes(self.arithmetic, {self._x: ONE, **slopes})
+        of_gaps = {gap: sign for gap, sign in zip(self._gaps, (ONE, e.neg(ONE)), strict=True) if gap}
+        self.slope = Derivatives(self.arithmetic, {self._x: ONE, **of_gaps})
 
         program = jax.make_jaxpr(lambda *values: jnp.asarray(formula(*values)).astype(dtype).reshape(()))
         (self.result,) = self._reader.read(program(*[scalar] * (1 + len(ranges))), [self._x, *self._parameters])
@@ -121,7 +124,12 @@ class Replay:
         return found
 
     def at(
-        self, x: Values, log_x: Values, parameters: Sequence[Any], gaps: Gaps | None = None, plain_sums: bool = False
+        self,
+        x: Values,
+        log_x: Values,
+        parameters: Sequence[ValuesLike],
+        gaps: Gaps | None = None,
+        plain_sums: bool = False,
     ) -> Evaluation:
         """The values of expressions. `log_x` is read only if x is positive."""
         values = {**self._reader.values, **dict(zip(self._parameters, parameters, strict=True)), self._x: x}

@@ -3,10 +3,11 @@
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxlife.formula import expressions as e
 from jaxlife.formula.cancellation import Cancellation
@@ -18,15 +19,15 @@ Factors = list[tuple[Expression, int]]  # each with the power 1 or -1
 class _Partial(NamedTuple):
     """The derivative of an elementwise function in one of its arguments."""
 
-    function: Callable[..., Any]
+    function: Callable[..., Array]
     position: int
 
-    def __call__(self, *values: Any) -> Any:
+    def __call__(self, *values: Array) -> Array:
         before, (moving, *after) = values[: self.position], values[self.position :]
         return jax.jvp(lambda v: self.function(*before, v, *after), (moving,), (jnp.ones_like(moving),))[1]
 
 
-class Slopes:
+class Derivatives:
     """Derivatives, given those of the variables."""
 
     def __init__(self, arithmetic: Cancellation, known: dict[Expression, Expression]) -> None:
@@ -67,8 +68,8 @@ class Slopes:
             case "gamma_p" | "gamma_q":
                 shape, x = a.args
                 kernel = e.exp(_total(e.mul(shape, log(x)), e.neg(x), e.neg(e.special("lgamma", shape))))
-                slope = e.mul(kernel, self._of_log(x))
-                return slope if a.op == "gamma_p" else e.neg(slope)
+                derivative = e.mul(kernel, self._of_log(x))
+                return derivative if a.op == "gamma_p" else e.neg(derivative)
             case "beta_i":
                 p, q, x, y = a.args
                 kernel = e.exp(_total(e.mul(p, log(x)), e.mul(q, log(y)), e.neg(e.special("lbeta", p, q))))
@@ -76,9 +77,9 @@ class Slopes:
             case "sin":
                 return e.mul(self._arithmetic.sinusoid("cos", z), self(z))
             case "call":
-                slopes = enumerate(map(self, a.args))
+                inner = enumerate(map(self, a.args))
                 partial = functools.partial(e.node, "call", *a.args)
-                return _total(*(e.mul(partial(detail=_Partial(a.detail, i)), d) for i, d in slopes if d is not ZERO))
+                return _total(*(e.mul(partial(detail=_Partial(a.detail, i)), d) for i, d in inner if d is not ZERO))
         return e.mul(e.derivative_of(a.op, z), self(z))
 
     def _of_log(self, a: Expression) -> Expression:

@@ -1,7 +1,5 @@
 """The regularised incomplete beta function in log space, differentiable to any order in all its arguments."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -27,7 +25,7 @@ def log_incomplete_beta(a: Values, b: Values, log_x: Values, log_y: Values) -> t
     p, q, log_z = select(lower, (a, b, log_x), (b, a, log_y))
     z = jnp.exp(log_z)
 
-    def step(tails: tuple[Values, Values], m: Any) -> tuple[tuple[Values, Values], None]:
+    def step(tails: tuple[Values, Values], m: Values | np.ndarray) -> tuple[tuple[Values, Values], None]:
         odd = -(p + m) * (p + q + m) * z / ((p + 2 * m) * (p + 2 * m + 1))
         even = (m + 1) * (q - m - 1) * z / ((p + 2 * m + 1) * (p + 2 * m + 2))
         deep, shallow = (1 + odd / (1 + even / tail) for tail in tails)

@@ -71,5 +71,5 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
 @_find_root.defjvp
 def _find_root_jvp(tolerance: float | None, primals: Any, tangents: Any) -> tuple[Values, Values]:
     root = _find_root(*primals, tolerance)
-    _, drift = jax.jvp(lambda function: function(root), primals[:1], tangents[:1])
-    return root, -drift / value_and_slope(primals[0], root)[1]
+    _, tangent = jax.jvp(lambda function: function(root), primals[:1], tangents[:1])
+    return root, -tangent / value_and_slope(primals[0], root)[1]

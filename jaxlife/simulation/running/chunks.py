@@ -1,7 +1,7 @@
 """Running one chunk of replications on one device: make the passes, and fetch the sums."""
 
 import time
-from typing import Any
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -90,12 +90,12 @@ class Chunk:
 
 
 @jax.jit
-def _from(queue: Array, start: Any) -> Array:
+def _from(queue: Array, start: int) -> Array:
     return jnp.roll(queue, -start)
 
 
 def _best_limit(histogram: np.ndarray, limit: int) -> int | None:
-    """The limit of steps that costs least: every lane pays it, and those that it cuts short are run again."""
+    """The limit of steps that costs least: all of a block pay it, and those that it cuts short are run again."""
     if histogram.sum() < 1000:
         return None
     again = 1 - np.cumsum(histogram) / histogram.sum()  # the share that needs more than each limit
@@ -108,5 +108,5 @@ def _best_limit(histogram: np.ndarray, limit: int) -> int | None:
     return best + int(best == limit and again[best] > 0.02)
 
 
-def _counts(replications: int, limit: int = 0, attempt: int = 0) -> Any:
-    return np.array([replications, limit, attempt], np.int32)
+def _counts(replications: int, limit: int = 0, attempt: int = 0) -> Array:
+    return cast(Array, np.array([replications, limit, attempt], np.int32))

@@ -2,13 +2,17 @@
 
 import sys
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
+from jax import Device
+from numpy.typing import DTypeLike
 
 from jaxlife.backend.quotas import usable_cores, usable_memory
 from jaxlife.core.checks import whole_number
+
+Devices: TypeAlias = int | str | Device | Sequence[Device] | None
 
 
 class Backend(NamedTuple):
@@ -19,7 +23,7 @@ class Backend(NamedTuple):
     streams: int  # chunks that run on each device at once
 
 
-def choose_devices(devices: Any) -> list[Any]:
+def choose_devices(devices: Devices) -> list[Device]:
     """Devices from a count, a platform's name, a device, or a list of devices.
 
     None stands for JAX's default device where one is set, and otherwise for all local devices.
@@ -40,7 +44,7 @@ def choose_devices(devices: Any) -> list[Any]:
         if whole_number("devices", devices) > jax.local_device_count():
             raise ValueError(f"devices={devices}, but there are only {jax.local_device_count()}; ask for fewer.")
         return jax.local_devices()[:devices]
-    chosen = list(devices) if isinstance(devices, Sequence) else [devices]
+    chosen: list[Device] = list(devices) if isinstance(devices, Sequence) else [devices]
     if not chosen or not all(isinstance(d, jax.Device) and d.platform == chosen[0].platform for d in chosen):
         raise ValueError(f"devices must be JAX devices of one kind, a count, or a name such as 'cpu', got {devices!r}.")
     return chosen
@@ -54,7 +58,7 @@ def on_dask_worker() -> Any:
         return None
 
 
-def describe_backend(devices: Any = None) -> Backend:
+def describe_backend(devices: Devices = None) -> Backend:
     """What this process may use. On a Dask worker, that is within the worker's own limits."""
     chosen, worker = choose_devices(devices), on_dask_worker()
     streams = worker and -(-worker.state.nthreads // len(chosen))
@@ -66,7 +70,7 @@ def describe_backend(devices: Any = None) -> Backend:
     return Backend("cpu", memory // len(chosen), streams or max(1, usable_cores() // len(chosen)))
 
 
-def choose_dtype(dtype: Any, platform: str, default: np.dtype) -> np.dtype:
+def choose_dtype(dtype: DTypeLike | None, platform: str, default: np.dtype) -> np.dtype:
     if dtype is None:
         return np.dtype(np.float32) if platform == "tpu" else default
     try:

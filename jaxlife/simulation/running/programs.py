@@ -1,18 +1,18 @@
 """The compiled programs of a study: traced one after another, compiled side by side, and kept."""
 
-import collections
 import functools
 import itertools
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array, Device, lax, stages
 
 from jaxlife.backend.accuracy import accurately
+from jaxlife.backend.cache import PROGRAMS
 from jaxlife.backend.simplify import Stage
 from jaxlife.backend.xla import Optimisation, compile_for_cpu
 from jaxlife.formatting.progress import step
@@ -30,7 +30,9 @@ from jaxlife.simulation.kernel import (
 from jaxlife.simulation.running.sizing import Sizes, too_large
 from jaxlife.simulation.setup import Setup
 
-_KEPT = 16  # shapes of study, for each device. On a CPU each takes hundreds of a process's 65,530 memory maps
+T = TypeVar("T")
+
+_PROGRAMS_IN_A_STUDY = 8  # its weight in the cache
 
 
 class Compiled(NamedTuple):
@@ -38,26 +40,26 @@ class Compiled(NamedTuple):
 
     plan: Pass
     resampling: Pass | None
-    reduce: Callable[..., Any]
-    requeue: Callable[..., Any]
-    searches: tuple[Callable[..., Any], ...]  # each is given what the earlier ones found
-    finish: Callable[..., Any]
-    bootstrap: Callable[..., Any] | None = None
+    reduce: stages.Compiled
+    requeue: stages.Compiled
+    searches: tuple[stages.Compiled, ...]  # each is given what the earlier ones found
+    finish: stages.Compiled
+    bootstrap: stages.Compiled | None = None
 
 
 class Programs:
     """For studies of one shape on one device."""
 
-    def __init__(self, setup: Setup, sizes: Sizes, device: Any) -> None:
+    def __init__(self, setup: Setup, sizes: Sizes, device: Device) -> None:
         self.sizes, self.device = sizes, device
         self.limit = 0  # of Newton steps in a first pass, once it has been learnt
-        self._structure: Any
+        self._structure: Any  # jaxlib's PyTreeDef has no annotations
         leaves, self._structure = jax.tree.flatten(setup)
         batch = Batch(np.zeros(sizes.chunk, np.int32), np.zeros(4, np.uint32), np.zeros(3, np.int32))  # type: ignore[arg-type]
         self._leaves, self._batch, self._records = self._shapes((leaves, batch, blank_records(setup, sizes.chunk)))
-        self._traced: dict[tuple[int, bool], Any] = {}  # by level, and whether it is the bootstrap's
-        self._lowered: dict[tuple[str, Pass | None], Any] = {}  # a long run compiles one of them again
-        self._started: dict[tuple[str, Pass | None, Optimisation], Future] = {}
+        self._traced: dict[tuple[int, bool], list[Stage]] = {}  # by level, and whether it is the bootstrap's
+        self._lowered: dict[tuple[str, Pass | None], stages.Lowered] = {}  # a long run compiles one of them again
+        self._started: dict[tuple[str, Pass | None, Optimisation], Future[stages.Compiled]] = {}
         self._ready: dict[tuple[int, bool, bool], Compiled] = {}
         self._lock = threading.Lock()
 
@@ -94,23 +96,26 @@ class Programs:
                 return compiled
             plan, resampling = fitting
 
-    def _block_that_fits(self, block: int, program: Any) -> int:
-        analysis = program.memory_analysis()
+    def _block_that_fits(self, block: int, program: stages.Compiled | None) -> int:
+        analysis = program and program.memory_analysis()
         need = analysis.temp_size_in_bytes if analysis else 0
         if block == 1 and need > self.sizes.memory:
             raise too_large(need, self.sizes.memory, "use smaller samples, or fewer or simpler targets")
         return max(1, block >> (max(need - 1, 0) // self.sizes.budget).bit_length())
 
-    def _shapes(self, tree: Any) -> Any:
+    def _shapes(self, tree: T) -> T:
         there = jax.sharding.make_single_device_sharding(self.device)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
-    def _lower(self, name: str, function: Callable[..., Any], *shapes: Any, **options: Any) -> Any:
-        def program(leaves: list[Any], *others: Any) -> Any:
+    def _lower(self, name: str, function: Callable[..., Any], *shapes: Any) -> stages.Lowered:
+        """`function(setup, *shapes)`. A pass, whose last argument is the records, writes over them."""
+
+        def program(leaves: list[Array], *others: Any) -> Any:
             return function(self._structure.unflatten(leaves), *others)
 
         program.__name__ = name  # by which a profile lists its kernels
-        return jax.jit(accurately(program), **options).lower(self._leaves, *shapes)
+        donated = len(shapes) if shapes[-1] is self._records else ()
+        return jax.jit(accurately(program), donate_argnums=donated).lower(self._leaves, *shapes)
 
     def _stages(self, plan: Pass) -> list[Stage]:
         """One trace serves blocks of any length."""
@@ -120,43 +125,46 @@ class Programs:
 
     def _compile(self, plan: Pass, resampling: Pass | None, long_run: bool) -> Compiled:
         batch, records, level = self._batch, self._records, plan.level
-        futures: dict[str, Future] = {}
 
-        def start(name: str, plan: Pass | None, optimisation: Optimisation, lower: Callable[[], Any]) -> None:
-            lowered = self._lowered[name, plan] = self._lowered.get((name, plan)) or lower()
-            if (name, plan, optimisation) not in self._started:
-                on_cpu = functools.partial(compile_for_cpu, lowered, records.dtype, optimisation)
+        def start(
+            name: str, plan: Pass | None, effort: Optimisation, function: Callable[..., Any], *shapes: Any
+        ) -> Future[stages.Compiled]:
+            if (name, plan) not in self._lowered:
+                self._lowered[name, plan] = self._lower(name, function, *shapes)
+            if (name, plan, effort) not in self._started:
+                lowered = self._lowered[name, plan]
+                on_cpu = functools.partial(compile_for_cpu, lowered, records.dtype, effort)
                 work = on_cpu if self.device.platform == "cpu" else lowered.compile
-                self._started[name, plan, optimisation] = compilers.submit(work)
-            futures[name] = self._started[name, plan, optimisation]
+                self._started[name, plan, effort] = compilers.submit(work)
+            return self._started[name, plan, effort]
 
-        def lower_search(stage: Stage, earlier: Any) -> Any:
-            return self._lower("search", functools.partial(run_searches, stage, plan), batch, earlier)
-
-        def lower_pass(plan: Pass, searches: Any) -> Any:
+        def start_pass(name: str, plan: Pass, effort: Optimisation, found: list[Any]) -> Future[stages.Compiled]:
             run = functools.partial(run_pass, self._stages(plan)[-1], plan)
-            return self._lower(
-                "bootstrap" if plan.resamples else f"pass_{level}", run, batch, searches, records, donate_argnums=3
-            )
+            return start(name, plan, effort, run, batch, [*itertools.chain(*found)], records)
 
         with ThreadPoolExecutor(len(Compiled._fields), "jaxlife") as compilers, _TRACING:
             # The short ones come first, so that another core has work while the pass is traced.
-            start("reduce", None, Optimisation.SOME, lambda: self._lower("reduce", reduce_chunk, records, batch.counts))
-            start("requeue", None, Optimisation.SOME, lambda: self._lower("requeue", _requeue, records, batch.counts))
-            if resampling:
-                start("bootstrap", resampling, Optimisation.FULL, functools.partial(lower_pass, resampling, []))
-            searches = self._stages(plan)[:-1]
-            found = [self._shapes(shapes_found(stage, plan, batch)) for stage in searches]
+            reducing = start("reduce", None, Optimisation.SOME, reduce_chunk, records, batch.counts)
+            requeuing = start("requeue", None, Optimisation.SOME, _requeue, records, batch.counts)
+            bootstrap = start_pass("bootstrap", resampling, Optimisation.FULL, []) if resampling else None
+            search_stages = self._stages(plan)[:-1]
+            found = [self._shapes(shapes_found(stage, plan, batch)) for stage in search_stages]
             # This one takes longest to compile, and does so while the searches are lowered.
             effort = Optimisation.SOME if level or plan.search_block else Optimisation.FULL
-            start("finish", plan, effort, functools.partial(lower_pass, plan, [*itertools.chain(*found)]))
-            effort = Optimisation.SOME if long_run and not level else Optimisation.NONE
-            for index, stage in enumerate(searches):
-                earlier = [*itertools.chain(*found[:index])]
-                start(f"search {index}", plan, effort, functools.partial(lower_search, stage, earlier))
-        done = {name: future.result() for name, future in futures.items()}
-        in_order = tuple(done.pop(name) for name in futures if name.startswith("search"))
-        return Compiled(plan, resampling, searches=in_order, **done)
+            finish = start_pass(f"pass_{level}", plan, effort, found)
+            effort, searches = Optimisation.SOME if long_run and not level else Optimisation.NONE, []
+            for index, stage in enumerate(search_stages):
+                run, earlier = functools.partial(run_searches, stage, plan), [*itertools.chain(*found[:index])]
+                searches.append(start(f"search_{index}", plan, effort, run, batch, earlier))
+        return Compiled(
+            plan,
+            resampling,
+            reducing.result(),
+            requeuing.result(),
+            tuple(search.result() for search in searches),
+            finish.result(),
+            bootstrap.result() if bootstrap else None,
+        )
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
@@ -173,8 +181,6 @@ def _requeue(setup: Setup, records: Array, counts: Array) -> tuple[Array, Array]
 
 
 _TRACING = threading.Lock()  # two traces at once would share the interpreter
-_PROGRAMS: collections.OrderedDict[Any, Programs] = collections.OrderedDict()
-_PROGRAMS_LOCK = threading.Lock()
 
 
 def shape_of(setup: Setup) -> Hashable:
@@ -183,18 +189,10 @@ def shape_of(setup: Setup) -> Hashable:
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
 
-def programs_for(setup: Setup, sizes: Sizes, device: Any) -> Programs:
-    key = shape_of(setup), sizes, device
-    with _PROGRAMS_LOCK:
-        if key not in _PROGRAMS:
-            _PROGRAMS[key] = Programs(setup, sizes, device)
-        _PROGRAMS.move_to_end(key)
-        programs = _PROGRAMS[key]
-        while len(_PROGRAMS) > _KEPT * jax.local_device_count():
-            _PROGRAMS.popitem(last=False)
-    return programs
+def programs_for(setup: Setup, sizes: Sizes, device: Device) -> Programs:
+    weight = _PROGRAMS_IN_A_STUDY / jax.local_device_count()  # every device has its own copy
+    return PROGRAMS.get((shape_of(setup), sizes, device), lambda: Programs(setup, sizes, device), weight)
 
 
-def forget_programs(setup: Setup, sizes: Sizes, device: Any) -> None:
-    with _PROGRAMS_LOCK:
-        _PROGRAMS.pop((shape_of(setup), sizes, device), None)
+def forget_programs(setup: Setup, sizes: Sizes, device: Device) -> None:
+    PROGRAMS.discard((shape_of(setup), sizes, device))

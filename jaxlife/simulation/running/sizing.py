@@ -7,8 +7,9 @@ import jax
 
 from jaxlife.backend.xla import vector_padding
 from jaxlife.data.sample import Sample
+from jaxlife.distributions.composite import Composite
 from jaxlife.distributions.conditions import family_within, is_model
-from jaxlife.distributions.parameters import free_in, part_families
+from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.linalg import MAX_UNROLLED
@@ -157,7 +158,7 @@ def _sample_rows(setup: Setup) -> int:
 def _without_grids(setup: Setup, rows: int) -> int:
     """Roughly the size of the largest array that a search or a target works on in one replication."""
     family, starts = setup.family, number_of_starts(len(free_in(setup.template)))
-    if part_families(family_within(family)):
+    if issubclass(family_within(family), Composite):
         starts = max(starts, 8)
     elif is_model(family):
         starts = len(free_in(setup.template)) if len(free_in(setup.template)) > MAX_UNROLLED else 1

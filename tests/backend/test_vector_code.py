@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from jaxlife.backend import elementary, xla
+from jaxlife.backend import elementary, modes, options, selection, vectors
 from jaxlife.numerics import logspace, quadrature, special
 from jaxlife.numerics.rows import Rows
 
@@ -14,7 +14,7 @@ POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 40
 
 
 def on_vectors(function, *arguments):
-    with xla.whole_vectors(True):
+    with modes.whole_vectors(True):
         return np.asarray(jax.jit(function)(*arguments))
 
 
@@ -31,6 +31,8 @@ def exact_log1mexp(h):
     [
         (elementary.bounded_exp, mp.exp, 5e-16),
         (lambda x: elementary.bounded_exp(-x), lambda x: mp.exp(-x), 5e-16),
+        (elementary.arctan, mp.atan, 1e-15),
+        (jax.vmap(jax.grad(elementary.arctan)), lambda x: 1 / (1 + x * x), 1e-15),
         (logspace.log1mexp, exact_log1mexp, 3e-15),
         (log1mexp_of_log, exact_log1mexp, 3e-15),
         (lambda x: logspace.log1p_of_log(x, elementary.log(x)), mp.log1p, 1e-15),
@@ -84,9 +86,9 @@ def test_a_sum_of_log_survivals_and_its_slope(counts):
 
 
 @pytest.mark.parametrize("size", [1, 2, 10, 16, 33, 64, 65])
-def test_running_total(size):
+def test_cumsum(size):
     x = np.random.default_rng(size).exponential(size=size)
-    np.testing.assert_allclose(on_vectors(xla.running_total, x), np.cumsum(x), rtol=1e-14)
+    np.testing.assert_allclose(on_vectors(vectors.cumsum, x), np.cumsum(x), rtol=1e-14)
 
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
@@ -96,7 +98,7 @@ def test_the_largest_finite_values(dtype):
     values[0, 0, :36], values[2, 1, :3] = np.nan, (np.inf, np.finfo(dtype).max, 0)
     rows = np.array([0, 2], np.int32)
     expected = -np.sort(-np.where(np.isfinite(values), values, -np.inf)[rows])[..., :6]
-    np.testing.assert_array_equal(xla.largest(jax.numpy.asarray(values), rows, 6), expected)
+    np.testing.assert_array_equal(selection.largest(jax.numpy.asarray(values), rows, 6), expected)
 
 
 @pytest.mark.parametrize("size", [1 << 15, 1 << 20, (1 << 15) + 1])
@@ -105,7 +107,7 @@ def test_the_largest_of_a_long_row(size):
     values[0, 1, :: size // 32] += 100  # they fall into one group
     values[0, 2, 100:] = np.nan
     expected = -np.sort(-np.nan_to_num(values, nan=-np.inf, neginf=-np.inf))[..., :256]
-    found = jax.jit(lambda values: xla.largest(values, np.zeros(1, np.int32), 256))(values)
+    found = jax.jit(lambda values: selection.largest(values, np.zeros(1, np.int32), 256))(values)
     np.testing.assert_array_equal(found, expected)
 
 
@@ -113,11 +115,19 @@ def test_the_largest_of_a_long_row(size):
 FUNCTIONS = "arctan arctanh", "arcsin arccos arcsinh sin cos tan sinh cosh tanh exp exp2 expm1 log log1p sqrt cbrt"
 
 
-@pytest.mark.parametrize("optimisation", xla.Optimisation)
+@pytest.mark.parametrize("optimisation", options.Optimisation)
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_study_s_compiler_options_keep_every_function_right(dtype, optimisation):
     x = np.random.default_rng(0).uniform(0.01, 0.99, (256, 4)).astype(dtype)
     for names in map(str.split, FUNCTIONS):
         lowered = jax.jit(lambda x, names=names: [getattr(jax.numpy, name)(x) for name in names]).lower(x)
-        found = xla.compile_for_cpu(lowered, np.dtype(dtype), optimisation)(x)
+        found = options.compile_for_cpu(lowered, np.dtype(dtype), optimisation)(x)
         np.testing.assert_allclose(found, [getattr(np, name)(x) for name in names], rtol=100 * np.finfo(dtype).eps)
+
+
+def test_our_arctangent_keeps_the_wide_vectors_and_is_right_on_them():
+    x = np.concatenate([[-np.inf, np.inf], np.random.default_rng(0).standard_cauchy(254)])
+    lowered = jax.jit(elementary.arctan).lower(x)
+    assert "atan" not in lowered.as_text()
+    found = options.compile_for_cpu(lowered, x.dtype, options.Optimisation.SOME)(x)
+    np.testing.assert_allclose(found, np.arctan(x), rtol=1e-15)

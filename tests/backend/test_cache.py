@@ -1,17 +1,17 @@
 """A process keeps a bounded number of programs."""
 
-import functools
 import gc
 
 import jax
 import numpy as np
 
-from jaxlife.backend import bounded_jit
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend import jit
+from jaxlife.backend.cache import ProgramCache
+from jaxlife.backend.jit import quick_jit
 
 
 def test_the_least_recently_used_programs_are_freed(monkeypatch, compilations):
-    monkeypatch.setattr(bounded_jit, "_jitted", functools.lru_cache(3)(bounded_jit._jitted.__wrapped__))
+    monkeypatch.setattr(jit, "PROGRAMS", ProgramCache(3))
     total, client = quick_jit(lambda power, x: (x**power).sum(), 0), jax.devices()[0].client
     gc.collect()
     before = len(client.live_executables())
@@ -22,3 +22,11 @@ def test_the_least_recently_used_programs_are_freed(monkeypatch, compilations):
         total(3, np.full(1, 4.0))
     gc.collect()
     assert not compiled and len(client.live_executables()) < before + 6  # of the eleven that were compiled
+
+
+def test_a_heavy_entry_displaces_several_light_ones():
+    cache = ProgramCache(4)
+    for key in "abca":
+        cache.get(key, lambda: "old")
+    cache.get("study", lambda: "old", weight=3)
+    assert [cache.get(key, lambda: "new") for key in ("study", "a", "b")] == ["old", "old", "new"]
