@@ -201,7 +201,7 @@ class DistributionPrior(Prior):
 
     @property
     def unimodal(self) -> bool:  # type: ignore[override]
-        return getattr(type(self.distribution), "unimodal", False) is True
+        return type(self.distribution).unimodal
 
     @property
     def _member(self) -> Distribution:

@@ -5,11 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, special, stats
+from scipy import integrate, optimize, special, stats
 
 import jaxlife as jl
 from jaxlife.priors import by_name, sharing_key
-from tests.support import assert_within_error, expect_over_exposure, rows
+from tests.support import assert_same_result, assert_within_error, expect_over_exposure, rows
 
 FIVE = [1.0, 2.0, 3.0, 4.0, 5.0]  # the likelihood of a rate is rate ** 5 exp(-15 rate)
 
@@ -122,6 +122,24 @@ def test_a_study_and_the_gradient_of_its_risk():
     assert_within_error(found, expect_over_exposure(lambda t: 11 / (2 + t), 2.0))
     gradient = jax.grad(lambda rate: jl.risk(study(rate), jax.random.key(0), 4000)["bayes"]["rate"]["mean"])(2.0)
     assert_allclose(gradient, expect_over_exposure(lambda t: -11 / (2 + t) ** 2, 2.0), rtol=0.03)
+
+
+@pytest.mark.slow
+def test_the_parameters_of_a_distribution_can_be_tuned():
+    tuned = jl.design.tune(study, {"rate": 3.0}, steps=90, replications=256, final_replications=1000)
+    best = optimize.minimize_scalar(lambda b: expect_over_exposure(lambda t: (11 / (b + t) - 2) ** 2, 2.0), (1, 3)).x
+    assert_allclose(tuned.values["rate"], best, rtol=0.05)
+
+
+@pytest.mark.slow
+def test_a_checkpoint_knows_its_prior(tmp_path):
+    def run(rate, replications):
+        return jl.simulate(study(rate), replications, checkpoint=tmp_path / "run.npz")
+
+    run(2.0, 2000)
+    assert_same_result(run(2.0, 4000), jl.simulate(study(2.0), 4000))
+    with pytest.raises(ValueError, match="estimators"):
+        run(2.5, 4000)
 
 
 def test_estimators_with_one_distribution_share_a_posterior():

@@ -62,8 +62,8 @@ def _pointwise(found: Estimate, targets: Target, level: ScalarLike) -> Array:
 def plotting_positions(curve: Curve) -> tuple[np.ndarray, np.ndarray]:
     """The times and the survival at which to draw the failures: the middles of the steps, or the ends of intervals."""
     middles = (np.append(1, curve.survival[:-1]) + curve.survival) / 2
-    heights = np.where(curve.starts == curve.times, middles, curve.survival)
-    return curve.times[heights > 0], heights[heights > 0]
+    ordinates = np.where(curve.starts == curve.times, middles, curve.survival)
+    return curve.times[ordinates > 0], ordinates[ordinates > 0]
 
 
 def shade(ax: "Axes", x: np.ndarray, ends: np.ndarray, colour: "ColorType", label: str) -> None:

@@ -95,8 +95,8 @@ def probability_by_level(fit: Fit, ax: "Axes | None", level: float, at: Covariat
     for one in levels:
         if one.sample is not None:
             curve = survival_curve(one.sample, level)
-            times, heights = plotting_positions(curve)
-            marks.append((times, 1 - heights * (float(one.dist.sf(curve.origin)) if curve.origin else 1)))
+            times, ordinates = plotting_positions(curve)
+            marks.append((times, 1 - ordinates * (float(one.dist.sf(curve.origin)) if curve.origin else 1)))
     times, failed = (np.concatenate(part) for part in zip(*marks, strict=True))
     if not times.size:
         raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
@@ -135,9 +135,9 @@ def survival_by_level(fit: Fit, ax: "Axes | None", at: Covariates | None) -> "Ax
         ax.plot(grid, np.asarray(one.dist.sf(grid)), "-" if curve else "--", color=one.colour, label=one.label)
         if curve:
             shown, entered = thinned(curve.times.size), float(one.dist.sf(curve.origin))
-            heights = entered * np.concatenate([[1], curve.survival[shown], np.append(1, curve.survival)[-1:]])
+            ordinates = entered * np.concatenate([[1], curve.survival[shown], np.append(1, curve.survival)[-1:]])
             edges = np.concatenate([[curve.origin], curve.times[shown], [curve.end]])
-            ax.step(edges, heights, where="post", color=one.colour, linewidth=0.8)
+            ax.step(edges, ordinates, where="post", color=one.colour, linewidth=0.8)
     return finish(ax, time_label(fit.sample), "survival", [fit])
 
 
@@ -221,18 +221,18 @@ def residuals(fit: Fit, covariate: str | None = None, ax: "Axes | None" = None, 
     lower, upper = (np.asarray(end, float) for end in cumulative_hazards(fit.dist, sample))
     upper = np.maximum(np.where(sample.events > 0, lower, upper), 1e-300)
     curve = survival_curve(Sample.interval(np.where(sample.events > 0, upper, lower), upper, sample.counts), level)
-    times, heights = plotting_positions(curve)
+    times, ordinates = plotting_positions(curve)
     if not times.size:
         raise ValueError("the sample has no failure that can be placed on probability paper; use jl.plots.survival.")
     ax, shown, grid = axes_for(ax), thinned(times.size), np.geomspace(times[0] / 1.3, times[-1] * 1.3, POINTS)
-    ax.plot(times[shown], 1 - heights[shown], "o", color=DATA, markersize=4, label="residuals", zorder=3)
+    ax.plot(times[shown], 1 - ordinates[shown], "o", color=DATA, markersize=4, label="residuals", zorder=3)
     if np.isfinite(curve.lower).any():
         ends = 1 - np.column_stack([curve.lower, curve.upper])[shown]
         shade(ax, curve.times[shown], ends, DATA, f"{100 * level:g}% band")
     ax.plot(grid, -np.expm1(-grid), label="standard exponential")
     ax.set_xlim(grid[0], grid[-1])
     log_time(ax)
-    rule(ax, None, 1 - heights[0], 1 - heights[-1])
+    rule(ax, None, 1 - ordinates[0], 1 - ordinates[-1])
     return finish(ax, "Cox-Snell residual", ax.get_ylabel(), [fit])
 
 
@@ -283,8 +283,8 @@ def cumulative_incidence(fit: Fit, ax: "Axes | None" = None, *, at: Covariates |
         values = np.atleast_2d(incidence)
         (line,) = ax.plot(grid, np.average((values - values[:, :1]) / entered, 0, weights), label=str(label))
         if steps is not None:
-            edges, heights = np.concatenate([grid[:1], steps[0], grid[-1:]]), np.append(0, steps[1][label])
-            ax.step(edges, np.append(heights, heights[-1]), where="post", color=line.get_color(), linewidth=0.8)
+            edges, ordinates = np.concatenate([grid[:1], steps[0], grid[-1:]]), np.append(0, steps[1][label])
+            ax.step(edges, np.append(ordinates, ordinates[-1]), where="post", color=line.get_color(), linewidth=0.8)
     if steps is not None:
         ax.plot([], [], color=DATA, linewidth=0.8, label="Aalen-Johansen")
     return finish(

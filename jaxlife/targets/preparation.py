@@ -1,7 +1,6 @@
 """From what a caller gives as a target to what is compiled."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from jaxlife.core.arrays import (
     Values,
     cast,
     is_concrete,
+    library_of,
 )
 from jaxlife.core.checks import check_choice
 from jaxlife.core.interface import written_methods
@@ -103,12 +103,12 @@ def element_of(target: Target, position: CountLike, size: int, family: type[Dist
     if isinstance(target, Parameter) and is_concrete(position):
         return Parameter(element_names(family, target.name)[int(position)])
     if type(target) is MeanResidualLife:  # each number is an integral, so the others are left out
-        return jax.tree.map(lambda ages: (np if is_concrete(ages, position) else jnp).take(ages, position), target)
+        return jax.tree.map(lambda ages: library_of(ages, position).take(ages, position), target)
     if type(target) is Reliability and target.given is not None:
-        xp: Any = np if is_concrete(target, position) else jnp
+        xp = library_of(target.t, target.given, position)
         t, given = (xp.take(ages, position) for ages in xp.broadcast_arrays(target.t, target.given))
         return certain_at_start(replace(target, t=t, given=given))
     if not is_pointwise(target):
         return Element(target, position, size)
-    one = jax.tree.map(lambda points: (np if is_concrete(points, position) else jnp).take(points, position), target)
+    one = jax.tree.map(lambda points: library_of(points, position).take(points, position), target)
     return AtEdge(one) if is_at_edge(one, family) else one

@@ -24,6 +24,7 @@ from jaxlife.core.arrays import (
     cast,
     is_concrete,
     is_single,
+    library_of,
     stack,
 )
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
@@ -219,7 +220,7 @@ class Integrator(Representation):
         """The grid of a rule, by default of that for moments. A nested one gives the marginal of `first`."""
         rule = rule or self.rule
         nested = needs_axes(self.laplace, rule)
-        key = (rule, int(first) * nested) if is_concrete(first) else None
+        key = (rule, int(first) * nested) if isinstance(first, int | np.integer) else None
         if (laid := self.grids.get(key)) is None:  # type: ignore[arg-type]
             laid = lay_grid(
                 self.laplace, rule, Axes.with_outermost(self.laplace, cast(first, np.int32)) if nested else None
@@ -236,7 +237,7 @@ class Integrator(Representation):
         """The nested grid for the quantiles of one among some free parameters, or among other targets."""
         if parameter_name(targets[0]) in self.space.free:
             axes = np.array([self.space.axis(parameter_name(target)) for target in targets], np.int32)
-            return self.grid(self._rule_for_quantiles, (axes if is_concrete(index) else jnp.asarray(axes))[index])
+            return self.grid(self._rule_for_quantiles, library_of(index).asarray(axes)[index])
         aligned = Axes.along_target(self.laplace, ChosenTarget(self.space, targets, index))
         return self._checked(lay_grid(self.laplace, self._rule_for_quantiles, aligned))
 
