@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.backend.elementary import log, sin_pi
+from jaxlife.backend.elementary import arctan, log, sin_pi
 from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Flag, Scalar, ScalarLike, polynomial
 from jaxlife.core.status import Code, Status, status_where
@@ -37,7 +37,7 @@ class CDFBySeries(TargetCDF):
     coefficients: Float[Array, " orders"]
 
     def cdf(self, score: Scalar) -> Scalar:
-        return self._at_angle(0.5 + jnp.arctan(jnp.sinh(score / 3) / 2) / np.pi)
+        return self._at_angle(0.5 + arctan(jnp.sinh(score / 3) / 2) / np.pi)
 
     def _at_angle(self, share: Scalar) -> Scalar:
         """F at this share of π."""
