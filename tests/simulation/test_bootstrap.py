@@ -155,4 +155,6 @@ def test_a_study_and_a_fit_have_one_bootstrap(truth, scheme):
     with warnings.catch_warnings(action="ignore"):  # of resamples without an estimate, which both leave out
         for (label, target), method in itertools.product(targets.items(), methods):
             lower, upper = fit.interval(target, 0.9, method, replications=199, seed=7)
-            assert_allclose(rows(result).loc[("mle", label, method), "value"], upper - lower, rtol=1e-6, equal_nan=False)
+            assert_allclose(
+                rows(result).loc[("mle", label, method), "value"], upper - lower, rtol=1e-6, equal_nan=False
+            )
