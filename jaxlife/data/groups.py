@@ -101,7 +101,10 @@ class Groups(Node):
         middles = None
         if (rows := self.intervals) is not None:
             middles = rows._replace(at=(jnp.where(rows.at.left_censored, 0, rows.at.lower) + rows.at.upper) / 2)
-        return Pilot.of(join(self.failures, middles).as_points(), self.censored and self.censored.as_points())
+        failures, censored = join(self.failures, middles).as_points(), self.censored and self.censored.as_points()
+        if censored and self.paired and middles is None and self.failures.columns is None:  # their logs are shared
+            censored = censored._replace(at=failures.at)
+        return Pilot.of(failures, censored)
 
 
 def _padded(rows: Rows, extra: int, xp: ModuleType = np) -> Rows:
