@@ -8,7 +8,19 @@ from pathlib import Path
 
 import jax
 
-from experiments.benchmarks import bootstrap, calibration, cluster, gpu, lanes, models, scale, speed, tpu_errors, waits
+from experiments.benchmarks import (
+    bootstrap,
+    calibration,
+    cluster,
+    gpu,
+    lanes,
+    models,
+    scale,
+    speed,
+    tpu_errors,
+    tricks,
+    waits,
+)
 from experiments.benchmarks.device import command as device
 
 PARTS = {
@@ -18,6 +30,7 @@ PARTS = {
     "models": models.run,
     "scaling": scale.scaling,
     "floor": scale.floor,
+    "tricks": tricks.run,
     "memory": scale.memory,
     "float32": scale.float32,
     "device": device.run,
@@ -32,10 +45,10 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("part", nargs="?", default="speed", choices=PARTS, help="what to measure (default: speed)")
-    parser.add_argument("only", nargs="*", help="for device and gpu: only the rows that hold all these words")
+    parser.add_argument("only", nargs="*", help="for device, gpu and tricks: only the rows with all these words")
     parser.add_argument("--output", type=Path, default=Path("build/device"), help="for device: where it writes")
     options = parser.parse_intermixed_args()
-    if options.only and options.part not in ("device", "gpu"):
+    if options.only and options.part not in ("device", "gpu", "tricks"):
         parser.error(f"{options.part} takes no further words")
     if options.part == "device":  # its processes share the device
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"

@@ -12,15 +12,12 @@ from jax.extend.core import ClosedJaxpr
 
 from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.jaxprs import open_jaxpr
-from jaxlife.backend.jit import inline_jit
 from jaxlife.backend.modes import is_on_vectors
 from jaxlife.backend.options import OLD_XLA
 from jaxlife.core.arrays import Scalar, Values, ValuesLike, economised, polynomial
 
 _LOG_2 = 22713 / 32768, 1.4286068203094173e-06  # a part whose multiples are exact, and the rest
 
-# Under `with short_code(True)`, `log` and `expm1` are XLA's own. It copies a polynomial into each consumer, which
-# makes the program of a search up to twice as long.
 short_code = jax.make_user_context(False)
 
 
@@ -36,7 +33,7 @@ def log_of_total(x: Scalar) -> Scalar:
 
 def is_worth_a_polynomial(x: ValuesLike) -> bool:
     """A scalar is a parameter. For it XLA's own log compiles faster, and cancels against the `exp` that made it."""
-    return bool(jnp.ndim(x)) and jnp.result_type(x) == np.float64 and not short_code.value
+    return bool(jnp.ndim(x)) and jnp.result_type(x) == np.float64
 
 
 def log1p_of_fraction(x: Values) -> Values:
@@ -61,7 +58,6 @@ def bounded_exp(x: Values) -> Values:
 
 
 @jax.custom_jvp
-@inline_jit
 def _polynomial_exp(x: Values) -> Values:
     power, r, ratio = exp_in_parts(x)
     return power * (1 + r * ratio)

@@ -57,8 +57,3 @@ def _with_quick_options(function: Callable[..., T], static_argnums: tuple[int, .
         return nested(*arguments)
 
     return call
-
-
-def inline_jit(function: Callable[..., T]) -> Callable[..., T]:
-    """A short function whose trace is copied into its callers, so that it is traced once for each shape."""
-    return jax.jit(function, inline=True)

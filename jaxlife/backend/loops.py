@@ -1,4 +1,4 @@
-"""The state of a `while_loop`, in forms that are quick to batch and to compile."""
+"""The state of a `while_loop`, in a form that is quick to compile."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -26,8 +26,3 @@ def packed(tree: T) -> tuple[Array, Callable[[Array], T]]:
         )
 
     return jnp.concatenate([leaf.ravel().astype(dtype) for leaf in leaves]), unpack
-
-
-def zero_like_batch(x: Array) -> Array:
-    """Zeros that `vmap` batches if it batches `x`. A loop that starts on unbatched ones is batched twice over."""
-    return jnp.where(x == x, np.zeros((), x.dtype), np.zeros((), x.dtype))

@@ -1,11 +1,11 @@
 """The regularised incomplete beta function in log space, differentiable to any order in all its arguments."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import traced_once
 from jaxlife.core.arrays import Values, epsilon, select
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.special import log_beta
@@ -13,7 +13,7 @@ from jaxlife.numerics.special import log_beta
 _DEPTH, _SHALLOWER = 96, 80  # pairs of terms. The fraction needs a few times the square root of the smaller shape
 
 
-@traced_once
+@jax.jit
 def log_incomplete_beta(a: Values, b: Values, log_x: Values, log_y: Values) -> tuple[Values, Values]:
     """log I(x; a, b) and the log of its complement, where y = 1 - x. Both are NaN if the fraction has not converged.
 

@@ -20,10 +20,9 @@ from jaxlife.backend.elementary import (
     log,
     log1p_of_fraction,
     log_of_total,
-    short_code,
     twice_atanh,
 )
-from jaxlife.backend.xla import is_on_vectors, stored, stored_vector, traced_once
+from jaxlife.backend.xla import is_on_vectors, stored, stored_vector
 from jaxlife.core.arrays import (
     Column,
     Scalar,
@@ -48,7 +47,6 @@ def log_near_one(u: ValuesLike, excess: ValuesLike) -> Values:
 
 
 @jax.custom_jvp
-@traced_once
 def log1p(x: ValuesLike) -> Values:
     """log(1 + x)."""
     return log_near_one(1 + x, x)
@@ -66,8 +64,6 @@ def small_expm1(x: Values) -> Values:
 def _decay(h: Values) -> tuple[Values, Values]:
     """exp(-h) and 1 - exp(-h) for h ≥ 0, both to full relative accuracy, from one exponential."""
     left = bounded_exp(-h)
-    if short_code.value:
-        return left, -jnp.expm1(-h)
     return left, jnp.where(h < SERIES_RANGE, -small_expm1(-h), 1 - left)
 
 
@@ -78,14 +74,12 @@ def _log1mexp(h: Values) -> Values:
 
 
 @jax.custom_jvp
-@traced_once
 def log1mexp(h: ValuesLike) -> Values:
     """log(1 - exp(-h)) for h ≥ 0."""
     return _log1mexp(h)
 
 
 @jax.custom_jvp
-@traced_once
 def _odds(h: ValuesLike) -> Values:
     left, gone = _decay(h)
     return left / gone
@@ -101,28 +95,18 @@ log1mexp.defjvp(lambda h, dh: (log1mexp(*h), _odds(*h) * dh[0]))
 
 
 @jax.custom_jvp
-@traced_once
 def log1mexp_of_log(h: ValuesLike, log_h: ValuesLike) -> Values:
     """log(1 - exp(-h)), given log h as well.
 
     It stays right where h underflows or overflows. Derivatives go through `log_h`, in which all are bounded.
     """
-    if is_on_vectors(h):
-        return stored_vector(_log1mexp_by_series(h, log_h))
     return jnp.where(h < epsilon(h), log_h, _log1mexp(h))
-
-
-@jax.jit
-def _log1mexp_by_series(h: Values, log_h: Values) -> Values:
-    """With no logarithm to take, it costs half as much: a series in h² up to 2, and one in exp(-h) beyond."""
-    (near, far), left = _log1mexp_series(), _decay(h)[0]
-    return jnp.where(h < 2, log_h + h * (h * polynomial(near, h * h) - 0.5), -left * polynomial(far, left))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
 def log_mean_decay(h: Values, log_h: Values, order: int = 0) -> Values:
     """log((1 - exp(-h)) / h) for h in [0, 1], or a derivative of it in log h, to full relative accuracy."""
-    series = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800] if is_single(h) else _log1mexp_series()[0]
+    series = [1 / 24, -1 / 2880, 1 / 181440, -1 / 9676800] if is_single(h) else _log_mean_decay_series()
     return h * (h * polynomial([term * (2 * k + 2) ** order for k, term in enumerate(series)], h * h) - 0.5)
 
 
@@ -130,13 +114,12 @@ log_mean_decay.defjvp(lambda order, h, dh: (log_mean_decay(*h, order), log_mean_
 
 
 @functools.cache
-def _log1mexp_series() -> tuple[list[float], list[float]]:
-    """Of log(sinh(h / 2) / (h / 2)) / h² in h², and of -log(1 - y) / y in y."""
+def _log_mean_decay_series() -> list[float]:
+    """The coefficients of log(sinh(h / 2) / (h / 2)) / h², as a polynomial in h²."""
     ratio, logs = [Fraction(1, 4**k * math.factorial(2 * k + 1)) for k in range(21)], [Fraction()]
     for n in range(1, len(ratio)):
         logs.append(ratio[n] - sum((k * logs[k] * ratio[n - k] for k in range(n)), Fraction()) / n)
-    near, far = [float(term) for term in logs[1:]], [1 / k for k in range(1, 21)]
-    return economised(near, 0, 4, 9), economised(far, 0, math.exp(-2), 11)
+    return economised([float(term) for term in logs[1:]], 0, 4, 9)
 
 
 def log1mexp_total(counts: Column) -> Callable[[Rows], Scalar]:
@@ -163,7 +146,6 @@ _log_of_product.defjvp(lambda rows, tangents: jax.jvp(_sum_of_logs, rows, tangen
 
 
 @jax.custom_jvp
-@traced_once
 def _elasticity(h: ValuesLike, log_h: ValuesLike) -> Values:
     """h / (exp(h) - 1), the derivative of log(1 - exp(-h)) in log h."""
     left, gone = _decay(h)
@@ -186,14 +168,12 @@ def _elasticity_jvp(
 
 
 @jax.custom_jvp
-@traced_once
 def softplus(x: ValuesLike) -> Values:
     """log(1 + exp(x))."""
     return jnp.maximum(x, 0) + (log1p_of_fraction if is_worth_a_polynomial(x) else log1p)(jnp.exp(-jnp.abs(x)))
 
 
 @jax.custom_jvp
-@traced_once
 def sigmoid(x: ValuesLike) -> Values:
     """1 / (1 + exp(-x)), with derivatives that keep their relative accuracy in both tails."""
     small = jnp.exp(-jnp.abs(x))
@@ -201,7 +181,6 @@ def sigmoid(x: ValuesLike) -> Values:
 
 
 @jax.custom_jvp
-@traced_once
 def log1p_of_log(x: Values, log_x: Values) -> Values:
     """log(1 + x) for a float64 x ≥ 0, given log x as well, through which derivatives go. It needs no `exp` or `log`."""
     large = x > 1

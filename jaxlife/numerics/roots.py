@@ -10,7 +10,6 @@ import numpy as np
 from jax import lax
 
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import zero_like_batch
 from jaxlife.core.arrays import Values, ValuesLike, epsilon, select
 
 Rising = Callable[[Values], Values]  # also a pytree, such as a `jax.tree_util.Partial`
@@ -61,7 +60,7 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
         )
         return select(done, state[0], moved), steps + 1
 
-    far = zero_like_batch(start) + np.inf
+    far = jnp.full_like(start, np.inf)
     first = (start, -far, far, far, start, far < 0), np.int32(0)
     advance = simplified(advance, first, last_derivative=True)
     (root, *_, done), _ = lax.while_loop(lambda state: ~jnp.all(state[0][-1]) & (state[1] < 200), advance, first)

@@ -9,14 +9,14 @@ from jax import lax
 from jax.scipy import special
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import stored_vector, traced_once
+from jaxlife.backend.xla import stored_vector
 from jaxlife.core.arrays import Values, ValuesLike, epsilon, is_single, polynomial
 from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
 
 LOG_SQRT_2PI = 0.5 * math.log(2 * math.pi)
 
 
-@traced_once
+@jax.jit
 def log_gamma(a: ValuesLike) -> Values:
     """log Γ(a) for a > 0, by Stirling's series after a shift.
 
@@ -35,7 +35,7 @@ def _stirling_remainder(z: Values) -> Values:
     return inverse * polynomial(series, inverse * inverse)
 
 
-@traced_once
+@jax.jit
 def log_beta(a: ValuesLike, b: ValuesLike) -> Values:
     """log B(a, b). Beside a large shape, log Γ(a + b) and its own log Γ would cancel."""
     small, large = jnp.where(a < b, a, b), jnp.where(a < b, b, a)
