@@ -59,11 +59,12 @@ def _derive(cls: Any, written: frozenset[str]) -> dict[str, Any]:
             "formula_traits": FormulaTraits(cost=INTEGRATION_COST if formulas and not written & _TAILS else 1),
         }
     if quantile := next((name for name in ("ppf", "isf") if name in written), None):
-        inverse = functools.partial(invert_by_formula, cls, quantile, inverse or cls.invert_tails)
+        far_out = None if "formula_traits" in written else inverse or cls.invert_tails
+        inverse = functools.partial(invert_by_formula, cls, quantile, far_out)
     if inverse:
         members["invert_tails"] = method_like(Distribution.invert_tails, invert_up_to_level, cls, levels_off, inverse)
-    if "log_tails" not in written and "invert_tails" not in written:
-        replay_written_methods(cls, written, quantile)
+    if "log_tails" not in written:
+        replay_written_methods(cls, written, None if "invert_tails" in written else quantile)
     renewed = POINTWISE if "log_tails" in members else ("ppf", "isf") if members or "invert_tails" in written else ()
     return members | {name: method_like(getattr(Distribution, name), derived_method, name, cls) for name in renewed}
 

@@ -6,15 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.core.arrays import Numbers, ScalarLike, Values
-from jaxlife.core.tree import build
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.loglogistic import LogLogistic
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma
 
 
@@ -27,14 +24,11 @@ class BurrXII(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def _base(self) -> LogLogistic:
-        return build(LogLogistic, shape=self.shape, scale=self.scale)
+    def sf(self, x: Numbers) -> Values:
+        return (1 + (x / self.scale) ** self.shape) ** -self.power
 
-    def log_tails(self, t: Points) -> Tail:
-        return self._base().log_tails(t).raised(self.power)
-
-    def invert_tails(self, survival: Tail) -> Values:
-        return self._base().invert_tails(survival.raised(1 / self.power))
+    def isf(self, q: Numbers) -> Values:
+        return self.scale * (q ** (-1 / self.power) - 1) ** (1 / self.shape)
 
     @closed_form
     def mean(self) -> Values:

@@ -14,7 +14,11 @@ from jaxlife.numerics.rows import Points, Rows
 
 
 class FormulaTraits(NamedTuple):
-    """What is known of a formula. The defaults assume nothing."""
+    """What is known of a formula. The defaults assume nothing.
+
+    A class that declares its `formula_traits` also vouches that its formulas are right, are written in JAX and read no
+    global. They are then neither validated nor traced again at each call.
+    """
 
     smooth: bool = False  # it has no kink, so few nodes integrate it
     restarts: int = 48  # how many guessed starts to try if its initial values lead to no maximum

@@ -13,8 +13,7 @@ from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points, Rows, join
+from jaxlife.numerics.rows import Rows, join
 
 
 class Exponential(Distribution):
@@ -28,16 +27,11 @@ class Exponential(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        return Tail(
-            log_p=-self.rate * t.x,
-            log_cum=lambda: log(self.rate) + t.log,
-            log_rate=lambda: log(self.rate) + jnp.zeros_like(t.x),
-            log_slope=lambda: -t.log,
-        )
+    def cumhazard(self, x: Numbers) -> Values:
+        return self.rate * x
 
-    def invert_tails(self, survival: Tail) -> Values:
-        return -survival.log_p / self.rate
+    def isf(self, q: Numbers) -> Values:
+        return -jnp.log(q) / self.rate
 
     @closed_form
     def mean(self) -> Values:

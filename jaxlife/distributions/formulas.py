@@ -59,7 +59,7 @@ def from_formulas(family: Any, written: frozenset[str], dist: Any, t: Points) ->
 def may_level_off(family: Any, written: frozenset[str], dist: Any, dtype: Any) -> bool:
     """Whether some units may never fail. If the formula shows that all do, a quantile needs no check."""
     best = defining_formula(written)
-    if best in ("logpdf", "pdf"):
+    if best in ("logpdf", "pdf") or family.formula_traits.smooth:
         return False
     if best not in (*UPPER, *LOWER) or not is_in_jax(family, best, dist, dtype):
         return True
@@ -122,11 +122,17 @@ class _WrittenTail:
             slope = self.replay.slope(log_p)
             return full(at.log(slope if rising else e.neg(slope)))
 
+        def log_slope() -> Values:
+            slope = self.replay.slope(e.log(e.neg(log_p)))
+            if slope.extreme:
+                return self._log_derivative(lambda moved: moved.log_size(log_p), -1 if rising else 1)
+            return full(at.log(e.neg(slope) if rising else slope))
+
         if log_p.sign < 0:
             tail: Tail = Tail(
                 log_p=lambda: full(at.value(log_p)),
                 log_cum=lambda: full(at.log_size(log_p)),
-                log_slope=lambda: self._log_derivative(lambda moved: moved.log_size(log_p), -1 if rising else 1),
+                log_slope=log_slope,
                 log_pdf=lambda: log_rate() + tail.log_p,
             )
             return tail

@@ -1,10 +1,10 @@
 """The gamma distribution."""
 
-import functools
 from collections.abc import Mapping
 
 import jax.numpy as jnp
 from jax import lax
+from jax.scipy.special import gammainc
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, ValuesLike
@@ -16,8 +16,7 @@ from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points
-from jaxlife.numerics.special import log_gamma, log_incomplete_gamma
+from jaxlife.numerics.special import log_gamma
 
 
 class Gamma(Distribution):
@@ -28,15 +27,8 @@ class Gamma(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN._replace(cost=32)  # the nodes of the incomplete gamma function
 
-    def log_tails(self, t: Points) -> Tail:
-        z, log_z = self.rate * t.x, log(self.rate) + t.log
-        tails = functools.cache(lambda: log_incomplete_gamma(self.shape, z, log_z))
-        return Tail.pair(
-            logsf=lambda: tails()[1],
-            logcdf=lambda: tails()[0],
-            log_pdf=lambda: self.shape * log_z - z - log_gamma(self.shape) - t.log,
-            log_hazard=lambda: tails()[2] - t.log,
-        )
+    def cdf(self, x: Numbers) -> Values:
+        return gammainc(self.shape, self.rate * x)
 
     def invert_tails(self, survival: Tail) -> Values:
         guess = _rough_log_quantile(self.shape, survival) - log(self.rate)

@@ -10,9 +10,8 @@ from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import log1mexp_of_log, softplus
-from jaxlife.numerics.rows import Points, join
+from jaxlife.numerics.logspace import softplus
+from jaxlife.numerics.rows import join
 
 
 class Gompertz(Distribution):
@@ -23,13 +22,11 @@ class Gompertz(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        z = self.rate * t.x
-        log_growth = log1mexp_of_log(z, log(self.rate) + t.log)
-        return Tail(log_cum=log(self.shape) + z + log_growth, log_slope=lambda: log(self.rate) - log_growth)
+    def cumhazard(self, x: Numbers) -> Values:
+        return self.shape * (jnp.exp(self.rate * x) - 1)
 
-    def invert_tails(self, survival: Tail) -> Values:
-        return softplus(survival.log_cum - log(self.shape)) / self.rate
+    def isf(self, q: Numbers) -> Values:
+        return jnp.log(1 - jnp.log(q) / self.shape) / self.rate
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:

@@ -12,8 +12,6 @@ from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points
 from jaxlife.numerics.special import log_gamma
 
 
@@ -25,11 +23,11 @@ class InverseWeibull(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        return Tail(log_cum=self.shape * (log(self.scale) - t.log), log_slope=lambda: log(self.shape) - t.log).other
+    def cdf(self, x: Numbers) -> Values:
+        return jnp.exp(-((x / self.scale) ** -self.shape))
 
-    def invert_tails(self, survival: Tail) -> Values:
-        return self.scale * jnp.exp(-survival.other.log_cum / self.shape)
+    def ppf(self, q: Numbers) -> Values:
+        return self.scale * (-jnp.log(q)) ** (-1 / self.shape)
 
     @closed_form
     def mean(self) -> Values:

@@ -17,9 +17,8 @@ from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.written import replay_of_probability
+from jaxlife.distributions.written import replay_of_cumhazard
 from jaxlife.formula.evaluation import INSIDE_ROOT
-from jaxlife.formula.replay import Gaps
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.roots import find_root, value_and_slope
 
@@ -48,28 +47,28 @@ def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None 
     return support_of(dist, family).constrain(root)
 
 
-def invert_by_formula(family: Any, method: str, otherwise: Inverse, dist: Any, survival: Tail) -> Values:
+def invert_by_formula(family: Any, method: str, otherwise: Inverse | None, dist: Any, survival: Tail) -> Values:
     """The times from a family's `ppf` or `isf`. So far out that its argument would round to 1, from `otherwise`."""
-    if is_evaluating((family, "quantile")):  # one of the two is written in terms of the other
+    if otherwise and is_evaluating((family, "quantile")):  # one of the two is written in terms of the other
         return otherwise(dist, survival)
-    given = survival.other if method == "ppf" else survival
-    share, eps = jnp.exp(given.log_p), epsilon(given.log_p)
-    usable = (share > 0) & (1 - share > eps**0.4)
+    dtype = survival.log_p.dtype
     try:
         with evaluating((family, "quantile")):
-            replay = replay_of_probability(family, method, dist, share.dtype)
+            replay = replay_of_cumhazard(family, method, dist, dtype)
     except jax.errors.JAXTypeError:  # it is written in NumPy, for its author's own use
-        return otherwise(dist, survival)
+        return invert_by_root(family, dist, survival) if otherwise is None else otherwise(dist, survival)
 
-    def times(share: Values, log_share: Values, log_rest: Values) -> Values:
-        at = replay.at(share, log_share, [*flat_params(dist).values()], Gaps(above=log_rest))
-        shape = jnp.broadcast_shapes(share.shape, batch_shape(dist))
-        return jnp.broadcast_to(jnp.asarray(at.value(replay.result), share.dtype), shape)
+    def times(cumhazard: Values, log_cumhazard: Values) -> Values:
+        at = replay.at(cumhazard, log_cumhazard, [*flat_params(dist).values()])
+        shape = jnp.broadcast_shapes(cumhazard.shape, batch_shape(dist))
+        return jnp.broadcast_to(jnp.asarray(at.value(replay.result), dtype), shape)
 
-    if survival.moderate:
-        return times(jnp.minimum(share, 1 - eps), given.log_p, given.other.log_p)
-    logs = (jnp.where(usable, tail.log_p, -math.log(2)) for tail in (given, given.other))
-    return jnp.where(usable, times(jnp.where(usable, share, 0.5), *logs), otherwise(dist, survival))
+    if survival.moderate or otherwise is None:
+        return times(-survival.log_p, survival.log_cum)
+    share = jnp.exp((survival.other if method == "ppf" else survival).log_p)
+    usable = (share > 0) & (1 - share > epsilon(share) ** 0.4)
+    found = times(jnp.where(usable, -survival.log_p, 1), jnp.where(usable, survival.log_cum, 0))
+    return jnp.where(usable, found, otherwise(dist, survival))
 
 
 def invert_up_to_level(

@@ -5,16 +5,12 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.logspace import softplus
-from jaxlife.numerics.rows import Points
 
 
 class LogLogistic(Distribution):
@@ -25,14 +21,14 @@ class LogLogistic(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        z = self.shape * (t.log - log(self.scale))
-        logsf, logcdf = -softplus(z), -softplus(-z)
-        log_hazard = log(self.shape) - t.log + logcdf
-        return Tail.pair(logsf, logcdf, log_hazard + logsf, log_hazard)
+    def logsf(self, x: Numbers) -> Values:
+        return -jnp.log(1 + (x / self.scale) ** self.shape)
 
-    def invert_tails(self, survival: Tail) -> Values:
-        return self.scale * jnp.exp((survival.other.log_p - survival.log_p) / self.shape)
+    def logcdf(self, x: Numbers) -> Values:
+        return -jnp.log(1 + (x / self.scale) ** -self.shape)
+
+    def ppf(self, q: Numbers) -> Values:
+        return self.scale * (q / (1 - q)) ** (1 / self.shape)
 
     @closed_form
     def mean(self) -> Values:

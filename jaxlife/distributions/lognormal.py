@@ -4,8 +4,8 @@ from collections.abc import Mapping
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.special import ndtr
 
-from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import WELL_KNOWN
@@ -14,8 +14,7 @@ from jaxlife.distributions.parameters import parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
 from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points
-from jaxlife.numerics.special import LOG_SQRT_2PI, log_ndtr, ndtri_of_log
+from jaxlife.numerics.special import LOG_SQRT_2PI, ndtri_of_log
 
 
 class LogNormal(Distribution):
@@ -26,10 +25,8 @@ class LogNormal(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        z = (t.log - self.mu) / self.sigma
-        log_pdf = -z * z / 2 - LOG_SQRT_2PI - log(self.sigma) - t.log
-        return Tail.pair(lambda: log_ndtr(-z), lambda: log_ndtr(z), log_pdf)
+    def cdf(self, x: Numbers) -> Values:
+        return ndtr((jnp.log(x) - self.mu) / self.sigma)
 
     def invert_tails(self, survival: Tail) -> Values:
         return jnp.exp(self.mu + self.sigma * normal_score(survival))

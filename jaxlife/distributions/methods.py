@@ -131,7 +131,7 @@ def refresh_distribution(dist: Any, dtype: Any) -> None:
 def family_digest(family: Any, dtype: Any) -> list[Any]:
     """What the methods that a family and its parts wrote now trace to. If that has changed, programs are retired."""
     example, one, digests = example_of(family, dtype), np.ones((), dtype), []
-    if formulas := written_methods(family, POINTWISE):
+    if formulas := written_methods(family, POINTWISE, unless="formula_traits"):
         ends = [] if isinstance(family.support, tuple) else [_support_ends]
         digests += watch([*ends, *formulas], example, one, call=literally)
     digests += watch(written_methods(family, ["log_tails"], unless="formula_traits"), example, one, call=_log_survival)

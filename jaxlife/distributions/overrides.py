@@ -54,19 +54,19 @@ def replay_written_methods(family: Any, written: frozenset[str], quantile: str |
     for name in written & {*UPPER, *LOWER, *DENSITIES, quantile}:
         if callable(formula := getattr(family, name)) and not _is_unbound(family, name):
             source = family if name in (defining_formula(written), quantile) else _ByOneMethod(family, name)
-            setattr(family, name, _replaying(family, name, formula, source))
+            setattr(family, name, _replaying(family, name, formula, source, "formula_traits" in written))
 
 
 def _is_unbound(family: Any, name: str) -> bool:
     return isinstance(inspect.getattr_static(family, name), staticmethod | classmethod)
 
 
-def _replaying(family: Any, name: str, formula: Callable[..., Any], source: Any) -> Callable[..., Any]:
+def _replaying(family: Any, name: str, formula: Callable[..., Any], source: Any, vouched: bool) -> Callable[..., Any]:
     @functools.wraps(formula)
     def method(dist: Any, /, *arguments: Any, **named: Any) -> Any:
         # Inside a formula, it is left to the replay of that formula, unless it has to be continued beyond a support.
-        inside = is_reading(dist) or (is_reading() and is_positive_line(support_of(dist, family)))
-        if inside or not _is_plain_call(formula, arguments, named) or not _can_replay(family, name, dist):
+        inside = is_reading(dist) or (is_reading() and not vouched and is_positive_line(support_of(dist, family)))
+        if inside or not _is_plain_call(formula, arguments, named) or not (vouched or _can_replay(family, name, dist)):
             return formula(dist, *arguments, **named)
         return pointwise(name, source, dist, *arguments, *named.values())
 

@@ -57,7 +57,7 @@ def validate_family(family: Any) -> str | None:
     If it holds for some parameters only, the name of the defining formula is returned.
     """
     first, *later = written_since(family, ["log_tails", *_FORMULAS]) or [frozenset()]  # a scheme's parameters have none
-    written = first.union(*later)
+    written = frozenset().union(*(names for names in (first, *later) if "formula_traits" not in names))
     methods = [name for name in (*_FORMULAS, *QUANTILES) if name in written and _takes_one_argument(family, name)]
     new_support = any("support" in names for names in later) and not is_model(family)
     if covariate_names(family) or not (methods or new_support):

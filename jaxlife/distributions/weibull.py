@@ -14,8 +14,7 @@ from jaxlife.distributions.calls import WELL_KNOWN
 from jaxlife.distributions.methods import closed_form
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start
-from jaxlife.distributions.tail import Tail
-from jaxlife.numerics.rows import Points, Rows, join
+from jaxlife.numerics.rows import Rows, join
 from jaxlife.numerics.special import log_gamma
 
 
@@ -31,11 +30,11 @@ class Weibull(Distribution):
     unimodal = True
     formula_traits = WELL_KNOWN
 
-    def log_tails(self, t: Points) -> Tail:
-        return Tail(log_cum=self.shape * (t.log - log(self.scale)), log_slope=lambda: log(self.shape) - t.log)
+    def cumhazard(self, x: Numbers) -> Values:
+        return (x / self.scale) ** self.shape
 
-    def invert_tails(self, survival: Tail) -> Values:
-        return self.scale * jnp.exp(survival.log_cum / self.shape)
+    def isf(self, q: Numbers) -> Values:
+        return self.scale * (-jnp.log(q)) ** (1 / self.shape)
 
     @closed_form
     def mean(self) -> Values:

@@ -48,12 +48,12 @@ def trial_members(family: Any, dtype: Any) -> Any:
     return build(family, **{name: trial_values(d.low, d.high, i)[:ORDINARY].astype(dtype) for i, (name, d) in declared})
 
 
-def _replay(family: Any, method: str, dist: Any, dtype: Any, ends: Callable[[Any], Any], positive: bool) -> Replay:
+def _replay(method: Callable[..., Any], dist: Any, dtype: Any, ends: Callable[[Any], Any], positive: bool) -> Replay:
     def member(values: tuple[Scalar, ...]) -> Any:
         return build(type(dist), **dict(zip(leaf_names(type(dist)), values, strict=True)))
 
     def formula(x: Scalar, *values: Scalar) -> Scalar:
-        return literally(getattr(family, method), member(values), x)
+        return literally(method, member(values), x)
 
     ranges = [(declared.low, declared.high) for declared in declarations(type(dist)).values()]
     return Replay(formula, lambda *values: ends(member(values)), ranges, dtype, positive)
@@ -67,7 +67,7 @@ def replay_of_time(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
         return support.low, support.high
 
     try:
-        return _replay(family, method, dist, dtype, ends, edges_of(type(dist)).positive)
+        return _replay(getattr(family, method), dist, dtype, ends, edges_of(type(dist)).positive)
     except jax.errors.JAXTypeError as error:
         branches = isinstance(error, jax.errors.TracerBoolConversionError)
         mend = (
@@ -91,4 +91,13 @@ def replay_of_end(family: Any, end: int, dtype: Any) -> Replay:
 
 def replay_of_probability(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
     """A method whose argument lies between 0 and 1."""
-    return _replay(family, method, dist, dtype, lambda member: (0.0, 1.0), positive=True)
+    return _replay(getattr(family, method), dist, dtype, lambda member: (0.0, 1.0), positive=True)
+
+
+def replay_of_cumhazard(family: Any, method: str, dist: Any, dtype: Any) -> Replay:
+    """`ppf` or `isf` as a function of the cumulative hazard, in which neither tail's probability has to be formed."""
+
+    def quantile(member: Any, cumhazard: Scalar) -> Scalar:
+        return getattr(family, method)(member, -jnp.expm1(-cumhazard) if method == "ppf" else jnp.exp(-cumhazard))
+
+    return _replay(quantile, dist, dtype, lambda member: (0.0, None), positive=True)
