@@ -51,8 +51,8 @@ def total(data: Any, model: Model) -> Scalar:
     return jnp.sum(type(model).log_likelihood(model, data))
 
 
-def refresh_likelihood(family: type[Model], data: Any, dtype: np.dtype) -> None:
-    """Require a likelihood in JAX, and make sure that no compiled program holds an earlier meaning of it."""
+def refresh_likelihood(family: type[Model], data: Any, dtype: np.dtype) -> list[Any]:
+    """Require a likelihood in JAX. Its digest is returned, and no compiled program keeps an earlier one."""
     example = example_of(family, dtype)
     try:
         jax.eval_shape(lambda *arguments: total(*arguments), *abstract((data, example)))
@@ -61,7 +61,7 @@ def refresh_likelihood(family: type[Model], data: Any, dtype: np.dtype) -> None:
             f"{family.__name__}.log_likelihood is compiled and differentiated, so it cannot branch on a value or pass "
             "one to numpy, math or scipy; write it with jax.numpy, and with jnp.where in place of if or of a mask."
         ) from error
-    watch([family.log_likelihood], example, data)
+    return watch([family.log_likelihood], example, data)
 
 
 def starts_for(space: ParameterSpace, data: Any, dtype: np.dtype) -> Starts:
