@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxlife.backend.jaxprs import inner_programs, open_jaxpr
+from jaxlife.backend.jaxprs import inner_programs, open_jaxpr, type_of
 from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.core.tree import retire_programs, static_parts
 
@@ -160,7 +160,7 @@ class Snapshot:
             return self.function(argument)
         traced = iter(closed_over)
         constants = [
-            jnp.asarray(next(traced), var.aval.dtype) if value is None else value
+            jnp.asarray(next(traced), type_of(var).dtype) if value is None else value
             for var, value in zip(self._jaxpr.constvars, self._constants, strict=True)
         ]
         return jax.core.eval_jaxpr(self._jaxpr, constants, *jax.tree.leaves(argument))[0]
@@ -243,5 +243,5 @@ def work_on_each(function: Callable[[Any], Any], point: Sequence[Any]) -> list[i
         inputs = set[int]().union(*(found.get(id(var), ()) for var in eqn.invars))
         found.update({id(var): inputs for var in eqn.outvars})
         if len(inputs) == 1:
-            work[min(inputs)] += sum(var.aval.size for var in eqn.outvars)
+            work[min(inputs)] += sum(type_of(var).size for var in eqn.outvars)
     return work

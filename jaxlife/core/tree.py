@@ -126,7 +126,7 @@ def nodes_in(tree: Any) -> Iterator[Node]:
 
 def static_parts(structure: Any) -> tuple[Any, ...]:
     """A pytree's structure as a hashable value that outlasts `retire_programs`."""
-    kind, data = structure.node_data() or (None, None)
+    kind, data = structure.node_data() or (None, ())
     data = data[1:] if kind and issubclass(kind, Node) else tuple(data) if isinstance(data, list) else data
     return kind, data, *map(static_parts, structure.children())
 

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -156,11 +156,11 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
 
     def ppf(self, q: Numbers) -> Values:
         """The quantile function: the time by which a share `q` has failed."""
-        return pointwise("ppf", _ByRoot(type(self)), self, q)
+        return pointwise("ppf", _by_root(type(self)), self, q)
 
     def isf(self, q: Numbers) -> Values:
         """The inverse survival function: the time that a share `q` survives."""
-        return pointwise("isf", _ByRoot(type(self)), self, q)
+        return pointwise("isf", _by_root(type(self)), self, q)
 
     def mean(self) -> Values:
         """The mean life; infinite where the right tail is too heavy to have one."""
@@ -218,10 +218,17 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
         return self, 0.0
 
 
+Family: TypeAlias = type[Distribution]
+
+
+def _by_root(family: Family) -> Family:
+    return cast(Family, _ByRoot(family))
+
+
 class _ByRoot(NamedTuple):
     """A family without the quantile function that it wrote, which is what its `super().ppf` asks for."""
 
-    family: Any
+    family: Family
 
     @property
     def support(self) -> Any:

@@ -48,7 +48,7 @@ class Block:
         if not (self.shape and isinstance(leaf, np.ndarray | jax.Array) and leaf.ndim):
             return [leaf] * len(self.names)
         flat = leaf.reshape(*self.batch_shape(leaf), len(self.names))
-        return list(np.moveaxis(flat, -1, 0)) if isinstance(leaf, np.ndarray) else jax.numpy.unstack(flat, axis=-1)
+        return list(np.moveaxis(flat, -1, 0)) if isinstance(flat, np.ndarray) else jax.numpy.unstack(flat, axis=-1)
 
     def join(self, elements: Sequence[Any]) -> Any:
         """The inverse of `split`."""

@@ -1,7 +1,9 @@
 """How the rest of the package calls a family: through its class, so that a parameter may have a method's name."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.tree_util import Partial
@@ -11,6 +13,9 @@ from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import weighted_log
 from jaxlife.numerics.rows import Points, Rows
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution
 
 
 class FormulaTraits(NamedTuple):
@@ -30,27 +35,27 @@ class FormulaTraits(NamedTuple):
 WELL_KNOWN = FormulaTraits(smooth=True, restarts=0)
 
 
-def log_tails(dist: Any, t: Points) -> Tail:
+def log_tails(dist: Distribution, t: Points) -> Tail:
     return type(dist).log_tails(dist, t)
 
 
-def invert_tails(dist: Any, survival: Tail) -> Values:
+def invert_tails(dist: Distribution, survival: Tail) -> Values:
     return type(dist).invert_tails(dist, survival)
 
 
-def times_at(dist: Any, cumhazards: Values) -> Values:
+def times_at(dist: Distribution, cumhazards: Values) -> Values:
     """The times at which the cumulative hazard has these values, which are neither tiny nor huge."""
     return invert_tails(dist, Tail(log_p=-cumhazards, moderate=True))
 
 
-def log_survival_to(dist: Any, time: Values) -> Values:
+def log_survival_to(dist: Distribution, time: Values) -> Values:
     """log S at a time that may be 0."""
     if not edges_of(type(dist)).positive:
         return log_tails(dist, Points.of(time)).log_p
     return jnp.where(time > 0, log_tails(dist, Points.of(jnp.where(time > 0, time, 1))).log_p, 0)
 
 
-def log_survival_total(rows: Rows | None, dist: Any) -> ScalarLike:
+def log_survival_total(rows: Rows | None, dist: Distribution) -> ScalarLike:
     """Σ count · log S(time)."""
     return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_factor)
 
@@ -64,11 +69,11 @@ def likelihood_by_rows(failures: Rows, censored: Rows | None) -> Callable[[Any],
     return Partial(_separately, failures, censored)
 
 
-def _separately(failures: Rows, censored: Rows | None, dist: Any) -> Scalar:
+def _separately(failures: Rows, censored: Rows | None, dist: Distribution) -> Scalar:
     return failures.total(lambda t: log_tails(dist, t).log_pdf) + log_survival_total(censored, dist)
 
 
-def _with_withdrawals(rows: Rows, dist: Any) -> Scalar:
+def _with_withdrawals(rows: Rows, dist: Distribution) -> Scalar:
     def term(row: tuple[Points, Column, Column]) -> Values:
         tail = log_tails(dist, row[0])
         return weighted_log(row[1], tail.log_pdf) + weighted_log(row[2], tail.log_factor)

@@ -1,7 +1,9 @@
 """Failures that have one of several causes, or kinds of unit: the chance of each, at a time or within an interval."""
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +18,10 @@ from jaxlife.distributions.conditions import family_within, given
 from jaxlife.distributions.parameters import base_family, batch_shape, held_families
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import log1mexp
-from jaxlife.numerics.rows import Points
+from jaxlife.numerics.rows import Columns, Points
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
 
 _CELLS = 128
 _REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16
@@ -40,24 +45,24 @@ class KeepsCauses:
     base: Any
 
 
-def cause_labels(family: Any) -> tuple[Any, ...]:
+def cause_labels(family: Family) -> tuple[Any, ...]:
     """The competing causes that a family or a model tells apart."""
     return _labels(family, HasCauses)
 
 
-def kind_labels(family: Any) -> tuple[Any, ...]:
+def kind_labels(family: Family) -> tuple[Any, ...]:
     """The kinds of unit that a family or a model tells apart."""
     return _labels(family, HasKinds)
 
 
-def _labels(family: Any, construction: type) -> tuple[Any, ...]:
+def _labels(family: Family, construction: type) -> tuple[Any, ...]:
     family = family_within(family)
     if issubclass(family, KeepsCauses):
         return _labels(base_family(family), construction)
     return tuple(held_families(family)) if issubclass(family, construction) else ()
 
 
-def _labelled(dist: Any, columns: Any) -> Any:
+def _labelled(dist: Distribution, columns: Columns) -> Any:
     """The distribution within that has the causes or the kinds."""
     dist = given(dist, columns)
     if isinstance(dist, KeepsCauses):
@@ -72,7 +77,7 @@ def log_sum(terms: list[Values]) -> Values:
     return top + log(sum(jnp.exp(term - top) for term in terms))
 
 
-def log_shares_at(dist: Any, t: Points) -> list[Values]:
+def log_shares_at(dist: Distribution, t: Points) -> list[Values]:
     """For each cause, the log of its chance given a failure at the time: its share of the hazard, or of the density."""
     dist, t = _labelled(dist, t.columns), Points(t.x, t.log)
     if isinstance(dist, HasKinds):
@@ -83,7 +88,9 @@ def log_shares_at(dist: Any, t: Points) -> list[Values]:
     return [rate - total for rate in rates]
 
 
-def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None) -> Float[Array, "causes ..."]:
+def shares_between(
+    dist: Distribution, lower: Values, upper: Values, columns: Columns = None
+) -> Float[Array, "causes ..."]:
     """For each cause, its chance given a failure between two times. The lower may be 0.
 
     Within each of many cells, the hazards are taken to be proportional. That needs no density, holds across a corner,
@@ -113,7 +120,7 @@ def shares_between(dist: Any, lower: Values, upper: Values, columns: Any = None)
     return chosen / jnp.sum(chosen, axis=0, keepdims=True)
 
 
-def _log_chance_between(dist: Any, lower: Values, upper: Values) -> Values:
+def _log_chance_between(dist: Distribution, lower: Values, upper: Values) -> Values:
     start, end = (
         log_survival_unless_spent(log_tails(dist, Points.of(jnp.where(x > 0, x, upper)))) for x in (lower, upper)
     )

@@ -3,17 +3,24 @@
 A family is the model that has no covariates, so these functions take either.
 """
 
+from __future__ import annotations
+
 import inspect
 from collections.abc import Iterator, Mapping
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from jaxlife.backend.tracing import evaluating
 from jaxlife.core.arrays import cast, default_dtype, float_dtype
 from jaxlife.distributions.parameters import UNCHECKED, Parametric, example_of, held_families
 from jaxlife.numerics.rows import Columns
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Family
+    from jaxlife.distributions.model import Model
 
 Covariates: TypeAlias = Mapping[str, Any]  # by name: an array of numbers, or `Labels`
 
@@ -22,6 +29,8 @@ CAUSE = " cause"  # the column that holds each row's position among the causes o
 
 class Conditional:
     """What the engine calls on a model. A regression replaces the first four."""
+
+    _within: ClassVar[Family]  # the family of the distributions that it gives, once that is known
 
     @classmethod
     def _covariate_names(cls) -> tuple[str, ...]:
@@ -33,11 +42,11 @@ class Conditional:
         return {name: column for name, column in covariates.items() if takes_any or name in _arguments(cls)}
 
     @classmethod
-    def _example_columns(cls, dtype: Any) -> dict[str, Any]:
+    def _example_columns(cls, dtype: np.dtype) -> dict[str, Any]:
         return dict.fromkeys(cls._covariate_names(), jnp.ones((), dtype))
 
     def _given(self, columns: dict[str, Any]) -> Any:
-        _require_covariates(type(self), columns)
+        _require_covariates(type(self), columns)  # type: ignore[arg-type]
         try:
             return type(self).at(self, **columns)  # type: ignore[attr-defined]
         except jax.errors.JAXTypeError as error:
@@ -52,31 +61,31 @@ def _arguments(model: Any) -> dict[str, inspect.Parameter]:
     return {one.name: one for one in others if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)}
 
 
-def is_model(family: Any) -> bool:
+def is_model(family: type[Parametric]) -> TypeGuard[type[Model]]:
     return issubclass(family, Conditional)
 
 
-def has_own_likelihood(family: Any) -> bool:
+def has_own_likelihood(family: Family) -> TypeGuard[type[Model]]:
     """Whether a model writes `log_likelihood`, which fits and posteriors then read in place of a lifetime's."""
     return is_model(family) and family._writes("log_likelihood")
 
 
-def has_lifetimes(family: Any) -> bool:
+def has_lifetimes(family: Family) -> bool:
     """Whether it gives a distribution of lifetimes, which a model that writes only `log_likelihood` does not."""
     return not is_model(family) or family._writes("at")
 
 
-def covariate_names(family: Any) -> tuple[str, ...]:
+def covariate_names(family: Family) -> tuple[str, ...]:
     """Those without which it has no distribution."""
     return family._covariate_names() if is_model(family) else ()
 
 
-def _require_covariates(family: Any, given: Covariates) -> None:
+def _require_covariates(family: Family, given: Covariates) -> None:
     if missing := [name for name in covariate_names(family) if name not in given]:
         raise ValueError(no_conditions(family, missing, given))
 
 
-def no_conditions(family: Any, missing: Any, given: Any = ()) -> str:
+def no_conditions(family: Family, missing: Any, given: Any = ()) -> str:
     conditions = ", ".join(f"{name}=..." for name in covariate_names(family))
     others = f", and is given only {', '.join(map(repr, given))}" if given else ""
     return (
@@ -86,7 +95,7 @@ def no_conditions(family: Any, missing: Any, given: Any = ()) -> str:
     )
 
 
-def columns_of(family: Any, covariates: Covariates | None) -> dict[str, Any]:
+def columns_of(family: Family, covariates: Covariates | None) -> dict[str, Any]:
     """Covariates in the form that `given` reads. Those that the model does not use are left out."""
     if not is_model(family):
         return {}
@@ -94,7 +103,7 @@ def columns_of(family: Any, covariates: Covariates | None) -> dict[str, Any]:
     return family._columns(covariates or {})
 
 
-def example_columns(family: Any, dtype: Any) -> dict[str, Any]:
+def example_columns(family: Family, dtype: np.dtype) -> dict[str, Any]:
     """Those of one arbitrary unit, to trace on."""
     return family._example_columns(dtype) if is_model(family) else {}
 
@@ -113,9 +122,9 @@ def given(model: Any, columns: Columns) -> Any:
     return given(cast(dist, float_dtype(model)), None)
 
 
-def family_within(family: Any) -> Any:
+def family_within(family: Family) -> Any:
     """The family of the distributions that a model gives, if it gives any."""
-    if not is_model(family) or not has_lifetimes(family):
+    if not (is_model(family) and has_lifetimes(family)):
         return family
     if "_within" not in vars(family):
         dtype = default_dtype()
@@ -124,7 +133,7 @@ def family_within(family: Any) -> Any:
     return family._within
 
 
-def families_in(family: Any) -> Iterator[Any]:
+def families_in(family: Family) -> Iterator[Any]:
     """A family or a model, and all those that it is made of."""
     yield family
     inner = list(held_families(family).values())

@@ -1,11 +1,13 @@
 """The ends of a family's support, and how they depend on its parameters."""
 
+from __future__ import annotations
+
 import functools
 import inspect
 import math
 from collections.abc import Callable, Iterable
 from fractions import Fraction
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +20,13 @@ from jaxlife.distributions.parameters import declarations, example_of, leaf_bloc
 from jaxlife.formula.replay import probe_ends
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 _ULPS = 16  # more than the rounding of a power law and of its inverse
 
 
-def support_of(dist: Any, family: Any = None) -> Bounds:
+def support_of(dist: Distribution, family: Family | None = None) -> Bounds:
     """The range of the lifetimes, as `family` declares it. By default that is the distribution's own class."""
     family = family or type(dist)
     doubtful = (False, False) if isinstance(family.support, tuple) else _doubtful_ends(type(dist), family)
@@ -32,12 +37,12 @@ def support_of(dist: Any, family: Any = None) -> Bounds:
 
 
 @until_retired
-def _doubtful_ends(kind: Any, family: Any) -> tuple[bool, ...]:
+def _doubtful_ends(kind: Family, family: Family) -> tuple[bool, ...]:
     """Which ends are infinite for some parameters only, as the upper one of a generalized Pareto is."""
     return tuple(end is not None and not np.isfinite(end).all() for end in _probed_ends(kind, family)[1])
 
 
-def _probed_ends(kind: Any, family: Any) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
+def _probed_ends(kind: Family, family: Family) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
     def ends(*values: Scalar) -> tuple[Any, Any]:
         support = _declared_support(build(kind, **dict(zip(leaf_names(kind), values, strict=True))), family)
         return support.low, support.high
@@ -51,7 +56,7 @@ def _probed_ends(kind: Any, family: Any) -> tuple[list[np.ndarray], list[np.ndar
         ) from error
 
 
-def _declared_support(dist: Any, family: Any) -> Bounds:
+def _declared_support(dist: Distribution, family: Family) -> Bounds:
     declared = family.support
     ends = declared.__get__(dist) if hasattr(declared, "__get__") else declared
     if callable(ends) and not inspect.signature(ends).parameters:  # a method, as in SciPy
@@ -110,10 +115,10 @@ class Edges(NamedTuple):
 
 
 @until_retired
-def edges_of(family: Any) -> Edges:
+def edges_of(family: Family) -> Edges:
     blocks, constants = leaf_blocks(family), []
 
-    def ends(dist: Any) -> tuple[ValuesLike, ValuesLike]:
+    def ends(dist: Distribution) -> tuple[ValuesLike, ValuesLike]:
         low, high = support_of(dist, family).ends
         constants.append(low if is_concrete(low) else -math.inf)
         return low, high
@@ -129,7 +134,7 @@ def edges_of(family: Any) -> Edges:
     return Edges(frozenset().union(*moved_by), lower, laws, bool(np.all(least >= 0)))
 
 
-def _power_law(family: Any, end: int, parameter: str) -> PowerLaw | None:
+def _power_law(family: Family, end: int, parameter: str) -> PowerLaw | None:
     trials, ends = _probed_ends(family, family)
     values, times = trials[leaf_names(family).index(parameter)], ends[end]
     if times is None or not np.all((values > 0) & (times > 0) & (times < np.inf)):

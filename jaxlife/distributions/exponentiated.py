@@ -93,13 +93,13 @@ def _of_survivors(total: Callable[[Rows], Scalar], survivors: Rows, power: Value
     return total(survivors._replace(at=(power * depth, log(power) + log_depth)))
 
 
-def _with_base(failures: Rows, censored: Rows | None, dist: Any) -> Values:
-    return _of_failures(_statistics(dist._base(), failures), dist.power) + log_survival_total(censored, dist)
+def _with_base(failures: Rows, censored: Rows | None, dist: _PowerOfCDF) -> Values:
+    return _of_failures(_statistics(dist._base(), failures), dist.params["power"]) + log_survival_total(censored, dist)
 
 
-def _without_base(statistics: tuple[Values, Values, Values], of_survivors: Partial | None, dist: Any) -> Values:
-    of_failures = _of_failures(statistics, dist.power)
-    return of_failures if of_survivors is None else of_failures + of_survivors(dist.power)
+def _without_base(statistics: tuple[Values, Values, Values], of_survivors: Partial | None, dist: _PowerOfCDF) -> Values:
+    of_failures = _of_failures(statistics, dist.params["power"])
+    return of_failures if of_survivors is None else of_failures + of_survivors(dist.params["power"])
 
 
 def _rough_power(base: Distribution, pilot: Pilot) -> Values:

@@ -1,8 +1,10 @@
 """Both tails and the density in log space, from whichever formulas a family wrote."""
 
+from __future__ import annotations
+
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +25,9 @@ from jaxlife.formula.evaluation import FAR_TAILS, Evaluation
 from jaxlife.formula.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")
 _FAR = -700.0  # below this log probability, its difference from the log density loses more digits than its derivative
@@ -38,7 +43,7 @@ def defining_formula(written: frozenset[str]) -> str | None:
     return next((name for name in ("logsf", "logcdf", "cumhazard", "sf", "cdf", *DENSITIES) if name in written), None)
 
 
-def from_formulas(family: Any, written: frozenset[str], dist: Any, t: Points) -> Tail:
+def from_formulas(family: Family, written: frozenset[str], dist: Distribution, t: Points) -> Tail:
     """The survival function from the methods that `family` wrote. A missing density is its derivative."""
     best: Any = defining_formula(written)
     if best in DENSITIES:
@@ -56,7 +61,7 @@ def from_formulas(family: Any, written: frozenset[str], dist: Any, t: Points) ->
     return Tail.pair(lambda: survival.log_p, lambda: (lower or survival.other).log_p, density)
 
 
-def may_level_off(family: Any, written: frozenset[str], dist: Any, dtype: Any) -> bool:
+def may_level_off(family: Family, written: frozenset[str], dist: Distribution, dtype: np.dtype) -> bool:
     """Whether some units may never fail. If the formula shows that all do, a quantile needs no check."""
     best = defining_formula(written)
     if best in ("logpdf", "pdf") or family.formula_traits.smooth:
@@ -79,7 +84,7 @@ def _probability(method: str, written: Expression) -> Expression:
 class _WrittenTail:
     """One written tail and its complement, as expressions in which neither cancels."""
 
-    def __init__(self, family: Any, method: str, dist: Any, t: Points) -> None:
+    def __init__(self, family: Family, method: str, dist: Distribution, t: Points) -> None:
         self.replay = replay_of_time(family, method, dist, t.x.dtype)
         self._t, self._dist, self._gaps, self._is_lower = t, dist, gaps_of(t, family), method in LOWER
         self._shape = jnp.broadcast_shapes(jnp.shape(t.x), batch_shape(dist))

@@ -1,9 +1,11 @@
 """Quantiles, from a root or from the formula that a family wrote for them."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,9 @@ from jaxlife.formula.evaluation import INSIDE_ROOT
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.roots import find_root, value_and_slope
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 Inverse = Callable[[Any, Tail], Values]
 
 _FARTHEST_GUESS = 25  # in log time
@@ -29,12 +34,12 @@ _LARGE_STEP = 4
 _FAR_SHARES = (0.02, 0.05, 0.15, 0.4, 0.97)  # of the log of the largest float: where a level is looked for
 
 
-def _excess_cumhazard(family: Any, dist: Any, log_cum: Values, u: Values) -> Values:
+def _excess_cumhazard(family: Family, dist: Distribution, log_cum: Values, u: Values) -> Values:
     with evaluating(INSIDE_ROOT):
         return family.log_tails(dist, points_at(family, dist, u)).log_cum - log_cum
 
 
-def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None = None) -> Values:
+def invert_by_root(family: Family, dist: Distribution, survival: Tail, guess: Values | None = None) -> Values:
     """The root in log x of the log cumulative hazard, which for most lifetimes is nearly a straight line."""
     excess, target = functools.partial(_excess_cumhazard, family), survival.log_cum
     if guess is None:  # one Newton step from x = 1, which costs one evaluation for all the points
@@ -47,7 +52,9 @@ def invert_by_root(family: Any, dist: Any, survival: Tail, guess: Values | None 
     return support_of(dist, family).constrain(root)
 
 
-def invert_by_formula(family: Any, method: str, otherwise: Inverse | None, dist: Any, survival: Tail) -> Values:
+def invert_by_formula(
+    family: Family, method: str, otherwise: Inverse | None, dist: Distribution, survival: Tail
+) -> Values:
     """The times from a family's `ppf` or `isf`. So far out that its argument would round to 1, from `otherwise`."""
     if otherwise and is_evaluating((family, "quantile")):  # one of the two is written in terms of the other
         return otherwise(dist, survival)
@@ -72,7 +79,7 @@ def invert_by_formula(family: Any, method: str, otherwise: Inverse | None, dist:
 
 
 def invert_up_to_level(
-    family: Any, may_level_off: Callable[[Any, Any], bool], inverse: Inverse, dist: Any, survival: Tail
+    family: Family, may_level_off: Callable[[Any, Any], bool], inverse: Inverse, dist: Distribution, survival: Tail
 ) -> Values:
     """Where the survival function levels off, the times for all lower values of it are infinite.
 

@@ -1,9 +1,11 @@
 """The methods that SciPy's users know, from a family's tails and their inverse, on the whole real line."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +27,8 @@ from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.reasons import explain
 from jaxlife.distributions.samplers import validate_samplers
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.validation import validate_family, validate_member
+from jaxlife.distributions.validation import validate_family
+from jaxlife.distributions.validity import validate_members
 from jaxlife.distributions.written import is_reading, literally
 from jaxlife.formula.evaluation import FAR_TAILS
 from jaxlife.formula.rounding import with_perturbed_twin
@@ -33,12 +36,21 @@ from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Points, Rows
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 _LOWEST_LEVEL = -30  # a log survival that is still above this at the largest floats has levelled off
 _LEVEL = 1e-3  # a log density that changes by less than this on its way to an end has a limit there
 
 
 def _everywhere(
-    pick: Callable[[Tail], Values], before: float, after: float, family: Any, dist: Any, x: Values, limit: bool = False
+    pick: Callable[[Tail], Values],
+    before: float,
+    after: float,
+    family: Family,
+    dist: Distribution,
+    x: Values,
+    limit: bool = False,
 ) -> Values:
     """A function of the tails, with its values outside the support. With `limit`, its limits at finite ends."""
     support = support_of(dist, family)
@@ -53,7 +65,7 @@ def _everywhere(
     return value
 
 
-def _limit(pick: Callable[[Tail], Values], family: Any, dist: Any, end: Values, inwards: int) -> Values:
+def _limit(pick: Callable[[Tail], Values], family: Family, dist: Distribution, end: Values, inwards: int) -> Values:
     frozen, end = lax.stop_gradient((dist, end))
     tiny = (1e-36, 1e-30) if is_single(end) else (1e-300, 1e-250)
     gaps = (jnp.maximum(gap, ulps * epsilon(end) * jnp.abs(end)) for gap, ulps in zip(tiny, (4, 400), strict=True))
@@ -67,7 +79,7 @@ def _log_density(tail: Tail) -> Values:
     return jnp.where(overflowed, -np.inf, tail.log_pdf)
 
 
-def _log_tail(upper: bool, family: Any, dist: Any, x: Values) -> Values:
+def _log_tail(upper: bool, family: Family, dist: Distribution, x: Values) -> Values:
     """At an infinite time, it is the level of a formula that levels off."""
 
     def pick(tail: Tail) -> Values:
@@ -88,7 +100,7 @@ _logpdf = functools.partial(_everywhere, _log_density, -np.inf, -np.inf, limit=T
 _log_hazard = functools.partial(_everywhere, lambda tail: tail.log_rate, -np.inf, np.nan, limit=True)
 
 
-def _quantile(upper: bool, family: Any, dist: Any, q: Values) -> Values:
+def _quantile(upper: bool, family: Family, dist: Distribution, q: Values) -> Values:
     """The time that has the probability `q` below it, or above it if `upper`."""
     inside = (q > 0) & (q < 1)
     safe = jnp.where(inside, q, 0.5)
@@ -113,7 +125,7 @@ POINTWISE: dict[str, Callable[[Any, Any, Values], Values]] = {
 }
 
 
-def refresh_family(family: Any, dtype: Any) -> None:
+def refresh_family(family: Family, dtype: np.dtype) -> None:
     """Make sure that the family's formulas are valid, and that no compiled program holds an earlier meaning of them."""
     family_digest(family, dtype)
     if not is_reading():
@@ -121,14 +133,14 @@ def refresh_family(family: Any, dtype: Any) -> None:
             validate_family(one)
 
 
-def refresh_distribution(dist: Any, dtype: Any) -> None:
+def refresh_distribution(dist: Distribution, dtype: np.dtype) -> None:
     """`refresh_family`, and make sure that the formulas hold for the distribution's own parameters."""
     refresh_family(type(dist), dtype)
     if not is_reading():
-        validate_member(dist)
+        validate_members(dist)
 
 
-def family_digest(family: Any, dtype: Any) -> list[Any]:
+def family_digest(family: Family, dtype: np.dtype) -> list[Any]:
     """What the methods that a family and its parts wrote now trace to. If that has changed, programs are retired."""
     example, one, digests = example_of(family, dtype), np.ones((), dtype), []
     if formulas := written_methods(family, POINTWISE, unless="formula_traits"):
@@ -146,7 +158,7 @@ def family_digest(family: Any, dtype: Any) -> list[Any]:
     return digests + [digest for part in held_families(family).values() for digest in family_digest(part, dtype)]
 
 
-def _log_survival(log_tails: Any, dist: Any, x: Values) -> Values:
+def _log_survival(log_tails: Any, dist: Distribution, x: Values) -> Values:
     return log_tails(dist, Points.of(x)).log_p
 
 
@@ -155,30 +167,30 @@ def _under_any_conditions(at: Any, model: Any) -> Any:
     return dist, dist.logsf(np.ones((), float_dtype(model)))
 
 
-def _one_draw(sample: Callable[..., Values], dist: Any, key: Array) -> Values:
+def _one_draw(sample: Callable[..., Values], dist: Distribution, key: Array) -> Values:
     return sample(dist, key, (1,))
 
 
-def _with_pilot(initial_values: Any, dist: Any, times: Values) -> Any:
+def _with_pilot(initial_values: Any, dist: Distribution, times: Values) -> Any:
     return initial_values(Pilot.of(Rows(times, times).as_points(), None), {})
 
 
-def _support_ends(dist: Any, x: Values) -> tuple[ValuesLike, ValuesLike]:
+def _support_ends(dist: Distribution, x: Values) -> tuple[ValuesLike, ValuesLike]:
     return support_of(dist).ends
 
 
-def _prepared(dist: Any) -> Any:
+def _prepared(dist: Distribution) -> Any:
     refresh_distribution(dist, dtype := float_dtype(dist))
     return cast(dist, dtype)
 
 
-def derived_method(name: str, family: Any, dist: Any, x: Numbers) -> Values:
+def derived_method(name: str, family: Family, dist: Distribution, x: Numbers) -> Values:
     if is_evaluating((family, type(dist), "formula")):
         return getattr(super(family, dist), name)(x)
     return pointwise(name, family, dist, x)
 
 
-def pointwise(name: str, family: Any, dist: Any, x: Numbers) -> Values:
+def pointwise(name: str, family: Family, dist: Distribution, x: Numbers) -> Values:
     """The method of this name, as `family` defines it, with the parameters and the argument in one float type."""
     argument = x if isinstance(x, int | float | jax.Array) else as_numbers("the argument", x)
     family_digest(type(dist), dtype := float_dtype(dist, argument))  # not validated, so that a bug can be plotted
@@ -198,7 +210,7 @@ _FROM_LOG_CUMHAZARD: dict[str, Callable[[Values], Values]] = {
 
 
 @functools.partial(quick_jit, static_argnums=0)
-def _log_cumhazard(family: Any, dist: Any, x: Values) -> Values:
+def _log_cumhazard(family: Family, dist: Distribution, x: Values) -> Values:
     """`formula.reading` knows this function by its name."""
     return _everywhere(lambda tail: tail.log_cum, -np.inf, np.inf, family, dist, x)
 
@@ -208,36 +220,36 @@ def _with_twin(function: Callable[[], Values], check: bool) -> tuple[Values, Val
         return with_perturbed_twin(function) if check else (function(),) * 2  # type: ignore[return-value]
 
 
-def _explained(name: str, dist: Any, results: tuple[Values, Values], argument: Any = None) -> Values:
+def _explained(name: str, dist: Distribution, results: tuple[Values, Values], argument: Any = None) -> Values:
     explain(name, dist, *results, argument)
     return results[0]
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1, 2))
-def _pointwise(name: str, family: Any, check: bool, dist: Any, x: Values) -> tuple[Values, Values]:
+def _pointwise(name: str, family: Family, check: bool, dist: Distribution, x: Values) -> tuple[Values, Values]:
     return _with_twin(lambda: POINTWISE[name](family, dist, x), check)
 
 
-def integrated(name: str, family: Any, dist: Any, order: float = 1) -> Values:
+def integrated(name: str, family: Family, dist: Distribution, order: float = 1) -> Values:
     """The "mean", a "moment" of some order, the "var" or the "entropy"."""
     dist = _prepared(dist)
     return _explained(name, dist, _integrated(name, order, family, is_concrete(dist), dist))
 
 
 @functools.partial(quick_jit, static_argnums=(0, 1, 2, 3))
-def _integrated(name: str, order: float, family: Any, check: bool, dist: Any) -> tuple[Values, Values]:
+def _integrated(name: str, order: float, family: Family, check: bool, dist: Distribution) -> tuple[Values, Values]:
     others = {"var": variance_by_quadrature, "entropy": entropy_by_quadrature}
     integral: Any = others.get(name, functools.partial(moment_by_quadrature, order))
     return _with_twin(lambda: vectorised(functools.partial(integral, family), dist), check)
 
 
-def spread(name: str, dist: Any) -> Values:
+def spread(name: str, dist: Distribution) -> Values:
     """The "var" or the "entropy", neither of which a threshold changes."""
     base = type(dist).split_threshold(dist)[0]
     return integrated(name, type(base), base)
 
 
-def moment_of(dist: Any, order: float) -> Values:
+def moment_of(dist: Distribution, order: float) -> Values:
     if not is_concrete(order):
         raise ValueError("the order of a moment cannot be traced; pass a Python number.")
     check_scalar("the order of a moment", order)
@@ -262,7 +274,7 @@ def closed_form(method: Callable[[Any], Any]) -> Callable[[Any], Values]:
     return call
 
 
-def random_lifetimes(dist: Any, key: Array, shape: int | tuple[int, ...]) -> Values:
+def random_lifetimes(dist: Distribution, key: Array, shape: int | tuple[int, ...]) -> Values:
     dist = _prepared(dist)
     validate_samplers(type(dist), only_parts=True)
     times = _random_lifetimes(dist, key, (shape,) if isinstance(shape, int | np.integer) else tuple(shape))
@@ -270,6 +282,6 @@ def random_lifetimes(dist: Any, key: Array, shape: int | tuple[int, ...]) -> Val
 
 
 @functools.partial(quick_jit, static_argnums=2)
-def _random_lifetimes(dist: Any, key: Array, shape: tuple[int, ...]) -> Values:
+def _random_lifetimes(dist: Distribution, key: Array, shape: tuple[int, ...]) -> Values:
     shape = jnp.broadcast_shapes(shape, batch_shape(dist))
     return times_at(dist, exponentials(key, shape, float_dtype(dist)))

@@ -1,12 +1,13 @@
 """Probability paper: a scale of probability on which a family's CDF is a straight line against log time."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from jaxlife.core.arrays import Values
 from jaxlife.core.tree import build
+from jaxlife.distributions.base import Family
 from jaxlife.distributions.calls import invert_tails
 from jaxlife.distributions.inverse_weibull import InverseWeibull
 from jaxlife.distributions.loglogistic import LogLogistic
@@ -32,6 +33,6 @@ _OWN = {
 _WEIBULL = Paper("Weibull", lambda survival: survival.log_cum)
 
 
-def paper_of(family: Any) -> Paper:
+def paper_of(family: Family) -> Paper:
     """A family with no paper of its own gets Weibull's."""
     return next((paper for own, paper in _OWN.items() if issubclass(family, own)), _WEIBULL)

@@ -208,7 +208,8 @@ def from_fields(family: type[P], fields: Mapping[str, Any]) -> P:
 
 
 def _leaves_of(dist: Parametric) -> list[tuple[Block, Any]]:
-    return list(zip(dist._blocks, jax.tree.structure(skeleton_of(type(dist))).flatten_up_to(dist), strict=True))
+    structure: Any = jax.tree.structure(skeleton_of(type(dist)))
+    return list(zip(dist._blocks, structure.flatten_up_to(dist), strict=True))
 
 
 def leaf_blocks(family: type[Parametric]) -> tuple[Block, ...]:
@@ -251,7 +252,7 @@ def flat_values(family: type[Parametric], values: Mapping[str, Any]) -> dict[str
         if block is None or not block.shape:
             flat[name] = value
             continue
-        array = value if value is None or isinstance(value, np.ndarray | jax.Array) else as_numbers(name, value)
+        array: Any = value if value is None or isinstance(value, np.ndarray | jax.Array) else as_numbers(name, value)
         if np.shape(array) not in ((), block.shape):
             raise ValueError(f"{name} has the shape {block.shape}, but its value has the shape {np.shape(array)}.")
         flat = dict(zip(block.names, block.split(array), strict=True)) | flat

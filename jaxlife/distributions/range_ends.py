@@ -1,7 +1,9 @@
 """Known parameters on the ends of their open ranges, as in a nested model with `growth = 0`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -15,10 +17,13 @@ from jaxlife.distributions.parameters import declarations, flat_values
 from jaxlife.distributions.support import points_at
 from jaxlife.distributions.written import trial_members
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 _COORDINATES = (-1.1, 0.1, 0.9)  # of the trial times; on the positive line, their logs
 
 
-def holds_at_ends(family: Any, known: Mapping[str, Any]) -> bool:
+def holds_at_ends(family: Family, known: Mapping[str, Any]) -> bool:
     """Whether some member with those of the values that lie on an end has a finite density and both tails."""
     declared = declarations(family)
     scalars = {name: np.asarray(x) for key, value in known.items() for name, x in _elements(family, key, value).items()}
@@ -26,15 +31,15 @@ def holds_at_ends(family: Any, known: Mapping[str, Any]) -> bool:
     return not has_lifetimes(family) or _holds(family, tuple(ends.items()))
 
 
-def _elements(family: Any, name: str, value: Any) -> dict[str, Any]:
+def _elements(family: Family, name: str, value: Any) -> dict[str, Any]:
     return {name: value} if name in declarations(family) else flat_values(family, {name: value})
 
 
 @until_retired
-def _holds(family: Any, ends: tuple[tuple[str, float], ...]) -> bool:
+def _holds(family: Family, ends: tuple[tuple[str, float], ...]) -> bool:
     dtype = default_dtype()
 
-    def is_finite(member: Any, values: dict[str, Any], u: Any) -> Mask:
+    def is_finite(member: Distribution, values: dict[str, Any], u: Any) -> Mask:
         dist = given(replace(member, **values), example_columns(family, dtype))
         tail = log_tails(dist, points_at(type(dist), dist, u))
         return jnp.isfinite(tail.log_pdf + tail.log_p + tail.other.log_p)

@@ -1,6 +1,8 @@
 """Why a method of a distribution gave NaN, or a number that has lost its digits."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,6 +11,9 @@ from jaxlife.core.status import warn
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.parameters import flat_params
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution
 
 _FAILED_FIT = "a parameter is NaN, as after a fit that failed; see that fit's message"
 _NO_INTEGRAL = (
@@ -27,7 +32,7 @@ _NO_MOMENT = (
 )
 
 
-def explain(name: str, dist: Any, value: Any, twin: Any, argument: Any = None) -> None:
+def explain(name: str, dist: Distribution, value: Any, twin: Any, argument: Any = None) -> None:
     """Warn about a concrete value that is NaN, or that differs from its twin under other rounding errors."""
     if not is_concrete(value, twin, dist, argument):
         return
@@ -56,7 +61,7 @@ def _has_lost_digits(name: str, value: np.ndarray, twin: np.ndarray) -> np.ndarr
     return ~((value == twin) | (close & np.isfinite(value)))
 
 
-def _reason(name: str, dist: Any, at: float | None, place: tuple[Any, ...], shape: tuple[int, ...]) -> str:
+def _reason(name: str, dist: Distribution, at: float | None, place: tuple[Any, ...], shape: tuple[int, ...]) -> str:
     def there(array: Any) -> float:
         return float(np.broadcast_to(array, shape)[place])
 

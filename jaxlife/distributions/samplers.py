@@ -1,7 +1,9 @@
 """Validation of a `sample` that a family wrote, before lifetimes are drawn by inversion in its place."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
@@ -13,6 +15,9 @@ from jaxlife.distributions.conditions import families_in
 from jaxlife.distributions.parameters import Parametric, flat_params
 from jaxlife.distributions.written import trial_members
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 _DRAWS = 2**16  # for each trial member. They show a shift of 1% in the CDF, or 0.1% of outliers
 _LEVELS = np.array([1e-4, 1e-3, 0.01, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.99, 0.999, 0.9999])
 _LOG_ODDS_OF_CHANCE = 28  # Chernoff's bound for one count. That of a false refusal is below 1e-9 in all
@@ -22,7 +27,7 @@ _REMEDY = (
 )
 
 
-def validate_samplers(family: Any, only_parts: bool = False) -> None:
+def validate_samplers(family: Family, only_parts: bool = False) -> None:
     """Raise a ValueError if inversion would not draw what the `sample` of the family, or of a part of it, does."""
     for one in families_in(family):
         if not (only_parts and one is family):
@@ -30,7 +35,7 @@ def validate_samplers(family: Any, only_parts: bool = False) -> None:
 
 
 @until_retired
-def _validate_sampler(family: Any) -> None:
+def _validate_sampler(family: Family) -> None:
     if not any(family.sample is method for method in written_methods(family, ["sample"])):
         return
     for member, times, counts in _counts_below_quantiles(family):
@@ -45,8 +50,8 @@ def _validate_sampler(family: Any) -> None:
             )
 
 
-def _counts_below_quantiles(family: Any) -> Iterator[tuple[Parametric, np.ndarray, np.ndarray]]:
-    def draw(dist: Any, seed: Values) -> tuple[Values, Values]:
+def _counts_below_quantiles(family: Family) -> Iterator[tuple[Parametric, np.ndarray, np.ndarray]]:
+    def draw(dist: Distribution, seed: Values) -> tuple[Values, Values]:
         return family.sample(dist, jax.random.key(seed), (_DRAWS,)), dist.ppf(_LEVELS)
 
     batch = trial_members(family, default_dtype())

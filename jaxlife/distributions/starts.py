@@ -1,9 +1,11 @@
 """Starting values: a family's own, and guesses for the parameters that it gives none for."""
 
+from __future__ import annotations
+
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +28,9 @@ from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 Start = dict[str, ScalarLike]
 
 _OFFSETS = (-1.0, 0.7)  # of the log cumulative hazard from the pilot's level, at the two points that a guess must match
@@ -38,7 +43,7 @@ def number_of_starts(free: int) -> int:
     return 1 if free < _SEVERAL_FROM else 4 if free == _SEVERAL_FROM else 8
 
 
-def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
+def starting_values(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
     """One or more values for every parameter."""
     known = {name: fixed[name] for name in leaf_names(family) if name in fixed}
     if len(known) == len(leaf_names(family)):
@@ -50,7 +55,7 @@ def starting_values(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) 
     return starts
 
 
-def own_starts(family: Any, data: Any, known: Start, dtype: np.dtype | None = None) -> list[Start]:
+def own_starts(family: Family, data: Any, known: Start, dtype: np.dtype | None = None) -> list[Start]:
     """What a family's `initial_values` makes of a pilot or of data, with the known parameters. Some may be missing."""
     on_class = isinstance(inspect.getattr_static(family, "initial_values"), classmethod | staticmethod)
     if not (on_class and len(inspect.signature(family.initial_values).parameters) == 2):
@@ -62,7 +67,7 @@ def own_starts(family: Any, data: Any, known: Start, dtype: np.dtype | None = No
     return [{**cast(start, dtype or data.level.dtype), **known} for start in starts]
 
 
-def start_of_parts(family: Any, pilots: Sequence[Pilot], fixed: Mapping[str, ScalarLike]) -> Start:
+def start_of_parts(family: Family, pilots: Sequence[Pilot], fixed: Mapping[str, ScalarLike]) -> Start:
     """Each part's first start for its own pilot. A shared parameter takes its value from the first that has it."""
     start = dict(fixed)
     for (label, part), pilot in zip(held_families(family).items(), pilots, strict=True):
@@ -72,7 +77,7 @@ def start_of_parts(family: Any, pilots: Sequence[Pilot], fixed: Mapping[str, Sca
     return start
 
 
-def held_starts(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
+def held_starts(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
     """Each held family's start for all the data; then, if there are many parameters, a start that is all guesses."""
     if not held_families(family) or is_model(family):
         return [{}]
@@ -86,7 +91,7 @@ class Guesses:
 
     count: int
 
-    def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
+    def __init__(self, family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
         self._family, self._pilot, self._fixed = family, pilot, fixed
         self._free = {name: declared for name, declared in declarations(family).items() if name not in fixed}
 
@@ -126,12 +131,12 @@ class Guesses:
         return jnp.where(misfits < np.inf, misfits, jnp.finfo(misfits.dtype).max)
 
 
-def useful_scaling(family: Any, fixed: Mapping[str, ScalarLike]) -> Scaling | None:
+def useful_scaling(family: Family, fixed: Mapping[str, ScalarLike]) -> Scaling | None:
     """The family's rule for a change of unit. With few free parameters it is not worth its compilation."""
     return scaling_of(family) if len(leaf_names(family) - fixed.keys()) >= _SEVERAL_FROM else None
 
 
-def guesses_for(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Guesses:
+def guesses_for(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Guesses:
     scaling = useful_scaling(family, fixed)
     return _ByRole(family, pilot, fixed) if scaling is None else _Scattered(family, pilot, fixed, scaling)
 
@@ -139,7 +144,7 @@ def guesses_for(family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> G
 class _ByRole(Guesses):
     """Each free parameter tried as a scale, a rate, a shape and so on."""
 
-    def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
+    def __init__(self, family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> None:
         super().__init__(family, pilot, fixed)
         size = len(self._free)
         # Two parts of a mixture that start alike stay alike.
@@ -181,7 +186,7 @@ class _Scattered(Guesses):
 
     count = _SCATTERED_GUESSES
 
-    def __init__(self, family: Any, pilot: Pilot, fixed: Mapping[str, ScalarLike], scaling: Scaling) -> None:
+    def __init__(self, family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike], scaling: Scaling) -> None:
         super().__init__(family, pilot, fixed)
         rng, dtype = np.random.default_rng(0), pilot.shape.dtype
         unitless: dict[str, Any] = {}
@@ -216,7 +221,7 @@ def _points(pilot: Pilot) -> list[Points]:
     return [Points(jnp.exp(log_x), log_x) for log_x in (pilot.centre + offset / pilot.shape for offset in _OFFSETS)]
 
 
-def natural_unit(dist: Any, name: str, pilot: Pilot) -> Scalar:
+def natural_unit(dist: Distribution, name: str, pilot: Pilot) -> Scalar:
     """The change in a real parameter that changes the log cumulative hazard by 1. It follows the time unit."""
 
     def log_cums(value: Scalar) -> Array:

@@ -1,7 +1,9 @@
 """Times inside a declared support, and a formula continued outside it."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax.numpy as jnp
 from jax import lax
@@ -13,17 +15,20 @@ from jaxlife.formula.replay import Gaps
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.rows import Points
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 TailsOf = Callable[[Any, Points], Tail]
 
 
 class _Inside(Points):
     """Times that lie strictly inside the support of `family`, even where they have rounded to one of its ends."""
 
-    family: Any
+    family: Family
     gaps: Gaps
 
 
-def points_at(family: Any, dist: Any, u: Values) -> Points:
+def points_at(family: Family, dist: Distribution, u: Values) -> Points:
     """The times at an unconstrained coordinate, which is log x on the positive line."""
     support = support_of(dist, family)
     if is_positive_line(support):
@@ -38,11 +43,11 @@ def points_at(family: Any, dist: Any, u: Values) -> Points:
     return points
 
 
-def gaps_of(t: Points, family: Any) -> Gaps | None:
+def gaps_of(t: Points, family: Family) -> Gaps | None:
     return t.gaps if isinstance(t, _Inside) and t.family is family else None
 
 
-def coordinate_of(t: Points, family: Any, support: Bounds) -> Values:
+def coordinate_of(t: Points, family: Family, support: Bounds) -> Values:
     """The inverse of `points_at`."""
     if is_positive_line(support):
         return t.log
@@ -51,7 +56,7 @@ def coordinate_of(t: Points, family: Any, support: Bounds) -> Values:
     return gaps.below if gaps.above is None else gaps.below - gaps.above
 
 
-def within_support(family: Any, tails_of: TailsOf, dist: Any, t: Points) -> Tail:
+def within_support(family: Family, tails_of: TailsOf, dist: Distribution, t: Points) -> Tail:
     """A formula that holds inside the declared support, continued outside it."""
     support = support_of(dist, family)
     if is_positive_line(support) or gaps_of(t, family):

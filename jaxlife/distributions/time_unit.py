@@ -1,9 +1,11 @@
 """How a family's parameters follow a change of time unit, read from its formula."""
 
+from __future__ import annotations
+
 import functools
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +19,9 @@ from jaxlife.distributions.blocks import Declaration
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.parameters import declarations
 from jaxlife.numerics.rows import Points
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Family
 
 _POINTS = 1024
 _EXACT = 1e-6  # the error in a log cumulative hazard that rounding and special functions may explain
@@ -44,7 +49,7 @@ class Scaling(NamedTuple):
 
 
 @functools.lru_cache(maxsize=64)
-def scaling_of(family: Any) -> Scaling | None:
+def scaling_of(family: Family) -> Scaling | None:
     """None if the family has no such rule, as the Lindley has none.
 
     A change of unit leaves H(x) as it is, so x ∂H/∂x + Σ (power · θ + shift) ∂H/∂θ = 0. That is a linear regression.
@@ -78,7 +83,7 @@ def _typical(declared: Declaration, shares: np.ndarray) -> np.ndarray:
     return (low if math.isfinite(low) else 0) + 2 * shares
 
 
-def _compiled(family: Any, *example: np.ndarray) -> Any:
+def _compiled(family: Family, *example: np.ndarray) -> Any:
     """The log cumulative hazard with its slopes. Compiled ahead of time, it gives numbers even inside a trace."""
 
     def log_cum(values: Array, log_time: Array) -> tuple[Array, Array]:

@@ -4,21 +4,26 @@ Each result has two rows: the values, and a perturbed copy. Where the two differ
 value, which then counts neither for the family nor against it.
 """
 
+from __future__ import annotations
+
 import contextlib
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from jaxlife.backend.tracing import evaluating
 from jaxlife.core.tree import build
-from jaxlife.distributions.parameters import Parametric, declarations, example_of
+from jaxlife.distributions.parameters import declarations, example_of
 from jaxlife.distributions.written import is_in_jax, literally, replay_of_end, replay_of_probability, replay_of_time
 from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import PERTURBATION, HostEvaluator
 from jaxlife.formula.replay import Replay
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
 
 QUANTILES = ("ppf", "isf")
 # How far each trial's parameters may lie from 1, in logs. The moderate ones come first, and decide if they can.
@@ -54,7 +59,7 @@ class Trials:
         times: a rising row for each member. Those that round to an end of its support are NaN.
     """
 
-    def __init__(self, family: Any, given: Mapping[str, float] | None = None) -> None:
+    def __init__(self, family: Family, given: Mapping[str, float] | None = None) -> None:
         self.family, self._evaluate, self._replays = family, HostEvaluator(), dict[str, Replay]()
         if given is None:
             declared = enumerate(declarations(family).items())
@@ -70,7 +75,7 @@ class Trials:
         times = np.where(low > -np.inf, from_low, np.where(high < np.inf, high - np.exp(-u), np.sinh(u)))
         self.times = np.where((low < times) & (times < high), times, np.nan)
 
-    def member(self, index: int) -> Parametric:
+    def member(self, index: int) -> Distribution:
         return build(self.family, **{name: float(f"{values[index]:.12g}") for name, values in self.params.items()})
 
     def is_in_jax(self, method: str) -> bool:

@@ -4,11 +4,13 @@ A paper's formula often holds in only a part of the declared range of its parame
 its trial members is a distribution, or if its formulas disagree for members that are.
 """
 
+from __future__ import annotations
+
 import contextlib
 import inspect
 from collections.abc import Callable, Iterator
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
@@ -23,6 +25,9 @@ from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.trials import QUANTILES, Trials
 from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import TracedConstantError
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
 
 _TOLERANCE = 1e-4  # of two formulas, which may have constants that are rounded to five digits
 EXCESS = 1e-5  # by which a CDF may not leave [0, 1], or fall
@@ -51,7 +56,7 @@ def as_cdf(method: str, values: Any, xp: ModuleType) -> Any:
 
 
 @until_retired
-def validate_family(family: Any) -> str | None:
+def validate_family(family: Family) -> str | None:
     """Raise a ValueError if the family's own formulas are not those of one distribution.
 
     If it holds for some parameters only, the name of the defining formula is returned.
@@ -73,7 +78,7 @@ def validate_family(family: Any) -> str | None:
     return None
 
 
-def validate_member(dist: Any, role: str = "") -> None:
+def validate_member(dist: Distribution, role: str = "") -> None:
     """Raise a ValueError if a distribution, or a part of it, has parameters for which its formula does not hold.
 
     That is not known of a batch, under `jit`, or before covariates are given.
@@ -95,7 +100,7 @@ def validate_member(dist: Any, role: str = "") -> None:
                 )
 
 
-def members_in(dist: Any) -> Iterator[Any]:
+def members_in(dist: Distribution) -> Iterator[Any]:
     """A distribution, and all those that it is made of."""
     family = type(dist)
     yield dist
@@ -115,7 +120,7 @@ def _on_the_host() -> Iterator[None]:
         yield
 
 
-def _takes_one_argument(family: Any, name: str) -> bool:
+def _takes_one_argument(family: Family, name: str) -> bool:
     """A member that cannot be called as `method(dist, x)` means something else, and only shares the name."""
     if not inspect.isfunction(method := inspect.getattr_static(family, name)):
         return False

@@ -3,30 +3,35 @@
 This matters only for a family that `validate_family` has found to hold in a part of its parameters' ranges.
 """
 
+from __future__ import annotations
+
 import functools
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.core.arrays import Mask, Values, float_dtype, is_single
+from jaxlife.backend.xla import quick_jit
+from jaxlife.core.arrays import Mask, Values, float_dtype, is_concrete, is_single
 from jaxlife.core.tree import build
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.conditions import families_in
+from jaxlife.distributions.conditions import covariate_names, families_in
 from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.formulas import DENSITIES
 from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import gaps_of, points_at
-from jaxlife.distributions.validation import EXCESS, as_cdf, members_in, validate_family
+from jaxlife.distributions.validation import EXCESS, as_cdf, members_in, validate_family, validate_member
 from jaxlife.distributions.written import replay_of_time
 from jaxlife.formula.rounding import with_perturbed_twin
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
 
 _NODES, _ROUNDS = 64, 3  # each round narrows the grid to where the last one saw the formula change
 _LARGEST_CHANGE = 1e3  # beyond it, a hazard has left no survivors
 
 
-def holds_everywhere(family: type[Distribution]) -> bool:
+def holds_everywhere(family: Family) -> bool:
     """Whether no member of the family, or of its parts, is known to be invalid."""
     return not any(map(validate_family, families_in(family)))
 
@@ -38,7 +43,22 @@ def is_valid(dist: Distribution) -> Mask:
     return functools.reduce(jnp.logical_and, checks, jnp.asarray(True))
 
 
-def _is_valid(dist: Any, method: str) -> Mask:
+def validate_members(dist: Distribution) -> None:
+    """Raise a ValueError if the formula does not hold for a distribution, or for some member of a concrete batch."""
+    if holds_everywhere(family := type(dist)) or covariate_names(family) or not is_concrete(dist):
+        return
+    if shape := batch_shape(dist):
+        if not is_concrete(valid := _batch_is_valid(dist)) or np.all(valid):
+            return
+        first = np.unravel_index(np.argmin(np.broadcast_to(valid, shape)), shape)
+        dist = build(family, **{name: np.broadcast_to(x, shape)[first] for name, x in flat_params(dist).items()})
+    validate_member(dist)
+
+
+_batch_is_valid = quick_jit(is_valid)
+
+
+def _is_valid(dist: Distribution, method: str) -> Mask:
     dtype = float_dtype(dist)
     shape = batch_shape(dist)
     dist = build(
@@ -65,7 +85,7 @@ def _is_valid(dist: Any, method: str) -> Mask:
     return ~jnp.any(lax.scan(narrow, first, length=_ROUNDS)[1], axis=0)
 
 
-def _reliable_values(dist: Any, method: str, u: Values, noise: float) -> Values:
+def _reliable_values(dist: Distribution, method: str, u: Values, noise: float) -> Values:
     """The CDF, or else the density or hazard of the unconstrained coordinate `u`. NaN where rounding has spoilt it."""
     family = type(dist)
     replay, t = replay_of_time(family, method, dist, u.dtype), points_at(family, dist, u)

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
+from jaxlife.distributions.base import Family
 from jaxlife.distributions.causes import cause_labels, kind_labels
 from jaxlife.distributions.composition import bound
 from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, families_in, is_model
@@ -14,18 +15,18 @@ from jaxlife.models.regression import Regression, WithFunctions
 from jaxlife.numerics.rows import Columns
 
 
-def model_for(family: Any, sample: Sample) -> Any:
+def model_for(family: Family, sample: Sample) -> Any:
     """The family or the model, with its parameters settled by the sample's covariates if they depend on them."""
     return bound(family, covariates_of(sample), sample.counts)
 
 
-def reads_causes(family: Any, sample: Sample) -> bool:
+def reads_causes(family: Family, sample: Sample) -> bool:
     """Whether the likelihood is that of the times and of their causes, which to a mixture are the kinds of unit."""
     causes = causes_of(sample)
     return causes is not None and bool(cause_labels(family) or (causes.levels and kind_labels(family)))
 
 
-def check_no_label_is_lost(family: Any, sample: Sample) -> None:
+def check_no_label_is_lost(family: Family, sample: Sample) -> None:
     """A family pools the causes, unless they name parts that lie too deep inside it to be told apart."""
     if (causes := causes_of(sample)) is None or reads_causes(family, sample):
         return
@@ -37,7 +38,7 @@ def check_no_label_is_lost(family: Any, sample: Sample) -> None:
             )
 
 
-def columns_for(family: Any, sample: Sample) -> Columns:
+def columns_for(family: Family, sample: Sample) -> Columns:
     columns = columns_of(family, covariates_of(sample))
     if issubclass(family, Regression) and not covariate_names(family):  # its formulas are intercepts alone
         columns = jax.tree.map(lambda row: np.tile(row.astype(sample.times.dtype), (sample.times.size, 1)), columns)
@@ -53,7 +54,7 @@ def columns_for(family: Any, sample: Sample) -> Columns:
     return columns or None
 
 
-def groups_for(family: Any, sample: Sample) -> Groups:
+def groups_for(family: Family, sample: Sample) -> Groups:
     check_no_label_is_lost(family, sample)
     if not (is_model(family) or reads_causes(family, sample)):
         return groups_of(sample)

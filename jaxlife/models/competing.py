@@ -67,14 +67,14 @@ class Competing(Composite, HasCauses):
         return [start_of_parts(cls, of_parts, fixed) for of_parts in pilots]
 
 
-def cumulative_incidence(dist: Any, x: Numbers) -> dict[Any, Values]:
+def cumulative_incidence(dist: Distribution, x: Numbers) -> dict[Any, Values]:
     check_range("x", x, 0, closed=True)
     dist, x = cast((dist, as_numbers("x", x)), float_dtype(dist))
     return dict(zip(cause_labels(type(dist)), _shares_by(dist, x) * dist.cdf(x)[None], strict=True))
 
 
 @quick_jit
-def _shares_by(dist: Any, x: Values) -> Values:
+def _shares_by(dist: Distribution, x: Values) -> Values:
     shares = shares_between(dist, 0 * x, jnp.where(x > 0, x, 1))
     return jnp.where((log_tails(dist, Points.of(x)).log_cum == -np.inf)[None], 0, shares)
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, is_concrete
 from jaxlife.core.checks import check_instance, check_range
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.blocks import Block
 from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels
@@ -74,7 +74,7 @@ def _by_step(begun: list[Any], values: list[Values]) -> Values:
     return chosen
 
 
-def has_steps(family: Any) -> bool:
+def has_steps(family: Family) -> bool:
     """Whether the density jumps, at a change of stress."""
     return any(issubclass(one, CumulativeExposure) for one in families_in(family))
 

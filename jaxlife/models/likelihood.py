@@ -8,6 +8,7 @@ from jax.tree_util import Partial
 
 from jaxlife.core.arrays import Scalar
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_survival_total
 from jaxlife.models.predictors import by_predictors
 from jaxlife.models.regression import Regression, is_small
@@ -17,13 +18,12 @@ from jaxlife.numerics.rows import Rows
 LogLikelihood: TypeAlias = Callable[[Any], Scalar]  # of a distribution. It is also a pytree, which holds the data
 
 
-def log_likelihood(template: Any, groups: Groups) -> LogLikelihood:
+def log_likelihood(template: Distribution, groups: Groups) -> LogLikelihood:
     """The log-likelihood, as a function of the distributions that have the template's known parameters."""
     if isinstance(template, Regression) and not is_small(type(template)):
         return by_predictors(template, groups)
-    failures, censored, entries = (
-        rows and rows.as_points() for rows in (groups.failures, groups.censored, groups.entries)
-    )
+    failures = groups.failures.as_points()
+    censored, entries = (rows and rows.as_points() for rows in (groups.censored, groups.entries))
     if groups.paired:  # the very same points, so that the formula is evaluated at them once
         censored = censored._replace(at=failures.at)  # type: ignore[union-attr]
     exact = type(template).reduced_likelihood(template, failures, censored)
@@ -33,7 +33,7 @@ def log_likelihood(template: Any, groups: Groups) -> LogLikelihood:
 
 
 def _total(
-    exact: LogLikelihood, intervals: Rows | None, entries: Rows | None, causes: Rows | None, dist: Any
+    exact: LogLikelihood, intervals: Rows | None, entries: Rows | None, causes: Rows | None, dist: Distribution
 ) -> Scalar:
     total = exact(dist) - log_survival_total(entries, dist)
     for rows, term in ((intervals, of_interval), (causes, of_known_cause)):

@@ -154,7 +154,7 @@ def _shares_within(ranks: list[Values | None], ends: Array, part: int) -> tuple[
     return of_failures, 1 if survived is None else share(survived[None] < ends[:, 1:])
 
 
-def exchangeable(template: Any) -> list[list[int]]:
+def exchangeable(template: Distribution) -> list[list[int]]:
     """The sets of parts that could change places: those of one family, with none of their parameters known."""
     if not isinstance(template, Mixture):
         return []

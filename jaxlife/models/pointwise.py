@@ -24,7 +24,7 @@ from jaxlife.distributions.parameters import batch_shape, broadcast_to
 from jaxlife.models.columns import check_no_label_is_lost, columns_for
 from jaxlife.models.own_likelihood import as_data
 from jaxlife.models.terms import has_causes, terms_of
-from jaxlife.numerics.rows import Columns
+from jaxlife.numerics.rows import Columns, Rows
 
 
 def log_likelihood(model: Distribution, data: Any, *, pointwise: bool = False) -> Values:
@@ -58,9 +58,13 @@ def log_likelihood(model: Distribution, data: Any, *, pointwise: bool = False) -
     model, table, columns = cast((model, table_of(sample), columns_for(family, sample)), dtype)
     causes = {CAUSE: columns[CAUSE]} if has_causes(columns) else None
     kinds = split_traced(table._replace(counts=np.ones(table.counts.shape, dtype), columns=causes), None, False, False)
-    kinds = kinds.map(lambda rows: None if is_concrete(rows.counts) and not np.any(rows.counts) else rows)
+    kinds = jax.tree.map(_unless_empty, kinds, is_leaf=lambda part: isinstance(part, Rows))
     terms = _pointwise(model, columns, replace(kinds, paired=False), table.counts)
     return terms if pointwise else jnp.sum(terms, axis=-1)
+
+
+def _unless_empty(rows: Rows) -> Rows | None:
+    return None if is_concrete(rows.counts) and not np.any(rows.counts) else rows
 
 
 @quick_jit

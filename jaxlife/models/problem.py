@@ -13,6 +13,7 @@ from jaxlife.core.arrays import Flag, Scalar, ValuesLike, cast, default_dtype, d
 from jaxlife.core.tree import Node, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, to_fit
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import covariate_names, family_within, given, has_own_likelihood, is_model
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import refresh_family
@@ -36,7 +37,7 @@ from jaxlife.schemes.base import SchemeParameters
 class Problem(Node):
     """All that an objective or a posterior needs. `template` has None for each free parameter."""
 
-    template: Any
+    template: Distribution
 
     def log_likelihood(self) -> LogLikelihood:
         raise NotImplementedError
@@ -54,7 +55,7 @@ class Problem(Node):
         """Whether the formula is that of a distribution in the whole of its parameters' ranges."""
         return True
 
-    def is_valid(self, dist: Any) -> Flag | bool:
+    def is_valid(self, dist: Distribution) -> Flag | bool:
         """Whether the formula is that of a distribution at these parameters, under the covariates of every row."""
         return True
 
@@ -70,7 +71,7 @@ class LifetimeProblem(Problem):
         return self.groups.dtype
 
     @classmethod
-    def of(cls, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> "LifetimeProblem":
+    def of(cls, family: Family, sample: Sample, fixed: Mapping[str, ValuesLike]) -> "LifetimeProblem":
         """The problem of a caller's sample, in the float type of its times."""
         groups = groups_for(family, sample)
         refresh_family(family, groups.dtype)
@@ -92,7 +93,7 @@ class LifetimeProblem(Problem):
     def holds_everywhere(self) -> bool:
         return holds_everywhere(type(self.template))
 
-    def is_valid(self, dist: Any) -> Flag | bool:
+    def is_valid(self, dist: Distribution) -> Flag | bool:
         if self.holds_everywhere:
             return True
         kinds = filter(None, (self.groups.failures, self.groups.censored, self.groups.intervals))
@@ -122,7 +123,7 @@ class ModelProblem(Problem):
         return space, starts_for(space, self.data, self.dtype)
 
 
-def problem_for(family: Any, data: Any, fixed: Mapping[str, ValuesLike]) -> Problem:
+def problem_for(family: Family, data: Any, fixed: Mapping[str, ValuesLike]) -> Problem:
     """The problem of a caller's family or model, data and known parameters, which are validated here."""
     check_family(family)
     if has_own_likelihood(family):
@@ -134,7 +135,7 @@ def problem_for(family: Any, data: Any, fixed: Mapping[str, ValuesLike]) -> Prob
     return LifetimeProblem.of(family, sample, fixed)
 
 
-def has_free_threshold(template: Any) -> bool:
+def has_free_threshold(template: Distribution) -> bool:
     """Whether the lower end of the support is a free parameter. The likelihood then often has a pole."""
     return any(name == edges_of(type(template)).lower for name in free_in(template))
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxlife.core.arrays import Column, is_concrete
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.ends import edges_of, is_positive_line, support_of
 from jaxlife.distributions.parameters import fixed_in, free_in
@@ -14,7 +15,7 @@ from jaxlife.distributions.written import trial_members
 from jaxlife.numerics.rows import Points, Rows
 
 
-def check_within_support(template: Any, groups: Groups) -> None:
+def check_within_support(template: Distribution, groups: Groups) -> None:
     """Require concrete data to lie within a support that no free parameter moves."""
     family = type(template)
     if isinstance(family.support, tuple) and is_positive_line(support_of(template)):
@@ -53,5 +54,5 @@ def _times(rows: Rows | None) -> Column:
     return np.zeros(0) if rows is None else np.asarray(rows.at)[np.asarray(rows.counts) > 0]
 
 
-def _has_density_at(members: Any, end: float, dtype: Any) -> bool:
+def _has_density_at(members: Distribution, end: float, dtype: np.dtype) -> bool:
     return bool(np.any(np.isfinite(log_tails(members, Points.of(np.full(1, end, dtype))).log_pdf)))

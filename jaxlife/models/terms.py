@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Mask, Values, epsilon
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.tail import log_between
-from jaxlife.numerics.rows import Points, Rows
+from jaxlife.numerics.rows import Columns, Points, Rows
 
 Term: TypeAlias = Callable[[Any, Any], Values]  # of a distribution, and of where some rows are
 
@@ -35,11 +36,11 @@ def interval_rows(groups: Groups) -> Rows | None:
     )
 
 
-def has_causes(columns: Any) -> bool:
-    return bool(columns) and CAUSE in columns
+def has_causes(columns: Columns) -> bool:
+    return columns is not None and CAUSE in columns
 
 
-def log_within(dist: Any, row: Ends) -> Values:
+def log_within(dist: Distribution, row: Ends) -> Values:
     """The log probability of a failure in the interval, from any cause."""
     start, end = log_tails(dist, row.lower), log_tails(dist, row.upper)
     by_density = end.log_pdf + log(row.upper.x - row.lower.x)
@@ -49,27 +50,27 @@ def log_within(dist: Any, row: Ends) -> Values:
     )
 
 
-def of_interval(dist: Any, row: Ends) -> Values:
+def of_interval(dist: Distribution, row: Ends) -> Values:
     if not has_causes(columns := row.lower.columns):
         return log_within(dist, row)
     shares = shares_between(dist, jnp.where(row.left_censored, 0, row.lower.x), row.upper.x, columns)
     return log_within(dist, row) + of_cause(log(shares), columns[CAUSE])  # type: ignore[index]
 
 
-def of_known_cause(dist: Any, t: Points) -> Values:
+def of_known_cause(dist: Distribution, t: Points) -> Values:
     """The log chance of a failure's cause, given its time."""
     return of_cause(log_shares_at(dist, t), t.columns[CAUSE])  # type: ignore[index]
 
 
-def _of_failure(dist: Any, t: Points) -> Values:
+def _of_failure(dist: Distribution, t: Points) -> Values:
     return log_tails(dist, t).log_pdf + (of_known_cause(dist, t) if has_causes(t.columns) else 0)
 
 
-def _of_survivor(dist: Any, t: Points) -> Values:
+def _of_survivor(dist: Distribution, t: Points) -> Values:
     return log_tails(dist, t).log_factor
 
 
-def _of_entry(dist: Any, t: Points) -> Values:
+def _of_entry(dist: Distribution, t: Points) -> Values:
     return -log_tails(dist, t).log_factor
 
 

@@ -45,3 +45,8 @@ def test_a_composed_family_holds_where_its_parts_do():
     assert holds_everywhere(jl.cured(jl.Weibull)) and not holds_everywhere(jl.cured(Transmuted))
     dist = jl.cured(Transmuted)(lam=np.array([0.5, 1.5]), shape=2.0, scale=1.0, cure_fraction=0.5)
     np.testing.assert_array_equal(jax.jit(is_valid)(dist), [True, False])
+
+
+def test_no_member_of_a_batch_is_drawn_where_its_formula_does_not_hold():
+    with pytest.raises(ValueError, match=r"does not hold for Transmuted\(lam=1.5"):
+        Transmuted(lam=np.array([0.5, 1.5]), shape=2.0, scale=1.0).sample(jax.random.key(0))
