@@ -197,6 +197,9 @@ def pointwise(name: str, family: Family, dist: Distribution, x: Numbers) -> Valu
     dist, x = cast((dist, argument), dtype)
     if is_reading() and name in _FROM_LOG_CUMHAZARD:  # in this form, the caller's formula keeps both tails
         return _FROM_LOG_CUMHAZARD[name](jnp.exp(_log_cumhazard(family, dist, x)))
+    if is_reading() and name in ("ppf", "isf"):  # and in this one, a probability near 1 is never formed
+        cumhazard = -jnp.log1p(-x) if name == "ppf" else -jnp.log(x)
+        return _time_at(family, dist, cumhazard, jnp.log(cumhazard))
     return _explained(name, dist, _pointwise(name, family, is_concrete(dist, x) and not is_reading(), dist, x), x)
 
 
@@ -213,6 +216,11 @@ _FROM_LOG_CUMHAZARD: dict[str, Callable[[Values], Values]] = {
 def _log_cumhazard(family: Family, dist: Distribution, x: Values) -> Values:
     """`formula.reading` knows this function by its name."""
     return _everywhere(lambda tail: tail.log_cum, -np.inf, np.inf, family, dist, x)
+
+
+@functools.partial(quick_jit, static_argnums=0)
+def _time_at(family: Family, dist: Distribution, cumhazard: Values, log_cumhazard: Values) -> Values:
+    return family.invert_tails(dist, Tail(log_p=-cumhazard, log_cum=log_cumhazard))
 
 
 def _with_twin(function: Callable[[], Values], check: bool) -> tuple[Values, Values]:

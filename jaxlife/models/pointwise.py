@@ -59,7 +59,7 @@ def log_likelihood(model: Distribution, data: Any, *, pointwise: bool = False) -
     causes = {CAUSE: columns[CAUSE]} if has_causes(columns) else None
     kinds = split_traced(table._replace(counts=np.ones(table.counts.shape, dtype), columns=causes), None, False, False)
     kinds = jax.tree.map(_unless_empty, kinds, is_leaf=lambda part: isinstance(part, Rows))
-    terms = _pointwise(model, columns, replace(kinds, paired=False), table.counts)
+    terms = _row_terms(model, columns, replace(kinds, paired=False), table.counts)
     return terms if pointwise else jnp.sum(terms, axis=-1)
 
 
@@ -68,7 +68,7 @@ def _unless_empty(rows: Rows) -> Rows | None:
 
 
 @quick_jit
-def _pointwise(model: Distribution, columns: Columns, kinds: Groups, counts: Column) -> Values:
+def _row_terms(model: Distribution, columns: Columns, kinds: Groups, counts: Column) -> Values:
     """Each kind has all the rows, with a count of 1 for those that are of it, and of 0 for the others."""
     dist = given(model, columns)
     shape = jnp.broadcast_shapes(batch_shape(dist), counts.shape)

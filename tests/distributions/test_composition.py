@@ -23,6 +23,9 @@ class KumaraswamyG(jl.Distribution):
     def cdf(self, x):
         return 1 - (1 - self.base.cdf(x) ** self.a) ** self.b
 
+    def ppf(self, q):
+        return self.base.ppf((1 - (1 - q) ** (1 / self.b)) ** (1 / self.a))
+
 
 class MarshallOlkinG(jl.Distribution):
     tilt: float
@@ -69,6 +72,13 @@ def test_an_instance_is_a_pytree_of_its_parts_with_a_flat_view():
     assert repr(pickle.loads(pickle.dumps(dist))) == repr(dist)
     assert_allclose(dist.cdf(X), kumaraswamy(stats.weibull_min.cdf(X, 1.5, scale=2.0)), rtol=1e-12)
     assert_allclose(dist.logsf(100.0), 3 * (np.log(2) - 50**1.5), rtol=1e-12)
+
+
+@pytest.mark.parametrize("base", [jl.Weibull(shape=1.0, scale=1.0), jl.Gamma(shape=1.0, rate=1.0)], ids=repr)
+def test_draws_through_the_quantiles_of_the_base_reach_where_its_cdf_rounds_to_one(base):
+    key = jax.random.key(0)
+    expected = jl.Exponential(rate=0.01).sample(key, (50,))
+    assert_allclose(KumaraswamyG(a=1.0, b=0.01, base=base).sample(key, (50,)), expected, rtol=1e-9)
 
 
 def test_a_generator_nests_in_itself_and_over_a_family_of_ones_own():
