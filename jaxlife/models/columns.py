@@ -5,12 +5,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import is_concrete
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
 from jaxlife.distributions.base import Family
 from jaxlife.distributions.causes import cause_labels, kind_labels
 from jaxlife.distributions.composition import bound
-from jaxlife.distributions.conditions import CAUSE, columns_of, covariate_names, families_in, is_model
+from jaxlife.distributions.conditions import CAUSE, Covariates, columns_of, covariate_names, families_in, is_model
 from jaxlife.models.regression import Regression, WithFunctions
 from jaxlife.numerics.rows import Columns
 
@@ -38,8 +39,17 @@ def check_no_label_is_lost(family: Family, sample: Sample) -> None:
             )
 
 
+def _covariates_of_units(sample: Sample) -> Covariates:
+    """A row without units takes those of another, since its own may lie outside the design."""
+    covariates = covariates_of(sample)
+    if not is_concrete(covariates, sample.counts) or (present := np.asarray(sample.counts) > 0).all():
+        return covariates
+    rows = np.where(present, np.arange(present.size), np.argmax(present))
+    return jax.tree.map(lambda column: np.asarray(column)[rows], covariates)
+
+
 def columns_for(family: Family, sample: Sample) -> Columns:
-    columns = columns_of(family, covariates_of(sample))
+    columns = columns_of(family, _covariates_of_units(sample) if is_model(family) else None)
     if issubclass(family, Regression) and not covariate_names(family):  # its formulas are intercepts alone
         columns = jax.tree.map(lambda row: np.tile(row.astype(sample.times.dtype), (sample.times.size, 1)), columns)
     if reads_causes(family, sample):

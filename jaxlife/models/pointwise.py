@@ -20,6 +20,7 @@ from jaxlife.data.sample import as_sample, table_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE, given, has_own_likelihood
 from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import batch_shape, broadcast_to
 from jaxlife.models.columns import check_no_label_is_lost, columns_for
 from jaxlife.models.own_likelihood import as_data
@@ -43,9 +44,9 @@ def log_likelihood(model: Distribution, data: Any, *, pointwise: bool = False) -
     [-1.0, -6.0]
     """
     check_instance("model", model, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
-    family: Any = type(model)
-    if has_own_likelihood(family):
-        terms = jnp.asarray(family.log_likelihood(model, as_data(data, float_dtype(model))))
+    family = type(model)
+    if isinstance(model, Model) and has_own_likelihood(family):
+        terms = jnp.asarray(model.log_likelihood(as_data(data, float_dtype(model))))
         return terms if pointwise else jnp.sum(terms)
     sample = as_sample(data)
     refresh_distribution(model, dtype := float_dtype(model, sample.times))

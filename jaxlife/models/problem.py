@@ -3,13 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Flag, Scalar, ValuesLike, cast, default_dtype, device_dtype, float_dtype, is_concrete
+from jaxlife.core.arrays import Flag, ValuesLike, cast, default_dtype, device_dtype, float_dtype, is_concrete
 from jaxlife.core.tree import Node, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, to_fit
@@ -31,13 +29,16 @@ from jaxlife.models.support import check_within_support
 from jaxlife.models.terms import has_causes
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.multistart import Starts
-from jaxlife.schemes.base import SchemeParameters
 
 
 class Problem(Node):
     """All that an objective or a posterior needs. `template` has None for each free parameter."""
 
     template: Distribution
+
+    @property
+    def dtype(self) -> np.dtype:
+        raise NotImplementedError
 
     def log_likelihood(self) -> LogLikelihood:
         raise NotImplementedError
@@ -105,7 +106,11 @@ class ModelProblem(Problem):
     """The parameters of a model that writes its own likelihood, given data of any kind."""
 
     data: Any
-    dtype: np.dtype = static()
+    _dtype: np.dtype = static()  # the data may be all integers
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self._dtype
 
     @classmethod
     def of(cls, family: type[Model], data: Any, fixed: Mapping[str, ValuesLike]) -> "ModelProblem":
@@ -138,25 +143,3 @@ def problem_for(family: Family, data: Any, fixed: Mapping[str, ValuesLike]) -> P
 def has_free_threshold(template: Distribution) -> bool:
     """Whether the lower end of the support is a free parameter. The likelihood then often has a pole."""
     return any(name == edges_of(type(template)).lower for name in free_in(template))
-
-
-class SchemeProblem(Problem):
-    """A scheme's own parameters, given what a sample says of them."""
-
-    statistics: Any
-
-    @classmethod
-    def of(cls, family: type[SchemeParameters], sample: Sample) -> "SchemeProblem":
-        return cls(template_of(family, {}), family.statistics(sample))
-
-    def log_likelihood(self) -> LogLikelihood:
-        return Partial(_of_statistics, self.statistics)
-
-    def search_space(self, supports: Mapping[str, Bounds] | None = None) -> tuple[ParameterSpace, Starts]:
-        space = ParameterSpace.of(self.template, jax.tree.leaves(self.statistics)[0].dtype, limits=supports)
-        start = space.point_of(space.family.initial_values(self.statistics))
-        return space, Starts([lax.stop_gradient(start)])
-
-
-def _of_statistics(statistics: Any, parameters: SchemeParameters) -> Scalar:
-    return parameters.log_likelihood(statistics)

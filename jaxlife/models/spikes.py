@@ -30,7 +30,7 @@ def is_spike(space: ParameterSpace, groups: Groups, point: Vector) -> Flag:
     """Whether a part accounts for no more failures than it has parameters, or for a few that happen to lie close."""
     model = space.at(point)
 
-    def claims(log_chance: Any, columns: dict[str, Any]) -> Any:
+    def claims(log_chance: Any, columns: Any) -> Any:
         dist = given(model, columns)
         logs = jnp.stack(jnp.broadcast_arrays(*map(log_chance, parts_in(dist))))
         logs = jnp.where(jnp.isnan(logs), -np.inf, logs)
@@ -40,7 +40,7 @@ def is_spike(space: ParameterSpace, groups: Groups, point: Vector) -> Flag:
             shares = jnp.where(columns[CAUSE][None] < 0, shares, of_kind(columns))
         return shares, logs, dist
 
-    def of_kind(columns: dict[str, Any]) -> Any:
+    def of_kind(columns: Any) -> Any:
         kinds = columns[CAUSE]
         return jnp.stack([kinds == j for j in range(len(kind_labels(type(model))))]).astype(kinds.dtype)
 

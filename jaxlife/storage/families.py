@@ -135,7 +135,7 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> A
     if reader.has(name) or not all(map(is_plain_formula, stored["formulas"].values())):
         model = _class_of(reader.given(name, "model"))
     else:
-        formulas = {parameter: Formula.of(text, {}) for parameter, text in stored["formulas"].items()}
+        formulas = {parameter: Formula(text) for parameter, text in stored["formulas"].items()}
         model = with_formulas(_read_family(stored["of"], reader, covariates, counts), formulas)
     model, state = bound(in_version(model, version), covariates, counts), reader.array(stored["state"])
     if state.shape != _state(model).shape or not np.allclose(np.sort(state), np.sort(_state(model)), 1e-6, atol=0):

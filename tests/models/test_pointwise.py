@@ -83,3 +83,10 @@ def test_it_is_what_a_fit_maximises_with_covariates_and_causes():
     assert_allclose(value, fit.loglik, rtol=1e-12)
     assert_allclose(gradient.coefficients["a_rate"], 0, atol=1e-8)
     assert_allclose(fit.params["b_rate"], np.sum(causes == "b") / sample.times.sum())
+
+
+def test_a_row_without_units_may_have_a_level_of_its_own():
+    sample = jl.Sample([1.0, 2.0, 3.0], counts=[1, 1, 0], covariates={"g": list("abc")})
+    model = jl.regression(jl.Exponential, rate="g").for_covariates(g=["a", "b"])
+    dist = model(**{"rate.Intercept": 0.0, "rate.g[T.b]": np.log(2)})
+    assert_allclose(jl.log_likelihood(dist, sample, pointwise=True), [-1, np.log(2) - 4, 0])
