@@ -12,7 +12,7 @@ from jaxlife.core.interface import Interface, defaults, written_methods
 from jaxlife.core.status import Answer
 from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.bayes.dispatch import representation_for
@@ -34,7 +34,7 @@ Fitted = Mapping[str, ScalarLike] | Distribution | Fit
 class Task(NamedTuple):
     """What a study asks of its estimators for one submodel."""
 
-    family: type[Distribution]
+    family: Family
     free: tuple[str, ...]
     other_names: tuple[str, ...]  # of the parameters of the study's other submodels
     is_auxiliary: bool = False  # whether it is the scheme's, and not the truth's
@@ -81,13 +81,11 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
 
     smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fitted:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fitted:
         """The estimates: a dict of the free parameters (and of "p", if that is a target), a distribution or a `Fit`."""
         raise ValueError(f"{type(self).__name__} cannot estimate; give it a method fit(self, family, sample, fixed).")
 
-    def fit_random(
-        self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike], key: Array
-    ) -> Fitted:
+    def fit_random(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike], key: Array) -> Fitted:
         """Write this in place of `fit` to draw random numbers. In a study, the key is independent of the sample."""
         return self.fit(family, sample, fixed)
 
@@ -109,7 +107,7 @@ def plain_fits(estimator: Estimator) -> list[Callable[..., Fitted]]:
 class MLE(Estimator):
     """Maximum likelihood, as in `jl.mle`."""
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
         return mle(family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
@@ -136,7 +134,7 @@ def _check_reads(objective: Objective, task: Task) -> None:
 class MPS(Estimator):
     """Maximum product of spacings, as in `jl.mps`. It has no estimate of the removal probability."""
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
         return mps(family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
@@ -154,7 +152,7 @@ class _ByDistance(Estimator):
 
     _objective: Distance = dataclasses.field(init=False)
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
         return maximise(self._objective, family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
@@ -196,7 +194,7 @@ class _Bayesian(Estimator):
         assign(self, prior=by_name(self.prior))
 
     def _posterior(
-        self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
+        self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
     ) -> Posterior:
         prior = priors_for(family, self.prior, leaf_names(family))
         return posterior(family, sample, prior, fixed, rule)
@@ -235,7 +233,7 @@ class Bayes(_Bayesian):
         super().__post_init__()
         check_instance("loss", self.loss, Loss, "jl.losses.Squared()")
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
         post = self._posterior(family, sample, fixed, self.rule)
         return {name: post.estimate(name, self.loss) for name in post.free}
 
@@ -255,7 +253,7 @@ class Bayes(_Bayesian):
 class MarginalMode(_Bayesian):
     """The mode of each parameter's marginal posterior: the generalized MLE. Other targets are evaluated at these."""
 
-    def fit(self, family: type[Distribution], sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
         post = self._posterior(family, sample, fixed)
         return {name: post.mode(name) for name in post.free}
 

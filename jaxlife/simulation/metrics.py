@@ -19,8 +19,11 @@ from jaxlife.schemes.progressive import Complete
 class Metric(Node):
     """A number computed in each replication, and averaged."""
 
-    def of_fit(self, dist: Distribution, sample: Sample) -> Scalar:
-        """For a metric that has no target: its value, given the fitted distribution and the replication's sample."""
+
+class FitMetric(Metric):
+    """A property of the fitted distribution and the replication's sample. It has no target."""
+
+    def __call__(self, dist: Distribution, sample: Sample) -> Scalar:
         raise NotImplementedError
 
 
@@ -84,12 +87,12 @@ class KSAcceptance(Metric):
         check_scalar("alpha", self.alpha, 0, 1)
 
 
-class WithinDistance(Metric):
+class WithinDistance(FitMetric):
     """`KSAcceptance` with its critical value, which SciPy finds before the kernel runs."""
 
     critical: ScalarLike
 
-    def of_fit(self, dist: Distribution, sample: Sample) -> Scalar:
+    def __call__(self, dist: Distribution, sample: Sample) -> Scalar:
         groups = groups_of(sample)
         times, counts = groups.failures.at, jnp.asarray(groups.failures.counts)
         if not groups.ordered:

@@ -18,7 +18,7 @@ from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Status, is_answer
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Family
 from jaxlife.distributions.conditions import family_within, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import flat_params, free_in
@@ -93,7 +93,8 @@ def risk(
 
     table: dict[str, dict[str, dict[str, Scalar]]] = {}
     metrics = ["bias", "mse", *study.losses]
-    predicted = dict(zip(setup.futures, (i for i, s in enumerate(setup.series) if s.kind == "prediction"), strict=True))
+    predictions = [index for index, series in enumerate(setup.series) if series.kind == "prediction"]
+    predicted = dict(zip(setup.futures, predictions, strict=True))
     for e, label in enumerate(study.estimators):
         table[label] = {}
         for t, target in enumerate(study.targets):
@@ -164,7 +165,7 @@ def _totals(job: _Job, orders: Orders, leaves: list[Array], key: Array) -> Float
         return sum_in_chunks(terms, leaves, job.replications, job.chunk, orders)
 
 
-def _may_jump(family: type[Distribution]) -> bool:
+def _may_jump(family: Family) -> bool:
     return has_steps(family) or issubclass(family_within(family), Mixture)
 
 

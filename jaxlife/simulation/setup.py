@@ -13,7 +13,7 @@ from jaxtyping import Float
 from jaxlife.core.arrays import cast
 from jaxlife.core.lazy import lazy
 from jaxlife.core.tree import Labelled, Node, gather_parts, leaf_names, replace, static
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
@@ -161,7 +161,7 @@ class Setup(Node):
         return jax.tree.leaves(self.truth)[0].dtype
 
     @property
-    def family(self) -> type[Distribution]:
+    def family(self) -> Family:
         """What the estimators fit."""
         return type(self.fitted or self.truth)
 

@@ -18,7 +18,7 @@ from jaxlife.schemes.base import Data
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.simulation.estimators import Capabilities, Estimator
-from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, interval_method
+from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, FitMetric, IntervalMetric, Metric, interval_method
 from jaxlife.simulation.replication import Effort
 from jaxlife.simulation.resamples import Resamples
 from jaxlife.simulation.setup import Setup
@@ -83,19 +83,19 @@ class SharedFit:
             return self._same_for_all(_by_target(functools.partial(self._of_intervals, index, metric), groups))
         if isinstance(metric, DrawnTruth):
             return self._same_for_all(_by_target(self._true_values, [group for group in groups if group.is_random]))
-        if isinstance(metric, FailedResamples) != self._resampling:
-            return undefined((len(self._estimators), 1), self._setup.dtype)
-        if self._resampling:
+        if isinstance(metric, FitMetric) and not self._resampling:
+            return self._for_each_estimator(functools.partial(self._of_fit, metric))
+        if isinstance(metric, FailedResamples) and self._resampling:
             return self._same_for_all(self._resamples.failures())
-        return self._for_each_estimator(functools.partial(self._of_fit, metric))
+        return undefined((len(self._estimators), 1), self._setup.dtype)
 
     def _true_values(self, group: Estimands) -> Answer:
         values = group.true_values(self._submodel.truth, self._data, self._key)
         return Answer(values, jnp.zeros(values.shape, np.int32))
 
-    def _of_fit(self, metric: Metric, found: Estimates) -> Answer:
+    def _of_fit(self, metric: FitMetric, found: Estimates) -> Answer:
         dist, status = found.fitted()
-        return stack([Answer(metric.of_fit(dist, self._data), status)])
+        return stack([Answer(metric(dist, self._data), status)])
 
     def _method(self, metric: Metric, group: Estimands) -> str | None:
         return interval_method(metric, group.interval_methods(self._capabilities.interval_methods))

@@ -10,7 +10,7 @@ import numpy as np
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.checks import check_choice, check_instance
 from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, static
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, family_within, has_own_likelihood
 from jaxlife.distributions.parameters import (
@@ -83,7 +83,7 @@ class Study(Node):
     losses: Mapping[str, Loss]
     fixed: tuple[str, ...] = static()
     metrics: Mapping[str, Metric]
-    model: type[Distribution] | None = static()  # None if the estimators fit the truth's own family
+    model: Family | None = static()  # None if the estimators fit the truth's own family
 
     def __init__(
         self,
@@ -95,7 +95,7 @@ class Study(Node):
         fixed: Iterable[str] = (),
         *,
         metrics: Mapping[str, Metric] | None = None,
-        model: type[Distribution] | None = None,
+        model: Family | None = None,
     ) -> None:
         check_instance("truth", truth, Distribution, "jl.Weibull(shape=2.0, scale=1.0)")
         check_instance("scheme", scheme, Scheme, "jl.schemes.TypeII(n=20, r=15)")
@@ -187,12 +187,12 @@ class Study(Node):
                 )
 
 
-def fitted_family(study: Study) -> type[Distribution]:
+def fitted_family(study: Study) -> Family:
     """The family or the model that the estimators fit."""
     return study.model or type(study.truth)
 
 
-def _bound_family(model: type[Distribution], truth: Distribution, scheme: Scheme) -> type[Distribution]:
+def _bound_family(model: Family, truth: Distribution, scheme: Scheme) -> Family:
     check_family(model)
     if not needs_data(model):
         return model
@@ -229,7 +229,7 @@ def _elements(label: str, wanted: TargetLike, names: list[str], truth: Distribut
     return {f"{label}{list(at)}": _element(target, i, size, type(truth)) for i, at in places}
 
 
-def _element(target: Target, index: int, size: int, family: type[Distribution]) -> Target:
+def _element(target: Target, index: int, size: int, family: Family) -> Target:
     if isinstance(target, At) and not shape_of_covariates(target):
         return replace(target, target=element_of(target.target, np.int32(index), size, family_within(family)))
     return element_of(target, np.int32(index), size, family)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxlife.core.arrays import float_dtype
 from jaxlife.data.sample import Sample, as_sample, cast_sample
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import flat_params, template_of
 from jaxlife.models.own_likelihood import as_data
@@ -33,7 +33,7 @@ class Submodel(NamedTuple):
         return sorted(position for group in self.estimands for position in group.positions)
 
 
-def template_like(truth: Distribution, family: type[Distribution], fixed: Sequence[str]) -> Distribution:
+def template_like(truth: Distribution, family: Family, fixed: Sequence[str]) -> Distribution:
     """The template of a family whose `fixed` scalars have the truth's values."""
     values = flat_params(truth) if fixed else {}
     return template_of(family, {name: values[name] for name in fixed})
@@ -67,7 +67,7 @@ def _whole(data: Data) -> Data:
     return data
 
 
-def draw_for(family: type[Distribution], scheme: Scheme, truth: Distribution, key: Array) -> Draw:
+def draw_for(family: Family, scheme: Scheme, truth: Distribution, key: Array) -> Draw:
     """One test of the truth, with its data as a family or a model reads them, in the truth's float type."""
     (drawn, log_weight), dtype = draw_test(scheme, key, truth), float_dtype(truth)
     if has_own_likelihood(family) and not isinstance(drawn, Sample):

@@ -12,7 +12,7 @@ from jaxlife.core.arrays import float_dtype
 from jaxlife.core.tree import kind_of, nodes_in
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.model import Model
@@ -27,7 +27,7 @@ from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.submodels import draw_for
 
 
-def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution], others: object) -> None:
+def refresh_parts(truth: Distribution, scheme: Scheme, family: Family, others: object) -> None:
     """Validate the parts whose programs a study shares with single fits, and retire those programs if they are stale.
 
     `others` is a pytree that holds priors, losses and distances at any depth.
@@ -48,7 +48,7 @@ def refresh_parts(truth: Distribution, scheme: Scheme, family: type[Distribution
             _refresh_distance(part, truth, scheme, family)
 
 
-def _refresh_distance(distance: Distance, truth: Distribution, scheme: Scheme, family: type[Distribution]) -> None:
+def _refresh_distance(distance: Distance, truth: Distribution, scheme: Scheme, family: Family) -> None:
     def draw() -> tuple[Sample, Groups]:
         sample = scheme.weighted_draw(jax.random.key(0), truth).sample
         return sample, groups_of(sample)

@@ -16,7 +16,7 @@ from jaxlife.core.arrays import (
 )
 from jaxlife.core.checks import check_scalar, whole_number
 from jaxlife.core.tree import assign, replace, static
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.calls import log_survival_to, times_at
 from jaxlife.distributions.conditions import Covariates, columns_of, given
 from jaxlife.numerics.random import exponentials
@@ -75,14 +75,14 @@ def with_covariates(future: FutureFailure, covariates: Covariates) -> FutureFail
     return replace(future, _covariates=covariates)
 
 
-def for_family(future: FutureFailure, family: type[Distribution]) -> FutureFailure:
+def for_family(future: FutureFailure, family: Family) -> FutureFailure:
     """With its covariates in the form that a model reads."""
     if future._columns is not None:
         return future
     return replace(future, _covariates=None, _columns=covariates_read_by(future, family) or None)
 
 
-def covariates_read_by(future: FutureFailure, family: type[Distribution]) -> Columns:
+def covariates_read_by(future: FutureFailure, family: Family) -> Columns:
     """Its covariates, as this family reads them."""
     return columns_of(family, future._covariates)
 
