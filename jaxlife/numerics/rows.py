@@ -52,5 +52,8 @@ class Rows(NamedTuple):
 
 
 def join(*groups: Rows | None) -> Rows:
-    """The rows of all the groups that are present."""
-    return jax.tree.map(lambda *columns: jnp.concatenate(columns), *(rows for rows in groups if rows is not None))
+    """The rows of all the groups that are present. Groups at the very same points add their counts."""
+    first, *others = (rows for rows in groups if rows is not None)
+    if others and all(rows.at is first.at and rows.columns is first.columns for rows in others):
+        return first._replace(counts=sum((rows.counts for rows in others), first.counts))
+    return jax.tree.map(lambda *columns: jnp.concatenate(columns), first, *others)
