@@ -12,6 +12,7 @@ from jax import lax
 from jax.typing import DTypeLike
 
 from jaxlife.backend.elementary import is_worth_a_polynomial, log
+from jaxlife.backend.modes import on_grid
 from jaxlife.backend.tracing import is_evaluating
 from jaxlife.core.arrays import Values, polynomial, select
 from jaxlife.formula import expressions as e
@@ -55,7 +56,10 @@ def _times(a: Any, b: Any) -> Any:
 
 
 def _is_scaled_power(a: Expression) -> bool:
-    """Whether a product is like rate * x**shape, whose factors leave the range of floats long before it does."""
+    """Whether a product is like rate * x**shape, whose factors leave the range of floats long before it does.
+
+    A search evaluates it as one exponential. On a grid it stays a product, whose power serves a whole line of nodes.
+    """
 
     def has_log(exponent: Expression) -> bool:
         if exponent.op in ("add", "neg", "mul", "div"):
@@ -131,7 +135,7 @@ class Evaluation:
                 other = a.args[1]
                 first = value(z) if a.sign or not a.varies else perturbed(value(z), self._dtype)
                 return first - value(other.args[0]) if other.op == "neg" else first + value(other)
-            case "mul" | "div" if a.sign and _is_scaled_power(a) and not self._restores_digits:
+            case "mul" | "div" if a.sign and _is_scaled_power(a) and not (self._restores_digits or on_grid.value):
                 return _times(a.sign, jnp.exp(self.log_size(a)))
             case "mul":
                 return value(z) * value(a.args[1])

@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 from jaxlife.backend import elementary, modes, options, selection, vectors
-from jaxlife.numerics import logspace, quadrature, special
+from jaxlife.numerics import logspace, special, trapezoid
 from jaxlife.numerics.rows import Rows
 
 POINTS = np.concatenate([np.geomspace(1e-140, 700, 300), np.linspace(0.01, 4, 400)])
@@ -61,7 +61,7 @@ def test_the_ends_of_the_range():
 @pytest.mark.parametrize("shape", [(11, 12), (8, 9, 10)])
 def test_the_nodes_beside_a_hole(shape):
     inside = np.random.default_rng(0).random(shape) < 0.9
-    found = on_vectors(lambda flat: quadrature._beside_a_hole(flat, shape, 2), inside.ravel().astype(float))
+    found = on_vectors(lambda flat: trapezoid.beside_a_hole(flat, shape, 2), inside.ravel().astype(float))
     expected = np.pad((inside & ~ndimage.binary_erosion(inside))[(slice(2, -2),) * len(shape)], 2)
     assert expected.any()
     np.testing.assert_array_equal(found, expected[1:-1].ravel())
