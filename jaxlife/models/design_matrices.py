@@ -6,7 +6,6 @@ out here, where the covariates may be traced.
 
 import dataclasses
 import functools
-import itertools
 import math
 import operator
 import pickle
@@ -17,12 +16,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
 from jaxlife.core.arrays import Column, Values, is_concrete
 from jaxlife.core.labels import Labels
 from jaxlife.distributions.conditions import Covariates
 from jaxlife.models.expressions import Expression, State, is_stateful
-from jaxlife.models.formula import STATELESS, WEIGHTED, Categorical, Formula
+from jaxlife.models.formula import STATELESS, WEIGHTED, Categorical, Formula, is_plain_formula
 
 # The design is dense, and the information matrix has the square of its width.
 _MAX_LEVELS = 1000
@@ -61,28 +61,35 @@ class Design:
     def has_intercept(self) -> bool:
         return not self.terms[0].factors
 
-    def columns(self, covariates: Covariates, dtype: Any) -> list[Values]:
-        """Each column of the design matrix, in the shape of the covariates."""
+    def matrix(self, covariates: Covariates, dtype: np.dtype) -> Values:
+        """The design matrix, in the shape of the covariates and then with an axis for the columns."""
         used, xp, shape = self._flattened(covariates)
+        rows, working = math.prod(shape), np.dtype(float) if xp is np else dtype
 
         @functools.cache
-        def encoded(factor: tuple[str, bool]) -> list[Values]:
+        def encoded(factor: tuple[str, bool]) -> Values:
             text, reduced = factor
             if text not in self.levels:
-                return self._numbers(text, used, xp)[reduced:]
-            places = self._places(text, used)
-            return [
-                xp.where(places < 0, np.nan, column[places]) for column in xp.asarray(self.codings[factor], dtype).T
-            ]
+                columns = self._numbers(text, used, xp)[reduced:]
+                return xp.stack([xp.broadcast_to(xp.asarray(one, working), rows) for one in columns], axis=1)
+            coding = np.vstack([self.codings[factor], np.full(self.codings[factor].shape[1], np.nan)])
+            return xp.asarray(coding, working)[xp.broadcast_to(self._places(text, used), rows)]  # -1 is no level
 
-        columns = [
-            functools.reduce(operator.mul, factors if term.scale == 1 and factors else (*factors, term.scale))
+        def interaction(earlier: Values, later: Values) -> Values:
+            return (later[:, :, None] * earlier[:, None, :]).reshape(rows, later.shape[1] * earlier.shape[1])
+
+        blocks = [
+            functools.reduce(interaction, map(encoded, term.factors), xp.full((rows, 1), term.scale, working))
             for term in self.terms
-            for factors in itertools.product(*map(encoded, reversed(term.factors)))
         ]
-        return [xp.broadcast_to(xp.asarray(one, dtype), math.prod(shape)).reshape(shape) for one in columns]
+        return xp.asarray(xp.concatenate(blocks, axis=1), dtype).reshape(*shape, len(self.names))
 
-    def offset(self, covariates: Covariates, dtype: Any) -> Values:
+    def columns(self, covariates: Covariates, dtype: np.dtype) -> list[Values]:
+        """Each column of the design matrix, in the shape of the covariates."""
+        matrix = self.matrix(covariates, dtype)
+        return list(np.moveaxis(matrix, -1, 0) if isinstance(matrix, np.ndarray) else jnp.unstack(matrix, axis=-1))
+
+    def offset(self, covariates: Covariates, dtype: np.dtype) -> Values:
         """The sum of the offsets, in the shape of the covariates."""
         used, xp, shape = self._flattened(covariates)
         total = sum(column for text in self.formula.offsets for column in self._numbers(text, used, xp))
@@ -108,8 +115,11 @@ class Design:
         places: Any
         if isinstance(values, Labels):
             places = values.positions(levels).astype(np.int32)
+        elif xp is np:  # the levels may be of any type
+            places = sum((np.asarray(values == level, np.int32) * (i + 1) for i, level in enumerate(levels)), -1)
         else:
-            places = sum((xp.asarray(values == level).astype(np.int32) * (i + 1) for i, level in enumerate(levels)), -1)
+            matches = jnp.asarray(values)[:, None] == np.asarray(levels, jnp.result_type(values))[None, :]
+            places = jnp.where(matches.any(axis=1), lax.argmax(matches, 1, np.int32), -1)
         if is_concrete(places) and np.any(unseen := np.broadcast_to(places < 0, np.shape(*jax.tree.leaves(values)))):
             level = (values.decoded() if isinstance(values, Labels) else np.asarray(values))[unseen].tolist()[0]
             raise ValueError(
@@ -188,9 +198,10 @@ def design_for(formula: Formula, covariates: Covariates | None, counts: Column |
         if isinstance(column, Labels)
     }
     known = covariates is not None and is_concrete(used)
-    if formula.called <= STATELESS or (not known and formula.called.isdisjoint({"C", *WEIGHTED})):
+    needs_no_data = not formula.functions and formula.called <= STATELESS and is_plain_formula(formula.text)
+    if needs_no_data or (not known and formula.built_in.isdisjoint({"C", *WEIGHTED})):
         return _stateless_design(formula, tuple(levels.items()))
-    if not known or (formula.called & WEIGHTED and not is_concrete(counts)):
+    if not known or (formula.built_in & WEIGHTED and not is_concrete(counts)):
         raise ValueError(
             f"the columns of {formula.text!r} depend on the values of its covariates and on their counts, which are "
             "not known here; settle them first, with "

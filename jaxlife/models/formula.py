@@ -5,6 +5,8 @@ formulaic expands the operators between the factors. Its parser evaluates code, 
 
 import functools
 import importlib
+import inspect
+import re
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
@@ -46,11 +48,15 @@ class Formula(NamedTuple):
     version: int = VERSION
 
     @classmethod
-    def of(cls, text: Any, namespace: Mapping[str, Any]) -> "Formula":
+    def of(cls, text: object, namespace: Mapping[str, Any]) -> "Formula":
         if not isinstance(text, str):
             raise ValueError(f"a formula is text, such as 'arrhenius(celsius) + log(volts)', got {text!r}.")
-        built_in = _BUILT_IN - {"offset"} if callable(namespace.get("offset")) else _BUILT_IN
-        own = sorted(cls(text).called - built_in)
+        if powered := _read(text).powered:
+            raise ValueError(
+                f"in a formula, ** makes the interactions of several terms, so a power of {powered[0]} alone is "
+                f"{powered[0]} itself; write the power inside I(...), as in I(x**2)."
+            )
+        own = sorted(name for name in cls(text).called if name not in _BUILT_IN or _is_own(name, namespace))
         for name in own:
             if not (callable(found := namespace.get(name)) or isinstance(found, types.ModuleType)):
                 raise ValueError(f"the formula {text!r} calls {name}, which is not defined; define it first.")
@@ -69,6 +75,11 @@ class Formula(NamedTuple):
     @property
     def called(self) -> frozenset[str]:
         return frozenset(name for factor in self.factors.values() for name in factor.called)
+
+    @property
+    def built_in(self) -> frozenset[str]:
+        """The functions that it calls, without the caller's own."""
+        return self.called.difference(dict(self.functions))
 
     @property
     def offsets(self) -> tuple[str, ...]:
@@ -122,10 +133,18 @@ class Formula(NamedTuple):
     def check_temperatures(self, values_of: Callable[[Expression], np.ndarray | None]) -> None:
         """Refuse a temperature that has no unit and may not be in degrees Celsius."""
         calls = [call for factor in self.factors.values() for call in factor.calls_of("arrhenius")]
-        for call in calls if self.version > 1 else ():
+        for call in calls if self.version > 1 and "arrhenius" not in dict(self.functions) else ():
             if len(arguments := call.arguments) == 1:
                 (temperature,) = arguments
                 check_celsius(temperature.text, temperature.column, values_of(temperature))
+
+
+def _is_own(name: str, namespace: Mapping[str, object]) -> bool:
+    """Whether the caller wrote a function that has a built-in one's name. One that was only imported does not count."""
+    found = namespace.get(name)
+    if name == "offset":
+        return callable(found)
+    return name != "C" and inspect.isfunction(found) and found.__module__ == namespace.get("__name__")
 
 
 def _on_host(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -148,6 +167,7 @@ class _Reading(NamedTuple):
     terms: list[Any]
     factors: dict[str, Expression]
     removed: dict[str, Expression]  # those that are written, but are in no term
+    powered: list[str]  # those that are raised to a power by themselves
 
 
 @functools.lru_cache(maxsize=256)
@@ -175,7 +195,8 @@ def _read(text: str) -> _Reading:
     used = dict.fromkeys(factor.expr for term in parsed for factor in term.factors if factor.expr in written)
     factors = {written[placeholder].text: written[placeholder] for placeholder in used}
     removed = {one.text: one for one in written.values() if one.text not in factors}
-    return _Reading([Term(map(restored, term.factors)) for term in parsed], factors, removed)
+    powered = [written[name].text for name in re.findall(r"(factor\d+) (?:\*\*|\^)", skeleton)]
+    return _Reading([Term(map(restored, term.factors)) for term in parsed], factors, removed, powered)
 
 
 def _with_placeholders(text: str) -> tuple[str, dict[str, Expression]]:
