@@ -1,22 +1,44 @@
 """The fit of one sample, and the two classical ones: by likelihood and by product of spacings."""
 
 import functools
+import hashlib
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.core.arrays import Matrix, Scalar, ScalarLike, Values, cast, float_dtype, is_concrete
+from jaxlife.backend.tracing import watch
+from jaxlife.core.arrays import (
+    Matrix,
+    Scalar,
+    ScalarLike,
+    Values,
+    ValuesLike,
+    cast,
+    default_dtype,
+    float_dtype,
+    is_concrete,
+)
 from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.conditions import covariate_names, is_model
-from jaxlife.distributions.parameters import check_family, fixed_in, free_parameters, template_of
+from jaxlife.distributions.conditions import covariate_names, has_own_likelihood, is_model
+from jaxlife.distributions.methods import family_digest
+from jaxlife.distributions.parameters import (
+    check_family,
+    element_names,
+    example_of,
+    fixed_in,
+    flat_params,
+    free_parameters,
+    grouped,
+    template_of,
+)
 from jaxlife.distributions.validation import validate_member
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
@@ -24,6 +46,7 @@ from jaxlife.formatting.tables import Block, coefficient_table, regression_table
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.advice import advice, start_and_end, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
+from jaxlife.inference.fitting.further_start import start_vector
 from jaxlife.inference.fitting.objectives import RESAMPLED, Likelihood, Objective, ProductOfSpacings
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.fitting.residuals import KINDS, residuals
@@ -40,6 +63,8 @@ from jaxlife.targets import (
     TargetLike,
     as_future,
     as_target,
+    names_of_targets,
+    parameter_name,
     ready_to_compile,
     valid_anywhere,
 )
@@ -50,48 +75,101 @@ if TYPE_CHECKING:
     from jaxlife.inference.bayes.predictive import Predictive
 
 
+class _CodeVersion(NamedTuple):
+    """What a user's formulas traced to when they were fitted. It can be compared only in the same setting."""
+
+    digest: str
+    setting: str
+
+    @classmethod
+    def of(cls, found: Estimate, data: Any) -> "_CodeVersion":
+        family, dtype = type(found.dist), found.cov.dtype
+        traces, setting = family_digest(family, dtype), [jax.__version__, default_dtype(), dtype]
+        if has_own_likelihood(family):
+            traces = traces + watch([family.log_likelihood], example_of(family, dtype), data)
+            setting += [(np.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(data)]
+        return cls(hashlib.sha256(repr(traces).encode()).hexdigest(), repr(setting))
+
+
 class Fit(Node):
     """What `jl.mle` and the other fits return. If `converged` is false, each estimate is NaN and `message` says why.
 
     Attributes:
-        dist: the fitted distribution, or the fitted model, whose `at` gives distributions.
-        cov: the covariance matrix of the estimates, in the order of `free`.
-        loglik: the log-likelihood at the estimate, without combinatorial constants.
-        sample: the data.
-        free: the names of the parameters that were estimated.
+        data: what was fitted: a `Sample`, or the data of a model that writes its own likelihood.
     """
 
-    dist: Any
-    cov: Matrix
-    loglik: Scalar
-    sample: Sample
-    _rest: Estimate  # without those of its parts that are above
-    free: tuple[str, ...] = static()
+    _estimate: Estimate
+    data: Any
+    _code: _CodeVersion | None = static(default=None)
+
+    @property
+    def dist(self) -> Any:
+        """The fitted distribution, or the fitted model, whose `at` gives distributions."""
+        self._check_unchanged()
+        return self._estimate.dist
+
+    @property
+    def cov(self) -> Matrix:
+        """The covariance matrix of the estimates, in the order of `free`."""
+        return self._estimate.cov
+
+    @property
+    def loglik(self) -> Scalar:
+        """The log-likelihood at the estimate, without combinatorial constants."""
+        return self._estimate.loglik
+
+    @property
+    def free(self) -> tuple[str, ...]:
+        """The names of the scalars that were estimated. An element of an array is named as in "rates[0]"."""
+        return self._estimate.free
+
+    @property
+    def sample(self) -> Sample:
+        """The lifetimes that were fitted."""
+        self._check_lifetimes("a fit has no sample to draw from, plot, test or save")
+        return self.data
 
     @property
     def method(self) -> str:
         """How it was fitted: "mle", "mps", or the name of a distance."""
-        return self._rest.objective.name
+        return self._estimate.objective.name
 
     @property
     def params(self) -> dict[str, Any]:
         """Every parameter by name, the fixed ones too."""
-        return self.dist.params
+        return self._estimate.dist.params
 
     @property
     def fixed(self) -> dict[str, Any]:
-        """The parameters that were given."""
-        return {name: value for name, value in self.params.items() if name not in self.free}
+        """The parameters that were given. Of an array that was given in part, the elements are named one by one."""
+        flat, free, fixed = flat_params(self._estimate.dist), set(self.free), dict[str, Any]()
+        for name, value in self.params.items():
+            known = [element for element in element_names(self._family, name) if element not in free]
+            fixed |= (
+                {name: value} if len(known) == len(element_names(self._family, name)) else {k: flat[k] for k in known}
+            )
+        return fixed
 
     @property
     def stderr(self) -> dict[str, Any]:
-        """The standard error of each free parameter, from the curvature of the objective, or else a sandwich."""
-        return {name: self._rest.stderr[..., index][()] for index, name in enumerate(self.free)}
+        """The standard error of each free parameter, from the curvature of the objective, or else a sandwich.
+
+        That of an array parameter is an array, with NaN for any element that is fixed.
+        """
+        return grouped(self._family, self._flat_stderr)
+
+    @property
+    def _flat_stderr(self) -> dict[str, Any]:
+        return {name: self._estimate.stderr[..., index][()] for index, name in enumerate(self.free)}
+
+    @property
+    def _family(self) -> Any:
+        return type(self._estimate.dist)
 
     @property
     def status(self) -> Any:
         """A `jl.Status`; under `jit` or `vmap`, an array of its codes."""
-        return readable(self._rest.status)
+        return readable(self._estimate.status)
 
     @property
     def converged(self) -> Any:
@@ -101,7 +179,7 @@ class Fit(Node):
     @property
     def local(self) -> Any:
         """Whether the search found the objective higher towards a boundary than at its highest interior maximum."""
-        local = self._rest.local
+        local = self._estimate.local
         return bool(local) if isinstance(self.status, Status) else local
 
     @property
@@ -123,15 +201,21 @@ class Fit(Node):
     @property
     def aicc(self) -> ScalarLike:
         """AIC with the small-sample correction for n units; NaN unless n > k + 1."""
-        k, n = self._size, self.sample.n
+        k, n = self._size, self._units
         xp = np if is_concrete(n) else jnp
         return self.aic + self._like_loglik(2 * k * (k + 1) / xp.where(n > k + 1, n - k - 1, np.nan)[()])
 
     @property
     def bic(self) -> ScalarLike:
         """Schwarz's criterion, k log n - 2 loglik, with n the number of units, failed or not."""
-        n = self.sample.n
+        n = self._units
         return self._like_loglik(self._size * (np if is_concrete(n) else jnp).log(n)) - 2 * self.loglik
+
+    @property
+    def _units(self) -> ScalarLike:
+        if not isinstance(self.data, Sample):
+            self._check_lifetimes("AICc and BIC have no number of units; use aic")
+        return self.data.n
 
     def _like_loglik(self, term: Any) -> Any:
         """A term in the float type of a traced log-likelihood, as strict promotion requires."""
@@ -141,17 +225,23 @@ class Fit(Node):
     def _size(self) -> int:
         return self.cov.shape[-1]
 
+    def _as_target(self, target: TargetLike) -> Target:
+        return as_target(target, names_of_targets(self._family))
+
     def estimate(self, target: TargetLike) -> Values:
         """The target at the fitted distribution."""
         if future := as_future(target):
             return self._predictive(future).estimate(future.loss)
-        chosen = as_target(target, self.params)
+        chosen = self._as_target(target)
         chosen = chosen if is_concrete(chosen) else valid_anywhere(chosen)
-        value = jnp.asarray(chosen(self.dist), float_dtype(self.dist))
-        if is_concrete(value, self._rest.status) and not np.ndim(self._rest.status):
+        dist = self._estimate.dist if parameter_name(chosen) else self.dist
+        value = jnp.asarray(chosen(dist), float_dtype(dist))
+        if is_concrete(value, self._estimate.status) and not np.ndim(self._estimate.status):
             undefined = status_where(np.isnan(value), Status.UNDEFINED)
-            warn_of_failures(f"the estimate of {chosen.name_in_messages()}", first_fault(self._rest.status, undefined))
-        return nan_unless_ok(value, self._rest.status)
+            warn_of_failures(
+                f"the estimate of {chosen.name_in_messages()}", first_fault(self._estimate.status, undefined)
+            )
+        return nan_unless_ok(value, self._estimate.status)
 
     @waiting("computing an interval")
     def interval(
@@ -184,11 +274,12 @@ class Fit(Node):
         check_choice("method", method, ("wald", "normal", "profile", *RESAMPLED))
         check_scalar("level", level, 0, 1)
         self._check_one("intervals")
-        found, dtype = estimate_of(self), float_dtype(self.dist)
-        chosen = ready_to_compile(as_target(target, self.params), type(self.dist), dtype)
+        found, dtype = estimate_of(self), self.cov.dtype
+        chosen = ready_to_compile(self._as_target(target), self._family, dtype)
         if method == "profile" and not found.objective.has_profile:
             raise ValueError(f"{found.objective.title} has no likelihood to profile; use method='wald' or 'bootstrap'.")
         if method in RESAMPLED:
+            self._check_lifetimes("the bootstrap cannot draw further data; use method='wald' or 'profile'")
             replications, seed = whole_number("replications", replications), whole_number("seed", seed, least=0)
             if is_concrete(level):
                 check_enough(replications, float(level))
@@ -196,14 +287,14 @@ class Fit(Node):
 
         def of_one(target: Target) -> Answer:
             if method not in RESAMPLED:
-                return confidence_interval(found, self.sample, target, cast(level, dtype), method)
+                return confidence_interval(found, self.data, target, cast(level, dtype), method)
             missing: Any = np.full(2, np.nan, dtype), first_fault(found.status, edge_status(found.at_edge))
             if is_concrete(missing) and missing[1]:
                 return Answer(*missing)
             ends, status = bootstrap_interval(found, target, cast(level, dtype), method, batches) or missing
             return or_constant(Answer(ends, first_fault(missing[1], status)), found, target, of_one)
 
-        ends, status = for_each_element(of_one, chosen, type(self.dist), dtype)
+        ends, status = for_each_element(of_one, chosen, self._family, dtype)
         if not is_concrete(ends, status):
             return tuple(nan_unless_ok(ends, status))  # type: ignore[return-value]
         ends, status = jax.device_get((ends, status))
@@ -227,7 +318,8 @@ class Fit(Node):
         from jaxlife.inference.bayes.predictive import at_estimates  # a plain fit does not wait for this import
 
         self._check_one("predictions")
-        return at_estimates(estimate_of(self).dist, self._rest.status, future, self.sample)
+        self._check_lifetimes("a fit cannot predict failures; compute them from fit.params")
+        return at_estimates(estimate_of(self).dist, self._estimate.status, future, self.sample)
 
     def residuals(self, kind: str = "cox_snell") -> Values:
         """One residual for each row of the sample, in the order of `sample.times`.
@@ -239,8 +331,9 @@ class Fit(Node):
         """
         check_choice("kind of residual", kind, KINDS)
         self._check_one("residuals")
-        warn_of_failures("every residual", self._rest.status)
-        return nan_unless_ok(residuals(estimate_of(self).dist, self.sample, kind), self._rest.status)
+        self._check_lifetimes("a fit has no residuals")
+        warn_of_failures("every residual", self._estimate.status)
+        return nan_unless_ok(residuals(estimate_of(self).dist, self.sample, kind), self._estimate.status)
 
     def to_frame(self, level: float = 0.95) -> "pd.DataFrame":
         """The coefficient table: by parameter, its `estimate`, `stderr`, and Wald interval from `lower` to `upper`.
@@ -250,8 +343,8 @@ class Fit(Node):
         import pandas as pd
 
         check_scalar("level", level, 0, 1)
-        check_single(estimate_of(self), "a table")
-        rows = coefficient_rows(estimate_of(self), level)
+        check_single(self._estimate, "a table")
+        rows = coefficient_rows(self._estimate, level)
         return pd.DataFrame(rows.values(), pd.Index(rows, name="parameter"), COLUMNS)
 
     def save(self, path: str | os.PathLike) -> None:
@@ -265,6 +358,24 @@ class Fit(Node):
         if np.ndim(self.loglik):
             raise ValueError(f"this Fit is a batch; ask for its {what} inside the function given to jax.vmap.")
 
+    def _check_lifetimes(self, otherwise: str) -> None:
+        if has_own_likelihood(self._family):
+            raise ValueError(
+                f"{self._family.__name__} writes its own log_likelihood, so jaxlife does not know what its data "
+                f"(fit.data) mean, and {otherwise}."
+            )
+
+    def _check_unchanged(self) -> None:
+        if self._code is None:
+            return
+        now = _CodeVersion.of(self._estimate, self.data)
+        if now.setting == self._code.setting and now.digest != self._code.digest:
+            raise ValueError(
+                f"the code of {self._family.__name__}, or a value that it reads, has changed since this fit was made, "
+                "so the estimates belong to another function; restore it, or fit again. A value that varies can be a "
+                "parameter, given as fixed=."
+            )
+
     def _bootstrap_fits(self, replications: int, seed: int) -> Batches:
         """The latest are kept, so that further targets cost no more of them."""
         key, batches = vars(self).get("_replicates", (None, []))
@@ -276,21 +387,22 @@ class Fit(Node):
 
     @property
     def _has_pole(self) -> bool:
-        return self._rest.objective.has_pole(template_of(type(self.dist), self.fixed))
+        return self._estimate.objective.has_pole(template_of(self._family, self.fixed))
 
     def _advice(self) -> str:
         if self.status == Status.NO_FAILURES:
             return self._one_sided_advice() + "; with a proper prior, the posterior still exists"
-        if self.status != Status.UNDEFINED and (reason := without_failures(type(self.dist), self.sample)):
+        lifetimes = self.status != Status.UNDEFINED and not has_own_likelihood(self._family)
+        if lifetimes and (reason := without_failures(self._family, self.sample)):
             return reason
         if self._size == 1 and (bound := self._one_sided_advice()):
             return bound
-        problem = self._rest.objective.problem(type(self.dist), self.sample, self.fixed)
-        return advice(self._rest.objective, problem, self.status, np.asarray(self._rest.drift))
+        problem = self._estimate.objective.problem(type(self.dist), self.data, self.fixed)
+        return advice(self._estimate.objective, problem, self.status, np.asarray(self._estimate.drift))
 
     def _one_sided_advice(self) -> str:
         """Where to find a bound, for a fit that has no estimate."""
-        if not self._rest.objective.has_profile:
+        if not self._estimate.objective.has_profile:
             return ""
         if self._size > 1:
             hint = "; with all parameters but one fixed, such as a known shape, there is an exact one-sided bound"
@@ -298,9 +410,9 @@ class Fit(Node):
         return "; an interval with method='profile' gives a one-sided bound" if one_sided_bound(self) else ""
 
     def _interval_advice(self, method: str, status: Any) -> str:
-        if self._rest.status == status:
+        if self._estimate.status == status:
             return self._one_sided_advice()
-        if self._rest.status:
+        if self._estimate.status:
             return "; the target must rise or fall steadily with the parameter"
         if status == Status.AT_EDGE.value:
             return "; the other parameters have Wald intervals"
@@ -320,35 +432,39 @@ class Fit(Node):
         return as_html(self._blocks())
 
     def _blocks(self) -> list[Block]:
-        name = type(self.dist).__name__
+        name = self._family.__name__
         if not isinstance(self.status, Status) or not is_concrete(self):
             return [f"<Fit of {name} by {self.method}, traced or batched>"]
-        title = f"{name} by {self._rest.objective.title}; {repr(self.sample).removeprefix('<Sample of ').rstrip('>')}"
+        title, criteria = (
+            f"{name} by {self._estimate.objective.title}",
+            f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}",
+        )
+        if isinstance(self.data, Sample):
+            title += f"; {repr(self.data).removeprefix('<Sample of ').rstrip('>')}"
+            criteria += f", BIC {self.bic:.2f}"
         if not self.converged:
             bound = [_bound_as_text(self.free[0], *ends)] if (ends := one_sided_bound(self)) else []
             return [title, f"No estimate: {self.message}.", *bound]
-        criteria = f"log-likelihood {self.loglik:.4f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         note = [f"Note: {self.message}."] if self.local else []
-        note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._rest.at_edge) else []
-        if covariate_names(type(self.dist)):
-            table = regression_table(coefficient_rows(estimate_of(self), 0.95), self.free)
+        note += [f"Note: {Status.AT_EDGE.message}."] if edge_status(self._estimate.at_edge) else []
+        if covariate_names(self._family):
+            table = regression_table(coefficient_rows(self._estimate, 0.95), self.free)
         else:
-            table = coefficient_table(self.params, self.stderr)
+            table = coefficient_table(flat_params(self._estimate.dist), self._flat_stderr)
         return [title, table, criteria, *note]
 
 
 def estimate_of(fit: Fit) -> Estimate:
     """The numbers of a fit, without its data."""
-    dist, cov = cast((fit.dist, fit.cov), float_dtype(fit.dist))
-    return replace(fit._rest, dist=dist, cov=cov, loglik=fit.loglik, free=fit.free)
+    return replace(fit._estimate, dist=cast(fit.dist, fit.cov.dtype))
 
 
 def one_sided_bound(fit: Fit) -> tuple[float, float] | None:
     """The ends of the 95% interval of the one free parameter of a fit that has no estimate, if there is one."""
-    found = estimate_of(fit)
-    if fit.converged or len(fit.free) != 1 or not found.objective.has_profile:
+    if fit.converged or len(fit.free) != 1 or not fit._estimate.objective.has_profile:
         return None
-    ends, status = confidence_interval(found, fit.sample, Parameter(*fit.free), cast(0.95, found.cov.dtype), "profile")
+    found = estimate_of(fit)
+    ends, status = confidence_interval(found, fit.data, Parameter(*fit.free), cast(0.95, found.cov.dtype), "profile")
     return None if status else (float(ends[0]), float(ends[1]))
 
 
@@ -356,28 +472,41 @@ def _bound_as_text(name: str, lower: float, upper: float) -> str:
     return f"One-sided 95% confidence bound: {name} lies between {lower:.6g} and {upper:.6g}."
 
 
-def fit_of(found: Estimate, sample: Sample) -> Fit:
-    return Fit(
-        found.dist, found.cov, found.loglik, sample, replace(found, dist=None, cov=None, loglik=None), found.free
-    )
+def fit_of(found: Estimate, data: Any) -> Fit:
+    """The fit that has these numbers, for the family's code as it is now."""
+    return Fit(found, data, _CodeVersion.of(found, data))
 
 
-def mle(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike] | None = None) -> Fit:
+def mle(
+    family: type[Distribution],
+    sample: Any,
+    fixed: Mapping[str, ValuesLike] | None = None,
+    *,
+    start: Mapping[str, ValuesLike] | None = None,
+) -> Fit:
     """Fit a family by maximum likelihood.
 
     Args:
         family: a class of distributions, such as `jl.Weibull`, or a model.
-        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
+        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`. For a model that writes its
+            own `log_likelihood`, the data that it takes.
         fixed: the values of parameters that are known, by name.
+        start: a further point to search from, beside the automatic ones. Parameters that it leaves out start as usual.
 
     >>> fit = jl.mle(jl.Exponential, jl.Sample.type_ii([1.0, 2.0, 3.0], n=5))
     >>> round(float(fit.params["rate"]), 10), round(float(fit.stderr["rate"]), 4)
     (0.25, 0.1443)
     """
-    return maximise(Likelihood(), family, sample, fixed)
+    return maximise(Likelihood(), family, sample, fixed, start)
 
 
-def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike] | None = None) -> Fit:
+def mps(
+    family: type[Distribution],
+    sample: Any,
+    fixed: Mapping[str, ValuesLike] | None = None,
+    *,
+    start: Mapping[str, ValuesLike] | None = None,
+) -> Fit:
     """Fit a family by maximum product of spacings (Cheng and Amin, 1983). The arguments are those of `jl.mle`.
 
     It maximises Σ log(F(xᵢ) - F(xᵢ₋₁)), which is bounded where the likelihood may not be. A tied failure
@@ -387,24 +516,35 @@ def mps(family: type[Distribution], sample: Any, fixed: Mapping[str, ScalarLike]
     >>> round(float(jl.mps(jl.Exponential, [2.0]).dist.cdf(2.0)), 10)
     0.5
     """
-    return maximise(ProductOfSpacings(), family, sample, fixed)
+    return maximise(ProductOfSpacings(), family, sample, fixed, start)
 
 
-def maximise(objective: Objective, family: Any, data: Any, fixed: Mapping[str, ScalarLike] | None) -> Fit:
+def maximise(
+    objective: Objective,
+    family: Any,
+    data: Any,
+    fixed: Mapping[str, ValuesLike] | None,
+    start: Mapping[str, ValuesLike] | None = None,
+) -> Fit:
     """The `Fit` that maximises an objective."""
     check_family(family)
-    fixed, sample = {} if fixed is None else fixed, to_fit(data)
-    family = model_for(family, sample)
-    free = free_parameters(family, fixed)
-    problem = objective.problem(family, sample, fixed)
+    fixed = {} if fixed is None else fixed
+    if not has_own_likelihood(family):
+        data = to_fit(data)
+        family = model_for(family, data)
+    free_parameters(family, fixed)
+    problem = objective.problem(family, data, fixed)
+    if start is not None:
+        objective = replace(objective, start=start_vector(problem.template, start, problem.dtype))
     with waiting(f"fitting {family.__name__}"):
         found = estimate(objective, problem)
         if is_concrete(found):
             found = jax.tree.map(lambda array: np.asarray(array)[()], found)
     known = {name: value[()] for name, value in fixed_in(problem.template).items()}
-    fit = fit_of(replace(found, dist=replace(found.dist, **known), free=free), sample)
+    found = replace(found, dist=replace(found.dist, **known))
+    fit = fit_of(found, problem.data if has_own_likelihood(family) else data)
     invalid = fit.status is Status.NOT_A_DISTRIBUTION and not is_model(family)
-    validate_member(start_and_end(problem, found.drift)[1] if invalid else fit.dist, "the estimate, ")
+    validate_member(start_and_end(problem, found.drift)[1] if invalid else found.dist, "the estimate, ")
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from jaxlife.core.arrays import ScalarLike
+from jaxlife.core.arrays import ValuesLike
 from jaxlife.distributions.base import Distribution
 from jaxlife.inference.fit import Fit, maximise
 from jaxlife.inference.fitting.distances import as_distance, on_probability_paper
@@ -13,7 +13,9 @@ def minimum_distance(
     family: type[Distribution],
     sample: Any,
     distance: str | Callable[..., Any],
-    fixed: Mapping[str, ScalarLike] | None = None,
+    fixed: Mapping[str, ValuesLike] | None = None,
+    *,
+    start: Mapping[str, ValuesLike] | None = None,
 ) -> Fit:
     """Fit a family by minimising a distance. The other arguments are those of `jl.mle`.
 
@@ -31,13 +33,13 @@ def minimum_distance(
     >>> round(float(jl.minimum_distance(jl.Exponential, [2.0], "least_squares").dist.cdf(2.0)), 10)
     0.5
     """
-    return maximise(as_distance(distance), family, sample, fixed)
+    return maximise(as_distance(distance), family, sample, fixed, start)
 
 
 def rank_regression(
-    family: type[Distribution], sample: Any, on: str = "x", fixed: Mapping[str, ScalarLike] | None = None
+    family: type[Distribution], sample: Any, on: str = "x", fixed: Mapping[str, ValuesLike] | None = None
 ) -> Fit:
-    """Fit a family by least squares on probability paper. The other arguments are those of `jl.mle`.
+    """Fit a family by least squares on probability paper. `family`, `sample` and `fixed` are as in `jl.mle`.
 
     Each failure lies at Benard's median rank (i - 0.3) / (n + 0.4), where i is Johnson's rank, adjusted for the
     suspensions. The errors are measured in log time if `on` is "x", and on the paper's scale of probability if it is

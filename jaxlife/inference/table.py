@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxlife.core.arrays import cast
-from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.parameters import declarations, flat_params
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.methods import parameter_intervals
 
@@ -16,7 +16,7 @@ COLUMNS = ("estimate", "stderr", "lower", "upper", "z", "p_value")
 
 def coefficient_rows(found: Estimate, level: Any) -> dict[str, tuple[float, ...]]:
     """By parameter. Only one that may take either sign is tested against 0, and a fixed one has only its value."""
-    rows = {name: (float(value), *[math.nan] * 5) for name, value in found.dist.params.items()}
+    rows = {name: (float(value), *[math.nan] * 5) for name, value in flat_params(found.dist).items()}
     if found.status:
         return rows
     ends, statuses = jax.device_get(parameter_intervals(found, cast(level, found.cov.dtype)))

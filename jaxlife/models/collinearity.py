@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxlife.core.arrays import epsilon, is_concrete
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.parameters import fixed_in
 from jaxlife.models.regression import Regression, coefficient_names, design_matrix, designs_of
 
 _CLEAR = 1e-9  # a least eigenvalue of the correlations above this needs no closer look
@@ -15,10 +16,11 @@ def check_not_collinear(template: Any, groups: Groups) -> None:
     """Require that no free coefficient's column is a combination of those before it. Traced rows pass."""
     if not isinstance(template, Regression) or not is_concrete(groups):
         return
+    known = fixed_in(template)
     checked = vars(groups).setdefault("_not_collinear", set())
     for name, design in designs_of(type(template)).items():
         names = coefficient_names(type(template), name)
-        free = [i for i, one in enumerate(names) if template.params[one] is None]
+        free = [i for i, one in enumerate(names) if one not in known]
         if not free or (name, *free) in checked:
             continue
         blocks = []

@@ -15,12 +15,13 @@ from jaxlife.core.arrays import Count, Scalar, epsilon, select, stack
 from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE, family_within, given
-from jaxlife.distributions.parameters import declarations, fixed_in, free_in
+from jaxlife.distributions.parameters import declarations, fixed_in, flat_params, free_in
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, natural_unit, own_starts, starting_values
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import MAX_UNROLLED, factor, triangle
+from jaxlife.numerics.points import as_array, as_point
 from jaxlife.numerics.whitening import Basis, Whitening
 
 _MOST_STEPS = 40
@@ -36,11 +37,11 @@ def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[St
     )
     rows = max((len(column) for column in jax.tree.leaves(columns)), default=1)
     space = ParameterSpace.of(template, dtype)
-    origin = (jnp.zeros((), dtype),) * len(space.free)
+    origin = as_point(jnp.zeros(len(space.free), dtype))
 
     # What the model holds constant is known to the family within it.
-    depends = sources(lambda point, columns: [*given(space.at(point), columns).params.values()], origin, columns)
-    anywhere = given(space.at(origin), columns).params
+    depends = sources(lambda point, columns: [*flat_params(given(space.at(point), columns)).values()], origin, columns)
+    anywhere = flat_params(given(space.at(origin), columns))
     constant = {name: anywhere[name] for name, (used, _) in zip(anywhere, depends, strict=True) if not used}
     aims = starting_values(within, pilot, constant)
     links = {name: Bounds.between(*one) for name, one in declarations(within).items() if name not in constant}
@@ -48,7 +49,7 @@ def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[St
         links[name] = replace(links[name], unit=natural_unit(build(within, **aims[0]), name, pilot))
 
     def misfits(space: ParameterSpace, aim: Start, point: Array) -> Array:
-        values = given(space.at(tuple(jnp.unstack(point))), columns).params
+        values = flat_params(given(space.at(as_point(point)), columns))
         gaps = [link.unconstrain(values[name]) - link.near(aim[name]) for name, link in links.items()]
         return jnp.concatenate([jnp.broadcast_to(gap, rows) for gap in gaps])
 
@@ -61,15 +62,15 @@ def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[St
 
         def match(aim: Start, of_rest: ParameterSpace = of_rest) -> Start:
             point = _least_squares(functools.partial(misfits, of_rest, aim), _origins(of_rest, dtype))
-            return of_rest.at(tuple(jnp.unstack(point))).params
+            return flat_params(of_rest.at(as_point(point)))
 
         found: Any = jax.vmap(match)(stack(aims)) if len(aims) > 1 else stack([match(aims[0])])
         starts += [{name: values[i] for name, values in found.items()} for i in range(len(aims))]
 
     if not (real := tuple(i for i, one in enumerate(space.bounds) if one.low is None and one.high is None)):
         return starts, None
-    slopes = jax.jacfwd(functools.partial(misfits, space, aims[0]))(jnp.stack(space.point_of(starts[0])))
-    whitening = Whitening.of([jnp.nan_to_num(slopes[:, np.array(real, np.int32)]) * len(links) ** 0.5], False)
+    jacobian = jax.jacfwd(functools.partial(misfits, space, aims[0]))(as_array(space.point_of(starts[0])))
+    whitening = Whitening.of([jnp.nan_to_num(jacobian[:, np.array(real, np.int32)]) * len(links) ** 0.5], False)
     return starts, Basis((whitening.basis,), (real,))
 
 
@@ -94,18 +95,15 @@ def _least_squares(misfits: Callable[[Array], Array], origins: np.ndarray) -> Ar
 
     def advance(state: _State) -> _State:
         point = state.point + state.step
-        slopes, gaps = jax.jacfwd(lambda u: (misfits(u),) * 2, has_aux=True)(point)
-        gram = jnp.mean(slopes[:, :, None] * slopes[:, None, :], axis=0)
-        pull = -jnp.mean(slopes * gaps[:, None], axis=0)
+        jacobian, gaps = jax.jacfwd(lambda u: (misfits(u),) * 2, has_aux=True)(point)
+        gram = jnp.mean(jacobian[:, :, None] * jacobian[:, None, :], axis=0)
+        descent = -jnp.mean(jacobian * gaps[:, None], axis=0)
         diagonal = jnp.diagonal(gram)
         gram += jnp.diag(jnp.where(diagonal > 0, epsilon(gram) ** 0.7 * diagonal, 1))
-        if size <= MAX_UNROLLED:
-            step = jnp.stack(factor(triangle(gram)).solve(jnp.unstack(pull)))
-        else:
-            (step,) = factor(gram).solve([pull])
+        step = as_array(factor(triangle(gram) if size <= MAX_UNROLLED else gram).solve(as_point(descent)))
         misfit = jnp.mean(gaps**2)
         better = (misfit < state.misfit) & jnp.all(jnp.isfinite(step))
-        accepted = _State(point, misfit, step, jnp.sum(step * pull), state.steps + 1)
+        accepted = _State(point, misfit, step, jnp.sum(step * descent), state.steps + 1)
         return select(better, accepted, state._replace(step=state.step / 2, steps=state.steps + 1))
 
     defined = jax.vmap(lambda point: jnp.all(jnp.isfinite(misfits(point))))(origins)

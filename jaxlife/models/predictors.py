@@ -7,7 +7,7 @@ row does not grow with the square of the coefficients, and the program does not 
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -21,11 +21,12 @@ from jaxlife.core.arrays import Scalar, Values
 from jaxlife.core.tree import Node, leaf_names, static
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
-from jaxlife.distributions.parameters import base_family
-from jaxlife.models.regression import coefficient_names, design_matrix, designs_of, from_predictors, offsets_in
+from jaxlife.distributions.parameters import base_family, fixed_in, flat_values
+from jaxlife.models.regression import design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of
+from jaxlife.numerics.linalg import product
 from jaxlife.numerics.rows import BLOCK, Rows
-from jaxlife.numerics.whitening import Whitening, product
+from jaxlife.numerics.whitening import Whitening
 
 
 def design_blocks(model: Any, name: str, groups: Groups) -> list[Array]:
@@ -34,10 +35,12 @@ def design_blocks(model: Any, name: str, groups: Groups) -> list[Array]:
     return [design_matrix(model, name, rows) for rows in kinds if rows is not None]
 
 
-class _Data(Node):
-    """For each kind of row: its times and counts, and its whitened design and any offset for each predictor."""
+# The rows of one kind: their times and counts, and by predictor their whitened design and any offset.
+_Kind: TypeAlias = tuple[Rows, dict[str, Array], dict[str, Values]]
 
-    kinds: list[tuple[Rows, dict[str, Array], dict[str, Values]]]
+
+class _Data(Node):
+    kinds: list[_Kind]
     known: dict[str, Scalar]
     terms: tuple[Term, ...] = static()
     model: Any = static()
@@ -49,8 +52,7 @@ def by_predictors(template: Any, groups: Groups) -> Callable[[Any], Scalar]:
     whitenings = {
         name: Whitening.of(design_blocks(model, name, groups), one.has_intercept) for name, one in designs.items()
     }
-    plain = {name: template.params[name] for name in leaf_names(base_family(model)) if name not in designs}
-    known = {name: value for name, value in plain.items() if value is not None}
+    known = {name: value for name, value in fixed_in(template).items() if name in leaf_names(base_family(model))}
 
     def only_causes(rows: Rows) -> Rows:
         return rows._replace(columns={CAUSE: rows.columns[CAUSE]} if CAUSE in rows.columns else None)  # type: ignore[index, operator]
@@ -65,12 +67,10 @@ def by_predictors(template: Any, groups: Groups) -> Callable[[Any], Scalar]:
 
 
 def _of_model(whitenings: dict[str, Whitening], data: _Data, model: Any) -> Scalar:
+    values = flat_values(base_family(data.model), model.parameters)
+
     def block(name: str) -> Array:
-        if name not in whitenings:
-            return model.params[name][None]
-        return whitenings[name].coefficients_for(
-            jnp.stack([model.params[b] for b in coefficient_names(data.model, name)])
-        )
+        return whitenings[name].coefficients_for(values[name]) if name in whitenings else values[name][None]
 
     return _expansion(0, data, jnp.concatenate(list(map(block, data.moving))))[0]
 
@@ -114,12 +114,23 @@ def _sums(order: int, data: _Data, coefficients: Array) -> tuple[Array, ...]:
         if size <= BLOCK or size % BLOCK:
             totals.append(of_rows(kind))
         else:
-            blocks = jax.tree.map(lambda column: column.reshape(-1, BLOCK, *column.shape[1:]), kind)
-            totals.append(tuple(jnp.sum(part, axis=0) for part in lax.map(of_rows, blocks)))
+            totals.append(_by_blocks(of_rows, kind))
     return tuple(map(sum, zip(*totals, strict=True)))  # type: ignore[arg-type]
 
 
-def _of_rows(order: int, data: _Data, coefficients: Array, term: Term, kind: Any) -> tuple[Array, ...]:
+def _by_blocks(of_rows: Callable[[_Kind], tuple[Array, ...]], kind: _Kind) -> tuple[Array, ...]:
+    """The sums, without any work on the blocks that are all padding."""
+    blocks = jax.tree.map(lambda column: column.reshape(-1, BLOCK, *column.shape[1:]), kind)
+    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_rows, jax.tree.map(lambda column: column[0], blocks)))
+
+    def add(sums: tuple[Array, ...], block: _Kind) -> tuple[tuple[Array, ...], None]:
+        more = lax.cond(jnp.any(block[0].counts != 0), of_rows, lambda _: zeros, block)
+        return tuple(map(jnp.add, sums, more)), None
+
+    return lax.scan(add, zeros, blocks)[0]
+
+
+def _of_rows(order: int, data: _Data, coefficients: Array, term: Term, kind: _Kind) -> tuple[Array, ...]:
     rows, matrices, offsets = kind
     designs = [matrices.get(name) for name in data.moving]
     blocks = jnp.split(coefficients, np.cumsum([1 if z is None else z.shape[1] for z in designs])[:-1])
@@ -130,13 +141,13 @@ def _of_rows(order: int, data: _Data, coefficients: Array, term: Term, kind: Any
         dist = from_predictors(data.model, data.known | dict(zip(data.moving, point, strict=True)))
         return jnp.broadcast_to(term(dist, rows.at), rows.counts.shape)
 
-    def slope(function: Any, i: int) -> Any:
+    def partial(function: Any, i: int) -> Any:
         return lambda u: jax.jvp(lambda v: function((*u[:i], v, *u[i + 1 :])), (u[i],), (jnp.ones_like(u[i]),))[1]
 
     def derivatives(point: tuple[Array, ...]) -> Any:
         each, axes = simplified(values, point), range(len(point))
-        first = [slope(each, i)(point) for i in axes if order > 0]
-        second = {(i, j): slope(slope(each, i), j)(point) for i in axes for j in range(i + 1) if order > 1}
+        first = [partial(each, i)(point) for i in axes if order > 0]
+        second = {(i, j): partial(partial(each, i), j)(point) for i in axes for j in range(i + 1) if order > 1}
         return jax.tree.map(lambda x: jnp.where(rows.counts != 0, rows.counts * x, 0), (each(point), first, second))
 
     def along(z: Array | None, weights: Array) -> Array:

@@ -2,19 +2,20 @@
 
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.core.arrays import Scalar
+from jaxlife.core.arrays import Count, Matrix, Scalar
 from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.composite import Composite
 from jaxlife.distributions.conditions import covariate_names, family_within, is_model
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import base_family, declarations, fixed_in, free_in, part_families
+from jaxlife.distributions.parameters import base_family, declarations, fixed_in, flat_params, free_in, held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values
 from jaxlife.distributions.time_unit import Scaling, scaling_of
@@ -26,12 +27,13 @@ from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.models.spikes import in_order, is_spike
 from jaxlife.models.terms import has_causes
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.numerics.linalg import Vector, apply
+from jaxlife.numerics.linalg import apply, product
 from jaxlife.numerics.multistart import Starts
+from jaxlife.numerics.points import Point, as_point, moved
 from jaxlife.numerics.shear import Shear
-from jaxlife.numerics.whitening import Basis, Whitening, product
+from jaxlife.numerics.whitening import Basis, Whitening
 
-_MOST_ON_RIDGES = 6  # parameters. The searches along a ridge make a program that grows with their square
+_MOST_ON_RIDGES = 6  # parameters of a model. With more, some coordinate is nearly always flat
 _SCATTERED_STARTS = 8
 
 
@@ -40,7 +42,7 @@ def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] |
     family, free = type(template), free_in(template)
     data, frozen = lax.stop_gradient((groups, template))
     pilot, limits = data.pilot(), limits_from_data(family, groups.span) if edges_of(family).moving else {}
-    starts, guesses, units, basis = _beginnings(frozen, data, pilot, lax.stop_gradient(limits))
+    starts, guesses, units, basis = _initial_values(frozen, data, pilot, lax.stop_gradient(limits))
     if supports is not None and basis is not None:
         units, basis = units | {free[axis]: spread for axis, spread in basis.spreads().items()}, None
     for name, support in (supports or {}).items():
@@ -48,10 +50,10 @@ def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] |
     space = replace(ParameterSpace.of(template, data.dtype, units, limits), basis=basis)
 
     still = lax.stop_gradient(space)
-    found = Starts(list(map(still.point_of, starts)), ridges=_has_ridges(family, len(free)))
+    first = [still.unconstrain(values if supports is None else tuple(values)) for values in starts]
+    found = Starts(first, ridges=_has_ridges(family, len(free)))
     if guesses is not None:
-        ranked, count = guesses
-        found = found._replace(reserve=lambda rank: still.point_of(ranked(rank)), restarts=count)
+        found = found._replace(reserve=lambda rank: still.unconstrain(guesses.ranked(rank)), restarts=guesses.count)
         if not is_model(family) and len(free) > 1 and (scaling := scaling_of(family)):
             found = found._replace(shear=_without_time_unit(scaling, still, jnp.log(data.span.latest)))
     elif is_model(family) and not issubclass(family, Regression):
@@ -63,81 +65,94 @@ def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] |
     return space, found
 
 
-Guesses = tuple[Callable[[Any], Start], int] | None  # the guess of each rank, and how many there are
+class _Guesses(NamedTuple):
+    ranked: Callable[[Count], Point]  # the values of the free parameters, for each rank
+    count: int  # type: ignore[assignment]
 
 
-def _beginnings(
-    template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]
-) -> tuple[list[Start], Guesses, dict[str, Scalar], Basis | None]:
-    """The first starts and those in reserve, and the units and the basis of the coordinates."""
-    family, fixed = type(template), fixed_in(template)
+class _InitialValues(NamedTuple):
+    """Values of the free parameters to start from, and the scale of the coordinates."""
+
+    first: list[Point]
+    reserve: _Guesses | None
+    units: dict[str, Scalar]
+    basis: Basis | None
+
+
+def _initial_values(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:
+    family, free, fixed = type(template), free_in(template), fixed_in(template)
     if issubclass(family, Regression):
         return _of_regression(template, groups, pilot, limits)
+
+    def of_free(start: Start) -> Point:
+        return as_point([start[name] for name in free])
+
     if covariate_names(family):
         starts, basis = matched_starts(template, groups, pilot)
-        return starts, None, {}, basis
+        return _InitialValues(list(map(of_free, starts)), None, {}, basis)
     starts = matched_starts(template, groups, pilot)[0] if is_model(family) else starting_values(family, pilot, fixed)
-    return (
-        starts,
-        _guesses(family, pilot, fixed),
-        _units(build(family, **starts[0]), free_in(template), pilot, limits),
-        None,
-    )
+    units = _units(build(family, **starts[0]), free, pilot, limits)
+    return _InitialValues(list(map(of_free, starts)), _guesses(family, pilot, fixed, of_free), units, None)
 
 
-def _guesses(family: Any, pilot: Pilot, fixed: Start) -> Guesses:
+def _guesses(family: Any, pilot: Pilot, fixed: Start, of_free: Callable[[Start], Point]) -> _Guesses | None:
     if not family.formula_traits.restarts or len(fixed) == len(leaf_names(family)):
         return None
     guesses = guesses_for(family, pilot, fixed)
-    return guesses.ranking(), min(family.formula_traits.restarts, guesses.count)
+    ranked = guesses.ranking()
+    return _Guesses(lambda rank: of_free(ranked(rank)), min(family.formula_traits.restarts, guesses.count))
 
 
-def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> Any:
+def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:
     """Each predictor starts as near as it can to its parameter's start for the pooled data."""
-    model, free, fixed = type(template), free_in(template), fixed_in(template)
-    family = base_family(model)
+    model, fixed = type(template), fixed_in(template)
+    family, axes = base_family(model), {name: axis for axis, name in enumerate(free_in(template))}
     known = {name: value for name, value in fixed.items() if name in leaf_names(family)}
     pooled = starting_values(family, pilot, known)
     units = _units(build(family, **pooled[0]), tuple(n for n in leaf_names(family) if n not in known), pilot, limits)
     matrices, places, projections = [], [], {}
+    for name in designs_of(model):
+        unit = units.pop(name, None)
+        if own := tuple(axes[one] for one in coefficient_names(model, name) if one in axes):
+            basis, projections[name] = _projection(model, name, groups, fixed)
+            matrices.append(basis * (unit if unit is not None and link_of(model, name).high is None else 1))
+            places.append(own)
+
+    def of_free(start: Start) -> Point:
+        parts = [
+            projections[name](link_of(model, name).near(start[name])) if name in projections else start[name]
+            for name in leaf_names(family)
+            if name in projections or name in axes
+        ]
+        return as_point(jnp.hstack(parts))
+
+    basis = Basis(tuple(matrices), tuple(places))
+    return _InitialValues(list(map(of_free, pooled)), _guesses(family, pilot, known, of_free), units, basis)
+
+
+def _projection(model: Any, name: str, groups: Groups, fixed: Start) -> tuple[Matrix, Callable[[Scalar], Array]]:
+    """The basis of a formula's free coefficients, and their least-squares fit to a constant predictor."""
+    design, names, blocks = designs_of(model)[name], coefficient_names(model, name), design_blocks(model, name, groups)
+    own = np.array([i for i, one in enumerate(names) if one not in fixed], np.int32)
+    all_free = own.size == len(names)
+    chosen = blocks if all_free else [block[:, own] for block in blocks]
+    whitening = Whitening.of(chosen, design.has_intercept and bool(own[0] == 0))
+    if design.has_intercept and all_free and not design.formula.offsets:
+        return whitening.basis, lambda level: jnp.pad(level[None], (0, own.size - 1))
+
     kinds = [rows for rows in (groups.failures, groups.censored, groups.intervals) if rows is not None]
-    for name, design in designs_of(model).items():
-        names, unit = coefficient_names(model, name), units.pop(name, None)
-        if not (own := [i for i, one in enumerate(names) if one in free]):
-            continue
-        blocks, all_free = design_blocks(model, name, groups), len(own) == len(names)
-        chosen = blocks if all_free else [block[:, np.array(own, np.int32)] for block in blocks]
-        whitening = Whitening.of(chosen, design.has_intercept and own[0] == 0)
-        matrices.append(whitening.basis * (unit if unit is not None and link_of(model, name).high is None else 1))
-        places.append(tuple(free.index(names[i]) for i in own))
-        offsets = [offsets_in(model, rows.columns).get(name, 0) for rows in kinds]
-        if not all_free:
-            held = jnp.stack([fixed.get(one, jnp.zeros((), groups.dtype)) for one in names])
-            offsets = [offset + product(block, held) for offset, block in zip(offsets, blocks, strict=True)]
-        projections[name] = (
-            [names[i] for i in own],
-            whitening,
-            blocks,
-            chosen,
-            offsets,
-            design.has_intercept and all_free and not design.formula.offsets,
-        )
+    offsets = [offsets_in(model, rows.columns).get(name, 0) for rows in kinds]
+    if not all_free:
+        places = np.array([i for i, one in enumerate(names) if one in fixed], np.int32)
+        held = jnp.stack([fixed[names[i]] for i in places])
+        offsets = [offset + product(block[:, places], held) for offset, block in zip(offsets, blocks, strict=True)]
 
-    def coefficients(values: Start) -> Start:
-        start = dict(values)
-        for name, (names, whitening, blocks, chosen, offsets, by_intercept) in projections.items():
-            level = link_of(model, name).near(values[name])
-            if by_intercept:
-                start |= dict.fromkeys(names, jnp.zeros_like(level)) | {names[0]: level}
-                continue
-            gaps = [jnp.full(len(b), level) - offset for b, offset in zip(blocks, offsets, strict=True)]
-            means: Any = sum(product(gap, whitening.whitened(x)) for gap, x in zip(gaps, chosen, strict=True))
-            start |= zip(names, jnp.unstack(apply(whitening.basis, means / sum(map(len, blocks)))), strict=True)
-        return start
+    def project(level: Scalar) -> Array:
+        gaps = [jnp.full(len(block), level) - offset for block, offset in zip(blocks, offsets, strict=True)]
+        sums = [product(gap, whitening.whitened(x)) for gap, x in zip(gaps, chosen, strict=True)]
+        return apply(whitening.basis, sum(sums[1:], sums[0]) / sum(map(len, blocks)))
 
-    guesses = _guesses(family, pilot, known)
-    reserve = guesses and (lambda rank: coefficients(guesses[0](rank)), guesses[1])
-    return list(map(coefficients, pooled)), reserve, units, Basis(tuple(matrices), tuple(places))
+    return whitening.basis, project
 
 
 def _has_ridges(family: Any, size: int) -> bool:
@@ -145,14 +160,14 @@ def _has_ridges(family: Any, size: int) -> bool:
     if issubclass(family, Regression):
         within = base_family(family)
         return size <= _MOST_ON_RIDGES and len(leaf_names(within)) > 2 and _has_ridges(within, size)
-    if parts := part_families(family).values():
-        return size <= _MOST_ON_RIDGES and any(len(leaf_names(part)) > 2 for part in parts)
+    if issubclass(family, Composite):
+        return size <= _MOST_ON_RIDGES and any(len(leaf_names(part)) > 2 for part in held_families(family).values())
     return size <= _MOST_ON_RIDGES or not is_model(family)
 
 
-def _scattered(start: Vector, rank: Any) -> Vector:
-    moves = jnp.asarray(np.random.default_rng(0).normal(size=(_SCATTERED_STARTS, len(start))), start[0].dtype)[rank]
-    return tuple(u + moves[i] for i, u in enumerate(start))
+def _scattered(start: Point, rank: Count) -> Point:
+    moves = np.random.default_rng(0).normal(size=(_SCATTERED_STARTS, len(start)))
+    return moved(start, jnp.asarray(moves, start[0].dtype)[rank])
 
 
 def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar) -> Shear | None:
@@ -165,21 +180,22 @@ def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar
     if not np.any(rows) or np.any(np.array(rows)[:, ~unitless]):
         return None
 
-    def offsets(space: ParameterSpace, log_time: Scalar, point: Vector) -> Vector:
-        values = space.at(point).params.values()
-        return tuple(log_time * sum(c * x for c, x in zip(row.tolist(), values, strict=True) if c) for row in rows)
+    def offsets(space: ParameterSpace, log_time: Scalar, point: Point) -> Point:
+        values = flat_params(space.at(point)).values()
+        powers = [sum(c * x for c, x in zip(row.tolist(), values, strict=True) if c) for row in rows]
+        return as_point([log_time * power for power in powers])
 
     return Shear(Partial(offsets, space, log_time))
 
 
 def along_product(space: ParameterSpace, starts: Starts) -> Starts:
-    """Search in one of two parameters and in their product, if the family's slopes are exact there."""
+    """Search in one of two parameters and in their product, if the family's gradient is exact there."""
     if space.free != space.family.formula_traits.product:
         return starts
-    return starts._replace(shear=Shear(Partial(_to_product)), exact_slopes=True)
+    return starts._replace(shear=Shear(Partial(_to_product)), exact_gradients=True)
 
 
-def _to_product(point: Vector) -> Vector:
+def _to_product(point: Point) -> Point:
     return jnp.zeros_like(point[0]), -point[0]
 
 
@@ -190,7 +206,7 @@ def _units(start: Any, free: tuple[str, ...], pilot: Pilot, limits: Mapping[str,
         if name not in free or low > -jnp.inf:
             continue
         if name in limits and limits[name].high is not None:
-            room = limits[name].high - start.params[name]
+            room = limits[name].high - flat_params(start)[name]
             units[name] = jnp.where(room > 0, room, pilot.first_failure)
         elif high == jnp.inf:
             units[name] = natural_unit(start, name, pilot)

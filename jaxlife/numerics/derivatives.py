@@ -1,125 +1,110 @@
 """Gradients and Hessians of a function of a vector, and the implicit derivatives of its maximum.
 
-All are in forward mode: reverse mode would turn a zero weight on an overflowed term into NaN.
+They are in forward mode, since reverse mode would turn a zero weight on an overflowed term into NaN. Only the Hessian
+of very many coordinates is forward over reverse.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
-from jax.tree_util import Partial
-from jaxtyping import Float
 
 from jaxlife.backend.xla import zero_like_batch
 from jaxlife.core.arrays import Matrix, Scalar, Values
-from jaxlife.numerics.linalg import MAX_UNROLLED, Blocks, Symmetric, Vector, factor
+from jaxlife.numerics.linalg import Symmetric, Vector, factor
+from jaxlife.numerics.points import Coordinates, Point, as_array, as_point, in_form_of
 
-Function: TypeAlias = Callable[[Vector], Scalar]  # also a pytree, whose leaves a maximum is differentiated in
+T = TypeVar("T")
+Function: TypeAlias = Callable[[Any], Scalar]  # of a `Point`. It is also a pytree, whose leaves a maximum depends on
+
+_MOST_FORWARD = 32  # coordinates. Forward mode twice over holds their square for each intermediate number
 
 
 class Derivatives(NamedTuple):
     value: Scalar
-    gradient: Blocks
+    gradient: Point
     curvature: Symmetric  # minus the Hessian
 
 
-def in_blocks(function: Function, point: Vector) -> tuple[Function, Blocks]:
-    """A function and a point, in the form that suits the point's length."""
-    if len(point) <= MAX_UNROLLED:
-        return function, point
-    return Partial(_of_array, function), (jnp.stack(point),)
-
-
-def _of_array(function: Function, blocks: Blocks) -> Scalar:
-    return function(as_vector(blocks))
-
-
-def as_vector(blocks: Blocks) -> Vector:
-    return tuple(jnp.unstack(blocks[0])) if jnp.ndim(blocks[0]) else blocks
-
-
-def _partial(function: Callable[[Vector], Any], i: int) -> Callable[[Vector], Any]:
+def _partial(function: Callable[[Vector], T], i: int) -> Callable[[Vector], tuple[T, T]]:
     """The value beside the derivative in coordinate i."""
     return lambda u: jax.jvp(lambda v: function((*u[:i], v, *u[i + 1 :])), (u[i],), (jnp.ones_like(u[i]),))
 
 
-def _gradient(function: Function, point: Blocks) -> Blocks:
-    if jnp.ndim(point[0]):
-        return jax.jacfwd(function)(point)
-    return tuple(_partial(function, i)(point)[1] for i in range(len(point)))
+def _gradient(function: Function, point: Point) -> Point:
+    if isinstance(point, tuple):
+        return tuple(_partial(function, i)(point)[1] for i in range(len(point)))
+    return value_and_gradient(function, point)[1]
 
 
-def gradient(function: Function, point: Vector) -> Float[Array, " size"]:
-    slopes = _gradient(*in_blocks(function, point))
-    return slopes[0] if len(point) > MAX_UNROLLED else jnp.stack(slopes)
+def gradient(function: Function, point: Point) -> Coordinates:
+    return as_array(_gradient(function, as_point(point)))
 
 
-def value_and_gradient(function: Function, point: Vector) -> tuple[Scalar, Float[Array, " size"]]:
+def value_and_gradient(function: Function, point: Point) -> tuple[Scalar, Coordinates]:
     """From one trace of the function, which is the quickest to compile."""
-    slopes, value = jax.jacfwd(lambda x: (function(tuple(jnp.unstack(x))),) * 2, has_aux=True)(jnp.stack(point))
-    return value, slopes
+    return jax.jacfwd(lambda x: (function(as_point(x)),) * 2, has_aux=True)(as_array(point))[::-1]
 
 
-def jacobian_of(function: Callable[[Vector], Vector], point: Vector) -> Matrix:
-    return jax.jacfwd(lambda x: jnp.stack(function(tuple(jnp.unstack(x)))))(jnp.stack(point))
+def jacobian_of(function: Callable[[Point], Point], point: Point) -> Matrix:
+    return jax.jacfwd(lambda x: as_array(function(as_point(x))))(as_array(point))
 
 
-def value_grad_hessian(function: Function, point: Blocks) -> Derivatives:
-    """The value, the gradient and minus the Hessian, of a function and a point from `in_blocks`.
+def value_grad_hessian(function: Function, point: Point) -> Derivatives:
+    """The value, the gradient and minus the Hessian.
 
     Each entry of a triangle is differentiated in its own two coordinates, so whatever does not depend on them costs
     nothing, and XLA merges what the entries have in common.
     """
-    if jnp.ndim(point[0]):
+    if not isinstance(point := as_point(point), tuple):
 
-        def slopes_beside_value(x: Array) -> tuple[Array, tuple[Scalar, Array]]:
-            slopes, value = jax.jacfwd(lambda y: (function((y,)),) * 2, has_aux=True)(x)
-            return slopes, (value, slopes)
+        def gradient_beside_value(x: Coordinates) -> tuple[Coordinates, tuple[Scalar, Coordinates]]:
+            both = jax.value_and_grad(function)(x) if len(x) > _MOST_FORWARD else value_and_gradient(function, x)
+            return both[1], both
 
-        hessian, (value, array) = jax.jacfwd(slopes_beside_value, has_aux=True)(point[0])
-        return Derivatives(value, (array,), -hessian)
-    slopes, curvature = [], []
+        hessian, (value, array) = jax.jacfwd(gradient_beside_value, has_aux=True)(point)
+        return Derivatives(value, array, -hessian)
+    firsts, curvature = [], []
     for i in range(len(point)):
         entries = [_partial(_partial(function, i), j)(point) for j in range(i + 1)]
-        value, slope = entries[-1][0]
-        slopes.append(slope)
+        value, first = entries[-1][0]
+        firsts.append(first)
         curvature.append(tuple(-second for _, (_, second) in entries))
-    return Derivatives(value, tuple(slopes), tuple(curvature))
+    return Derivatives(value, tuple(firsts), tuple(curvature))
 
 
-def with_implicit_derivatives(function: Function, maximum: Vector) -> Vector:
+def with_implicit_derivatives(function: Function, maximum: Point) -> Point:
     """A maximum, with derivatives in the leaves of the function by the implicit function theorem, to any order."""
-    return as_vector(_maximum(*in_blocks(function, maximum)))
+    return in_form_of(maximum, _maximum(function, as_point(maximum)))
 
 
 @jax.custom_jvp
-def _maximum(function: Function, point: Blocks) -> Blocks:
+def _maximum(function: Function, point: Point) -> Point:
     return point
 
 
 @_maximum.defjvp
-def _maximum_jvp(primals: Any, tangents: Any) -> tuple[Blocks, Blocks]:
+def _maximum_jvp(primals: tuple[Function, Point], tangents: tuple[Function, Point]) -> tuple[Point, Point]:
     function, point = primals[0], _maximum(*primals)  # this call gives the rule its own derivatives
-    _, drift = jax.jvp(lambda f: _gradient(f, point), (function,), (tangents[0],))
-    return point, factor(value_grad_hessian(function, point).curvature).solve(drift)
+    _, change = jax.jvp(lambda f: _gradient(f, point), (function,), (tangents[0],))
+    return point, factor(value_grad_hessian(function, point).curvature).solve(change)
 
 
 @jax.custom_jvp
-def known_curvature(function: Function, point: Vector, value: Scalar, curvature: Symmetric) -> tuple[Scalar, Symmetric]:
+def known_curvature(function: Function, point: Point, value: Scalar, curvature: Symmetric) -> tuple[Scalar, Symmetric]:
     """The value and the curvature that a search found at a point, with their derivatives."""
     return value, curvature
 
 
 @known_curvature.defjvp
 def _known_curvature_jvp(primals: Any, tangents: Any) -> Any:
-    return jax.jvp(lambda f, u: value_grad_hessian(*in_blocks(f, u))[::2], primals[:2], tangents[:2])
+    return jax.jvp(lambda f, u: value_grad_hessian(f, u)[::2], primals[:2], tangents[:2])
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
-def without_derivatives(numbers: Any, reason: str) -> Any:
+def without_derivatives(numbers: T, reason: str) -> T:
     """A pytree as it is. To differentiate in it is an error, with this message."""
     return numbers
 

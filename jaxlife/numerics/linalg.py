@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -15,6 +16,8 @@ from jaxlife.core.arrays import Matrix, Scalar
 
 # At 2 rows, scalars run three times as fast as arrays. At 5 they take 2.5 s to compile, and at 15, 16 s.
 MAX_UNROLLED = 4
+_TINY = 8
+_PANEL = 64  # columns that are eliminated together, so that the rest of a large matrix is updated by one product
 
 Vector: TypeAlias = tuple[Scalar, ...]
 Blocks: TypeAlias = tuple[Array, ...]  # a vector as its scalars, or above MAX_UNROLLED as one array
@@ -30,7 +33,7 @@ class Factors(NamedTuple):
     pivots: Blocks
     divisors: Blocks
 
-    def solve(self, right: Sequence[Any]) -> Blocks:
+    def solve(self, right: Sequence[Any]) -> Vector:
         size = len(right)
         x = list(right)
         for i in range(size):
@@ -55,8 +58,8 @@ class ArrayFactors(NamedTuple):
     pivots: Blocks
     divisors: Blocks
 
-    def solve(self, right: Sequence[Any]) -> Blocks:
-        return (apply(self.inverse_lower.T, apply(self.inverse_lower, right[0]) / self.divisors[0]),)
+    def solve(self, right: Float[Array, " size"]) -> Float[Array, " size"]:
+        return apply(self.inverse_lower.T, apply(self.inverse_lower, right) / self.divisors[0])
 
     def inverse(self) -> Matrix:
         scaled = self.inverse_lower / self.divisors[0][:, None]
@@ -68,7 +71,9 @@ def factor(matrix: Symmetric, floor: float = 0.0) -> Factors | ArrayFactors:
 
     A positive definite matrix is left as it is. Any other becomes one, so a Newton step still points uphill.
     """
-    return _factor_triangle(matrix, floor) if isinstance(matrix, tuple) else _factor_array(matrix, floor)
+    if isinstance(matrix, tuple):
+        return _factor_triangle(matrix, floor)
+    return (_factor_array if len(matrix) <= _PANEL else _factor_by_panels)(matrix, floor)
 
 
 def _factor_triangle(matrix: Triangle, floor: float) -> Factors:
@@ -102,6 +107,31 @@ def _factor_array(matrix: Matrix, floor: float) -> ArrayFactors:
     return ArrayFactors(inverse_lower, (jnp.diagonal(matrix),), (pivots,), (divisors,))
 
 
+def _factor_by_panels(matrix: Matrix, floor: float) -> ArrayFactors:
+    size = len(matrix)
+    padded = -(-size // _PANEL) * _PANEL
+    index, identity = lax.iota("int32", padded), jnp.eye(padded, dtype=matrix.dtype)
+
+    def eliminate(state: tuple[Matrix, Matrix], start: Array) -> tuple[tuple[Matrix, Matrix], tuple[Array, Array]]:
+        rest, inverse_lower = state
+        rows, inverse_rows = (lax.dynamic_slice_in_dim(whole, start, _PANEL) for whole in state)
+        corner = _factor_array(lax.dynamic_slice_in_dim(rows, start, _PANEL, axis=1), floor)
+        rows, inverse_rows = (product(corner.inverse_lower, part) for part in (rows, inverse_rows))
+        multipliers = jnp.where((index >= start + _PANEL)[:, None], rows.T / corner.divisors[0][None, :], 0)
+        inverse_lower = lax.dynamic_update_slice_in_dim(inverse_lower, inverse_rows, start, 0)
+        eliminated = rest - product(multipliers, rows), inverse_lower - product(multipliers, inverse_rows)
+        return eliminated, (*corner.pivots, *corner.divisors)
+
+    first = identity.at[:size, :size].set(matrix), identity
+    (_, inverse_lower), diagonals = lax.scan(eliminate, first, np.arange(0, padded, _PANEL, np.int32))
+    pivots, divisors = (panels.ravel()[:size] for panels in diagonals)
+    return ArrayFactors(inverse_lower[:size, :size], (jnp.diagonal(matrix),), (pivots,), (divisors,))
+
+
+def diagonal(matrix: Symmetric) -> Float[Array, " size"]:
+    return jnp.stack([row[-1] for row in matrix]) if isinstance(matrix, tuple) else jnp.diagonal(matrix)
+
+
 def triangle(matrix: Matrix) -> Triangle:
     return tuple(tuple(matrix[i, j] for j in range(i + 1)) for i in range(matrix.shape[0]))
 
@@ -123,6 +153,15 @@ def cholesky(matrix: Matrix) -> Matrix:
     return jnp.stack([jnp.stack([entry(i, j) for j in range(size)]) for i in range(size)])
 
 
+def product(left: Array, right: Array) -> Array:
+    """Of matrices or vectors. A tiny one is a plain sum: XLA's GPU compiler fails on a batch of them in float64."""
+    if max(*left.shape, *right.shape) > _TINY:
+        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+    if right.ndim == 1:
+        return jnp.sum(left * right.reshape((1,) * (left.ndim - 1) + (-1,)), axis=-1)
+    return jnp.sum(left[..., None] * right.reshape((1,) * (left.ndim - 1) + right.shape), axis=-2)
+
+
 def apply(matrix: Matrix, vector: Float[Array, " size"]) -> Float[Array, " size"]:
-    """A matrix times a vector, elementwise: a TPU's matrix unit would round to 16 bits."""
-    return jnp.sum(matrix * vector[None, :], axis=1)
+    """A matrix times a vector. Elementwise, a small product fuses with its neighbours."""
+    return jnp.sum(matrix * vector[None, :], axis=1) if len(vector) <= _PANEL else product(matrix, vector)

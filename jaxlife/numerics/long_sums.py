@@ -59,8 +59,8 @@ def _beside_derivatives(function: Any, moving: tuple[int, ...], inputs: list[Arr
         values, exist = function([changed.get(index, given) for index, given in enumerate(inputs)])
         return values, (values, exist)
 
-    slopes, (values, exist) = jax.jacfwd(of_moving, has_aux=True)([inputs[index] for index in moving])
-    return jnp.concatenate([part.reshape(*values.shape, -1) for part in (values, *slopes)], axis=-1), exist
+    partials, (values, exist) = jax.jacfwd(of_moving, has_aux=True)([inputs[index] for index in moving])
+    return jnp.concatenate([part.reshape(*values.shape, -1) for part in (values, *partials)], axis=-1), exist
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -77,6 +77,6 @@ def _differentiable_sum_jvp(total: Any, orders: Orders, primals: Any, tangents: 
     extended = differentiable_sum(total, (*orders, moving), *primals)
     direction = jnp.concatenate([tangents[0][index].ravel() for index in moving])
     # An infinite sum has no derivative. It gets none, so that it cannot spoil those of the finite ones.
-    value, slopes = extended[..., 0], extended[..., 1:]
-    slopes = jnp.where(jnp.isfinite(value)[..., None], slopes, jnp.zeros_like(slopes))
-    return value, jnp.sum(slopes * direction[(None,) * value.ndim], axis=-1)
+    value, partials = extended[..., 0], extended[..., 1:]
+    partials = jnp.where(jnp.isfinite(value)[..., None], partials, jnp.zeros_like(partials))
+    return value, jnp.sum(partials * direction[(None,) * value.ndim], axis=-1)

@@ -4,14 +4,14 @@ The searches run in rounds, all in one loop, so that Newton's method is compiled
 
 1. from the first starts, after a round in which some of their coordinates may be held;
 2. from the reserve, if those found no maximum, or did not all find the same one;
-3. from far along the ridge through the best maximum, if that is a flat one. A weak spring draws a search out, over
-   any dip in the profile, and the next round lets it go. With one coordinate, from each place where a scan finds
-   the function rising away from the best maximum.
+3. from far along the ridge through the best maximum, if that is a flat one: with a weak quadratic penalty towards a
+   distant point, which carries a search over any dip in the profile, and then again without it. With one coordinate,
+   from each place where a scan finds the function rising away from the best maximum.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -20,36 +20,40 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.backend.xla import compute_flags_once, packed
-from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, select, stack
+from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, Values, epsilon, select, stack
 from jaxlife.core.status import Status, status_where
 from jaxlife.numerics.derivatives import Function
-from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, factor
+from jaxlife.numerics.linalg import ArrayFactors, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
+from jaxlife.numerics.points import Point, as_point, elementwise, in_form_of, max_norm, total
 from jaxlife.numerics.second_maximum import rising_point
 from jaxlife.numerics.shear import Shear
+
+T = TypeVar("T")
+Solver: TypeAlias = Callable[[Function, Point, CountLike], NewtonResult]
 
 _LATER_STEPS = 100  # a later search that needs more would hold up a whole block of replications
 _TIE = 1e-5  # two values of a log-likelihood that are closer than this count as one
 # A maximum is flat if a coordinate has this standard error. Ridges that dip and rise again need three to be common.
 _FLAT_PAIR, _FLAT = 0.75, 0.3
-_SPRING_LENGTH = 4.0  # a longer one can end where the formula overflows
-_SPRING_PULL = 7.0  # it would move the maximum of a quadratic by about so many standard errors
-_CLAMP = 1e6  # the stiffness of a spring that holds a coordinate still
+_PENALTY_DISTANCE = 4.0  # to the centre of a penalty along a ridge. A farther one can lie where the formula overflows
+_PENALTY_SHIFT = 7.0  # it would move the maximum of a quadratic by about so many standard errors
+_HOLDING_WEIGHT = 1e6  # of a penalty that holds a coordinate still
 _SCAN_ROUNDS = 8
 
 
 class Starts(NamedTuple):
     """Where to search from. `reserve(i)` is the i-th of `restarts` further points."""
 
-    first: list[Vector]
-    reserve: Callable[[Count], Vector] | None = None
+    first: list[Point]
+    reserve: Callable[[Count], Point] | None = None
     restarts: int = 0
     shear: Shear | None = None  # the searches are made in its straighter coordinates
     held: list[tuple[bool, ...]] | None = None  # of each first start, what stays put until the rest has settled
     ridges: bool = True  # whether the function may dip along a ridge and rise again
-    is_spike: Callable[[Vector], Flag] | None = None  # such a point does not count, however high it is
+    is_spike: Callable[[Point], Flag] | None = None  # such a point does not count, however high it is
     in_order: Callable[[NewtonResult], NewtonResult] | None = None  # which of several equal maxima to report
-    exact_slopes: bool = False  # under the shear, even tiny derivatives have all their digits
+    exact_gradients: bool = False  # under the shear, even tiny derivatives have all their digits
 
 
 class Multistart(NamedTuple):
@@ -58,15 +62,24 @@ class Multistart(NamedTuple):
     last_round: NewtonResult  # with an axis for the searches, if there are several
 
 
-class _Spring(NamedTuple):
-    stiffness: Vector
-    anchor: Vector
+class _Penalty(NamedTuple):
+    """Σ weight · (u - centre)²."""
+
+    weights: Point
+    centre: Point
 
 
 class _Round(NamedTuple):
-    points: list[Vector]
-    springs: list[_Spring] | None
-    counts: Flag | bool  # no spring is in force, so the searches are of the function itself
+    points: list[Point]
+    penalties: list[_Penalty] | None
+    counts: Flag | bool  # no penalty is in force, so the searches are of the function itself
+
+
+class _Scan(NamedTuple):
+    """The start of the next round of a scan."""
+
+    point: Scalar
+    rank: Count  # how many points of the same scan have been tried before it
 
 
 class _State(NamedTuple):
@@ -75,31 +88,36 @@ class _State(NamedTuple):
     last_round: Array | None  # if it is needed
     highest: Scalar
     put_off: Flag  # there is more to do than this limit of steps allows
-    rival: "_Rival | None"
-
-
-class _Rival(NamedTuple):
-    """The start of the next round of a scan."""
-
-    point: Scalar
-    rank: Count  # how many points of the same scan have been tried before it
+    scan: _Scan | None
 
 
 def multistart(
-    function: Function, starts: Starts, max_steps: CountLike = MAX_STEPS, explore: bool = False, **options: Any
+    function: Function,
+    starts: Starts,
+    max_steps: CountLike = MAX_STEPS,
+    explore: bool = False,
+    tolerance: float = 0.0,
+    polish: bool = False,
 ) -> Multistart:
     """The highest maximum that is found. Without `explore`, any maximum ends the rounds.
 
     With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it needs more.
     """
-    if (shear := starts.shear) is None:
-        found = _in_rounds(function, starts, max_steps, explore, options)
-        return found._replace(best=starts.in_order(found.best)) if starts.in_order else found
-    reserve = starts.reserve and (lambda rank: shear.straighten(starts.reserve(rank)))  # type: ignore[misc]
-    straight = Starts(list(map(shear.straighten, starts.first)), reserve, starts.restarts, held=starts.held)
-    options = {**options, "exact_slopes": starts.exact_slopes}
-    best, local, last = _in_rounds(Partial(Shear.evaluate, shear, function), straight, max_steps, explore, options)
-    return Multistart(shear.restore_result(best), local, _over_searches(shear.restore_result, len(starts.first))(last))
+    shear, reserve, example = starts.shear, starts.reserve, starts.first[-1]
+
+    def prepared(point: Point) -> Point:
+        return shear.straighten(as_point(point)) if shear else as_point(point)
+
+    solver = functools.partial(newton, tolerance=tolerance, polish=polish, exact_gradients=starts.exact_gradients)
+    inner = starts._replace(first=list(map(prepared, starts.first)))
+    inner = inner._replace(reserve=reserve and (lambda rank: prepared(reserve(rank))))
+    function = Partial(Shear.evaluate, shear, function) if shear else function
+    best, local, last = _in_rounds(solver, lax.stop_gradient(function), _Schedule(inner, explore), max_steps)
+    if shear:
+        best, last = shear.restore_result(best), _over_searches(shear.restore_result, len(starts.first))(last)
+    best = starts.in_order(best) if starts.in_order else best
+    best, last = (result._replace(point=in_form_of(example, result.point)) for result in (best, last))
+    return Multistart(best, local, last)
 
 
 class _Schedule(NamedTuple):
@@ -130,22 +148,22 @@ class _Schedule(NamedTuple):
             return self.first_on_ridge + _SCAN_ROUNDS
         return self.first_on_ridge + self.follows_ridge * (4 if self.width == 1 else 2)
 
-    def round(self, number: Count, best: NewtonResult, ends: list[Vector]) -> _Round:
+    def round(self, number: Count, best: NewtonResult, ends: list[Point]) -> _Round:
         """From the best maximum so far, and the points at which the round before ended."""
         starts, points = self.starts, self.starts.first
         if starts.reserve:
             ranks = [jnp.clip((number - 1) * self.width + i, 0, starts.restarts - 1) for i in range(self.width)]
             points = select(number <= 0, points, list(map(starts.reserve, ranks)))
         if starts.held:
-            clamps = [_clamp(start, held, number < 0) for start, held in zip(starts.first, starts.held, strict=True)]
-            return _Round(select(number == 0, ends, points), clamps, number >= 0)
+            holds = [_holding(start, held, number < 0) for start, held in zip(starts.first, starts.held, strict=True)]
+            return _Round(select(number == 0, ends, points), holds, number >= 0)
         if not self.follows_ridge:
             return _Round(points, None, True)
         stage = number - self.first_on_ridge
-        stretched = (stage == 0) | (stage == 2)
-        springs = [_spring(best, i + (stage == 2).astype(np.int32), stretched) for i in range(self.width)]
-        on_ridge = select(stretched, [best.point] * self.width, ends)
-        return _Round(select(stage < 0, points, on_ridge), springs, ~stretched)
+        penalised = (stage == 0) | (stage == 2)
+        penalties = [_along_ridge(best, i + (stage == 2).astype(np.int32), penalised) for i in range(self.width)]
+        on_ridge = select(penalised, [best.point] * self.width, ends)
+        return _Round(select(stage < 0, points, on_ridge), penalties, ~penalised)
 
     def after(self, number: Count, found: NewtonResult, best: NewtonResult) -> Count:
         """The number of the next round."""
@@ -163,13 +181,12 @@ def is_one_search(starts: Starts) -> bool:
     return len(starts.first) == 1 and _Schedule(starts, explore=True).end == 1 and not starts.held
 
 
-def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore: bool, options: Any) -> Multistart:
-    function, schedule = lax.stop_gradient(function), _Schedule(starts, explore)
-    width, end = schedule.width, schedule.end
+def _in_rounds(solver: Solver, function: Function, schedule: _Schedule, max_steps: CountLike) -> Multistart:
+    starts, width, end = schedule.starts, schedule.width, schedule.end
 
-    def search(points: list[Vector], springs: Any, limit: CountLike) -> NewtonResult:
-        def one(point: Vector, spring: Any) -> NewtonResult:
-            result = newton(Partial(_held, function, spring) if spring else function, point, limit, **options)
+    def search(points: list[Point], penalties: list[_Penalty] | None, limit: CountLike) -> NewtonResult:
+        def one(point: Point, penalty: _Penalty | None) -> NewtonResult:
+            result = solver(Partial(_penalised, function, penalty) if penalty else function, point, limit)
             if starts.is_spike is None:
                 return result
             spike = starts.is_spike(result.point)
@@ -177,8 +194,8 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
             return result._replace(value=jnp.where(spike, -np.inf, result.value), status=status)
 
         if width == 1:
-            return one(points[0], springs and springs[0])
-        return jax.vmap(one)(stack(points), springs and stack(springs))
+            return one(points[0], penalties and penalties[0])
+        return jax.vmap(one)(stack(points), penalties and stack(penalties))
 
     if end == 1 and not starts.held:
         found = search(starts.first, None, max_steps)
@@ -191,31 +208,31 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
     def next_round(state: _State) -> _State:
         first, old = state.round == 0, unpack(state.best)
         rows: Any = [] if state.last_round is None else state.last_round.reshape(width, -1)
-        points, springs, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
-        if state.rival is not None:
-            points = select(state.round < schedule.first_on_ridge, points, [(state.rival.point,)] * width)
+        points, penalties, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
+        if state.scan is not None:
+            points = select(state.round < schedule.first_on_ridge, points, [(state.scan.point,)] * width)
         limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
-        found = search(points, springs, jnp.where(state.round < end, limit, 0))  # under vmap, finished lanes idle
+        found = search(points, penalties, jnp.where(state.round < end, limit, 0))  # under vmap, finished ones idle
         new = _best(found)
         better = compute_flags_once(first | (counts & _betters(new, old)), state.round + 2, blank.dtype)
         best = jnp.where(better, packed(new._replace(steps=jnp.where(first, new.steps, old.steps)))[0], state.best)
-        following, rival = schedule.after(state.round, found, unpack(best)), None
-        if state.rival is not None:
-            rank = jnp.where(better | (state.round < schedule.first_on_ridge), 0, state.rival.rank + 1)
+        following, scan = schedule.after(state.round, found, unpack(best)), None
+        if state.scan is not None:
+            rank = jnp.where(better | (state.round < schedule.first_on_ridge), 0, state.scan.rank + 1)
             point, exists = rising_point(function, unpack(best), rank)
             following = jnp.where((following >= schedule.first_on_ridge) & ~exists, end, following)
-            rival = _Rival(point, rank)
+            scan = _Scan(point, rank)
         # A batch waits for its slowest member, so only what most members need is done beside a short search.
         rare = (following > 0) & (following < (end if width == 1 else schedule.first_on_ridge))
         put_off = (max_steps < MAX_STEPS) & (rare | (first & (new.steps > max_steps)))
         highest = jnp.where(counts, jnp.maximum(state.highest, jnp.max(found.value)), state.highest)
         last_round = None if state.last_round is None else _over_searches(lambda one: packed(one)[0], width)(found)
-        return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off, rival)
+        return _State(jnp.where(put_off, end, following), best, last_round, highest, put_off, scan)
 
     zero = nothing.steps
     last_round = jnp.stack([blank] * width) if width > 1 else blank if schedule.follows_ridge else None
-    rival = _Rival(nothing.value, zero) if schedule.scans else None
-    state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0, rival)
+    scan = _Scan(nothing.value, zero) if schedule.scans else None
+    state = _State(zero - int(bool(starts.held)), blank, last_round, nothing.value, zero > 0, scan)
     state = lax.while_loop(lambda state: state.round < end, next_round, state)
     best = unpack(state.best)
     best = best._replace(steps=jnp.where(state.put_off, max_steps + 1, best.steps))
@@ -223,40 +240,45 @@ def _in_rounds(function: Function, starts: Starts, max_steps: CountLike, explore
     return Multistart(best, _is_local(best, state.highest), ends)
 
 
-def _over_searches(function: Callable[[Any], Any], width: int) -> Callable[[Any], Any]:
+def _over_searches(function: Callable[[NewtonResult], T], width: int) -> Callable[[NewtonResult], T]:
     return jax.vmap(function) if width > 1 else function
 
 
-def _held(function: Function, spring: _Spring, point: Vector) -> Scalar:
-    return function(point) - sum(k * (u - end) ** 2 for k, end, u in zip(*spring, point, strict=True))
+def _penalised(function: Function, penalty: _Penalty, point: Point) -> Scalar:
+    return function(point) - total(elementwise(lambda weight, centre, u: weight * (u - centre) ** 2, *penalty, point))
 
 
-def _clamp(start: Vector, held: tuple[bool, ...], closed: Flag) -> _Spring:
-    return _Spring(tuple(jnp.where(closed & one, _CLAMP, jnp.zeros_like(start[0])) for one in held), start)
+def _holding(start: Point, held: tuple[bool, ...], active: Flag) -> _Penalty:
+    weights = jnp.where(active & np.array(held), _HOLDING_WEIGHT, jnp.zeros_like(start[0]))
+    return _Penalty(as_point(weights), start)
 
 
-def _variances(maximum: NewtonResult) -> Vector:
+def _variances(maximum: NewtonResult) -> Point:
     factors, size = factor(maximum.curvature), len(maximum.point)
-    if size > MAX_UNROLLED:
-        return tuple(jnp.unstack(jnp.diagonal(factors.inverse())))
+    if isinstance(factors, ArrayFactors):
+        return jnp.diagonal(factors.inverse())
     return tuple(factors.solve([float(i == j) for j in range(size)])[i] for i in range(size))
 
 
 def _is_flat(maximum: NewtonResult) -> Flag:
     least = _FLAT_PAIR if len(maximum.point) == 2 else _FLAT
-    return (maximum.status == 0) & (functools.reduce(jnp.maximum, _variances(maximum)) > least**2)
+    return (maximum.status == 0) & (max_norm(_variances(maximum)) > least**2)
 
 
-def _spring(maximum: NewtonResult, index: Count, stretched: Flag) -> _Spring:
-    """The first two springs pull the least certain coordinate up and down, the next two the next one, and so on."""
+def _along_ridge(maximum: NewtonResult, index: Count, active: Flag) -> _Penalty:
+    """The first two penalties move the least certain coordinate up and down, the next two the next one, and so on."""
     variances, rank = _variances(maximum), lax.rem(index >> 1, np.int32(len(maximum.point)))
-    length = _SPRING_LENGTH * (1 - 2 * (index & 1)).astype(maximum.value.dtype)
+    offset = _PENALTY_DISTANCE * (1 - 2 * (index & 1)).astype(maximum.value.dtype)
 
-    def stiffness(own: Scalar) -> Scalar:
-        pulled = stretched & (rank == sum((other > own).astype(np.int32) for other in variances if other is not own))
-        return jnp.where(pulled, _SPRING_PULL / (2 * _SPRING_LENGTH) * lax.rsqrt(own), 0)
+    def weight(own: Values) -> Values:
+        if isinstance(variances, tuple):
+            larger = sum((other > own).astype(np.int32) for other in variances if other is not own)
+        else:
+            larger = jnp.sum(variances[None, :] > own[:, None], axis=1, dtype=np.int32)
+        return jnp.where(active & (rank == larger), _PENALTY_SHIFT / (2 * _PENALTY_DISTANCE) * lax.rsqrt(own), 0)
 
-    return _Spring(tuple(map(stiffness, variances)), tuple(jnp.where(stretched, u + length, 0) for u in maximum.point))
+    centre = elementwise(lambda u: jnp.where(active, u + offset, 0), maximum.point)
+    return _Penalty(elementwise(weight, variances), centre)
 
 
 def _is_above(value: Array, other: Array) -> Array:

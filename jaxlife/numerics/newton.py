@@ -7,6 +7,7 @@ log-likelihood. Nothing here has derivatives: `with_implicit_derivatives` adds t
 import functools
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -15,8 +16,9 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.backend.xla import compute_flags_once, stored, zero_like_batch
 from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
 from jaxlife.core.status import Code, Status, status_where
-from jaxlife.numerics.derivatives import Function, as_vector, in_blocks, value_grad_hessian
-from jaxlife.numerics.linalg import ArrayFactors, Blocks, Factors, Symmetric, Vector, factor
+from jaxlife.numerics.derivatives import Function, value_grad_hessian
+from jaxlife.numerics.linalg import ArrayFactors, Factors, Symmetric, factor
+from jaxlife.numerics.points import Point, as_point, distance, elementwise, in_form_of, max_norm, total
 
 MAX_STEPS = 300
 _FIRST_RADIUS, _MAX_RADIUS = 2, 16
@@ -33,7 +35,7 @@ _ON_PLATEAU = -1
 class NewtonResult(NamedTuple):
     """Where a search ended."""
 
-    point: Vector
+    point: Point
     value: Scalar
     curvature: Symmetric  # minus the Hessian
     status: Code
@@ -41,10 +43,10 @@ class NewtonResult(NamedTuple):
 
 
 class _Iterate(NamedTuple):
-    point: Blocks
+    point: Point
     value: Scalar
     curvature: Symmetric
-    step: Blocks  # Newton's
+    step: Point  # Newton's
     gain: Scalar  # what that step is predicted to add; infinite where the function is not concave
 
 
@@ -65,20 +67,20 @@ class _State(NamedTuple):
 
 def newton(
     function: Function,
-    start: Vector,
+    start: Point,
     max_steps: CountLike = MAX_STEPS,
     tolerance: float = 0.0,
     polish: bool = False,
-    exact_slopes: bool = False,
+    exact_gradients: bool = False,
 ) -> NewtonResult:
     """Maximise a function from `start`.
 
     The search converges when the function is firmly concave and the Newton step is below `tolerance`. That last step
     is taken too, so the error is near the square of the tolerance. With `polish`, the value and the curvature are
-    those of the final point and not of the one before it. With `exact_slopes`, float32 trusts as small a curvature
+    those of the final point and not of the one before it. With `exact_gradients`, float32 trusts as small a curvature
     as float64 does.
     """
-    function, origin = in_blocks(*lax.stop_gradient((function, start)))
+    function, origin = lax.stop_gradient((function, as_point(start)))
     function, eps = simplified(function, origin), epsilon(origin[0])
     tolerance = tolerance or min(eps ** (1 / 3), 2e-3)
     passes_needed = 2 if polish else 1
@@ -90,11 +92,11 @@ def newton(
         return unfinished(state) & (state.steps < max_steps)
 
     def advance(state: _State) -> _State:
-        # One evaluation a step, accepted or not, keeps the program small and the lanes of a batch in step.
-        steps, length = state.steps + 1, _max_norm(state.best.step)
+        # One evaluation a step, accepted or not, keeps the program small and the elements of a batch in step.
+        steps, length = state.steps + 1, max_norm(state.best.step)
         fraction = jnp.minimum(1, state.radius / length)
-        point = tuple(u + fraction * d for u, d in zip(state.best.point, state.best.step, strict=True))
-        trial, tests = _try_point(function, point, state.best, tolerance, exact_slopes)
+        point = elementwise(lambda u, d: u + fraction * d, state.best.point, state.best.step)
+        trial, tests = _try_point(function, point, state.best, tolerance, exact_gradients)
         tests = compute_flags_once(tests, steps, trial.value.dtype)
         accepted = _State(
             best=trial._replace(gain=jnp.where(tests.concave, trial.gain, np.inf)),
@@ -110,53 +112,52 @@ def newton(
     first = _first_state(origin)
     end = lax.while_loop(running, simplified(advance, first, last_derivative=True), first)
     best, converged = end.best, end.passes >= passes_needed
-    point = tuple(jnp.where(converged, u + d, u) for u, d in zip(best.point, best.step, strict=True))
+    point = elementwise(lambda u, d: jnp.where(converged, u + d, u), best.point, best.step)
     status = status_where(converged, Status.OK, _why_not(end, distance(best.point, origin)))
     return NewtonResult(
-        as_vector(point), best.value, best.curvature, status, end.steps + unfinished(end).astype(np.int32)
+        in_form_of(start, point), best.value, best.curvature, status, end.steps + unfinished(end).astype(np.int32)
     )
 
 
 def _try_point(
-    function: Function, point: Blocks, best: _Iterate, tolerance: float, exact_slopes: bool
+    function: Function, point: Point, best: _Iterate, tolerance: float, exact_gradients: bool
 ) -> tuple[_Iterate, _StepTests]:
-    rounding, floor = _ROUNDING * epsilon(best.value), _DOUBLE_FLOOR if exact_slopes else curvature_floor(best.value)
-    if len(point) > 1:  # each entry of the Hessian has its own copy of the constant work
+    rounding, floor = _ROUNDING * epsilon(best.value), _DOUBLE_FLOOR if exact_gradients else curvature_floor(best.value)
+    if isinstance(point, tuple) and len(point) > 1:  # each entry of the Hessian has its own copy of the constant work
         function, point = stored((function, point))
-    value, slopes, curvature = value_grad_hessian(function, point)
+    value, gradient, curvature = value_grad_hessian(function, point)
     factors = factor(curvature, floor)
-    step = factors.solve(slopes)
-    gain = _total(tuple(g * d for g, d in zip(slopes, step, strict=True))) / 2
+    step = factors.solve(gradient)
+    gain = total(elementwise(jnp.multiply, gradient, step)) / 2
 
     margins = (pivot - rounding * entry for pivot, entry in zip(factors.pivots, factors.diagonal, strict=True))
     least_curvature = functools.reduce(jnp.minimum, map(jnp.min, margins))
     concave = least_curvature > floor
-    singular = jnp.abs(least_curvature) <= floor + rounding * _total(factors.divisors)
+    singular = jnp.abs(least_curvature) <= floor + rounding * total(factors.divisors)
 
     # Close to the top, a smaller predicted gain is the evidence of progress.
     no_loss = value > best.value - _HIDDEN_LOSS - rounding * jnp.abs(value)
     flat = singular & ~concave & (gain < floor / 10)
-    settled = flat if exact_slopes else flat & (distance(point, best.point) < tolerance)
+    settled = flat if exact_gradients else flat & (distance(point, best.point) < tolerance)
     closer = (concave | settled) & (best.gain < _SMALL_GAIN) & (gain < best.gain) & no_loss
-    isolated = _is_isolated(factors, slopes, least_curvature, rounding)
+    isolated = _is_isolated(factors, gradient, least_curvature, rounding)
     tests = _StepTests(
-        accepted=jnp.isfinite(value + gain + _total(factors.pivots)) & ((value > best.value) | closer),
+        accepted=jnp.isfinite(value + gain + total(factors.pivots)) & ((value > best.value) | closer),
         concave=concave,
-        converged=concave & isolated & (_max_norm(step) < tolerance) & (gain < 1e3 * tolerance**2),
+        converged=concave & isolated & (max_norm(step) < tolerance) & (gain < 1e3 * tolerance**2),
         flat=flat,
     )
     return _Iterate(point, value, curvature, step, gain), tests
 
 
-def _is_isolated(
-    factors: Factors | ArrayFactors, gradient: Blocks, least_pivot: Scalar, rounding: float
-) -> Flag | bool:
+def _is_isolated(factors: Factors | ArrayFactors, gradient: Point, least_pivot: Scalar, rounding: float) -> Flag | bool:
     """Whether the least curvature is real. Beside a level ridge that bends, it is a multiple of the gradient."""
-    if len(gradient) == 1 and not gradient[0].ndim:
+    if len(gradient) == 1:
         return True
     # A pivot overstates the least eigenvalue if the ridge runs almost across its axis. Inverse iteration does not.
-    least = jnp.minimum(least_pivot, 1 / _max_norm(factors.solve(tuple(map(jnp.ones_like, gradient)))))
-    beyond_rounding = (jnp.abs(g) - rounding * entry for g, entry in zip(gradient, factors.diagonal, strict=True))
+    least = jnp.minimum(least_pivot, 1 / max_norm(factors.solve(elementwise(jnp.ones_like, gradient))))
+    pairs = zip(jax.tree.leaves(gradient), factors.diagonal, strict=True)
+    beyond_rounding = (jnp.abs(g) - rounding * entry for g, entry in pairs)
     return least > _SHARPEST_BEND * functools.reduce(jnp.maximum, map(jnp.max, beyond_rounding))
 
 
@@ -169,23 +170,22 @@ def _why_not(end: _State, travelled: Scalar) -> Code:
     return status_where(jnp.isfinite(end.best.value), status_where(travelled > _FAR, far_out, nearby), Status.UNDEFINED)
 
 
-def _first_state(origin: Blocks) -> _State:
+def _first_state(origin: Point) -> _State:
     """A state whose step is zero, so that the loop's first evaluation is at the start."""
-    zero = zero_like_batch(jnp.max(origin[0]))
+    zero = zero_like_batch(origin[0])
     none = zero.astype(np.int32)
-    if origin[0].ndim:
-        identity: Symmetric = zero + jnp.eye(origin[0].size, dtype=zero.dtype)
+    if isinstance(origin, tuple):
+        identity: Symmetric = tuple(tuple(zero + int(i == j) for j in range(i + 1)) for i in range(len(origin)))
     else:
-        identity = tuple(tuple(zero + int(i == j) for j in range(i + 1)) for i in range(len(origin)))
-    best = _Iterate(
-        origin, zero - np.inf, identity, tuple(jnp.broadcast_to(zero, block.shape) for block in origin), zero + np.inf
-    )
+        identity = zero + jnp.eye(origin.size, dtype=zero.dtype)
+    no_step = elementwise(lambda u: jnp.broadcast_to(zero, u.shape), origin)
+    best = _Iterate(origin, zero - np.inf, identity, no_step, zero + np.inf)
     return _State(best, zero + _FIRST_RADIUS, zero, none, none)
 
 
-def no_result(start: Vector) -> NewtonResult:
+def no_result(start: Point) -> NewtonResult:
     """The result of a search of no steps, which any other betters."""
-    state = _first_state(in_blocks(jnp.sum, start)[1])  # type: ignore[arg-type]
+    state = _first_state(as_point(start))
     return NewtonResult(
         start, state.best.value, state.best.curvature, state.steps + Status.UNDEFINED.value, state.steps
     )
@@ -194,16 +194,3 @@ def no_result(start: Vector) -> NewtonResult:
 def curvature_floor(like: Scalar) -> float:
     """The least curvature that rounding error cannot fake: a standard error of 3,000 (30 in float32)."""
     return _SINGLE_FLOOR if is_single(like) else _DOUBLE_FLOOR
-
-
-def distance(a: Blocks, b: Blocks) -> Scalar:
-    """The largest difference in any coordinate."""
-    return _max_norm(tuple(u - v for u, v in zip(a, b, strict=True)))
-
-
-def _max_norm(vector: Blocks) -> Scalar:
-    return functools.reduce(jnp.maximum, (jnp.max(jnp.abs(block)) for block in vector))
-
-
-def _total(vector: Blocks) -> Scalar:
-    return functools.reduce(jnp.add, map(jnp.sum, vector))

@@ -3,34 +3,35 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 
+from jaxlife.core.arrays import Scalar
 from jaxlife.numerics.derivatives import Function, jacobian_of
-from jaxlife.numerics.linalg import Vector, square, triangle
+from jaxlife.numerics.linalg import square, triangle
 from jaxlife.numerics.newton import NewtonResult
+from jaxlife.numerics.points import Point, elementwise
 
 
 class Shear(NamedTuple):
     """u = v + offsets(v), where `offsets` reads only coordinates that it leaves alone. It is a pytree too."""
 
-    offsets: Callable[[Vector], Vector]
+    offsets: Callable[[Point], Point]
 
-    def straighten(self, u: Vector) -> Vector:
-        return tuple(x - offset for x, offset in zip(u, self.offsets(u), strict=True))
+    def straighten(self, u: Point) -> Point:
+        return elementwise(jnp.subtract, u, self.offsets(u))
 
-    def restore(self, v: Vector) -> Vector:
-        return tuple(x + offset for x, offset in zip(v, self.offsets(v), strict=True))
+    def restore(self, v: Point) -> Point:
+        return elementwise(jnp.add, v, self.offsets(v))
 
-    def evaluate(self, function: Function, v: Vector) -> jax.Array:
+    def evaluate(self, function: Function, v: Point) -> Scalar:
         return function(self.restore(v))
 
     def restore_result(self, result: NewtonResult) -> NewtonResult:
         return in_other_coordinates(result, self.restore(result.point), self.straighten)
 
 
-def in_other_coordinates(result: NewtonResult, point: Vector, back: Callable[[Vector], Vector]) -> NewtonResult:
+def in_other_coordinates(result: NewtonResult, point: Point, back: Callable[[Point], Point]) -> NewtonResult:
     """A maximum, where it lies at `point`. Its curvature changes with the Jacobian of the way `back` alone."""
     jacobian = jacobian_of(back, point)
     matrix = jnp.einsum("ki,kl,lj", jacobian, square(result.curvature), jacobian, precision=lax.Precision.HIGHEST)

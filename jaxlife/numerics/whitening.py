@@ -1,7 +1,7 @@
 """Coordinates in which the columns of a design are uncorrelated and of unit size, whatever their units and offsets."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,20 +11,10 @@ from jaxtyping import Float
 
 from jaxlife.core.arrays import Matrix, epsilon
 from jaxlife.core.tree import Node, static
-from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, apply, factor
+from jaxlife.numerics.linalg import MAX_UNROLLED, Vector, apply, factor, product
+from jaxlife.numerics.points import Point, as_array, in_form_of
 
 Rows = Float[Array, "rows size"]
-
-_TINY = 8
-
-
-def product(left: Array, right: Array) -> Array:
-    """Of matrices or vectors. A tiny one is a plain sum: XLA's GPU compiler fails on a batch of them in float64."""
-    if max(*left.shape, *right.shape) > _TINY:
-        return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
-    if right.ndim == 1:
-        return jnp.sum(left * right.reshape((1,) * (left.ndim - 1) + (-1,)), axis=-1)
-    return jnp.sum(left[..., None] * right.reshape((1,) * (left.ndim - 1) + right.shape), axis=-2)
 
 
 class Whitening(NamedTuple):
@@ -65,39 +55,51 @@ class Whitening(NamedTuple):
         return self.factor.at[0].add(-apply(self.factor.T, self.centre))
 
 
+def _as_index(places: tuple[int, ...]) -> slice | np.ndarray:
+    """Of rising places. A slice costs less than a gather."""
+    return slice(places[0], places[-1] + 1) if places[-1] - places[0] < len(places) else np.array(places, np.int32)
+
+
 class Basis(Node):
     """A linear map of some of the coordinates: for each set of them, an upper triangular matrix."""
 
     matrices: tuple[Matrix, ...]
     places: tuple[tuple[int, ...], ...] = static()
 
-    def apply(self, point: Vector) -> Vector:
-        def small(matrix: Matrix, v: list[Array]) -> list[Array]:
-            return [sum(matrix[i, j] * v[j] for j in range(i, len(v))) for i in range(len(v))]  # type: ignore[misc]
+    def apply(self, point: Point) -> Point:
+        def small(matrix: Matrix, v: Vector) -> Vector:
+            return tuple(sum(matrix[i, j] * v[j] for j in range(i, len(v))) for i in range(len(v)))  # type: ignore[misc]
 
         return self._each(point, small, apply)
 
-    def solve(self, point: Vector) -> Vector:
-        def small(matrix: Matrix, w: list[Array]) -> list[Array]:
+    def solve(self, point: Point) -> Point:
+        def small(matrix: Matrix, right: Vector) -> Vector:
+            w = list(right)
             for i in reversed(range(len(w))):
                 w[i] = (w[i] - sum(matrix[i, j] * w[j] for j in range(i + 1, len(w)))) / matrix[i, i]
-            return w
+            return tuple(w)
 
         return self._each(point, small, jax.scipy.linalg.solve_triangular)
 
-    def _each(self, point: Vector, small: Any, large: Any) -> Vector:
-        moved = list(point)
+    def _each(
+        self, point: Point, small: Callable[[Matrix, Vector], Vector], large: Callable[[Matrix, Array], Array]
+    ) -> Point:
+        if len(point) <= MAX_UNROLLED:
+            scalars = dict(enumerate(point))
+            for matrix, places in zip(self.matrices, self.places, strict=True):
+                scalars.update(zip(places, small(matrix, tuple(point[i] for i in places)), strict=True))
+            return tuple(scalars.values())
+        array = as_array(point)
         for matrix, places in zip(self.matrices, self.places, strict=True):
-            own: Any = [point[i] for i in places]
-            own = small(matrix, own) if len(own) <= MAX_UNROLLED else jnp.unstack(large(matrix, jnp.stack(own)))
-            for place, value in zip(places, own, strict=True):
-                moved[place] = value
-        return tuple(moved)
+            index = _as_index(places)
+            array = array.at[index].set(large(matrix, array[index]))
+        return in_form_of(point, array)
 
     def dense(self, size: int, dtype: np.dtype) -> Matrix:
         whole = jnp.eye(size, dtype=dtype)
         for matrix, places in zip(self.matrices, self.places, strict=True):
-            whole = whole.at[np.ix_(*[np.array(places, np.int32)] * 2)].set(matrix)
+            index = _as_index(places)
+            whole = whole.at[(index, index) if isinstance(index, slice) else np.ix_(index, index)].set(matrix)
         return whole
 
     def spreads(self) -> dict[int, Array]:

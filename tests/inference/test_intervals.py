@@ -171,7 +171,7 @@ def test_bootstrap_depends_on_the_seed_and_not_on_the_layout_of_the_rows():
 
 def test_resampled_units_keep_their_entry_times():
     sample = jl.Sample.interval([2, 3, 5, 0], [2, np.inf, 7, 9], counts=[3, 4, 5, 6], entry=[1, 1.5, 1, 0])
-    groups = resampling.with_replacement(sample)[0](np.random.default_rng(0), 500)
+    groups = resampling.with_replacement(sample)[0](resampling.RandomStream(0), 500)
     exact, survivors, (left, between) = (
         groups.failures.counts[:, 0],
         groups.censored.counts[:, 0],

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxlife as jl
-from jaxlife.inference.diagnostics.nesting import contains
+from jaxlife.inference.diagnostics.nesting import null_on_boundary
 
 RNG = np.random.default_rng(0)
 LIVES = RNG.lognormal(3, 0.5, 30)
@@ -23,6 +23,10 @@ class MarshallOlkinWeibull(jl.Distribution):
     def sf(self, x):
         base = jnp.exp(-self.rate * x**self.shape)
         return self.a * base / (1 - (1 - self.a) * base)
+
+
+def contains(larger, smaller):
+    return null_on_boundary(larger, smaller) is not None
 
 
 def on_scale(formula):

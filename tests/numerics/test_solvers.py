@@ -6,6 +6,7 @@ from jax.tree_util import Partial
 
 from jaxlife import Status
 from jaxlife.numerics.derivatives import with_implicit_derivatives
+from jaxlife.numerics.linalg import factor
 from jaxlife.numerics.newton import newton
 from jaxlife.numerics.random import exponentials, threefry
 from jaxlife.numerics.roots import find_root
@@ -38,7 +39,7 @@ def test_a_flat_ridge_is_not_a_maximum():
     )
 
 
-@pytest.mark.parametrize("size", [3, 5, 30])
+@pytest.mark.parametrize("size", [3, 5, 30, 70])
 def test_newton_in_scalars_and_in_arrays(size):
     matrix = np.random.default_rng(size).normal(size=(2 * size, size))
     counts = np.exp(matrix @ np.linspace(-0.5, 0.5, size))
@@ -52,6 +53,18 @@ def test_newton_in_scalars_and_in_arrays(size):
     assert result.status == Status.OK
     np.testing.assert_allclose(result.point, np.linspace(-0.5, 0.5, size), atol=1e-9)
     np.testing.assert_allclose(slopes, np.linalg.solve(matrix.T @ (counts[:, None] * matrix), matrix.T), atol=1e-8)
+
+
+@pytest.mark.parametrize("size", [64, 150])
+def test_a_large_matrix_is_factored_by_panels(size):
+    rows = np.random.default_rng(size).normal(size=(2 * size, size))
+    matrix = rows.T @ rows
+    factors = jax.jit(factor)(matrix)
+    np.testing.assert_allclose(factors.pivots[0], np.diagonal(np.linalg.cholesky(matrix)) ** 2, rtol=1e-10)
+    np.testing.assert_allclose(factors.inverse(), np.linalg.inv(matrix), atol=1e-12)
+    matrix[-1, -1] -= 1.5 * factors.pivots[0][-1]  # no longer positive definite, and a step must still point uphill
+    step = np.asarray(jax.jit(factor)(matrix).solve(np.eye(size)[-1]))
+    np.testing.assert_allclose(step[-1], 2 / factors.pivots[0][-1], rtol=1e-9)
 
 
 def test_newton_in_arrays_leaves_a_saddle_and_names_a_ridge():

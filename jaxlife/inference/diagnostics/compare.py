@@ -15,11 +15,13 @@ from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import Sample, groups_of, to_fit
 from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import check_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
 from jaxlife.models.columns import model_for, reads_causes
+from jaxlife.models.problem import ModelProblem
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -35,7 +37,8 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
 
     Args:
         families: classes of distributions or models, or a dict of them by the names to show.
-        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`.
+        sample: a `jl.Sample`, a sequence of failure times, or `scipy.stats.CensoredData`; or the data of models that
+            write their own `log_likelihood`. Unless those are a `Sample`, AICc and BIC are NaN.
 
     Returns:
         A row for each `family`, in order of AIC, with the number of `parameters`, `loglik`, `aic`, `aicc`, `bic`,
@@ -49,7 +52,7 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
     import pandas as pd
 
     rows = [
-        row | {"params": {k: float(x) for k, x in (fit.params if fit else {}).items()}}
+        row | {"params": {k: np.asarray(x) if np.ndim(x) else float(x) for k, x in (fit.params if fit else {}).items()}}
         for row, fit in ranked(families, sample)
     ]
     if all(row["status"] != "ok" for row in rows):
@@ -60,18 +63,18 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
 @waiting("comparing families")
 def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     """The rows of `compare`, each beside its fit."""
-    named, sample = _named(families), to_fit(data)
+    named = _named(families)
+    of_lifetimes = [family for _, family in named if not has_own_likelihood(family)]
+    sample = to_fit(data) if of_lifetimes else data
     if not is_concrete(sample):
         raise ValueError("compare needs a concrete sample; under jit or vmap, use jl.mle(family, sample).aic.")
-    if len({reads_causes(family, sample) for _, family in named}) > 1:
+    if len({reads_causes(family, sample) for family in of_lifetimes}) > 1:
         raise ValueError(
             "competing risks explain the times and their causes, and the other families the times alone, so their "
             "likelihoods cannot be compared; rank them apart, or on a sample without causes."
         )
-    attempts = _side_by_side([family for _, family in named], sample)
-    scores = {
-        key: np.array([getattr(fit, key, np.nan) for fit, _, _ in attempts], float) for key in ("loglik", *_CRITERIA)
-    }
+    attempts = _side_by_side([family for _, family in named], sample, data)
+    scores = {key: np.array([_score(fit, key) for fit, _, _ in attempts]) for key in ("loglik", *_CRITERIA)}
     order = np.argsort(scores["aic"], kind="stable")
 
     def rank(values: np.ndarray, i: int) -> int | None:
@@ -91,6 +94,13 @@ def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     return [(row(i), attempts[i][0]) for i in order]
 
 
+def _score(fit: Fit | None, key: str) -> float:
+    """AICc and BIC need a number of units, which only a `Sample` has."""
+    if fit is None or (key in ("aicc", "bic") and not isinstance(fit.data, Sample)):
+        return np.nan
+    return float(getattr(fit, key))
+
+
 def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
     if isinstance(families, str | Sample) or not isinstance(families, Iterable):
         raise ValueError(f"families must be a list, such as [jl.Weibull, jl.LogNormal], got {families!r}.")
@@ -102,23 +112,26 @@ def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
     return [(family.__name__ if name is None else str(name), family) for name, family in given]
 
 
-def _side_by_side(families: list[type[Distribution]], sample: Sample) -> list[tuple[Fit | None, str, str]]:
-    """Each family compiles in a thread, while the next is traced."""
+def _side_by_side(families: list[type[Distribution]], sample: Any, data: Any) -> list[tuple[Fit | None, str, str]]:
+    """Each family compiles in a thread, while the next is traced. A model's own likelihood gets the `data`."""
     dtype, device = default_dtype(), jax.config.jax_default_device  # type: ignore[attr-defined]
     for family in families:  # finding that a formula has changed would disturb the other threads' traces
         with contextlib.suppress(Exception):
-            refresh_family(model_for(family, sample), groups_of(sample).dtype)
+            if has_own_likelihood(family):
+                ModelProblem.of(family, data, {})
+            else:
+                refresh_family(model_for(family, sample), groups_of(sample).dtype)
 
     def attempt(family: type[Distribution]) -> tuple[Fit | None, str, str]:
         with working_precision(dtype), jax.default_device(device):
-            return _attempt(family, sample)
+            return _attempt(family, data if has_own_likelihood(family) else sample)
 
     ignoring = warnings.catch_warnings(action="ignore", category=NoAnswerWarning)  # the table says it
     with ignoring, ThreadPoolExecutor(min(usable_cores(), _MOST_THREADS), "jaxlife") as pool:
         return list(pool.map(attempt, families))
 
 
-def _attempt(family: type[Distribution], sample: Sample) -> tuple[Fit | None, str, str]:
+def _attempt(family: type[Distribution], sample: Any) -> tuple[Fit | None, str, str]:
     try:
         fit = mle(family, sample)
     except Exception as error:  # a user's formula can raise anything, and must not cost the other families

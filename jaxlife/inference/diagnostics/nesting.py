@@ -5,7 +5,7 @@ itself, and the larger model comes as high only if it contains the member, at a 
 """
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,14 +15,23 @@ from jax import Array
 from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.labels import UNKNOWN, Labels
+from jaxlife.core.status import Code
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels, shares_between
-from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names, given, is_model
+from jaxlife.distributions.conditions import (
+    Covariates,
+    columns_of,
+    covariate_names,
+    given,
+    has_own_likelihood,
+    is_model,
+)
+from jaxlife.distributions.parameters import declarations, fixed_in, free_parameters
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.models.columns import reads_causes
-from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.problem import Problem
 from jaxlife.models.regression import Regression
 
 _MOST_CUTS, _ALL_CUTS = 24, 20_000  # between the intervals of one set of covariates, and of all of them
@@ -30,8 +39,45 @@ _LOG_ODDS = 5.0  # of failure, at the outermost cuts
 _UNITS = 100.0  # for each set of covariates
 
 
-def contains(larger: Fit, smaller: Fit) -> bool:
-    """Whether the model of the `larger` fit, with its fixed parameters, has the distribution of the `smaller`."""
+def null_on_boundary(larger: Fit, smaller: Fit) -> dict[str, float] | None:
+    """The free parameters of the `larger` fit that the `smaller` puts on the ends of their ranges, with those ends.
+
+    None if the larger model, with its fixed parameters, does not have the distribution of the smaller.
+    """
+    template, known = estimate_of(larger).template, fixed_in(estimate_of(smaller).template)
+    family, declared = type(template), declarations(type(template))
+    if family is type(smaller.dist) and all(known.get(name) == x for name, x in fixed_in(template).items()):
+        return {name: float(known[name]) for name in larger.free if name in known and known[name] in declared[name]}
+    if has_own_likelihood(family) or has_own_likelihood(type(smaller.dist)):
+        raise ValueError(
+            "whether one likelihood of your own contains another cannot be checked; fit the larger model twice, the "
+            "first time with fixed= values that make it the smaller, or use jl.compare."
+        )
+    expected, least = _expected_sample(larger, smaller)
+    found = highest(Likelihood().problem(family, expected, larger.fixed))
+    if not found.value > least:
+        return None
+    # If the member is reached only in a limit, try the parameter that ran farthest on the end towards which it ran.
+    axis = int(np.argmax(np.abs(found.drift)))
+    name, end = larger.free[axis], declared[larger.free[axis]][int(found.drift[axis] > 0)]
+    if found.status and _holds_on_end(family, name, end):
+        problem = Likelihood().problem(family, expected, larger.fixed | {name: end})
+        if highest(problem).value > least:
+            return {name: end}
+    return {}
+
+
+def _holds_on_end(family: type[Distribution], name: str, end: float) -> bool:
+    """Whether a parameter may be fixed on this end of its range."""
+    try:
+        free_parameters(family, {name: end})
+    except ValueError:
+        return False
+    return True
+
+
+def _expected_sample(larger: Fit, smaller: Fit) -> tuple[Sample, float]:
+    """The expected counts under the smaller fit, and the log-likelihood above which a model counts as equal to it."""
     family, member = type(larger.dist), estimate_of(smaller).dist
     same_rows = np.array_equal(smaller.sample.times, larger.sample.times)
     of_member = _covariates(type(member), (smaller if same_rows else larger).sample)
@@ -57,9 +103,8 @@ def contains(larger: Fit, smaller: Fit) -> bool:
         covariates=jax.tree.map(of_rows, of_family) or None,
         causes=Labels(of_rows(codes).astype(lower.dtype), labels) if labels else None,
     )
-    highest = _highest(Likelihood().problem(family, expected, larger.fixed))
-    divergence = (np.sum(shares[kept] * np.log(shares[kept])) - highest / _UNITS) / rows.size  # Kullback and Leibler's
-    return bool(divergence < epsilon(larger.cov) ** 0.45)
+    divergence = rows.size * epsilon(larger.cov) ** 0.45  # Kullback and Leibler's, summed over the sets of covariates
+    return expected, _UNITS * float(np.sum(shares[kept] * np.log(shares[kept])) - divergence)
 
 
 def _covariates(family: type[Distribution], sample: Sample) -> Covariates:
@@ -89,7 +134,15 @@ def _intervals(model: Distribution, columns: dict[str, Any], chances: Array, by_
     return lower, upper, shares
 
 
+class SearchEnd(NamedTuple):
+    """Where a search ended, whether at a maximum or on its way to a limit."""
+
+    value: Scalar
+    status: Code
+    drift: Array
+
+
 @quick_jit
-def _highest(problem: LifetimeProblem) -> Scalar:
-    """The log-likelihood where the search ended, whether at a maximum or on its way to a limit."""
-    return Likelihood().maximise(problem, polish=True).result.value
+def highest(problem: Problem) -> SearchEnd:
+    optimum = Likelihood().maximise(problem, polish=True)
+    return SearchEnd(optimum.result.value, optimum.result.status, jnp.asarray(optimum.drift))

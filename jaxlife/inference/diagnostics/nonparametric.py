@@ -170,22 +170,24 @@ def _masses(first: np.ndarray, last: np.ndarray, seen: np.ndarray, counts: np.nd
         tail = np.append(np.cumsum(mass[::-1])[::-1], 0)
         inside = np.where(last == first + 1, mass[first], tail[first] - tail[last])
         opening, closing = (functools.partial(np.bincount, edge, minlength=size + 1) for edge in (first, last))
-        slopes = opening(counts / inside) - closing(counts / inside) - np.bincount(seen, counts / tail[seen], size + 1)
+        gradient = (
+            opening(counts / inside) - closing(counts / inside) - np.bincount(seen, counts / tail[seen], size + 1)
+        )
         curvatures = opening(counts / inside**2) + closing(counts / inside**2)
-        return np.sum(counts * np.log(inside / tail[seen])), tail, slopes, curvatures
+        return np.sum(counts * np.log(inside / tail[seen])), tail, gradient, curvatures
 
     mass = np.full(size, 1 / size)
     with np.errstate(all="ignore"):
         for _ in range(_MAX_CYCLES):
-            _, tail, slopes, _ = expand(mass)
-            growth = np.cumsum(slopes)[:-1] / np.sum(counts / tail[seen])
+            _, tail, gradient, _ = expand(mass)
+            growth = np.cumsum(gradient)[:-1] / np.sum(counts / tail[seen])
             if growth.max() < 1e-9:  # no cell would gain from more mass
                 return mass
             mass = mass * np.maximum(1 + growth, 0)
             mass /= mass.sum()
-            loglik, tail, slopes, curvatures = expand(mass)
+            loglik, tail, gradient, curvatures = expand(mass)
             weights = np.maximum(curvatures[1:-1], 1)
-            aim = isotonic_regression(tail[1:-1] + slopes[1:-1] / weights, weights=weights, increasing=False).x
+            aim = isotonic_regression(tail[1:-1] + gradient[1:-1] / weights, weights=weights, increasing=False).x
             move = -np.diff(np.clip(aim, 0, 1), prepend=1, append=0) - mass
             for length in 0.5 ** np.arange(8):
                 if loglik <= expand(mass + length * move)[0] < np.inf:

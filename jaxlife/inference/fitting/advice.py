@@ -15,14 +15,15 @@ from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, is_model
-from jaxlife.distributions.parameters import base_family, fixed_in, free_in, template_of
+from jaxlife.distributions.parameters import base_family, fixed_in, flat_params, free_in, template_of
 from jaxlife.inference.fitting.estimate import estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
 from jaxlife.models.columns import reads_causes
 from jaxlife.models.cure import Cured
-from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.models.problem import LifetimeProblem, Problem, has_free_threshold
 from jaxlife.models.regression import Regression, designs_of
 from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.numerics.points import moved
 from jaxlife.numerics.rows import Rows
 
 _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an end of its range
@@ -50,7 +51,8 @@ def without_failures(family: Any, sample: Sample) -> str:
         subsets |= {f" from {label!r}": failed & (causes_of(sample) == label) for label in cause_labels(family)}
     for cause, rows in subsets.items():
         for name, column in factors.items():
-            if empty := [level for level in _levels(column, present) if level not in _levels(column, rows)]:
+            seen = _levels(column, rows)
+            if empty := [level for level in _levels(column, present) if level not in seen]:
                 return (
                     f"; no unit failed{cause} where {name} is {' or '.join(empty)}. Merge that level with another, "
                     "relate the levels by a formula, or use a posterior"
@@ -64,9 +66,12 @@ def _levels(column: Any, rows: np.ndarray) -> list[str]:
     return [f"{value:g}" for value in np.unique(np.asarray(column)[rows])]
 
 
-def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift: np.ndarray) -> str:
+def advice(objective: Objective, problem: Problem, status: Status, drift: np.ndarray) -> str:
     """The end of a message. `drift` is how far the highest search moved each coordinate from the start."""
-    groups, free = problem.groups, free_in(problem.template)
+    free = free_in(problem.template)
+    if not isinstance(problem, LifetimeProblem):
+        return f"{_course(free, drift)}; if there should be an estimate, check the declared ranges, or give start="
+    groups = problem.groups
     if objective.needs_sample:
         return f"{_course(free, drift)}; {objective} must be finite and twice differentiable near its minimum"
     if status == Status.UNDEFINED:
@@ -100,7 +105,7 @@ def advice(objective: Objective, problem: LifetimeProblem, status: Status, drift
         start, end = jax.device_get(start_and_end(problem, drift))
         supremum = _value(objective, problem, end)
         for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(drift)))[:2]):
-            value = np.asarray(float(f"{start.params[name]:.2g}"), groups.dtype)
+            value = np.asarray(float(f"{flat_params(start)[name]:.2g}"), groups.dtype)
             found = estimate(objective, replace(problem, template=replace(problem.template, **{name: value})))
             # An objective that is unbounded says nothing against any value.
             can_reject = objective.has_profile and status == Status.NO_MAXIMUM
@@ -122,7 +127,7 @@ def _works(objective: Objective, problem: LifetimeProblem) -> bool:
 def start_and_end(problem: LifetimeProblem, drift: np.ndarray) -> tuple[Distribution, Distribution]:
     """The members of a family at which the search began and ended."""
     space, starts = problem.search_space()
-    return space.at(starts.first[0]), space.at(tuple(u + drift[i] for i, u in enumerate(starts.first[0])))
+    return space.at(starts.first[0]), space.at(moved(starts.first[0], drift))
 
 
 @quick_jit
@@ -134,7 +139,7 @@ def _without_cure(objective: Objective, problem: LifetimeProblem) -> str:
     if not isinstance(problem.template, Cured):
         return ""
     base = template_of(base_family(type(problem.template)), fixed_in(problem.template))
-    works = not free_in(base) or _works(objective, replace(problem, template=base))
+    works = not free_in(base) or _works(replace(objective, start=None), replace(problem, template=base))
     return f", so fit {type(base).__name__} itself" if works else ""
 
 
@@ -146,7 +151,7 @@ def _change_of_unit(objective: Objective, problem: LifetimeProblem) -> str:
     def rescaled(rows: Rows) -> Rows:
         return rows._replace(at=jax.tree.map(lambda x: x if x.dtype == bool else x / x.dtype.type(unit), rows.at))
 
-    if unit != 1 and _works(objective, replace(problem, groups=groups.map(rescaled))):
+    if unit != 1 and _works(replace(objective, start=None), replace(problem, groups=groups.map(rescaled))):
         return f"; in this time unit {name} is beyond the range of floats, and the times divided by {unit:g} have a fit"
     return ""
 

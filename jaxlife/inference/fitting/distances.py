@@ -24,6 +24,7 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.fitting.ranks import Ranks, from_here_on, ranked_groups
 from jaxlife.inference.fitting.sandwich import Noise, sandwich
 from jaxlife.models.problem import LifetimeProblem
+from jaxlife.numerics.points import as_array, as_point
 from jaxlife.numerics.rows import Points
 
 
@@ -95,15 +96,15 @@ def _median_ranks(ranks: Ranks) -> tuple[Any, Any]:
 
 def _along_time(dist: Any, x: Points, given: tuple[Column, Column]) -> Column:
     """Over the variance, the sum is least where a threshold gives the highest correlation."""
-    base, threshold = type(dist).split_threshold(dist)
+    base, threshold = dist.split_threshold()
     logs = x.log if base is dist else log(x.x - threshold)
     line = log(invert_tails(base, Tail(log_p=given[0], moderate=True)))
     return (logs - line) ** 2 / _spread(logs, given[1], 1)
 
 
 def _along_probability(dist: Any, x: Points, given: tuple[Column, Column]) -> Column:
-    height = paper_of(type(type(dist).split_threshold(dist)[0])).height
-    return (height(log_tails(dist, x)) - height(Tail(log_p=given[0], moderate=True))) ** 2
+    ordinate = paper_of(type(dist.split_threshold()[0])).height
+    return (ordinate(log_tails(dist, x)) - ordinate(Tail(log_p=given[0], moderate=True))) ** 2
 
 
 _DISTANCES = {
@@ -162,7 +163,8 @@ class RankDistance(Distance):
             )
 
     def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
-        problem, rows = super().problem(family, sample, fixed), (sample.counts, sample.events)
+        problem = super().problem(family, sample, fixed)
+        rows = sample.counts, sample.events
         self.check(problem.groups, is_concrete(rows) and problem.groups.censored is not None and _any_censored(sample))
         return replace(problem, groups=ranked_groups(sample))
 
@@ -240,9 +242,9 @@ class OwnDistance(Distance):
         space, starts = lax.stop_gradient(problem).search_space()
         frozen = lax.stop_gradient((self, problem.sample))
         # Its unit is arbitrary, so it is measured against its own change over a short way from the start.
-        start = jnp.stack(starts.first[0])
+        start = as_array(starts.first[0])
         moves = 0.2 * np.concatenate([np.zeros((1, start.size)), np.eye(start.size), -np.eye(start.size)])
-        values = jax.vmap(lambda u: frozen[0](space.at(tuple(u)), frozen[1]))(
+        values = jax.vmap(lambda u: frozen[0](space.at(as_point(u)), frozen[1]))(
             start[None, :] + moves.astype(start.dtype)
         )
         changes = jnp.abs(values[1:] - values[0])

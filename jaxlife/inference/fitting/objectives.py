@@ -1,5 +1,6 @@
 """What a fit maximises."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, NamedTuple
 
@@ -8,22 +9,24 @@ import numpy as np
 from jax import lax
 
 from jaxlife.backend.simplify import simplified
-from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, ValuesLike, epsilon, is_single, select
+from jaxlife.core.arrays import CountLike, Flag, Mask, Matrix, Scalar, ValuesLike, epsilon, is_single, select
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import covariate_names, has_own_likelihood
+from jaxlife.distributions.parameters import from_vector
 from jaxlife.formula.rounding import with_perturbed_twin
-from jaxlife.inference.fitting.edge import Pins, best_on_edge, edge_sides
+from jaxlife.inference.fitting.edge import ActiveBounds, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
 from jaxlife.models.columns import reads_causes
-from jaxlife.models.problem import LifetimeProblem, has_free_threshold
+from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem, has_free_threshold
 from jaxlife.models.search import along_product
 from jaxlife.models.space import ParameterSpace
-from jaxlife.numerics.derivatives import in_blocks, known_curvature, value_grad_hessian, with_implicit_derivatives
-from jaxlife.numerics.linalg import Symmetric, Vector, apply, factor
-from jaxlife.numerics.multistart import Starts, is_one_search, multistart
+from jaxlife.numerics.derivatives import known_curvature, value_grad_hessian, with_implicit_derivatives
+from jaxlife.numerics.linalg import Symmetric, apply, diagonal, factor
+from jaxlife.numerics.multistart import is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
+from jaxlife.numerics.points import Coordinates, Point, as_array, as_point
 from jaxlife.numerics.shear import Shear
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
@@ -36,11 +39,11 @@ class Criterion(Node):
 
     space: ParameterSpace
     function: Any  # of a distribution
-    pins: Pins | None = None  # if the maximum may lie at an end of the support
+    bounds: ActiveBounds | None = None  # if the maximum may lie at an end of the support
 
-    def __call__(self, point: Vector) -> Scalar:
+    def __call__(self, point: Point) -> Scalar:
         value = self.function(self.space.at(point))
-        return value if self.pins is None else value - self.pins.energy(point)
+        return value if self.bounds is None else value - self.bounds.penalty(point)
 
 
 class Optimum(NamedTuple):
@@ -49,18 +52,23 @@ class Optimum(NamedTuple):
     criterion: Criterion
     result: NewtonResult
     local: Flag | bool = False  # the criterion is higher towards a boundary
-    drift: Any = None  # the move from the first start, which shows where a search without a maximum was going
+    drift: Coordinates | None = None  # from the first start. It shows where a search without a maximum was going
     shear: Shear | None = None  # to coordinates that do not depend on the unit of time
 
     @property
-    def dist(self) -> Any:
-        pins, point = self.criterion.pins, self.result.point
-        return self.criterion.space.at(point if pins is None else pins.on_edge(point))
+    def values(self) -> Point:
+        """Of the free parameters."""
+        space, bounds, point = self.criterion.space, self.criterion.bounds, self.result.point
+        return space.constrain(space.plain(point if bounds is None else bounds.on_edge(point)))
 
     @property
-    def at_edge(self) -> Any:
+    def dist(self) -> Any:
+        return self.criterion.space.member(self.values)
+
+    @property
+    def at_edge(self) -> Mask | None:
         """For each coordinate, whether it is an end of the support that lies at the data. None if none can be."""
-        return self.criterion.pins and self.criterion.pins.held
+        return None if self.criterion.bounds is None else self.criterion.bounds.active
 
     def value_and_curvature(self) -> tuple[Scalar, Symmetric]:
         """Both with their derivatives."""
@@ -70,13 +78,16 @@ class Optimum(NamedTuple):
 class Objective(Node):
     """A function of the data and a distribution, with what follows from its maximum."""
 
+    # A further start: a value or NaN for each scalar parameter. It stays with the objective, for the refits too.
+    start: Coordinates | None = dataclasses.field(default=None, kw_only=True)
+
     name: ClassVar[str]
     title: ClassVar[str]
     interval_methods: ClassVar[tuple[str, ...]] = ("wald", "normal", *RESAMPLED)  # a study's; the first is its default
     has_profile: ClassVar[bool] = True  # whether twice its fall from the maximum is about χ²
     needs_ranks: ClassVar[bool] = False  # whether it needs a row for each failure, however many are tied
     needs_sample: ClassVar[bool] = False  # whether it reads the sample itself, and not its groups
-    reads_columns: ClassVar[bool] = False  # whether it allows for covariates and causes
+    reads_columns: ClassVar[bool] = False  # whether it allows for covariates, causes, and a model's own likelihood
     reaches_edge: ClassVar[bool] = False  # whether it can be highest where an end of the support meets the data
     reads_tails_only: ClassVar[bool] = False  # whether it is a sum of logs from the family's `log_tails`
 
@@ -85,13 +96,21 @@ class Objective(Node):
         """What messages call its fit."""
         return self.name.upper()
 
-    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
-        """A caller's sample, in the form that `function` reads."""
+    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> Any:
+        """A caller's sample, or the data of a model's own likelihood, in the form that `function` reads."""
+        if has_own_likelihood(family):
+            self.check_reads(family, with_causes=False)
+            return ModelProblem.of(family, sample, fixed)
         self.check_reads(family, reads_causes(family, sample))
         return LifetimeProblem.of(family, sample, fixed)
 
     def check_reads(self, family: Any, with_causes: bool) -> None:
         """Require an objective that has a meaning for the model's covariates, and for causes."""
+        if has_own_likelihood(family) and not self.reads_columns:
+            raise ValueError(
+                f"{self.title} compares ordered failures with a distribution, and would ignore "
+                f"{family.__name__}.log_likelihood; use maximum likelihood or a posterior."
+            )
         if covariate_names(family) and not self.reads_columns:
             raise ValueError(
                 f"{self.title} orders the failures of one distribution, and under {family.__name__} each row has its "
@@ -103,7 +122,7 @@ class Objective(Node):
                 "likelihood or a posterior."
             )
 
-    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+    def function(self, problem: Any) -> Callable[[Any], Scalar]:
         """The objective, as a pytree that is called on a distribution."""
         raise NotImplementedError
 
@@ -111,7 +130,7 @@ class Objective(Node):
         """Of the estimates, in the unconstrained coordinates."""
         return factor(optimum.value_and_curvature()[1]).inverse()
 
-    def log_likelihood(self, problem: LifetimeProblem, optimum: Optimum) -> Scalar:
+    def log_likelihood(self, problem: Problem, optimum: Optimum) -> Scalar:
         """At the estimates."""
         return problem.log_likelihood()(optimum.dist)
 
@@ -120,56 +139,69 @@ class Objective(Node):
         return False
 
     def maximise(
-        self, problem: LifetimeProblem, max_steps: CountLike = MAX_STEPS, polish: bool = False, start: Any = None
+        self, problem: Problem, max_steps: CountLike = MAX_STEPS, polish: bool = False, start: Any = None
     ) -> Optimum:
         """The one search behind every fit: of one sample or of a batch, concrete or traced.
 
         A distribution to `start` from saves steps. It is used only where one search is all that would be made.
         """
         space, starts = problem.search_space()
+        starts = starts._replace(first=[*map(as_point, starts.first), *self._further_starts(space, starts.first[0])])
         if start is not None and is_one_search(starts):
-            starts = Starts(
-                [space.point_of(start.params)], shear=starts.shear, is_spike=starts.is_spike, in_order=starts.in_order
-            )
+            starts = starts._replace(first=[space.point_at(start)])
         elif start is not None:  # under a lower limit the later rounds are put off, and a resample has no later pass
             max_steps = MAX_STEPS
         shear = starts.shear
         starts = along_product(space, starts) if self.reads_tails_only else starts
-        criterion, no_failures = Criterion(space, self.function(problem)), problem.groups.n_failed == 0
-        limit = jnp.where(no_failures, np.int32(0), max_steps)
+        criterion = Criterion(space, self.function(problem))
+        failures = problem.groups.n_failed if isinstance(problem, LifetimeProblem) else None
+        limit = max_steps if failures is None else jnp.where(failures == 0, np.int32(0), max_steps)
         result, local, _ = multistart(criterion, starts, limit, explore=True, polish=polish)
-        if self.reaches_edge and edge_sides(space):
-            edge, pins, better = best_on_edge(criterion, space, starts.first[0], result, limit, polish)
-            criterion = replace(criterion, pins=pins._replace(held=pins.held & better))
+        if self.reaches_edge and failures is not None and edge_sides(space):
+            edge, bounds, better = best_on_edge(criterion, space, starts.first[0], result, limit, polish)
+            criterion = replace(criterion, bounds=bounds._replace(active=bounds.active & better))
             steps, local = jnp.maximum(result.steps, edge.steps), local & ~better
             result = select(better, edge, result)._replace(steps=steps)
-        drift = jnp.stack(result.point) - jnp.stack(starts.first[0])
+        drift = as_array(result.point) - as_array(starts.first[0])
         if space.basis is not None:
             mixing = space.mixing(drift.dtype)
             drift = apply(mixing, drift) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
+        status = _checked_status(problem, Optimum(criterion, result), failures)
         point = with_implicit_derivatives(criterion, result.point)
-        beyond_floats = status_where(~space.is_representable(result.point), Status.BEYOND_FLOATS)
-        status = first_fault(result.status, beyond_floats)
-        if not space.family.formula_traits.smooth:
-            noise = _is_noise(criterion, result, problem.groups.n_failed)
-            status = first_fault(status, status_where(noise, Status.NO_MAXIMUM))
-            status = _unless_cancelled(status, criterion, result)
-        if not problem.holds_everywhere:
-            valid = problem.is_valid(Optimum(criterion, result).dist)
-            status = first_fault(status, status_where(~valid, Status.NOT_A_DISTRIBUTION))
-        status = status_where(no_failures, Status.NO_FAILURES, status)
         return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift, shear)
 
-    def resume(self, problem: LifetimeProblem, dist: Any) -> Optimum:
+    def _further_starts(self, space: ParameterSpace, first: Point) -> list[Point]:
+        """The caller's start, with what it leaves out as at the first."""
+        if self.start is None:
+            return []
+        space, start = lax.stop_gradient((space, self.start))
+        given, others = space.values_in(from_vector(space.family, start)), space.constrain(space.plain(first))
+        return [space.unconstrain(as_point(jnp.where(jnp.isnan(as_array(given)), as_array(others), as_array(given))))]
+
+    def resume(self, problem: Problem, dist: Any) -> Optimum:
         """The optimum at estimates that are known already, rebuilt without a search."""
         space, starts = problem.search_space()
-        criterion, point = Criterion(space, self.function(problem)), space.point_of(dist.params)
-        function, blocks = in_blocks(criterion, point)
+        criterion, point = Criterion(space, self.function(problem)), space.point_at(dist)
         # Simplified, as in a search: the second derivative of log(exp(u)) would overflow far sooner than exp(u).
-        value, _, curvature = value_grad_hessian(simplified(function, blocks), blocks)
+        value, _, curvature = value_grad_hessian(simplified(criterion, point), point)
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
         result = NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32))
         return Optimum(criterion, result, shear=starts.shear)
+
+
+def _checked_status(problem: Problem, optimum: Optimum, failures: ValuesLike | None) -> Code:
+    """The status of a search, unless the point at which it ended is no estimate."""
+    criterion, result = optimum.criterion, optimum.result
+    status = first_fault(
+        result.status, status_where(~criterion.space.is_representable(result.point), Status.BEYOND_FLOATS)
+    )
+    if not criterion.space.family.formula_traits.smooth:
+        if failures is not None:
+            status = first_fault(status, status_where(_is_noise(criterion, result, failures), Status.NO_MAXIMUM))
+        status = _unless_cancelled(status, criterion, result)
+    if not problem.holds_everywhere:
+        status = first_fault(status, status_where(~problem.is_valid(optimum.dist), Status.NOT_A_DISTRIBUTION))
+    return status if failures is None else status_where(failures == 0, Status.NO_FAILURES, status)
 
 
 def _unless_cancelled(status: Code, criterion: Criterion, result: NewtonResult) -> Code:
@@ -196,15 +228,13 @@ def _is_noise(criterion: Criterion, result: NewtonResult, failures: ValuesLike) 
     That grows as eps / c². A search gets so near only if the objective rises towards the point and ends there. In
     float32 a true curvature can be as large, so the objective is also tried at the point itself.
     """
-    eps, point = epsilon(result.value), jnp.stack(result.point)
-    rows = result.curvature
-    curvatures = jnp.stack([row[-1] for row in rows]) if isinstance(rows, tuple) else jnp.diagonal(rows)
+    eps, point, curvatures = epsilon(result.value), as_array(result.point), diagonal(result.curvature)
     near = jnp.abs(point) < eps**0.55
     noise = jnp.any(near & (curvatures > _FALSE_CURVATURE * failures))
     if not is_single(point):
         return noise
     doubtful = near & (curvatures > eps**-0.4 * failures)
-    at_zero = lax.stop_gradient(criterion)(tuple(jnp.unstack(jnp.where(doubtful, 0, lax.stop_gradient(point)))))
+    at_zero = lax.stop_gradient(criterion)(as_point(jnp.where(doubtful, 0, lax.stop_gradient(point))))
     return noise | (jnp.any(doubtful) & ~jnp.isfinite(at_zero))
 
 
@@ -215,10 +245,10 @@ class Likelihood(Objective):
     reads_columns = True
     reaches_edge = True
 
-    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+    def function(self, problem: Problem) -> Callable[[Any], Scalar]:
         return problem.log_likelihood()
 
-    def log_likelihood(self, problem: LifetimeProblem, optimum: Optimum) -> Scalar:
+    def log_likelihood(self, problem: Problem, optimum: Optimum) -> Scalar:
         return optimum.value_and_curvature()[0]
 
     def has_pole(self, template: Any) -> bool:

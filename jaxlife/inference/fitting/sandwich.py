@@ -38,14 +38,14 @@ def sandwich(optimum: Optimum) -> Matrix:
     if (noise := criterion.function.noise()) is None:
         return np.nan * outside
 
-    def slopes(times: Column) -> Array:
+    def gradient_at(times: Column) -> Array:
         return gradient(replace(criterion, function=criterion.function.at_times(times)), point)
 
     dist, hazards = criterion.space.at(point), running_total(noise.means)
     hazards = hazards if noise.order is None else hazards.at[noise.order].set(hazards)
     expected = times_at(dist, jnp.where(hazards > 0, hazards, jnp.max(noise.means)))
     times = jnp.where((hazards > 0) & jnp.isfinite(expected), expected, noise.times)
-    responses, log_hazards = jax.jacrev(slopes)(times), log_tails(dist, Points.of(times)).log_rate
+    responses, log_hazards = jax.jacrev(gradient_at)(times), log_tails(dist, Points.of(times)).log_rate
     moves = jnp.where((responses == 0) | (times == 0)[None, :], 0, responses * jnp.exp(-log_hazards)[None, :])
     moves = jax.vmap(from_here_on)(moves if noise.order is None else moves[:, noise.order])
     shifts = jnp.matmul(outside, moves, precision=lax.Precision.HIGHEST)

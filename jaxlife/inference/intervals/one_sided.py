@@ -22,7 +22,7 @@ from jaxlife.data.groups import Groups
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Criterion
 from jaxlife.inference.intervals.wald import normal_scores
-from jaxlife.models.problem import LifetimeProblem
+from jaxlife.models.problem import LifetimeProblem, Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.roots import find_root
 from jaxlife.targets import Target, value_of
@@ -33,26 +33,30 @@ _STILL_MOVING = 0.01  # a target that changes by this share over its last step i
 
 
 @quick_jit
-def one_sided_interval(found: Estimate, groups: Groups, target: Target, level: ScalarLike) -> Answer:
+def one_sided_interval(found: Estimate, problem: Problem, target: Target, level: ScalarLike) -> Answer:
     """The two ends. The status is that of the fit, unless its likelihood has this form."""
-    dtype = groups.dtype
+    dtype = found.stderr.dtype
     space = ParameterSpace.of(found.template, dtype)
-    criterion = Criterion(space, found.objective.function(LifetimeProblem(found.template, groups)))
+    criterion = Criterion(space, found.objective.function(problem))
     reach = 0.9 * math.log(np.finfo(dtype).max)
     nodes = np.sinh(np.linspace(-1, 1, _NODES) * math.asinh(reach)).astype(dtype)
-    heights = lax.map(Partial(_height, criterion), nodes, batch_size=_BATCH)
+    logliks = lax.map(Partial(_loglik, criterion), nodes, batch_size=_BATCH)
 
     # A formula may overflow far out. The side is that on which the last of the other nodes is the higher.
-    side = jnp.where(_last_two(heights)[1] >= _last_two(heights[::-1])[1], 1, -np.ones((), dtype))
-    heights = jnp.where(side > 0, heights, heights[::-1])  # the nodes are symmetric
-    before_top, top = _last_two(heights)
+    side = jnp.where(_last_two(logliks)[1] >= _last_two(logliks[::-1])[1], 1, -np.ones((), dtype))
+    logliks = jnp.where(side > 0, logliks, logliks[::-1])  # the nodes are symmetric
+    before_top, top = _last_two(logliks)
     exact = jnp.log1p(-jnp.asarray(level, dtype))
-    floor = top + jnp.where(_is_extreme(groups), exact, -(normal_scores(level, dtype)[1] ** 2) / 2)
+    floor = top + jnp.where(
+        isinstance(problem, LifetimeProblem) and _is_extreme(problem.groups),
+        exact,
+        -(normal_scores(level, dtype)[1] ** 2) / 2,
+    )
     rounding = epsilon(top) ** 0.5 * (1 + jnp.abs(top))
-    first = jnp.argmax(heights >= floor)
-    levels_off = (jnp.abs(top - before_top) < rounding) & (jnp.nanmax(heights) < top + rounding)
-    half_line = ~jnp.any((jnp.arange(_NODES) > first) & (heights < floor))
-    crosses = jnp.any(heights < floor)
+    first = jnp.argmax(logliks >= floor)
+    levels_off = (jnp.abs(top - before_top) < rounding) & (jnp.nanmax(logliks) < top + rounding)
+    half_line = ~jnp.any((jnp.arange(_NODES) > first) & (logliks < floor))
+    crosses = jnp.any(logliks < floor)
 
     inside, outside = jnp.asarray(nodes)[first], jnp.asarray(nodes)[jnp.maximum(first - 1, 0)]
     end = find_root(Partial(_above, criterion, side, floor), inside, inside - outside)
@@ -77,12 +81,12 @@ def _coordinate(space: ParameterSpace, w: Scalar) -> Scalar:
     return jnp.sinh(w) if bounds.low is None and bounds.high is None else w
 
 
-def _height(criterion: Criterion, w: Scalar) -> Scalar:
+def _loglik(criterion: Criterion, w: Scalar) -> Scalar:
     return criterion((_coordinate(criterion.space, w),))
 
 
 def _above(criterion: Criterion, side: Scalar, floor: Scalar, w: Scalar) -> Scalar:
-    return _height(criterion, side * w) - floor
+    return _loglik(criterion, side * w) - floor
 
 
 def _last_two(values: Float[Array, " nodes"]) -> tuple[Scalar, Scalar]:

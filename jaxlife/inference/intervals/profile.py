@@ -23,10 +23,10 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.wald import delta_method, is_constant, normal_scores
 from jaxlife.inference.linked import ChosenTarget
 from jaxlife.numerics.derivatives import Function, jacobian_of
-from jaxlife.numerics.linalg import Vector
-from jaxlife.numerics.newton import distance, newton
+from jaxlife.numerics.linalg import product
+from jaxlife.numerics.newton import newton
+from jaxlife.numerics.points import Point, distance, elementwise
 from jaxlife.numerics.shear import Shear
-from jaxlife.numerics.whitening import product
 from jaxlife.targets import Target
 
 _MAX_STAGES = 150
@@ -53,10 +53,10 @@ class _AugmentedLagrangian(Node):
     multiplier: Scalar
     slack: Scalar
 
-    def violation(self, u: Vector) -> Scalar:
+    def violation(self, u: Point) -> Scalar:
         return (self.linked(u) - self.origin) / self.unit - self.aim
 
-    def __call__(self, u: Vector) -> Scalar:
+    def __call__(self, u: Point) -> Scalar:
         violation = self.violation(u)
         return self.criterion(u) + violation * (self.multiplier - violation / (2 * self.slack**2))
 
@@ -64,7 +64,7 @@ class _AugmentedLagrangian(Node):
 class _ProfilePoint(NamedTuple):
     """Its unit is measured on the spot, since a plain function may span many decades."""
 
-    point: Vector
+    point: Point
     value: Scalar  # the target, with the sign that makes it rise along this side
     unit: Scalar  # its standard error here
     stride: Scalar  # how far the coordinates move for one unit
@@ -74,7 +74,7 @@ class _ProfilePoint(NamedTuple):
 
 class _State(NamedTuple):
     here: _ProfilePoint
-    start: Vector  # the last proper maximum: a search could not come back from a plateau
+    start: Point  # the last proper maximum: a search could not come back from a plateau
     inside: Scalar  # the values between which the end is known to lie
     outside: Scalar
     radius: Scalar  # the longest move to try, in the coordinates
@@ -87,7 +87,7 @@ class _Side:
     """The search for one end: where the root of the deviance is `score`, on the side of its sign."""
 
     def __init__(
-        self, criterion: Function, linked: ChosenTarget, peak: Vector, covariance: Matrix, top: Scalar, score: Scalar
+        self, criterion: Function, linked: ChosenTarget, peak: Point, covariance: Matrix, top: Scalar, score: Scalar
     ) -> None:
         self.criterion, self.linked, self.covariance, self.top = criterion, linked, covariance, top
         self.sign, self.goal, self.cutoff = jnp.sign(score), jnp.abs(score), score**2 / 2
@@ -107,7 +107,7 @@ class _Side:
         end = lax.while_loop(lambda s: (s.outcome == _RUNNING) & (s.stages < _MAX_STAGES), self._advance, first)
         return end.here, jnp.where((end.outcome == _AT_LIMIT) & self._turns_back(end.here), _TURNED, end.outcome)
 
-    def _measure(self, point: Vector, slope_per_value: Scalar) -> _ProfilePoint:
+    def _measure(self, point: Point, slope_per_value: Scalar) -> _ProfilePoint:
         unit, direction = delta_method(self.linked, point, self.covariance)
         value, drop = self.sign * self.linked(point), self.top - self.criterion(point)
         return _ProfilePoint(point, value, unit, jnp.max(jnp.abs(direction)), drop, slope_per_value * unit)
@@ -190,7 +190,7 @@ class _Side:
 
     def _turns_back(self, end: _ProfilePoint) -> Flag:
         """Whether the target falls again beyond its limit. Its second branch may then hold the other end."""
-        beyond = self.sign * self.linked(tuple(2 * u - u0 for u, u0 in zip(end.point, self.peak.point, strict=True)))
+        beyond = self.sign * self.linked(elementwise(lambda u, u0: 2 * u - u0, end.point, self.peak.point))
         return beyond < end.value - (end.value - self.peak.value) / 100
 
 

@@ -14,11 +14,12 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Scalar, Values, epsilon, float_dtype, is_single
+from jaxlife.core.arrays import Count, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.points import as_array, as_point
 from jaxlife.targets import Target, parameter_name
 
 _STEPS = 14
@@ -83,23 +84,28 @@ def _search(target: Target, template: Any, dist: Any) -> Range:
     target, template, dist = lax.stop_gradient((target, template, dist))
     dtype = float_dtype(dist)
     space = ParameterSpace.of(template, dtype)
-    linked, start = LinkedTarget(space, target), jnp.stack(space.point_of(dist.params))
+    linked, start = LinkedTarget(space, target), as_array(space.point_at(dist))
     lengths, rounds = _step_lengths(space, start), min(start.size, _ROUNDS)
-    steps = (lengths[:, :, None] * np.eye(start.size, dtype=dtype)).reshape(-1, start.size)
-    moves = jnp.concatenate([steps, -steps])
+    moves = jnp.concatenate([lengths.ravel(), -lengths.ravel()])  # each along one axis, and the axes in turn
+    axes = lax.iota(np.int32, start.size)
 
     def side(sign: Scalar) -> tuple[Scalar, Scalar, Array]:
         def advance(best: Array, trials: Array) -> tuple[Array, Array]:
             # One call serves the search and, in a last round without moves, the look along the way that it came.
-            along = start + (best - start) * np.array([[0], [1], [_SHORT_OF], [_BEYOND]], dtype)
-            points = jnp.concatenate([along, best + trials])
+            along = start[None] + (best - start)[None] * np.array([[0], [1], [_SHORT_OF], [_BEYOND]], dtype)
+
+            def point(index: Count) -> Array:
+                trial = jnp.maximum(index - len(along), 0)
+                stepped = best + trials[trial] * (axes == trial % start.size).astype(dtype)
+                return jnp.where(index < len(along), along[jnp.minimum(index, len(along) - 1)], stepped)
+
             # One at a time: far out, a root may take all its steps, and must not hold up the other points.
-            values = sign * lax.map(lambda point: linked(tuple(jnp.unstack(point))), points)
+            values = sign * lax.map(lambda i: linked(as_point(point(i))), lax.iota(np.int32, len(along) + trials.size))
             # What has cancelled to rounding error is zero. Followed further, it would grow into either sign.
             cancelled = jnp.abs(values) < 1e3 * epsilon(start) * jnp.abs(values[0])
             values = jnp.where(cancelled, 0, values)
             merit = jnp.where(jnp.isnan(values), -np.inf, values).at[2:4].set(-np.inf)
-            return points[1 + jnp.argmax(merit[1:])], values
+            return point(1 + lax.argmax(merit[1:], 0, np.int32)), values
 
         _, seen = lax.scan(advance, start, jnp.stack([moves] * rounds + [np.nan * moves]))
         first, extreme, short_of, beyond = seen[-1, :4]

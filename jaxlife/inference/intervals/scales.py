@@ -10,12 +10,13 @@ from jaxtyping import Float
 
 from jaxlife.core.arrays import Flag, Matrix, Scalar, Values, epsilon
 from jaxlife.distributions.calls import invert_tails, log_tails
-from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.conditions import covariate_names, has_lifetimes
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.derivatives import gradient
-from jaxlife.numerics.linalg import Vector, apply
+from jaxlife.numerics.linalg import apply
 from jaxlife.numerics.logspace import softplus
+from jaxlife.numerics.points import Point
 from jaxlife.numerics.rows import Points
 
 _FEW_DIGITS = 100  # a distance of fewer units in the last place than this is mostly rounding error
@@ -62,21 +63,21 @@ class Position(NamedTuple):
 
 
 def is_like_survival(
-    space: ParameterSpace, point: Vector, covariance: Matrix, logs: Float[Array, "2"], direction: Float[Array, " size"]
+    space: ParameterSpace, point: Point, covariance: Matrix, logs: Float[Array, "2"], direction: Float[Array, " size"]
 ) -> Flag:
     """Whether a probability p is more like the reliability that has its value, or like the unreliability that has.
 
     It is the one with which its estimate is the more correlated. `logs` are those of p and of 1 - p, and `direction`
     adds a standard error to p.
     """
-    if covariate_names(space.family):  # it has no one reliability to compare with
+    if covariate_names(space.family) or not has_lifetimes(space.family):  # it has no one reliability to compare with
         return jnp.ones((), bool)
     space, point, covariance, logs, direction = lax.stop_gradient((space, point, covariance, logs, direction))
     times = invert_tails(space.at(point), Tail.pair(logs, logs[::-1]))
 
     def correlation_with_cumhazard(time: Scalar) -> Scalar:
-        slopes = gradient(lambda u: log_tails(space.at(u), Points.of(time)).log_cum, point)
-        return jnp.sum(slopes * direction) / jnp.sqrt(jnp.sum(slopes * apply(covariance, slopes)))
+        grad = gradient(lambda u: log_tails(space.at(u), Points.of(time)).log_cum, point)
+        return jnp.sum(grad * direction) / jnp.sqrt(jnp.sum(grad * apply(covariance, grad)))
 
     correlations = jax.vmap(correlation_with_cumhazard)(times)
     # Where survival levels off, one of the two times may not exist.

@@ -11,10 +11,11 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.backend.xla import stored
-from jaxlife.core.arrays import Flag, Matrix, Scalar, ScalarLike, epsilon
+from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike
 from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.parameters import declarations
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range
@@ -22,8 +23,8 @@ from jaxlife.inference.intervals.scales import Position, is_like_survival
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.numerics.derivatives import gradient, value_and_gradient
-from jaxlife.numerics.linalg import Vector, apply
-from jaxlife.numerics.whitening import product
+from jaxlife.numerics.linalg import apply, product
+from jaxlife.numerics.points import Point, as_array, as_point, moved
 from jaxlife.targets import Target, parameter_name, value_of
 
 Ends = Float[Array, "2"]
@@ -34,10 +35,10 @@ class NormalApproximation(NamedTuple):
     """The sampling distribution of an estimate, in the coordinates of a parameter space."""
 
     space: ParameterSpace
-    point: Vector
+    point: Point
     covariance: Matrix
     status: Code
-    at_edge: Any = None  # as in `Optimum`. Only the other parameters then have intervals
+    at_edge: Mask | None = None  # as in `Optimum`. Only the other parameters then have intervals
 
     @classmethod
     def at_optimum(cls, objective: Objective, optimum: Optimum) -> "NormalApproximation":
@@ -49,18 +50,19 @@ class NormalApproximation(NamedTuple):
         """From the numbers of a fit. They hold no data, so the likelihood is not compiled again."""
         if found.in_basis is not None:
             space, coordinates, covariance = found.in_basis
-            return cls(space, tuple(jnp.unstack(coordinates)), covariance, found.status, found.at_edge)
+            return cls(space, as_point(coordinates), covariance, found.status, found.at_edge)
         family, stderr = type(found.dist), lax.stop_gradient(found.stderr)
-        units = {name: stderr[index] for index, name in enumerate(found.free)}
+        declared = declarations(family)
+        units = {name: stderr[index] for index, name in enumerate(found.free) if declared[name].low == -np.inf}
         limits = found.span and limits_from_data(family, found.span)
         space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
-        point = space.point_of(found.dist.params)
-        slopes = space.slopes(point)
+        point = space.point_at(found.dist)
+        derivatives = space.slopes(point)
         # A variance leaves the range of floats long before its parameter does, as that of `rate` in rate * x**shape.
         sizes, floats = stderr[:, None] * stderr[None, :], jnp.finfo(stderr.dtype)
         lost = (sizes < floats.tiny / floats.eps) | (sizes == np.inf)
-        variances = jnp.where(np.eye(slopes.size, dtype=bool), (found.stderr / slopes)[None, :] ** 2, np.nan)
-        covariance = jnp.where(lost, variances, found.cov / slopes[:, None] / slopes[None, :])
+        variances = jnp.where(np.eye(stderr.size, dtype=bool), (found.stderr / derivatives)[None, :] ** 2, np.nan)
+        covariance = jnp.where(lost, variances, found.cov / derivatives[:, None] / derivatives[None, :])
         if (edge := found.at_edge) is not None:
             covariance = jnp.where(edge[:, None] | edge[None, :], 0, covariance)
         return cls(space, point, covariance, found.status, edge)
@@ -71,17 +73,13 @@ class NormalApproximation(NamedTuple):
         return first_fault(self.status, edge_status(self.at_edge if linked.axis is None else self.at_edge[linked.axis]))
 
 
-def is_constant(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> Flag:
+def is_constant(function: Callable[[Point], Scalar], point: Point, covariance: Matrix) -> Flag:
     """Whether a function ignores the coordinates. One that has merely underflowed does not survive NaN."""
     stderrs = jnp.sqrt(jnp.diagonal(covariance))
     values = jax.vmap(lambda score: function(moved(point, score * stderrs)))(
         np.array([0, -3, 3, np.nan], stderrs.dtype)
     )
     return stored(jnp.all(values == values[0]))
-
-
-def moved(point: Vector, change: Float[Array, " size"]) -> Vector:
-    return tuple(u + change[i] for i, u in enumerate(point))
 
 
 class DeltaMethod(NamedTuple):
@@ -91,15 +89,15 @@ class DeltaMethod(NamedTuple):
     direction: Float[Array, " size"]  # the move of the coordinates that adds one standard error: Σg / √(gᵀΣg)
 
 
-def delta_method(function: Callable[[Vector], Scalar], point: Vector, covariance: Matrix) -> DeltaMethod:
+def delta_method(function: Callable[[Point], Scalar], point: Point, covariance: Matrix) -> DeltaMethod:
     return _delta_method(gradient(function, point), covariance)
 
 
-def _delta_method(slopes: Float[Array, " size"], covariance: Matrix) -> DeltaMethod:
-    size = lax.stop_gradient(jnp.max(jnp.abs(slopes)))  # the square of a small slope would underflow
-    slopes = jnp.where(size == 0, 1, slopes / jnp.where(size == 0, 1, size))
-    move = apply(covariance, slopes)
-    spread = jnp.sqrt(jnp.sum(slopes * move))
+def _delta_method(grad: Float[Array, " size"], covariance: Matrix) -> DeltaMethod:
+    size = lax.stop_gradient(jnp.max(jnp.abs(grad)))  # the square of a small derivative would underflow
+    grad = jnp.where(size == 0, 1, grad / jnp.where(size == 0, 1, size))
+    move = apply(covariance, grad)
+    spread = jnp.sqrt(jnp.sum(grad * move))
     return DeltaMethod(size * spread, move / spread)
 
 
@@ -119,8 +117,8 @@ class Linearisation(NamedTuple):
     @classmethod
     def of(cls, normal: NormalApproximation, target: Target) -> "Linearisation":
         linked = LinkedTarget(normal.space, target)
-        centre, slopes = stored(value_and_gradient(linked, normal.point))
-        return cls(linked, normal, centre, *_delta_method(slopes, normal.covariance))
+        centre, grad = stored(value_and_gradient(linked, normal.point))
+        return cls(linked, normal, centre, *_delta_method(grad, normal.covariance))
 
     def at(self, score: Scalar) -> Scalar:
         """The target, on the linked scale, so many standard errors above its estimate."""
@@ -136,8 +134,8 @@ class Linearisation(NamedTuple):
         space, point, covariance, *_ = self.normal
         limits, reached, like_logarithm = find_range(self.linked.target, space.template, space.at(point))
         shifts = np.array([[0], [_NUDGE]], covariance.dtype) * self.direction
-        slopes = jax.vmap(lambda shift: gradient(self.linked, moved(point, shift)))(shifts)
-        growth = jnp.log(jnp.sum(slopes[1] * self.direction) / self.stderr) / _NUDGE
+        grads = jax.vmap(lambda shift: gradient(self.linked, moved(point, shift)))(shifts)
+        growth = jnp.log(jnp.sum(grads[1] * self.direction) / self.stderr) / _NUDGE
         position = Position.of(self.centre, limits, lax.stop_gradient(self.stderr / jnp.abs(growth)))
         like_survival = is_like_survival(space, point, covariance, position.log_shares, self.direction)
         ends, doubled = position.moved(jnp.stack([scores, 2 * scores]) * self.stderr, like_survival)
@@ -146,7 +144,7 @@ class Linearisation(NamedTuple):
         usable = jnp.all(position.gaps > 0) & (attainable | self._rises(scores, along_coordinates))
 
         # A function of one parameter keeps that parameter's interval.
-        effects = jnp.abs(slopes[0]) * jnp.sqrt(jnp.diagonal(covariance))
+        effects = jnp.abs(grads[0]) * jnp.sqrt(jnp.diagonal(covariance))
         usable &= jnp.count_nonzero(effects > epsilon(effects) ** 0.5 * jnp.max(effects)) > 1
         # On the whole line only a logarithm is its own scale. A difference of times, or a threshold, is skewed.
         straight = like_logarithm.astype(bool) & edges_of(space.family).moving.isdisjoint(space.free)
@@ -185,11 +183,10 @@ def wald_intervals_of_parameters(normal: NormalApproximation, level: ScalarLike)
     space, dtype = normal.space, normal.covariance.dtype
     mixing = space.mixing(dtype)
     stderrs = jnp.sqrt(jnp.sum(product(mixing, normal.covariance) * mixing, axis=1))
-    ends = jnp.stack(space.plain(normal.point))[:, None] + stderrs[:, None] * normal_scores(level, dtype)[None, :]
+    ends = as_array(space.plain(normal.point))[:, None] + stderrs[:, None] * normal_scores(level, dtype)[None, :]
     at_edge = jnp.zeros(stderrs.shape, bool) if normal.at_edge is None else normal.at_edge
     statuses = status_where(at_edge, Status.AT_EDGE, status_where(~jnp.isfinite(stderrs), Status.UNDEFINED))
-    rows = [bounds.constrain(row) for bounds, row in zip(space.bounds, jnp.unstack(ends), strict=True)]
-    return Answer(jnp.stack(rows), first_fault(normal.status, statuses))
+    return Answer(jax.vmap(space.constrain, 1, 1)(ends), first_fault(normal.status, statuses))
 
 
 def _may_be_flat(target: Target, space: ParameterSpace) -> bool:
@@ -204,7 +201,7 @@ def normal_intervals(normal: NormalApproximation, targets: tuple[Target, ...], l
     scores = normal_scores(level, normal.covariance.dtype)
 
     def interval(target: Target, _: Any) -> Answer:
-        def value(point: Vector) -> Scalar:
+        def value(point: Point) -> Scalar:
             return value_of(target, normal.space.at(point))
 
         stderr = delta_method(value, normal.point, normal.covariance).stderr
