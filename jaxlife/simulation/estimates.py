@@ -21,10 +21,9 @@ from jaxlife.inference.bayes.rules import STUDY_LINES, Resolution
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
-from jaxlife.inference.intervals.methods import profile_intervals, resumed
+from jaxlife.inference.intervals.methods import problem_of, profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.losses import Loss, Squared
-from jaxlife.models.columns import groups_for
 from jaxlife.numerics.rows import Columns
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
@@ -131,14 +130,14 @@ class SolutionEstimates(Estimates):
 
 class FitEstimates(Estimates):
     def __init__(self, fit: Fit) -> None:
-        self._found, self._sample = estimate_of(fit), fit.sample
+        self._found, self._data = estimate_of(fit), fit.data
         self.local, self.edge_status = self._found.local, edge_status(self._found.at_edge)
         super().__init__(self._found.dist, first_fault(self._found.status, _missing(self._found.dist)))
 
     def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         if method == "profile":
             return profile_intervals(
-                self._found.objective, resumed(self._found, groups_for(type(self._dist), self._sample)), targets, level
+                self._found.objective, resumed(self._found, problem_of(self._found, self._data)), targets, level
             )
         return super().intervals(targets, level, method)
 

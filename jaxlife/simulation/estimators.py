@@ -13,7 +13,6 @@ from jaxlife.core.status import Answer
 from jaxlife.core.tree import assign, leaf_names, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.base import Distribution, Family
-from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.bayes.dispatch import representation_for
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
@@ -22,7 +21,7 @@ from jaxlife.inference.bayes.representation import Capability
 from jaxlife.inference.bayes.rules import NamedRule, rule_for
 from jaxlife.inference.fit import Fit, maximise, mle, mps
 from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
-from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
+from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
 from jaxlife.losses import Loss, Squared, summaries_needed
 from jaxlife.priors import by_name, priors_for, sharing_key
 from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
@@ -122,15 +121,6 @@ class MLE(Estimator):
         return Capabilities(Likelihood.interval_methods, fit_key=Likelihood, optimises=True)
 
 
-def _check_reads(objective: Objective, task: Task) -> None:
-    if has_own_likelihood(task.family):
-        raise ValueError(
-            f"{objective.title} compares ordered lifetimes with a distribution, and {task.family.__name__} has a "
-            "likelihood of its own; use jl.estimators.MLE(), a Bayes estimator or one that you write."
-        )
-    objective.check_reads(task.family, task.causes)
-
-
 class MPS(Estimator):
     """Maximum product of spacings, as in `jl.mps`. It has no estimate of the removal probability."""
 
@@ -143,7 +133,7 @@ class MPS(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if task.is_auxiliary:
             return None
-        _check_reads(ProductOfSpacings(), task)
+        ProductOfSpacings().check_reads(task.family, task.causes)
         return Capabilities(ProductOfSpacings.interval_methods, fit_key=ProductOfSpacings, optimises=True)
 
 
@@ -161,7 +151,7 @@ class _ByDistance(Estimator):
     def study_capabilities(self, task: Task) -> Capabilities | None:
         if task.is_auxiliary:
             return None
-        _check_reads(self._objective, task)
+        self._objective.check_reads(task.family, task.causes)
         return Capabilities(self._objective.interval_methods, optimises=True)
 
 

@@ -102,8 +102,8 @@ def test_a_risk_and_its_derivative():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"estimators": {"e": jl.estimators.MPS()}}, "likelihood of its own"),
-        ({"estimators": {"e": jl.estimators.MinimumDistance("least_squares")}}, "likelihood of its own"),
+        ({"estimators": {"e": jl.estimators.MPS()}}, "ignore PowerLaw.log_likelihood"),
+        ({"estimators": {"e": jl.estimators.MinimumDistance("least_squares")}}, "ignore PowerLaw.log_likelihood"),
         ({"targets": {"t": jl.targets.Reliability(1.0)}}, "no distribution of lifetimes"),
         ({"targets": {"t": jl.targets.MeanLife()}}, "no distribution of lifetimes"),
         ({"targets": {"t": jl.targets.FutureFailure()}}, "no distribution of lifetimes"),
@@ -120,3 +120,17 @@ def test_what_needs_lifetimes_is_refused_before_the_run(options, message, monkey
 def test_a_scheme_of_lifetimes_is_refused():
     with pytest.raises(ValueError, match="no distribution of lifetimes"):
         jl.Study(PowerLaw(shape=1.5, scale=2.0), jl.schemes.Complete(5), MLE)
+
+
+@pytest.mark.slow
+def test_an_estimator_of_yours_has_the_intervals_of_the_fit_that_it_returns():
+    class Wrapped(jl.estimators.Estimator):
+        def fit(self, family, data, fixed):
+            return jl.mle(family, data, fixed)
+
+    metrics = {"width": jl.metrics.Width(0.9, "profile")}
+    result = jl.simulate(make_study(estimators={"own": Wrapped()}, metrics=metrics), 1)
+    times, z = result.sample(0)["times"], stats.norm.ppf(0.95)
+    low, high = (optimize.brentq(lambda r: 2 * M * (r - 1 - np.log(r)) - z * z, *side) for side in ((1e-3, 1), (1, 10)))
+    exact = (high - low) * M / np.log(times[-1] / times).sum()
+    assert_allclose(rows(result).loc[("own", "shape", "width"), "value"], exact, rtol=1e-6)

@@ -225,3 +225,18 @@ def test_the_names_in_a_file_are_those_of_the_first_release(tmp_path):
     for name in ("fit-v1.npz", "result-v1.npz"):
         jl.load(HERE / name).save(tmp_path / name)
         assert names(tmp_path / name) == names(HERE / name)
+
+
+@pytest.mark.slow
+def test_a_fit_of_an_array_parameter(tmp_path):
+    class Piecewise(jl.Distribution):
+        rates: jax.Array = jl.parameter(shape=(2,))
+
+        def cumhazard(self, x):
+            return self.rates[0] * jnp.minimum(x, 50) + self.rates[1] * jnp.maximum(x - 50, 0)
+
+    jl.mle(Piecewise, BEARINGS, fixed={"rates[0]": 0.01}).save(tmp_path / "fit")
+    loaded, failures = jl.load(tmp_path / "fit", Piecewise), np.sum(BEARINGS > 50)
+    late = failures / np.maximum(BEARINGS - 50, 0).sum()
+    assert_allclose(loaded.params["rates"], [0.01, late], rtol=1e-7)
+    assert_allclose(loaded.stderr["rates"], [np.nan, late / failures**0.5], rtol=1e-6)

@@ -23,7 +23,7 @@ from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
 from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_scheme
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import kind_labels
-from jaxlife.distributions.conditions import covariate_names, has_own_likelihood
+from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
@@ -89,11 +89,6 @@ def repeated(tree: T, size: int) -> T:
 def resampler(found: Estimate, sample: Sample) -> Sampler:
     """From the fit under the sample's scheme if that is known, and otherwise from the units."""
     whole, family = found.objective.needs_sample, type(found.dist)
-    if has_own_likelihood(family):
-        raise ValueError(
-            f"the bootstrap cannot tell how the data of {family.__name__} came about; use method='wald' or 'profile'. "
-            "In a study, it redraws under the study's scheme."
-        )
     if sample.scheme is not None or found.objective.needs_ranks:
         check_size(sample)
     if sample.scheme is not None and _redraws_columns(sample, found.dist):

@@ -12,7 +12,6 @@ from jax import lax
 from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import CountLike, ScalarLike, cast, is_concrete, select
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok
-from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
@@ -112,9 +111,8 @@ def problem_of(found: Estimate, data: Any) -> Problem:
     return LifetimeProblem(found.template, groups_for(type(found.dist), data))
 
 
-def resumed(found: Estimate, problem: Problem | Groups) -> Optimum:
+def resumed(found: Estimate, problem: Problem) -> Optimum:
     """The optimum behind the numbers of a fit."""
-    problem = problem if isinstance(problem, Problem) else LifetimeProblem(found.template, problem)
     optimum = found.objective.resume(problem, found.dist)
     status = first_fault(found.status, edge_status(found.at_edge), optimum.result.status)
     return optimum._replace(result=optimum.result._replace(status=status))
