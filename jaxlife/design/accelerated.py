@@ -18,7 +18,7 @@ from jaxlife.data.covariates import as_covariates, decoded
 from jaxlife.design.criteria import as_criterion, weights_of
 from jaxlife.design.expectations import check_plannable, fisher_information, free_names
 from jaxlife.design.search import whole_removals
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.progress import waiting
@@ -163,7 +163,7 @@ class _Stresses:
     given: Covariates | None = None
 
     @classmethod
-    def of(cls, model: type[Distribution], ranges: Any, levels: Any) -> "_Stresses":
+    def of(cls, model: Family, ranges: Any, levels: Any) -> "_Stresses":
         names = covariate_names(model)
         if isinstance(levels, Mapping) == (ranges is not None) or not isinstance(ranges, Mapping | None):
             raise ValueError(

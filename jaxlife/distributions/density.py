@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jaxlife.backend.elementary import log
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Values, epsilon, is_concrete, select
 from jaxlife.distributions.ends import edges_of, support_of
-from jaxlife.distributions.parameters import Parametric, batch_shape, flat_params
+from jaxlife.distributions.parameters import batch_shape, flat_params
 from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
@@ -24,6 +24,9 @@ from jaxlife.numerics.roots import value_and_slope
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum, along
+
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
 
 _T, _STEP = np.linspace(-3.7, 7.4, 112, retstep=True)  # the double-exponential rule on (0, ∞)
 _LOG_DISTANCES = _T - np.exp(-_T)
@@ -41,7 +44,7 @@ class _Integral(NamedTuple):
     error: Values  # a generous bound, as a share of it
 
 
-def _log_formula(family: Any, method: str, dist: Parametric, dtype: np.dtype) -> Callable[[Points], Values]:
+def _log_formula(family: "Family", method: str, dist: "Distribution", dtype: np.dtype) -> Callable[[Points], Values]:
     replay = replay_of_time(family, method, dist, dtype)
 
     def evaluate(at: Evaluation) -> Any:
@@ -60,17 +63,19 @@ def _log_formula(family: Any, method: str, dist: Parametric, dtype: np.dtype) ->
     return log_formula
 
 
-def log_of_written(family: Any, method: str, dist: Parametric, t: Points) -> Values:
+def log_of_written(family: "Family", method: str, dist: "Distribution", t: Points) -> Values:
     """The log of the density or of the hazard, from `logpdf`, `pdf` or `hazard`."""
     return _log_formula(family, method, dist, t.x.dtype)(t)
 
 
-def _integrand(family: Any, dist: Parametric, log_formula: Callable[[Points], Values]) -> Callable[[Values], Values]:
+def _integrand(
+    family: "Family", dist: "Distribution", log_formula: Callable[[Points], Values]
+) -> Callable[[Values], Values]:
     """In the unconstrained coordinate of the support."""
     return lambda u: log_formula(points_at(family, dist, u)) + support_of(dist, family).log_slope(u)
 
 
-def _log_mass(family: Any, method: str, dtype: np.dtype, dist: Parametric) -> _Integral:
+def _log_mass(family: "Family", method: str, dtype: np.dtype, dist: "Distribution") -> _Integral:
     integrand = _integrand(family, dist, _log_formula(family, method, dist, dtype))
     grid = jnp.linspace(-20, 20, 161, dtype=dtype)
     logs = integrand(grid)
@@ -79,7 +84,7 @@ def _log_mass(family: Any, method: str, dtype: np.dtype, dist: Parametric) -> _I
     return _Integral(jnp.logaddexp(above.log, below.log), above.error + below.error)
 
 
-def _check_mass(family: Any, method: str, dist: Parametric, dtype: np.dtype) -> None:
+def _check_mass(family: "Family", method: str, dist: "Distribution", dtype: np.dtype) -> None:
     """Require a density that integrates to 1, at arbitrary parameters: a likelihood reads it without any integral."""
     if (key := (family, jax.tree.structure(dist))) in _NORMALISED:
         return
@@ -102,7 +107,7 @@ def _check_mass(family: Any, method: str, dist: Parametric, dtype: np.dtype) -> 
     _NORMALISED.add(key)
 
 
-def from_density(family: Any, method: str, dist: Parametric, t: Points) -> Tail:
+def from_density(family: "Family", method: str, dist: "Distribution", t: Points) -> Tail:
     """The survival function from `logpdf`, `pdf` or `hazard`. It is NaN where the quadrature fails its checks."""
     support, log_formula = support_of(dist, family), _log_formula(family, method, dist, t.x.dtype)
     integrand = _integrand(family, dist, log_formula)

@@ -6,7 +6,7 @@ form, and one that is too heavy makes the moment infinite.
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,7 +17,6 @@ from jaxlife.core.arrays import Count, Flag, Mask, Scalar, Values, epsilon, floa
 from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.parameters import Parametric
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
@@ -26,12 +25,15 @@ from jaxlife.numerics.rows import Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum
 
+if TYPE_CHECKING:
+    from jaxlife.distributions.base import Distribution, Family
+
 _NEAR_REACH = 3.7  # in t, where the log odds are 2 sinh t: to a probability of exp(-40)
 _HALF_GRID_TOLERANCE = 1e-4  # the rule's own error is near its square, or for a formula with a kink a tenth of it
 _CHORD = 0.12  # in t, over which the slope of a tail is measured
 
 
-def mean_nodes(family: Any) -> int:
+def mean_nodes(family: "Family") -> int:
     """Few for a formula without a kink. One that is integrated has none, or its tails are NaN in any case."""
     traits = family.formula_traits
     return 161 if traits.smooth or traits.cost == INTEGRATION_COST else 2561
@@ -44,7 +46,7 @@ class _Rule(NamedTuple):
     log_weights: np.ndarray
 
     @classmethod
-    def of(cls, dist: Parametric, far_left: bool) -> "_Rule":
+    def of(cls, dist: "Distribution", far_left: bool) -> "_Rule":
         dtype = float_dtype(dist)
         reach = 4.2 if dtype == np.float32 else 6.2
         step = (reach + _NEAR_REACH) / (mean_nodes(type(dist)) - 1)
@@ -99,7 +101,7 @@ class _Rule(NamedTuple):
         return jnp.where(dies | ~present, beyond, diverges), jnp.where(dies & present, doubt, jnp.abs(values[0]))
 
 
-def _quantiles(family: Any, dist: Parametric) -> Callable[[Values], Values]:
+def _quantiles(family: "Family", dist: "Distribution") -> Callable[[Values], Values]:
     return lambda z: family.invert_tails(dist, Tail.pair(-softplus(z), -softplus(-z)))
 
 
@@ -109,7 +111,7 @@ def _never_fails(times: Values) -> Flag:
     return jnp.any(times == np.inf) & (largest < jnp.finfo(times.dtype).max ** 0.4)
 
 
-def _rule_for(dist: Parametric, order: float = 1) -> _Rule:
+def _rule_for(dist: "Distribution", order: float = 1) -> _Rule:
     return _Rule.of(dist, far_left=order < 0 or not edges_of(type(dist)).positive)
 
 
@@ -117,7 +119,7 @@ def _power_terms(rule: _Rule, values: Values, order: int) -> Values:
     return (np.exp(rule.log_weights / order) * values) ** order
 
 
-def moment_by_quadrature(order: float, family: Any, dist: Parametric) -> Scalar:
+def moment_by_quadrature(order: float, family: "Family", dist: "Distribution") -> Scalar:
     """E[X ** order]."""
     rule, quantile = _rule_for(dist, order), _quantiles(family, dist)
     if order > 0 and order % 1 == 0:
@@ -130,7 +132,7 @@ def moment_by_quadrature(order: float, family: Any, dist: Parametric) -> Scalar:
     return jnp.where(_never_fails(first), np.inf, total) if order > 0 else total
 
 
-def mean_residual_life(dist: Parametric, age: Scalar) -> Scalar:
+def mean_residual_life(dist: "Distribution", age: Scalar) -> Scalar:
     """E[X - age | X > age]."""
     rule = _Rule.of(dist, far_left=False)
     times, finite, first = rule.evaluate(lambda z: times_at(dist, softplus(z) - log_survival_to(dist, age)))
@@ -146,7 +148,7 @@ def mean_residual_life(dist: Parametric, age: Scalar) -> Scalar:
     return jnp.where(brief, jnp.exp(-jnp.where(brief, log_hazard, 0)), total)
 
 
-def variance_by_quadrature(family: Any, dist: Parametric) -> Scalar:
+def variance_by_quadrature(family: "Family", dist: "Distribution") -> Scalar:
     """The second moment about the mean, which keeps the digits that E[X²] - E[X]² would lose."""
     rule = _rule_for(dist)
     times, finite, first = rule.evaluate(_quantiles(family, dist))
@@ -159,7 +161,7 @@ def variance_by_quadrature(family: Any, dist: Parametric) -> Scalar:
     return jnp.where(_never_fails(first) | (second == np.inf), np.inf, variance)
 
 
-def entropy_by_quadrature(family: Any, dist: Parametric) -> Scalar:
+def entropy_by_quadrature(family: "Family", dist: "Distribution") -> Scalar:
     """-E[log f(X)]. It is 2, the entropy of the log odds, plus the mean log derivative of the time in them."""
     rule, quantile = _Rule.of(dist, far_left=False), _quantiles(family, dist)
     logs, finite, _ = rule.evaluate(lambda z: jnp.log(value_and_slope(quantile, z)[1]))

@@ -18,7 +18,7 @@ from jaxlife.core.arrays import (
 )
 from jaxlife.core.interface import Interface, defaults, method_like
 from jaxlife.core.tree import static
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.parameters import blocks_of, flat_params
 from jaxlife.numerics.bounds import Bounds
 
@@ -59,7 +59,7 @@ class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
         """The logarithm, which a target that may underflow writes in place of `__call__`."""
         return log(jnp.asarray(self(dist), float_dtype(dist)))
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         """The scale on which to make intervals, if one is known."""
         return None
 
@@ -67,7 +67,7 @@ class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
         """What messages call the target."""
         return repr(self)
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         """Roughly how many numbers one evaluation works on."""
         return 32
 
@@ -96,7 +96,7 @@ class Parameter(Target):
         scalars = flat_params(dist)
         return jnp.asarray((scalars if self.name in scalars else dist.params)[self.name])
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         """That of an array. A scalar's scale is its own coordinate."""
         block = blocks_of(family).get(self.name)
         if block is None or not block.shape or np.all(np.isinf(block.declared)):
@@ -107,7 +107,7 @@ class Parameter(Target):
     def name_in_messages(self) -> str:
         return self.name
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return 1
 
 
@@ -163,14 +163,14 @@ class Element(Target):
     def log_of_target(self, dist: Distribution) -> Values:
         return self._of(self.target.log_of_target(dist))
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         link = self.target.link_scale(family)
         return link and Link(lambda dist: self._of(link.of(dist)), link.inverse)
 
     def name_in_messages(self) -> str:
         return f"{self.target.name_in_messages()}[{self.position if is_concrete(self.position) else ''}]"
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return self.size * self.target.evaluation_cost(family)
 
     def _of(self, values: Values) -> Values:

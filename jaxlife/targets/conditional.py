@@ -11,7 +11,7 @@ from jaxlife.core.arrays import Values, default_dtype, library_of
 from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import assign, replace, static
 from jaxlife.data.covariates import as_covariates, describe
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import Covariates, columns_of, family_within, given
 from jaxlife.distributions.parameters import declarations, parameter_shapes
 from jaxlife.numerics.bounds import Bounds
@@ -107,7 +107,7 @@ class UnderColumns(Target):
     def log_of_target(self, dist: Distribution) -> Values:
         return self._each(self.target.log_of_target, dist)
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         within, link = family_within(family), None
         if (name := parameter_name(self.target)) in declarations(within):
             bounds = Bounds.between(*declarations(within)[name])
@@ -121,11 +121,11 @@ class UnderColumns(Target):
     def __repr__(self) -> str:
         return self.name_in_messages()
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return math.prod(self.shape) * self.target.evaluation_cost(family_within(family))
 
 
-def under_columns(at: At, family: type[Distribution]) -> UnderColumns:
+def under_columns(at: At, family: Family) -> UnderColumns:
     if name := parameter_name(at.target):
         within = family_within(family)
         check_choice(f"{within.__name__} parameter", name, parameter_shapes(within) | declarations(within))

@@ -21,7 +21,7 @@ from jaxlife.core.arrays import (
 )
 from jaxlife.core.checks import as_numbers, check_range, require
 from jaxlife.core.tree import assign
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.calls import invert_tails, log_survival_to, log_tails
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.methods import pointwise, refresh_family
@@ -63,7 +63,7 @@ def _named(name: str, number: ValuesLike) -> str:
     return f"{name}({float(number):g})" if is_concrete(number) and np.ndim(number) == 0 else name
 
 
-def _lifetime_link(target: Target, family: type[Distribution]) -> Link | None:
+def _lifetime_link(target: Target, family: Family) -> Link | None:
     if isinstance(family.support, tuple) and math.isfinite(family.support[1] - family.support[0]):
         bounds = Bounds.between(*family.support)
         return Link(lambda dist: bounds.unconstrain(target(dist)), bounds.constrain)
@@ -107,7 +107,7 @@ class Reliability(Target):
             return _log_conditional(dist, (self.t, self.given))  # type: ignore[arg-type]
         return pointwise("logsf", type(dist), dist, self.t) if _has_edge(self.t) else _log_reliability(dist, self.t)
 
-    def link_scale(self, family: type[Distribution]) -> Link:
+    def link_scale(self, family: Family) -> Link:
         def linked(dist: Distribution) -> Values:
             return -(
                 log_tails(dist, Points.of(self.t)).log_cum if self.given is None else log(-self.log_of_target(dist))
@@ -134,7 +134,7 @@ class Hazard(Target):
     def log_of_target(self, dist: Distribution) -> Values:
         return log(_hazard_anywhere(dist, self.t)) if _has_edge(self.t) else _log_hazard(dist, self.t)
 
-    def link_scale(self, family: type[Distribution]) -> Link:
+    def link_scale(self, family: Family) -> Link:
         return Link(self.log_of_target, jnp.exp)
 
     def name_in_messages(self) -> str:
@@ -159,7 +159,7 @@ class Quantile(Target):
     def __call__(self, dist: Distribution) -> Values:
         return pointwise("ppf", type(dist), dist, self.q) if _has_edge(self.q, high=1) else _quantile(dist, self.q)
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         return _lifetime_link(self, family)
 
     def name_in_messages(self) -> str:
@@ -214,7 +214,7 @@ class Certainty(Target):
         return jnp.ones((), float_dtype(dist))
 
 
-def is_at_edge(target: Target, family: type[Distribution]) -> bool:
+def is_at_edge(target: Target, family: Family) -> bool:
     if not is_pointwise(target):
         return False
     ends = family.support if isinstance(family.support, tuple) else (0, math.inf)
@@ -228,13 +228,13 @@ class MeanLife(Target):
         with continuous():
             return jnp.asarray(cast(dist, float_dtype(dist)).mean())
 
-    def link_scale(self, family: type[Distribution]) -> Link | None:
+    def link_scale(self, family: Family) -> Link | None:
         return _lifetime_link(self, family)
 
     def name_in_messages(self) -> str:
         return "mean life"
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return mean_nodes(family)
 
 
@@ -253,11 +253,11 @@ class MeanResidualLife(Target):
     def __call__(self, dist: Distribution) -> Values:
         return _residual_life(dist, self.t)
 
-    def link_scale(self, family: type[Distribution]) -> Link:
+    def link_scale(self, family: Family) -> Link:
         return Link(self.log_of_target, jnp.exp)
 
     def name_in_messages(self) -> str:
         return _named("mean residual life", self.t)
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return mean_nodes(family) * np.size(self.t)

@@ -18,7 +18,7 @@ from jaxlife.core.arrays import (
 from jaxlife.core.checks import check_choice
 from jaxlife.core.interface import written_methods
 from jaxlife.core.tree import leaf_names, replace
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.methods import refresh_family
 from jaxlife.distributions.parameters import element_names, example_of, parameter_shapes
@@ -44,7 +44,7 @@ def as_target(target: TargetLike, names: Iterable[str]) -> Target:
     return Function(target)
 
 
-def names_of_targets(family: type[Distribution]) -> list[str]:
+def names_of_targets(family: Family) -> list[str]:
     """The names that are targets: those of the parameters, and of the elements of arrays."""
     return list(dict.fromkeys((*parameter_shapes(family), *leaf_names(family))))
 
@@ -58,7 +58,7 @@ def as_future(target: object) -> FutureFailure | None:
     return target if isinstance(target, FutureFailure) else None
 
 
-def ready_to_compile(target: Target, family: type[Distribution], dtype: np.dtype) -> Target:
+def ready_to_compile(target: Target, family: Family, dtype: np.dtype) -> Target:
     """The target in one float type, and in a form under which no earlier meaning of its code has been compiled."""
     example = example_of(family, dtype)
     refresh_family(family, dtype)
@@ -82,7 +82,7 @@ def ready_to_compile(target: Target, family: type[Distribution], dtype: np.dtype
     return target
 
 
-def shape_of(target: Target, family: type[Distribution], dtype: np.dtype) -> tuple[int, ...]:
+def shape_of(target: Target, family: Family, dtype: np.dtype) -> tuple[int, ...]:
     """The shape of the value of a target that is ready to compile."""
     if is_pointwise(target):
         return np.shape(*jax.tree.leaves(target))
@@ -96,7 +96,7 @@ def _value_of_any_shape(target: Target, dist: Distribution) -> Values:
     return jnp.asarray(target(dist))
 
 
-def element_of(target: Target, position: CountLike, size: int, family: type[Distribution]) -> Target:
+def element_of(target: Target, position: CountLike, size: int, family: Family) -> Target:
     """The target for one of the `size` numbers of another, counted along its rows."""
     if isinstance(target, UnderColumns) and not target.shape:
         return replace(target, target=element_of(target.target, position, size, family_within(family)))

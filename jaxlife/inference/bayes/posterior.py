@@ -24,7 +24,7 @@ from jaxlife.core.status import (
 )
 from jaxlife.core.tree import Node, static
 from jaxlife.data.sample import Sample, end_of_test, to_fit
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
 from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import (
@@ -331,7 +331,7 @@ def _why_cut_off(problem: Problem) -> str:
     )
 
 
-def family_of(post: Posterior) -> type[Distribution]:
+def family_of(post: Posterior) -> Family:
     return post._representation.space.family
 
 
@@ -414,7 +414,7 @@ def _check_overlap(name: str, prior: Prior, low: float, high: float) -> None:
 
 
 def posterior(
-    family: type[Distribution],
+    family: Family,
     sample: Any,
     prior: Mapping[Any, Any],
     fixed: Mapping[str, ScalarLike] | None = None,

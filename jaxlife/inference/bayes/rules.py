@@ -8,7 +8,8 @@ from typing import NamedTuple
 from jaxlife.core.arrays import ScalarLike
 from jaxlife.core.checks import whole_number
 from jaxlife.core.tree import Node, assign
-from jaxlife.distributions.parameters import Parametric, declarations, free_in
+from jaxlife.distributions.base import Distribution, Family
+from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.models.mixture import exchangeable
 from jaxlife.numerics.quadrature import Checks
 from jaxlife.priors import Prior
@@ -186,7 +187,7 @@ def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[P
     return ladder[min(level, len(ladder) - 1)]
 
 
-def rule_for(rule: NamedRule | None, template: Parametric, known_kinds: bool = False) -> NamedRule | None:
+def rule_for(rule: NamedRule | None, template: Distribution, known_kinds: bool = False) -> NamedRule | None:
     """The rule that is named, if it suits the free parameters; otherwise None for quadrature, or the sampler."""
     free = free_in(template)
     if rule is None and (len(free) > max(GRID_LEVELS) or (exchangeable(template) and not known_kinds)):
@@ -195,7 +196,7 @@ def rule_for(rule: NamedRule | None, template: Parametric, known_kinds: bool = F
     return rule
 
 
-def _check_rule(rule: object, family: type[Parametric], free: tuple[str, ...]) -> None:
+def _check_rule(rule: object, family: Family, free: tuple[str, ...]) -> None:
     if rule is not None and not isinstance(rule, NamedRule):
         raise ValueError(
             "rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), Lindley(), TierneyKadane() or "
