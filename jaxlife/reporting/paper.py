@@ -89,5 +89,5 @@ def _paper(dist: Distribution | None) -> tuple[str, Callable, Callable]:
         "Fréchet": (lambda p: -np.log(-np.log(p)), lambda y: np.exp(-np.exp(-y))),
         "Weibull": (lambda p: np.log(-np.log1p(-p)), lambda y: -np.expm1(-np.exp(y))),
     }
-    name = paper_of(type(dist)).name
+    name = "Weibull" if dist is None else paper_of(type(dist)).name
     return name, *scales[name]

@@ -213,7 +213,7 @@ def expand(
         point, covariance, log_evidence = _laplace(density, function, mode)
         status = first_fault(invalid_mass.near_point(density, point, covariance), mode.status)
         return Expansion(density, point, covariance, log_evidence, status, rule), mode.steps
-    optimum = Likelihood().maximise(problem, max_steps, polish=True)  # type: ignore[arg-type]
+    optimum = Likelihood().maximise(problem, max_steps, polish=True)
     dist, space = optimum.dist, optimum.criterion.space
     value, curvature = optimum.value_and_curvature()
     status = status_where(~density.within_priors(dist), Status.UNDEFINED)
@@ -279,7 +279,7 @@ class _Expanded(_Replayed):
         _refuse_loss(self._expansion.rule, self._loss)
 
     def _integrand(self, dist: Distribution) -> Scalar:
-        replay = _Replayed(self._target, dist, self._mle, self._known)
+        replay = _Replayed(self._target, dist, self.mle_answer, self._known)
         self._loss.posterior_rule(replay)
         return replay.integrands[len(self._known)]
 

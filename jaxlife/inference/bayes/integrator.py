@@ -492,18 +492,18 @@ class _OnNodes(CheckedPosterior):
 
     def mean(self, values: Array) -> Array:
         self.statuses.append(status_where(self._nodes.infinite & ~self._always_finite, Status.NO_MOMENT))
-        return self._record(_mean(self._nodes, values))
+        return self.record(_mean(self._nodes, values))
 
     def log_mean_exp(self, values: Array) -> Array:
-        return self._record(_log_mean_exp(self._nodes.grid, values))
+        return self.record(_log_mean_exp(self._nodes.grid, values))
 
     def cumulant(self, t: ScalarLike) -> Array:
         self._read(logs=False)
-        return self._record(_cumulant(self._nodes, t))
+        return self.record(_cumulant(self._nodes, t))
 
     def quantile(self, q: ScalarLike) -> Array:
         cdf = self._read_cdf()
-        return self._record(quantiles.quantile(cdf, jnp.asarray(q, cdf.middle.dtype)))
+        return self.record(quantiles.quantile(cdf, jnp.asarray(q, cdf.middle.dtype)))
 
     def minimise(self, loss: Loss) -> Array:
-        return self._record(quantiles.least_expected_loss(self._read_cdf(), loss))
+        return self.record(quantiles.least_expected_loss(self._read_cdf(), loss))

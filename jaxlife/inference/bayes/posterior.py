@@ -339,7 +339,7 @@ def family_of(post: Posterior) -> Family:
 def _maximum_likelihood(problem: Problem) -> Answer:
     if isinstance(problem, ModelProblem) and isinstance(problem.template, SchemeParameters):
         return Answer(*problem.template.maximum(problem.data))  # type: ignore[arg-type]
-    optimum = Likelihood().maximise(problem)  # type: ignore[arg-type]
+    optimum = Likelihood().maximise(problem)
     return Answer(optimum.dist, optimum.result.status)
 
 

@@ -234,23 +234,23 @@ class CheckedPosterior(TargetPosterior):
 
     def __init__(self, mle: Answer | None) -> None:
         """`mle` is the target's."""
-        self._mle, self.read_mle = mle, False
+        self.mle_answer, self.read_mle = mle, False
         self.statuses: list[Code] = []
 
     def estimate(self, loss: Loss) -> Answer:
         value = loss.posterior_rule(self)
         return Answer(value, first_fault(*self.statuses, status_where(~jnp.isfinite(value), Status.UNDEFINED)))
 
-    def _record(self, answer: Answer) -> Values:
+    def record(self, answer: Answer) -> Values:
         self.statuses.append(answer.status)
         return answer.value
 
     @property
     def mle(self) -> Values:
-        if self._mle is None:
+        if self.mle_answer is None:
             raise ValueError(
                 "the loss's posterior_rule reads the MLE, which a future failure lacks; for any other target, add "
                 "'mle' to its `needs`."
             )
         self.read_mle = True
-        return self._record(self._mle)
+        return self.record(self.mle_answer)
