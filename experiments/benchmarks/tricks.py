@@ -20,9 +20,9 @@ from jax import lax
 from jax.tree_util import Partial
 
 import jaxlife as jl
-from experiments.benchmarks import models, studies
+from experiments.benchmarks import studies
 from experiments.benchmarks.timing import heading, show
-from jaxlife.backend import barriers, elementary, options, selection, simplify, vectors
+from jaxlife.backend import barriers, elementary, options, selection, vectors
 from jaxlife.formula import evaluation
 from jaxlife.numerics import logspace
 from jaxlife.simulation import kernel
@@ -40,10 +40,6 @@ def _fit() -> jl.Fit:
     return jl.mle(studies.PrintedExponentiatedWeibull, np.random.default_rng(0).weibull(1.5, 100))
 
 
-def _regression() -> np.ndarray:
-    return models.by_jaxlife(models.data(10_000, 20))
-
-
 # The first run, which compiles, and a further one.
 WORKLOADS: dict[str, tuple[Work, Work]] = {
     "paper 4's study": _study(studies.paper4, 1000, 1 << 18),
@@ -51,7 +47,6 @@ WORKLOADS: dict[str, tuple[Work, Work]] = {
     "exponentiated Weibull study": _study(studies.exponentiated_weibull, 1000, 1 << 16),
     "bootstrap study": _study(lambda: studies.progressive_mle(jl.Weibull, 20, "percentile"), 16, 512),
     "three-parameter fit": (_fit, lambda: [_fit() for _ in range(100)]),
-    "regression on 20 covariates": (_regression, lambda: [_regression() for _ in range(10)]),
 }
 
 
@@ -132,9 +127,6 @@ TRICKS: dict[str, dict[str, Callable[[], None]]] = {
     },
     "three-parameter fit": {
         "options for quick compilation": lambda: _replace((options.quick_options, dict)),
-    },
-    "regression on 20 covariates": {
-        "stacks from slices": lambda: setattr(simplify._Program, "_from_slices", lambda *_: None),
     },
 }
 

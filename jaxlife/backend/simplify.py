@@ -37,7 +37,6 @@ class _Program:
         self._last_derivative, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
         self._values: list[Any] = []
         self._exponents: dict[int, int] = {}  # for the place of each exp(u), that of u
-        self._elements: dict[int, tuple[int, Any, int]] = {}  # of a vector: its place, its type, and the position
         self.inputs = [self._new() for _ in (*closed.consts, *closed.in_avals)]
         constants = [self._first_equal(*pair) for pair in zip(self.constants, self.inputs, strict=False)]
         self.outputs = self._add(closed, constants + self.inputs[len(constants) :])
@@ -73,8 +72,6 @@ class _Program:
             return [self._exponents[inputs[0]]]
         if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._last_derivative):
             return self._add(body, [*map(self._new, body.consts), *inputs])
-        if name == "stack" and len(inputs) > _SHORT_CALL and (joined := self._from_slices(eqn, inputs)):
-            return joined
         # A custom rule is a new closure at each trace, so the function's name and body stand for it.
         custom = body if name == "custom_jvp_call" else None
         what = (digest(custom), open_jaxpr(custom).debug_info.func_src_info) if custom else tuple(params.items())
@@ -84,27 +81,7 @@ class _Program:
             self.steps.append(_Step(eqn, inputs, self._seen[key]))
             if name == "exp":
                 self._exponents[self._seen[key][0]] = inputs[0]
-            if name == "unstack" and (vector := type_of(eqn.invars[0])).ndim == 1:
-                self._elements |= {place: (inputs[0], vector, i) for i, place in enumerate(self._seen[key])}
         return self._seen[key]
-
-    def _from_slices(self, eqn: JaxprEqn, inputs: list[int]) -> list[int] | None:
-        """A stack of scalars that are mostly runs from vectors. Fifty coefficients would each cost several kernels."""
-        runs: list[list[Any]] = []  # the place of a source, its type, and for a vector where the run starts and stops
-        for place, atom in zip(inputs, eqn.invars, strict=True):
-            source, kind, index = self._elements.get(place, (place, type_of(atom), 0))
-            if runs and kind.ndim and runs[-1][0] == source and runs[-1][3] == index:
-                runs[-1][3] += 1
-            else:
-                runs.append([source, kind, index, index + 1])
-        if type_of(eqn.invars[0]).ndim or 2 * len(runs) > len(inputs):
-            return None
-
-        def joined(*sources: Any) -> Any:
-            pieces = [x.reshape(-1)[start:stop] for x, (_, _, start, stop) in zip(sources, runs, strict=True)]
-            return jax.lax.concatenate(pieces, 0) if len(pieces) > 1 else pieces[0]
-
-        return self._add(jax.make_jaxpr(joined)(*abstract([run[1] for run in runs])), [run[0] for run in runs])
 
     def run(self, steps: list[_Step], given: list[int], wanted: list[int], *arguments: Any) -> list[Any]:
         """The values at the `wanted` places, from the leaves of the arguments at the `given` ones."""
