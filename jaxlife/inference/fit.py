@@ -1,16 +1,14 @@
 """The fit of one sample, and the two classical ones: by likelihood and by product of spacings."""
 
 import functools
-import hashlib
 import os
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.tracing import watch
 from jaxlife.core.arrays import (
     Matrix,
     Scalar,
@@ -18,7 +16,6 @@ from jaxlife.core.arrays import (
     Values,
     ValuesLike,
     cast,
-    default_dtype,
     float_dtype,
     is_concrete,
 )
@@ -28,11 +25,9 @@ from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names, has_own_likelihood, is_model
-from jaxlife.distributions.methods import family_digest
 from jaxlife.distributions.parameters import (
     check_family,
     element_names,
-    example_of,
     fixed_in,
     flat_params,
     free_parameters,
@@ -43,6 +38,7 @@ from jaxlife.distributions.validation import validate_member
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, coefficient_table, regression_table
+from jaxlife.inference.code_version import CodeVersion, code_version
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.advice import advice, start_and_end, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
@@ -75,22 +71,6 @@ if TYPE_CHECKING:
     from jaxlife.inference.bayes.predictive import Predictive
 
 
-class _CodeVersion(NamedTuple):
-    """What a user's formulas traced to when they were fitted. It can be compared only in the same setting."""
-
-    digest: str
-    setting: str
-
-    @classmethod
-    def of(cls, found: Estimate, data: Any) -> "_CodeVersion":
-        family, dtype = type(found.dist), found.cov.dtype
-        traces, setting = family_digest(family, dtype), [jax.__version__, default_dtype(), dtype]
-        if has_own_likelihood(family):
-            traces = traces + watch([family.log_likelihood], example_of(family, dtype), data)
-            setting += [(np.shape(leaf), jnp.result_type(leaf)) for leaf in jax.tree.leaves(data)]
-        return cls(hashlib.sha256(repr(traces).encode()).hexdigest(), repr(setting))
-
-
 class Fit(Node):
     """What `jl.mle` and the other fits return. If `converged` is false, each estimate is NaN and `message` says why.
 
@@ -100,7 +80,7 @@ class Fit(Node):
 
     _estimate: Estimate
     data: Any
-    _code: _CodeVersion | None = static(default=None)
+    _code: CodeVersion | None = static(default=None)
 
     @property
     def dist(self) -> Any:
@@ -368,7 +348,7 @@ class Fit(Node):
     def _check_unchanged(self) -> None:
         if self._code is None:
             return
-        now = _CodeVersion.of(self._estimate, self.data)
+        now = code_version(self._estimate, self.data)
         if now.setting == self._code.setting and now.digest != self._code.digest:
             raise ValueError(
                 f"the code of {self._family.__name__}, or a value that it reads, has changed since this fit was made, "
@@ -473,8 +453,8 @@ def _bound_as_text(name: str, lower: float, upper: float) -> str:
 
 
 def fit_of(found: Estimate, data: Any) -> Fit:
-    """The fit that has these numbers, for the family's code as it is now."""
-    return Fit(found, data, _CodeVersion.of(found, data))
+    """The fit that has these numbers, for the family's code as it was when its problem was posed."""
+    return Fit(found, data, code_version(found, data, just_refreshed=True))
 
 
 def mle(

@@ -39,7 +39,8 @@ _SCATTERED_STARTS = 8
 
 def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] | None) -> tuple[ParameterSpace, Starts]:
     """With the `supports` of priors, each parameter keeps a coordinate of its own, and no maximum is ruled out."""
-    family, free = type(template), free_in(template)
+    family: Any = type(template)
+    free = free_in(template)
     data, frozen = lax.stop_gradient((groups, template))
     pilot, limits = data.pilot(), limits_from_data(family, groups.span) if edges_of(family).moving else {}
     starts, guesses, units, basis = _initial_values(frozen, data, pilot, lax.stop_gradient(limits))
@@ -114,8 +115,8 @@ def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[
     for name in designs_of(model):
         unit = units.pop(name, None)
         if own := tuple(axes[one] for one in coefficient_names(model, name) if one in axes):
-            basis, projections[name] = _projection(model, name, groups, fixed)
-            matrices.append(basis * (unit if unit is not None and link_of(model, name).high is None else 1))
+            matrix, projections[name] = _projection(model, name, groups, fixed)
+            matrices.append(matrix * (unit if unit is not None and link_of(model, name).high is None else 1))
             places.append(own)
 
     def of_free(start: Start) -> Point:

@@ -25,7 +25,7 @@ from jaxlife.distributions.parameters import (
 )
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import MAX_UNROLLED
-from jaxlife.numerics.points import Coordinates, Point, as_array, as_point, max_norm
+from jaxlife.numerics.points import Coordinates, P, Point, as_array, as_point, in_form_of, max_norm
 from jaxlife.numerics.whitening import Basis
 
 
@@ -90,7 +90,7 @@ class ParameterSpace(Node):
         """The member of the family at a point."""
         return self.member(self.constrain(self.plain(point)))
 
-    def constrain(self, plain: Point) -> Point:
+    def constrain(self, plain: P) -> P:
         """The values of the free parameters, from their plain coordinates."""
         return self._by_range(lambda bounds, u: bounds.constrain(u), plain)
 
@@ -160,9 +160,9 @@ class ParameterSpace(Node):
             return zip(self.bounds, point, strict=True)
         return zip(self.ranges, jnp.split(point, list(itertools.accumulate(self.sizes[:-1]))), strict=True)
 
-    def _by_range(self, function: Callable[[Bounds, Values], Values], point: Point) -> Point:
+    def _by_range(self, function: Callable[[Bounds, Values], Values], point: P) -> P:
         parts = tuple(itertools.starmap(function, self._split(point)))
-        return parts if isinstance(point, tuple) else jnp.concatenate(parts)
+        return in_form_of(point, parts if isinstance(point, tuple) else jnp.concatenate(parts))
 
 
 def limits_from_data(family: Any, span: Span) -> dict[str, Bounds]:

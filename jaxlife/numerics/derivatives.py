@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jaxlife.backend.xla import zero_like_batch
 from jaxlife.core.arrays import Matrix, Scalar, Values
 from jaxlife.numerics.linalg import Symmetric, Vector, factor
-from jaxlife.numerics.points import Coordinates, Point, as_array, as_point, in_form_of
+from jaxlife.numerics.points import Coordinates, P, Point, as_array, as_point, in_form_of
 
 T = TypeVar("T")
 Function: TypeAlias = Callable[[Any], Scalar]  # of a `Point`. It is also a pytree, whose leaves a maximum depends on
@@ -75,7 +75,7 @@ def value_grad_hessian(function: Function, point: Point) -> Derivatives:
     return Derivatives(value, tuple(firsts), tuple(curvature))
 
 
-def with_implicit_derivatives(function: Function, maximum: Point) -> Point:
+def with_implicit_derivatives(function: Function, maximum: P) -> P:
     """A maximum, with derivatives in the leaves of the function by the implicit function theorem, to any order."""
     return in_form_of(maximum, _maximum(function, as_point(maximum)))
 

@@ -8,7 +8,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
@@ -20,7 +19,7 @@ _TINY = 8
 _PANEL = 64  # columns that are eliminated together, so that the rest of a large matrix is updated by one product
 
 Vector: TypeAlias = tuple[Scalar, ...]
-Blocks: TypeAlias = tuple[Array, ...]  # a vector as its scalars, or above MAX_UNROLLED as one array
+Blocks: TypeAlias = tuple[Array, ...]  # the entries of a diagonal: as scalars, or all in one array
 Triangle: TypeAlias = tuple[Vector, ...]  # row i holds the entries 0..i
 Symmetric: TypeAlias = Triangle | Matrix
 
@@ -33,7 +32,7 @@ class Factors(NamedTuple):
     pivots: Blocks
     divisors: Blocks
 
-    def solve(self, right: Sequence[Any]) -> Vector:
+    def solve(self, right: Sequence[Any] | Array) -> Vector:
         size = len(right)
         x = list(right)
         for i in range(size):
@@ -58,8 +57,8 @@ class ArrayFactors(NamedTuple):
     pivots: Blocks
     divisors: Blocks
 
-    def solve(self, right: Float[Array, " size"]) -> Float[Array, " size"]:
-        return apply(self.inverse_lower.T, apply(self.inverse_lower, right) / self.divisors[0])
+    def solve(self, right: Sequence[Any] | Array) -> Array:
+        return apply(self.inverse_lower.T, apply(self.inverse_lower, jnp.asarray(right)) / self.divisors[0])
 
     def inverse(self) -> Matrix:
         scaled = self.inverse_lower / self.divisors[0][:, None]
@@ -120,10 +119,10 @@ def _factor_by_panels(matrix: Matrix, floor: float) -> ArrayFactors:
         multipliers = jnp.where((index >= start + _PANEL)[:, None], rows.T / corner.divisors[0][None, :], 0)
         inverse_lower = lax.dynamic_update_slice_in_dim(inverse_lower, inverse_rows, start, 0)
         eliminated = rest - product(multipliers, rows), inverse_lower - product(multipliers, inverse_rows)
-        return eliminated, (*corner.pivots, *corner.divisors)
+        return eliminated, (corner.pivots[0], corner.divisors[0])
 
     first = identity.at[:size, :size].set(matrix), identity
-    (_, inverse_lower), diagonals = lax.scan(eliminate, first, np.arange(0, padded, _PANEL, np.int32))
+    (_, inverse_lower), diagonals = lax.scan(eliminate, first, index[::_PANEL])
     pivots, divisors = (panels.ravel()[:size] for panels in diagonals)
     return ArrayFactors(inverse_lower[:size, :size], (jnp.diagonal(matrix),), (pivots,), (divisors,))
 

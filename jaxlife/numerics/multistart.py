@@ -11,7 +11,7 @@ The searches run in rounds, all in one loop, so that Newton's method is compiled
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar
+from typing import Any, Generic, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxlife.core.status import Status, status_where
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import ArrayFactors, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
-from jaxlife.numerics.points import Point, as_point, elementwise, in_form_of, max_norm, total
+from jaxlife.numerics.points import P, Point, as_point, elementwise, in_form_of, max_norm, total
 from jaxlife.numerics.second_maximum import rising_point
 from jaxlife.numerics.shear import Shear
 
@@ -42,16 +42,16 @@ _HOLDING_WEIGHT = 1e6  # of a penalty that holds a coordinate still
 _SCAN_ROUNDS = 8
 
 
-class Starts(NamedTuple):
+class Starts(NamedTuple, Generic[P]):
     """Where to search from. `reserve(i)` is the i-th of `restarts` further points."""
 
-    first: list[Point]
+    first: list[P]
     reserve: Callable[[Count], Point] | None = None
     restarts: int = 0
     shear: Shear | None = None  # the searches are made in its straighter coordinates
     held: list[tuple[bool, ...]] | None = None  # of each first start, what stays put until the rest has settled
     ridges: bool = True  # whether the function may dip along a ridge and rise again
-    is_spike: Callable[[Point], Flag] | None = None  # such a point does not count, however high it is
+    is_spike: Callable[[P], Flag] | None = None  # such a point does not count, however high it is
     in_order: Callable[[NewtonResult], NewtonResult] | None = None  # which of several equal maxima to report
     exact_gradients: bool = False  # under the shear, even tiny derivatives have all their digits
 
@@ -194,8 +194,8 @@ def _in_rounds(solver: Solver, function: Function, schedule: _Schedule, max_step
             return result._replace(value=jnp.where(spike, -np.inf, result.value), status=status)
 
         if width == 1:
-            return one(points[0], penalties and penalties[0])
-        return jax.vmap(one)(stack(points), penalties and stack(penalties))
+            return one(points[0], penalties[0] if penalties else None)
+        return jax.vmap(one)(stack(points), stack(penalties) if penalties else None)
 
     if end == 1 and not starts.held:
         found = search(starts.first, None, max_steps)

@@ -5,7 +5,7 @@ log-likelihood. Nothing here has derivatives: `with_implicit_derivatives` adds t
 """
 
 import functools
-from typing import NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, is_sing
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.numerics.derivatives import Function, value_grad_hessian
 from jaxlife.numerics.linalg import ArrayFactors, Factors, Symmetric, factor
-from jaxlife.numerics.points import Point, as_point, distance, elementwise, in_form_of, max_norm, total
+from jaxlife.numerics.points import P, Point, as_point, distance, elementwise, in_form_of, max_norm, total
 
 MAX_STEPS = 300
 _FIRST_RADIUS, _MAX_RADIUS = 2, 16
@@ -32,10 +32,10 @@ _SHARPEST_BEND = 100  # the curvature of a ridge's own path. It is near 1, or ne
 _ON_PLATEAU = -1
 
 
-class NewtonResult(NamedTuple):
+class NewtonResult(NamedTuple, Generic[P]):
     """Where a search ended."""
 
-    point: Point
+    point: P
     value: Scalar
     curvature: Symmetric  # minus the Hessian
     status: Code
@@ -67,12 +67,12 @@ class _State(NamedTuple):
 
 def newton(
     function: Function,
-    start: Point,
+    start: P,
     max_steps: CountLike = MAX_STEPS,
     tolerance: float = 0.0,
     polish: bool = False,
     exact_gradients: bool = False,
-) -> NewtonResult:
+) -> NewtonResult[P]:
     """Maximise a function from `start`.
 
     The search converges when the function is firmly concave and the Newton step is below `tolerance`. That last step

@@ -5,7 +5,7 @@ does not grow with its length. Both forms are pytrees, and can be indexed.
 """
 
 from collections.abc import Callable, Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,22 +17,25 @@ from jaxlife.numerics.linalg import MAX_UNROLLED, Vector
 
 Coordinates: TypeAlias = Float[Array, " size"]
 Point: TypeAlias = Vector | Coordinates
+P = TypeVar("P", bound=Point)  # a result has the form of the point that was given
 
 
 def as_array(point: Sequence[Scalar] | Coordinates) -> Coordinates:
     return jnp.stack(point) if isinstance(point, Sequence) else point
 
 
-def as_point(coordinates: Sequence[Scalar] | Coordinates) -> Point:
+def as_point(coordinates: Sequence[Any] | Coordinates) -> Point:
     """In the form that suits their number."""
     if len(coordinates) > MAX_UNROLLED:
         return as_array(coordinates)
     return tuple(coordinates if isinstance(coordinates, Sequence) else jnp.unstack(coordinates))
 
 
-def in_form_of(example: Point, point: Point) -> Point:
+def in_form_of(example: P, point: Point) -> P:
     """For a caller that keeps any number of coordinates as scalars."""
-    return tuple(jnp.unstack(point, axis=-1)) if isinstance(example, tuple) and not isinstance(point, tuple) else point
+    if isinstance(example, tuple) and not isinstance(point, tuple):
+        point = tuple(jnp.unstack(point, axis=-1))
+    return cast(P, point)
 
 
 def moved(point: Point, change: Coordinates) -> Point:

@@ -228,6 +228,7 @@ def test_a_fit_says_that_its_function_has_changed():
             use()
     assert_allclose(fit.params["quantile"], -np.log(0.9) * SIX.mean())
     assert "quantile" in repr(fit)
+    assert_allclose(jl.mle(ByQuantile, SIX).estimate(median), np.log(2) * SIX.mean())
     share[0] = 0.1
     assert_allclose(fit.estimate(median), np.log(2) * SIX.mean())
 

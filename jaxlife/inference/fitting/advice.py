@@ -124,7 +124,7 @@ def _works(objective: Objective, problem: LifetimeProblem) -> bool:
 
 
 @quick_jit
-def start_and_end(problem: LifetimeProblem, drift: np.ndarray) -> tuple[Distribution, Distribution]:
+def start_and_end(problem: LifetimeProblem, drift: jax.Array) -> tuple[Distribution, Distribution]:
     """The members of a family at which the search began and ended."""
     space, starts = problem.search_space()
     return space.at(starts.first[0]), space.at(moved(starts.first[0], drift))

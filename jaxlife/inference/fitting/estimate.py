@@ -7,7 +7,7 @@ from jax import Array
 from jaxtyping import Float
 
 from jaxlife.backend.xla import quick_jit
-from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar
+from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, library_of
 from jaxlife.core.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
@@ -50,7 +50,7 @@ class Estimate(Node):
 
 def edge_status(at_edge: Mask | None) -> Code:
     """AT_EDGE if any coordinate is, as `Optimum.at_edge` tells."""
-    return status_where(at_edge is not None and at_edge.any(), Status.AT_EDGE)
+    return status_where(at_edge is not None and library_of(at_edge).any(at_edge), Status.AT_EDGE)
 
 
 @quick_jit
@@ -66,7 +66,7 @@ def estimate(objective: Objective, problem: Problem) -> Estimate:
         in_basis, mixing = InBasis(space, as_array(point), covariance), space.mixing(covariance.dtype)
         covariance = product(product(mixing, covariance), mixing.T)
     variances = diagonal(triangle(covariance) if isinstance(point, tuple) else covariance)
-    has_span = isinstance(problem, LifetimeProblem) and edges_of(space.family).moving
+    span = problem.groups.span if isinstance(problem, LifetimeProblem) and edges_of(space.family).moving else None
     return Estimate(
         dist=space.member(elementwise(lambda values: nan_unless_ok(values, status), optimum.values)),
         stderr=nan_unless_ok(derivatives * jnp.sqrt(variances), status),
@@ -75,8 +75,8 @@ def estimate(objective: Objective, problem: Problem) -> Estimate:
         status=status,
         local=optimum.local,
         at_edge=optimum.at_edge,
-        drift=optimum.drift,
-        span=problem.groups.span if has_span else None,
+        drift=jnp.asarray(optimum.drift),
+        span=span,
         objective=objective,
         free=space.free,
         in_basis=in_basis,

@@ -203,7 +203,8 @@ def profile_interval(
     derivatives, and refuse higher ones.
     """
     space, peak, covariance = optimum.criterion.space, optimum.result.point, objective.covariance(optimum)
-    criterion, linked = optimum.criterion, ChosenTarget(space, targets, index)
+    criterion: Function = optimum.criterion
+    linked = ChosenTarget(space, targets, index)
     if (shear := optimum.shear) is not None:  # along a curved ridge, the covariance at the peak would be no guide
         criterion, linked = Partial(Shear.evaluate, shear, criterion), replace(linked, shear=shear)
         jacobian = jacobian_of(shear.straighten, peak)
