@@ -34,6 +34,7 @@ from jaxlife.numerics.shear import Shear
 from jaxlife.numerics.whitening import Basis, Whitening
 
 _MOST_ON_RIDGES = 6  # parameters of a model. With more, some coordinate is nearly always flat
+_MOST_ON_FAMILY_RIDGES = 16  # more are the elements of an array, as of a spline or a piecewise hazard
 _SCATTERED_STARTS = 8
 
 
@@ -163,7 +164,7 @@ def _has_ridges(family: Any, size: int) -> bool:
         return size <= _MOST_ON_RIDGES and len(leaf_names(within)) > 2 and _has_ridges(within, size)
     if issubclass(family, Composite):
         return size <= _MOST_ON_RIDGES and any(len(leaf_names(part)) > 2 for part in held_families(family).values())
-    return size <= _MOST_ON_RIDGES or not is_model(family)
+    return size <= (_MOST_ON_RIDGES if is_model(family) else _MOST_ON_FAMILY_RIDGES)
 
 
 def _scattered(start: Point, rank: Count) -> Point:

@@ -19,7 +19,7 @@ from jaxlife.numerics.points import Coordinates, P, Point, as_array, as_point, i
 T = TypeVar("T")
 Function: TypeAlias = Callable[[Any], Scalar]  # of a `Point`. It is also a pytree, whose leaves a maximum depends on
 
-_MOST_FORWARD = 32  # coordinates. Forward mode twice over holds their square for each intermediate number
+_MOST_FORWARD = 16  # coordinates. Forward mode twice over holds their square for each intermediate number
 
 
 class Derivatives(NamedTuple):

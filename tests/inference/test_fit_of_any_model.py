@@ -25,7 +25,7 @@ def profile_ends(loglik, estimate):
 
 
 def piecewise(size):
-    edges = np.linspace(0, 2, size)
+    edges = np.linspace(0, 1, size)
 
     def exposures(x, xp=np):
         return xp.clip(x[..., None] - edges, 0, np.append(np.diff(edges), 1e3))
@@ -36,11 +36,11 @@ def piecewise(size):
         def cumhazard(self, x):
             return jnp.sum(self.rates * exposures(jnp.asarray(x), jnp), -1)
 
-    lives = np.random.default_rng(0).exponential(size=100)
+    lives = np.random.default_rng(0).exponential(size=30 * size)
     return Piecewise, lives, np.histogram(lives, [*edges, np.inf])[0], exposures(lives).sum(0)
 
 
-@pytest.mark.parametrize("size", [3, pytest.param(8, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("size", [3, pytest.param(20, marks=pytest.mark.slow)])
 def test_an_array_parameter(size):
     family, lives, failures, exposure = piecewise(size)
     fit, rates = jl.mle(family, lives), failures / exposure

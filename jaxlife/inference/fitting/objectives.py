@@ -200,7 +200,9 @@ def _checked_status(problem: Problem, optimum: Optimum, failures: ValuesLike | N
             status = first_fault(status, status_where(_is_noise(criterion, result, failures), Status.NO_MAXIMUM))
         status = _unless_cancelled(status, criterion, result)
     if not problem.holds_everywhere:
-        status = first_fault(status, status_where(jnp.logical_not(problem.is_valid(optimum.dist)), Status.NOT_A_DISTRIBUTION))
+        status = first_fault(
+            status, status_where(jnp.logical_not(problem.is_valid(optimum.dist)), Status.NOT_A_DISTRIBUTION)
+        )
     return status if failures is None else status_where(jnp.equal(failures, 0), Status.NO_FAILURES, status)
 
 
