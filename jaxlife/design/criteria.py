@@ -85,5 +85,5 @@ def _of_log_quantiles(dist: Distribution, free: tuple[str, ...]) -> np.ndarray:
 def variance(information: Matrix, gradients: Float[Array, "size size"]) -> Scalar:
     factors = factor(triangle(information))
     generalised = jnp.exp(-jnp.mean(jnp.log(jnp.stack(factors.pivots))))
-    total = jnp.sum(gradients.T * jnp.stack(factors.solve(list(gradients.T))))
+    total = jnp.sum(gradients.T * jnp.stack(factors.solve(list(gradients.T))))  # type: ignore[arg-type]
     return jnp.where(jnp.any(gradients != 0), total, generalised)

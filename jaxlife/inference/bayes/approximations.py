@@ -186,7 +186,7 @@ def _laplace(
     density: LogPosterior, function: Callable[[Vector], Scalar], mode: NewtonResult
 ) -> tuple[Vector, Matrix, Scalar]:
     """A mode, the covariance there, and the log integral over the parameters, all with their derivatives."""
-    point = with_implicit_derivatives(function, mode.point)
+    point = tuple(with_implicit_derivatives(function, mode.point))
     value, curvature = known_curvature(function, point, mode.value, mode.curvature)
     return point, *_gaussian(density, point, value, factor(curvature))
 

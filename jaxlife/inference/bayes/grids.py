@@ -203,8 +203,8 @@ def _follow_ridge(
 
     def step(previous: Vector, node: Array) -> tuple[Vector, tuple[Vector, Scalar]]:
         peak = newton(Partial(operator.call, given, (*outer, node)), previous, max_steps=20, tolerance=1e-2)
-        variance = factor(peak.curvature, curvature_floor(node)).solve([1.0] + [0.0] * (len(previous) - 1))[0]
-        return peak.point, (peak.point, jnp.sqrt(variance))
+        variance = factor(peak.curvature, curvature_floor(node)).solve([1.0] + [0.0] * (len(previous) - 1))[0]  # type: ignore[arg-type]
+        return tuple(peak.point), (tuple(peak.point), jnp.sqrt(variance))
 
     half = nodes.shape[0] // 2
     sides = jnp.stack([nodes[:half][::-1], nodes[half:]])

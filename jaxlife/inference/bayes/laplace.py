@@ -168,7 +168,7 @@ def find_mode(
 ) -> ModeSearch:
     """The mode and the inverse Hessian there, which centre and scale the grid."""
     log_posterior, starts = log_posterior_of(problem, priors)
-    start, frozen = starts.first[0], lax.stop_gradient(log_posterior)
+    start, frozen = tuple(starts.first[0]), lax.stop_gradient(log_posterior)
     if search is Search.NONE:
         none = jnp.zeros((), np.int32)
         laplace = LaplaceApproximation(log_posterior, start, jnp.eye(len(start), dtype=start[0].dtype))
@@ -191,9 +191,12 @@ def find_mode(
     if search in (Search.THOROUGH, Search.FOR_CHAINS) and len(starts.first) > 1:
         centre, other = _two_modes(best, searches)
     elif search is Search.QUICK:
-        pairs = zip(frozen.log_priors(frozen.prior_centre(best.point)), frozen.log_priors(best.point), strict=True)
+        mode = tuple(best.point)
+        pairs = zip(frozen.log_priors(frozen.prior_centre(mode)), frozen.log_priors(mode), strict=True)
         conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
-    laplace = LaplaceApproximation(log_posterior, centre.point, factor(centre.curvature).inverse(), other, conflict)
+    laplace = LaplaceApproximation(
+        log_posterior, tuple(centre.point), factor(centre.curvature).inverse(), other, conflict
+    )
     if_escaped = Status.IMPROPER if search is Search.FOR_CHAINS else log_posterior.if_unbounded
     status = status_where(escaped, if_escaped, best.status)
     if log_posterior.is_valid is not None and search is not Search.QUICK:
@@ -205,7 +208,7 @@ def find_mode(
 
 def _with_centre(starts: Starts, centre: Vector) -> Starts:
     """Also from the prior's centre, and from each one of its coordinates with the others fitted to the data."""
-    start, axes = starts.first[0], range(len(centre))
+    start, axes = tuple(starts.first[0]), range(len(centre))
     moved = [i for i in axes if centre[i] is not start[i]]
     masks = [tuple(i in chosen for i in axes) for chosen in [moved] * (len(moved) > 1) + [[i] for i in moved]]
     points = [tuple(centre[i] if mask[i] else start[i] for i in axes) for mask in masks]
@@ -226,4 +229,4 @@ def _two_modes(best: NewtonResult, searches: NewtonResult) -> tuple[NewtonResult
 
     centre = with_most(sharpness)
     other = with_most(sum((us - u) ** 2 for us, u in zip(modes.point, centre.point, strict=True)))
-    return centre, OtherMode(other.point, square(other.curvature))
+    return centre, OtherMode(tuple(other.point), square(other.curvature))
