@@ -8,10 +8,11 @@ import numpy as np
 
 from jaxlife.core.arrays import is_concrete
 from jaxlife.core.status import Answer, Status, warn, warn_if_failed
+from jaxlife.distributions.base import Family
 from jaxlife.targets import Target, element_of, shape_of
 
 
-def for_each_element(question: Callable[[Target], Answer], target: Target, family: Any, dtype: Any) -> Answer:
+def for_each_element(question: Callable[[Target], Answer], target: Target, family: Family, dtype: np.dtype) -> Answer:
     """The answer for each number of the target, with the target's axes last. Each has its own status.
 
     Every number is treated exactly as it would be alone, by the same compiled program.

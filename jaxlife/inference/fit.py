@@ -23,7 +23,7 @@ from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import covariate_names, has_own_likelihood, is_model
 from jaxlife.distributions.parameters import (
     check_family,
@@ -501,7 +501,7 @@ def mps(
 
 def maximise(
     objective: Objective,
-    family: Any,
+    family: Family,
     data: Any,
     fixed: Mapping[str, ValuesLike] | None,
     start: Mapping[str, ValuesLike] | None = None,

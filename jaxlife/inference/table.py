@@ -1,12 +1,11 @@
 """The coefficient table of a fit."""
 
 import math
-from typing import Any
 
 import jax
 import numpy as np
 
-from jaxlife.core.arrays import cast
+from jaxlife.core.arrays import ScalarLike, cast
 from jaxlife.distributions.parameters import declarations, flat_params
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.methods import parameter_intervals
@@ -14,7 +13,7 @@ from jaxlife.inference.intervals.methods import parameter_intervals
 COLUMNS = ("estimate", "stderr", "lower", "upper", "z", "p_value")
 
 
-def coefficient_rows(found: Estimate, level: Any) -> dict[str, tuple[float, ...]]:
+def coefficient_rows(found: Estimate, level: ScalarLike) -> dict[str, tuple[float, ...]]:
     """By parameter. Only one that may take either sign is tested against 0, and a fixed one has only its value."""
     rows = {name: (float(value), *[math.nan] * 5) for name, value in flat_params(found.dist).items()}
     if found.status:

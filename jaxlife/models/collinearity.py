@@ -1,18 +1,17 @@
 """Columns of a design that repeat others."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxlife.core.arrays import epsilon, is_concrete
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.parameters import fixed_in
 from jaxlife.models.regression import Regression, coefficient_names, design_matrix, designs_of
 
 _CLEAR = 1e-9  # a least eigenvalue of the correlations above this needs no closer look
 
 
-def check_not_collinear(template: Any, groups: Groups) -> None:
+def check_not_collinear(template: Distribution, groups: Groups) -> None:
     """Require that no free coefficient's column is a combination of those before it. Traced rows pass."""
     if not isinstance(template, Regression) or not is_concrete(groups):
         return

@@ -14,6 +14,7 @@ from jaxlife.backend.tracing import sources
 from jaxlife.core.arrays import Count, Scalar, epsilon, select, stack
 from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE, family_within, given
 from jaxlife.distributions.parameters import declarations, fixed_in, flat_params, free_in
 from jaxlife.distributions.pilot import Pilot
@@ -28,7 +29,7 @@ _MOST_STEPS = 40
 _CLOSE = 0.01  # a mean squared misfit, or a gain in it, that is small enough for a start
 
 
-def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[Start], Basis | None]:
+def matched_starts(template: Distribution, groups: Groups, pilot: Pilot) -> tuple[list[Start], Basis | None]:
     """Also the basis in which the real parameters move those distributions equally, and in different ways."""
     model, within, dtype = type(template), family_within(type(template)), groups.dtype
     kinds = [rows.columns or {} for rows in (groups.failures, groups.censored, groups.intervals) if rows is not None]
@@ -74,7 +75,7 @@ def matched_starts(template: Any, groups: Groups, pilot: Pilot) -> tuple[list[St
     return starts, Basis((whitening.basis,), (real,))
 
 
-def _origins(space: ParameterSpace, dtype: Any) -> np.ndarray:
+def _origins(space: ParameterSpace, dtype: np.dtype) -> np.ndarray:
     """Points to begin from, in order of preference. A formula may be undefined at zero, or overflow at one."""
     real = np.array([one.low is None and one.high is None for one in space.bounds])
     reals = [0 * real, *np.diag(real)[real], real, -1 * real]

@@ -20,6 +20,7 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Scalar, Values
 from jaxlife.core.tree import Node, leaf_names, static
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.parameters import base_family, fixed_in, flat_values
 from jaxlife.models.regression import design_matrix, designs_of, from_predictors, offsets_in
@@ -47,7 +48,7 @@ class _Data(Node):
     moving: tuple[str, ...] = static()  # the predictors, and the free parameters that have no formula
 
 
-def by_predictors(template: Any, groups: Groups) -> Callable[[Any], Scalar]:
+def by_predictors(template: Distribution, groups: Groups) -> Callable[[Distribution], Scalar]:
     model, designs = type(template), designs_of(type(template))
     whitenings = {
         name: Whitening.of(design_blocks(model, name, groups), one.has_intercept) for name, one in designs.items()

@@ -12,6 +12,7 @@ from jax.tree_util import Partial
 from jaxlife.core.arrays import Count, Matrix, Scalar
 from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.composite import Composite
 from jaxlife.distributions.conditions import covariate_names, family_within, is_model
 from jaxlife.distributions.ends import edges_of
@@ -38,7 +39,9 @@ _MOST_ON_FAMILY_RIDGES = 16  # more are the elements of an array, as of a spline
 _SCATTERED_STARTS = 8
 
 
-def search_space(template: Any, groups: Groups, supports: Mapping[str, Bounds] | None) -> tuple[ParameterSpace, Starts]:
+def search_space(
+    template: Distribution, groups: Groups, supports: Mapping[str, Bounds] | None
+) -> tuple[ParameterSpace, Starts]:
     """With the `supports` of priors, each parameter keeps a coordinate of its own, and no maximum is ruled out."""
     family: Any = type(template)
     free = free_in(template)
@@ -81,7 +84,9 @@ class _InitialValues(NamedTuple):
     basis: Basis | None
 
 
-def _initial_values(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:
+def _initial_values(
+    template: Distribution, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]
+) -> _InitialValues:
     family, free, fixed = type(template), free_in(template), fixed_in(template)
     if issubclass(family, Regression):
         return _of_regression(template, groups, pilot, limits)
@@ -97,7 +102,7 @@ def _initial_values(template: Any, groups: Groups, pilot: Pilot, limits: Mapping
     return _InitialValues(list(map(of_free, starts)), _guesses(family, pilot, fixed, of_free), units, None)
 
 
-def _guesses(family: Any, pilot: Pilot, fixed: Start, of_free: Callable[[Start], Point]) -> _Guesses | None:
+def _guesses(family: Family, pilot: Pilot, fixed: Start, of_free: Callable[[Start], Point]) -> _Guesses | None:
     if not family.formula_traits.restarts or len(fixed) == len(leaf_names(family)):
         return None
     guesses = guesses_for(family, pilot, fixed)
@@ -105,7 +110,9 @@ def _guesses(family: Any, pilot: Pilot, fixed: Start, of_free: Callable[[Start],
     return _Guesses(lambda rank: of_free(ranked(rank)), min(family.formula_traits.restarts, guesses.count))
 
 
-def _of_regression(template: Any, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:
+def _of_regression(
+    template: Distribution, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]
+) -> _InitialValues:
     """Each predictor starts as near as it can to its parameter's start for the pooled data."""
     model, fixed = type(template), fixed_in(template)
     family, axes = base_family(model), {name: axis for axis, name in enumerate(free_in(template))}
@@ -157,7 +164,7 @@ def _projection(model: Any, name: str, groups: Groups, fixed: Start) -> tuple[Ma
     return whitening.basis, project
 
 
-def _has_ridges(family: Any, size: int) -> bool:
+def _has_ridges(family: Family, size: int) -> bool:
     """Those of a composed family, or of a regression, are the ridges of the families that it is made of."""
     if issubclass(family, Regression):
         within = base_family(family)

@@ -12,7 +12,7 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.status import Status, warn
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Family
 from jaxlife.distributions.conditions import families_in, family_within, has_lifetimes
 from jaxlife.distributions.parameters import held_families
 from jaxlife.inference.diagnostics.nesting import highest, null_on_boundary
@@ -134,7 +134,7 @@ def check_same_data(fits: Sequence[Fit]) -> None:
         )
 
 
-def _irregular_parts(family: type[Distribution]) -> np.ndarray:
+def _irregular_parts(family: Family) -> np.ndarray:
     """How many further parts its mixtures have, and how many cure fractions it has."""
     families = list(families_in(family_within(family))) if has_lifetimes(family) else []
     further_parts = sum(len(held_families(one)) - 1 for one in families if issubclass(one, Mixture))

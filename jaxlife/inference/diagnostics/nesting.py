@@ -17,7 +17,7 @@ from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.status import Code
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels, shares_between
 from jaxlife.distributions.conditions import (
     Covariates,
@@ -67,7 +67,7 @@ def null_on_boundary(larger: Fit, smaller: Fit) -> dict[str, float] | None:
     return {}
 
 
-def _holds_on_end(family: type[Distribution], name: str, end: float) -> bool:
+def _holds_on_end(family: Family, name: str, end: float) -> bool:
     """Whether a parameter may be fixed on this end of its range."""
     try:
         free_parameters(family, {name: end})
@@ -107,7 +107,7 @@ def _expected_sample(larger: Fit, smaller: Fit) -> tuple[Sample, float]:
     return expected, _UNITS * float(np.sum(shares[kept] * np.log(shares[kept])) - divergence)
 
 
-def _covariates(family: type[Distribution], sample: Sample) -> Covariates:
+def _covariates(family: Family, sample: Sample) -> Covariates:
     covariates = covariates_of(sample) if is_model(family) else {}
     if issubclass(family, Regression):
         return {name: covariates[name] for name in covariate_names(family) if name in covariates}

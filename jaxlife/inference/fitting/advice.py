@@ -12,7 +12,7 @@ from jaxlife.core.status import Status
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Interval
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, is_model
 from jaxlife.distributions.parameters import base_family, fixed_in, flat_params, free_in, template_of
@@ -30,7 +30,7 @@ _FAR = 4.0  # a coordinate that a search has moved so far is on its way to an en
 _REJECTED = 1.92  # the fall in log-likelihood at which a test at the 5% level rejects a parameter's value
 
 
-def without_failures(family: Any, sample: Sample) -> str:
+def without_failures(family: Family, sample: Sample) -> str:
     """The end of a message, if some cause, or some level of a covariate, has no failure."""
     present, failed = np.asarray(sample.counts) > 0, np.asarray(has_failed(sample) & (sample.counts > 0))
     if reads_causes(family, sample):

@@ -16,6 +16,7 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.paper import paper_of
 from jaxlife.distributions.parameters import example_of
@@ -35,11 +36,11 @@ class _Definition(NamedTuple):
     complete: bool = False  # whether it is defined for complete samples only
 
 
-def _cdf(dist: Any, x: Points) -> Column:
+def _cdf(dist: Distribution, x: Points) -> Column:
     return jnp.exp(log_tails(dist, x).other.log_p)
 
 
-def _squares(dist: Any, x: Points, wanted: Column) -> Column:
+def _squares(dist: Distribution, x: Points, wanted: Column) -> Column:
     return (_cdf(dist, x) - wanted) ** 2
 
 
@@ -72,7 +73,7 @@ def _percentiles(ranks: Ranks) -> tuple[Any, Any]:
     return (ranks.mean.log_p, lax.stop_gradient(last)), 1 / _spread(ranks.times / last, ranks.real, 1)
 
 
-def _percentile_terms(dist: Any, x: Points, given: tuple[Column, Scalar]) -> Column:
+def _percentile_terms(dist: Distribution, x: Points, given: tuple[Column, Scalar]) -> Column:
     return ((x.x - invert_tails(dist, Tail(log_p=given[0], moderate=True))) / given[1]) ** 2
 
 
@@ -80,12 +81,12 @@ def _midpoints(ranks: Ranks) -> tuple[Column, Any]:
     return 1 - (ranks.at_risk - 0.5) / ranks.units, 4.0
 
 
-def _anderson_darling(dist: Any, x: Points, middle: Column) -> Column:
+def _anderson_darling(dist: Distribution, x: Points, middle: Column) -> Column:
     survival = log_tails(dist, x)
     return -middle * survival.other.log_p - (1 - middle) * survival.log_p
 
 
-def _right_tail(dist: Any, x: Points, middle: Column) -> Column:
+def _right_tail(dist: Distribution, x: Points, middle: Column) -> Column:
     log_survival = log_tails(dist, x).log_p
     return jnp.expm1(log_survival) - (1 - middle) * log_survival
 
@@ -94,7 +95,7 @@ def _median_ranks(ranks: Ranks) -> tuple[Any, Any]:
     return (ranks.median.log_p, ranks.real), 1.0
 
 
-def _along_time(dist: Any, x: Points, given: tuple[Column, Column]) -> Column:
+def _along_time(dist: Distribution, x: Points, given: tuple[Column, Column]) -> Column:
     """Over the variance, the sum is least where a threshold gives the highest correlation."""
     base, threshold = dist.split_threshold()
     logs = x.log if base is dist else log(x.x - threshold)
@@ -102,7 +103,7 @@ def _along_time(dist: Any, x: Points, given: tuple[Column, Column]) -> Column:
     return (logs - line) ** 2 / _spread(logs, given[1], 1)
 
 
-def _along_probability(dist: Any, x: Points, given: tuple[Column, Column]) -> Column:
+def _along_probability(dist: Distribution, x: Points, given: tuple[Column, Column]) -> Column:
     ordinate = paper_of(type(dist.split_threshold()[0])).height
     return (ordinate(log_tails(dist, x)) - ordinate(Tail(log_p=given[0], moderate=True))) ** 2
 
@@ -138,7 +139,7 @@ class Distance(Objective):
     def check(self, groups: Groups, censored: bool) -> None:
         """Require data for which the distance is defined. `censored` says that some units are, or may be."""
 
-    def refresh(self, dist: Any, sample: Any) -> None:
+    def refresh(self, dist: Distribution, sample: Any) -> None:
         """Make sure that no compiled program holds an earlier meaning of its code."""
 
 
@@ -162,13 +163,13 @@ class RankDistance(Distance):
                 "'least_squares', 'weighted_least_squares' or 'percentile'."
             )
 
-    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
+    def problem(self, family: Family, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
         problem = super().problem(family, sample, fixed)
         rows = sample.counts, sample.events
         self.check(problem.groups, is_concrete(rows) and problem.groups.censored is not None and _any_censored(sample))
         return replace(problem, groups=ranked_groups(sample))
 
-    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+    def function(self, problem: LifetimeProblem) -> Callable[[Distribution], Scalar]:
         self.check(problem.groups, censored=False)
         definition, ranks = _DEFINITIONS[self.name], Ranks.of(problem.groups)
         if definition.complete:
@@ -190,7 +191,7 @@ class _OverRanks(Node):
     at_risk: Column
     name: str
 
-    def __call__(self, dist: Any) -> Scalar:
+    def __call__(self, dist: Distribution) -> Scalar:
         return -jnp.sum(self.weights * _DEFINITIONS[self.name].terms(dist, self.times, self.given))
 
     def at_times(self, times: Column) -> "_OverRanks":
@@ -216,7 +217,7 @@ class OwnDistance(Distance):
     def __repr__(self) -> str:
         return f"the distance {getattr(getattr(self.distance, 'func', None), '__name__', self.distance)}"
 
-    def __call__(self, dist: Any, sample: Sample) -> Scalar:
+    def __call__(self, dist: Distribution, sample: Sample) -> Scalar:
         try:
             value = jnp.asarray(self.distance(dist, sample), sample.times.dtype)
         except jax.errors.JAXTypeError as error:
@@ -228,16 +229,16 @@ class OwnDistance(Distance):
             raise ValueError(f"{self} must be one number, but has shape {value.shape}; sum it.")
         return value
 
-    def refresh(self, dist: Any, sample: Any) -> None:
+    def refresh(self, dist: Distribution, sample: Any) -> None:
         watch([OwnDistance.__call__], self, dist, abstract(sample))
 
-    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
+    def problem(self, family: Family, sample: Sample, fixed: Mapping[str, ValuesLike]) -> LifetimeProblem:
         problem = super().problem(family, sample, fixed)
         sample = cast(sample, problem.groups.dtype)
         self.refresh(example_of(family, problem.groups.dtype), sample)
         return replace(problem, sample=sample)
 
-    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+    def function(self, problem: LifetimeProblem) -> Callable[[Distribution], Scalar]:
         assert problem.sample is not None
         space, starts = lax.stop_gradient(problem).search_space()
         frozen = lax.stop_gradient((self, problem.sample))
@@ -260,7 +261,7 @@ class _OfSample(Node):
     scale: Scalar
     offset: Scalar
 
-    def __call__(self, dist: Any) -> Scalar:
+    def __call__(self, dist: Distribution) -> Scalar:
         return -self.scale * (self.distance(dist, self.sample) - jnp.where(jnp.isfinite(self.offset), self.offset, 0))
 
     def at_times(self, times: Column) -> "_OfSample":

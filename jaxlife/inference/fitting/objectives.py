@@ -13,6 +13,7 @@ from jaxlife.core.arrays import CountLike, Flag, Mask, Matrix, Scalar, ValuesLik
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
 from jaxlife.data.sample import Sample
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import covariate_names, has_own_likelihood
 from jaxlife.distributions.parameters import from_vector
 from jaxlife.formula.rounding import with_perturbed_twin
@@ -96,7 +97,7 @@ class Objective(Node):
         """What messages call its fit."""
         return self.name.upper()
 
-    def problem(self, family: Any, sample: Sample, fixed: Mapping[str, ValuesLike]) -> Any:
+    def problem(self, family: Family, sample: Sample, fixed: Mapping[str, ValuesLike]) -> Any:
         """A caller's sample, or the data of a model's own likelihood, in the form that `function` reads."""
         if has_own_likelihood(family):
             self.check_reads(family, with_causes=False)
@@ -104,7 +105,7 @@ class Objective(Node):
         self.check_reads(family, reads_causes(family, sample))
         return LifetimeProblem.of(family, sample, fixed)
 
-    def check_reads(self, family: Any, with_causes: bool) -> None:
+    def check_reads(self, family: Family, with_causes: bool) -> None:
         """Require an objective that has a meaning for the model's covariates, and for causes."""
         if has_own_likelihood(family) and not self.reads_columns:
             raise ValueError(
@@ -122,7 +123,7 @@ class Objective(Node):
                 "likelihood or a posterior."
             )
 
-    def function(self, problem: Any) -> Callable[[Any], Scalar]:
+    def function(self, problem: Any) -> Callable[[Distribution], Scalar]:
         """The objective, as a pytree that is called on a distribution."""
         raise NotImplementedError
 
@@ -134,7 +135,7 @@ class Objective(Node):
         """At the estimates."""
         return problem.log_likelihood()(optimum.dist)
 
-    def has_pole(self, template: Any) -> bool:
+    def has_pole(self, template: Distribution) -> bool:
         """Whether the objective may be unbounded as a threshold nears the first failure."""
         return False
 
@@ -178,7 +179,7 @@ class Objective(Node):
         given, others = space.values_in(from_vector(space.family, start)), space.constrain(space.plain(first))
         return [space.unconstrain(as_point(jnp.where(jnp.isnan(as_array(given)), as_array(others), as_array(given))))]
 
-    def resume(self, problem: Problem, dist: Any) -> Optimum:
+    def resume(self, problem: Problem, dist: Distribution) -> Optimum:
         """The optimum at estimates that are known already, rebuilt without a search."""
         space, starts = problem.search_space()
         criterion, point = Criterion(space, self.function(problem)), space.point_at(dist)
@@ -247,13 +248,13 @@ class Likelihood(Objective):
     reads_columns = True
     reaches_edge = True
 
-    def function(self, problem: Problem) -> Callable[[Any], Scalar]:
+    def function(self, problem: Problem) -> Callable[[Distribution], Scalar]:
         return problem.log_likelihood()
 
     def log_likelihood(self, problem: Problem, optimum: Optimum) -> Scalar:
         return optimum.value_and_curvature()[0]
 
-    def has_pole(self, template: Any) -> bool:
+    def has_pole(self, template: Distribution) -> bool:
         return has_free_threshold(template)
 
 
@@ -262,5 +263,5 @@ class ProductOfSpacings(Objective):
     title = "maximum product of spacings"
     reads_tails_only = True
 
-    def function(self, problem: LifetimeProblem) -> Callable[[Any], Scalar]:
+    def function(self, problem: LifetimeProblem) -> Callable[[Distribution], Scalar]:
         return log_spacings(problem.groups)

@@ -12,12 +12,13 @@ from jax.tree_util import Partial
 from jaxlife.backend.xla import compute_once
 from jaxlife.core.arrays import Scalar, epsilon, select
 from jaxlife.data.groups import Groups
+from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_survival_total, log_tails
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points, Rows
 
 
-def log_spacings(groups: Groups) -> Callable[[Any], Scalar]:
+def log_spacings(groups: Groups) -> Callable[[Distribution], Scalar]:
     """Σ log(F(xᵢ) - F(xᵢ₋₁)) over the ordered failures, from F = 0 up to F = 1, as a function of a distribution.
 
     A failure tied with the one before contributes the density, and each censored unit its log survival.
@@ -46,7 +47,7 @@ def _previous(values: Array, before_first: float) -> Array:
 
 
 def _total(
-    times: Points, counts: Array, tied: Array, censored: Rows | Array | None, dist: Any, outliers: bool = True
+    times: Points, counts: Array, tied: Array, censored: Rows | Array | None, dist: Distribution, outliers: bool = True
 ) -> Scalar:
     """Each spacing is a difference in the log of whichever tail is the cheaper.
 

@@ -6,7 +6,7 @@ target levels off there.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Count, Scalar, Values, epsilon, float_dtype, is_single
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.parameters import declarations, free_in
 from jaxlife.inference.linked import LinkedTarget
 from jaxlife.models.space import ParameterSpace
@@ -57,11 +57,11 @@ class Ranged(Target):
     def name_in_messages(self) -> str:
         return self.target.name_in_messages()
 
-    def evaluation_cost(self, family: type[Distribution]) -> int:
+    def evaluation_cost(self, family: Family) -> int:
         return self.target.evaluation_cost(family)
 
 
-def needs_range(target: Target, template: Any) -> bool:
+def needs_range(target: Target, template: Distribution) -> bool:
     """Whether a Wald interval does. With one parameter, it is that parameter's interval, and covers as well."""
     family = type(template)
     if parameter_name(target) or target.link_scale(family) or not isinstance(template, Distribution):
@@ -69,18 +69,18 @@ def needs_range(target: Target, template: Any) -> bool:
     return len(free_in(template)) > 1
 
 
-def with_range(target: Target, template: Any, dist: Any) -> Target:
+def with_range(target: Target, template: Distribution, dist: Distribution) -> Target:
     """The target, with its range if it needs one."""
     return Ranged(target, find_range(target, template, dist)) if needs_range(target, template) else target
 
 
-def find_range(target: Target, template: Any, dist: Any) -> Range:
+def find_range(target: Target, template: Distribution, dist: Distribution) -> Range:
     """The range of a target as the template's free parameters vary. The search starts from those of `dist`."""
     return target.range if isinstance(target, Ranged) else _search(target, template, dist)
 
 
 @quick_jit
-def _search(target: Target, template: Any, dist: Any) -> Range:
+def _search(target: Target, template: Distribution, dist: Distribution) -> Range:
     target, template, dist = lax.stop_gradient((target, template, dist))
     dtype = float_dtype(dist)
     space = ParameterSpace.of(template, dtype)

@@ -167,7 +167,7 @@ class Linearisation(NamedTuple):
         )
 
 
-def normal_scores(level: ScalarLike, dtype: Any) -> Ends:
+def normal_scores(level: ScalarLike, dtype: np.dtype) -> Ends:
     """-z and z, between which a standard normal lies with probability `level`."""
     return math.sqrt(2) * lax.erf_inv(jnp.asarray(level, dtype)) * np.array([-1, 1], dtype)
 
