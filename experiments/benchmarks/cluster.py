@@ -47,7 +47,7 @@ def serve(scheduler: str, workers: int, threads: int, summary: Summary, totals: 
     logging.disable(logging.ERROR)
     with (
         mock.patch.object(Job, "run", stand_in),
-        mock.patch("jaxlife.simulation.running.devices.usable_memory", return_value=threads << 31),
+        mock.patch("jaxlife.backend.devices.usable_memory", return_value=threads << 31),
         dask.config.set({"distributed.worker.profile.enabled": False}),  # one core cannot sample a thousand threads
     ):
         asyncio.run(work())

@@ -12,9 +12,9 @@ from jax.experimental import topologies
 from experiments.benchmarks import hlo
 from experiments.benchmarks.kinds import CALLS, STUDIES
 from experiments.benchmarks.timing import heading, show
+from jaxlife.backend.devices import Backend
 from jaxlife.core.arrays import cast, working_precision
 from jaxlife.simulation import risk
-from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.programs import Programs
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup

@@ -9,7 +9,7 @@ import numpy as np
 import jaxlife as jl
 from experiments.benchmarks import studies
 from experiments.benchmarks.timing import heading, show
-from jaxlife.simulation.running.devices import Backend
+from jaxlife.backend.devices import Backend
 from jaxlife.simulation.running.jobs import Job, Request, Span
 from jaxlife.simulation.running.programs import Compiled, Programs, forget_programs
 from jaxlife.simulation.summary import Summary

@@ -18,8 +18,6 @@ from jaxlife.core.arrays import Scalar, Values, ValuesLike, economised, polynomi
 
 _LOG_2 = 22713 / 32768, 1.4286068203094173e-06  # a part whose multiples are exact, and the rest
 
-short_code = jax.make_user_context(False)
-
 
 def log(x: ValuesLike) -> Values:
     """The natural logarithm. On a CPU, JAX 0.10 takes that of a float64 array in scalar calls, four times slower."""

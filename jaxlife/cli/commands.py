@@ -15,7 +15,7 @@ import jax
 from jax import Array
 
 import jaxlife as jl
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.cli import reports
 from jaxlife.cli.arguments import COLUMNS
 from jaxlife.cli.cache import clear_if_damaged, is_about_cache, turn_on_cache

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.xla import vector_padding
+from jaxlife.backend.vectors import vector_padding
 from jaxlife.core.arrays import Column, Mask, Scalar, ScalarLike, is_concrete, library_of
 from jaxlife.core.tree import Node, replace
 from jaxlife.data.kinds import Kinds

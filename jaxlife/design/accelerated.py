@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import ScalarLike, cast, is_concrete
 from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.data.covariates import as_covariates, decoded

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.core.arrays import cast, float_dtype, is_single
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, warn

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Mask, ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, nan_unless_ok, status_where

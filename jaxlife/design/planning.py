@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.core.arrays import CountLike, ScalarLike, cast, epsilon, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import NoAnswerWarning, warn

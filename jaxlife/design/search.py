@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 
 if TYPE_CHECKING:
     import optax

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import replace

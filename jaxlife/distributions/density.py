@@ -20,7 +20,7 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_time, trial_members
 from jaxlife.formula.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
-from jaxlife.numerics.roots import value_and_slope
+from jaxlife.numerics.roots import value_and_derivative
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum, along
@@ -128,7 +128,7 @@ def from_density(family: "Family", method: str, dist: "Distribution", t: Points)
     def both_tails() -> tuple[Values, Values]:
         above, below = _integrate(integrand, start, 1), _integrate(integrand, start, -1)
         # Only the integral that runs away from the mode is accurate far out. The other tail is its complement.
-        slope = value_and_slope(integrand, start)[1]
+        slope = value_and_derivative(integrand, start)[1]
         use_above = jnp.where(jnp.isnan(slope), above.log < below.log, slope < 0)
         smaller = select(use_above, above, below)
         proper = jnp.abs(jnp.logaddexp(above.log, below.log)) < _MASS_TOLERANCE + above.error + below.error
@@ -142,7 +142,7 @@ def from_density(family: "Family", method: str, dist: "Distribution", t: Points)
 
 def _integrate(log_integrand: Callable[[Values], Values], start: Values, direction: int) -> _Integral:
     """The integral from `start` to infinity in a direction, in steps that suit the slope and the curvature there."""
-    slope, curvature = value_and_slope(lambda u: value_and_slope(log_integrand, u)[1], start)
+    slope, curvature = value_and_derivative(lambda u: value_and_derivative(log_integrand, u)[1], start)
     scale = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt(jnp.abs(curvature))))
     scale = jnp.where((scale > 0) & (scale < np.inf), scale, 1)[None]
     log_distances, log_widths = (along(v.astype(start.dtype), 0, scale.ndim) for v in (_LOG_DISTANCES, _LOG_WIDTHS))

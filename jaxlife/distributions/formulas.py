@@ -124,11 +124,11 @@ class _WrittenTail:
         at, full = self._at(self._t.x, self._t.log, plain_sums), self._full
 
         def log_rate() -> Values:
-            slope = self.replay.slope(log_p)
+            slope = self.replay.derivative(log_p)
             return full(at.log(slope if rising else e.neg(slope)))
 
         def log_slope() -> Values:
-            slope = self.replay.slope(e.log(e.neg(log_p)))
+            slope = self.replay.derivative(e.log(e.neg(log_p)))
             if slope.extreme:
                 return self._log_derivative(lambda moved: moved.log_size(log_p), -1 if rising else 1)
             return full(at.log(e.neg(slope) if rising else slope))
@@ -190,7 +190,7 @@ class _WrittenTail:
 
         @functools.cache
         def log_pdf() -> Values:
-            slope = self.replay.slope(self._written)
+            slope = self.replay.derivative(self._written)
             return checked(at.log(slope if self._is_lower else e.neg(slope)), self._written)
 
         rest = self.upper if self._is_lower else self.lower

@@ -22,7 +22,7 @@ from jaxlife.distributions.tail import Tail
 from jaxlife.distributions.written import replay_of_cumhazard
 from jaxlife.formula.evaluation import INSIDE_ROOT
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
-from jaxlife.numerics.roots import find_root, value_and_slope
+from jaxlife.numerics.roots import find_root, value_and_derivative
 
 if TYPE_CHECKING:
     from jaxlife.distributions.base import Distribution, Family
@@ -44,7 +44,7 @@ def invert_by_root(family: Family, dist: Distribution, survival: Tail, guess: Va
     excess, target = functools.partial(_excess_cumhazard, family), survival.log_cum
     if guess is None:  # one Newton step from x = 1, which costs one evaluation for all the points
         origin = jnp.zeros((), target.dtype)
-        value, slope = value_and_slope(Partial(excess, lax.stop_gradient(dist), origin), origin)
+        value, slope = value_and_derivative(Partial(excess, lax.stop_gradient(dist), origin), origin)
         guess = jnp.nan_to_num((target - value) / slope, posinf=0, neginf=0).clip(-_FARTHEST_GUESS, _FARTHEST_GUESS)
     shape = jnp.broadcast_shapes(batch_shape(dist), jnp.shape(target))
     start = jnp.broadcast_to(jnp.asarray(guess, target.dtype), shape)

@@ -13,8 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.tracing import evaluating, is_evaluating, watch
-from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Numbers, Values, ValuesLike, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.core.checks import as_numbers, check_scalar
 from jaxlife.core.interface import written_methods

@@ -20,7 +20,7 @@ from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
-from jaxlife.numerics.roots import value_and_slope
+from jaxlife.numerics.roots import value_and_derivative
 from jaxlife.numerics.rows import Points
 from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum
@@ -164,7 +164,7 @@ def variance_by_quadrature(family: "Family", dist: "Distribution") -> Scalar:
 def entropy_by_quadrature(family: "Family", dist: "Distribution") -> Scalar:
     """-E[log f(X)]. It is 2, the entropy of the log odds, plus the mean log derivative of the time in them."""
     rule, quantile = _Rule.of(dist, far_left=False), _quantiles(family, dist)
-    logs, finite, _ = rule.evaluate(lambda z: jnp.log(value_and_slope(quantile, z)[1]))
+    logs, finite, _ = rule.evaluate(lambda z: jnp.log(value_and_derivative(quantile, z)[1]))
     weights = np.exp(rule.log_weights)
     # With a constant that keeps the terms from zero, their size is that of an entropy's absolute error.
     shift = lax.stop_gradient(jnp.sum(jnp.where(finite, weights * jnp.abs(logs), 0))) + 1

@@ -25,7 +25,7 @@ from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import declarations, flat_params, flat_values, held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.time_unit import Scaling, scaling_of
-from jaxlife.numerics.roots import value_and_slope
+from jaxlife.numerics.roots import value_and_derivative
 from jaxlife.numerics.rows import Points
 
 if TYPE_CHECKING:
@@ -228,7 +228,7 @@ def natural_unit(dist: Distribution, name: str, pilot: Pilot) -> Scalar:
         return jnp.stack([log_tails(replace(dist, **{name: value}), t).log_cum for t in _points(pilot)])
 
     start = jnp.asarray(flat_params(dist)[name])
-    unit = 1 / jnp.max(jnp.abs(value_and_slope(log_cums, start)[1]))
+    unit = 1 / jnp.max(jnp.abs(value_and_derivative(log_cums, start)[1]))
     return jnp.where((unit > 0) & (unit < np.inf), unit, jnp.where(start == 0, 1, jnp.abs(start)))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import Optimisation, compile_for_cpu
+from jaxlife.backend.options import Optimisation, compile_for_cpu
 from jaxlife.core.arrays import working_precision
 from jaxlife.core.tree import build
 from jaxlife.distributions.blocks import Declaration

@@ -103,7 +103,7 @@ class Trials:
     def slopes(self, method: str, members: np.ndarray, x: np.ndarray) -> np.ndarray:
         """The derivatives of `values` in x."""
         replay = self.replay(method)
-        return self._at(replay, replay.slope(replay.result), members, x)
+        return self._at(replay, replay.derivative(replay.result), members, x)
 
     def _at(self, replay: Replay, a: Expression, members: np.ndarray, x: np.ndarray) -> np.ndarray:
         members, x = np.broadcast_arrays(members, x)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Mask, Values, float_dtype, is_concrete, is_single
 from jaxlife.core.tree import build
 from jaxlife.distributions.conditions import covariate_names, families_in

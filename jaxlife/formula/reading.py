@@ -14,10 +14,10 @@ from jaxlife.backend.jaxprs import Atom, called_program, open_jaxpr, primitives_
 from jaxlife.core.arrays import is_concrete
 from jaxlife.formula import expressions as e
 from jaxlife.formula import gamma_ratios
-from jaxlife.formula.calls import Operation, scalar_call
 from jaxlife.formula.cancellation import Cancellation
 from jaxlife.formula.expressions import ONE, ZERO, Expression
 from jaxlife.formula.library import find_calls
+from jaxlife.formula.opaque import Operation, scalar_call
 from jaxlife.formula.probes import trial_values
 
 _LONGEST_INLINED = 100  # a `jit` of more operations is traced once by JAX, and gains little from being read

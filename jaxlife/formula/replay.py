@@ -11,11 +11,11 @@ from jax.typing import ArrayLike, DTypeLike
 from jaxlife.core.arrays import ScalarLike, Values, ValuesLike
 from jaxlife.formula import expressions as e
 from jaxlife.formula.cancellation import LOWER_END, UPPER_END, Cancellation, Split
+from jaxlife.formula.differentiation import Derivatives
 from jaxlife.formula.evaluation import Evaluation
 from jaxlife.formula.expressions import ONE, ZERO, Expression
 from jaxlife.formula.probes import DISTANCES, Probes, trial_values
 from jaxlife.formula.reading import Reader
-from jaxlife.formula.slopes import Derivatives
 
 
 class Gaps(NamedTuple):
@@ -60,7 +60,7 @@ class Replay:
     Attributes:
         result: the formula.
         arithmetic: builds further expressions from it, without cancellation.
-        slope: gives the derivative in x of any of them.
+        derivative: gives the derivative in x of any of them.
     """
 
     def __init__(
@@ -79,7 +79,7 @@ class Replay:
         self._gaps = [self._approach(end) for end in (LOWER_END, UPPER_END)]
         self._place_probes()
         of_gaps = {gap: sign for gap, sign in zip(self._gaps, (ONE, e.neg(ONE)), strict=True) if gap}
-        self.slope = Derivatives(self.arithmetic, {self._x: ONE, **of_gaps})
+        self.derivative = Derivatives(self.arithmetic, {self._x: ONE, **of_gaps})
 
         program = jax.make_jaxpr(lambda *values: jnp.asarray(formula(*values)).astype(dtype).reshape(()))
         (self.result,) = self._reader.read(program(*[scalar] * (1 + len(ranges))), [self._x, *self._parameters])

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.status import Status
 from jaxlife.data.sample import Sample, covariates_of

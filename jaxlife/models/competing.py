@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, cast, float_dtype
 from jaxlife.core.checks import as_numbers, check_range
 from jaxlife.core.lazy import computed

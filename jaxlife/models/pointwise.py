@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, Mask, Values, cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance
 from jaxlife.core.tree import replace

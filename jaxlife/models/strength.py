@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import warn

@@ -11,7 +11,6 @@ from typing import Any, NamedTuple, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 
-from jaxlife.backend.xla import zero_like_batch
 from jaxlife.core.arrays import Matrix, Scalar, Values
 from jaxlife.numerics.linalg import Symmetric, Vector, factor
 from jaxlife.numerics.points import Coordinates, P, Point, as_array, as_point, in_form_of
@@ -117,7 +116,7 @@ def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def only_derivatives(x: Values) -> Values:
     """Zero, with the derivatives of `x`. Where none is taken, XLA drops the work behind `x`."""
-    return zero_like_batch(x)
+    return jnp.zeros_like(x)
 
 
 only_derivatives.defjvp(lambda x, dx: (only_derivatives(*x), dx[0]))

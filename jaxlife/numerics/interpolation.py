@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import running_total
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Mask, polynomial
 
 _STENCIL = np.arange(-3, 5, dtype=np.int32)  # the eight nodes round the cell from 0 to 1
@@ -67,7 +67,7 @@ def mass_below(values: Array, cells: Array, level: Array, monotone: bool) -> Arr
         scaled, x = (nodes - nodes[3]) / width, jnp.where(real, (level - nodes[3]) / width, 0)
         steps = scaled[1:] - scaled[:-1]
         regular = real & jnp.all((steps > 0.02) & (steps < 50))
-        running = jnp.append(jnp.zeros(1, cells.dtype), running_total(masses))
+        running = jnp.append(jnp.zeros(1, cells.dtype), cumsum(masses))
         curved = lagrange(jnp.where(regular, scaled, _STENCIL.astype(cells.dtype)), running - running[3], x)
         part = jnp.where(regular, curved, x * masses[3])
         return jnp.where(real, jnp.sign(width) * (part - masses[3] / 2), 0)

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxlife.backend.barriers import barrier_on_vectors, optimization_barrier
 from jaxlife.backend.elementary import (
     bounded_exp,
     exp_in_parts,
@@ -22,7 +23,7 @@ from jaxlife.backend.elementary import (
     log_of_total,
     twice_atanh,
 )
-from jaxlife.backend.xla import is_on_vectors, stored, stored_vector
+from jaxlife.backend.modes import is_on_vectors
 from jaxlife.core.arrays import (
     Column,
     Scalar,
@@ -70,7 +71,7 @@ def _decay(h: Values) -> tuple[Values, Values]:
 @jax.jit
 def _log1mexp(h: Values) -> Values:
     left, gone = _decay(h)
-    return log_near_one(stored_vector(gone), -left)
+    return log_near_one(barrier_on_vectors(gone), -left)
 
 
 @jax.custom_jvp
@@ -138,7 +139,7 @@ def _log_of_product(rows: Rows) -> Scalar:
     (h, log_h), present = rows.at, rows.counts != 0
     power, r, ratio = exp_in_parts(-h)
     # The sign of a factor tells that its h was taken out.
-    factors = stored(jnp.where(present, jnp.where(power >= 1, -ratio, 1 - power - power * r * ratio), 1))
+    factors = optimization_barrier(jnp.where(present, jnp.where(power >= 1, -ratio, 1 - power - power * r * ratio), 1))
     return jnp.sum(jnp.where(factors < 0, log_h, 0)) + log_of_total(jnp.abs(jnp.prod(factors)))
 
 

@@ -19,7 +19,8 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.backend.xla import compute_flags_once, packed
+from jaxlife.backend.barriers import compute_flags_once
+from jaxlife.backend.loops import packed
 from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, Values, epsilon, select, stack
 from jaxlife.core.status import Status, status_where
 from jaxlife.numerics.derivatives import Function

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.barriers import compute_flags_once, optimization_barrier
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import compute_flags_once, stored, zero_like_batch
 from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.numerics.derivatives import Function, value_grad_hessian
@@ -124,7 +124,7 @@ def _try_point(
 ) -> tuple[_Iterate, _StepTests]:
     rounding, floor = _ROUNDING * epsilon(best.value), _DOUBLE_FLOOR if exact_gradients else curvature_floor(best.value)
     if isinstance(point, tuple) and len(point) > 1:  # each entry of the Hessian has its own copy of the constant work
-        function, point = stored((function, point))
+        function, point = optimization_barrier((function, point))
     value, gradient, curvature = value_grad_hessian(function, point)
     factors = factor(curvature, floor)
     step = factors.solve(gradient)
@@ -172,7 +172,7 @@ def _why_not(end: _State, travelled: Scalar) -> Code:
 
 def _first_state(origin: Point) -> _State:
     """A state whose step is zero, so that the loop's first evaluation is at the start."""
-    zero = zero_like_batch(origin[0])
+    zero = jnp.zeros_like(origin[0])
     none = zero.astype(np.int32)
     if isinstance(origin, tuple):
         identity: Symmetric = tuple(tuple(zero + int(i == j) for j in range(i + 1)) for i in range(len(origin)))

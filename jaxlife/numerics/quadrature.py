@@ -12,9 +12,10 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.backend.elementary import bounded_exp, log_of_total, short_code
+from jaxlife.backend.barriers import optimization_barrier
+from jaxlife.backend.elementary import bounded_exp, log_of_total
+from jaxlife.backend.modes import on_grid
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Scalar, ValuesLike, is_single
 from jaxlife.core.status import Answer, Status, status_where
 from jaxlife.core.tree import Node, replace, static
@@ -51,8 +52,8 @@ class Grid(Node):
         if self.checks is None or not self.checks.probes:
             return restricted, status_where(~jnp.any(known), Status.UNDEFINED)
         if known.ndim > 1:  # a formula often fails in a far corner, which hides nothing if its neighbours hold nothing
-            inside = stored((restricted.log_weight > -np.inf).astype(self.log_weight.dtype).ravel())
-            exposed = stored(beside_a_hole(inside, known.shape, self.checks.probes + 1))
+            inside = optimization_barrier((restricted.log_weight > -np.inf).astype(self.log_weight.dtype).ravel())
+            exposed = optimization_barrier(beside_a_hole(inside, known.shape, self.checks.probes + 1))
             return replace(restricted, exposed=exposed), status_where(jnp.sum(inside) == 0, Status.INACCURATE)
         # On a line only a probe may fail. Otherwise a grid that can find its own edge has to look at what is hidden.
         hidden = ~known & (self.log_weight != -np.inf) & ~rim(known.shape, self.checks.probes)
@@ -82,7 +83,9 @@ class Grid(Node):
         """The log of the largest of weight · exp(values), and each of them over that one."""
         # With a sum of its own for the maximum, `exp` does not overwrite its input, which LLVM would not vectorise.
         log_weight = lax.stop_gradient(self.log_weight)
-        top = jnp.max((stored(log_weight) if log_weight.ndim > 1 else log_weight) + lax.stop_gradient(values))
+        top = jnp.max(
+            (optimization_barrier(log_weight) if log_weight.ndim > 1 else log_weight) + lax.stop_gradient(values)
+        )
         return top, bounded_exp(self.log_weight + values - top)
 
     def log_mean_exp(self, values: ValuesLike, infinite: Status) -> Answer:
@@ -136,7 +139,7 @@ def _evaluate(
     function: Callable[[Vector], Array], coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int
 ) -> Array:
     """Without weights, the function is the log density itself."""
-    with short_code(False):  # this is where the time goes
+    with on_grid(True):
         values = _at_nodes(cost, True, *lax.stop_gradient((function, coordinates)))
     logs = lax.stop_gradient(values if log_weight is None else log_weight)
     logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)

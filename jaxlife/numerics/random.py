@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import compute_once
+from jaxlife.backend.barriers import compute_once
 from jaxlife.core.arrays import Values
 from jaxlife.numerics.logspace import log_near_one
 

@@ -25,7 +25,7 @@ def find_root(function: Rising, start: ValuesLike, scale: ValuesLike = 1.0, tole
     return _find_root(function, start, scale.astype(start.dtype), tolerance)
 
 
-def value_and_slope(function: Rising, x: Values) -> tuple[Values, Values]:
+def value_and_derivative(function: Rising, x: Values) -> tuple[Values, Values]:
     """An elementwise function and its derivative."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))
 
@@ -37,7 +37,7 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
 
     def advance(state: Any) -> Any:
         (x, low, high, last, anchor, done), steps = state
-        value, slope = value_and_slope(function, x)
+        value, slope = value_and_derivative(function, x)
         # Where the function is undefined, the root lies back towards the last point where it was not.
         above = jnp.where(jnp.isnan(value), x > anchor, value > 0)
         low, high = jnp.where(above, low, x), jnp.where(above, x, high)
@@ -71,4 +71,4 @@ def _find_root(function: Rising, start: Values, scale: Values, tolerance: float 
 def _find_root_jvp(tolerance: float | None, primals: Any, tangents: Any) -> tuple[Values, Values]:
     root = _find_root(*primals, tolerance)
     _, tangent = jax.jvp(lambda function: function(root), primals[:1], tangents[:1])
-    return root, -tangent / value_and_slope(primals[0], root)[1]
+    return root, -tangent / value_and_derivative(primals[0], root)[1]

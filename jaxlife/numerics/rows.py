@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import row_sum
+from jaxlife.backend.vectors import row_sum
 from jaxlife.core.arrays import Column, Scalar, Values, ValuesLike
 
 BLOCK = 4096  # rows evaluated at once, so that the temporaries of a long sum stay in the cache

@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
+from jaxlife.backend.barriers import barrier_on_vectors
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import stored_vector
 from jaxlife.core.arrays import Values, ValuesLike, epsilon, is_single, polynomial
 from jaxlife.numerics.logspace import log1mexp, log1p, log_near_one
 
@@ -151,8 +151,8 @@ def log_erlang_cdf(x: ValuesLike, log_x: ValuesLike) -> Values:
     decay = jnp.exp(-x)
     left = (1 + jnp.minimum(x, 1e3)) * decay
     series = polynomial([1 / math.factorial(k + 2) for k in range(7 if is_single(x) else 13)], x)
-    value = log_near_one(stored_vector(jnp.where(x < 0.5, x * x * series * decay, 1 - left)), -left)
-    return stored_vector(jnp.where(x < epsilon(x), 2 * log_x - math.log(2), value))
+    value = log_near_one(barrier_on_vectors(jnp.where(x < 0.5, x * x * series * decay, 1 - left)), -left)
+    return barrier_on_vectors(jnp.where(x < epsilon(x), 2 * log_x - math.log(2), value))
 
 
 @log_erlang_cdf.defjvp

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import stored
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.core.arrays import Column, Mask, Values, ValuesLike
 
 A = TypeVar("A", Array, np.ndarray)
@@ -50,13 +50,13 @@ class TrapezoidSum(NamedTuple):
             return jnp.sum(patterns * values[None, :], axis=-1)
 
         # Only the flat terms are read. In the grid's shape they could overwrite their input, in scalar code.
-        flat = stored(terms.ravel())
-        sizes = stored(jnp.abs(flat)) if signed else flat
+        flat = optimization_barrier(terms.ravel())
+        sizes = optimization_barrier(jnp.abs(flat)) if signed else flat
         total, *others = sums(flat)
         size, edge, far = sums(sizes)[:3] if signed else (total, *others[:2])
         if exposed is not None:
             row = math.prod(terms.shape[1:])
-            edge += stored(jnp.sum(exposed * sizes[row:-row]))
+            edge += optimization_barrier(jnp.sum(exposed * sizes[row:-row]))
         return cls(total, size, others[2:], edge), far
 
     @property

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.core.arrays import ScalarLike, cast
 from jaxlife.core.checks import check_instance
 from jaxlife.core.control_codes import printable

@@ -8,8 +8,8 @@ import jax
 import numpy as np
 from jax import Array
 
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.tracing import watch
-from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, method_like, written_methods

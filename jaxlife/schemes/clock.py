@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import places_among
+from jaxlife.backend.selection import searchsorted
 from jaxlife.core.arrays import Values, ValuesLike
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails
@@ -41,6 +41,6 @@ def pinned(drawn: Array, limits: Array) -> Pinned:
     widths = jnp.append(gaps(limits), 0 * limits[:1])
     drawn, held_starts, held_widths = lax.stop_gradient((drawn, starts, widths))
     growth = only_derivatives(widths) / jnp.where(held_widths > 0, held_widths, 1)
-    piece = places_among(held_starts[1:], drawn)
+    piece = searchsorted(held_starts[1:], drawn)
     shift = starts[piece] + growth[piece] * (drawn - held_starts[piece])
     return Pinned(drawn + only_derivatives(shift), log(1 + growth)[piece])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import running_total
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Numbers, epsilon, float_dtype, is_concrete
 from jaxlife.core.checks import as_numbers, check_range, require
 from jaxlife.core.tree import assign
@@ -70,7 +70,7 @@ class _Inspected(Scheme):
         def inspect(units: tuple[Array, Array], step: tuple[Array, Array]) -> tuple[tuple[Array, Array], Array]:
             (on_test, failed), (limit, share) = units, step
             alive = on_test & (lifetimes > limit)
-            ranks = running_total(alive.astype(limit.dtype))
+            ranks = cumsum(alive.astype(limit.dtype))
             withdrawn = jnp.floor(share * ranks[-1] * (1 + 2 * epsilon(limit)))  # 0.29 · 100 rounds to below 29
             counts = jnp.stack([jnp.sum(on_test, dtype=limit.dtype) - ranks[-1], jnp.minimum(withdrawn, ranks[-1])])
             # The units are alike, so the first few survivors are as good as a random few.

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import on_whole_vectors, running_total
+from jaxlife.backend.vectors import cumsum, on_whole_vectors
 from jaxlife.core.arrays import Column, ScalarLike, is_concrete
 from jaxlife.core.checks import as_numbers, check_range, whole_number
 from jaxlife.core.tree import Node, assign
@@ -79,7 +79,7 @@ class CensoringPlan(Node):
 
 def at_risk(removals: Column) -> Array:
     """The number of units on test just before each failure."""
-    return running_total((removals + 1)[::-1])[::-1]
+    return cumsum((removals + 1)[::-1])[::-1]
 
 
 def countdown(n: int, r: int, dtype: np.dtype) -> Array:
@@ -100,7 +100,7 @@ def check_drawable(dist: Distribution) -> None:
 def failure_times(dist: Distribution, variates: Column, risk: Column) -> Array:
     """The ordered failures of a test, from standard exponentials and the numbers at risk."""
     check_drawable(dist)
-    return on_whole_vectors(functools.partial(times_at, dist), running_total(variates / risk))
+    return on_whole_vectors(functools.partial(times_at, dist), cumsum(variates / risk))
 
 
 def check_sizes(scheme: Any, stop: str | None = None) -> None:

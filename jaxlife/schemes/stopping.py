@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import running_total
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Mask, Scalar, ScalarLike, cast, float_dtype
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, withdrawn_sample
@@ -77,9 +77,9 @@ def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sam
     dtype, removals = float_dtype(dist), plan.removals
     variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
     if removals is not None and plan.hurry is not None:
-        removals = _deferred(removals, running_total(variates / at_risk(removals)) <= limits[0])
+        removals = _deferred(removals, cumsum(variates / at_risk(removals)) <= limits[0])
     risk = countdown(plan.n, plan.most_failures, dtype) if removals is None else at_risk(removals)
-    drawn = running_total(variates / risk)
+    drawn = cumsum(variates / risk)
     course, (cumhazards, log_jacobians) = _Course.of(plan, drawn, limits), pinned(drawn, limits)
 
     exposure = jnp.sum(risk * gaps(jnp.where(course.seen, cumhazards, course.end(cumhazards, limits))))

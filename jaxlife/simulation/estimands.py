@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Scalar, ScalarLike, Values, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance
 from jaxlife.core.status import Answer

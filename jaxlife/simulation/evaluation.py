@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Bool, Float, Int32
 
-from jaxlife.backend.xla import stored
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.core.arrays import Count
 from jaxlife.core.status import Answer, is_answer
 from jaxlife.core.tree import gather_parts, kind_of, map_alike
@@ -141,7 +141,7 @@ def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statu
         return jnp.vectorize(loss.__call__)(estimates, truths, mle)
 
     if setup.losses:
-        kinds.append(stored(map_alike(losses_of, setup.losses).astype(values.dtype)))
+        kinds.append(optimization_barrier(map_alike(losses_of, setup.losses).astype(values.dtype)))
     of_targets = jnp.swapaxes(jnp.concatenate(kinds), 0, 1).reshape(-1, *values.shape[1:])
     scores = jnp.concatenate([of_targets, others])
     codes = jnp.concatenate([jnp.repeat(statuses[:count], 2 + len(setup.losses), axis=0), codes])

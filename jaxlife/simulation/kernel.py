@@ -16,9 +16,11 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float, Int32, UInt32
 
-from jaxlife.backend.elementary import short_code
+from jaxlife.backend.barriers import optimization_barrier
+from jaxlife.backend.modes import on_accelerator, whole_vectors
+from jaxlife.backend.selection import largest
 from jaxlife.backend.simplify import Stage, in_stages, simplified
-from jaxlife.backend.xla import largest, on_accelerator, running_total, stored, whole_vectors
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Count, Flag
 from jaxlife.core.status import Status
 from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
@@ -80,7 +82,7 @@ def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> list[Stage]
         return jnp.concatenate([found.values.ravel(), found.statuses.ravel(), found.steps[None]], dtype=setup.dtype)
 
     if plan.search_block:
-        with short_code(True), on_accelerator(not pad):
+        with on_accelerator(not pad):
             return in_stages(replicate, (setup, batch), np.int32(0), plan.grid_size, _SEARCH_LENGTH if pad else np.inf)
     with whole_vectors(pad), on_accelerator(not pad):
         whole = simplified(replicate, (setup, batch), np.int32(0), last_derivative=True)
@@ -162,7 +164,7 @@ def requeue(records: Array, counts: Array) -> tuple[Array, Array]:
     live = index < counts[0]
     cut_short = live & (steps > counts[1].astype(steps.dtype))
     pending = cut_short | (live & jnp.any(codes == Status.INACCURATE.value, axis=0))
-    places = running_total(pending.astype(np.int32))
+    places = cumsum(pending.astype(np.int32))
     queue = jnp.zeros_like(index).at[jnp.where(pending, places - 1, index.shape[0])].set(index, mode="drop")
     bins = jnp.where(live, jnp.minimum(steps, STEP_BINS - 1).astype(np.int32), STEP_BINS)
     histogram = jnp.zeros(STEP_BINS, np.int32).at[bins].add(1, mode="drop")
@@ -192,7 +194,7 @@ def reduce_chunk(setup: Setup, records: Array, counts: Array) -> Sums:
         setup,
         *(part.reshape(-1, len(setup.estimators), live.size) for part in (values, jnp.where(live[None, :], codes, -1))),
     )
-    scores = stored(jnp.where(exists, scores, np.nan))  # every mask below is then one comparison
+    scores = optimization_barrier(jnp.where(exists, scores, np.nan))  # every mask below is then one comparison
     finite, size = jnp.abs(scores) < np.inf, jnp.sum(~jnp.isnan(scores), axis=-1, keepdims=True, dtype=scores.dtype)
 
     known = jnp.where(finite, scores, 0)

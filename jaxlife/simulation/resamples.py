@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Bool, Float
 
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.status import Answer, first_fault, nan_unless_ok
 from jaxlife.core.tree import gather_parts, map_alike
@@ -66,7 +66,9 @@ class Resamples:
 
         numbers = lax.iota(np.uint32, -(-resamples // block) * block).reshape(-1, block)
         blocks = lax.map(jax.vmap(simplified(resample, np.uint32(0), last_derivative=True)), numbers)
-        self._draws = stored(jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:])[:resamples].T, blocks))
+        self._draws = optimization_barrier(
+            jax.tree.map(lambda x: x.reshape(numbers.size, *x.shape[2:])[:resamples].T, blocks)
+        )
 
     def failures(self) -> Answer:
         """How many resamples had no estimate."""

@@ -11,8 +11,9 @@ from jax import Array, lax
 from jax.tree_util import PyTreeDef
 from jaxtyping import Float
 
-from jaxlife.backend.bounded_jit import bounded_jit
-from jaxlife.backend.xla import on_accelerator
+from jaxlife.backend.devices import Backend, describe_backend
+from jaxlife.backend.jit import bounded_jit
+from jaxlife.backend.modes import on_accelerator
 from jaxlife.core.arrays import Count, Flag, Mask, Scalar, ScalarLike, device_dtype, float_dtype, working_precision
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Status, is_answer
@@ -32,7 +33,6 @@ from jaxlife.numerics.random import as_key, key_words
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
-from jaxlife.simulation.running.devices import Backend, describe_backend
 from jaxlife.simulation.running.sizing import choose_risk_block
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import stored
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.core.arrays import Count, stack
 from jaxlife.core.lazy import lazy
 from jaxlife.core.status import Answer, Status, first_fault, status_where
@@ -74,7 +74,7 @@ class SharedFit:
         def of_one(found: Estimates) -> Answer:
             return _by_target(lambda group: group.estimates(found, self._data), self._submodel.estimands)
 
-        values, statuses = stored(self._for_each_estimator(of_one))
+        values, statuses = optimization_barrier(self._for_each_estimator(of_one))
         return Answer(values, first_fault(statuses, status_where(~jnp.isfinite(values), Status.UNDEFINED)))
 
     def _of_metric(self, index: int) -> Answer:

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from jax.typing import DTypeLike
 
+from jaxlife.backend.devices import choose_dtype
 from jaxlife.core.arrays import default_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import warn
@@ -18,7 +19,6 @@ from jaxlife.simulation.grid import Cells, studies_of
 from jaxlife.simulation.result import Result
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.cluster import ClusterExecutor
-from jaxlife.simulation.running.devices import choose_dtype
 from jaxlife.simulation.running.executors import Executor, LocalExecutor
 from jaxlife.simulation.running.jobs import Request
 from jaxlife.simulation.running.runner import Run

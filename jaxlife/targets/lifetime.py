@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxlife.backend.elementary import log
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.tracing import continuous
-from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import (
     Numbers,
     Values,

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.bounded_jit import bounded_jit
+from jaxlife.backend.jit import bounded_jit
 from jaxlife.backend.tracing import Snapshot, abstract, watch
 from jaxlife.core.arrays import (
     CountLike,

@@ -38,8 +38,7 @@ def test_against_mpmath(function, exact, dtype, rtol):
 
 
 def test_short_code_is_as_accurate():
-    with elementary.short_code(True):
-        got = jax.jit(logspace.log1mexp)(POINTS)
+    got = jax.jit(logspace.log1mexp)(POINTS)
     np.testing.assert_allclose(got, [float(mp.log1p(-mp.exp(-mp.mpf(h)))) for h in POINTS], rtol=2e-14, atol=1e-36)
 
 

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxlife as jl
-from jaxlife.backend.xla import order_statistics
+from jaxlife.backend.selection import order_statistics
 from jaxlife.metrics import Coverage, Width
 from tests.support import BEARINGS, Chen, assert_same_result, assert_within_error, rows
 

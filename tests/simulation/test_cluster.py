@@ -16,7 +16,7 @@ from distributed import Client, LocalCluster, get_worker
 
 import jaxlife as jl
 from experiments.benchmarks.cluster import LOOPBACK
-from jaxlife.simulation.running.devices import describe_backend
+from jaxlife.backend.devices import describe_backend
 from jaxlife.simulation.running.jobs import Job
 from tests.support import assert_same_result, exponential_study
 

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import jaxlife as jl
 from experiments.benchmarks import studies, tpu_errors
+from jaxlife.backend.devices import choose_dtype
 from jaxlife.core.arrays import working_precision
-from jaxlife.simulation.running.devices import choose_dtype
 from tests.support import BEARINGS, Chen, exponential_study, rows
 
 PRIOR = {"rate": jl.priors.Gamma(2.0, 1.0), "shape": jl.priors.Gamma(2.0, 2.0)}

@@ -14,10 +14,10 @@ import pytest
 
 import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
+from jaxlife.backend.devices import Backend, describe_backend
 from jaxlife.core.arrays import working_precision
 from jaxlife.core.tree import leaf_names
 from jaxlife.simulation import kernel
-from jaxlife.simulation.running.devices import Backend, describe_backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from tests.models.data import Arrhenius

@@ -10,9 +10,9 @@ import pytest
 import jaxlife as jl
 from experiments.benchmarks import kinds, studies
 from experiments.benchmarks.lanes import CPU, GPU, lane_steps
+from jaxlife.backend.devices import Backend
 from jaxlife.simulation.running import sizing
 from jaxlife.simulation.running.chunks import Chunk
-from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.executors import LocalExecutor
 from jaxlife.simulation.running.jobs import Job, Request, Span
 from jaxlife.simulation.running.programs import Programs

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, optimize, special, stats
 
 import jaxlife as jl
+from jaxlife.backend.devices import Backend
 from jaxlife.backend.simplify import in_stages, simplified
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.inference.bayes.rules import ATTEMPTS
@@ -17,7 +18,6 @@ from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.numerics.quadrature import Checks, Grid
 from jaxlife.numerics.trapezoid import sinh_nodes
 from jaxlife.simulation import kernel
-from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
 from tests.support import assert_same_result, rows, table_study, whole_pass

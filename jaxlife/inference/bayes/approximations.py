@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.simplify import simplified
-from jaxlife.backend.xla import quick_jit
 from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike, replace, static

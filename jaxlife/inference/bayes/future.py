@@ -14,7 +14,7 @@ from jax import lax
 from jax.tree_util import Partial
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Flag, Scalar, ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node

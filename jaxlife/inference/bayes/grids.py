@@ -12,9 +12,10 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxlife.backend.barriers import barrier_on_vectors, optimization_barrier
 from jaxlife.backend.elementary import bounded_exp, log
+from jaxlife.backend.jit import quick_jit
 from jaxlife.backend.tracing import work_on_each
-from jaxlife.backend.xla import quick_jit, stored, stored_vector
 from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import replace
@@ -94,7 +95,7 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
         coordinates = axes.coordinates(v)
     grid = Grid(coordinates, None, log_widths, frozen.mode, getattr(rule, "checks", None))  # type: ignore[arg-type]
     log_terms = grid.evaluate(log_posterior, cost=evaluation_cost(log_posterior)) + sum(grid.log_widths)
-    log_terms = stored_vector(log_terms)
+    log_terms = barrier_on_vectors(log_terms)
     grid, evaluated = replace(grid, log_weight=log_terms).where(log_terms < np.inf)
     # Mass at the edge of a short grid only shows that a longer one is needed.
     short = isinstance(rule, Resolution) and rule.reach < GRID_LEVELS[size][SINGLE_SAMPLE_LEVEL[size]].reach
@@ -141,7 +142,9 @@ def _tensor(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Ve
     for axis, middle in enumerate(laplace.mode):
         z, log_width, offsets = _probed_nodes(rule, axis, middle.dtype)
         spread = jnp.sqrt(laplace.covariance[axis, axis])
-        middle, spread, log_spread = stored((middle, spread, log(spread)))  # or a GPU stores masks of the grid
+        middle, spread, log_spread = optimization_barrier(
+            (middle, spread, log(spread))
+        )  # or a GPU stores masks of the grid
         coordinates.append(middle + spread * z + (offsets if rule.checks.probes else 0))
         log_widths.append(log_spread + log_width)
     return tuple(coordinates), tuple(log_widths)
@@ -153,7 +156,7 @@ def _skewed(laplace: LaplaceApproximation, rule: Resolution) -> tuple[Vector, Ve
     sides = mode + spread * np.array([-_SIDE, _SIDE], mode.dtype)
     below, above = over_nodes(laplace.log_posterior, (sides,), evaluation_cost(laplace.log_posterior))
     bend = jnp.clip(jnp.nan_to_num((below - above) / _SIDE**3), -_MOST_BEND, _MOST_BEND)
-    bend = stored(jnp.where(jnp.abs(bend) < _LEAST_BEND, _LEAST_BEND, bend))
+    bend = optimization_barrier(jnp.where(jnp.abs(bend) < _LEAST_BEND, _LEAST_BEND, bend))
     z, log_width, offsets = _probed_nodes(rule, 0, mode.dtype)
     return (mode + spread / bend * (1 - bounded_exp(-bend * z)) + offsets,), (log(spread) + log_width - bend * z,)
 

@@ -14,7 +14,7 @@ from jaxlife.core.status import Answer, Status, first_fault, status_where
 from jaxlife.inference.bayes.quantiles import TargetCDF, quantile
 from jaxlife.numerics.interpolation import log_density_at
 from jaxlife.numerics.logspace import sigmoid
-from jaxlife.numerics.roots import find_root, value_and_slope
+from jaxlife.numerics.roots import find_root, value_and_derivative
 
 _HALF_GRID_GAP = 0.03  # how far, relatively, every second node may move an end that lies beyond all the mass
 _ONE_SIDED = 11.0  # the log odds between the two tails at which the smaller counts as empty
@@ -28,8 +28,8 @@ def _tails(level: Array, log_odds: Array) -> Array:
 def _density_gap(posterior: TargetCDF, level: Array, log_odds: Array) -> Array:
     def log_density(q: Array) -> Array:
         score = posterior.score_at(q)
-        slope = jnp.maximum(value_and_slope(posterior.cdf, score)[1], epsilon(q) ** 2)
-        return log(slope) - log(jnp.maximum(value_and_slope(posterior.value, score)[1], jnp.finfo(q.dtype).tiny))
+        slope = jnp.maximum(value_and_derivative(posterior.cdf, score)[1], epsilon(q) ** 2)
+        return log(slope) - log(jnp.maximum(value_and_derivative(posterior.value, score)[1], jnp.finfo(q.dtype).tiny))
 
     lower, upper = jax.vmap(log_density)(_tails(level, log_odds))
     beyond = log_odds - jnp.clip(log_odds, -_ONE_SIDED, _ONE_SIDED)
@@ -56,7 +56,7 @@ def _log_density(posterior: TargetCDF, score: Scalar, stride: int) -> Scalar:
     scores, weights = (part[chosen] for part in (posterior.scores, posterior.grid.log_weight))
     shape = -1, scores.shape[-1]
     lines = jax.vmap(log_density_at, (0, 0, None))(scores.reshape(shape), weights.reshape(shape), score)
-    slope = value_and_slope(posterior.value, score)[1]
+    slope = value_and_derivative(posterior.value, score)[1]
     return jax.nn.logsumexp(jnp.maximum(lines, -1e30)) - log(jnp.maximum(slope, jnp.finfo(score.dtype).tiny))
 
 

@@ -13,7 +13,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.backend.xla import quick_jit, stored
+from jaxlife.backend.barriers import optimization_barrier
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import (
     Count,
     CountLike,
@@ -315,7 +316,7 @@ class Integrator(Representation):
 
     def _at_nodes(self, grid: Grid, function: Callable[[Vector], Scalar], *targets: Target) -> Array:
         values = grid.evaluate(function, sum(target.evaluation_cost(self.space.family) for target in targets))
-        return stored(values) if values.ndim > 1 else values
+        return optimization_barrier(values) if values.ndim > 1 else values
 
     def _summands(self, targets: Targets, logs: bool) -> "_Summands":
         """The targets, or their logs, at the nodes."""

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import CountLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, status_where
 from jaxlife.numerics.bounds import Bounds

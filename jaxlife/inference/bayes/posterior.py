@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.core.status import (

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Numbers, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where

@@ -15,7 +15,7 @@ from jaxlife.core.tree import Node, replace
 from jaxlife.losses import Loss
 from jaxlife.numerics.interpolation import cell_masses, mass_below
 from jaxlife.numerics.quadrature import Grid
-from jaxlife.numerics.roots import find_root, value_and_slope
+from jaxlife.numerics.roots import find_root, value_and_derivative
 from jaxlife.numerics.trapezoid import half_grid_gap
 
 _NEGLIGIBLE = 1e-6  # the posterior probability on which a target may be undefined
@@ -143,7 +143,7 @@ def equal_tailed_interval(posterior: TargetCDF, level: Array) -> Answer:
 
 
 def _loss_derivative(loss: Loss, estimate: Array, truth: Array) -> Array:
-    return value_and_slope(lambda d: loss(d, truth), estimate)[1]
+    return value_and_derivative(lambda d: loss(d, truth), estimate)[1]
 
 
 def _derivative_terms(posterior: TargetCDF, loss: Loss, score: Array) -> tuple[Array, Array]:
@@ -174,7 +174,7 @@ def least_expected_loss(posterior: TargetCDF, loss: Loss) -> Answer:
     estimate = posterior.value(score)
 
     posterior, loss, derivative, score = lax.stop_gradient((posterior, loss, derivative, score))
-    curvature, grid = value_and_slope(derivative, score)[1], posterior.grid
+    curvature, grid = value_and_derivative(derivative, score)[1], posterior.grid
     found = status_where(~(curvature > 0), Status.NOT_CONVERGED)
     if grid.checks is None:
         return Answer(estimate, found)

@@ -14,8 +14,8 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.elementary import arctan, log, sin_pi
-from jaxlife.backend.xla import stored
 from jaxlife.core.arrays import Flag, Scalar, ScalarLike, polynomial
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.inference.bayes.quantiles import TargetCDF
@@ -65,7 +65,7 @@ class CDFBySeries(TargetCDF):
 def cdf_by_series(grid: Grid, linked: Array, unlink: Partial, deviations: ScalarLike) -> tuple[TargetCDF, Code]:
     """For a target with the values `unlink(linked)` at the nodes. Its width is so many mean absolute `deviations`."""
     inner = (slice(grid.checks.probes, -grid.checks.probes),) * linked.ndim  # type: ignore[union-attr]
-    weights, values = stored(jnp.exp(grid.log_weight)[inner].ravel()), linked[inner].ravel()
+    weights, values = optimization_barrier(jnp.exp(grid.log_weight)[inner].ravel()), linked[inner].ravel()
     matters, near_mode = weights > _NEGLIGIBLE_WEIGHT, linked[tuple(size // 2 for size in linked.shape)]
     fixed_weights, offsets = lax.stop_gradient((weights, jnp.where(matters, values - near_mode, 0)))
     mean = jnp.sum(fixed_weights * offsets)
@@ -74,9 +74,9 @@ def cdf_by_series(grid: Grid, linked: Array, unlink: Partial, deviations: Scalar
     middle = jnp.where(width > 0, lax.stop_gradient(near_mode) + mean, near_mode)
 
     spread = jnp.clip(jnp.where(matters, values - middle, 0) / jnp.where(width > 0, width, 1), -_FAR, _FAR)
-    cosine = stored(-spread * lax.rsqrt(spread**2 + 4))
-    low = stored(weights[None, :] * _chebyshev(cosine))
-    high = stored(_chebyshev(stored(polynomial(_monomials(_SIDE), cosine))))
+    cosine = optimization_barrier(-spread * lax.rsqrt(spread**2 + 4))
+    low = optimization_barrier(weights[None, :] * _chebyshev(cosine))
+    high = optimization_barrier(_chebyshev(optimization_barrier(polynomial(_monomials(_SIDE), cosine))))
     means = jnp.sum(high[:, None, :] * low[None, :, :], axis=-1)  # on a CPU, twice as fast as a product of matrices
     coefficients = _product(means.ravel(), _to_coefficients())
     bare = Grid((), grid.log_weight, (), (), grid.checks)
@@ -96,7 +96,7 @@ def _chebyshev(x: Float[Array, " nodes"]) -> Float[Array, "side nodes"]:
 
 def _product(left: Array, right: np.ndarray) -> Array:
     """Of a vector and a matrix. On a CPU, `matmul` takes twice as long."""
-    return stored(jnp.sum(left[None, :] * right.T.astype(left.dtype), axis=-1))
+    return optimization_barrier(jnp.sum(left[None, :] * right.T.astype(left.dtype), axis=-1))
 
 
 @functools.cache

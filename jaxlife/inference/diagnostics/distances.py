@@ -18,7 +18,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.calls import log_tails

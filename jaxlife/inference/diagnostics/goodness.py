@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, float_dtype
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import warn, warn_if_failed

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import running_total
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.status import warn
@@ -29,7 +29,7 @@ def ks_distance(dist: Distribution, failures: Rows) -> Array:
     """The largest gap between the CDF and the empirical CDF of sorted failures."""
     cdf = jnp.exp(log_tails(dist, Points.of(failures.at)).other.log_p)
     total = jnp.sum(failures.counts)
-    after = running_total(failures.counts) / total
+    after = cumsum(failures.counts) / total
     return jnp.max(jnp.maximum(after - cdf, cdf - (after - failures.counts / total)))
 
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.status import Code

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Scalar
 from jaxlife.core.labels import Labels
 from jaxlife.core.status import Status

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jaxtyping import Float
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, library_of
 from jaxlife.core.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import Node, replace, static

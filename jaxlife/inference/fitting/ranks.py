@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import places_among, running_total
+from jaxlife.backend.selection import searchsorted
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Mask, Scalar, cast, is_concrete
 from jaxlife.data.groups import Groups, padded_size, split_traced
 from jaxlife.data.sample import Sample, groups_of, table_of
@@ -28,23 +29,23 @@ class Ranks(NamedTuple):
     def of(cls, groups: Groups) -> "Ranks":
         """There must be as many rows as failures, if only of padding."""
         times, counts = _sorted(groups.failures) if not groups.ordered else map(jnp.asarray, groups.failures[:2])
-        totals, index = running_total(counts), lax.iota(counts.dtype, counts.size)
+        totals, index = cumsum(counts), lax.iota(counts.dtype, counts.size)
         real, index = index < totals[-1], jnp.minimum(index, jnp.maximum(totals[-1] - 1, 0))
-        rows = jnp.minimum(places_among(totals, index, "right"), counts.size - 1)
+        rows = jnp.minimum(searchsorted(totals, index, "right"), counts.size - 1)
         at_risk, units = totals[-1] - index, totals[-1]
         if groups.censored is not None:
             # A unit withdrawn at a failure of a progressive test has left before the next, even if that is a tie.
             in_step = groups.paired and groups.ordered
             ends, withdrawn = groups.censored[:2] if in_step else _sorted(groups.censored)
             later = jnp.append(from_here_on(jnp.asarray(withdrawn)), 0 * units)
-            at_risk += later[rows if in_step else places_among(ends, times[rows])]
+            at_risk += later[rows if in_step else searchsorted(ends, times[rows])]
             units += later[0]
         whole = jnp.all(counts == jnp.floor(counts)) & (totals[-1] <= counts.size)
         return cls(jnp.where(whole, times[rows], np.nan), real, jnp.maximum(at_risk, 1), units)
 
     def _product(self, factors_less_one: Column) -> Array:
         """The log of a running product."""
-        return running_total(jnp.where(self.real, jnp.log1p(factors_less_one), 0))
+        return cumsum(jnp.where(self.real, jnp.log1p(factors_less_one), 0))
 
     @property
     def mean(self) -> Tail:
@@ -67,7 +68,7 @@ class Ranks(NamedTuple):
 
 def from_here_on(values: Column) -> Array:
     """The sum of each entry and all that follow it."""
-    return running_total(values[::-1])[::-1]
+    return cumsum(values[::-1])[::-1]
 
 
 def _sorted(rows: Rows) -> tuple[Array, Array]:

@@ -13,8 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import UInt32
 
-from jaxlife.backend.bounded_jit import bounded_jit
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import bounded_jit, quick_jit
 from jaxlife.core.arrays import cast, float_dtype, is_concrete, library_of
 from jaxlife.core.labels import UNKNOWN
 from jaxlife.core.status import warn

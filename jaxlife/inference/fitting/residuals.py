@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, cast, float_dtype
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.calls import log_survival_to

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxlife.backend.xla import running_total
+from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Matrix
 from jaxlife.core.tree import replace
 from jaxlife.distributions.calls import log_tails, times_at
@@ -41,7 +41,7 @@ def sandwich(optimum: Optimum) -> Matrix:
     def gradient_at(times: Column) -> Array:
         return gradient(replace(criterion, function=criterion.function.at_times(times)), point)
 
-    dist, hazards = criterion.space.at(point), running_total(noise.means)
+    dist, hazards = criterion.space.at(point), cumsum(noise.means)
     hazards = hazards if noise.order is None else hazards.at[noise.order].set(hazards)
     expected = times_at(dist, jnp.where(hazards > 0, hazards, jnp.max(noise.means)))
     times = jnp.where((hazards > 0) & jnp.isfinite(expected), expected, noise.times)

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from jax.tree_util import Partial
 
-from jaxlife.backend.xla import compute_once
+from jaxlife.backend.barriers import compute_once
 from jaxlife.core.arrays import Scalar, epsilon, select
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.base import Distribution

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, Scalar, ScalarLike, is_concrete
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, status_where, warn
 from jaxlife.data.sample import Sample

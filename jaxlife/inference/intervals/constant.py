@@ -6,7 +6,7 @@ import numpy as np
 from jax import Array
 from jaxtyping import Float
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.status import Answer, Status, first_fault, status_where
 from jaxlife.distributions.ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import CountLike, ScalarLike, cast, is_concrete, select
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok
 from jaxlife.distributions.conditions import has_own_likelihood

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jax.tree_util import Partial
 from jaxtyping import Float
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Flag, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Status, status_where
 from jaxlife.data.groups import Groups

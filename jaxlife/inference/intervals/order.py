@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.scipy import special as traced_special
 
-from jaxlife.backend.xla import order_statistics
+from jaxlife.backend.selection import order_statistics
 from jaxlife.core.arrays import Column, ScalarLike, is_concrete
 from jaxlife.core.status import Code, Status, status_where
 

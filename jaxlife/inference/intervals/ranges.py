@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.backend.xla import quick_jit
+from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Count, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.parameters import declarations, free_in

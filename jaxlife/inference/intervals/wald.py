@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jaxtyping import Float
 
-from jaxlife.backend.xla import stored
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike
@@ -79,7 +79,7 @@ def is_constant(function: Callable[[Point], Scalar], point: Point, covariance: M
     values = jax.vmap(lambda score: function(moved(point, score * stderrs)))(
         np.array([0, -3, 3, np.nan], stderrs.dtype)
     )
-    return stored(jnp.all(values == values[0]))
+    return optimization_barrier(jnp.all(values == values[0]))
 
 
 class DeltaMethod(NamedTuple):
@@ -117,7 +117,7 @@ class Linearisation(NamedTuple):
     @classmethod
     def of(cls, normal: NormalApproximation, target: Target) -> "Linearisation":
         linked = LinkedTarget(normal.space, target)
-        centre, grad = stored(value_and_gradient(linked, normal.point))
+        centre, grad = optimization_barrier(value_and_gradient(linked, normal.point))
         return cls(linked, normal, centre, *_delta_method(grad, normal.covariance))
 
     def at(self, score: Scalar) -> Scalar:

@@ -9,7 +9,7 @@ from typing import Protocol
 
 import jax
 
-from jaxlife.simulation.running.devices import choose_devices, describe_backend, on_dask_worker
+from jaxlife.backend.devices import choose_devices, describe_backend, on_dask_worker
 from jaxlife.simulation.running.jobs import Job, Part, Request
 from jaxlife.simulation.running.pacing import ByChunks, Grain, Task
 from jaxlife.simulation.setup import Setup

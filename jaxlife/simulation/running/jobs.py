@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from jaxlife.backend.devices import Backend
 from jaxlife.core.arrays import working_precision
 from jaxlife.simulation.running.chunks import Chunk
-from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.running.programs import forget_programs, programs_for
 from jaxlife.simulation.running.sizing import Sizes, choose_sizes, halved
 from jaxlife.simulation.setup import Setup

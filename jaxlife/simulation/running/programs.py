@@ -13,8 +13,8 @@ from jax import Array, Device, lax, stages
 
 from jaxlife.backend.accuracy import accurately
 from jaxlife.backend.cache import PROGRAMS
+from jaxlife.backend.options import Optimisation, compile_for_cpu
 from jaxlife.backend.simplify import Stage
-from jaxlife.backend.xla import Optimisation, compile_for_cpu
 from jaxlife.formatting.progress import step
 from jaxlife.simulation.kernel import (
     Batch,

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from jaxlife.backend.xla import vector_padding
+from jaxlife.backend.devices import Backend
+from jaxlife.backend.vectors import vector_padding
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.composite import Composite
 from jaxlife.distributions.conditions import family_within, is_model
@@ -15,7 +16,6 @@ from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.simulation.kernel import Pass
-from jaxlife.simulation.running.devices import Backend
 from jaxlife.simulation.setup import Setup
 
 _LIVE_ARRAYS = 24  # how many arrays of a replication's largest size are alive at once, generously

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 
 import jax
 
-from jaxlife.simulation.running.devices import describe_backend
+from jaxlife.backend.devices import describe_backend
 from jaxlife.simulation.running.executors import grain_of
 from jaxlife.simulation.running.jobs import Job, Part
 from jaxlife.simulation.running.pacing import Grain
