@@ -11,24 +11,27 @@ from jaxlife import design, estimators, losses, metrics, plots, priors, rules, s
 from jaxlife.core.status import NoAnswerWarning, Status
 from jaxlife.data.reading import read_sample
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.burr import BurrXII
-from jaxlife.distributions.exponential import Exponential
-from jaxlife.distributions.exponentiated import (
+from jaxlife.distributions.combinators.competing import competing
+from jaxlife.distributions.combinators.cure import cured
+from jaxlife.distributions.combinators.exponentiated import (
     ExponentiatedExponential,
     ExponentiatedGamma,
     ExponentiatedWeibull,
     exponentiated,
 )
-from jaxlife.distributions.gamma import Gamma
-from jaxlife.distributions.gompertz import Gompertz
-from jaxlife.distributions.inverse_weibull import InverseWeibull
-from jaxlife.distributions.loglogistic import LogLogistic
-from jaxlife.distributions.lognormal import LogNormal
+from jaxlife.distributions.combinators.mixture import mixture
+from jaxlife.distributions.combinators.shifted import shifted
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.families.burr import BurrXII
+from jaxlife.distributions.families.exponential import Exponential
+from jaxlife.distributions.families.gamma import Gamma
+from jaxlife.distributions.families.gompertz import Gompertz
+from jaxlife.distributions.families.inverse_weibull import InverseWeibull
+from jaxlife.distributions.families.loglogistic import LogLogistic
+from jaxlife.distributions.families.lognormal import LogNormal
+from jaxlife.distributions.families.weibull import Weibull
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import parameter
-from jaxlife.distributions.shifted import shifted
-from jaxlife.distributions.weibull import Weibull
 from jaxlife.inference.bayes.posterior import Posterior, posterior
 from jaxlife.inference.bayes.predictive import Predictive
 from jaxlife.inference.diagnostics.compare import compare
@@ -40,10 +43,7 @@ from jaxlife.inference.fit import Fit, mle, mps
 from jaxlife.inference.minimum_distance import minimum_distance, rank_regression
 from jaxlife.inference.removals import removal_mle, removal_posterior
 from jaxlife.loading import load
-from jaxlife.models.competing import competing
-from jaxlife.models.cure import cured
 from jaxlife.models.exposure import cumulative_exposure
-from jaxlife.models.mixture import mixture
 from jaxlife.models.pointwise import log_likelihood
 from jaxlife.models.regression import regression
 from jaxlife.models.strength import stress_strength

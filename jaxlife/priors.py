@@ -19,14 +19,14 @@ from jaxlife.core.arrays import Scalar, ScalarLike, Values, ValuesLike, cast, fl
 from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.interface import Interface, defaults, method_like, written_methods
 from jaxlife.core.tree import assign, build, replace, static
-from jaxlife.distributions import gamma, lognormal
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import covariate_names, given, no_conditions
-from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.derived_methods import refresh_distribution
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.families import gamma, lognormal
+from jaxlife.distributions.likelihood_defaults import log_tails
+from jaxlife.distributions.outside_support import points_at
 from jaxlife.distributions.parameters import Parametric, element_names, flat_params, parameter_shapes
-from jaxlife.distributions.support import points_at
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.logspace import weighted_log

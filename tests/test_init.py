@@ -25,7 +25,7 @@ def test_importing_loads_nothing_heavy_and_the_command_s_cache_opens_no_device()
     script = f"""
 import sys, jaxlife
 print(*sys.modules.keys() & {HEAVY.split()})
-from jaxlife.cli.cache import turn_on_cache
+from jaxlife.cli.compilation_cache import turn_on_cache
 turn_on_cache()"""
     assert not output_of(script, JAX_PLATFORMS="absent")  # with no such platform, any use of a device raises
 

@@ -20,9 +20,9 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.parameters import declarations, free_parameters
-from jaxlife.models.columns import groups_for
 from jaxlife.models.likelihood import log_likelihood
-from jaxlife.reporting import plots
+from jaxlife.models.model_columns import groups_for
+from jaxlife.reporting import distribution_plots as plots
 from jaxlife.targets import Target
 
 _PRIORS = {name.lower(): getattr(jl.priors, name) for name in jl.priors.__all__ if name != "Prior"}

@@ -18,7 +18,7 @@ import jaxlife as jl
 from jaxlife.backend.jit import quick_jit
 from jaxlife.cli import reports
 from jaxlife.cli.arguments import COLUMNS
-from jaxlife.cli.cache import clear_if_damaged, is_about_cache, turn_on_cache
+from jaxlife.cli.compilation_cache import clear_if_damaged, is_about_cache, turn_on_cache
 from jaxlife.cli.models import by_parameter, conditions, model_named, variables
 from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
@@ -28,11 +28,11 @@ from jaxlife.data.reading import ReadError, Reading, read_table
 from jaxlife.data.sample import groups_of
 from jaxlife.formatting.file_kinds import ENDINGS, Kind
 from jaxlife.formatting.writing import WriteError, as_path, check_writable, write_file
+from jaxlife.inference.coefficient_table import coefficient_rows
 from jaxlife.inference.diagnostics.compare import ranked
 from jaxlife.inference.fit import estimate_of, one_sided_bound
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
-from jaxlife.inference.table import coefficient_rows
 from jaxlife.targets import Parameter, Target, ready_to_compile, value_of
 
 _CHECKED_BY_DEFAULT = 5000  # failures, up to which a page has tests of fit. Their bootstrap then takes some seconds
@@ -93,7 +93,7 @@ def _results(options: Namespace, reading: Reading) -> tuple[Report, dict[str, An
     """The report, and the figures of its page by their headings."""
     overview: Any
     if options.by:
-        from jaxlife.cli.groups import by_group
+        from jaxlife.cli.by_group import by_group
 
         report, panels = by_group(options, reading, _command(options))
         overview = {heading: own[0] for heading, own in panels.items()}

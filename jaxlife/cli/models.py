@@ -9,8 +9,8 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.labels import Labels
 from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import causes_of, covariates_of
-from jaxlife.models.columns import model_for
 from jaxlife.models.formula import Formula
+from jaxlife.models.model_columns import model_for
 from jaxlife.models.regression import with_formulas
 
 _OF_TIME = ("scale", "mu", "rate")  # the parameter that a formula is for, if it names none

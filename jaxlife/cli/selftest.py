@@ -16,8 +16,8 @@ import jaxlife as jl
 from jaxlife.backend.devices import choose_devices
 from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Numbers, default_dtype, device_dtype, working_precision
-from jaxlife.simulation.cells import Row
 from jaxlife.simulation.result import only_rows
+from jaxlife.simulation.result_rows import Row
 
 _REPLICATIONS = 1 << 19  # a whole chunk of an accelerator
 _UNITS, _FAILURES, _RATE, _PRIOR = 12, 8, 2.0, (3.0, 2.0)

@@ -17,9 +17,9 @@ from jaxlife.core.checks import require, whole_number
 from jaxlife.core.control_codes import printable_line
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import Labelled, Node, assign, build, replace, static
-from jaxlife.data.checks import as_vectors, check_counts, check_times, poisoned_if_invalid
 from jaxlife.data.covariates import Covariate, as_causes, as_covariates, decoded
 from jaxlife.data.groups import Groups, Table, distinct, split_concrete, split_traced
+from jaxlife.data.row_checks import as_vectors, check_counts, check_times, poisoned_if_invalid
 from jaxlife.data.strata import Strata, Stratum, joined_rows
 from jaxlife.numerics.rows import Columns, Rows
 

@@ -17,15 +17,15 @@ from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.data.covariates import as_covariates, decoded
 from jaxlife.design.criteria import as_criterion, weights_of
 from jaxlife.design.expectations import check_plannable, fisher_information, free_names
-from jaxlife.design.search import whole_removals
-from jaxlife.distributions.base import Distribution, Family
+from jaxlife.design.removal_search import whole_removals
 from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import text_table
 from jaxlife.models.regression import check_units
-from jaxlife.schemes.base import Scheme
 from jaxlife.schemes.progressive import Complete
+from jaxlife.schemes.scheme import Scheme
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.schemes.timed import TypeI
 from jaxlife.targets import TargetLike

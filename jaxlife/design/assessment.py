@@ -10,9 +10,9 @@ from jaxlife.core.arrays import float_dtype
 from jaxlife.core.checks import check_choice, check_instance
 from jaxlife.core.tree import Labelled, replace
 from jaxlife.losses import Balanced
-from jaxlife.simulation.cells import Row
-from jaxlife.simulation.estimators import MLE
+from jaxlife.simulation.estimation_methods import MLE
 from jaxlife.simulation.result import only_rows
+from jaxlife.simulation.result_rows import Row
 from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate
 from jaxlife.simulation.study import Study

@@ -10,13 +10,13 @@ from jaxtyping import Float
 
 from jaxlife.core.arrays import Matrix, Scalar, float_dtype
 from jaxlife.core.tree import replace
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import invert_tails
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.linalg import factor, triangle
 from jaxlife.numerics.logspace import softplus
-from jaxlife.simulation.estimators import Estimator
+from jaxlife.simulation.estimation_methods import Estimator
 from jaxlife.simulation.study import Study
 from jaxlife.targets import Target, TargetLike, as_target, names_of_targets, ready_to_compile
 

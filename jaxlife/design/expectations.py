@@ -14,17 +14,17 @@ from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, warn
 from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import columns_of, given, has_own_likelihood
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import batch_shape, flat_params, free_parameters
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.progress import waiting
 from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.random import seed_words
 from jaxlife.numerics.rows import Columns, Points
-from jaxlife.schemes.base import Scheme, refresh_scheme
 from jaxlife.schemes.plan import CensoringPlan
+from jaxlife.schemes.scheme import Scheme, refresh_scheme
 from jaxlife.schemes.stratified import Stratified
 
 _ROUGH = "the quadrature could not reach its accuracy; the hazard may have a jump or a corner"

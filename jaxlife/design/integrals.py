@@ -21,10 +21,10 @@ from jaxlife.core.status import Answer, Code, Status, nan_unless_ok, status_wher
 from jaxlife.core.tree import replace
 from jaxlife.design.stages import matmul
 from jaxlife.design.timeline import Timeline
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels, log_shares_at
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Columns, Points

@@ -22,12 +22,12 @@ from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.criteria import as_criterion, variance, weights_of
 from jaxlife.design.expectations import check_plannable, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, of_hazards, outer_total, scores
-from jaxlife.design.search import Problem, minimise
+from jaxlife.design.removal_search import Problem, minimise
 from jaxlife.design.stages import doublings_for
 from jaxlife.design.timeline import Nodes, Timeline, nodes, progressive
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.derived_methods import refresh_distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
@@ -35,7 +35,7 @@ from jaxlife.losses import Loss
 from jaxlife.models.exposure import has_steps
 from jaxlife.schemes.plan import at_risk
 from jaxlife.schemes.progressive import Progressive
-from jaxlife.simulation.estimators import Estimator
+from jaxlife.simulation.estimation_methods import Estimator
 from jaxlife.simulation.study import Study
 from jaxlife.targets import Target, TargetLike
 

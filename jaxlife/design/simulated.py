@@ -14,15 +14,15 @@ from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.status import Answer, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, end_of_test
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.models import own_likelihood
-from jaxlife.models.columns import groups_for
 from jaxlife.models.exposure import has_steps
 from jaxlife.models.likelihood import log_likelihood
+from jaxlife.models.model_columns import groups_for
 from jaxlife.numerics.derivatives import without_derivatives
-from jaxlife.schemes.base import Scheme, draw_test
+from jaxlife.schemes.scheme import Scheme, draw_test
 
 NOISE = 0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
 _BLOCK = 125

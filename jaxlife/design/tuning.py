@@ -16,10 +16,10 @@ from jaxlife.core.status import warn
 from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
 from jaxlife.design.descent import Risks, default_optimizer, descend
 from jaxlife.design.expectations import checked_seed, seed_key
-from jaxlife.design.parameters import TunedParameters, checked_truths
+from jaxlife.design.tuned_parameters import TunedParameters, checked_truths
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import aligned
-from jaxlife.simulation.cells import Row
+from jaxlife.simulation.result_rows import Row
 from jaxlife.simulation.study import Study
 
 if TYPE_CHECKING:

@@ -12,16 +12,16 @@ from jaxtyping import Float
 
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Values, epsilon
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.composition import held_in
 from jaxlife.distributions.conditions import family_within, given
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import base_family, batch_shape, held_families
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Columns, Points
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _CELLS = 128
 _REACH = 3.6  # the first cell is exp(1 - exp(reach)) of the interval, or 3e-16

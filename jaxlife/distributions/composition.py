@@ -16,8 +16,8 @@ import jax
 
 from jaxlife.core.tree import build
 from jaxlife.distributions.blocks import Block
-from jaxlife.distributions.calls import FormulaTraits
 from jaxlife.distributions.conditions import covariate_names, is_model
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import Parametric, check_family, from_fields, held_families, skeleton_of
 
 Parts = tuple[tuple[Any, Any], ...]  # each label, beside its family

@@ -19,7 +19,7 @@ from jaxlife.distributions.parameters import UNCHECKED, Parametric, example_of, 
 from jaxlife.numerics.rows import Columns
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Family
+    from jaxlife.distributions.distribution import Family
     from jaxlife.distributions.model import Model
 
 Covariates: TypeAlias = Mapping[str, Any]  # by name: an array of numbers, or `Labels`

@@ -13,11 +13,11 @@ from jax import lax
 from jaxlife.backend.elementary import log
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Values, epsilon, is_concrete, select
-from jaxlife.distributions.ends import edges_of, support_of
+from jaxlife.distributions.outside_support import coordinate_of, gaps_of, points_at
 from jaxlife.distributions.parameters import batch_shape, flat_params
-from jaxlife.distributions.support import coordinate_of, gaps_of, points_at
+from jaxlife.distributions.support_ends import edges_of, support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.written import replay_of_time, trial_members
+from jaxlife.distributions.traced_methods import replay_of_time, trial_members
 from jaxlife.formula.evaluation import Evaluation
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.roots import value_and_derivative
@@ -26,7 +26,7 @@ from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum, along
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _T, _STEP = np.linspace(-3.7, 7.4, 112, retstep=True)  # the double-exponential rule on (0, ∞)
 _LOG_DISTANCES = _T - np.exp(-_T)

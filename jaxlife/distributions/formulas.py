@@ -14,11 +14,11 @@ from jaxlife.backend.elementary import log
 from jaxlife.backend.tracing import is_evaluating
 from jaxlife.core.arrays import Values, epsilon
 from jaxlife.distributions.density import from_density, log_of_written
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.outside_support import gaps_of
 from jaxlife.distributions.parameters import batch_shape, flat_params
-from jaxlife.distributions.support import gaps_of
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.written import is_in_jax, replay_of_time
+from jaxlife.distributions.traced_methods import is_in_jax, replay_of_time
 from jaxlife.formula import expressions as e
 from jaxlife.formula.cancellation import UPPER_END
 from jaxlife.formula.evaluation import FAR_TAILS, Evaluation
@@ -26,7 +26,7 @@ from jaxlife.formula.expressions import ONE, Expression
 from jaxlife.numerics.rows import Points
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 UPPER, LOWER = ("logsf", "cumhazard", "sf"), ("logcdf", "cdf")
 DENSITIES = ("logpdf", "pdf", "hazard")

@@ -15,17 +15,17 @@ from jax.tree_util import Partial
 
 from jaxlife.backend.tracing import evaluating, is_evaluating
 from jaxlife.core.arrays import Values, epsilon, float_dtype
-from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.outside_support import points_at
 from jaxlife.distributions.parameters import batch_shape, flat_params
-from jaxlife.distributions.support import points_at
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.written import replay_of_cumhazard
+from jaxlife.distributions.traced_methods import replay_of_cumhazard
 from jaxlife.formula.evaluation import INSIDE_ROOT
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 from jaxlife.numerics.roots import find_root, value_and_derivative
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 Inverse = Callable[[Any, Tail], Values]
 

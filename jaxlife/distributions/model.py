@@ -5,13 +5,13 @@ from typing import Any, ClassVar
 
 from jaxlife.core.arrays import Values
 from jaxlife.core.lazy import computed
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
-from jaxlife.distributions.composite import Composite, composite_skeleton
+from jaxlife.distributions.combinators.composite import Composite, composite_skeleton
 from jaxlife.distributions.composition import Parts, Recipe, assemble, compose, held_in, specialise
 from jaxlife.distributions.conditions import Conditional, Covariates, columns_of, covariate_names, family_within, given
-from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.parameters import held_families
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Points
 

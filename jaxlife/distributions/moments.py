@@ -14,9 +14,9 @@ from jax import lax
 
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, Flag, Mask, Scalar, Values, epsilon, float_dtype, is_single
-from jaxlife.distributions.calls import log_survival_to, log_tails, times_at
 from jaxlife.distributions.density import INTEGRATION_COST
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.likelihood_defaults import log_survival_to, log_tails, times_at
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.logspace import softplus
@@ -26,7 +26,7 @@ from jaxlife.numerics.safe_nodes import with_safe_derivatives
 from jaxlife.numerics.trapezoid import TrapezoidSum
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _NEAR_REACH = 3.7  # in t, where the log odds are 2 sinh t: to a probability of exp(-40)
 _HALF_GRID_TOLERANCE = 1e-4  # the rule's own error is near its square, or for a formula with a kink a tenth of it

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from jaxlife.backend.tracing import evaluating
 from jaxlife.core.arrays import float_dtype
 from jaxlife.distributions.density import log_of_written
-from jaxlife.distributions.ends import is_positive_line, support_of
+from jaxlife.distributions.derived_methods import pointwise
 from jaxlife.distributions.formulas import DENSITIES, LOWER, UPPER, defining_formula, from_formulas
-from jaxlife.distributions.methods import pointwise
-from jaxlife.distributions.support import within_support
+from jaxlife.distributions.outside_support import within_support
+from jaxlife.distributions.support_ends import is_positive_line, support_of
 from jaxlife.distributions.tail import Tail
-from jaxlife.distributions.written import is_in_jax, is_reading
+from jaxlife.distributions.traced_methods import is_in_jax, is_reading
 from jaxlife.numerics.rows import Points
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 
 def as_definition(family: Family, formula: Callable[..., Any]) -> Callable[..., Any]:

@@ -11,14 +11,14 @@ import numpy as np
 
 from jaxlife.core.arrays import Mask, default_dtype
 from jaxlife.core.tree import replace, until_retired
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.conditions import example_columns, given, has_lifetimes
+from jaxlife.distributions.likelihood_defaults import log_tails
+from jaxlife.distributions.outside_support import points_at
 from jaxlife.distributions.parameters import declarations, flat_values
-from jaxlife.distributions.support import points_at
-from jaxlife.distributions.written import trial_members
+from jaxlife.distributions.traced_methods import trial_members
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _COORDINATES = (-1.1, 0.1, 0.9)  # of the trial times; on the positive line, their logs
 

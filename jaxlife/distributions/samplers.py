@@ -13,10 +13,10 @@ from jaxlife.core.interface import written_methods
 from jaxlife.core.tree import build, until_retired
 from jaxlife.distributions.conditions import families_in
 from jaxlife.distributions.parameters import Parametric, flat_params
-from jaxlife.distributions.written import trial_members
+from jaxlife.distributions.traced_methods import trial_members
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _DRAWS = 2**16  # for each trial member. They show a shift of 1% in the CDF, or 0.1% of outliers
 _LEVELS = np.array([1e-4, 1e-3, 0.01, 0.05, *np.linspace(0.1, 0.9, 9), 0.95, 0.99, 0.999, 0.9999])

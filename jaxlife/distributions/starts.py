@@ -18,18 +18,18 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import lazy
 from jaxlife.core.tree import build, leaf_names, replace
 from jaxlife.distributions.blocks import Declaration
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.composition import name_in_whole
 from jaxlife.distributions.conditions import is_model
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import declarations, flat_params, flat_values, held_families
 from jaxlife.distributions.pilot import Pilot
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.numerics.roots import value_and_derivative
 from jaxlife.numerics.rows import Points
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 Start = dict[str, ScalarLike]
 

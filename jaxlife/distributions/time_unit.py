@@ -16,12 +16,12 @@ from jaxlife.backend.options import Optimisation, compile_for_cpu
 from jaxlife.core.arrays import working_precision
 from jaxlife.core.tree import build
 from jaxlife.distributions.blocks import Declaration
-from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import declarations
 from jaxlife.numerics.rows import Points
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Family
+    from jaxlife.distributions.distribution import Family
 
 _POINTS = 1024
 _EXACT = 1e-6  # the error in a log cumulative hazard that rounding and special functions may explain

@@ -17,13 +17,19 @@ import numpy as np
 from jaxlife.backend.tracing import evaluating
 from jaxlife.core.tree import build
 from jaxlife.distributions.parameters import declarations, example_of
-from jaxlife.distributions.written import is_in_jax, literally, replay_of_end, replay_of_probability, replay_of_time
+from jaxlife.distributions.traced_methods import (
+    is_in_jax,
+    literally,
+    replay_of_end,
+    replay_of_probability,
+    replay_of_time,
+)
 from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import PERTURBATION, HostEvaluator
 from jaxlife.formula.replay import Replay
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 QUANTILES = ("ppf", "isf")
 # How far each trial's parameters may lie from 1, in logs. The moderate ones come first, and decide if they can.

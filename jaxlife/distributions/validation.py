@@ -27,7 +27,7 @@ from jaxlife.formula.expressions import Expression
 from jaxlife.formula.host import TracedConstantError
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _TOLERANCE = 1e-4  # of two formulas, which may have constants that are rounded to five digits
 EXCESS = 1e-5  # by which a CDF may not leave [0, 1], or fall

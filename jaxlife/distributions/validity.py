@@ -16,16 +16,16 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Mask, Values, float_dtype, is_concrete, is_single
 from jaxlife.core.tree import build
 from jaxlife.distributions.conditions import covariate_names, families_in
-from jaxlife.distributions.ends import support_of
 from jaxlife.distributions.formulas import DENSITIES
+from jaxlife.distributions.outside_support import gaps_of, points_at
 from jaxlife.distributions.parameters import batch_shape, flat_params
-from jaxlife.distributions.support import gaps_of, points_at
+from jaxlife.distributions.support_ends import support_of
+from jaxlife.distributions.traced_methods import replay_of_time
 from jaxlife.distributions.validation import EXCESS, as_cdf, members_in, validate_family, validate_member
-from jaxlife.distributions.written import replay_of_time
 from jaxlife.formula.rounding import with_perturbed_twin
 
 if TYPE_CHECKING:
-    from jaxlife.distributions.base import Distribution, Family
+    from jaxlife.distributions.distribution import Distribution, Family
 
 _NODES, _ROUNDS = 64, 3  # each round narrows the grid to where the last one saw the formula change
 _LARGEST_CHANGE = 1e3  # beyond it, a hazard has left no survivors

@@ -11,7 +11,7 @@ from jaxlife.backend.tracing import watch
 from jaxlife.core.arrays import default_dtype
 from jaxlife.core.tree import until_retired
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.methods import family_digest
+from jaxlife.distributions.derived_methods import family_digest
 from jaxlife.distributions.parameters import example_of
 from jaxlife.inference.fitting.estimate import Estimate
 

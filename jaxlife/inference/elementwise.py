@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxlife.core.arrays import is_concrete
 from jaxlife.core.status import Answer, Status, warn, warn_if_failed
-from jaxlife.distributions.base import Family
+from jaxlife.distributions.distribution import Family
 from jaxlife.targets import Target, element_of, shape_of
 
 

@@ -23,8 +23,8 @@ from jaxlife.core.checks import check_choice, check_scalar, whole_number
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, readable, status_where, warn
 from jaxlife.core.tree import Node, assign, replace, static
 from jaxlife.data.sample import Sample, to_fit
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import covariate_names, has_own_likelihood, is_model
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
     check_family,
     element_names,
@@ -39,6 +39,7 @@ from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, coefficient_table, regression_table
 from jaxlife.inference.code_version import CodeVersion, code_version
+from jaxlife.inference.coefficient_table import COLUMNS, coefficient_rows
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.advice import advice, start_and_end, without_failures
 from jaxlife.inference.fitting.estimate import Estimate, edge_status, estimate
@@ -47,10 +48,9 @@ from jaxlife.inference.fitting.objectives import RESAMPLED, Likelihood, Objectiv
 from jaxlife.inference.fitting.resampling import check_single
 from jaxlife.inference.fitting.residuals import KINDS, residuals
 from jaxlife.inference.intervals.bootstrap import Batches, bootstrap_fits, bootstrap_interval
-from jaxlife.inference.intervals.methods import confidence_interval, or_constant
-from jaxlife.inference.intervals.order import check_enough
-from jaxlife.inference.table import COLUMNS, coefficient_rows
-from jaxlife.models.columns import model_for
+from jaxlife.inference.intervals.percentiles import check_enough
+from jaxlife.inference.intervals.traceable import confidence_interval, or_constant
+from jaxlife.models.model_columns import model_for
 from jaxlife.targets import (
     At,
     FutureFailure,

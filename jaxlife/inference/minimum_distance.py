@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxlife.core.arrays import ValuesLike
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.fit import Fit, maximise
 from jaxlife.inference.fitting.distances import as_distance, on_probability_paper
 

@@ -11,10 +11,10 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.status import Status
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import flat_params
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.inference.fitting.distances import OwnDistance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.estimate import Estimate, InBasis

@@ -17,11 +17,11 @@ from jaxlife.data.sample import (
     without_covariates,
 )
 from jaxlife.data.strata import Strata
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, covariate_names, given, is_model
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.inference.fitting.estimate import Estimate
-from jaxlife.models.columns import reads_causes
+from jaxlife.models.model_columns import reads_causes
 from jaxlife.models.regression import Regression
 from jaxlife.schemes import Stratified
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxlife.core.arrays import epsilon, is_concrete
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import fixed_in
 from jaxlife.models.regression import Regression, coefficient_names, design_matrix, designs_of
 

@@ -21,7 +21,7 @@ from jax import lax
 from jaxlife.core.arrays import Column, Values, is_concrete
 from jaxlife.core.labels import Labels
 from jaxlife.distributions.conditions import Covariates
-from jaxlife.models.expressions import Expression, State, is_stateful
+from jaxlife.models.factors import Expression, State, is_stateful
 from jaxlife.models.formula import STATELESS, WEIGHTED, Categorical, Formula, is_plain_formula
 
 # The design is dense, and the information matrix has the square of its width.

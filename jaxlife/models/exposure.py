@@ -10,17 +10,17 @@ import numpy as np
 
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, is_concrete
 from jaxlife.core.checks import check_instance, check_range
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.blocks import Block
-from jaxlife.distributions.calls import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.causes import cause_labels
-from jaxlife.distributions.composite import Composite
+from jaxlife.distributions.combinators.composite import Composite
 from jaxlife.distributions.composition import assemble, held_in
 from jaxlife.distributions.conditions import families_in, given
-from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.distribution import Distribution, Family
+from jaxlife.distributions.likelihood_defaults import FormulaTraits, invert_tails, log_tails
 from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, start_of_parts
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Points
 

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from jaxlife.core.arrays import is_concrete
-from jaxlife.models.expressions import CONTRASTS, Expression, is_stateful
+from jaxlife.models.factors import CONTRASTS, Expression, is_stateful
 from jaxlife.models.temperature import arrhenius, check_celsius
 
 VERSION = 2  # of the meaning of the transforms. In 1, they ignore counts, exp10(x) is x**10, and no unit is checked

@@ -8,8 +8,8 @@ from jax.tree_util import Partial
 
 from jaxlife.core.arrays import Scalar
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_survival_total
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import log_survival_total
 from jaxlife.models.predictors import by_predictors
 from jaxlife.models.regression import Regression, is_small
 from jaxlife.models.terms import has_causes, interval_rows, of_interval, of_known_cause

@@ -14,8 +14,8 @@ from jaxlife.backend.tracing import sources
 from jaxlife.core.arrays import Count, Scalar, epsilon, select, stack
 from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE, family_within, given
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import declarations, fixed_in, flat_params, free_in
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, natural_unit, own_starts, starting_values

@@ -17,12 +17,12 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, split_traced
 from jaxlife.data.sample import as_sample, table_of
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE, given, has_own_likelihood
-from jaxlife.distributions.methods import refresh_distribution
+from jaxlife.distributions.derived_methods import refresh_distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import batch_shape, broadcast_to
-from jaxlife.models.columns import check_no_label_is_lost, columns_for
+from jaxlife.models.model_columns import check_no_label_is_lost, columns_for
 from jaxlife.models.own_likelihood import as_data
 from jaxlife.models.terms import has_causes, terms_of
 from jaxlife.numerics.rows import Columns, Rows

@@ -20,8 +20,8 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Scalar, Values
 from jaxlife.core.tree import Node, leaf_names, static
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import CAUSE
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import base_family, fixed_in, flat_values
 from jaxlife.models.regression import design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of

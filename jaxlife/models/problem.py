@@ -11,21 +11,21 @@ from jaxlife.core.arrays import Flag, ValuesLike, cast, default_dtype, device_dt
 from jaxlife.core.tree import Node, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, to_fit
-from jaxlife.distributions.base import Distribution, Family
+from jaxlife.distributions.combinators.mixture import exchangeable
 from jaxlife.distributions.conditions import covariate_names, family_within, given, has_own_likelihood, is_model
-from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import check_family, free_in, free_parameters, template_of
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.validity import holds_everywhere, is_valid
 from jaxlife.models.collinearity import check_not_collinear
-from jaxlife.models.columns import groups_for, model_for
+from jaxlife.models.impossible_data import check_within_support
 from jaxlife.models.likelihood import LogLikelihood, log_likelihood
-from jaxlife.models.mixture import exchangeable
+from jaxlife.models.model_columns import groups_for, model_for
 from jaxlife.models.own_likelihood import as_data, refresh_likelihood, starts_for, total
-from jaxlife.models.search import search_space
+from jaxlife.models.search_starts import search_space
 from jaxlife.models.space import ParameterSpace
-from jaxlife.models.support import check_within_support
 from jaxlife.models.terms import has_causes
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.multistart import Starts

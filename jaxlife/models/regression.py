@@ -16,9 +16,7 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import computed
 from jaxlife.core.tree import Labelled, build, leaf_names
 from jaxlife.data.covariates import as_covariates
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.blocks import Block, Declaration
-from jaxlife.distributions.calls import FormulaTraits
 from jaxlife.distributions.composition import Parts, Recipe, bound, compose, specialise
 from jaxlife.distributions.conditions import (
     Covariates,
@@ -29,9 +27,11 @@ from jaxlife.distributions.conditions import (
     given,
     no_conditions,
 )
-from jaxlife.distributions.ends import edges_of, support_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import base_family, blocks_of, check_family, declarations, needs_data
+from jaxlife.distributions.support_ends import edges_of, support_of
 from jaxlife.models.design_matrices import Design, check_temperatures, design_for
 from jaxlife.models.formula import Formula
 from jaxlife.numerics.bounds import Bounds

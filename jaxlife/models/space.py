@@ -14,7 +14,6 @@ from jaxlife.core.arrays import Flag, Matrix, ScalarLike, Values, ValuesLike, ca
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
 from jaxlife.distributions.blocks import Block
-from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import (
     as_vector,
     declarations,
@@ -23,6 +22,7 @@ from jaxlife.distributions.parameters import (
     free_in,
     skeleton_of,
 )
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.points import Coordinates, P, Point, as_array, as_point, in_form_of, max_norm

@@ -10,17 +10,17 @@ from jax import lax
 from jaxlife.core.arrays import Flag, Scalar
 from jaxlife.core.tree import leaf_names
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import kind_labels
+from jaxlife.distributions.combinators.mixture import exchangeable, order_by_medians, parts_in, reordered, weights_in
 from jaxlife.distributions.conditions import CAUSE, given
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import flat_params
-from jaxlife.models.mixture import exchangeable, order_by_medians, parts_in, reordered, weights_in
 from jaxlife.models.space import ParameterSpace
 from jaxlife.models.terms import has_causes, interval_rows, log_within
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.newton import NewtonResult
+from jaxlife.numerics.reparametrisation import in_other_coordinates
 from jaxlife.numerics.rows import Points
-from jaxlife.numerics.shear import in_other_coordinates
 
 # A part with fewer failures than this is spurious if it is also so many times narrower than the widest part.
 _FEW_FAILURES, _NARROWER = 10, 10.0

@@ -12,12 +12,12 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Scalar, Values, cast, epsilon, float_dtype, is_concrete, is_single
 from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import warn
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import given
-from jaxlife.distributions.ends import support_of
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import vectorised
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import softplus, weighted_log
 from jaxlife.numerics.rows import Points

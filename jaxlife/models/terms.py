@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Mask, Values, epsilon
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails
 from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import CAUSE
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.rows import Columns, Points, Rows
 

@@ -27,8 +27,8 @@ from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import ArrayFactors, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
 from jaxlife.numerics.points import P, Point, as_point, elementwise, in_form_of, max_norm, total
+from jaxlife.numerics.reparametrisation import Shear
 from jaxlife.numerics.second_maximum import rising_point
-from jaxlife.numerics.shear import Shear
 
 T = TypeVar("T")
 Solver: TypeAlias = Callable[[Function, Point, CountLike], NewtonResult]

@@ -15,7 +15,7 @@ from jaxlife.core.control_codes import printable
 from jaxlife.core.status import nan_unless_ok
 from jaxlife.data.sample import Sample, name_of_time, table_of
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.inference.diagnostics.nonparametric import Curve
 from jaxlife.inference.fit import Fit, estimate_of

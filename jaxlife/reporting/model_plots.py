@@ -11,14 +11,14 @@ from jaxlife.core.labels import Labels
 from jaxlife.core.tree import build, replace
 from jaxlife.data.covariates import as_covariates, decoded, describe
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed, rows_of
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.combinators import competing
 from jaxlife.distributions.conditions import Covariates, columns_of, covariate_names, given
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.diagnostics.nonparametric import aalen_johansen, survival_curve
 from jaxlife.inference.fit import Fit
 from jaxlife.inference.fitting.residuals import cumulative_hazards
-from jaxlife.models import competing
 from jaxlife.reporting.axes import (
     DATA,
     POINTS,
@@ -33,7 +33,7 @@ from jaxlife.reporting.axes import (
     time_label,
     with_legend,
 )
-from jaxlife.reporting.paper import log_time, rule
+from jaxlife.reporting.probability_paper import log_time, rule
 from jaxlife.targets import At, Quantile, Reliability, Target
 from jaxlife.targets.conditional import under_columns
 

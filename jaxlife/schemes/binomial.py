@@ -13,14 +13,14 @@ from jaxlife.core.checks import check_scalar
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import build
 from jaxlife.data.sample import Sample, withdrawn_sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import WELL_KNOWN
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import WELL_KNOWN
 from jaxlife.distributions.parameters import parameter
 from jaxlife.numerics.logspace import log1p, weighted_log
 from jaxlife.numerics.random import exponentials
 from jaxlife.numerics.rows import Rows
-from jaxlife.schemes.base import Draw, Scheme, SchemeParameters
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_sizes, failure_times
+from jaxlife.schemes.scheme import Draw, Scheme, SchemeParameters
 
 _MOST_COMPARISONS = 4096  # up to so many, comparing every spare unit with every stage beats a scatter
 

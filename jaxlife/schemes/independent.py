@@ -7,16 +7,16 @@ from jax import Array
 from jaxlife.core.arrays import float_dtype, is_concrete
 from jaxlife.core.checks import check_instance
 from jaxlife.data.sample import Sample, withdrawn_sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
-from jaxlife.distributions.ends import support_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.distributions.parameters import batch_shape
+from jaxlife.distributions.support_ends import support_of
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
-from jaxlife.schemes.base import Draw, Scheme
-from jaxlife.schemes.clock import cumhazard_at, pinned
+from jaxlife.schemes.fixed_times import cumhazard_at, pinned
 from jaxlife.schemes.observed import SAME_TIME, check_exact_from_new, failures_in, impossible, withdrawals_in
 from jaxlife.schemes.plan import check_drawable, check_sizes, countdown, failure_times
+from jaxlife.schemes.scheme import Draw, Scheme
 
 
 class RandomCensoring(Scheme):

@@ -11,13 +11,12 @@ from jaxlife.core.arrays import Numbers, epsilon, float_dtype, is_concrete
 from jaxlife.core.checks import as_numbers, check_range, require
 from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, withdrawn_sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.numerics.derivatives import only_derivatives, without_derivatives
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.random import exponentials
-from jaxlife.schemes.base import Draw, Scheme
-from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
+from jaxlife.schemes.fixed_times import cumhazard_at, gaps, pinned
 from jaxlife.schemes.observed import (
     SAME_TIME,
     check_exact_from_new,
@@ -27,6 +26,7 @@ from jaxlife.schemes.observed import (
     impossible,
 )
 from jaxlife.schemes.plan import check_drawable, check_sizes
+from jaxlife.schemes.scheme import Draw, Scheme
 
 _WHOLE_UNITS = (
     "there is no derivative in the shares, since whole units are withdrawn; hold them fixed, and compare a few plans."

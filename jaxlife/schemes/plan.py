@@ -16,8 +16,8 @@ from jaxlife.backend.vectors import cumsum, on_whole_vectors
 from jaxlife.core.arrays import Column, ScalarLike, is_concrete
 from jaxlife.core.checks import as_numbers, check_range, whole_number
 from jaxlife.core.tree import Node, assign
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.distributions.parameters import batch_shape
 from jaxlife.distributions.samplers import validate_samplers
 

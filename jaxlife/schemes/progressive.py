@@ -8,10 +8,10 @@ from jaxlife.core.arrays import Column, Numbers, float_dtype, is_concrete, libra
 from jaxlife.core.checks import whole_number
 from jaxlife.core.tree import assign
 from jaxlife.data.sample import Sample, SampleLike, first_failures, group_size, implied_scheme, withdrawn_sample
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.numerics.random import exponentials
-from jaxlife.schemes.base import Draw, Scheme
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_removals, check_sizes, countdown, failure_times
+from jaxlife.schemes.scheme import Draw, Scheme
 
 
 class Complete(Scheme):

@@ -12,11 +12,11 @@ from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Mask, Scalar, ScalarLike, cast, float_dtype
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, withdrawn_sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.random import exponentials
-from jaxlife.schemes.clock import cumhazard_at, gaps, pinned
+from jaxlife.schemes.fixed_times import cumhazard_at, gaps, pinned
 from jaxlife.schemes.plan import CensoringPlan, at_risk, check_drawable, countdown
 
 

@@ -27,12 +27,12 @@ from jaxlife.data.sample import (
     without_covariates,
 )
 from jaxlife.data.strata import Strata
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import columns_of, given
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.validation import validate_member
 from jaxlife.distributions.validity import holds_everywhere
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.schemes.base import Draw, Scheme, draw_test
+from jaxlife.schemes.scheme import Draw, Scheme, draw_test
 
 
 class Stratified(Scheme):

@@ -5,9 +5,9 @@ from jax import Array
 from jaxlife.core.arrays import Numbers, ScalarLike, is_concrete
 from jaxlife.core.checks import check_scalar, whole_number
 from jaxlife.core.tree import assign
-from jaxlife.distributions.base import Distribution
-from jaxlife.schemes.base import Draw, Scheme
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.schemes.plan import CensoringPlan, check_removals, check_sizes
+from jaxlife.schemes.scheme import Draw, Scheme
 from jaxlife.schemes.stopping import timed_test
 
 

@@ -15,8 +15,8 @@ from jaxlife.inference.bayes.sampling import NO_GRADIENT
 from jaxlife.inference.fitting.distances import OwnDistance
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.exposure import has_steps
-from jaxlife.schemes.base import Data, Draw
-from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+from jaxlife.schemes.scheme import Data, Draw
+from jaxlife.simulation.estimation_methods import Estimator, Fitted, plain_fits
 from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.setup import Setup
 from jaxlife.targets import Target

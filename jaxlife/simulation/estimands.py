@@ -14,16 +14,16 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.status import Answer
 from jaxlife.core.tree import map_alike
 from jaxlife.data.sample import Sample, end_of_test
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.bayes.predictive import PREDICTION_METHODS, check_predicts
 from jaxlife.inference.intervals.ranges import with_range
 from jaxlife.losses import Loss
 from jaxlife.numerics.random import Stream, stream_key
-from jaxlife.schemes.base import Data
+from jaxlife.schemes.scheme import Data
 from jaxlife.simulation.estimates import Estimates
 from jaxlife.targets import FutureFailure, Target, parameter_name, value_of
-from jaxlife.targets.future import draw_future, stored_columns
+from jaxlife.targets.future_failure import draw_future, stored_columns
 
 
 class Estimands:

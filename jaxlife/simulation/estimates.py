@@ -10,24 +10,24 @@ from jaxlife.core.arrays import Flag, Scalar, ScalarLike, cast, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike, replace
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import as_vector, flat_values, free_in
-from jaxlife.inference.bayes.future import TIME, Future, on_line
+from jaxlife.inference.bayes.integration_rules import STUDY_LINES, Resolution
 from jaxlife.inference.bayes.members import Members, OneMember
+from jaxlife.inference.bayes.order_statistic import TIME, Future, on_line
 from jaxlife.inference.bayes.predictive import order_of
 from jaxlife.inference.bayes.representation import Representation, Targets
-from jaxlife.inference.bayes.rules import STUDY_LINES, Resolution
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
-from jaxlife.inference.intervals.methods import problem_of, profile_intervals, resumed
+from jaxlife.inference.intervals.traceable import problem_of, profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.losses import Loss, Squared
 from jaxlife.numerics.rows import Columns
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
-from jaxlife.targets.future import stored_columns
+from jaxlife.targets.future_failure import stored_columns
 
 
 class Estimates:

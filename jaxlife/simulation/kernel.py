@@ -23,9 +23,9 @@ from jaxlife.backend.simplify import Stage, in_stages, simplified
 from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Count, Flag
 from jaxlife.core.status import Status
-from jaxlife.inference.bayes.rules import ATTEMPTS, Attempt
-from jaxlife.simulation.evaluation import evaluate, score
+from jaxlife.inference.bayes.integration_rules import ATTEMPTS, Attempt
 from jaxlife.simulation.replication import Effort, replication_key
+from jaxlife.simulation.scoring import evaluate, score
 from jaxlife.simulation.setup import Setup
 
 T = TypeVar("T")

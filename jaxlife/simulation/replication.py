@@ -10,16 +10,16 @@ from jaxlife.core.arrays import Count, CountLike, Values
 from jaxlife.core.status import Code
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import most_failures
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import element_names, fixed_in, free_in
 from jaxlife.inference.bayes.dispatch import representation_for
+from jaxlife.inference.bayes.integration_rules import Attempt, NamedRule
 from jaxlife.inference.bayes.representation import Budget, Representation
-from jaxlife.inference.bayes.rules import Attempt, NamedRule
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, Optimum
 from jaxlife.models.problem import LifetimeProblem, ModelProblem
 from jaxlife.numerics.random import Words, key_of, seed_words, threefry
 from jaxlife.priors import Prior, priors_for
-from jaxlife.schemes.base import Data, SchemeParameters
+from jaxlife.schemes.scheme import Data, SchemeParameters
 
 
 class Effort(NamedTuple):

@@ -14,7 +14,7 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.status import Answer, first_fault, nan_unless_ok
 from jaxlife.core.tree import gather_parts, map_alike
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.bayes.representation import Targets
 from jaxlife.inference.fitting.resampling import resample_words
 from jaxlife.inference.intervals.bootstrap import from_estimates, from_pivots, is_studentised, pivot, pivot_quantiles

@@ -21,9 +21,9 @@ from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.risk_plot import plot_risks
 from jaxlife.formatting.tables import Average, AveragesTable, Block, averages_blocks, label_of
 from jaxlife.models.own_likelihood import as_data
-from jaxlife.schemes.base import Data, draw_test
-from jaxlife.simulation.cells import Cell, Row
+from jaxlife.schemes.scheme import Data, draw_test
 from jaxlife.simulation.replication import host_key
+from jaxlife.simulation.result_rows import Cell, Row
 from jaxlife.simulation.stored_results import save_cells
 
 if TYPE_CHECKING:

@@ -19,21 +19,21 @@ from jaxlife.core.checks import check_instance, whole_number
 from jaxlife.core.status import Status, is_answer
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Family
+from jaxlife.distributions.combinators.mixture import Mixture
 from jaxlife.distributions.conditions import family_within, has_own_likelihood
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.distribution import Family
 from jaxlife.distributions.parameters import flat_params, free_in
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.bayes.rules import RISK_LEVEL
+from jaxlife.inference.bayes.integration_rules import RISK_LEVEL
 from jaxlife.models.exposure import has_steps
-from jaxlife.models.mixture import Mixture
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
 from jaxlife.simulation.differentiability import check_differentiable
-from jaxlife.simulation.evaluation import Scores, evaluate, score
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.running.sizing import choose_risk_block
+from jaxlife.simulation.scoring import Scores, evaluate, score
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.study import Study
 

@@ -13,21 +13,28 @@ from jaxtyping import Float
 from jaxlife.core.arrays import cast
 from jaxlife.core.lazy import lazy
 from jaxlife.core.tree import Labelled, Node, gather_parts, leaf_names, replace, static
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.losses import Loss
-from jaxlife.models.columns import groups_for
+from jaxlife.models.model_columns import groups_for
 from jaxlife.models.problem import LifetimeProblem, ModelProblem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.priors import with_joints_traced
-from jaxlife.schemes.base import Data, Draw, Scheme
 from jaxlife.schemes.binomial import are_single_units
+from jaxlife.schemes.scheme import Data, Draw, Scheme
 from jaxlife.simulation.estimands import Estimands
-from jaxlife.simulation.estimators import Capabilities, Estimator
-from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, IntervalMetric, Metric, for_scheme, interval_method
+from jaxlife.simulation.estimation_methods import Capabilities, Estimator
+from jaxlife.simulation.performance_measures import (
+    DrawnTruth,
+    FailedResamples,
+    IntervalMetric,
+    Metric,
+    for_scheme,
+    interval_method,
+)
 from jaxlife.simulation.replication import Effort, Replication
 from jaxlife.simulation.study import Study, capabilities_in
 from jaxlife.simulation.submodels import Submodel, draw_for, submodels_of, template_like

@@ -12,13 +12,20 @@ from jaxlife.core.arrays import Count, stack
 from jaxlife.core.lazy import lazy
 from jaxlife.core.status import Answer, Status, first_fault, status_where
 from jaxlife.core.tree import gather_parts, map_alike
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.fitting.objectives import RESAMPLED
-from jaxlife.schemes.base import Data
+from jaxlife.schemes.scheme import Data
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimates import Estimates
-from jaxlife.simulation.estimators import Capabilities, Estimator
-from jaxlife.simulation.metrics import DrawnTruth, FailedResamples, FitMetric, IntervalMetric, Metric, interval_method
+from jaxlife.simulation.estimation_methods import Capabilities, Estimator
+from jaxlife.simulation.performance_measures import (
+    DrawnTruth,
+    FailedResamples,
+    FitMetric,
+    IntervalMetric,
+    Metric,
+    interval_method,
+)
 from jaxlife.simulation.replication import Effort
 from jaxlife.simulation.resamples import Resamples
 from jaxlife.simulation.setup import Setup

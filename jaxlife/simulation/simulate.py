@@ -14,9 +14,8 @@ from jaxlife.core.arrays import default_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import warn
 from jaxlife.formatting.progress import waiting
-from jaxlife.simulation.cells import Cell, Layout, Source
-from jaxlife.simulation.grid import Cells, studies_of
 from jaxlife.simulation.result import Result
+from jaxlife.simulation.result_rows import Cell, Layout, Source
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.cluster import ClusterExecutor
 from jaxlife.simulation.running.executors import Executor, LocalExecutor
@@ -24,6 +23,7 @@ from jaxlife.simulation.running.jobs import Request
 from jaxlife.simulation.running.runner import Run
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
+from jaxlife.simulation.sweep_grid import Cells, studies_of
 
 if TYPE_CHECKING:
     from distributed import Client

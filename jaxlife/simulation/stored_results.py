@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife.core.status import Status
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.tables import label_of
-from jaxlife.simulation.cells import Cell, Layout, Measure, Source
+from jaxlife.simulation.result_rows import Cell, Layout, Measure, Source
 from jaxlife.simulation.summary import Summary
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, are_texts, expect, is_count

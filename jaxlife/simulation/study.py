@@ -10,9 +10,9 @@ import numpy as np
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.checks import check_choice, check_instance
 from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, static
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels
 from jaxlife.distributions.conditions import covariate_names, family_within, has_own_likelihood
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
     batch_shape,
     check_family,
@@ -25,12 +25,12 @@ from jaxlife.distributions.parameters import (
 )
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
-from jaxlife.models.columns import columns_for, model_for
+from jaxlife.models.model_columns import columns_for, model_for
 from jaxlife.models.regression import bound, check_units
-from jaxlife.schemes.base import Scheme
+from jaxlife.schemes.scheme import Scheme
 from jaxlife.schemes.stratified import Stratified
-from jaxlife.simulation.estimators import MLE, Capabilities, Estimator, Task
-from jaxlife.simulation.metrics import IntervalMetric, Metric, interval_method
+from jaxlife.simulation.estimation_methods import MLE, Capabilities, Estimator, Task
+from jaxlife.simulation.performance_measures import IntervalMetric, Metric, interval_method
 from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.submodels import Submodel, draw_for, scheme_parameters, submodels_of, template_like
 from jaxlife.targets import (

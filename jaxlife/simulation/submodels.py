@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxlife.core.arrays import float_dtype
 from jaxlife.data.sample import Sample, as_sample, cast_sample
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import flat_params, template_of
 from jaxlife.models.own_likelihood import as_data
-from jaxlife.schemes.base import Data, Draw, Scheme, draw_test
+from jaxlife.schemes.scheme import Data, Draw, Scheme, draw_test
 from jaxlife.simulation.estimands import Estimands, by_kind
 from jaxlife.targets import Target, parameter_name
 

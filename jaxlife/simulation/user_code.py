@@ -12,17 +12,17 @@ from jaxlife.core.arrays import float_dtype
 from jaxlife.core.tree import kind_of, nodes_in
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import example_of
 from jaxlife.inference.fitting.distances import Distance
 from jaxlife.losses import Loss, refresh_loss
 from jaxlife.models.own_likelihood import refresh_likelihood
 from jaxlife.priors import Prior, refresh_prior
-from jaxlife.schemes.base import Scheme, refresh_scheme
-from jaxlife.simulation.estimators import Estimator, Fitted, plain_fits
+from jaxlife.schemes.scheme import Scheme, refresh_scheme
+from jaxlife.simulation.estimation_methods import Estimator, Fitted, plain_fits
 from jaxlife.simulation.replication import known_values
 from jaxlife.simulation.submodels import draw_for
 

@@ -10,7 +10,7 @@ import json
 import numpy as np
 
 from jaxlife.core.tree import Node
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.storage.schema import Json
 from jaxlife.targets import Function, Parameter
 

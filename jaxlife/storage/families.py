@@ -7,14 +7,15 @@ import jax
 import numpy as np
 
 from jaxlife.core.tree import build, leaf_names
-from jaxlife.distributions import burr, exponentiated, gamma, gompertz, inverse_weibull, loglogistic, lognormal
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.combinators import competing, cure, exponentiated, mixture
+from jaxlife.distributions.combinators.shifted import Shifted
 from jaxlife.distributions.composition import bound, compose, recipe_of
-from jaxlife.distributions.exponential import Exponential
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.families import burr, gamma, gompertz, inverse_weibull, loglogistic, lognormal
+from jaxlife.distributions.families.exponential import Exponential
+from jaxlife.distributions.families.weibull import Weibull
 from jaxlife.distributions.parameters import base_family, flat_params
-from jaxlife.distributions.shifted import Shifted
-from jaxlife.distributions.weibull import Weibull
-from jaxlife.models import competing, cure, exposure, mixture
+from jaxlife.models import exposure
 from jaxlife.models.formula import VERSION, Formula, is_plain_formula
 from jaxlife.models.regression import Regression, designs_of, formulas_of, in_version, with_formulas
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect

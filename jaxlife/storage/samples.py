@@ -11,7 +11,7 @@ from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import Labelled, build
 from jaxlife.data.sample import Sample, from_parts, name_of_time, parts_of, with_time_named
 from jaxlife.data.strata import Strata
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.storage.families import read_distribution, stored_distribution
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect, is_count, name_of
 from jaxlife.storage.schema import SAMPLE_COLUMNS, Json

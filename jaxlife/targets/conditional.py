@@ -11,12 +11,12 @@ from jaxlife.core.arrays import Values, default_dtype, library_of
 from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import assign, replace, static
 from jaxlife.data.covariates import as_covariates, describe
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import Covariates, columns_of, family_within, given
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import declarations, parameter_shapes
 from jaxlife.numerics.bounds import Bounds
-from jaxlife.targets.base import Function, Link, Parameter, Target, TargetLike, parameter_name
 from jaxlife.targets.lifetime import AtEdge, is_pointwise
+from jaxlife.targets.target import Function, Link, Parameter, Target, TargetLike, parameter_name
 
 
 class At(Target):

@@ -21,16 +21,16 @@ from jaxlife.core.arrays import (
 )
 from jaxlife.core.checks import as_numbers, check_range, require
 from jaxlife.core.tree import assign
-from jaxlife.distributions.base import Distribution, Family
-from jaxlife.distributions.calls import invert_tails, log_survival_to, log_tails
-from jaxlife.distributions.ends import edges_of
-from jaxlife.distributions.methods import pointwise, refresh_family
+from jaxlife.distributions.derived_methods import pointwise, refresh_family
+from jaxlife.distributions.distribution import Distribution, Family
+from jaxlife.distributions.likelihood_defaults import invert_tails, log_survival_to, log_tails
 from jaxlife.distributions.moments import mean_nodes, mean_residual_life
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.logspace import log1p
 from jaxlife.numerics.rows import Points
-from jaxlife.targets.base import Link, Target
+from jaxlife.targets.target import Link, Target
 
 
 def _compiled(formula: Callable[[Distribution, Values], Values]) -> Callable[[Distribution, ValuesLike], Values]:

@@ -18,14 +18,14 @@ from jaxlife.core.arrays import (
 from jaxlife.core.checks import check_choice
 from jaxlife.core.interface import written_methods
 from jaxlife.core.tree import leaf_names, replace
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import family_within
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import element_names, example_of, parameter_shapes
-from jaxlife.targets.base import Element, Function, Parameter, Target, TargetLike, TracedFunction
 from jaxlife.targets.conditional import At, UnderColumns, under_columns
-from jaxlife.targets.future import FutureFailure, for_family, with_covariates
+from jaxlife.targets.future_failure import FutureFailure, for_family, with_covariates
 from jaxlife.targets.lifetime import AtEdge, MeanResidualLife, Reliability, certain_at_start, is_at_edge, is_pointwise
+from jaxlife.targets.target import Element, Function, Parameter, Target, TargetLike, TracedFunction
 
 
 def as_target(target: TargetLike, names: Iterable[str]) -> Target:

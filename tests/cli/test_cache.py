@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxlife.cli import cache
+from jaxlife.cli import compilation_cache as cache
 
 # It reports how many programs the command found in the cache.
 SCRIPT = """

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from jaxlife.design.search import Problem, minimise, whole_removals
+from jaxlife.design.removal_search import Problem, minimise, whole_removals
 
 
 def test_an_interior_minimum_is_found_beside_a_shallow_one_at_a_corner():

@@ -8,7 +8,7 @@ from scipy import optimize, special, stats
 import jaxlife as jl
 from jaxlife.design import tune
 from jaxlife.design.descent import Path
-from jaxlife.design.parameters import TunedParameters
+from jaxlife.design.tuned_parameters import TunedParameters
 
 
 class Conjugate(jl.estimators.Estimator):

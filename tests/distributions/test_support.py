@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.rows import Points
 from tests.corpus.families import Beta, Kumaraswamy, Pareto, ToppLeone
 from tests.support import PlainWeibull, assert_within_error, rows

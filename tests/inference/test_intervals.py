@@ -12,7 +12,7 @@ from jaxlife.distributions.parameters import template_of
 from jaxlife.inference.fitting import resampling
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.objectives import Likelihood
-from jaxlife.inference.intervals.methods import profile_intervals
+from jaxlife.inference.intervals.traceable import profile_intervals
 from jaxlife.inference.intervals.wald import NormalApproximation, wald_intervals
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.targets import Parameter

@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxlife as jl
-from jaxlife.models.columns import model_for
 from jaxlife.models.formula import is_plain_formula
+from jaxlife.models.model_columns import model_for
 
 RNG = np.random.default_rng(0)
 N = 24

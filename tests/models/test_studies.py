@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special, stats
 
 import jaxlife as jl
-from jaxlife.schemes.base import draw_test
+from jaxlife.schemes.scheme import draw_test
 from tests.models.data import B10, Arrhenius, Groups, PowerLindley
 from tests.support import assert_within_error, rows
 

@@ -3,7 +3,7 @@
 import pytest
 
 import jaxlife as jl
-from jaxlife.simulation.grid import studies_of
+from jaxlife.simulation.sweep_grid import studies_of
 from tests.support import rows
 
 PLANS = {"early": [4, 0, 0, 0], "late_": [0, 0, 0, 4]}

@@ -13,7 +13,7 @@ import jaxlife as jl
 from jaxlife.backend.devices import Backend
 from jaxlife.backend.simplify import in_stages, simplified
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.inference.bayes.rules import ATTEMPTS
+from jaxlife.inference.bayes.integration_rules import ATTEMPTS
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.numerics.quadrature import Checks, Grid
 from jaxlife.numerics.trapezoid import sinh_nodes

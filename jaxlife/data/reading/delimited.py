@@ -9,11 +9,11 @@ from itertools import islice, pairwise, repeat
 import numpy as np
 
 from jaxlife.data.reading import sources
-from jaxlife.data.reading.cells import Column, Grid, Table
+from jaxlife.data.reading.cell_grid import Column, Grid, Table
 from jaxlife.data.reading.errors import ReadError, option, quote
+from jaxlife.data.reading.headers import HEAD_ROWS, find_header, find_table, time_positions
 from jaxlife.data.reading.names import is_one_name, role_of
 from jaxlife.data.reading.numbers import is_number
-from jaxlife.data.reading.table import HEAD_ROWS, find_header, find_table, time_positions
 
 _WHOLE_LINE = "\x00"  # never in decoded text, so that nothing is split
 _WIDE_GAP = "  "

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Column
+from jaxlife.data.reading.cell_grid import Column
 from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option, quote
 from jaxlife.data.reading.names import STATUS_ROLES, role_of, vocabulary
 from jaxlife.data.reading.numbers import is_missing, is_number

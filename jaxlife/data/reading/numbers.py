@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Column
+from jaxlife.data.reading.cell_grid import Column
 from jaxlife.data.reading.errors import ReadError, option, quote
 
 _GROUPED = re.compile(r"(?<![\d.,])\d{1,3}(?:[ '\u2019]\d{3})+(?!\d)")

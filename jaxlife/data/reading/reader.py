@@ -12,19 +12,19 @@ from numpy.typing import NDArray
 
 from jaxlife.data.kinds import Kinds
 from jaxlife.data.reading import sources
-from jaxlife.data.reading.cells import Column, Table
-from jaxlife.data.reading.columns import choose_columns, find_column
+from jaxlife.data.reading.cell_grid import Column, Table
+from jaxlife.data.reading.column_roles import choose_columns, find_column
+from jaxlife.data.reading.covariate_columns import check_filled, covariate_columns, covariate_values, parse_causes
 from jaxlife.data.reading.delimited import read_text
 from jaxlife.data.reading.errors import NONE, Choice, Question, ReadError, listing, option, quote
 from jaxlife.data.reading.events import FailureValue, Kind, check_legends, check_not_status, parse_events
-from jaxlife.data.reading.further import check_filled, covariate_columns, covariate_values, parse_causes
-from jaxlife.data.reading.leftovers import Leftovers
 from jaxlife.data.reading.names import STATUS_ROLES, axis_name, unit_in
 from jaxlife.data.reading.numbers import DecimalDoubt, is_numeric, parse_numbers
 from jaxlife.data.reading.reshaping import stack_sides
-from jaxlife.data.reading.selection import rows_where
+from jaxlife.data.reading.row_filter import rows_where
 from jaxlife.data.reading.spreadsheets import read_object, read_workbook
 from jaxlife.data.reading.totals import refuse_summary
+from jaxlife.data.reading.unassigned_columns import Leftovers
 from jaxlife.data.reading.values import check_values
 
 if TYPE_CHECKING:

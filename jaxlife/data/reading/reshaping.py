@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Cell, Column, Table
+from jaxlife.data.reading.cell_grid import Cell, Column, Table
 from jaxlife.data.reading.errors import ReadError, listing
 from jaxlife.data.reading.names import is_label, is_per_unit, role_of, side_of
 from jaxlife.data.reading.numbers import is_missing_number, is_number, is_numeric

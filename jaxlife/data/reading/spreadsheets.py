@@ -17,10 +17,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxlife.data.reading import sources
-from jaxlife.data.reading.cells import Cell, Column, Grid, Table, is_blank
+from jaxlife.data.reading.cell_grid import Cell, Column, Grid, Table, is_blank
 from jaxlife.data.reading.errors import ReadError, listing, option, quote
+from jaxlife.data.reading.headers import HEAD_ROWS, find_table
 from jaxlife.data.reading.numbers import is_number
-from jaxlife.data.reading.table import HEAD_ROWS, find_table
 
 # A formula whose saved value is the empty string has the type "str"; one never calculated has none.
 _UNSAVED_FORMULA = re.compile(rb'<c (?![^<>]*t="str")[^<>]*><f[^<>]*>[^<]*</f>(?:<v\s*/>|<v></v>)?</c>')

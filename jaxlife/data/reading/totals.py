@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Column
+from jaxlife.data.reading.cell_grid import Column
 from jaxlife.data.reading.errors import ReadError
 from jaxlife.data.reading.names import names_running_count, vocabulary, words
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from jaxlife.data.reading.cells import Column, is_blank
+from jaxlife.data.reading.cell_grid import Column, is_blank
 from jaxlife.data.reading.errors import ReadError, option
 from jaxlife.data.reading.events import Kind
 from jaxlife.data.reading.names import role_of

@@ -15,9 +15,10 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Flag, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike, replace, static
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import declarations
 from jaxlife.inference.bayes import invalid_mass
+from jaxlife.inference.bayes.integration_rules import Approximation, Lindley, NamedRule
 from jaxlife.inference.bayes.laplace import LogPosterior, log_posterior_of
 from jaxlife.inference.bayes.members import OfMember
 from jaxlife.inference.bayes.representation import (
@@ -30,7 +31,6 @@ from jaxlife.inference.bayes.representation import (
     Targets,
     target_at,
 )
-from jaxlife.inference.bayes.rules import Approximation, Lindley, NamedRule
 from jaxlife.inference.fitting.estimate import edge_status
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.intervals.ranges import find_range

@@ -2,9 +2,9 @@
 
 from jaxlife.inference.bayes.approximations import Expansion
 from jaxlife.inference.bayes.draws import Draws
+from jaxlife.inference.bayes.integration_rules import NUTS, Approximation, NamedRule
 from jaxlife.inference.bayes.integrator import Integrator
 from jaxlife.inference.bayes.representation import Representation
-from jaxlife.inference.bayes.rules import NUTS, Approximation, NamedRule
 
 
 def representation_for(rule: NamedRule | None) -> type[Representation]:

@@ -14,10 +14,11 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Count, CountLike, Scalar, ScalarLike, Values, float_dtype
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike, replace, static
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import given
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.distributions.parameters import flat_params
+from jaxlife.inference.bayes.integration_rules import NUTS, NamedRule
 from jaxlife.inference.bayes.laplace import LogPosterior
 from jaxlife.inference.bayes.members import Members, OfMember, member_cost, shared_ends
 from jaxlife.inference.bayes.representation import (
@@ -32,7 +33,6 @@ from jaxlife.inference.bayes.representation import (
     declared,
     target_at,
 )
-from jaxlife.inference.bayes.rules import NUTS, NamedRule
 from jaxlife.inference.bayes.sampling import Chains, Diagnostics, run_chains
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import Problem

@@ -20,8 +20,15 @@ from jaxlife.core.arrays import CountLike, Flag, Matrix, Scalar, float_dtype
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import replace
 from jaxlife.inference.bayes import invalid_mass
+from jaxlife.inference.bayes.integration_rules import (
+    GRID_LEVELS,
+    SINGLE_SAMPLE_LEVEL,
+    GaussLaguerre,
+    Layout,
+    Resolution,
+    Rule,
+)
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior
-from jaxlife.inference.bayes.rules import GRID_LEVELS, SINGLE_SAMPLE_LEVEL, GaussLaguerre, Layout, Resolution, Rule
 from jaxlife.numerics.derivatives import gradient
 from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton

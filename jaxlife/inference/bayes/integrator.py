@@ -31,12 +31,25 @@ from jaxlife.core.arrays import (
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import assign, gather_parts, map_alike, replace, static
 from jaxlife.inference.bayes import quantiles
-from jaxlife.inference.bayes.advice import blamed_tails, existing_estimates
 from jaxlife.inference.bayes.grids import Axes, LaidGrid, lay_grid, needs_axes
 from jaxlife.inference.bayes.hpd import shortest_interval
+from jaxlife.inference.bayes.integration_rules import (
+    ATTEMPTS,
+    GRID_LEVELS,
+    SINGLE_SAMPLE_LEVEL,
+    STUDY_LINES,
+    Attempt,
+    GaussLaguerre,
+    Layout,
+    NamedRule,
+    Resolution,
+    Rule,
+    resolution,
+)
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
 from jaxlife.inference.bayes.members import Members, OnGrid
+from jaxlife.inference.bayes.missing_moments import blamed_tails, existing_estimates
 from jaxlife.inference.bayes.representation import (
     Budget,
     Capability,
@@ -50,21 +63,8 @@ from jaxlife.inference.bayes.representation import (
     declared,
     target_at,
 )
-from jaxlife.inference.bayes.rules import (
-    ATTEMPTS,
-    GRID_LEVELS,
-    SINGLE_SAMPLE_LEVEL,
-    STUDY_LINES,
-    Attempt,
-    GaussLaguerre,
-    Layout,
-    NamedRule,
-    Resolution,
-    Rule,
-    resolution,
-)
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
-from jaxlife.inference.linked import ChosenTarget, LinkedTarget, among_parameters
+from jaxlife.inference.target_coordinates import ChosenTarget, LinkedTarget, among_parameters
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace

@@ -11,9 +11,9 @@ from jax.tree_util import Partial
 from jaxlife.core.arrays import Matrix, Scalar, stack
 from jaxlife.core.status import Answer, Status
 from jaxlife.core.tree import Node
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import family_within, given, is_model
-from jaxlife.distributions.ends import edges_of, support_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.support_ends import edges_of, support_of
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import Vector, cholesky

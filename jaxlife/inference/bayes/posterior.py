@@ -24,9 +24,8 @@ from jaxlife.core.status import (
 )
 from jaxlife.core.tree import Node, static
 from jaxlife.data.sample import Sample, end_of_test, to_fit
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
     Declaration,
     Parametric,
@@ -38,11 +37,16 @@ from jaxlife.distributions.parameters import (
     grouped,
     parameter_shapes,
 )
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, Grid
 from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.dispatch import representation_for
+from jaxlife.inference.bayes.integration_rules import (
+    NamedRule,
+    rule_for,
+)
 from jaxlife.inference.bayes.predictive import Predictive, order_of
 from jaxlife.inference.bayes.representation import (
     Capability,
@@ -52,10 +56,6 @@ from jaxlife.inference.bayes.representation import (
     Quantiles,
     Question,
     Representation,
-)
-from jaxlife.inference.bayes.rules import (
-    NamedRule,
-    rule_for,
 )
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
@@ -71,7 +71,7 @@ from jaxlife.priors import (
     refresh_prior,
     with_joints_traced,
 )
-from jaxlife.schemes.base import SchemeParameters
+from jaxlife.schemes.scheme import SchemeParameters
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -83,7 +83,7 @@ from jaxlife.targets import (
     names_of_targets,
     ready_to_compile,
 )
-from jaxlife.targets.future import covariates_read_by
+from jaxlife.targets.future_failure import covariates_read_by
 
 _SAMPLE_INSTEAD = "; rule=jl.rules.NUTS() samples instead"
 

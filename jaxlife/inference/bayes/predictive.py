@@ -13,18 +13,18 @@ from jaxlife.core.checks import as_numbers, check_choice, check_range, check_sca
 from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok, status_where
 from jaxlife.core.tree import Node
 from jaxlife.data.sample import Sample, end_of_test
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import given
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.bayes.future import TIME, Future, Order, on_line
+from jaxlife.inference.bayes.integration_rules import SINGLE_LINES
 from jaxlife.inference.bayes.members import OneMember
+from jaxlife.inference.bayes.order_statistic import TIME, Future, Order, on_line
 from jaxlife.inference.bayes.representation import Estimate, Interval, Question, Representation
-from jaxlife.inference.bayes.rules import SINGLE_LINES
 from jaxlife.inference.elementwise import warn_of_failures
 from jaxlife.losses import Absolute, Loss, checked_loss
 from jaxlife.numerics.rows import Columns
-from jaxlife.targets.future import FutureFailure, covariates_read_by
+from jaxlife.targets.future_failure import FutureFailure, covariates_read_by
 
 PREDICTION_METHODS = ("equal", "hpd")
 _NO_MOMENT = (

@@ -14,9 +14,9 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Count, CountLike, Scalar, Values
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node
+from jaxlife.inference.bayes.integration_rules import STUDY_LINES, Attempt, NamedRule, Resolution
 from jaxlife.inference.bayes.laplace import LogPosterior
 from jaxlife.inference.bayes.members import Members
-from jaxlife.inference.bayes.rules import STUDY_LINES, Attempt, NamedRule, Resolution
 from jaxlife.inference.bayes.sampling import Diagnostics
 from jaxlife.losses import Loss, TargetPosterior, summaries_needed
 from jaxlife.models.problem import Problem

@@ -15,11 +15,11 @@ from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, CountLike, Matrix, Scalar
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.combinators.mixture import order_by_medians, reordered
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.bayes import invalid_mass
+from jaxlife.inference.bayes.integration_rules import NUTS
 from jaxlife.inference.bayes.laplace import LogPosterior, Search, find_mode
-from jaxlife.inference.bayes.rules import NUTS
-from jaxlife.models.mixture import order_by_medians, reordered
 from jaxlife.models.problem import Problem
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.numerics.linalg import Vector, apply, factor

@@ -14,13 +14,13 @@ from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import Sample, groups_of, to_fit
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.conditions import has_own_likelihood
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import check_family
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
-from jaxlife.models.columns import model_for, reads_causes
+from jaxlife.models.model_columns import model_for, reads_causes
 from jaxlife.models.problem import ModelProblem
 
 if TYPE_CHECKING:

@@ -14,11 +14,11 @@ from jaxlife.core.status import warn, warn_if_failed
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, padded_size
 from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import times_at
 from jaxlife.distributions.conditions import covariate_names
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.formatting.progress import waiting
-from jaxlife.inference.diagnostics.distances import NAMES, distances, grouped_distances
+from jaxlife.inference.diagnostics.edf_statistics import NAMES, distances, grouped_distances
 from jaxlife.inference.diagnostics.nonparametric import from_time
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate
@@ -34,7 +34,7 @@ from jaxlife.inference.fitting.resampling import (
     under_scheme,
     whole_units,
 )
-from jaxlife.models.columns import reads_causes
+from jaxlife.models.model_columns import reads_causes
 from jaxlife.numerics.rows import Rows
 from jaxlife.schemes.inspected import ProgressiveInterval
 

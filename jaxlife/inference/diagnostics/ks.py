@@ -11,8 +11,8 @@ from jaxlife.core.arrays import cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.status import warn
 from jaxlife.data.sample import as_sample, groups_of
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_tails
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.rows import Points, Rows
 
 

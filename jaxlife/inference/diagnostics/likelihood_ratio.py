@@ -12,18 +12,18 @@ from jaxlife.core.checks import check_instance
 from jaxlife.core.status import Status, warn
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, groups_of
-from jaxlife.distributions.base import Family
+from jaxlife.distributions.combinators.cure import Cured
+from jaxlife.distributions.combinators.mixture import Mixture
 from jaxlife.distributions.conditions import families_in, family_within, has_lifetimes
+from jaxlife.distributions.distribution import Family
 from jaxlife.distributions.parameters import held_families
 from jaxlife.inference.diagnostics.nesting import highest, null_on_boundary
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Likelihood
 from jaxlife.inference.fitting.resampling import check_single
-from jaxlife.inference.intervals.methods import problem_of
-from jaxlife.models.columns import reads_causes
-from jaxlife.models.cure import Cured
-from jaxlife.models.mixture import Mixture
+from jaxlife.inference.intervals.traceable import problem_of
+from jaxlife.models.model_columns import reads_causes
 
 
 class LikelihoodRatio(NamedTuple):

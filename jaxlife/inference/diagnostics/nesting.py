@@ -17,7 +17,6 @@ from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.status import Code
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels, shares_between
 from jaxlife.distributions.conditions import (
     Covariates,
@@ -27,10 +26,11 @@ from jaxlife.distributions.conditions import (
     has_own_likelihood,
     is_model,
 )
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import declarations, fixed_in, free_parameters
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.inference.fitting.objectives import Likelihood
-from jaxlife.models.columns import reads_causes
+from jaxlife.models.model_columns import reads_causes
 from jaxlife.models.problem import Problem
 from jaxlife.models.regression import Regression
 

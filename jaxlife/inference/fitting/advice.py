@@ -12,14 +12,14 @@ from jaxlife.core.status import Status
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Interval
 from jaxlife.data.sample import Sample, causes_of, covariates_of, has_failed
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.combinators.cure import Cured
 from jaxlife.distributions.conditions import covariate_names, is_model
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import base_family, fixed_in, flat_params, free_in, template_of
 from jaxlife.inference.fitting.estimate import estimate
 from jaxlife.inference.fitting.objectives import Likelihood, Objective, ProductOfSpacings
-from jaxlife.models.columns import reads_causes
-from jaxlife.models.cure import Cured
+from jaxlife.models.model_columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, Problem, has_free_threshold
 from jaxlife.models.regression import Regression, designs_of
 from jaxlife.numerics.linalg import MAX_UNROLLED

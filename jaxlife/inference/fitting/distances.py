@@ -16,10 +16,10 @@ from jaxlife.core.checks import check_choice
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution, Family
-from jaxlife.distributions.calls import invert_tails, log_tails
-from jaxlife.distributions.paper import paper_of
+from jaxlife.distributions.distribution import Distribution, Family
+from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import example_of
+from jaxlife.distributions.probability_scales import paper_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.fitting.ranks import Ranks, from_here_on, ranked_groups

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Bool
 
 from jaxlife.core.arrays import CountLike, Flag, Scalar, epsilon
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.newton import NewtonResult, newton

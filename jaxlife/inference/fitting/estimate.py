@@ -11,7 +11,7 @@ from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, library_of
 from jaxlife.core.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem, Problem
 from jaxlife.models.space import ParameterSpace

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife.core.arrays import ValuesLike, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_scalar
 from jaxlife.core.tree import leaf_names
-from jaxlife.distributions.base import Distribution
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import declarations, fixed_in, flat_values, leaf_blocks, parameter_shapes
 from jaxlife.numerics.points import Coordinates
 

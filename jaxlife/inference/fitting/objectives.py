@@ -13,22 +13,22 @@ from jaxlife.core.arrays import CountLike, Flag, Mask, Matrix, Scalar, ValuesLik
 from jaxlife.core.status import Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node, replace
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution, Family
 from jaxlife.distributions.conditions import covariate_names, has_own_likelihood
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import from_vector
 from jaxlife.formula.rounding import with_perturbed_twin
 from jaxlife.inference.fitting.edge import ActiveBounds, best_on_edge, edge_sides
 from jaxlife.inference.fitting.spacings import log_spacings
-from jaxlife.models.columns import reads_causes
+from jaxlife.models.model_columns import reads_causes
 from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem, has_free_threshold
-from jaxlife.models.search import along_product
+from jaxlife.models.search_starts import along_product
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.derivatives import known_curvature, value_grad_hessian, with_implicit_derivatives
 from jaxlife.numerics.linalg import Symmetric, apply, diagonal, factor
 from jaxlife.numerics.multistart import is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.points import Coordinates, Point, as_array, as_point
-from jaxlife.numerics.shear import Shear
+from jaxlife.numerics.reparametrisation import Shear
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 _FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape

@@ -20,20 +20,20 @@ from jaxlife.core.status import warn
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
 from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_scheme
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.causes import kind_labels
 from jaxlife.distributions.conditions import covariate_names
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.fitting.estimate import Estimate, estimate
 from jaxlife.inference.fitting.objectives import Objective
-from jaxlife.models.columns import columns_for, groups_for, reads_causes
+from jaxlife.models.model_columns import columns_for, groups_for, reads_causes
 from jaxlife.models.problem import LifetimeProblem
 from jaxlife.numerics.random import Stream, Words, exponentials, seed_words, threefry
 from jaxlife.numerics.rows import Columns, Rows
-from jaxlife.schemes.base import Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.independent import RandomCensoring
 from jaxlife.schemes.inspected import ProgressiveInterval, ProgressiveTypeI
 from jaxlife.schemes.plan import at_risk, failure_times
+from jaxlife.schemes.scheme import Scheme, draw_test, refresh_scheme
 from jaxlife.schemes.stratified import Stratified
 
 T = TypeVar("T")

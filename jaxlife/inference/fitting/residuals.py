@@ -8,9 +8,9 @@ import numpy as np
 from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, cast, float_dtype
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.calls import log_survival_to
 from jaxlife.distributions.conditions import columns_of, given
-from jaxlife.distributions.methods import refresh_family
+from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.likelihood_defaults import log_survival_to
 
 KINDS = ("cox_snell", "martingale", "deviance")
 

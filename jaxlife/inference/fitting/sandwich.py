@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Matrix
 from jaxlife.core.tree import replace
-from jaxlife.distributions.calls import log_tails, times_at
+from jaxlife.distributions.likelihood_defaults import log_tails, times_at
 from jaxlife.inference.fitting.objectives import Optimum
 from jaxlife.inference.fitting.ranks import from_here_on
 from jaxlife.numerics.derivatives import gradient

@@ -12,8 +12,8 @@ from jax.tree_util import Partial
 from jaxlife.backend.barriers import compute_once
 from jaxlife.core.arrays import Scalar, epsilon, select
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.calls import log_survival_total, log_tails
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.likelihood_defaults import log_survival_total, log_tails
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points, Rows
 

@@ -22,12 +22,12 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Column, Scalar, ScalarLike, is_concrete
 from jaxlife.core.status import Answer, Status, first_fault, nan_unless_ok, status_where, warn
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.base import Distribution
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import free_in
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.inference.fitting.resampling import refits, report_failures, resampler, traced_refits
-from jaxlife.inference.intervals.order import bias_corrected, enough_draws, percentiles
+from jaxlife.inference.intervals.percentiles import bias_corrected, enough_draws, percentiles
 from jaxlife.inference.intervals.wald import Linearisation, NormalApproximation
 from jaxlife.targets import Target, parameter_name, value_of
 

@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from jaxlife.backend.jit import quick_jit
 from jaxlife.core.status import Answer, Status, first_fault, status_where
-from jaxlife.distributions.ends import edges_of
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.points import as_array, as_point

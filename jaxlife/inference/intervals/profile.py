@@ -21,12 +21,12 @@ from jaxlife.core.status import Answer, Code, Status, first_fault, nan_unless_ok
 from jaxlife.core.tree import Node, replace
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.wald import delta_method, is_constant, normal_scores
-from jaxlife.inference.linked import ChosenTarget
+from jaxlife.inference.target_coordinates import ChosenTarget
 from jaxlife.numerics.derivatives import Function, jacobian_of
 from jaxlife.numerics.linalg import product
 from jaxlife.numerics.newton import newton
 from jaxlife.numerics.points import Point, distance, elementwise
-from jaxlife.numerics.shear import Shear
+from jaxlife.numerics.reparametrisation import Shear
 from jaxlife.targets import Target
 
 _MAX_STAGES = 150

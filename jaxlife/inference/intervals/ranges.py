@@ -15,9 +15,9 @@ from jaxtyping import Float
 
 from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Count, Scalar, Values, epsilon, float_dtype, is_single
-from jaxlife.distributions.base import Distribution, Family
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import declarations, free_in
-from jaxlife.inference.linked import LinkedTarget
+from jaxlife.inference.target_coordinates import LinkedTarget
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.points import as_array, as_point
 from jaxlife.targets import Target, parameter_name

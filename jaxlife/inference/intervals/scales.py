@@ -9,8 +9,8 @@ from jax import Array, lax
 from jaxtyping import Float
 
 from jaxlife.core.arrays import Flag, Matrix, Scalar, Values, epsilon
-from jaxlife.distributions.calls import invert_tails, log_tails
 from jaxlife.distributions.conditions import covariate_names, has_lifetimes
+from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.derivatives import gradient

@@ -14,13 +14,13 @@ from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, ScalarLike, epsilon
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import map_alike
-from jaxlife.distributions.ends import edges_of
 from jaxlife.distributions.parameters import declarations
+from jaxlife.distributions.support_ends import edges_of
 from jaxlife.inference.fitting.estimate import Estimate, edge_status
 from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.ranges import find_range, needs_range
 from jaxlife.inference.intervals.scales import Position, is_like_survival
-from jaxlife.inference.linked import LinkedTarget
+from jaxlife.inference.target_coordinates import LinkedTarget
 from jaxlife.models.space import ParameterSpace, limits_from_data
 from jaxlife.numerics.derivatives import gradient, value_and_gradient
 from jaxlife.numerics.linalg import apply, product

@@ -23,8 +23,8 @@ import jax
 import numpy as np
 
 from jaxlife.core.tree import Node
-from jaxlife.distributions.base import Distribution
 from jaxlife.distributions.composition import recipe_of
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import declarations
 from jaxlife.simulation.running.bytecode import Instruction, instructions
 from jaxlife.simulation.study import Study

@@ -8,11 +8,11 @@ import jax
 from jaxlife.backend.devices import Backend
 from jaxlife.backend.vectors import vector_padding
 from jaxlife.data.sample import Sample
-from jaxlife.distributions.composite import Composite
+from jaxlife.distributions.combinators.composite import Composite
 from jaxlife.distributions.conditions import family_within, is_model
 from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
-from jaxlife.inference.bayes.rules import ATTEMPTS, STUDY_LINES
+from jaxlife.inference.bayes.integration_rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.simulation.kernel import Pass

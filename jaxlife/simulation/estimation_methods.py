@@ -1,0 +1,254 @@
+"""The estimators that a study compares."""
+
+import dataclasses
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxlife.core.arrays import Scalar, ScalarLike
+from jaxlife.core.checks import check_instance
+from jaxlife.core.interface import Interface, defaults, written_methods
+from jaxlife.core.status import Answer
+from jaxlife.core.tree import assign, leaf_names, static
+from jaxlife.data.sample import Sample
+from jaxlife.distributions.distribution import Distribution, Family
+from jaxlife.distributions.parameters import template_of
+from jaxlife.inference.bayes.dispatch import representation_for
+from jaxlife.inference.bayes.integration_rules import NamedRule, rule_for
+from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
+from jaxlife.inference.bayes.predictive import check_predicts
+from jaxlife.inference.bayes.representation import Capability
+from jaxlife.inference.fit import Fit, maximise, mle, mps
+from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
+from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
+from jaxlife.losses import Loss, Squared, summaries_needed
+from jaxlife.priors import by_name, priors_for, sharing_key
+from jaxlife.simulation.estimates import Estimates, ModeEstimates, OptimumEstimates, PosteriorEstimates, estimates_from
+from jaxlife.simulation.replication import Replication
+
+Fitted = Mapping[str, ScalarLike] | Distribution | Fit
+
+
+class Task(NamedTuple):
+    """What a study asks of its estimators for one submodel."""
+
+    family: Family
+    free: tuple[str, ...]
+    other_names: tuple[str, ...]  # of the parameters of the study's other submodels
+    is_auxiliary: bool = False  # whether it is the scheme's, and not the truth's
+    predicts: bool = False  # whether a target is random
+    causes: bool = False  # whether the family reads causes, and the samples have them
+
+    @property
+    def template(self) -> Distribution:
+        return template_of(self.family, {name: 1.0 for name in leaf_names(self.family) if name not in self.free})
+
+
+class Capabilities(NamedTuple):
+    """What an estimator can do for a task."""
+
+    interval_methods: tuple[str, ...] | None = None  # the first is its default. None: those of the Fit that it returns
+    grid_nodes: tuple[int, ...] = ()  # of its quadrature at each level
+    fit_key: Hashable = None  # estimators with equal keys share their search or posterior, and their intervals
+    optimises: bool = False  # whether a `Solution` holds all that its estimates and Wald intervals need
+    draws: int = 0  # how many it keeps, if it samples
+
+
+def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
+    return (
+        defaults(Estimator, "fit_random", "study_estimates", "study_capabilities")
+        if written & {"fit", "fit_random"}
+        else {}
+    )
+
+
+class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
+    """A rule that turns a sample into estimates. Subclass it, annotate its numbers and write `fit`.
+
+    `fit` is traced once and run on every replication, so it must be written in JAX. Targets are evaluated at the
+    distribution that it gives. A replication in which it gives NaN counts as failed. It has the percentile
+    bootstrap's intervals, and if it gives a `Fit`, all of that fit's.
+
+    >>> class Unbiased(jl.estimators.Estimator):
+    ...     def fit(self, family, sample, fixed):
+    ...         return {"rate": (sample.n_failures - 1) / jnp.sum(sample.counts * sample.times)}
+    >>> study = jl.Study(jl.Exponential(rate=2.0), jl.schemes.TypeII(10, 8), {"unbiased": Unbiased()})
+    >>> round(float(jl.risk(study, jax.random.key(0), 20_000)["unbiased"]["rate"]["mean"]), 1)
+    2.0
+    """
+
+    smooth: ClassVar[bool] = False  # a promise to `jl.risk` that code which compares numbers is still continuous
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fitted:
+        """The estimates: a dict of the free parameters (and of "p", if that is a target), a distribution or a `Fit`."""
+        raise ValueError(f"{type(self).__name__} cannot estimate; give it a method fit(self, family, sample, fixed).")
+
+    def fit_random(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike], key: Array) -> Fitted:
+        """Write this in place of `fit` to draw random numbers. In a study, the key is independent of the sample."""
+        return self.fit(family, sample, fixed)
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        """The estimates and intervals of any target in one replication of a study."""
+        result = self.fit_random(replication.family, replication.sample, replication.fixed, replication.key)
+        return estimates_from(result, replication)
+
+    def study_capabilities(self, task: Task) -> Capabilities | None:
+        """What `study_estimates` can do for a task; None if nothing. It raises if the estimator is wrongly set up."""
+        return Capabilities()
+
+
+def plain_fits(estimator: Estimator) -> list[Callable[..., Fitted]]:
+    """The versions of `fit` that a study may call, because no `study_estimates` stands in for them."""
+    return written_methods(type(estimator), ["fit", "fit_random"], unless="study_estimates")
+
+
+class MLE(Estimator):
+    """Maximum likelihood, as in `jl.mle`."""
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+        return mle(family, sample, fixed)
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        if replication.is_auxiliary:
+            return Estimates(*replication.mle())
+        return OptimumEstimates(Likelihood(), replication.optimum(Likelihood()))
+
+    def study_capabilities(self, task: Task) -> Capabilities:
+        # A scheme's estimate may lie at an end of its range, where it has no interval.
+        if task.is_auxiliary:
+            return Capabilities((), fit_key=Likelihood)
+        return Capabilities(Likelihood.interval_methods, fit_key=Likelihood, optimises=True)
+
+
+class MPS(Estimator):
+    """Maximum product of spacings, as in `jl.mps`. It has no estimate of the removal probability."""
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+        return mps(family, sample, fixed)
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        return OptimumEstimates(ProductOfSpacings(), replication.optimum(ProductOfSpacings()))
+
+    def study_capabilities(self, task: Task) -> Capabilities | None:
+        if task.is_auxiliary:
+            return None
+        ProductOfSpacings().check_reads(task.family, task.causes)
+        return Capabilities(ProductOfSpacings.interval_methods, fit_key=ProductOfSpacings, optimises=True)
+
+
+class _ByDistance(Estimator):
+    """An estimator that minimises a distance. It has no estimate of the removal probability."""
+
+    _objective: Distance = dataclasses.field(init=False)
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> Fit:
+        return maximise(self._objective, family, sample, fixed)
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        return OptimumEstimates(self._objective, replication.optimum(self._objective))
+
+    def study_capabilities(self, task: Task) -> Capabilities | None:
+        if task.is_auxiliary:
+            return None
+        self._objective.check_reads(task.family, task.causes)
+        return Capabilities(self._objective.interval_methods, optimises=True)
+
+
+class MinimumDistance(_ByDistance):
+    """The least `distance`, a name or a function, as in `jl.minimum_distance`."""
+
+    distance: str | Callable[[Distribution, Sample], Scalar] = static()
+
+    def __post_init__(self) -> None:
+        assign(self, _objective=as_distance(self.distance))
+
+
+class RankRegression(_ByDistance):
+    """Least squares on probability paper, as in `jl.rank_regression`."""
+
+    on: str = "x"
+
+    def __post_init__(self) -> None:
+        assign(self, _objective=on_probability_paper(self.on))
+
+
+class _Bayesian(Estimator):
+    """An estimator that reads a posterior."""
+
+    prior: Mapping[Any, Any]
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.prior, Mapping):
+            raise ValueError(f"prior must be a dict by parameter name, as in {{'rate': {self.prior!r}}}.")
+        assign(self, prior=by_name(self.prior))
+
+    def _posterior(
+        self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
+    ) -> Posterior:
+        prior = priors_for(family, self.prior, leaf_names(family))
+        return posterior(family, sample, prior, fixed, rule)
+
+    def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
+        check_priors(task.family, self.prior, task.free, task.other_names)
+        rule = rule_for(rule, task.template)
+        kind, priors = representation_for(rule), list(priors_for(task.family, self.prior, task.free).values())
+        if task.predicts:
+            kind.require(rule, Capability.PREDICTION)
+        if modes:
+            kind.require(rule, Capability.MODES)
+        return Capabilities(
+            kind.interval_methods(),
+            kind.grid_nodes(rule, priors, modes),
+            fit_key=(rule, *map(sharing_key, priors)),
+            draws=kind.draw_count(rule),
+        )
+
+
+class Bayes(_Bayesian):
+    """The estimate of each target that has the least posterior expected loss.
+
+    Estimators that are given the same prior objects share one posterior, which is much faster.
+
+    Args:
+        prior: the priors of the free parameters, as in `jl.posterior`, and one for "p" if that is a target.
+        loss: one of `jl.losses`.
+        rule: one of `jl.rules` for the parameters of the lifetimes, as in `jl.posterior`.
+    """
+
+    loss: Loss
+    rule: NamedRule | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check_instance("loss", self.loss, Loss, "jl.losses.Squared()")
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
+        post = self._posterior(family, sample, fixed, self.rule)
+        return {name: post.estimate(name, self.loss) for name in post.free}
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        rule = rule_for(None if replication.is_auxiliary else self.rule, replication.problem.template)
+        mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss) else None  # type: ignore[arg-type]
+        return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, mle)
+
+    def study_capabilities(self, task: Task) -> Capabilities:
+        rule = None if task.is_auxiliary else self.rule
+        representation_for(rule).check_loss(rule, self.loss)
+        if task.predicts:
+            check_predicts(self.loss)
+        return self._capabilities(task, rule)
+
+
+class MarginalMode(_Bayesian):
+    """The mode of each parameter's marginal posterior: the generalized MLE. Other targets are evaluated at these."""
+
+    def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
+        post = self._posterior(family, sample, fixed)
+        return {name: post.mode(name) for name in post.free}
+
+    def study_estimates(self, replication: Replication) -> Estimates:
+        return ModeEstimates(replication.posterior(self.prior, None), Squared())
+
+    def study_capabilities(self, task: Task) -> Capabilities:
+        return self._capabilities(task, modes=True)
