@@ -16,7 +16,7 @@ test-slow: $(VENV)/.dev
 
 # JAX's newest release needs a later Python than jaxlife does. pyenv finds one only when it is given the version.
 NEWEST_PYTHON ?= PYENV_VERSION=3.13 python3.13
-NEWEST_TESTS ?= tests/backend tests/numerics tests/formula tests/distributions/test_formulas.py tests/distributions/test_cancellation.py tests/extension/test_changed_code.py
+NEWEST_TESTS ?= tests/backend tests/numerics tests/formula tests/distributions/test_formulas.py tests/extension/test_changed_code.py
 
 test-newest:
 	$(MAKE) VENV=$(VENV)-newest PYTHON="$(NEWEST_PYTHON)" $(VENV)-newest/.dev

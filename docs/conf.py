@@ -41,7 +41,7 @@ def _is_said_by_a_base(app, what, name, member, skip, options):
 
 def _without_constructor(app, what, name, member, options, signature, returns):
     """Users receive these, and never build them."""
-    results = {"Fit", "Posterior", "Predictive", "Result", "Status", "Plan", "AcceleratedPlan", "Tuning"}
+    results = {"Fit", "Pilot", "Posterior", "Predictive", "Result", "Status", "Plan", "AcceleratedPlan", "Tuning"}
     return ("", None) if name.rpartition(".")[2] in results else None
 
 

@@ -32,6 +32,7 @@ from jaxlife.distributions.families.lognormal import LogNormal
 from jaxlife.distributions.families.weibull import Weibull
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import parameter
+from jaxlife.distributions.pilot import Pilot
 from jaxlife.inference.bayes.posterior import Posterior, posterior
 from jaxlife.inference.bayes.predictive import Predictive
 from jaxlife.inference.diagnostics.compare import compare
@@ -69,6 +70,7 @@ __all__ = [
     "LogNormal",
     "Model",
     "NoAnswerWarning",
+    "Pilot",
     "Posterior",
     "Predictive",
     "Result",

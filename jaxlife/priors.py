@@ -23,7 +23,6 @@ from jaxlife.distributions.conditions import covariate_names, given, no_conditio
 from jaxlife.distributions.derived_methods import refresh_distribution
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.families import gamma, lognormal
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.outside_support import points_at
 from jaxlife.distributions.parameters import Parametric, element_names, flat_params, parameter_shapes
 from jaxlife.distributions.support_ends import support_of
@@ -83,15 +82,23 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
         """The log density inside the support, less `log_density_constant`.
 
         `log_headroom` is the log of the distance to a finite upper end of the support, to which x may have rounded.
+
+        :meta private:
         """
         return self.logpdf(x) - self.log_density_constant()
 
     def log_density_constant(self) -> ScalarLike:
-        """The constant that `log_density_kernel` leaves out. Only the evidence needs it."""
+        """The constant that `log_density_kernel` leaves out. Only the evidence needs it.
+
+        :meta private:
+        """
         return 0.0
 
     def log_mass_between(self, low: float, high: float) -> ScalarLike:
-        """The log integral of the density over a parameter's range, or 0 if that diverges. The evidence needs it."""
+        """The log integral of the density over a parameter's range, or 0 if that diverges. The evidence needs it.
+
+        :meta private:
+        """
         dtype = float_dtype(self)
         within = cast(Bounds.between(low, high).intersect(prior_support(self)), dtype)
         typical = self.typical_value()
@@ -100,19 +107,22 @@ class Prior(Interface, required=["logpdf", "log_density_kernel"], derive=_derive
         nodes, log_widths = cast(sinh_nodes(8193, reach, 1e-6), dtype)
         values = within.constrain(centre + nodes)
         inside = (values > within.ends[0]) & (values < within.ends[1])  # far out, a node rounds to the end
-        logs = self.logpdf(jnp.where(inside, values, within.constrain(centre))) + within.log_slope(centre + nodes)
+        logs = self.logpdf(jnp.where(inside, values, within.constrain(centre))) + within.log_jacobian(centre + nodes)
         logs = jnp.where(inside & ~jnp.isnan(logs), logs + log_widths, -np.inf)
         top = lax.stop_gradient(jnp.max(logs))
         mass = TrapezoidSum.of(jnp.exp(logs - top), border(inside))
         return jnp.where(mass.is_wide(_NEGLIGIBLE), top + jnp.log(mass.total), 0)
 
     def typical_value(self) -> ScalarLike | None:
-        """A value in the bulk of the prior, from which a posterior's mode is also sought. None if it has no bulk."""
+        """A value in the bulk of the prior, from which a posterior's mode is also sought. None if it has no bulk.
+
+        :meta private:
+        """
         support, dtype = cast(prior_support(self), float_dtype(self)), float_dtype(self)
         bounded = support.low is not None or support.high is not None
         nodes, log_widths = cast(sinh_nodes(1025, *((30, 30) if bounded else (1e12, 1e-12))), dtype)
         values = support.constrain(jnp.asarray(nodes))
-        masses = self.logpdf(values) + support.log_slope(nodes) + log_widths
+        masses = self.logpdf(values) + support.log_jacobian(nodes) + log_widths
         return values[lax.argmax(jnp.where(masses < np.inf, masses, -np.inf), 0, np.int32)]
 
 
@@ -213,9 +223,9 @@ class DistributionPrior(Prior):
     def log_density_kernel(self, x: Values, log_headroom: Values) -> Values:
         dist = self._member
         if (support := support_of(dist).surely_finite).high is None:
-            return log_tails(dist, Points.of(x)).log_pdf
+            return dist.log_tails(Points.of(x)).log_pdf
         coordinate = -log_headroom if support.low is None else log(x - support.low) - log_headroom
-        return log_tails(dist, points_at(type(dist), dist, coordinate)).log_pdf
+        return dist.log_tails(points_at(type(dist), dist, coordinate)).log_pdf
 
     def log_mass_between(self, low: float, high: float) -> ScalarLike:
         return _log_probability(self._member, low, high)

@@ -10,7 +10,6 @@ from pathlib import Path
 import pytest
 
 import jaxlife as jl
-from jaxlife.distributions.pilot import Pilot
 from jaxlife.formatting.layout import Table
 from jaxlife.inference.diagnostics.likelihood_ratio import LikelihoodRatio
 
@@ -20,14 +19,18 @@ def signature(function):
     return str(inspect.Signature([p.replace(annotation=p.empty) for p in parameters if p.name != "self"]))
 
 
+# Attributes that the manual leaves out. A method that it leaves out says so in its docstring.
+UNLISTED = {"formula_traits", "always_finite"}
+
+
 def members(name, cls):
     """A class's own public members: those that no public base has."""
     inherited = {member for base in cls.__mro__[1:] if base in PUBLIC.values() for member in dir(base)}
     fields = {*getattr(cls, "__dataclass_fields__", ()), *getattr(cls, "_fields", ())}
     foreign = {member for base in cls.__mro__ if not base.__module__.startswith("jaxlife") for member in dir(base)}
     for member in sorted(({*dir(cls)} - foreign | fields) - inherited):
-        if not member.startswith("_"):
-            value = getattr(cls, member, None)
+        value = getattr(cls, member, None)
+        if not (member.startswith("_") or member in UNLISTED or ":meta private:" in (value.__doc__ or "")):
             yield f"{name}.{member}", value if member not in fields else None
 
 
@@ -41,6 +44,7 @@ PUBLIC = dict(public(jl, "jl."))
 # Users receive these and never build them, so their constructors are not part of the contract.
 RETURNED = {
     "jl.Fit",
+    "jl.Pilot",
     "jl.Posterior",
     "jl.Predictive",
     "jl.Result",
@@ -54,7 +58,7 @@ UNSIGNED = RETURNED | {"jl.Status", "jl.NoAnswerWarning"}
 def everything():
     for name, value in PUBLIC.items():
         yield name, value
-        if inspect.isclass(value):
+        if inspect.isclass(value) and value is not jl.Pilot:
             yield from members(name, value)
 
 
@@ -78,7 +82,7 @@ def test_what_the_manual_promises_of_classes_that_have_no_public_name():
         (jl.regression(jl.Weibull, scale="x"), "for_covariates"),
         (jl.ks_test(jl.Exponential(rate=1.0), sample), "statistic pvalue critical_value accepted"),
         (LikelihoodRatio, "statistic df pvalue"),
-        (Pilot, "shape scale"),
+        (jl.Pilot, "shape scale"),
         (Table, "to_latex"),
         (jl.Result([], 0, "float64", ()), "seed dtype devices"),
     ]

@@ -11,7 +11,8 @@ import numpy as np
 import jaxlife as jl
 from experiments.benchmarks import studies
 from jaxlife import estimators, losses, priors, schemes
-from jaxlife.core.tree import leaf_names, replace
+from jaxlife.core.tree import replace
+from jaxlife.distributions.parameters import parameter_names
 
 _PLAN, _TIMES, _SHARES = [2, 0, 1] * 4, [0.5, 1, 2], [0.2, 0.2, 1]
 SCHEMES = [
@@ -71,7 +72,9 @@ def mean_life() -> jl.Study:
 
 def _regression() -> jl.Study:
     model = jl.regression(jl.Weibull, scale="x + I(x**2)", shape="x").for_covariates(x=[1, 2])
-    return jl.Study(model(**dict.fromkeys(leaf_names(model), 0.1)), schemes.Stratified(SCHEMES[1], x=[1, 2, 3]), _MLE)
+    return jl.Study(
+        model(**dict.fromkeys(parameter_names(model), 0.1)), schemes.Stratified(SCHEMES[1], x=[1, 2, 3]), _MLE
+    )
 
 
 def _mle_of(truth: jl.Distribution, scheme: schemes.Scheme = SCHEMES[1], **options: object) -> jl.Study:

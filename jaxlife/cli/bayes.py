@@ -17,12 +17,12 @@ from jaxlife.cli.reports import Report
 from jaxlife.cli.shared import Panel, asked_targets, outcome, panels_of
 from jaxlife.core.arrays import Scalar, cast, float_dtype
 from jaxlife.core.checks import check_choice
-from jaxlife.core.tree import build, leaf_names, replace
+from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.parameters import declarations, free_parameters
-from jaxlife.models.likelihood import log_likelihood
+from jaxlife.distributions.parameters import declarations, free_parameters, parameter_names
+from jaxlife.models.likelihood import likelihood_function
 from jaxlife.models.model_columns import groups_for
-from jaxlife.reporting import distribution_plots as plots
+from jaxlife.reporting.distribution_plots import posterior as plot_posterior
 from jaxlife.targets import Target
 
 _PRIORS = {name.lower(): getattr(jl.priors, name) for name in jl.priors.__all__ if name != "Prior"}
@@ -61,7 +61,7 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         name: _build("prior", _PRIORS, *call) for name, call in by_parameter("--prior", options.prior, family).items()
     }
     for name in prior:
-        check_choice(f"{family.__name__} parameter", name, leaf_names(family))
+        check_choice(f"{family.__name__} parameter", name, parameter_names(family))
     if missing := [name for name in free if name not in prior]:
         flags = " ".join(
             f"--prior '{name}={'normal(0,10)' if declarations(family)[name].low < 0 else 'gamma(1,1)'}'"
@@ -84,7 +84,7 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
         }
         estimates = {name: estimate(name, loss) for name in free}
     status, message, loglik = post.status, post.message, math.nan
-    params = {name: {**fixed, **estimates}[name] for name in leaf_names(family)}
+    params = {name: {**fixed, **estimates}[name] for name in parameter_names(family)}
     if all(map(math.isfinite, estimates.values())):
         loglik = _loglik(cast(build(family, **params), float_dtype(sample.times)), groups_for(family, sample), free)
     elif status == jl.Status.OK:
@@ -112,12 +112,12 @@ def bayes(options: Namespace, sample: jl.Sample) -> tuple[Report, list[Panel]]:
     for label, target in asked_targets(options, at).items():
         lower, upper = post.interval(target, options.level, method)
         report["targets"][label] = {"estimate": post.estimate(target, loss), "lower": lower, "upper": upper}
-    return report, [functools.partial(plots.posterior, post, name, level=options.level) for name in free]
+    return report, [functools.partial(plot_posterior, post, name, level=options.level) for name in free]
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def _loglik(dist: jl.Distribution, groups: Groups, free: tuple[str, ...]) -> Array:
-    return log_likelihood(replace(dist, **dict.fromkeys(free)), groups)(dist)
+    return likelihood_function(replace(dist, **dict.fromkeys(free)), groups)(dist)
 
 
 def _build(what: str, kinds: Mapping[str, Any], name: str, numbers: Sequence[float]) -> Any:

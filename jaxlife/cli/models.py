@@ -7,8 +7,8 @@ from typing import Any
 import jaxlife as jl
 from jaxlife.core.checks import check_choice
 from jaxlife.core.labels import Labels
-from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import causes_of, covariates_of
+from jaxlife.distributions.parameters import parameter_names
 from jaxlife.models.formula import Formula
 from jaxlife.models.model_columns import model_for
 from jaxlife.models.regression import with_formulas
@@ -38,9 +38,11 @@ def model_named(names: Sequence[str], options: Namespace, sample: jl.Sample) -> 
         whole = jl.competing(dict.fromkeys(labels, family))
     formulas = {}
     for name, text in options.formula:
-        name = name or next(one for one in _OF_TIME if one in leaf_names(family))
-        check_choice(f"{family.__name__} parameter", name, dict.fromkeys((*leaf_names(family), *leaf_names(whole))))
-        for one in [name] if name in leaf_names(whole) else [f"{label}_{name}" for label in labels]:
+        name = name or next(one for one in _OF_TIME if one in parameter_names(family))
+        check_choice(
+            f"{family.__name__} parameter", name, dict.fromkeys((*parameter_names(family), *parameter_names(whole)))
+        )
+        for one in [name] if name in parameter_names(whole) else [f"{label}_{name}" for label in labels]:
             if one in formulas:
                 raise ValueError(f"--formula is given twice for {one}; join the terms with +.")
             formulas[one] = Formula.of(text, {})
@@ -49,9 +51,9 @@ def model_named(names: Sequence[str], options: Namespace, sample: jl.Sample) -> 
 
 def by_parameter(flag: str, pairs: Sequence[tuple[str, Any]], model: Any) -> dict[str, Any]:
     """Options under the names of the model's parameters, whatever their capitals."""
-    known, found = {name.lower(): name for name in leaf_names(model)}, {}
+    known, found = {name.lower(): name for name in parameter_names(model)}, {}
     for name, value in pairs:
-        name = name if name in leaf_names(model) else known.get(name.lower(), name.lower())
+        name = name if name in parameter_names(model) else known.get(name.lower(), name.lower())
         if name in found:
             raise ValueError(f"{flag} gives {name} more than once; keep one.")
         found[name] = value

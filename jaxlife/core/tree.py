@@ -58,7 +58,6 @@ class Node:
 
     _named_numbers: ClassVar[bool] = False  # every field is a leaf, and is given by keyword
     _leaves: ClassVar[tuple[str, ...]] = ()
-    _flat_names: ClassVar[tuple[str, ...]] = ()
     _statics: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls, **options: Any) -> None:
@@ -67,7 +66,6 @@ class Node:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         cls._statics = tuple(field.name for field in fields if not cls._named_numbers and _is_static(field))
         cls._leaves = tuple(field.name for field in fields if field.name not in cls._statics)
-        cls._flat_names = cls._leaves
         cls.__setattr__ = _refuse_assignment  # type: ignore[method-assign]
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, cls._unflatten, _flatten)
 
@@ -94,11 +92,6 @@ class Node:
 
 def _is_static(field: dataclasses.Field) -> bool:
     return field.metadata.get("static", False) or bool(_STRUCTURAL.match(str(field.type)))
-
-
-def leaf_names(cls: type[Node]) -> tuple[str, ...]:
-    """The flat names of the scalar parameters, in order."""
-    return cls._flat_names
 
 
 def build(cls: type[N], /, **values: Any) -> N:

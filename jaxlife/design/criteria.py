@@ -11,7 +11,6 @@ from jaxtyping import Float
 from jaxlife.core.arrays import Matrix, Scalar, float_dtype
 from jaxlife.core.tree import replace
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import invert_tails
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.linalg import factor, triangle
@@ -63,7 +62,7 @@ def _of_target(target: Target, dist: Distribution, free: tuple[str, ...]) -> np.
 
 
 def _log_quantiles(log_odds: np.ndarray, dist: Distribution) -> Array:
-    return jnp.log(invert_tails(dist, Tail.pair(-softplus(log_odds), -softplus(-log_odds))))
+    return jnp.log(dist.invert_tails(Tail.pair(-softplus(log_odds), -softplus(-log_odds))))
 
 
 def _of_log_quantiles(dist: Distribution, free: tuple[str, ...]) -> np.ndarray:

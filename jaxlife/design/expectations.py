@@ -16,7 +16,6 @@ from jaxlife.design import integrals, simulated
 from jaxlife.design.timeline import Timeline, timeline
 from jaxlife.distributions.conditions import columns_of, given, has_own_likelihood
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import batch_shape, flat_params, free_parameters
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.progress import waiting
@@ -171,7 +170,7 @@ def _timeline(dist: Distribution, plan: CensoringPlan) -> Timeline:
 def _limits(dist: Distribution, times: Array) -> Array:
     """The cumulative hazards at a plan's times, kept where neither they nor their derivatives overflow."""
     least = -35 if is_single(times) else -200
-    return jnp.exp(jnp.clip(log_tails(dist, Points.of(times)).log_cum, least, 10))
+    return jnp.exp(jnp.clip(dist.log_tails(Points.of(times)).log_cumhazard, least, 10))
 
 
 def _explain(what: str, code: Array, undefined: str) -> None:

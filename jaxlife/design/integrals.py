@@ -24,7 +24,6 @@ from jaxlife.design.timeline import Timeline
 from jaxlife.distributions.causes import cause_labels, log_shares_at
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.rows import Columns, Points
@@ -38,13 +37,13 @@ def scores(free: tuple[str, ...], model: Distribution, columns: Columns, log_cum
     """At each node, the gradient of the log hazard of each cause, times the root of its share, and of the log of H."""
     # Times are measured from the threshold, to which the earliest of them would otherwise round.
     base, threshold = given(model, columns).split_threshold()
-    times = invert_tails(base, Tail(log_cum=log_cumhazard))
+    times = base.invert_tails(Tail(log_cumhazard=log_cumhazard))
 
     def logs(values: Array) -> tuple[Array, Array]:
         moved, start = given(replace(model, **dict(zip(free, values, strict=True))), columns).split_threshold()
         at = Points.of(times - (start - threshold))
-        tail, shares = log_tails(moved, at), log_shares_at(moved, at) if cause_labels(type(moved)) else [0.0]
-        parts = [*(tail.log_rate + share for share in shares), tail.log_cum], [*shares, 0.0]
+        tail, shares = moved.log_tails(at), log_shares_at(moved, at) if cause_labels(type(moved)) else [0.0]
+        parts = [*(tail.log_hazard + share for share in shares), tail.log_cumhazard], [*shares, 0.0]
         return tuple(
             jnp.stack([jnp.broadcast_to(x, times.shape) for x in one], axis=1, dtype=times.dtype) for one in parts
         )  # type: ignore[return-value]
@@ -62,7 +61,7 @@ def of_hazards(values: Array, size: int) -> Float[Array, "nodes causes size"]:
 
 def lifetimes(dist: Distribution, log_cumhazard: Array) -> Array:
     """The time at each node, as a column."""
-    return invert_tails(dist, Tail(log_cum=log_cumhazard))[:, None]
+    return dist.invert_tails(Tail(log_cumhazard=log_cumhazard))[:, None]
 
 
 def evaluate(integrand: Integrand, power: int, at: Array, weights: Array) -> tuple[Array, Mask]:

@@ -19,7 +19,7 @@ from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import flat_params
 from jaxlife.models import own_likelihood
 from jaxlife.models.exposure import has_steps
-from jaxlife.models.likelihood import log_likelihood
+from jaxlife.models.likelihood import likelihood_function
 from jaxlife.models.model_columns import groups_for
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.schemes.scheme import Scheme, draw_test
@@ -42,7 +42,7 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
             likelihood = functools.partial(own_likelihood.total, data)
         else:
             groups = groups_for(type(dist), cast(data, float_dtype(dist)))
-            likelihood = log_likelihood(replace(dist, **dict.fromkeys(free)), groups)
+            likelihood = likelihood_function(replace(dist, **dict.fromkeys(free)), groups)
 
         def at(values: Array) -> Array:
             return likelihood(replace(dist, **dict(zip(free, values, strict=True))))

@@ -78,7 +78,7 @@ def timeline(plan: CensoringPlan, limits: Array) -> Timeline:
     risk = at_risk(plan.removals)
     if not plan.is_timed:
         return progressive(risk, _stage_nodes(risk))
-    return _progressive_hybrid(risk, plan.least, limits[0]) if plan.hurry is None else _adaptive(risk, limits)
+    return _progressive_hybrid(risk, plan.least, limits[0]) if plan.threshold_time is None else _adaptive(risk, limits)
 
 
 def progressive(risk: Array, grid: Nodes, doublings: int = DOUBLINGS) -> Timeline:

@@ -14,7 +14,6 @@ from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Values, epsilon
 from jaxlife.distributions.composition import held_in
 from jaxlife.distributions.conditions import family_within, given
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import base_family, batch_shape, held_families
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.logspace import log1mexp
@@ -81,9 +80,9 @@ def log_shares_at(dist: Distribution, t: Points) -> list[Values]:
     """For each cause, the log of its chance given a failure at the time: its share of the hazard, or of the density."""
     dist, t = _labelled(dist, t.columns), Points(t.x, t.log)
     if isinstance(dist, HasKinds):
-        rates = [log(weight) + log_pdf_unless_spent(log_tails(part, t)) for weight, part in dist._kinds()]
+        rates = [log(weight) + log_pdf_unless_spent(part.log_tails(t)) for weight, part in dist._kinds()]
     else:
-        rates = [log_tails(part, t).log_rate for part in held_in(dist).values()]
+        rates = [part.log_tails(t).log_hazard for part in held_in(dist).values()]
     total = log_sum(rates)
     return [rate - total for rate in rates]
 
@@ -104,7 +103,7 @@ def shares_between(
     shape = jnp.broadcast_shapes(jnp.shape(lower), jnp.shape(upper), batch_shape(dist))
     marks = np.exp(1 - np.exp(np.linspace(_REACH, 0, _CELLS + 1))).astype(upper.dtype)
     times = Points.of(lower + (upper - lower) * marks.reshape(-1, *(1,) * len(shape)))
-    totals = jnp.stack([jnp.broadcast_to(-log_tails(part, times).log_p, (marks.size, *shape)) for part in parts])
+    totals = jnp.stack([jnp.broadcast_to(-part.log_tails(times).log_p, (marks.size, *shape)) for part in parts])
     totals = jnp.minimum(totals, jnp.finfo(totals.dtype).max ** 0.25)
 
     def chances(stride: int) -> Array:
@@ -122,7 +121,7 @@ def shares_between(
 
 def _log_chance_between(dist: Distribution, lower: Values, upper: Values) -> Values:
     start, end = (
-        log_survival_unless_spent(log_tails(dist, Points.of(jnp.where(x > 0, x, upper)))) for x in (lower, upper)
+        log_survival_unless_spent(dist.log_tails(Points.of(jnp.where(x > 0, x, upper)))) for x in (lower, upper)
     )
     start = jnp.where(lower > 0, start, 0)
     possible = start > end

@@ -72,7 +72,7 @@ def _integrand(
     family: "Family", dist: "Distribution", log_formula: Callable[[Points], Values]
 ) -> Callable[[Values], Values]:
     """In the unconstrained coordinate of the support."""
-    return lambda u: log_formula(points_at(family, dist, u)) + support_of(dist, family).log_slope(u)
+    return lambda u: log_formula(points_at(family, dist, u)) + support_of(dist, family).log_jacobian(u)
 
 
 def _log_mass(family: "Family", method: str, dtype: np.dtype, dist: "Distribution") -> _Integral:
@@ -122,7 +122,7 @@ def from_density(family: "Family", method: str, dist: "Distribution", t: Points)
         return jnp.where(below.error <= _HALF_GRID_TOLERANCE, below.log, np.nan)
 
     if method == "hazard":
-        return Tail(log_cum=log_cumhazard, log_rate=lambda: log_formula(t))
+        return Tail(log_cumhazard=log_cumhazard, log_hazard=lambda: log_formula(t))
 
     @functools.cache
     def both_tails() -> tuple[Values, Values]:

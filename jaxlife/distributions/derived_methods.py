@@ -97,7 +97,7 @@ def _log_tail(upper: bool, family: Family, dist: Distribution, x: Values) -> Val
 
 _logsf, _logcdf = functools.partial(_log_tail, True), functools.partial(_log_tail, False)
 _logpdf = functools.partial(_everywhere, _log_density, -np.inf, -np.inf, limit=True)
-_log_hazard = functools.partial(_everywhere, lambda tail: tail.log_rate, -np.inf, np.nan, limit=True)
+_log_hazard = functools.partial(_everywhere, lambda tail: tail.log_hazard, -np.inf, np.nan, limit=True)
 
 
 def _quantile(upper: bool, family: Family, dist: Distribution, q: Values) -> Values:
@@ -159,7 +159,7 @@ def family_digest(family: Family, dtype: np.dtype) -> list[Any]:
 
 
 def _log_survival(log_tails: Any, dist: Distribution, x: Values) -> Values:
-    return log_tails(dist, Points.of(x)).log_p
+    return dist.log_tails(Points.of(x)).log_p
 
 
 def _under_any_conditions(at: Any, model: Any) -> Any:
@@ -215,12 +215,12 @@ _FROM_LOG_CUMHAZARD: dict[str, Callable[[Values], Values]] = {
 @functools.partial(quick_jit, static_argnums=0)
 def _log_cumhazard(family: Family, dist: Distribution, x: Values) -> Values:
     """`formula.reading` knows this function by its name."""
-    return _everywhere(lambda tail: tail.log_cum, -np.inf, np.inf, family, dist, x)
+    return _everywhere(lambda tail: tail.log_cumhazard, -np.inf, np.inf, family, dist, x)
 
 
 @functools.partial(quick_jit, static_argnums=0)
 def _time_at(family: Family, dist: Distribution, cumhazard: Values, log_cumhazard: Values) -> Values:
-    return family.invert_tails(dist, Tail(log_p=-cumhazard, log_cum=log_cumhazard))
+    return family.invert_tails(dist, Tail(log_p=-cumhazard, log_cumhazard=log_cumhazard))
 
 
 def _with_twin(function: Callable[[], Values], check: bool) -> tuple[Values, Values]:

@@ -11,7 +11,6 @@ from jax import Array
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values
 from jaxlife.core.interface import defaults, method_like
 from jaxlife.core.lazy import computed
-from jaxlife.core.tree import leaf_names
 from jaxlife.distributions.composition import Composable, annotates_distribution, family_of, held_in
 from jaxlife.distributions.density import INTEGRATION_COST
 from jaxlife.distributions.derived_methods import (
@@ -28,6 +27,7 @@ from jaxlife.distributions.inversion import invert_by_formula, invert_by_root, i
 from jaxlife.distributions.likelihood_defaults import FormulaTraits, likelihood_by_rows
 from jaxlife.distributions.outside_support import within_support
 from jaxlife.distributions.overrides import as_definition, replay_written_methods
+from jaxlife.distributions.parameters import parameter_names
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.range_ends import holds_at_ends
 from jaxlife.distributions.starts import Start, held_starts
@@ -98,7 +98,7 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
         if cls.support is Distribution.support and annotates_distribution(cls):
             cls.support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.maximum))
         super().__init_subclass__(**options)
-        if taken := [name for name in leaf_names(cls) if name in _RESERVED]:
+        if taken := [name for name in parameter_names(cls) if name in _RESERVED]:
             raise ValueError(f"{cls.__name__} cannot have a parameter named {taken[0]!r}, like a method; rename it.")
 
     @classmethod
@@ -199,22 +199,33 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
         return held_starts(cls, pilot, fixed)
 
     def log_tails(self, t: Points) -> Tail:
-        """Both tails and the density in log space: the form in which everything else reads the formula."""
+        """Both tails and the density in log space: the form in which everything else reads the formula.
+
+        :meta private:
+        """
         raise ValueError(f"{type(self).__name__} has no formula; give it a method logsf(self, x) or logcdf(self, x).")
 
     def invert_tails(self, survival: Tail) -> Values:
-        """The times at which the survival function has the given values, however far out in either tail."""
+        """The times at which the survival function has the given values, however far out in either tail.
+
+        :meta private:
+        """
         return invert_by_root(type(self), self, survival)
 
     def reduced_likelihood(self, failures: Rows, censored: Rows | None) -> Callable[[Self], Scalar]:
         """The log-likelihood of failures and right-censored times, as a pytree that is called on a distribution.
 
         The free parameters of `self` are None. A family can reduce the rows beforehand to sufficient statistics.
+
+        :meta private:
         """
         return likelihood_by_rows(failures, censored)
 
     def split_threshold(self) -> tuple["Distribution", ScalarLike]:
-        """A distribution and the threshold that is added to it, to which the earliest times would otherwise round."""
+        """A distribution and the threshold that is added to it, to which the earliest times would otherwise round.
+
+        :meta private:
+        """
         return self, 0.0
 
 

@@ -123,11 +123,11 @@ class _WrittenTail:
         plain_sums = not (log_p.sign or rising or is_evaluating(FAR_TAILS))
         at, full = self._at(self._t.x, self._t.log, plain_sums), self._full
 
-        def log_rate() -> Values:
+        def log_hazard() -> Values:
             slope = self.replay.derivative(log_p)
             return full(at.log(slope if rising else e.neg(slope)))
 
-        def log_slope() -> Values:
+        def log_hazard_over_cumhazard() -> Values:
             slope = self.replay.derivative(e.log(e.neg(log_p)))
             if slope.extreme:
                 return self._log_derivative(lambda moved: moved.log_size(log_p), -1 if rising else 1)
@@ -136,20 +136,20 @@ class _WrittenTail:
         if log_p.sign < 0:
             tail: Tail = Tail(
                 log_p=lambda: full(at.value(log_p)),
-                log_cum=lambda: full(at.log_size(log_p)),
-                log_slope=log_slope,
-                log_pdf=lambda: log_rate() + tail.log_p,
+                log_cumhazard=lambda: full(at.log_size(log_p)),
+                log_hazard_over_cumhazard=log_hazard_over_cumhazard,
+                log_pdf=lambda: log_hazard() + tail.log_p,
             )
             return tail
         value = at.value(log_p)
         value = value + jnp.where(value > _ROUNDING, np.nan, jnp.zeros(self._shape, self._t.x.dtype))
 
-        def log_cum() -> Values:
+        def log_cumhazard() -> Values:
             if plain_sums:
                 return log(jnp.maximum(-value, 0))
             return jnp.where(jnp.isnan(value), value, at.log_of_positive_part(e.neg(log_p)))
 
-        return Tail(log_p=value, log_cum=log_cum, log_rate=log_rate)
+        return Tail(log_p=value, log_cumhazard=log_cumhazard, log_hazard=log_hazard)
 
     def _from_both(self) -> Tail:
         at, full = self._at(self._t.x, self._t.log), self._full
@@ -166,11 +166,11 @@ class _WrittenTail:
                 value = at.value(e.log_given_excess(p, e.neg(rest)))
                 return checked(value if p.sign > 0 else jnp.where(at.scaled(p).mantissa < 0, -np.inf, value), p, rest)
 
-            def log_cum() -> Values:
+            def log_cumhazard() -> Values:
                 rounded = tail.log_p > -epsilon(self._t.x)
                 return jnp.where(rounded, tail.log_shortfall, log(-jnp.where(rounded, -1, tail.log_p)))
 
-            def log_rate() -> Values:
+            def log_hazard() -> Values:
                 ratio = log_pdf() - tail.log_factor
                 if not is_evaluating(FAR_TAILS):
                     return ratio
@@ -179,11 +179,11 @@ class _WrittenTail:
 
             tail: Tail = Tail(
                 log_p=log_p,
-                log_cum=log_cum,
+                log_cumhazard=log_cumhazard,
                 log_factor=lambda: checked(at.log(p), p),
                 log_shortfall=lambda: full(at.log_if_tiny(rest)),
                 log_pdf=log_pdf,
-                log_rate=log_rate,
+                log_hazard=log_hazard,
                 **known,
             )
             return tail

@@ -34,14 +34,14 @@ _LARGE_STEP = 4
 _FAR_SHARES = (0.02, 0.05, 0.15, 0.4, 0.97)  # of the log of the largest float: where a level is looked for
 
 
-def _excess_cumhazard(family: Family, dist: Distribution, log_cum: Values, u: Values) -> Values:
+def _excess_cumhazard(family: Family, dist: Distribution, log_cumhazard: Values, u: Values) -> Values:
     with evaluating(INSIDE_ROOT):
-        return family.log_tails(dist, points_at(family, dist, u)).log_cum - log_cum
+        return family.log_tails(dist, points_at(family, dist, u)).log_cumhazard - log_cumhazard
 
 
 def invert_by_root(family: Family, dist: Distribution, survival: Tail, guess: Values | None = None) -> Values:
     """The root in log x of the log cumulative hazard, which for most lifetimes is nearly a straight line."""
-    excess, target = functools.partial(_excess_cumhazard, family), survival.log_cum
+    excess, target = functools.partial(_excess_cumhazard, family), survival.log_cumhazard
     if guess is None:  # one Newton step from x = 1, which costs one evaluation for all the points
         origin = jnp.zeros((), target.dtype)
         value, slope = value_and_derivative(Partial(excess, lax.stop_gradient(dist), origin), origin)
@@ -71,10 +71,10 @@ def invert_by_formula(
         return jnp.broadcast_to(jnp.asarray(at.value(replay.result), dtype), shape)
 
     if survival.moderate or otherwise is None:
-        return times(-survival.log_p, survival.log_cum)
+        return times(-survival.log_p, survival.log_cumhazard)
     share = jnp.exp((survival.other if method == "ppf" else survival).log_p)
     usable = (share > 0) & (1 - share > epsilon(share) ** 0.4)
-    found = times(jnp.where(usable, -survival.log_p, 1), jnp.where(usable, survival.log_cum, 0))
+    found = times(jnp.where(usable, -survival.log_p, 1), jnp.where(usable, survival.log_cumhazard, 0))
     return jnp.where(usable, found, otherwise(dist, survival))
 
 
@@ -90,16 +90,16 @@ def invert_up_to_level(
         return inverse(dist, survival)
     frozen = lax.stop_gradient(dist)
 
-    def height(log_time: Values) -> Values:
+    def log_cumhazard_at(log_time: Values) -> Values:
         u = _far_coordinate(support_of(frozen, family), log_time)
-        return family.log_tails(frozen, points_at(family, frozen, u)).log_cum
+        return family.log_tails(frozen, points_at(family, frozen, u)).log_cumhazard
 
-    heights = jax.vmap(height)(np.array(_FAR_SHARES, dtype) * math.log(np.finfo(dtype).max))
+    log_cumhazards = jax.vmap(log_cumhazard_at)(np.array(_FAR_SHARES, dtype) * math.log(np.finfo(dtype).max))
     # A formula may overflow at the farthest times. Its level is then known only if it has stopped rising.
-    level = jnp.nanmax(heights, axis=0)
-    known = ~jnp.isnan(heights[-1]) | (jnp.sum(heights >= level - epsilon(level) ** 0.75, axis=0) > 1)
-    never = known & (survival.log_cum >= level)
-    reached = Tail(log_cum=jnp.where(never, level - 1, survival.log_cum), moderate=survival.moderate)
+    level = jnp.nanmax(log_cumhazards, axis=0)
+    known = ~jnp.isnan(log_cumhazards[-1]) | (jnp.sum(log_cumhazards >= level - epsilon(level) ** 0.75, axis=0) > 1)
+    never = known & (survival.log_cumhazard >= level)
+    reached = Tail(log_cumhazard=jnp.where(never, level - 1, survival.log_cumhazard), moderate=survival.moderate)
     return jnp.where(never, support.ends[1], inverse(dist, reached))
 
 

@@ -35,29 +35,21 @@ class FormulaTraits(NamedTuple):
 WELL_KNOWN = FormulaTraits(smooth=True, restarts=0)
 
 
-def log_tails(dist: Distribution, t: Points) -> Tail:
-    return type(dist).log_tails(dist, t)
-
-
-def invert_tails(dist: Distribution, survival: Tail) -> Values:
-    return type(dist).invert_tails(dist, survival)
-
-
 def times_at(dist: Distribution, cumhazards: Values) -> Values:
     """The times at which the cumulative hazard has these values, which are neither tiny nor huge."""
-    return invert_tails(dist, Tail(log_p=-cumhazards, moderate=True))
+    return dist.invert_tails(Tail(log_p=-cumhazards, moderate=True))
 
 
 def log_survival_to(dist: Distribution, time: Values) -> Values:
     """log S at a time that may be 0."""
     if not edges_of(type(dist)).positive:
-        return log_tails(dist, Points.of(time)).log_p
-    return jnp.where(time > 0, log_tails(dist, Points.of(jnp.where(time > 0, time, 1))).log_p, 0)
+        return dist.log_tails(Points.of(time)).log_p
+    return jnp.where(time > 0, dist.log_tails(Points.of(jnp.where(time > 0, time, 1))).log_p, 0)
 
 
 def log_survival_total(rows: Rows | None, dist: Distribution) -> ScalarLike:
     """Σ count · log S(time)."""
-    return 0 if rows is None else rows.total(lambda t: log_tails(dist, t).log_factor)
+    return 0 if rows is None else rows.total(lambda t: dist.log_tails(t).log_factor)
 
 
 def likelihood_by_rows(failures: Rows, censored: Rows | None) -> Callable[[Any], Scalar]:
@@ -70,12 +62,12 @@ def likelihood_by_rows(failures: Rows, censored: Rows | None) -> Callable[[Any],
 
 
 def _separately(failures: Rows, censored: Rows | None, dist: Distribution) -> Scalar:
-    return failures.total(lambda t: log_tails(dist, t).log_pdf) + log_survival_total(censored, dist)
+    return failures.total(lambda t: dist.log_tails(t).log_pdf) + log_survival_total(censored, dist)
 
 
 def _with_withdrawals(rows: Rows, dist: Distribution) -> Scalar:
     def term(row: tuple[Points, Column, Column]) -> Values:
-        tail = log_tails(dist, row[0])
+        tail = dist.log_tails(row[0])
         return weighted_log(row[1], tail.log_pdf) + weighted_log(row[2], tail.log_factor)
 
     return rows.total(term)

@@ -9,7 +9,7 @@ from jaxlife.distributions.combinators.composite import Composite, composite_ske
 from jaxlife.distributions.composition import Parts, Recipe, assemble, compose, held_in, specialise
 from jaxlife.distributions.conditions import Conditional, Covariates, columns_of, covariate_names, family_within, given
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import FormulaTraits, invert_tails, log_tails
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
@@ -90,10 +90,10 @@ class Model(Distribution, Conditional):
         return support_of(given(self, None)).ends
 
     def log_tails(self, t: Points) -> Tail:
-        return log_tails(given(self, t.columns), Points(t.x, t.log))
+        return given(self, t.columns).log_tails(Points(t.x, t.log))
 
     def invert_tails(self, survival: Tail) -> Values:
-        return invert_tails(given(self, None), survival)
+        return given(self, None).invert_tails(survival)
 
     def mean(self) -> Values:
         return given(self, None).mean()

@@ -15,7 +15,7 @@ from jax import lax
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, Flag, Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.density import INTEGRATION_COST
-from jaxlife.distributions.likelihood_defaults import log_survival_to, log_tails, times_at
+from jaxlife.distributions.likelihood_defaults import log_survival_to, times_at
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.tail import Tail
 from jaxlife.numerics.derivatives import only_derivatives
@@ -143,7 +143,7 @@ def mean_residual_life(dist: "Distribution", age: Scalar) -> Scalar:
     terms = _power_terms(rule, times - age + shift, 1)
     total = jnp.where(_never_fails(first), np.inf, rule.total(terms, finite & jnp.isfinite(terms)) - shift)
     # Where what is left is lost in the rounding of the age, the hazard has no time to change.
-    log_hazard = log_tails(dist, Points.of(jnp.where(age > 0, age, 1))).log_rate
+    log_hazard = dist.log_tails(Points.of(jnp.where(age > 0, age, 1))).log_hazard
     brief = (age > 0) & (log_hazard + jnp.log(age) > -math.log(epsilon(age)) / 2)
     return jnp.where(brief, jnp.exp(-jnp.where(brief, log_hazard, 0)), total)
 

@@ -21,7 +21,7 @@ from jaxlife.core.arrays import Values, is_concrete, library_of
 from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar, whole_number
 from jaxlife.core.control_codes import printable
 from jaxlife.core.interface import Interface, is_complete
-from jaxlife.core.tree import Labelled, build, leaf_names, show
+from jaxlife.core.tree import Labelled, build, show
 from jaxlife.distributions.blocks import Block, Declaration
 
 P = TypeVar("P", bound="Parametric")
@@ -93,6 +93,7 @@ class Parametric(Interface, metaclass=_ByName):
     _nested: ClassVar[bool] = False  # whether some field is no leaf
     _plain: ClassVar[bool] = True  # whether each field is one scalar parameter
     _held_families: ClassVar[Mapping[Any, Any]] = {}  # by label
+    _flat_names: ClassVar[tuple[str, ...]] = ()
     _needs_data: ClassVar[bool] = False  # whether its parameters are known only once its covariates are
 
     def __init_subclass__(cls, skeleton: Mapping[str, Any] | None = None, **options: Any) -> None:
@@ -311,11 +312,12 @@ def held_families(family: type[Parametric]) -> Mapping[Any, Any]:
 
 def base_family(family: type[Parametric]) -> Any:
     """The family of which one is a regression, a shift, a power or a cure."""
-    return None if part_families(family) else family._held_families.get("base")
+    return None if "components" in family._skeleton else family._held_families.get("base")
 
 
-def part_families(family: Any) -> Mapping[Any, Any]:
-    return family._held_families if "components" in family._skeleton else {}
+def parameter_names(family: type[Parametric]) -> tuple[str, ...]:
+    """The flat names of the scalar parameters, in order."""
+    return family._flat_names
 
 
 def needs_data(family: type[Parametric]) -> bool:
@@ -328,7 +330,7 @@ def example_of(family: type[P], dtype: Any) -> P:
 
 
 def template_of(family: type[P], fixed: Mapping[str, Any]) -> P:
-    return build(family, **(dict.fromkeys(leaf_names(family)) | flat_values(family, fixed)))
+    return build(family, **(dict.fromkeys(parameter_names(family)) | flat_values(family, fixed)))
 
 
 def free_in(template: Parametric) -> tuple[str, ...]:
@@ -350,7 +352,7 @@ def check_family(family: Any) -> None:
         raise ValueError(reason)
     if not is_complete(family):
         raise ValueError(f"{family.__name__} has no formula; give it a method logsf(self, x) or logcdf(self, x).")
-    if not leaf_names(family) and not needs_data(family):
+    if not parameter_names(family) and not needs_data(family):
         raise ValueError(f"{family.__name__} has no parameters; annotate them in its body, as in `rate: float`.")
 
 
@@ -379,7 +381,7 @@ def _is_in_closure(value: Any, declared: Declaration) -> bool:
 def free_parameters(family: type[Parametric], fixed: Any) -> tuple[str, ...]:
     """Check a family and its known values, and name the scalars that are left."""
     check_family(family)
-    names = leaf_names(family)
+    names = parameter_names(family)
     if not isinstance(fixed, Mapping):
         raise ValueError(f"fixed must map names to known values, as in {{{names[-1]!r}: 1.0}}, got {fixed!r}.")
     for name in fixed:

@@ -12,12 +12,15 @@ from jaxlife.numerics.rows import Points, Rows, join
 
 
 class Pilot(NamedTuple):
-    """The line log H(x) = level + shape (log x - centre) on Weibull paper, and the data that it came from.
+    """A rough Weibull fit to a sample, which `initial_values` is given.
 
-    `centre` is the mean log failure time, so the line is at its best where the data are. All three follow a
-    change of time unit exactly.
+    Attributes:
+        shape: its shape.
+        scale: its scale, which follows a change of time unit exactly.
     """
 
+    # The line log H(x) = level + shape (log x - centre) on Weibull paper, and the data that it came from. `centre` is
+    # the mean log failure time, so the line is at its best where the data are.
     shape: Scalar
     centre: Scalar
     level: Scalar
@@ -63,7 +66,7 @@ class Pilot(NamedTuple):
     @property
     def survival(self) -> Tail:
         """The survival function at the centre, with its density per unit of log time."""
-        return Tail(log_cum=self.level, log_slope=log(self.shape))
+        return Tail(log_cumhazard=self.level, log_hazard_over_cumhazard=log(self.shape))
 
     def shape_and_scale(self, shape: Scalar, level: Scalar, fixed: Mapping[str, ScalarLike]) -> dict[str, ScalarLike]:
         """Start a family in which shape · log(x / scale) should be `level` at the centre."""
@@ -76,7 +79,7 @@ class Pilot(NamedTuple):
         """The line of a distribution whose CDF, or survival function, to this power is the present one."""
         root = jnp.asarray(1 / power, self.level.dtype)
         base = self.survival.other.raised(root).other if cdf else self.survival.raised(root)
-        return self._replace(level=base.log_cum, shape=jnp.exp(base.log_slope))
+        return self._replace(level=base.log_cumhazard, shape=jnp.exp(base.log_hazard_over_cumhazard))
 
     def without_columns(self) -> "Pilot":
         """The causes are those of the whole, and mean nothing to a part that has parts of its own."""

@@ -11,26 +11,25 @@ from jaxlife.distributions.distribution import Family
 from jaxlife.distributions.families.inverse_weibull import InverseWeibull
 from jaxlife.distributions.families.loglogistic import LogLogistic
 from jaxlife.distributions.families.lognormal import LogNormal
-from jaxlife.distributions.likelihood_defaults import invert_tails
 from jaxlife.distributions.tail import Tail
 
 
 class Paper(NamedTuple):
     name: str
-    height: Callable[[Tail], Values]  # of a survival function's values
+    ordinate: Callable[[Tail], Values]  # of a survival function's values
 
 
 def _probit(survival: Tail) -> Values:
     zero = jnp.zeros((), survival.log_p.dtype)
-    return jnp.log(invert_tails(build(LogNormal, mu=zero, sigma=zero + 1), survival))
+    return jnp.log(build(LogNormal, mu=zero, sigma=zero + 1).invert_tails(survival))
 
 
 _OWN = {
     LogNormal: Paper("normal", _probit),
     LogLogistic: Paper("logistic", lambda survival: survival.other.log_p - survival.log_p),
-    InverseWeibull: Paper("Fréchet", lambda survival: -survival.other.log_cum),
+    InverseWeibull: Paper("Fréchet", lambda survival: -survival.other.log_cumhazard),
 }
-_WEIBULL = Paper("Weibull", lambda survival: survival.log_cum)
+_WEIBULL = Paper("Weibull", lambda survival: survival.log_cumhazard)
 
 
 def paper_of(family: Family) -> Paper:

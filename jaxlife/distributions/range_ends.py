@@ -12,7 +12,6 @@ import numpy as np
 from jaxlife.core.arrays import Mask, default_dtype
 from jaxlife.core.tree import replace, until_retired
 from jaxlife.distributions.conditions import example_columns, given, has_lifetimes
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.outside_support import points_at
 from jaxlife.distributions.parameters import declarations, flat_values
 from jaxlife.distributions.traced_methods import trial_members
@@ -41,7 +40,7 @@ def _holds(family: Family, ends: tuple[tuple[str, float], ...]) -> bool:
 
     def is_finite(member: Distribution, values: dict[str, Any], u: Any) -> Mask:
         dist = given(replace(member, **values), example_columns(family, dtype))
-        tail = log_tails(dist, points_at(type(dist), dist, u))
+        tail = dist.log_tails(points_at(type(dist), dist, u))
         return jnp.isfinite(tail.log_pdf + tail.log_p + tail.other.log_p)
 
     on_grid = jax.vmap(jax.vmap(is_finite, (None, None, 0)), (0, None, None))

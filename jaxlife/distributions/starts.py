@@ -16,12 +16,11 @@ from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import CountLike, Scalar, ScalarLike, cast, stack
 from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import lazy
-from jaxlife.core.tree import build, leaf_names, replace
+from jaxlife.core.tree import build, replace
 from jaxlife.distributions.blocks import Declaration
 from jaxlife.distributions.composition import name_in_whole
 from jaxlife.distributions.conditions import is_model
-from jaxlife.distributions.likelihood_defaults import log_tails
-from jaxlife.distributions.parameters import declarations, flat_params, flat_values, held_families
+from jaxlife.distributions.parameters import declarations, flat_params, flat_values, held_families, parameter_names
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.time_unit import Scaling, scaling_of
@@ -45,12 +44,12 @@ def number_of_starts(free: int) -> int:
 
 def starting_values(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
     """One or more values for every parameter."""
-    known = {name: fixed[name] for name in leaf_names(family) if name in fixed}
-    if len(known) == len(leaf_names(family)):
+    known = {name: fixed[name] for name in parameter_names(family) if name in fixed}
+    if len(known) == len(parameter_names(family)):
         return [known]
     starts: list[Start] = []
     for values in own_starts(family, pilot, known):
-        complete = len(values) == len(leaf_names(family))
+        complete = len(values) == len(parameter_names(family))
         starts += [values] if complete else guesses_for(family, pilot, values).best()
     return starts
 
@@ -63,7 +62,7 @@ def own_starts(family: Family, data: Any, known: Start, dtype: np.dtype | None =
     given = family.initial_values(data, known)
     starts = [flat_values(family, start) for start in ([given] if isinstance(given, Mapping) else given)]
     for name in (name for start in starts for name in start):
-        check_choice(f"parameter in the initial values of {family.__name__}", name, leaf_names(family))
+        check_choice(f"parameter in the initial values of {family.__name__}", name, parameter_names(family))
     return [{**cast(start, dtype or data.level.dtype), **known} for start in starts]
 
 
@@ -71,7 +70,7 @@ def start_of_parts(family: Family, pilots: Sequence[Pilot], fixed: Mapping[str, 
     """Each part's first start for its own pilot. A shared parameter takes its value from the first that has it."""
     start = dict(fixed)
     for (label, part), pilot in zip(held_families(family).items(), pilots, strict=True):
-        names = {name: name_in_whole(family, label, name) for name in leaf_names(part)}
+        names = {name: name_in_whole(family, label, name) for name in parameter_names(part)}
         known = {name: start[whole] for name, whole in names.items() if whole in start}
         start |= {names[name]: x for name, x in starting_values(part, pilot.without_columns(), known)[0].items()}
     return start
@@ -82,7 +81,7 @@ def held_starts(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -
     if not held_families(family) or is_model(family):
         return [{}]
     start = start_of_parts(family, [pilot] * len(held_families(family)), fixed)
-    few = len(leaf_names(family)) - len(fixed) < _SEVERAL_FROM
+    few = len(parameter_names(family)) - len(fixed) < _SEVERAL_FROM
     return [start] if few or edges_of(family).moving else [start, {}]  # guesses know nothing of thresholds
 
 
@@ -124,8 +123,8 @@ class Guesses:
 
         def misfit(values: Start) -> Any:
             dist = build(self._family, **values)
-            heights = jax.vmap(lambda t: log_tails(dist, t).log_cum)(points)
-            return jnp.sum((heights - level - np.array(_OFFSETS, level.dtype)) ** 2)
+            log_cumhazards = jax.vmap(lambda t: dist.log_tails(t).log_cumhazard)(points)
+            return jnp.sum((log_cumhazards - level - np.array(_OFFSETS, level.dtype)) ** 2)
 
         misfits = self._of_each(misfit)
         return jnp.where(misfits < np.inf, misfits, jnp.finfo(misfits.dtype).max)
@@ -133,7 +132,7 @@ class Guesses:
 
 def useful_scaling(family: Family, fixed: Mapping[str, ScalarLike]) -> Scaling | None:
     """The family's rule for a change of unit. With few free parameters it is not worth its compilation."""
-    return scaling_of(family) if len(leaf_names(family) - fixed.keys()) >= _SEVERAL_FROM else None
+    return scaling_of(family) if len(parameter_names(family) - fixed.keys()) >= _SEVERAL_FROM else None
 
 
 def guesses_for(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> Guesses:
@@ -224,11 +223,11 @@ def _points(pilot: Pilot) -> list[Points]:
 def natural_unit(dist: Distribution, name: str, pilot: Pilot) -> Scalar:
     """The change in a real parameter that changes the log cumulative hazard by 1. It follows the time unit."""
 
-    def log_cums(value: Scalar) -> Array:
-        return jnp.stack([log_tails(replace(dist, **{name: value}), t).log_cum for t in _points(pilot)])
+    def log_cumhazards(value: Scalar) -> Array:
+        return jnp.stack([replace(dist, **{name: value}).log_tails(t).log_cumhazard for t in _points(pilot)])
 
     start = jnp.asarray(flat_params(dist)[name])
-    unit = 1 / jnp.max(jnp.abs(value_and_derivative(log_cums, start)[1]))
+    unit = 1 / jnp.max(jnp.abs(value_and_derivative(log_cumhazards, start)[1]))
     return jnp.where((unit > 0) & (unit < np.inf), unit, jnp.where(start == 0, 1, jnp.abs(start)))
 
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from jaxlife.backend.tracing import sources
 from jaxlife.core.arrays import Scalar, ValuesLike, default_dtype, epsilon, is_concrete
-from jaxlife.core.tree import build, leaf_names, until_retired
-from jaxlife.distributions.parameters import declarations, example_of, leaf_blocks
+from jaxlife.core.tree import build, until_retired
+from jaxlife.distributions.parameters import declarations, example_of, leaf_blocks, parameter_names
 from jaxlife.formula.replay import probe_ends
 from jaxlife.numerics.bounds import Bounds, MaybeInfinite
 
@@ -44,7 +44,7 @@ def _doubtful_ends(kind: Family, family: Family) -> tuple[bool, ...]:
 
 def _probed_ends(kind: Family, family: Family) -> tuple[list[np.ndarray], list[np.ndarray | None]]:
     def ends(*values: Scalar) -> tuple[Any, Any]:
-        support = _declared_support(build(kind, **dict(zip(leaf_names(kind), values, strict=True))), family)
+        support = _declared_support(build(kind, **dict(zip(parameter_names(kind), values, strict=True))), family)
         return support.low, support.high
 
     try:
@@ -136,7 +136,7 @@ def edges_of(family: Family) -> Edges:
 
 def _power_law(family: Family, end: int, parameter: str) -> PowerLaw | None:
     trials, ends = _probed_ends(family, family)
-    values, times = trials[leaf_names(family).index(parameter)], ends[end]
+    values, times = trials[parameter_names(family).index(parameter)], ends[end]
     if times is None or not np.all((values > 0) & (times > 0) & (times < np.inf)):
         return None
     power = float(Fraction(np.polyfit(np.log(values), np.log(times), 1)[0]).limit_denominator(12))

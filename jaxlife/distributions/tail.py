@@ -18,9 +18,9 @@ class Tail:
     """A tail probability P(x), which is the survival function or the CDF, beside the density f(x).
 
     - `log_p` is log P.
-    - `log_cum` is log(-log P): the log cumulative hazard, if P is the survival function.
-    - `log_rate` is log(f / P): the log hazard, if P is the survival function.
-    - `log_slope` is `log_rate - log_cum`, the log of the size of the derivative of `log_cum` in x.
+    - `log_cumhazard` is log(-log P): the log cumulative hazard, or that of the reversed hazard if P is the CDF.
+    - `log_hazard` is log(f / P): the log hazard, or the log reversed hazard if P is the CDF.
+    - `log_hazard_over_cumhazard` is their difference, which often has a closed form that is simpler than either.
     - `log_factor` is log P too, but only to a small absolute error, as a likelihood needs it, and may cost less.
     - `other` is the opposite tail, 1 - P.
     - `log_shortfall` is log(1 - P) too, but holds only where P is within rounding of 1, and costs little.
@@ -31,18 +31,18 @@ class Tail:
 
     def __init__(self, *, moderate: bool = False, **known: Given) -> None:
         self._known = known
-        self.moderate = moderate  # `log_p` does not underflow, so the other tail needs no `log_cum`
+        self.moderate = moderate  # `log_p` does not underflow, so the other tail needs no `log_cumhazard`
 
     @classmethod
     def pair(cls, logsf: Given, logcdf: Given, log_pdf: Given = None, log_hazard: Given = None) -> "Tail":
         """The survival function, where both tails can be computed directly."""
 
-        def side(log_p: Given, opposite: Callable[[], Tail], log_rate: Given = None) -> Tail:
+        def side(log_p: Given, opposite: Callable[[], Tail], log_hazard: Given = None) -> Tail:
             tail: Tail = cls(
                 log_p=log_p,
-                log_cum=lambda: log_minus(tail.log_p, opposite().log_p),
+                log_cumhazard=lambda: log_minus(tail.log_p, opposite().log_p),
                 log_pdf=log_pdf,
-                log_rate=(lambda: tail.log_pdf - tail.log_p) if log_rate is None else log_rate,
+                log_hazard=(lambda: tail.log_pdf - tail.log_p) if log_hazard is None else log_hazard,
                 other=opposite,
             )
             return tail
@@ -57,31 +57,31 @@ class Tail:
 
     @lazy
     def log_p(self) -> Values:
-        return self._get("log_p", lambda: -jnp.exp(self.log_cum))
+        return self._get("log_p", lambda: -jnp.exp(self.log_cumhazard))
 
     @lazy
     def log_factor(self) -> Values:
         return self._get("log_factor", lambda: self.log_p)
 
     @lazy
-    def log_cum(self) -> Values:
-        return self._get("log_cum", lambda: log(-self.log_p))
+    def log_cumhazard(self) -> Values:
+        return self._get("log_cumhazard", lambda: log(-self.log_p))
 
     @lazy
-    def log_rate(self) -> Values:
-        return self._get("log_rate", lambda: self.log_slope + self.log_cum)
+    def log_hazard(self) -> Values:
+        return self._get("log_hazard", lambda: self.log_hazard_over_cumhazard + self.log_cumhazard)
 
     @lazy
-    def log_slope(self) -> Values:
-        return self._get("log_slope", lambda: self.log_rate - self.log_cum)
+    def log_hazard_over_cumhazard(self) -> Values:
+        return self._get("log_hazard_over_cumhazard", lambda: self.log_hazard - self.log_cumhazard)
 
     @lazy
     def log_pdf(self) -> Values:
-        return self._get("log_pdf", lambda: self.log_rate + self.log_p)
+        return self._get("log_pdf", lambda: self.log_hazard + self.log_p)
 
     @lazy
     def log_shortfall(self) -> Values:
-        return self._get("log_shortfall", lambda: self.other.log_p if "other" in self._known else self.log_cum)
+        return self._get("log_shortfall", lambda: self.other.log_p if "other" in self._known else self.log_cumhazard)
 
     @lazy
     def other(self) -> "Tail":
@@ -95,10 +95,10 @@ class Tail:
     def _complement(self) -> "Tail":
         other: Tail = Tail(
             moderate=self.moderate,
-            log_p=lambda: log1mexp(-self.log_p) if self.moderate else log1mexp_of_log(-self.log_p, self.log_cum),
-            log_cum=lambda: log_minus(other.log_p, self.log_p),
-            log_rate=lambda: self.log_slope + (self.log_cum - other.log_p) + self.log_p,
-            log_slope=lambda: self.log_rate + (self.log_p - other.log_cum) - other.log_p,
+            log_p=lambda: log1mexp(-self.log_p) if self.moderate else log1mexp_of_log(-self.log_p, self.log_cumhazard),
+            log_cumhazard=lambda: log_minus(other.log_p, self.log_p),
+            log_hazard=lambda: self.log_hazard_over_cumhazard + (self.log_cumhazard - other.log_p) + self.log_p,
+            log_hazard_over_cumhazard=lambda: self.log_hazard + (self.log_p - other.log_cumhazard) - other.log_p,
             log_pdf=lambda: self.log_pdf,
             other=self,
         )
@@ -109,9 +109,9 @@ class Tail:
         return Tail(
             moderate=self.moderate,
             log_p=lambda: power * self.log_p,
-            log_cum=lambda: log(power) + self.log_cum,
-            log_rate=lambda: log(power) + self.log_rate,
-            log_slope=lambda: self.log_slope,
+            log_cumhazard=lambda: log(power) + self.log_cumhazard,
+            log_hazard=lambda: log(power) + self.log_hazard,
+            log_hazard_over_cumhazard=lambda: self.log_hazard_over_cumhazard,
             log_shortfall=lambda: log(power) + self.log_shortfall,
         )
 
@@ -128,7 +128,7 @@ class Tail:
             logsf=lambda: jnp.where(before, 0, jnp.where(after, -np.inf, self.log_p)),
             logcdf=lambda: jnp.where(before, -np.inf, jnp.where(after, 0, self.other.log_p)),
             log_pdf=lambda: rate(self.log_pdf),
-            log_hazard=lambda: jnp.where(after, np.nan, rate(jnp.where(before, self.log_pdf, self.log_rate))),
+            log_hazard=lambda: jnp.where(after, np.nan, rate(jnp.where(before, self.log_pdf, self.log_hazard))),
         )
 
 

@@ -16,7 +16,6 @@ from jaxlife.backend.options import Optimisation, compile_for_cpu
 from jaxlife.core.arrays import working_precision
 from jaxlife.core.tree import build
 from jaxlife.distributions.blocks import Declaration
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import declarations
 from jaxlife.numerics.rows import Points
 
@@ -61,8 +60,8 @@ def scaling_of(family: Family) -> Scaling | None:
     log_times = rng.uniform(-1.5, 1.0, _POINTS)
     if (evaluate := _compiled(family, values, log_times)) is None:
         return None
-    log_cums, (slopes, time_slopes) = evaluate(values, log_times)
-    usable = np.isfinite(slopes.sum(axis=1) + time_slopes) & (np.abs(log_cums) < 5)
+    log_cumhazards, (slopes, time_slopes) = evaluate(values, log_times)
+    usable = np.isfinite(slopes.sum(axis=1) + time_slopes) & (np.abs(log_cumhazards) < 5)
     terms = np.column_stack([np.ones(_POINTS), values])[usable, None, :]
     real = np.array([one.low == -math.inf for one in declared.values()])
     columns = [(part[usable, :, None] * terms).reshape(usable.sum(), -1) for part in (slopes * values, slopes * real)]
@@ -72,7 +71,7 @@ def scaling_of(family: Family) -> Scaling | None:
     solution = np.linalg.lstsq(np.hstack(columns), -time_slopes[usable], rcond=1e-9)[0]
     scaling = Scaling(*solution.round(5).reshape(2, real.size, -1))
     moved = scaling.apply(dict(zip(declared, values.T, strict=True)), 1.0, np)
-    errors = evaluate(np.column_stack([*moved.values()]), log_times + 1)[0][usable] - log_cums[usable]
+    errors = evaluate(np.column_stack([*moved.values()]), log_times + 1)[0][usable] - log_cumhazards[usable]
     return scaling if np.all(np.abs(errors) < _EXACT) else None
 
 
@@ -86,13 +85,13 @@ def _typical(declared: Declaration, shares: np.ndarray) -> np.ndarray:
 def _compiled(family: Family, *example: np.ndarray) -> Any:
     """The log cumulative hazard with its slopes. Compiled ahead of time, it gives numbers even inside a trace."""
 
-    def log_cum(values: Array, log_time: Array) -> tuple[Array, Array]:
+    def log_cumhazard(values: Array, log_time: Array) -> tuple[Array, Array]:
         dist = build(family, **dict(zip(declarations(family), jnp.unstack(values), strict=True)))
-        return (log_tails(dist, Points(jnp.exp(log_time), log_time)).log_cum,) * 2
+        return (dist.log_tails(Points(jnp.exp(log_time), log_time)).log_cumhazard,) * 2
 
     try:
         with working_precision(np.float64):
-            lowered = jax.jit(jax.vmap(jax.jacfwd(log_cum, (0, 1), has_aux=True))).lower(*example)
+            lowered = jax.jit(jax.vmap(jax.jacfwd(log_cumhazard, (0, 1), has_aux=True))).lower(*example)
             program = compile_for_cpu(lowered, np.dtype(np.float64), Optimisation.NONE)
     except (TypeError, ValueError, NotImplementedError, jax.errors.JaxRuntimeError):
         return None  # the formula holds traced numbers or a mistake, or the device has no float64

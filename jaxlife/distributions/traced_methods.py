@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxlife.backend.tracing import evaluating, is_evaluating, is_traceable
 from jaxlife.core.arrays import Scalar
-from jaxlife.core.tree import build, leaf_names
-from jaxlife.distributions.parameters import declarations, example_of
+from jaxlife.core.tree import build
+from jaxlife.distributions.parameters import declarations, example_of, parameter_names
 from jaxlife.distributions.support_ends import edges_of, support_of
 from jaxlife.formula.probes import ORDINARY, trial_values
 from jaxlife.formula.replay import Replay
@@ -57,7 +57,7 @@ def _replay(
     method: Callable[..., Any], dist: Distribution, dtype: np.dtype, ends: Callable[[Any], Any], positive: bool
 ) -> Replay:
     def member(values: tuple[Scalar, ...]) -> Any:
-        return build(type(dist), **dict(zip(leaf_names(type(dist)), values, strict=True)))
+        return build(type(dist), **dict(zip(parameter_names(type(dist)), values, strict=True)))
 
     def formula(x: Scalar, *values: Scalar) -> Scalar:
         return literally(method, member(values), x)
@@ -91,7 +91,9 @@ def replay_of_end(family: Family, end: int, dtype: np.dtype) -> Replay:
     """The lower (0) or the upper (1) end of the support, which may be infinite. It ignores its argument."""
 
     def formula(_: Scalar, *values: Scalar) -> Scalar:
-        return jnp.asarray(support_of(build(family, **dict(zip(leaf_names(family), values, strict=True)))).ends[end])
+        return jnp.asarray(
+            support_of(build(family, **dict(zip(parameter_names(family), values, strict=True)))).ends[end]
+        )
 
     return Replay(formula, lambda *_: (None, None), [*declarations(family).values()], dtype, positive=False)
 

@@ -95,7 +95,7 @@ def _reliable_values(dist: Distribution, method: str, u: Values, noise: float) -
         values = jnp.broadcast_to(jnp.asarray(values, u.dtype), u.shape)
         if method not in DENSITIES:
             return as_cdf(method, values, jnp)
-        return (jnp.exp(values) if method == "logpdf" else values) * jnp.exp(support_of(dist).log_slope(u))
+        return (jnp.exp(values) if method == "logpdf" else values) * jnp.exp(support_of(dist).log_jacobian(u))
 
     values, twin = with_perturbed_twin(evaluate)
     low, high = support_of(dist).ends

@@ -18,7 +18,7 @@ _thread = threading.local()
 
 
 def perturbed(term: ValuesLike, dtype: DTypeLike) -> ValuesLike:
-    """A term of a difference that may cancel, with a rounding error in the second run of `with_perturbed_twin`."""
+    """Mark a term of a difference that may cancel. The second run of `with_perturbed_twin` adds an error to it."""
     _thread.differences = getattr(_thread, "differences", 0) + 1
     return term * (1 + _ULPS * float(jnp.finfo(dtype).eps)) if _perturbing.value else term
 

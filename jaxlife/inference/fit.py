@@ -378,7 +378,7 @@ class Fit(Node):
         if self._size == 1 and (bound := self._one_sided_advice()):
             return bound
         problem = self._estimate.objective.problem(type(self.dist), self.data, self.fixed)
-        return advice(self._estimate.objective, problem, self.status, np.asarray(self._estimate.drift))
+        return advice(self._estimate.objective, problem, self.status, np.asarray(self._estimate.displacement))
 
     def _one_sided_advice(self) -> str:
         """Where to find a bound, for a fit that has no estimate."""
@@ -524,7 +524,7 @@ def maximise(
     found = replace(found, dist=replace(found.dist, **known))
     fit = fit_of(found, problem.data if has_own_likelihood(family) else data)
     invalid = fit.status is Status.NOT_A_DISTRIBUTION and not is_model(family)
-    validate_member(start_and_end(problem, found.drift)[1] if invalid else found.dist, "the estimate, ")
+    validate_member(start_and_end(problem, found.displacement)[1] if invalid else found.dist, "the estimate, ")
     if isinstance(found.status, np.generic) and found.status:
         warn(f"the {objective.label} fit of {family.__name__} is NaN: {fit.message}.")
     elif isinstance(found.status, np.generic) and found.local:

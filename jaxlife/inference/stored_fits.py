@@ -67,7 +67,7 @@ def read_fit(reader: Reader) -> tuple[Estimate, Sample]:
 def _check_estimate(free: list[str], dist: Distribution, numbers: dict[str, np.ndarray]) -> None:
     expect(are_texts(free) and free == [name for name in flat_params(dist) if name in free], "free parameters")
     vector = (len(free),)
-    shapes = {"stderr": vector, "cov": vector * 2, "loglik": (), "local": (), "at_edge": vector, "drift": vector}
+    shapes = {"stderr": vector, "cov": vector * 2, "loglik": (), "local": (), "at_edge": vector, "displacement": vector}
     given = [name for name in numbers if name != "at_edge" or numbers[name] is not None]
     expect(all(numbers[name].shape == shapes[name] for name in given), "estimates")
 

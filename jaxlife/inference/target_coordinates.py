@@ -12,7 +12,7 @@ from jaxlife.core.tree import Node, map_alike
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.linalg import MAX_UNROLLED
 from jaxlife.numerics.points import Point, as_array
-from jaxlife.numerics.reparametrisation import Shear
+from jaxlife.numerics.reparametrisation import Reparametrisation
 from jaxlife.targets import Parameter, Target, one_number, parameter_name, value_of
 
 
@@ -55,7 +55,7 @@ class ChosenTarget(Node):
     space: ParameterSpace
     targets: tuple[Target, ...]
     index: CountLike
-    shear: Shear | None = None  # if the coordinates are not those of the space
+    reparametrisation: Reparametrisation | None = None  # if the coordinates are not those of the space
 
     @property
     def _axes(self) -> Array | None:
@@ -76,7 +76,7 @@ class ChosenTarget(Node):
         return all_linked(self.space, self.targets, self.in_space(u))[self.index]
 
     def in_space(self, u: Point) -> Point:
-        return u if self.shear is None else self.shear.restore(u)
+        return u if self.reparametrisation is None else self.reparametrisation.inverse(u)
 
     def inverse(self, linked: Values) -> Values:
         if (axes := self._axes) is not None:

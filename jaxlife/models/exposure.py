@@ -16,7 +16,7 @@ from jaxlife.distributions.combinators.composite import Composite
 from jaxlife.distributions.composition import assemble, held_in
 from jaxlife.distributions.conditions import families_in, given
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.likelihood_defaults import FormulaTraits, invert_tails, log_tails
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, start_of_parts
@@ -41,7 +41,7 @@ class CumulativeExposure(Composite):
         steps: list[tuple[Distribution, Any, Any]] = [(first, 0, 0)]
         for number, part in enumerate(others, 1):
             (before, start, age), change = steps[-1], self.own[f"change{number}"]
-            steps.append((part, change, invert_tails(part, log_tails(before, Points.of(change - start + age)))))
+            steps.append((part, change, part.invert_tails(before.log_tails(Points.of(change - start + age)))))
         return steps
 
     def log_tails(self, t: Points) -> Tail:
@@ -49,15 +49,15 @@ class CumulativeExposure(Composite):
         for index, (part, start, age) in enumerate(steps):
             # Outside its own step, a distribution is held at an end of it, where nothing overflows.
             time = t.x if index + 1 == len(steps) else jnp.where(t.x > steps[index + 1][1], steps[index + 1][1], t.x)
-            tails.append(log_tails(part, Points.of(jnp.where(time > start, time - start, 0) + age if index else time)))
+            tails.append(part.log_tails(Points.of(jnp.where(time > start, time - start, 0) + age if index else time)))
 
         def of_step(name: str) -> Any:
             return lambda: _by_step([t.x > start for _, start, _ in steps[1:]], [getattr(one, name) for one in tails])
 
-        return Tail(log_p=of_step("log_p"), log_cum=of_step("log_cum"), log_rate=of_step("log_rate"))
+        return Tail(log_p=of_step("log_p"), log_cumhazard=of_step("log_cumhazard"), log_hazard=of_step("log_hazard"))
 
     def invert_tails(self, survival: Tail) -> Values:
-        times = [(start, invert_tails(part, survival) - age + start) for part, start, age in self._steps()]
+        times = [(start, part.invert_tails(survival) - age + start) for part, start, age in self._steps()]
         return _by_step([time > start for start, time in times[1:]], [time for _, time in times])
 
     @classmethod

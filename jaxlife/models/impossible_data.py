@@ -8,7 +8,6 @@ from jaxlife.core.arrays import Column, is_concrete
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.parameters import fixed_in, free_in
 from jaxlife.distributions.support_ends import edges_of, is_positive_line, support_of
 from jaxlife.distributions.traced_methods import trial_members
@@ -55,4 +54,4 @@ def _times(rows: Rows | None) -> Column:
 
 
 def _has_density_at(members: Distribution, end: float, dtype: np.dtype) -> bool:
-    return bool(np.any(np.isfinite(log_tails(members, Points.of(np.full(1, end, dtype))).log_pdf)))
+    return bool(np.any(np.isfinite(members.log_tails(Points.of(np.full(1, end, dtype))).log_pdf)))

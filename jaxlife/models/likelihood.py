@@ -18,7 +18,7 @@ from jaxlife.numerics.rows import Rows
 LogLikelihood: TypeAlias = Callable[[Any], Scalar]  # of a distribution. It is also a pytree, which holds the data
 
 
-def log_likelihood(template: Distribution, groups: Groups) -> LogLikelihood:
+def likelihood_function(template: Distribution, groups: Groups) -> LogLikelihood:
     """The log-likelihood, as a function of the distributions that have the template's known parameters."""
     if isinstance(template, Regression) and not is_small(type(template)):
         return by_predictors(template, groups)

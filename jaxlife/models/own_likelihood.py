@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
 from jaxlife.backend.tracing import abstract, watch
 from jaxlife.core.arrays import Scalar, cast, is_concrete
@@ -17,6 +17,7 @@ from jaxlife.distributions.parameters import example_of, fixed_in
 from jaxlife.distributions.starts import number_of_starts, own_starts
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.multistart import Starts
+from jaxlife.numerics.points import Point, as_point
 
 # Each coordinate of a guess is normal, with one of these standard deviations: the data's units are unknown.
 _SPREADS = (0.5, 1.5, 4.0, 12.0)
@@ -70,13 +71,13 @@ def starts_for(space: ParameterSpace, data: Any, dtype: np.dtype) -> Starts:
     size = len(space.free)
     rng = np.random.default_rng(0)
     guesses = jnp.asarray(rng.normal(size=(_GUESSES, size)) * rng.choice(_SPREADS, (_GUESSES, 1)), dtype)
-    values = jax.vmap(lambda guess: total(data, space.at(tuple(guess))))(guesses)
+    values = jax.vmap(lambda guess: total(data, space.at(as_point(guess))))(guesses)
     order = jnp.argsort(jnp.where(jnp.isfinite(values), -values, np.inf))
 
-    def guess(rank: Any) -> Any:
-        return tuple(guesses[order[rank]])
+    def guess(rank: int | Array) -> Point:
+        return as_point(guesses[order[rank]])
 
-    centre: Mapping[str, Any] = fixed_in(space.at((jnp.zeros((), dtype),) * size))
+    centre: Mapping[str, Any] = fixed_in(space.at(as_point(jnp.zeros(size, dtype))))
     given = own_starts(space.family, data, fixed_in(space.template), dtype)
     first = [space.point_of({**centre, **start}) for start in given]
     if not any(len(start) == len(centre) for start in given):

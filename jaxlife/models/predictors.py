@@ -18,11 +18,11 @@ from jax.tree_util import Partial
 
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Scalar, Values
-from jaxlife.core.tree import Node, leaf_names, static
+from jaxlife.core.tree import Node, static
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.parameters import base_family, fixed_in, flat_values
+from jaxlife.distributions.parameters import base_family, fixed_in, flat_values, parameter_names
 from jaxlife.models.regression import design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of
 from jaxlife.numerics.linalg import product
@@ -53,7 +53,7 @@ def by_predictors(template: Distribution, groups: Groups) -> Callable[[Distribut
     whitenings = {
         name: Whitening.of(design_blocks(model, name, groups), one.has_intercept) for name, one in designs.items()
     }
-    known = {name: value for name, value in fixed_in(template).items() if name in leaf_names(base_family(model))}
+    known = {name: value for name, value in fixed_in(template).items() if name in parameter_names(base_family(model))}
 
     def only_causes(rows: Rows) -> Rows:
         return rows._replace(columns={CAUSE: rows.columns[CAUSE]} if CAUSE in rows.columns else None)  # type: ignore[index, operator]
@@ -61,7 +61,7 @@ def by_predictors(template: Distribution, groups: Groups) -> Callable[[Distribut
     originals = [rows for rows in (groups.failures, groups.censored, groups.intervals, groups.entries) if rows]
     terms, kinds = zip(*terms_of(groups.map(only_causes)), strict=True)
     matrices = [{name: one.whitened(rows.columns[name]) for name, one in whitenings.items()} for rows in originals]  # type: ignore[index]
-    moving = tuple(name for name in leaf_names(base_family(model)) if name not in known)
+    moving = tuple(name for name in parameter_names(base_family(model)) if name not in known)
     offsets = [offsets_in(model, rows.columns) for rows in originals]
     data = _Data(list(zip(kinds, matrices, offsets, strict=True)), known, terms, model, moving)
     return Partial(_of_model, whitenings, data)

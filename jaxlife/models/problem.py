@@ -21,7 +21,7 @@ from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.validity import holds_everywhere, is_valid
 from jaxlife.models.collinearity import check_not_collinear
 from jaxlife.models.impossible_data import check_within_support
-from jaxlife.models.likelihood import LogLikelihood, log_likelihood
+from jaxlife.models.likelihood import LogLikelihood, likelihood_function
 from jaxlife.models.model_columns import groups_for, model_for
 from jaxlife.models.own_likelihood import as_data, refresh_likelihood, starts_for, total
 from jaxlife.models.search_starts import search_space
@@ -82,7 +82,7 @@ class LifetimeProblem(Problem):
         return cls(template, groups)
 
     def log_likelihood(self) -> LogLikelihood:
-        return log_likelihood(self.template, self.groups)
+        return likelihood_function(self.template, self.groups)
 
     def search_space(self, supports: Mapping[str, Bounds] | None = None) -> tuple[ParameterSpace, Starts]:
         return search_space(self.template, self.groups, supports)

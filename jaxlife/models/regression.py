@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from jaxlife.core.arrays import Column, Values, default_dtype, float_dtype, is_concrete, library_of
+from jaxlife.core.arrays import Column, Values, default_dtype, float_dtype, library_of
 from jaxlife.core.checks import check_choice
 from jaxlife.core.lazy import computed
-from jaxlife.core.tree import Labelled, build, leaf_names
+from jaxlife.core.tree import Labelled, build
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.blocks import Block, Declaration
 from jaxlife.distributions.composition import Parts, Recipe, bound, compose, specialise
@@ -30,7 +30,14 @@ from jaxlife.distributions.conditions import (
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.model import Model
-from jaxlife.distributions.parameters import base_family, blocks_of, check_family, declarations, needs_data
+from jaxlife.distributions.parameters import (
+    base_family,
+    blocks_of,
+    check_family,
+    declarations,
+    needs_data,
+    parameter_names,
+)
 from jaxlife.distributions.support_ends import edges_of, support_of
 from jaxlife.models.design_matrices import Design, check_temperatures, design_for
 from jaxlife.models.formula import Formula
@@ -81,7 +88,7 @@ class Regression(Model):
     @classmethod
     def _resolve(cls, named: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         model, named = super()._resolve(named)
-        if not cls._designs and any("[" in name for name in named.keys() - set(leaf_names(model))):
+        if not cls._designs and any("[" in name for name in named.keys() - set(parameter_names(model))):
             example = ", ".join(f"{name}=[...]" for name in covariate_names(cls))
             raise ValueError(f"the levels of a category are not known yet; call model.for_covariates({example}) first.")
         return model, named
@@ -111,7 +118,7 @@ class Regression(Model):
                 whole = name if name in shared else generic._prefix(label) + name
                 if found.setdefault(whole, (formula, model._designs.get(name)))[0] != formula:
                     raise ValueError(f"the shared parameter {name!r} has two formulas; give the parts the same one.")
-        names = [name for name in leaf_names(family) if name in found]
+        names = [name for name in parameter_names(family) if name in found]
         designs = tuple(design for name in names if (design := found[name][1]))
         return _regression(family, tuple((name, found[name][0]) for name in names), designs)
 
@@ -122,22 +129,24 @@ class Regression(Model):
     @classmethod
     def _columns(cls, covariates: Covariates) -> dict[str, Any]:
         used = {name: covariates[name] for name in cls._covariate_names()}
-        xp, dtype = np if is_concrete(used) else jnp, float_dtype(used)
-        columns = {name: cls._arranged(one, one.columns(used, dtype), xp) for name, one in cls._designs.items()}
+        dtype = float_dtype(used)
+        columns = {name: cls._arranged(one, used, dtype) for name, one in cls._designs.items()}
         return columns | {
             _offset_key(name): one.offset(used, dtype) for name, one in cls._designs.items() if one.formula.offsets
         }
 
     @classmethod
-    def _arranged(cls, design: Design, columns: list[Values], xp: Any) -> Any:
+    def _arranged(cls, design: Design, covariates: Covariates, dtype: np.dtype) -> Values | tuple[Values, ...]:
         if is_small(cls):
-            return tuple(columns[design.has_intercept :])
-        return np.moveaxis(np.stack(columns), 0, -1) if xp is np else jnp.stack(columns, axis=-1)
+            return tuple(design.columns(covariates, dtype)[design.has_intercept :])
+        return design.matrix(covariates, dtype)
 
     @classmethod
     def _example_columns(cls, dtype: Any) -> dict[str, Any]:
         one = jnp.ones((), dtype)
-        return {name: cls._arranged(design, [one] * len(design.names), jnp) for name, design in cls._designs.items()}
+        if is_small(cls):
+            return {name: (one,) * (len(design.names) - design.has_intercept) for name, design in cls._designs.items()}
+        return {name: jnp.stack([one] * len(design.names), axis=-1) for name, design in cls._designs.items()}
 
     def _given(self, columns: dict[str, Any]) -> Distribution:
         if not columns.keys() >= self._designs.keys():
@@ -165,7 +174,7 @@ class WithFunctions(Regression):
 
 
 def is_small(model: Any) -> bool:
-    return len(leaf_names(model)) <= MAX_UNROLLED
+    return len(parameter_names(model)) <= MAX_UNROLLED
 
 
 def designs_of(model: Any) -> Mapping[str, Design]:
@@ -230,7 +239,9 @@ def regression(family: type[Distribution], /, **formulas: str) -> Any:
             f"{family.__name__} has covariates already; give all the formulas in one call, or in its `at`."
         )
     if not formulas:
-        raise ValueError(f"there is no formula; give one by its parameter's name, as in {leaf_names(family)[-1]}='x'.")
+        raise ValueError(
+            f"there is no formula; give one by its parameter's name, as in {parameter_names(family)[-1]}='x'."
+        )
     for name in formulas:
         check_choice(f"{family.__name__} parameter", name, blocks_of(family))
         if blocks_of(family)[name].shape:
@@ -241,7 +252,9 @@ def regression(family: type[Distribution], /, **formulas: str) -> Any:
 
 
 def with_formulas(family: Any, formulas: Mapping[str, Formula]) -> Any:
-    model = _regression(family, tuple((name, formulas[name]) for name in leaf_names(family) if name in formulas), ())
+    model = _regression(
+        family, tuple((name, formulas[name]) for name in parameter_names(family) if name in formulas), ()
+    )
     return model if covariate_names(model) else bound(model, None)
 
 

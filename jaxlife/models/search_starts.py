@@ -10,13 +10,21 @@ from jax import Array, lax
 from jax.tree_util import Partial
 
 from jaxlife.core.arrays import Count, Matrix, Scalar
-from jaxlife.core.tree import build, leaf_names, replace
+from jaxlife.core.tree import build, replace
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.combinators.composite import Composite
 from jaxlife.distributions.combinators.mixture import Mixture, exchangeable
 from jaxlife.distributions.conditions import covariate_names, family_within, is_model
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.parameters import base_family, declarations, fixed_in, flat_params, free_in, held_families
+from jaxlife.distributions.parameters import (
+    base_family,
+    declarations,
+    fixed_in,
+    flat_params,
+    free_in,
+    held_families,
+    parameter_names,
+)
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values
 from jaxlife.distributions.support_ends import edges_of
@@ -31,7 +39,7 @@ from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.linalg import apply, product
 from jaxlife.numerics.multistart import Starts
 from jaxlife.numerics.points import Point, as_point, moved
-from jaxlife.numerics.reparametrisation import Shear
+from jaxlife.numerics.reparametrisation import Reparametrisation
 from jaxlife.numerics.whitening import Basis, Whitening
 
 _MOST_ON_RIDGES = 6  # parameters of a model. With more, some coordinate is nearly always flat
@@ -60,7 +68,7 @@ def search_space(
     if guesses is not None:
         found = found._replace(reserve=lambda rank: still.unconstrain(guesses.ranked(rank)), restarts=guesses.count)
         if not is_model(family) and len(free) > 1 and (scaling := scaling_of(family)):
-            found = found._replace(shear=_without_time_unit(scaling, still, jnp.log(data.span.latest)))
+            found = found._replace(reparametrisation=_without_time_unit(scaling, still, jnp.log(data.span.latest)))
     elif is_model(family) and not issubclass(family, Regression):
         found = found._replace(reserve=functools.partial(_scattered, found.first[0]), restarts=_SCATTERED_STARTS)
     if issubclass(family_within(family), Mixture) and supports is None:
@@ -103,7 +111,7 @@ def _initial_values(
 
 
 def _guesses(family: Family, pilot: Pilot, fixed: Start, of_free: Callable[[Start], Point]) -> _Guesses | None:
-    if not family.formula_traits.restarts or len(fixed) == len(leaf_names(family)):
+    if not family.formula_traits.restarts or len(fixed) == len(parameter_names(family)):
         return None
     guesses = guesses_for(family, pilot, fixed)
     ranked = guesses.ranking()
@@ -116,9 +124,11 @@ def _of_regression(
     """Each predictor starts as near as it can to its parameter's start for the pooled data."""
     model, fixed = type(template), fixed_in(template)
     family, axes = base_family(model), {name: axis for axis, name in enumerate(free_in(template))}
-    known = {name: value for name, value in fixed.items() if name in leaf_names(family)}
+    known = {name: value for name, value in fixed.items() if name in parameter_names(family)}
     pooled = starting_values(family, pilot, known)
-    units = _units(build(family, **pooled[0]), tuple(n for n in leaf_names(family) if n not in known), pilot, limits)
+    units = _units(
+        build(family, **pooled[0]), tuple(n for n in parameter_names(family) if n not in known), pilot, limits
+    )
     matrices, places, projections = [], [], {}
     for name in designs_of(model):
         unit = units.pop(name, None)
@@ -130,7 +140,7 @@ def _of_regression(
     def of_free(start: Start) -> Point:
         parts = [
             projections[name](link_of(model, name).near(start[name])) if name in projections else start[name]
-            for name in leaf_names(family)
+            for name in parameter_names(family)
             if name in projections or name in axes
         ]
         return as_point(jnp.hstack(parts))
@@ -168,9 +178,11 @@ def _has_ridges(family: Family, size: int) -> bool:
     """Those of a composed family, or of a regression, are the ridges of the families that it is made of."""
     if issubclass(family, Regression):
         within = base_family(family)
-        return size <= _MOST_ON_RIDGES and len(leaf_names(within)) > 2 and _has_ridges(within, size)
+        return size <= _MOST_ON_RIDGES and len(parameter_names(within)) > 2 and _has_ridges(within, size)
     if issubclass(family, Composite):
-        return size <= _MOST_ON_RIDGES and any(len(leaf_names(part)) > 2 for part in held_families(family).values())
+        return size <= _MOST_ON_RIDGES and any(
+            len(parameter_names(part)) > 2 for part in held_families(family).values()
+        )
     return size <= (_MOST_ON_RIDGES if is_model(family) else _MOST_ON_FAMILY_RIDGES)
 
 
@@ -179,9 +191,9 @@ def _scattered(start: Point, rank: Count) -> Point:
     return moved(start, jnp.asarray(moves, start[0].dtype)[rank])
 
 
-def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar) -> Shear | None:
+def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar) -> Reparametrisation | None:
     """In `rate * x**shape`, the log rate lies on a curved ridge near -shape · log x. This takes that term out."""
-    names, unitless = leaf_names(space.family), ~(scaling.powers.any(axis=1) | scaling.shifts.any(axis=1))
+    names, unitless = parameter_names(space.family), ~(scaling.powers.any(axis=1) | scaling.shifts.any(axis=1))
     rows = [
         scaling.powers[names.index(name), 1:] * (bounds.from_zero and bounds.high is None)
         for name, bounds in zip(space.free, space.bounds, strict=True)
@@ -194,14 +206,14 @@ def _without_time_unit(scaling: Scaling, space: ParameterSpace, log_time: Scalar
         powers = [sum(c * x for c, x in zip(row.tolist(), values, strict=True) if c) for row in rows]
         return as_point([log_time * power for power in powers])
 
-    return Shear(Partial(offsets, space, log_time))
+    return Reparametrisation(Partial(offsets, space, log_time))
 
 
 def along_product(space: ParameterSpace, starts: Starts) -> Starts:
     """Search in one of two parameters and in their product, if the family's gradient is exact there."""
     if space.free != space.family.formula_traits.product:
         return starts
-    return starts._replace(shear=Shear(Partial(_to_product)), exact_gradients=True)
+    return starts._replace(reparametrisation=Reparametrisation(Partial(_to_product)), exact_gradients=True)
 
 
 def _to_product(point: Point) -> Point:

@@ -142,9 +142,9 @@ class ParameterSpace(Node):
         zero = jnp.zeros_like(point[0])
         return max_norm((zero, *logs)) < -share * math.log(jnp.finfo(zero.dtype).tiny)
 
-    def slopes(self, point: Point) -> Coordinates:
+    def jacobian_diagonal(self, point: Point) -> Coordinates:
         """The derivative of each free parameter in its plain coordinate."""
-        return jnp.exp(as_array(self._by_range(lambda bounds, u: bounds.log_slope(u), self.plain(point))))
+        return jnp.exp(as_array(self._by_range(lambda bounds, u: bounds.log_jacobian(u), self.plain(point))))
 
     def mixing(self, dtype: np.dtype) -> Matrix:
         """The derivative of the plain coordinates in those of a point."""

@@ -15,7 +15,6 @@ from jaxlife.core.status import warn
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.derived_methods import refresh_family
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import vectorised
 from jaxlife.distributions.support_ends import support_of
 from jaxlife.distributions.tail import Tail
@@ -75,7 +74,7 @@ def _probability(s: int, k: int, stress: Distribution, strength: Distribution) -
     masses = (widths * weights[None]).ravel() * jnp.exp(-softplus(z) - softplus(-z))
 
     def chances(z: Values) -> Values:
-        tail = log_tails(strength, Points.of(_quantiles(stress, z)))
+        tail = strength.log_tails(Points.of(_quantiles(stress, z)))
         holds, fails = (jnp.maximum(side.log_p, -1e4) for side in (tail, tail.other))
         held = np.arange(k + 1, dtype=dtype)[:, None]
         log_ways = np.array([[math.log(math.comb(k, i))] for i in range(k + 1)], dtype)
@@ -95,12 +94,12 @@ def _probability(s: int, k: int, stress: Distribution, strength: Distribution) -
 
 
 def _quantiles(dist: Distribution, log_odds: Values) -> Values:
-    return invert_tails(dist, Tail.pair(-softplus(log_odds), -softplus(-log_odds)))
+    return dist.invert_tails(Tail.pair(-softplus(log_odds), -softplus(-log_odds)))
 
 
 def _log_odds_of_marks(stress: Distribution, strength: Distribution, marks: np.ndarray) -> Values:
     """The stress's log odds at the strength's quantiles, and at the ends of its support."""
     stress, strength = lax.stop_gradient((stress, strength))
     ends = [jnp.asarray(end, marks.dtype)[None] for end in support_of(strength).ends]
-    tail = log_tails(stress, Points.of(jnp.concatenate([_quantiles(strength, jnp.asarray(marks)), *ends])))
+    tail = stress.log_tails(Points.of(jnp.concatenate([_quantiles(strength, jnp.asarray(marks)), *ends])))
     return jnp.nan_to_num(tail.other.log_p - tail.log_p).clip(marks[0], marks[-1])

@@ -11,7 +11,6 @@ from jaxlife.data.groups import Groups
 from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.distributions.tail import log_between
 from jaxlife.numerics.rows import Columns, Points, Rows
 
@@ -42,7 +41,7 @@ def has_causes(columns: Columns) -> bool:
 
 def log_within(dist: Distribution, row: Ends) -> Values:
     """The log probability of a failure in the interval, from any cause."""
-    start, end = log_tails(dist, row.lower), log_tails(dist, row.upper)
+    start, end = dist.log_tails(row.lower), dist.log_tails(row.upper)
     by_density = end.log_pdf + log(row.upper.x - row.lower.x)
     tails = (start.other.log_p, start.log_p), (end.other.log_p, end.log_p)
     return jnp.where(
@@ -63,15 +62,15 @@ def of_known_cause(dist: Distribution, t: Points) -> Values:
 
 
 def _of_failure(dist: Distribution, t: Points) -> Values:
-    return log_tails(dist, t).log_pdf + (of_known_cause(dist, t) if has_causes(t.columns) else 0)
+    return dist.log_tails(t).log_pdf + (of_known_cause(dist, t) if has_causes(t.columns) else 0)
 
 
 def _of_survivor(dist: Distribution, t: Points) -> Values:
-    return log_tails(dist, t).log_factor
+    return dist.log_tails(t).log_factor
 
 
 def _of_entry(dist: Distribution, t: Points) -> Values:
-    return -log_tails(dist, t).log_factor
+    return -dist.log_tails(t).log_factor
 
 
 def terms_of(groups: Groups) -> list[tuple[Term, Rows]]:

@@ -47,7 +47,7 @@ class Bounds(Node):
             return -log((self.high - x) / self._unit)
         return log((x - self.low) / (self.high - x))
 
-    def log_slope(self, u: Numbers) -> Values:
+    def log_jacobian(self, u: Numbers) -> Values:
         """The log of the derivative of `constrain`."""
         if self.high is None:
             return jnp.full_like(u, self._log_unit) if self.low is None else u
@@ -104,8 +104,8 @@ class MaybeInfinite(Bounds):
         zero = jnp.zeros_like(x)
         return self._by_cases(lambda case, holds: case.unconstrain(jnp.where(holds, x, case.constrain(zero))))
 
-    def log_slope(self, u: Numbers) -> Values:
-        return self._by_cases(lambda case, holds: case.log_slope(u))
+    def log_jacobian(self, u: Numbers) -> Values:
+        return self._by_cases(lambda case, holds: case.log_jacobian(u))
 
     @property
     def surely_finite(self) -> Bounds:

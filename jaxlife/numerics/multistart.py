@@ -27,7 +27,7 @@ from jaxlife.numerics.derivatives import Function
 from jaxlife.numerics.linalg import ArrayFactors, factor
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult, newton, no_result
 from jaxlife.numerics.points import P, Point, as_point, elementwise, in_form_of, max_norm, total
-from jaxlife.numerics.reparametrisation import Shear
+from jaxlife.numerics.reparametrisation import Reparametrisation
 from jaxlife.numerics.second_maximum import rising_point
 
 T = TypeVar("T")
@@ -49,12 +49,12 @@ class Starts(NamedTuple, Generic[P]):
     first: list[P]
     reserve: Callable[[Count], Point] | None = None
     restarts: int = 0
-    shear: Shear | None = None  # the searches are made in its straighter coordinates
+    reparametrisation: Reparametrisation | None = None  # the searches are made in its straighter coordinates
     held: list[tuple[bool, ...]] | None = None  # of each first start, what stays put until the rest has settled
     ridges: bool = True  # whether the function may dip along a ridge and rise again
     is_spike: Callable[[P], Flag] | None = None  # such a point does not count, however high it is
     in_order: Callable[[NewtonResult], NewtonResult] | None = None  # which of several equal maxima to report
-    exact_gradients: bool = False  # under the shear, even tiny derivatives have all their digits
+    exact_gradients: bool = False  # under the reparametrisation, even tiny derivatives have all their digits
 
 
 class Multistart(NamedTuple):
@@ -104,18 +104,21 @@ def multistart(
 
     With fewer steps than MAX_STEPS, a search that needs long rounds stops short, and reports that it needs more.
     """
-    shear, reserve, example = starts.shear, starts.reserve, starts.first[-1]
+    reparametrisation, reserve, example = starts.reparametrisation, starts.reserve, starts.first[-1]
 
     def prepared(point: Point) -> Point:
-        return shear.straighten(as_point(point)) if shear else as_point(point)
+        return reparametrisation.forward(as_point(point)) if reparametrisation else as_point(point)
 
     solver = functools.partial(newton, tolerance=tolerance, polish=polish, exact_gradients=starts.exact_gradients)
     inner = starts._replace(first=list(map(prepared, starts.first)))
     inner = inner._replace(reserve=reserve and (lambda rank: prepared(reserve(rank))))
-    function = Partial(Shear.evaluate, shear, function) if shear else function
+    function = Partial(Reparametrisation.evaluate, reparametrisation, function) if reparametrisation else function
     best, local, last = _in_rounds(solver, lax.stop_gradient(function), _Schedule(inner, explore), max_steps)
-    if shear:
-        best, last = shear.restore_result(best), _over_searches(shear.restore_result, len(starts.first))(last)
+    if reparametrisation:
+        best, last = (
+            reparametrisation.restore_result(best),
+            _over_searches(reparametrisation.restore_result, len(starts.first))(last),
+        )
     best = starts.in_order(best) if starts.in_order else best
     best, last = (result._replace(point=in_form_of(example, result.point)) for result in (best, last))
     return Multistart(best, local, last)

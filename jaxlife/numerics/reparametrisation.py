@@ -13,22 +13,22 @@ from jaxlife.numerics.newton import NewtonResult
 from jaxlife.numerics.points import Point, elementwise
 
 
-class Shear(NamedTuple):
+class Reparametrisation(NamedTuple):
     """u = v + offsets(v), where `offsets` reads only coordinates that it leaves alone. It is a pytree too."""
 
     offsets: Callable[[Point], Point]
 
-    def straighten(self, u: Point) -> Point:
+    def forward(self, u: Point) -> Point:
         return elementwise(jnp.subtract, u, self.offsets(u))
 
-    def restore(self, v: Point) -> Point:
+    def inverse(self, v: Point) -> Point:
         return elementwise(jnp.add, v, self.offsets(v))
 
     def evaluate(self, function: Function, v: Point) -> Scalar:
-        return function(self.restore(v))
+        return function(self.inverse(v))
 
     def restore_result(self, result: NewtonResult) -> NewtonResult:
-        return in_other_coordinates(result, self.restore(result.point), self.straighten)
+        return in_other_coordinates(result, self.inverse(result.point), self.forward)
 
 
 def in_other_coordinates(result: NewtonResult, point: Point, back: Callable[[Point], Point]) -> NewtonResult:

@@ -39,15 +39,15 @@ def rule(ax: "Axes", dist: Distribution | None, low: float, high: float) -> None
     """Rule the axes for probabilities from `low` to `high`. A family with no paper of its own gets Weibull's."""
     from matplotlib.ticker import FixedLocator, FuncFormatter, NullLocator
 
-    name, straighten, restore = _paper(dist)
+    name, to_ordinate, from_ordinate = _paper(dist)
 
     def forward(p: np.ndarray) -> np.ndarray:
-        return straighten(np.clip(p, _EDGE, 1 - _EDGE))
+        return to_ordinate(np.clip(p, _EDGE, 1 - _EDGE))
 
     bottom, top = forward(np.array([low, high]))
     margin = 0.08 * (top - bottom) + 0.2
-    ax.set_yscale("function", functions=(forward, lambda y: restore(np.clip(y, -40, 40))))
-    ax.set_ylim(*restore(np.array([bottom - margin, top + margin])))
+    ax.set_yscale("function", functions=(forward, lambda y: from_ordinate(np.clip(y, -40, 40))))
+    ax.set_ylim(*from_ordinate(np.array([bottom - margin, top + margin])))
     ticks: list[float] = []
     if name == "Weibull" and bottom - margin < 0 < top + margin:
         ticks.append(_AT_SCALE)

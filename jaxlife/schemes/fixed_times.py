@@ -15,7 +15,6 @@ from jaxlife.backend.elementary import log
 from jaxlife.backend.selection import searchsorted
 from jaxlife.core.arrays import Values, ValuesLike
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.derivatives import only_derivatives
 from jaxlife.numerics.rows import Points
 
@@ -27,7 +26,7 @@ class Pinned(NamedTuple):
 
 def cumhazard_at(dist: Distribution, times: ValuesLike) -> Values:
     """Finite, even beyond the support."""
-    return jnp.minimum(-log_tails(dist, Points.of(times)).log_p, 1e30)
+    return jnp.minimum(-dist.log_tails(Points.of(times)).log_p, 1e30)
 
 
 def gaps(totals: Array) -> Array:

@@ -32,19 +32,19 @@ class CensoringPlan(Node):
     n: int = 0
     removals: Column | None = None
     removal_probability: ScalarLike | None = None  # of each spare unit, at each failure
-    hurry: ScalarLike | None = None  # after this time it withdraws no more units until its last failure
+    threshold_time: ScalarLike | None = None  # after this time it withdraws no more units until its last failure
     earliest: ScalarLike | None = None
     latest: ScalarLike | None = None
     least: int = 0
 
     @property
     def is_timed(self) -> bool:
-        return any(time is not None for time in (self.hurry, self.earliest, self.latest))
+        return any(time is not None for time in (self.threshold_time, self.earliest, self.latest))
 
     @property
     def times(self) -> Array:
         """Its one or two times, in order."""
-        return jnp.stack([time for time in (self.hurry, self.earliest, self.latest) if time is not None])
+        return jnp.stack([time for time in (self.threshold_time, self.earliest, self.latest) if time is not None])
 
     @property
     def units(self) -> ScalarLike:

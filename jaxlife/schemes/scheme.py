@@ -99,17 +99,26 @@ class Scheme(Interface, required=["draw", "weighted_draw"], derive=_derive):
         raise ValueError(f"{type(self).__name__} cannot draw; give it a method draw(self, key, distribution).")
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        """A sample and a log weight, whose derivatives allow for whatever in the sample changes in jumps."""
+        """A sample and a log weight, whose derivatives allow for whatever in the sample changes in jumps.
+
+        :meta private:
+        """
         data = self.draw(key, distribution)
         of_lifetimes = not (has_own_likelihood(type(distribution)) or isinstance(data, Mapping))
         return Draw(as_sample(data) if of_lifetimes else data, 0.0 if self.smooth else None)
 
     def standard_plan(self) -> CensoringPlan | None:
-        """The test in standard terms, if it has them. It spares the bootstrap and `jl.design` from simulating it."""
+        """The test in standard terms, if it has them. It spares the bootstrap and `jl.design` from simulating it.
+
+        :meta private:
+        """
         return None
 
     def own_parameters(self) -> SchemeParameters | None:
-        """The numbers of the scheme itself that a study can have as targets."""
+        """The numbers of the scheme itself that a study can have as targets.
+
+        :meta private:
+        """
         return None
 
     def observed(self, data: SampleLike) -> Sample:

@@ -76,7 +76,7 @@ def timed_test(key: Array, dist: Distribution, plan: CensoringPlan) -> tuple[Sam
     check_drawable(dist)
     dtype, removals = float_dtype(dist), plan.removals
     variates, limits = exponentials(key, (plan.most_failures,), dtype), cumhazard_at(dist, plan.times)
-    if removals is not None and plan.hurry is not None:
+    if removals is not None and plan.threshold_time is not None:
         removals = _deferred(removals, cumsum(variates / at_risk(removals)) <= limits[0])
     risk = countdown(plan.n, plan.most_failures, dtype) if removals is None else at_risk(removals)
     drawn = cumsum(variates / risk)
@@ -103,7 +103,7 @@ def sample_from_failures(plan: CensoringPlan, failures: np.ndarray) -> Sample:
         problem = f"ends after {seen} of these" if seen < count else f"goes on until at least {needed} failures"
         raise ValueError(f"there are {count} failure times, but this test {problem}; check the times and the scheme.")
     removals = plan.removals
-    if removals is not None and plan.hurry is not None:
+    if removals is not None and plan.threshold_time is not None:
         removals = _deferred(removals, course.before_first)
     drawn = jax.device_get(course.sample(padded, removals, units))
     used = drawn.counts > 0

@@ -151,7 +151,7 @@ class AdaptiveProgressive(Scheme):
         check_scalar("time", self.time, 0)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.removals.size, removals=self.removals, hurry=self.time)
+        return CensoringPlan(self.removals.size, removals=self.removals, threshold_time=self.time)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
         return Draw(*timed_test(key, distribution, AdaptiveProgressive.standard_plan(self)))
@@ -169,7 +169,7 @@ class ImprovedAdaptive(Scheme):
         _check_limit(self.time, self.limit)
 
     def standard_plan(self) -> CensoringPlan:
-        return CensoringPlan(self.removals.size, removals=self.removals, hurry=self.time, latest=self.limit)
+        return CensoringPlan(self.removals.size, removals=self.removals, threshold_time=self.time, latest=self.limit)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
         return Draw(*timed_test(key, distribution, ImprovedAdaptive.standard_plan(self)))

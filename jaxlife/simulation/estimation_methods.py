@@ -10,10 +10,10 @@ from jaxlife.core.arrays import Scalar, ScalarLike
 from jaxlife.core.checks import check_instance
 from jaxlife.core.interface import Interface, defaults, written_methods
 from jaxlife.core.status import Answer
-from jaxlife.core.tree import assign, leaf_names, static
+from jaxlife.core.tree import assign, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.parameters import template_of
+from jaxlife.distributions.parameters import parameter_names, template_of
 from jaxlife.inference.bayes.dispatch import representation_for
 from jaxlife.inference.bayes.integration_rules import NamedRule, rule_for
 from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
@@ -42,7 +42,7 @@ class Task(NamedTuple):
 
     @property
     def template(self) -> Distribution:
-        return template_of(self.family, {name: 1.0 for name in leaf_names(self.family) if name not in self.free})
+        return template_of(self.family, {name: 1.0 for name in parameter_names(self.family) if name not in self.free})
 
 
 class Capabilities(NamedTuple):
@@ -89,12 +89,18 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
         return self.fit(family, sample, fixed)
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        """The estimates and intervals of any target in one replication of a study."""
+        """The estimates and intervals of any target in one replication of a study.
+
+        :meta private:
+        """
         result = self.fit_random(replication.family, replication.sample, replication.fixed, replication.key)
         return estimates_from(result, replication)
 
     def study_capabilities(self, task: Task) -> Capabilities | None:
-        """What `study_estimates` can do for a task; None if nothing. It raises if the estimator is wrongly set up."""
+        """What `study_estimates` can do for a task; None if nothing. It raises if the estimator is wrongly set up.
+
+        :meta private:
+        """
         return Capabilities()
 
 
@@ -186,7 +192,7 @@ class _Bayesian(Estimator):
     def _posterior(
         self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike], rule: NamedRule | None = None
     ) -> Posterior:
-        prior = priors_for(family, self.prior, leaf_names(family))
+        prior = priors_for(family, self.prior, parameter_names(family))
         return posterior(family, sample, prior, fixed, rule)
 
     def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:

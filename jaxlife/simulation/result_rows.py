@@ -73,7 +73,7 @@ class Layout(NamedTuple):
             )
             measures.append(Measure(of, name, series.kind, series.quantity, is_cost, applies))
         resamples = [max((metric.replications for metric in setup.resampled(e)), default=0) for e in everyone]
-        return cls(estimators, targets, losses, setup.futures, resamples, measures)
+        return cls(estimators, targets, losses, setup.random_targets, resamples, measures)
 
 
 class Source(NamedTuple):

@@ -94,7 +94,7 @@ def risk(
     table: dict[str, dict[str, dict[str, Scalar]]] = {}
     metrics = ["bias", "mse", *study.losses]
     predictions = [index for index, series in enumerate(setup.series) if series.kind == "prediction"]
-    predicted = dict(zip(setup.futures, predictions, strict=True))
+    predicted = dict(zip(setup.random_targets, predictions, strict=True))
     for e, label in enumerate(study.estimators):
         table[label] = {}
         for t, target in enumerate(study.targets):

@@ -125,7 +125,7 @@ def score(setup: Setup, values: Float[Array, "quantities estimators ..."], statu
     count, truths = len(setup.targets), setup.true_values()
     estimates, truths = values[:count], truths.reshape(count, *(1,) * (values.ndim - 1))
     others, codes = values[count:], statuses[count:]
-    if random := setup.futures:
+    if random := setup.random_targets:
         # Their rows hold the drawn truths, and are scored as the predictions themselves.
         rows = np.array([s.quantity - count for s in setup.series if s.kind == "prediction"], np.int32)
         places = np.array(random, np.int32)

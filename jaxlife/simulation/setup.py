@@ -12,10 +12,10 @@ from jaxtyping import Float
 
 from jaxlife.core.arrays import cast
 from jaxlife.core.lazy import lazy
-from jaxlife.core.tree import Labelled, Node, gather_parts, leaf_names, replace, static
+from jaxlife.core.tree import Labelled, Node, gather_parts, replace, static
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.parameters import template_of
+from jaxlife.distributions.parameters import parameter_names, template_of
 from jaxlife.inference.fitting.objectives import RESAMPLED
 from jaxlife.losses import Loss
 from jaxlife.models.model_columns import groups_for
@@ -119,7 +119,7 @@ class Setup(Node):
     def _with_own_metrics(self) -> "Setup":
         """They come after the user's."""
         own: list[Metric] = []
-        if self.futures:
+        if self.random_targets:
             own.append(DrawnTruth())
         if any(map(self.resampled, range(len(self.estimators)))):
             own.append(FailedResamples())
@@ -187,7 +187,7 @@ class Setup(Node):
     @property
     def names(self) -> tuple[str, ...]:
         """Of the parameters of every submodel."""
-        return tuple(name for submodel in self.submodels for name in leaf_names(type(submodel.template)))
+        return tuple(name for submodel in self.submodels for name in parameter_names(type(submodel.template)))
 
     @lazy
     def _owners(self) -> list[tuple[int, Estimands]]:
@@ -204,13 +204,13 @@ class Setup(Node):
             if isinstance(metric, IntervalMetric):
                 found += [one._replace(metric=index) for one in estimates]
             elif isinstance(metric, DrawnTruth):
-                found += [estimates[target]._replace(metric=index) for target in self.futures]
+                found += [estimates[target]._replace(metric=index) for target in self.random_targets]
             else:
                 found.append(Quantity(None, index, 0))
         return found
 
     @property
-    def futures(self) -> list[int]:
+    def random_targets(self) -> list[int]:
         """The targets whose true values are drawn anew in each replication."""
         return [target for target, (_, group) in enumerate(self._owners) if group.is_random]
 

@@ -9,8 +9,9 @@ import numpy as np
 
 from jaxlife.core.arrays import cast, float_dtype
 from jaxlife.core.checks import check_choice, check_instance
-from jaxlife.core.tree import Labelled, Node, assign, leaf_names, replace, static
+from jaxlife.core.tree import Labelled, Node, assign, replace, static
 from jaxlife.distributions.causes import cause_labels
+from jaxlife.distributions.composition import bound
 from jaxlife.distributions.conditions import covariate_names, family_within, has_own_likelihood
 from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
@@ -21,12 +22,13 @@ from jaxlife.distributions.parameters import (
     free_in,
     free_parameters,
     needs_data,
+    parameter_names,
     template_of,
 )
 from jaxlife.inference.fit import Fit, estimate_of
 from jaxlife.losses import Balanced, Loss
 from jaxlife.models.model_columns import columns_for, model_for
-from jaxlife.models.regression import bound, check_units
+from jaxlife.models.regression import check_units
 from jaxlife.schemes.scheme import Scheme
 from jaxlife.schemes.stratified import Stratified
 from jaxlife.simulation.estimation_methods import MLE, Capabilities, Estimator, Task
@@ -108,7 +110,7 @@ class Study(Node):
             check_units(type(truth), scheme.covariates)
         family = type(truth) if model is None else _bound_family(model, truth, scheme)
         values = flat_params(truth)
-        both = [name for name in leaf_names(family) if name in values]
+        both = [name for name in parameter_names(family) if name in values]
         known = [element for name in named for element in element_names(type(truth), name)]
         for name in known if model is not None else ():
             check_choice("parameter of both the truth and the model", name, both)
@@ -261,7 +263,9 @@ def capabilities_in(study: Study) -> list[list[Capabilities | None]]:
         is_auxiliary, family = submodel is not submodels[0], type(submodel.template)
         if not submodel.estimands and (is_auxiliary or all(of_intervals)):
             return None
-        others = [name for other in submodels if other is not submodel for name in leaf_names(type(other.template))]
+        others = [
+            name for other in submodels if other is not submodel for name in parameter_names(type(other.template))
+        ]
         predicts = any(group.is_random for group in submodel.estimands)
         causes = not is_auxiliary and bool(cause_labels(family) and cause_labels(type(submodel.truth)))
         task = Task(family, free_in(submodel.template), tuple(others), is_auxiliary, predicts, causes)

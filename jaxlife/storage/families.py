@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxlife.core.tree import build, leaf_names
+from jaxlife.core.tree import build
 from jaxlife.distributions.combinators import competing, cure, exponentiated, mixture
 from jaxlife.distributions.combinators.shifted import Shifted
 from jaxlife.distributions.composition import bound, compose, recipe_of
@@ -14,7 +14,7 @@ from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.families import burr, gamma, gompertz, inverse_weibull, loglogistic, lognormal
 from jaxlife.distributions.families.exponential import Exponential
 from jaxlife.distributions.families.weibull import Weibull
-from jaxlife.distributions.parameters import base_family, flat_params
+from jaxlife.distributions.parameters import base_family, flat_params, parameter_names
 from jaxlife.models import exposure
 from jaxlife.models.formula import VERSION, Formula, is_plain_formula
 from jaxlife.models.regression import Regression, designs_of, formulas_of, in_version, with_formulas
@@ -65,10 +65,10 @@ def read_distribution(stored: Any, reader: Reader, covariates: Any = None, count
     expect(isinstance(family, type), "families")
     params = {name: reader.array(value) for name, value in stored["params"]}
     expect(all(value.ndim == 0 for value in params.values()), "parameters")
-    if tuple(params) != leaf_names(family):
+    if tuple(params) != parameter_names(family):
         raise NotGiven(
             f"{reader.path} has the parameters {list(params)}, and {family.__name__} now has "
-            f"{list(leaf_names(family))}; pass jl.load the class that it was saved with."
+            f"{list(parameter_names(family))}; pass jl.load the class that it was saved with."
         )
     return build(family, **params)
 

@@ -53,7 +53,7 @@ class Record:
 SAMPLE_COLUMNS = Record(
     times="times", events="events", counts="counts", entry="entry", upper="upper", removed="removed"
 )
-ESTIMATE = Record(stderr="stderr", cov="cov", loglik="loglik", local="local", at_edge="at_edge", drift="drift")
+ESTIMATE = Record(stderr="stderr", cov="cov", loglik="loglik", local="local", at_edge="at_edge", drift="displacement")
 
 # A result and a checkpoint both hold the sums of each study. A result also says what each series of them is.
 SUMS = Record(

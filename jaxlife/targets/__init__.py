@@ -7,4 +7,4 @@ from jaxlife.targets.lifetime import Hazard, MeanLife, MeanResidualLife, Quantil
 from jaxlife.targets.preparation import as_future, as_target, element_of, names_of_targets, ready_to_compile, shape_of
 from jaxlife.targets.target import Function, Link, Parameter, Target, TargetLike, one_number, parameter_name, value_of
 
-__all__ = ["At", "FutureFailure", "Hazard", "Link", "MeanLife", "MeanResidualLife", "Quantile", "Reliability", "Target"]
+__all__ = ["At", "FutureFailure", "Hazard", "MeanLife", "MeanResidualLife", "Quantile", "Reliability", "Target"]

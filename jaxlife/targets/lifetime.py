@@ -23,7 +23,7 @@ from jaxlife.core.checks import as_numbers, check_range, require
 from jaxlife.core.tree import assign
 from jaxlife.distributions.derived_methods import pointwise, refresh_family
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.likelihood_defaults import invert_tails, log_survival_to, log_tails
+from jaxlife.distributions.likelihood_defaults import log_survival_to
 from jaxlife.distributions.moments import mean_nodes, mean_residual_life
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.tail import Tail
@@ -43,9 +43,9 @@ def _compiled(formula: Callable[[Distribution, Values], Values]) -> Callable[[Di
     return call
 
 
-_log_reliability = _compiled(lambda dist, t: log_tails(dist, Points.of(t)).log_p)
-_log_hazard = _compiled(lambda dist, t: log_tails(dist, Points.of(t)).log_rate)
-_quantile = _compiled(lambda dist, q: invert_tails(dist, Tail.pair(log1p(-q), log(q))))
+_log_reliability = _compiled(lambda dist, t: dist.log_tails(Points.of(t)).log_p)
+_log_hazard = _compiled(lambda dist, t: dist.log_tails(Points.of(t)).log_hazard)
+_quantile = _compiled(lambda dist, q: dist.invert_tails(Tail.pair(log1p(-q), log(q))))
 
 
 @_compiled
@@ -110,7 +110,9 @@ class Reliability(Target):
     def link_scale(self, family: Family) -> Link:
         def linked(dist: Distribution) -> Values:
             return -(
-                log_tails(dist, Points.of(self.t)).log_cum if self.given is None else log(-self.log_of_target(dist))
+                dist.log_tails(Points.of(self.t)).log_cumhazard
+                if self.given is None
+                else log(-self.log_of_target(dist))
             )
 
         return Link(linked, lambda v: jnp.exp(-jnp.exp(-v)))

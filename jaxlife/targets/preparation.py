@@ -17,11 +17,11 @@ from jaxlife.core.arrays import (
 )
 from jaxlife.core.checks import check_choice
 from jaxlife.core.interface import written_methods
-from jaxlife.core.tree import leaf_names, replace
+from jaxlife.core.tree import replace
 from jaxlife.distributions.conditions import family_within
 from jaxlife.distributions.derived_methods import refresh_family
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.parameters import element_names, example_of, parameter_shapes
+from jaxlife.distributions.parameters import element_names, example_of, parameter_names, parameter_shapes
 from jaxlife.targets.conditional import At, UnderColumns, under_columns
 from jaxlife.targets.future_failure import FutureFailure, for_family, with_covariates
 from jaxlife.targets.lifetime import AtEdge, MeanResidualLife, Reliability, certain_at_start, is_at_edge, is_pointwise
@@ -46,7 +46,7 @@ def as_target(target: TargetLike, names: Iterable[str]) -> Target:
 
 def names_of_targets(family: Family) -> list[str]:
     """The names that are targets: those of the parameters, and of the elements of arrays."""
-    return list(dict.fromkeys((*parameter_shapes(family), *leaf_names(family))))
+    return list(dict.fromkeys((*parameter_shapes(family), *parameter_names(family))))
 
 
 def as_future(target: object) -> FutureFailure | None:

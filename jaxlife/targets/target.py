@@ -46,29 +46,40 @@ class Target(Interface, required=["__call__", "log_of_target"], derive=_derive):
 
     Attributes:
         smooth: a promise to `jl.risk` that code which compares numbers is still continuous.
-        always_finite: a promise that an infinite value is an overflow, and never the truth.
     """
 
     smooth: ClassVar[bool] = False
-    always_finite: ClassVar[bool] = False
+    always_finite: ClassVar[bool] = False  # an infinite value is an overflow, and never the truth
 
     def __call__(self, dist: Distribution) -> Values:
         raise ValueError(f"{type(self).__name__} has no formula; give it a method __call__(self, dist).")
 
     def log_of_target(self, dist: Distribution) -> Values:
-        """The logarithm, which a target that may underflow writes in place of `__call__`."""
+        """The logarithm, which a target that may underflow writes in place of `__call__`.
+
+        :meta private:
+        """
         return log(jnp.asarray(self(dist), float_dtype(dist)))
 
     def link_scale(self, family: Family) -> Link | None:
-        """The scale on which to make intervals, if one is known."""
+        """The scale on which to make intervals, if one is known.
+
+        :meta private:
+        """
         return None
 
     def name_in_messages(self) -> str:
-        """What messages call the target."""
+        """What messages call the target.
+
+        :meta private:
+        """
         return repr(self)
 
     def evaluation_cost(self, family: Family) -> int:
-        """Roughly how many numbers one evaluation works on."""
+        """Roughly how many numbers one evaluation works on.
+
+        :meta private:
+        """
         return 32
 
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.rows import Points
 from tests.corpus.families import Beta, Kumaraswamy, Pareto, ToppLeone
 from tests.support import PlainWeibull, assert_within_error, rows
@@ -54,7 +53,7 @@ def test_inside_at_the_ends_and_outside(dist, exact):
 
 @pytest.mark.parametrize("dist", [Pareto(shape=3.0, least=0.5), jl.shifted(jl.Exponential)(rate=6.0, threshold=0.5)])
 def test_a_likelihood_is_finite_on_a_closed_edge(dist):
-    assert_allclose(log_tails(dist, Points.of(jnp.array([0.4, 0.5]))).log_pdf, [-np.inf, np.log(6)])
+    assert_allclose(dist.log_tails(Points.of(jnp.array([0.4, 0.5]))).log_pdf, [-np.inf, np.log(6)])
 
 
 @pytest.mark.parametrize(

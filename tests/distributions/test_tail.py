@@ -13,10 +13,10 @@ def test_two_threads_can_derive_the_same_properties_in_opposite_orders():
 
         found[first] = getattr(Tail(**{first: nested}), first)
 
-    orders = ("log_p", "log_cum"), ("log_cum", "log_p")
+    orders = ("log_p", "log_cumhazard"), ("log_cumhazard", "log_p")
     threads = [threading.Thread(target=derive, args=order, daemon=True) for order in orders]
     for thread in threads:
         thread.start()
     for thread in threads:
         thread.join(20)
-    assert found == {"log_p": -1.0, "log_cum": -1.0}
+    assert found == {"log_p": -1.0, "log_cumhazard": -1.0}

@@ -10,7 +10,7 @@ import pytest
 from scipy import optimize, stats
 
 import jaxlife as jl
-from jaxlife.core.tree import leaf_names
+from jaxlife.distributions.parameters import parameter_names
 from tests.support import BEARINGS, FAILED, Chen, PlainWeibull
 
 # Each family as SciPy has it, from the logs of its parameters (the lognormal's mu as it is).
@@ -62,7 +62,7 @@ def in_unit(params, unit):
 def test_a_fit_is_a_true_maximum_or_is_flagged_and_ignores_unit_order_and_counts(family):
     rng, converged = np.random.default_rng(5), 0
     for _ in range(12):
-        truth = {name: np.exp(rng.uniform(-0.7, 1.3)) for name in leaf_names(family)}
+        truth = {name: np.exp(rng.uniform(-0.7, 1.3)) for name in parameter_names(family)}
         dist, arguments = SCIPY[family](truth)
         size = int(rng.choice([8, 30, 120, 120]))
         lives = dist.rvs(*arguments, size=size, random_state=rng)
@@ -87,7 +87,7 @@ def test_a_fit_is_a_true_maximum_or_is_flagged_and_ignores_unit_order_and_counts
         assert (
             best_nearby(lambda p, t=times, e=events: scipy_loglik(family, p, t, e), fit.params)[0] < fit.loglik + 1e-7
         )
-    assert converged >= (2 if len(leaf_names(family)) == 3 else 5)
+    assert converged >= (2 if len(parameter_names(family)) == 3 else 5)
 
 
 def test_exponential_in_closed_form():

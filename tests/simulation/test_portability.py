@@ -16,7 +16,7 @@ import jaxlife as jl
 from jaxlife import estimators, losses, priors, schemes
 from jaxlife.backend.devices import Backend, describe_backend
 from jaxlife.core.arrays import working_precision
-from jaxlife.core.tree import leaf_names
+from jaxlife.distributions.parameters import parameter_names
 from jaxlife.simulation import kernel
 from jaxlife.simulation.running.sizing import choose_sizes
 from jaxlife.simulation.setup import Setup
@@ -113,7 +113,7 @@ def model_studies():
     stressed, mle = schemes.Stratified(SCHEMES[1], x=[1, 2, 3], celsius=[150, 170, 190]), {"mle": estimators.MLE()}
     return {
         "own": jl.Study(Arrhenius(intercept=-13.0, energy=0.5, shape=2.0), stressed, mle),
-        "regression": jl.Study(wide(**dict.fromkeys(leaf_names(wide), 0.1)), stressed, mle),
+        "regression": jl.Study(wide(**dict.fromkeys(parameter_names(wide), 0.1)), stressed, mle),
         "causes": jl.Study(causes, SCHEMES[-1], mle),
         "steps": jl.Study(steps, SCHEMES[1], mle, fixed=["change1"]),
         "mixture": jl.Study(mixed, SCHEMES[1], mle),

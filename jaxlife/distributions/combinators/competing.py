@@ -15,7 +15,7 @@ from jaxlife.distributions.combinators.composite import Composite, checked_parts
 from jaxlife.distributions.composition import compose, held_in
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import FormulaTraits, log_tails
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, start_of_parts
@@ -40,11 +40,11 @@ class Competing(Composite, HasCauses):
     support = computed(lambda self: support_of_parts(held_in(self).values(), jnp.minimum))
 
     def log_tails(self, t: Points) -> Tail:
-        tails = [log_tails(part, t) for part in held_in(self).values()]
+        tails = [part.log_tails(t) for part in held_in(self).values()]
         return Tail(
             log_p=lambda: sum(tail.log_p for tail in tails),
-            log_cum=lambda: log_sum([tail.log_cum for tail in tails]),
-            log_rate=lambda: log_sum([tail.log_rate for tail in tails]),
+            log_cumhazard=lambda: log_sum([tail.log_cumhazard for tail in tails]),
+            log_hazard=lambda: log_sum([tail.log_hazard for tail in tails]),
         )
 
     def cumulative_incidence(self, x: Numbers) -> dict[Any, Values]:
@@ -76,7 +76,7 @@ def cumulative_incidence(dist: Distribution, x: Numbers) -> dict[Any, Values]:
 @quick_jit
 def _shares_by(dist: Distribution, x: Values) -> Values:
     shares = shares_between(dist, 0 * x, jnp.where(x > 0, x, 1))
-    return jnp.where((log_tails(dist, Points.of(x)).log_cum == -np.inf)[None], 0, shares)
+    return jnp.where((dist.log_tails(Points.of(x)).log_cumhazard == -np.inf)[None], 0, shares)
 
 
 def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = ()) -> type[Distribution]:

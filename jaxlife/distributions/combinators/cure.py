@@ -10,7 +10,7 @@ from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.causes import KeepsCauses, log_sum
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import FormulaTraits, invert_tails, log_tails
+from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import base_family, parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
@@ -33,7 +33,7 @@ class Cured(Distribution, KeepsCauses):
     support = computed(lambda self: (0.0 if (base := support_of(self.base)).from_zero else base.ends[0], np.inf))
 
     def log_tails(self, t: Points) -> Tail:
-        base, fraction = log_tails(self.base, t), self.cure_fraction
+        base, fraction = self.base.log_tails(t), self.cure_fraction
         susceptible = log1p(-fraction)
 
         def logsf() -> Values:
@@ -48,7 +48,7 @@ class Cured(Distribution, KeepsCauses):
         logcdf = survival.other.log_p - log1p(-self.cure_fraction)
         comes = logcdf < 0
         logcdf = jnp.where(comes, logcdf, -1)
-        times = invert_tails(self.base, Tail.pair(log1mexp(-logcdf), logcdf))
+        times = self.base.invert_tails(Tail.pair(log1mexp(-logcdf), logcdf))
         return jnp.where(comes, times, jnp.where(jnp.isnan(survival.log_p), np.nan, np.inf).astype(times.dtype))
 
     def mean(self) -> Values:

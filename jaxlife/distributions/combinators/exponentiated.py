@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, Values, ValuesLike
 from jaxlife.core.lazy import computed
-from jaxlife.core.tree import build, leaf_names
+from jaxlife.core.tree import build
 from jaxlife.distributions.combinators.shifted import Shifted, shifted
 from jaxlife.distributions.composition import Parts
 from jaxlife.distributions.derived_methods import closed_form
@@ -22,11 +22,9 @@ from jaxlife.distributions.families.weibull import Weibull
 from jaxlife.distributions.likelihood_defaults import (
     WELL_KNOWN,
     FormulaTraits,
-    invert_tails,
     log_survival_total,
-    log_tails,
 )
-from jaxlife.distributions.parameters import base_family, free_in
+from jaxlife.distributions.parameters import base_family, free_in, parameter_names
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
 from jaxlife.distributions.support_ends import support_of
@@ -45,10 +43,10 @@ class _PowerOfCDF(Distribution):
         return build(base_family(type(self)), **self.params)
 
     def log_tails(self, t: Points) -> Tail:
-        return log_tails(self._base(), t).other.raised(self.params["power"]).other
+        return self._base().log_tails(t).other.raised(self.params["power"]).other
 
     def invert_tails(self, survival: Tail) -> Values:
-        return invert_tails(self._base(), survival.other.raised(1 / self.params["power"]).other)
+        return self._base().invert_tails(survival.other.raised(1 / self.params["power"]).other)
 
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
@@ -59,7 +57,7 @@ class _PowerOfCDF(Distribution):
 
         if "power" in fixed:
             return [base_start(pilot.before_raising(fixed["power"], cdf=True))]
-        if len(leaf_names(family) - fixed.keys()) > 1:
+        if len(parameter_names(family) - fixed.keys()) > 1:
             # The power trades against the base's shape, along a ridge that may have several summits.
             return [{**base_start(pilot.before_raising(p, cdf=True)), "power": p} for p in (1.0, 8.0, 0.2, 0.02)]
         base = base_start(pilot)
@@ -72,8 +70,8 @@ class _PowerOfCDF(Distribution):
         # The base is known: the failures reduce to three numbers, and a censored unit to its base CDF.
         of_survivors = None
         if censored is not None:
-            cdf, total = log_tails(base, censored.at).other, Partial(log1mexp_total(censored.counts))
-            of_survivors = Partial(_of_survivors, total, Rows((-cdf.log_p, cdf.log_cum), censored.counts))
+            cdf, total = base.log_tails(censored.at).other, Partial(log1mexp_total(censored.counts))
+            of_survivors = Partial(_of_survivors, total, Rows((-cdf.log_p, cdf.log_cumhazard), censored.counts))
         return Partial(_without_base, _statistics(base, failures), of_survivors)
 
 
@@ -81,16 +79,16 @@ def _statistics(base: Distribution, failures: Rows) -> tuple[Values, Values, Val
     """The number of failures, Σ log G and Σ log(g / G), which are sufficient for the power."""
 
     def terms(t: Points) -> tuple[Values, Values]:
-        cdf = log_tails(base, t).other
-        return cdf.log_p, cdf.log_rate
+        cdf = base.log_tails(t).other
+        return cdf.log_p, cdf.log_hazard
 
-    log_cdfs, log_rates = failures.total(terms)
-    return jnp.sum(failures.counts), log_cdfs, log_rates
+    log_cdfs, log_hazards = failures.total(terms)
+    return jnp.sum(failures.counts), log_cdfs, log_hazards
 
 
 def _of_failures(statistics: tuple[Values, Values, Values], power: ValuesLike) -> Values:
-    count, log_cdfs, log_rates = statistics
-    return count * log(power) + power * log_cdfs + log_rates
+    count, log_cdfs, log_hazards = statistics
+    return count * log(power) + power * log_cdfs + log_hazards
 
 
 def _of_survivors(total: Callable[[Rows], Scalar], survivors: Rows, power: ValuesLike) -> Values:
@@ -111,10 +109,10 @@ def _without_base(statistics: tuple[Values, Values, Values], of_survivors: Parti
 def _rough_power(base: Distribution, pilot: Pilot) -> Values:
     """The MLE of the power given the base: exact without censoring, and one fixed-point step with it."""
     count = jnp.maximum(jnp.sum(pilot.failures.counts), 0.5)
-    exposure = -pilot.failures.total(lambda t: log_tails(base, t).other.log_p)
+    exposure = -pilot.failures.total(lambda t: base.log_tails(t).other.log_p)
     if pilot.censored is None:
         return count / exposure
-    depth = Rows(-log_tails(base, pilot.censored.at).other.log_p, pilot.censored.counts)
+    depth = Rows(-base.log_tails(pilot.censored.at).other.log_p, pilot.censored.counts)
     power = count / jnp.where(exposure > 0, exposure, depth.total(lambda u: u))
     # A survivor adds about y / (exp(y) - 1) failures, at y = power · depth; fewer as the power then rises.
     extra = depth.total(lambda u: 1 / (1 + power * u * (0.5 + power * u / 4)))
@@ -158,16 +156,16 @@ class ExponentiatedWeibull(_PowerOfCDF):
         A maximum may stand only 1e-6 above that limit, so the limit and the rest are separate terms. That takes its
         error from 1e-7 to 1e-14 in float64, and adds a fifth to the time of a study of the MLE and MPS.
         """
-        cdf, base = super().log_tails(t).other, log_tails(self._base(), t)
+        cdf, base = super().log_tails(t).other, self._base().log_tails(t)
         log_product, log_ratio = log(self.shape) + log(self.power), t.log - log(self.scale)
         below = log_ratio < 0
         z = jnp.where(below, -base.log_p, 1)
-        rest = log_mean_decay(z, base.log_cum)
+        rest = log_mean_decay(z, base.log_cumhazard)
         return Tail(
             log_p=lambda: jnp.where(below, jnp.exp(log_product) * log_ratio + self.power * rest, cdf.log_p),
-            log_rate=lambda: jnp.where(below, log_product - t.log - (z + rest), cdf.log_rate),
-            log_cum=lambda: cdf.log_cum,
-            log_slope=lambda: cdf.log_slope,
+            log_hazard=lambda: jnp.where(below, log_product - t.log - (z + rest), cdf.log_hazard),
+            log_cumhazard=lambda: cdf.log_cumhazard,
+            log_hazard_over_cumhazard=lambda: cdf.log_hazard_over_cumhazard,
             log_shortfall=lambda: cdf.log_shortfall,
         ).other
 

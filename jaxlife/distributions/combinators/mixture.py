@@ -13,15 +13,15 @@ from jax import Array, lax
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import ScalarLike, Values, float_dtype, is_concrete
 from jaxlife.core.lazy import computed
-from jaxlife.core.tree import leaf_names, replace
+from jaxlife.core.tree import replace
 from jaxlife.distributions.blocks import Block, Declaration
 from jaxlife.distributions.causes import HasKinds, log_pdf_unless_spent, log_sum, log_survival_unless_spent
 from jaxlife.distributions.combinators.composite import Composite, checked_parts
 from jaxlife.distributions.composition import compose, held_in, name_in_whole
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import FormulaTraits, log_tails, times_at
-from jaxlife.distributions.parameters import flat_params, held_families
+from jaxlife.distributions.likelihood_defaults import FormulaTraits, times_at
+from jaxlife.distributions.parameters import flat_params, held_families, parameter_names
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, start_of_parts
 from jaxlife.distributions.support_ends import support_of_parts
@@ -66,7 +66,7 @@ class Mixture(Composite, HasKinds):
     support = computed(lambda self: support_of_parts(parts_in(self), jnp.maximum))
 
     def log_tails(self, t: Points) -> Tail:
-        tails, log_weights = [log_tails(part, t) for part in parts_in(self)], list(map(log, weights_in(self)))
+        tails, log_weights = [part.log_tails(t) for part in parts_in(self)], list(map(log, weights_in(self)))
 
         def mixed(logs: Any) -> Values:
             return log_sum([weight + one for weight, one in zip(log_weights, logs, strict=True)])
@@ -85,9 +85,9 @@ class Mixture(Composite, HasKinds):
         )
         return Tail(
             log_p=lambda: survival.log_p,
-            log_cum=lambda: survival.log_cum,
+            log_cumhazard=lambda: survival.log_cumhazard,
             log_pdf=lambda: survival.log_pdf,
-            log_rate=lambda: survival.log_rate,
+            log_hazard=lambda: survival.log_hazard,
             log_factor=upper,
             other=lambda: survival.other,
         )
@@ -182,7 +182,9 @@ def reordered(dist: Mixture, sets: list[list[int]], order: Array) -> Mixture:
     labels, parts, weights = list(held_families(type(dist))), parts_in(dist), weights_in(dist)
     changes = {}
     for members in sets:
-        columns = {name: [flat_params(parts[i])[name] for i in members] for name in leaf_names(type(parts[members[0]]))}
+        columns = {
+            name: [flat_params(parts[i])[name] for i in members] for name in parameter_names(type(parts[members[0]]))
+        }
         for name, values in (columns | {"weight": [weights[i] for i in members]}).items():
             for place in members:
                 chosen = jnp.select([order[place] == i for i in members], values, jnp.zeros_like(values[0]))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, ValuesLike, epsilon
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import WELL_KNOWN, invert_tails, log_tails
+from jaxlife.distributions.likelihood_defaults import WELL_KNOWN
 from jaxlife.distributions.parameters import base_family, parameter
 from jaxlife.distributions.pilot import Pilot
 from jaxlife.distributions.starts import Start, starting_values
@@ -38,14 +38,14 @@ class Shifted(Distribution):
     def log_tails(self, t: Points) -> Tail:
         threshold = self.threshold
         if not support_of(self.base).from_zero:  # the base knows what lies outside its own support
-            return log_tails(self.base, Points.of(t.x - threshold))
+            return self.base.log_tails(Points.of(t.x - threshold))
         outside = t.x < threshold
         stand_in = epsilon(t.x) * (jnp.abs(threshold) + jnp.abs(t.x))
         since = Points.of(jnp.where(outside, stand_in, t.x - threshold))
-        return log_tails(self.base, since).continued(t.x <= threshold, False, outside)
+        return self.base.log_tails(since).continued(t.x <= threshold, False, outside)
 
     def invert_tails(self, survival: Tail) -> Values:
-        return self.threshold + invert_tails(self.base, survival)
+        return self.threshold + self.base.invert_tails(survival)
 
     def mean(self) -> Values:
         return self.threshold + self.base.mean()

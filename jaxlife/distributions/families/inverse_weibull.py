@@ -38,5 +38,7 @@ class InverseWeibull(Distribution):
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         cdf = pilot.survival.other
         # The left tail is so thin that the earliest failure limits the shape.
-        shape = jnp.minimum(jnp.exp(cdf.log_slope), 3 / jnp.abs(pilot.centre - log(pilot.first_failure)))
-        return [pilot.shape_and_scale(shape, -cdf.log_cum, fixed)]
+        shape = jnp.minimum(
+            jnp.exp(cdf.log_hazard_over_cumhazard), 3 / jnp.abs(pilot.centre - log(pilot.first_failure))
+        )
+        return [pilot.shape_and_scale(shape, -cdf.log_cumhazard, fixed)]

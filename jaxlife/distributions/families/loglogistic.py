@@ -37,4 +37,4 @@ class LogLogistic(Distribution):
     @classmethod
     def initial_values(cls, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> list[Start]:
         sf = pilot.survival
-        return [pilot.shape_and_scale(jnp.exp(sf.log_rate - sf.other.log_p), sf.other.log_p - sf.log_p, fixed)]
+        return [pilot.shape_and_scale(jnp.exp(sf.log_hazard - sf.other.log_p), sf.other.log_p - sf.log_p, fixed)]

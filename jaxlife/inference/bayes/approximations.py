@@ -93,7 +93,7 @@ class Expansion(Representation):
     def _near(self, function: OfMember) -> Callable[[Float[Array, " size"]], Scalar]:
         """A function of a linear move of the parameters, to which both approximations are invariant."""
         space = self.space
-        centre, units = space.flatten(space.at(self.point)), space.slopes(self.point)
+        centre, units = space.flatten(space.at(self.point)), space.jacobian_diagonal(self.point)
 
         def moved(move: Float[Array, " size"]) -> Scalar:
             values = centre + units * (move if space.basis is None else jnp.stack(space.plain(tuple(move))))
@@ -192,7 +192,10 @@ def _laplace(
 
 
 def _gaussian(density: LogPosterior, point: Vector, value: Scalar, factors: Any) -> tuple[Matrix, Scalar]:
-    log_volume = jnp.sum(jnp.log(density.space.slopes(point))) - sum(jnp.sum(jnp.log(d)) for d in factors.divisors) / 2
+    log_volume = (
+        jnp.sum(jnp.log(density.space.jacobian_diagonal(point)))
+        - sum(jnp.sum(jnp.log(d)) for d in factors.divisors) / 2
+    )
     log_volume += jnp.sum(jnp.log(jnp.diagonal(density.space.mixing(value.dtype))))
     constant = sum(prior.log_density_constant() for prior in density.priors) + len(point) * np.log(2 * np.pi).item() / 2
     return factors.inverse(), value + log_volume + constant

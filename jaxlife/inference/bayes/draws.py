@@ -181,7 +181,7 @@ class Draws(Representation):
         places, at = bounds.unconstrain(self.draws()[name].ravel()), bounds.unconstrain(x)
         width = 0.9 * jnp.std(places) * places.size**-0.2
         kernels = jnp.mean(jnp.exp(-(((at[..., None] - places.reshape((1,) * at.ndim + (-1,))) / width) ** 2) / 2), -1)
-        density = kernels / (width * math.sqrt(2 * math.pi)) * jnp.exp(-bounds.log_slope(at))
+        density = kernels / (width * math.sqrt(2 * math.pi)) * jnp.exp(-bounds.log_jacobian(at))
         return Answer(jnp.where(jnp.isfinite(at), density, 0), self.chains.status)
 
 

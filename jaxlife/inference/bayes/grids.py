@@ -240,5 +240,5 @@ def _laguerre(laplace: LaplaceApproximation, count: int) -> tuple[Vector, Vector
     for axis, bounds in enumerate(laplace.log_posterior.space.bounds):
         u = bounds.unconstrain(jnp.asarray(nodes.astype(dtype)))  # NaN outside the prior's support
         coordinates.append(along(u, axis, size))
-        log_widths.append(along((np.log(weights) + nodes).astype(dtype) - bounds.log_slope(u), axis, size))
+        log_widths.append(along((np.log(weights) + nodes).astype(dtype) - bounds.log_jacobian(u), axis, size))
     return tuple(coordinates), tuple(log_widths)

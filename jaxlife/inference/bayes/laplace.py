@@ -70,7 +70,7 @@ class LogPosterior(Node):
         kernels = self._log_kernels(
             dist, lambda axis, x: _log_headroom(self.priors[axis], x, bounds[axis], point[axis])
         )
-        return [kernel + own.log_slope(u) for kernel, own, u in zip(kernels, bounds, point, strict=True)]
+        return [kernel + own.log_jacobian(u) for kernel, own, u in zip(kernels, bounds, point, strict=True)]
 
     def log_prior(self, dist: Parametric) -> Scalar:
         """Of the parameters themselves, without the Jacobian."""
@@ -179,7 +179,7 @@ def find_mode(
         starts = starts._replace(first=[*starts.first, frozen.prior_centre(start)])
     # Restarts would lengthen the compilation of every study, for the sake of a rare replication.
     hasty = search is Search.QUICK and len(starts.first) == 1 and starts.restarts > 0
-    starts = Starts(starts.first, shear=starts.shear) if hasty else starts
+    starts = Starts(starts.first, reparametrisation=starts.reparametrisation) if hasty else starts
     best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
     escaped = (
         local & (search is not Search.FOR_CHAINS)

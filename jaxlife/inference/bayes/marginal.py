@@ -50,7 +50,7 @@ def _log_density(marginal: Grid, bounds: Bounds) -> tuple[Array, Array]:
     """The log density of the parameter itself at the nodes, and which of them could be evaluated."""
     valid = marginal.log_weight > np.log(_least_weight(marginal.log_weight)).item()
     u = jnp.where(valid, marginal.coordinates[0], 0)
-    return jnp.where(valid, marginal.log_weight - marginal.log_widths[0] - bounds.log_slope(u), -np.inf), valid
+    return jnp.where(valid, marginal.log_weight - marginal.log_widths[0] - bounds.log_jacobian(u), -np.inf), valid
 
 
 @quick_jit

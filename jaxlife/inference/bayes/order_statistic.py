@@ -19,7 +19,7 @@ from jaxlife.core.arrays import Flag, Scalar, ScalarLike, epsilon, is_single
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_survival_to, log_tails, times_at
+from jaxlife.distributions.likelihood_defaults import log_survival_to, times_at
 from jaxlife.distributions.parameters import Parametric, parameter, template_of
 from jaxlife.inference.bayes.integration_rules import Resolution
 from jaxlife.inference.bayes.integrator import Integrator
@@ -50,14 +50,14 @@ class Order(NamedTuple):
 
     def log_density(self, time: Points, dist: Distribution) -> Scalar:
         """Without its constant."""
-        tail = log_tails(dist, time)
+        tail = dist.log_tails(time)
         since = self._hazard_since(dist, tail.log_p)
         earlier = weighted_log(self.k - 1, log1mexp(jnp.where(self.k > 1, since, 1)))
         return earlier - weighted_log(self.n - self.k, since) + tail.log_pdf - log_survival_to(dist, self.after)
 
     def log_tail(self, time: Points, upper: Flag | bool, dist: Distribution) -> Scalar:
         """The log of the chance that it has come by this time, or else that it has not."""
-        since = self._hazard_since(dist, log_tails(dist, time).log_p)
+        since = self._hazard_since(dist, dist.log_tails(time).log_p)
         a, b = lax.stop_gradient((self.k, self.n - self.k + 1))
         share, tiny = jnp.where(upper, jnp.exp(-since), -jnp.expm1(-since)), jnp.finfo(since.dtype).tiny
         inside = jnp.where(share > tiny, jnp.minimum(share, 1 - epsilon(share) / 2), 0.5)

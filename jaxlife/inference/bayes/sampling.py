@@ -157,6 +157,6 @@ def _symmetrised(density: LogPosterior, sets: list[list[int]], point: Vector) ->
     """A mixture's parts may change places, and each prior is then that of the part which has its place in the order."""
     space = density.space
     dist = _in_order(space.at(point), sets)
-    jacobian = sum(bounds.log_slope(u) for bounds, u in zip(space.bounds, point, strict=True))
+    jacobian = sum(bounds.log_jacobian(u) for bounds, u in zip(space.bounds, point, strict=True))
     value = density.log_likelihood(space.at(point)) + density.log_prior(dist) + jacobian
     return jnp.where(density.within_priors(dist), value, -np.inf)

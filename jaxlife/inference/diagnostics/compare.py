@@ -12,12 +12,11 @@ import numpy as np
 from jaxlife.backend.quotas import usable_cores
 from jaxlife.core.arrays import default_dtype, is_concrete, working_precision
 from jaxlife.core.status import NoAnswerWarning, warn
-from jaxlife.core.tree import leaf_names
 from jaxlife.data.sample import Sample, groups_of, to_fit
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.derived_methods import refresh_family
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.parameters import check_family
+from jaxlife.distributions.parameters import check_family, parameter_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
 from jaxlife.models.model_columns import model_for, reads_causes
@@ -83,7 +82,7 @@ def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
     def row(i: int) -> dict[str, Any]:
         return {
             "family": named[i][0],
-            "parameters": len(fit.free if (fit := attempts[i][0]) else leaf_names(named[i][1])),
+            "parameters": len(fit.free if (fit := attempts[i][0]) else parameter_names(named[i][1])),
             **{key: float(values[i]) for key, values in scores.items()},
             "delta_aic": float(scores["aic"][i] - scores["aic"][order[0]]),
             **{f"{criterion}_rank": rank(scores[criterion], i) for criterion in _CRITERIA},

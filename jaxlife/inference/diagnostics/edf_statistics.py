@@ -21,7 +21,6 @@ from jax import Array
 from jaxlife.backend.jit import quick_jit
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.rows import Points
 
 NAMES = ("Kolmogorov-Smirnov", "Anderson-Darling", "Cramér-von Mises", "Moran")
@@ -75,7 +74,7 @@ def grouped_distances(times: np.ndarray, dists: Distribution, batch: Groups) -> 
 
 @quick_jit
 def _logsf(dists: Distribution, times: Array) -> Array:
-    return jax.vmap(lambda dist, x: log_tails(dist, Points.of(x)).log_p)(dists, times)
+    return jax.vmap(lambda dist, x: dist.log_tails(Points.of(x)).log_p)(dists, times)
 
 
 def _timeline(dists: Distribution, batch: Groups) -> _Timeline:

@@ -12,7 +12,6 @@ from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.status import warn
 from jaxlife.data.sample import as_sample, groups_of
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_tails
 from jaxlife.numerics.rows import Points, Rows
 
 
@@ -27,7 +26,7 @@ class KSTest(NamedTuple):
 
 def ks_distance(dist: Distribution, failures: Rows) -> Array:
     """The largest gap between the CDF and the empirical CDF of sorted failures."""
-    cdf = jnp.exp(log_tails(dist, Points.of(failures.at)).other.log_p)
+    cdf = jnp.exp(dist.log_tails(Points.of(failures.at)).other.log_p)
     total = jnp.sum(failures.counts)
     after = cumsum(failures.counts) / total
     return jnp.max(jnp.maximum(after - cdf, cdf - (after - failures.counts / total)))

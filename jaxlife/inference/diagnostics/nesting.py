@@ -58,8 +58,8 @@ def null_on_boundary(larger: Fit, smaller: Fit) -> dict[str, float] | None:
     if not found.value > least:
         return None
     # If the member is reached only in a limit, try the parameter that ran farthest on the end towards which it ran.
-    axis = int(np.argmax(np.abs(found.drift)))
-    name, end = larger.free[axis], declared[larger.free[axis]][int(found.drift[axis] > 0)]
+    axis = int(np.argmax(np.abs(found.displacement)))
+    name, end = larger.free[axis], declared[larger.free[axis]][int(found.displacement[axis] > 0)]
     if found.status and _holds_on_end(family, name, end):
         problem = Likelihood().problem(family, expected, larger.fixed | {name: end})
         if highest(problem).value > least:
@@ -139,10 +139,10 @@ class SearchEnd(NamedTuple):
 
     value: Scalar
     status: Code
-    drift: Array
+    displacement: Array
 
 
 @quick_jit
 def highest(problem: Problem) -> SearchEnd:
     optimum = Likelihood().maximise(problem, polish=True)
-    return SearchEnd(optimum.result.value, optimum.result.status, jnp.asarray(optimum.drift))
+    return SearchEnd(optimum.result.value, optimum.result.status, jnp.asarray(optimum.displacement))

@@ -66,14 +66,16 @@ def _levels(column: Any, rows: np.ndarray) -> list[str]:
     return [f"{value:g}" for value in np.unique(np.asarray(column)[rows])]
 
 
-def advice(objective: Objective, problem: Problem, status: Status, drift: np.ndarray) -> str:
-    """The end of a message. `drift` is how far the highest search moved each coordinate from the start."""
+def advice(objective: Objective, problem: Problem, status: Status, displacement: np.ndarray) -> str:
+    """The end of a message. `displacement` is how far the highest search moved each coordinate from the start."""
     free = free_in(problem.template)
     if not isinstance(problem, LifetimeProblem):
-        return f"{_course(free, drift)}; if there should be an estimate, check the declared ranges, or give start="
+        return (
+            f"{_course(free, displacement)}; if there should be an estimate, check the declared ranges, or give start="
+        )
     groups = problem.groups
     if objective.needs_sample:
-        return f"{_course(free, drift)}; {objective} must be finite and twice differentiable near its minimum"
+        return f"{_course(free, displacement)}; {objective} must be finite and twice differentiable near its minimum"
     if status == Status.UNDEFINED:
         return _when_undefined(objective, problem)
     if status == Status.CANCELLATION:
@@ -85,10 +87,10 @@ def advice(objective: Objective, problem: Problem, status: Status, drift: np.nda
     if status == Status.BEYOND_FLOATS:
         return _change_of_unit(objective, problem)
     # Where a formula overflows, only the unit can tell a rise without bound from one whose top is beyond the floats.
-    at_float_limit = np.any(np.abs(drift) > np.log(np.finfo(groups.dtype).max) / 2)
+    at_float_limit = np.any(np.abs(displacement) > np.log(np.finfo(groups.dtype).max) / 2)
     if at_float_limit and not fixed_in(problem.template) and (change := _change_of_unit(objective, problem)):
         return change
-    course = _course(free, drift)
+    course = _course(free, displacement)
     if is_model(family := type(problem.template)) and not issubclass(family, Regression):
         course += "; if there should be one, declare factors as positive, or give the model initial_values"
     if len(free) > MAX_UNROLLED or groups.failures.columns:  # each further fit would take seconds to compile
@@ -99,12 +101,12 @@ def advice(objective: Objective, problem: Problem, status: Status, drift: np.nda
             return f"{course}; maximum product of spacings (mps) has an estimate"
         if exact and (binned := _as_bins(groups)) and _works(Likelihood(), replace(problem, groups=binned)):
             return f"{course}; the times are tied as if rounded, and as intervals (Sample.interval) they have an MLE"
-    if any(name.endswith("cure_fraction") and move < -_FAR for name, move in zip(free, drift, strict=True)):
+    if any(name.endswith("cure_fraction") and move < -_FAR for name, move in zip(free, displacement, strict=True)):
         return f"{course}; the data show no units that never fail{_without_cure(objective, problem)}"
     if len(free) > 1:
-        start, end = jax.device_get(start_and_end(problem, drift))
+        start, end = jax.device_get(start_and_end(problem, displacement))
         supremum = _value(objective, problem, end)
-        for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(drift)))[:2]):
+        for name in (free[i] for i in np.argsort(-np.abs(np.nan_to_num(displacement)))[:2]):
             value = np.asarray(float(f"{flat_params(start)[name]:.2g}"), groups.dtype)
             found = estimate(objective, replace(problem, template=replace(problem.template, **{name: value})))
             # An objective that is unbounded says nothing against any value.
@@ -114,8 +116,10 @@ def advice(objective: Objective, problem: Problem, status: Status, drift: np.nda
     return course
 
 
-def _course(free: tuple[str, ...], drift: np.ndarray) -> str:
-    moves = [f"{name} {'rises' if d > 0 else 'falls'}" for name, d in zip(free, drift, strict=True) if abs(d) > _FAR]
+def _course(free: tuple[str, ...], displacement: np.ndarray) -> str:
+    moves = [
+        f"{name} {'rises' if d > 0 else 'falls'}" for name, d in zip(free, displacement, strict=True) if abs(d) > _FAR
+    ]
     return f" ({' and '.join(moves)})" if moves else ""
 
 
@@ -124,10 +128,10 @@ def _works(objective: Objective, problem: LifetimeProblem) -> bool:
 
 
 @quick_jit
-def start_and_end(problem: LifetimeProblem, drift: jax.Array) -> tuple[Distribution, Distribution]:
+def start_and_end(problem: LifetimeProblem, displacement: jax.Array) -> tuple[Distribution, Distribution]:
     """The members of a family at which the search began and ended."""
     space, starts = problem.search_space()
-    return space.at(starts.first[0]), space.at(moved(starts.first[0], drift))
+    return space.at(starts.first[0]), space.at(moved(starts.first[0], displacement))
 
 
 @quick_jit

@@ -17,7 +17,6 @@ from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.parameters import example_of
 from jaxlife.distributions.probability_scales import paper_of
 from jaxlife.distributions.tail import Tail
@@ -37,7 +36,7 @@ class _Definition(NamedTuple):
 
 
 def _cdf(dist: Distribution, x: Points) -> Column:
-    return jnp.exp(log_tails(dist, x).other.log_p)
+    return jnp.exp(dist.log_tails(x).other.log_p)
 
 
 def _squares(dist: Distribution, x: Points, wanted: Column) -> Column:
@@ -74,7 +73,7 @@ def _percentiles(ranks: Ranks) -> tuple[Any, Any]:
 
 
 def _percentile_terms(dist: Distribution, x: Points, given: tuple[Column, Scalar]) -> Column:
-    return ((x.x - invert_tails(dist, Tail(log_p=given[0], moderate=True))) / given[1]) ** 2
+    return ((x.x - dist.invert_tails(Tail(log_p=given[0], moderate=True))) / given[1]) ** 2
 
 
 def _midpoints(ranks: Ranks) -> tuple[Column, Any]:
@@ -82,12 +81,12 @@ def _midpoints(ranks: Ranks) -> tuple[Column, Any]:
 
 
 def _anderson_darling(dist: Distribution, x: Points, middle: Column) -> Column:
-    survival = log_tails(dist, x)
+    survival = dist.log_tails(x)
     return -middle * survival.other.log_p - (1 - middle) * survival.log_p
 
 
 def _right_tail(dist: Distribution, x: Points, middle: Column) -> Column:
-    log_survival = log_tails(dist, x).log_p
+    log_survival = dist.log_tails(x).log_p
     return jnp.expm1(log_survival) - (1 - middle) * log_survival
 
 
@@ -99,13 +98,13 @@ def _along_time(dist: Distribution, x: Points, given: tuple[Column, Column]) -> 
     """Over the variance, the sum is least where a threshold gives the highest correlation."""
     base, threshold = dist.split_threshold()
     logs = x.log if base is dist else log(x.x - threshold)
-    line = log(invert_tails(base, Tail(log_p=given[0], moderate=True)))
+    line = log(base.invert_tails(Tail(log_p=given[0], moderate=True)))
     return (logs - line) ** 2 / _spread(logs, given[1], 1)
 
 
 def _along_probability(dist: Distribution, x: Points, given: tuple[Column, Column]) -> Column:
-    ordinate = paper_of(type(dist.split_threshold()[0])).height
-    return (ordinate(log_tails(dist, x)) - ordinate(Tail(log_p=given[0], moderate=True))) ** 2
+    ordinate = paper_of(type(dist.split_threshold()[0])).ordinate
+    return (ordinate(dist.log_tails(x)) - ordinate(Tail(log_p=given[0], moderate=True))) ** 2
 
 
 _DISTANCES = {

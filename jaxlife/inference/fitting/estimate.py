@@ -37,7 +37,7 @@ class Estimate(Node):
     status: Code
     local: Flag | bool  # the objective is higher towards a boundary
     at_edge: Mask | None  # as in `Optimum`. Such a parameter has no standard error
-    drift: Float[Array, " size"]
+    displacement: Float[Array, " size"]
     span: Span | None  # of the data, if a parameter moves an end of the support
     objective: Objective
     free: tuple[str, ...] = static()
@@ -58,7 +58,7 @@ def estimate(objective: Objective, problem: Problem) -> Estimate:
     """Fit one sample. The results are separate arrays, so that a derivative compiles only those that are used."""
     optimum = objective.maximise(problem, polish=True)
     space, point, status = optimum.criterion.space, optimum.result.point, optimum.result.status
-    covariance, derivatives = objective.covariance(optimum), space.slopes(point)
+    covariance, derivatives = objective.covariance(optimum), space.jacobian_diagonal(point)
     if optimum.at_edge is not None:
         derivatives = jnp.where(optimum.at_edge, jnp.nan, derivatives)
     in_basis = None
@@ -75,7 +75,7 @@ def estimate(objective: Objective, problem: Problem) -> Estimate:
         status=status,
         local=optimum.local,
         at_edge=optimum.at_edge,
-        drift=jnp.asarray(optimum.drift),
+        displacement=jnp.asarray(optimum.displacement),
         span=span,
         objective=objective,
         free=space.free,

@@ -7,16 +7,22 @@ import numpy as np
 
 from jaxlife.core.arrays import ValuesLike, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_scalar
-from jaxlife.core.tree import leaf_names
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.parameters import declarations, fixed_in, flat_values, leaf_blocks, parameter_shapes
+from jaxlife.distributions.parameters import (
+    declarations,
+    fixed_in,
+    flat_values,
+    leaf_blocks,
+    parameter_names,
+    parameter_shapes,
+)
 from jaxlife.numerics.points import Coordinates
 
 
 def start_vector(template: Distribution, start: Mapping[str, ValuesLike], dtype: np.dtype) -> Coordinates:
     """For each scalar parameter of the family, its validated starting value, or NaN if it has none."""
     family, known = type(template), fixed_in(template)
-    names, declared = leaf_names(family), declarations(family)
+    names, declared = parameter_names(family), declarations(family)
     if not isinstance(start, Mapping):
         raise ValueError(f"start must map names to starting values, as in {{{names[-1]!r}: 1.0}}, got {start!r}.")
     formulas = {block.name: block for block in leaf_blocks(family) if block.labels}

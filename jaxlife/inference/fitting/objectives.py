@@ -28,7 +28,7 @@ from jaxlife.numerics.linalg import Symmetric, apply, diagonal, factor
 from jaxlife.numerics.multistart import is_one_search, multistart
 from jaxlife.numerics.newton import MAX_STEPS, NewtonResult
 from jaxlife.numerics.points import Coordinates, Point, as_array, as_point
-from jaxlife.numerics.reparametrisation import Shear
+from jaxlife.numerics.reparametrisation import Reparametrisation
 
 RESAMPLED = ("percentile", "bootstrap")  # the intervals that fit further samples
 _FALSE_CURVATURE = 1e6  # for each failure. A true one is near 1, or in a Weibull's scale the square of its shape
@@ -53,8 +53,8 @@ class Optimum(NamedTuple):
     criterion: Criterion
     result: NewtonResult
     local: Flag | bool = False  # the criterion is higher towards a boundary
-    drift: Coordinates | None = None  # from the first start. It shows where a search without a maximum was going
-    shear: Shear | None = None  # to coordinates that do not depend on the unit of time
+    displacement: Coordinates | None = None  # from the first start. It shows where a search without a maximum was going
+    reparametrisation: Reparametrisation | None = None  # to coordinates that do not depend on the unit of time
 
     @property
     def values(self) -> Point:
@@ -152,7 +152,7 @@ class Objective(Node):
             starts = starts._replace(first=[space.point_at(start)])
         elif start is not None:  # under a lower limit the later rounds are put off, and a resample has no later pass
             max_steps = MAX_STEPS
-        shear = starts.shear
+        reparametrisation = starts.reparametrisation
         starts = along_product(space, starts) if self.reads_tails_only else starts
         criterion = Criterion(space, self.function(problem))
         failures = problem.groups.n_failed if isinstance(problem, LifetimeProblem) else None
@@ -163,13 +163,19 @@ class Objective(Node):
             criterion = replace(criterion, bounds=bounds._replace(active=bounds.active & better))
             steps, local = jnp.maximum(result.steps, edge.steps), local & ~better
             result = select(better, edge, result)._replace(steps=steps)
-        drift = as_array(result.point) - as_array(starts.first[0])
+        displacement = as_array(result.point) - as_array(starts.first[0])
         if space.basis is not None:
-            mixing = space.mixing(drift.dtype)
-            drift = apply(mixing, drift) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
+            mixing = space.mixing(displacement.dtype)
+            displacement = apply(mixing, displacement) / jnp.sqrt(jnp.sum(mixing**2, axis=1))
         status = _checked_status(problem, Optimum(criterion, result), failures)
         point = with_implicit_derivatives(criterion, result.point)
-        return Optimum(criterion, result._replace(point=point, status=status), local & (status == 0), drift, shear)
+        return Optimum(
+            criterion,
+            result._replace(point=point, status=status),
+            local & (status == 0),
+            displacement,
+            reparametrisation,
+        )
 
     def _further_starts(self, space: ParameterSpace, first: Point) -> list[Point]:
         """The caller's start, with what it leaves out as at the first."""
@@ -187,7 +193,7 @@ class Objective(Node):
         value, _, curvature = value_grad_hessian(simplified(criterion, point), point)
         status = status_where(~jnp.isfinite(value), Status.UNDEFINED)
         result = NewtonResult(point, value, curvature, status, jnp.zeros((), np.int32))
-        return Optimum(criterion, result, shear=starts.shear)
+        return Optimum(criterion, result, reparametrisation=starts.reparametrisation)
 
 
 def _checked_status(problem: Problem, optimum: Optimum, failures: ValuesLike | None) -> Code:

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import Column, Matrix
 from jaxlife.core.tree import replace
-from jaxlife.distributions.likelihood_defaults import log_tails, times_at
+from jaxlife.distributions.likelihood_defaults import times_at
 from jaxlife.inference.fitting.objectives import Optimum
 from jaxlife.inference.fitting.ranks import from_here_on
 from jaxlife.numerics.derivatives import gradient
@@ -45,7 +45,7 @@ def sandwich(optimum: Optimum) -> Matrix:
     hazards = hazards if noise.order is None else hazards.at[noise.order].set(hazards)
     expected = times_at(dist, jnp.where(hazards > 0, hazards, jnp.max(noise.means)))
     times = jnp.where((hazards > 0) & jnp.isfinite(expected), expected, noise.times)
-    responses, log_hazards = jax.jacrev(gradient_at)(times), log_tails(dist, Points.of(times)).log_rate
+    responses, log_hazards = jax.jacrev(gradient_at)(times), dist.log_tails(Points.of(times)).log_hazard
     moves = jnp.where((responses == 0) | (times == 0)[None, :], 0, responses * jnp.exp(-log_hazards)[None, :])
     moves = jax.vmap(from_here_on)(moves if noise.order is None else moves[:, noise.order])
     shifts = jnp.matmul(outside, moves, precision=lax.Precision.HIGHEST)

@@ -13,7 +13,7 @@ from jaxlife.backend.barriers import compute_once
 from jaxlife.core.arrays import Scalar, epsilon, select
 from jaxlife.data.groups import Groups
 from jaxlife.distributions.distribution import Distribution
-from jaxlife.distributions.likelihood_defaults import log_survival_total, log_tails
+from jaxlife.distributions.likelihood_defaults import log_survival_total
 from jaxlife.numerics.logspace import log1mexp
 from jaxlife.numerics.rows import Points, Rows
 
@@ -55,7 +55,7 @@ def _total(
     adds a quarter to the cost. Without, the sum is -inf there, and so is never another number. `censored` may
     be the numbers of survivors at these same times.
     """
-    survival = log_tails(dist, times)
+    survival = dist.log_tails(times)
     tail = survival.other if survival.is_complement else survival
     log_p = compute_once(tail.log_p if outliers else tail.log_factor, times.x)  # it is read at two offsets
     if survival.is_complement:  # the tail is the CDF

@@ -26,7 +26,7 @@ from jaxlife.numerics.derivatives import Function, jacobian_of
 from jaxlife.numerics.linalg import product
 from jaxlife.numerics.newton import newton
 from jaxlife.numerics.points import Point, distance, elementwise
-from jaxlife.numerics.reparametrisation import Shear
+from jaxlife.numerics.reparametrisation import Reparametrisation
 from jaxlife.targets import Target
 
 _MAX_STAGES = 150
@@ -205,10 +205,15 @@ def profile_interval(
     space, peak, covariance = optimum.criterion.space, optimum.result.point, objective.covariance(optimum)
     criterion: Function = optimum.criterion
     linked = ChosenTarget(space, targets, index)
-    if (shear := optimum.shear) is not None:  # along a curved ridge, the covariance at the peak would be no guide
-        criterion, linked = Partial(Shear.evaluate, shear, criterion), replace(linked, shear=shear)
-        jacobian = jacobian_of(shear.straighten, peak)
-        peak, covariance = shear.straighten(peak), product(product(jacobian, covariance), jacobian.T)
+    if (
+        reparametrisation := optimum.reparametrisation
+    ) is not None:  # along a curved ridge, the covariance at the peak would be no guide
+        criterion, linked = (
+            Partial(Reparametrisation.evaluate, reparametrisation, criterion),
+            replace(linked, reparametrisation=reparametrisation),
+        )
+        jacobian = jacobian_of(reparametrisation.forward, peak)
+        peak, covariance = reparametrisation.forward(peak), product(product(jacobian, covariance), jacobian.T)
     criterion = simplified(criterion, peak)  # it then holds where only the log of a parameter is a float
     top = criterion(peak)
     frozen = lax.stop_gradient((criterion, linked, peak, covariance, top))

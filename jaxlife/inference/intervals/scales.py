@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from jaxlife.core.arrays import Flag, Matrix, Scalar, Values, epsilon
 from jaxlife.distributions.conditions import covariate_names, has_lifetimes
-from jaxlife.distributions.likelihood_defaults import invert_tails, log_tails
 from jaxlife.distributions.tail import Tail
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.derivatives import gradient
@@ -73,10 +72,10 @@ def is_like_survival(
     if covariate_names(space.family) or not has_lifetimes(space.family):  # it has no one reliability to compare with
         return jnp.ones((), bool)
     space, point, covariance, logs, direction = lax.stop_gradient((space, point, covariance, logs, direction))
-    times = invert_tails(space.at(point), Tail.pair(logs, logs[::-1]))
+    times = space.at(point).invert_tails(Tail.pair(logs, logs[::-1]))
 
     def correlation_with_cumhazard(time: Scalar) -> Scalar:
-        grad = gradient(lambda u: log_tails(space.at(u), Points.of(time)).log_cum, point)
+        grad = gradient(lambda u: space.at(u).log_tails(Points.of(time)).log_cumhazard, point)
         return jnp.sum(grad * direction) / jnp.sqrt(jnp.sum(grad * apply(covariance, grad)))
 
     correlations = jax.vmap(correlation_with_cumhazard)(times)

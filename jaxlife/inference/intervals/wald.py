@@ -57,7 +57,7 @@ class NormalApproximation(NamedTuple):
         limits = found.span and limits_from_data(family, found.span)
         space = ParameterSpace.of(found.template, stderr.dtype, units, limits)
         point = space.point_at(found.dist)
-        derivatives = space.slopes(point)
+        derivatives = space.jacobian_diagonal(point)
         # A variance leaves the range of floats long before its parameter does, as that of `rate` in rate * x**shape.
         sizes, floats = stderr[:, None] * stderr[None, :], jnp.finfo(stderr.dtype)
         lost = (sizes < floats.tiny / floats.eps) | (sizes == np.inf)

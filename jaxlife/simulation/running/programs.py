@@ -107,7 +107,7 @@ class Programs:
         there = jax.sharding.make_single_device_sharding(self.device)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=there), tree)
 
-    def _lower(self, name: str, function: Callable[..., Any], *shapes: Any) -> stages.Lowered:
+    def _lower_to_hlo(self, name: str, function: Callable[..., Any], *shapes: Any) -> stages.Lowered:
         """`function(setup, *shapes)`. A pass, whose last argument is the records, writes over them."""
 
         def program(leaves: list[Array], *others: Any) -> Any:
@@ -130,7 +130,7 @@ class Programs:
             name: str, plan: Pass | None, effort: Optimisation, function: Callable[..., Any], *shapes: Any
         ) -> Future[stages.Compiled]:
             if (name, plan) not in self._lowered:
-                self._lowered[name, plan] = self._lower(name, function, *shapes)
+                self._lowered[name, plan] = self._lower_to_hlo(name, function, *shapes)
             if (name, plan, effort) not in self._started:
                 lowered = self._lowered[name, plan]
                 on_cpu = functools.partial(compile_for_cpu, lowered, records.dtype, effort)

@@ -12,7 +12,7 @@ def surely_revised(setup: Setup) -> np.ndarray:
     """For each series and estimator, whether it is of the Wald interval of a function."""
     of_function = [
         (target := setup.quantities[series.quantity].target) is not None
-        and target not in setup.futures
+        and target not in setup.random_targets
         and needs_range(setup.targets[target], setup.template)
         for series in setup.series
     ]

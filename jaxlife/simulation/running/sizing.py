@@ -174,7 +174,7 @@ def _largest_arrays(setup: Setup, rows: int) -> list[int]:
 
     def at(level: int) -> int:
         nodes = _nodes(setup, level)
-        line = STUDY_LINES[min(level, len(STUDY_LINES) - 1) if nodes else -1].nodes[0] * len(setup.futures)
+        line = STUDY_LINES[min(level, len(STUDY_LINES) - 1) if nodes else -1].nodes[0] * len(setup.random_targets)
         slab = min(nodes * max(at_node, line), SLAB)
         return max(without_grids, nodes, line, slab // _FUSED_AWAY)
 

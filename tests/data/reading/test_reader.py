@@ -11,7 +11,7 @@ import pytest
 
 from jaxlife.data.reading import ReadError, read_sample, read_table, sources
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
+EXAMPLES = Path(__file__).parents[3] / "examples"
 CLEAN = "time,event\n12.5,1\n1500,0\n20,1\n"
 
 
