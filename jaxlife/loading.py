@@ -1,22 +1,29 @@
 """Opening what `save` wrote."""
 
+import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from jaxlife.inference.fit import Fit, fit_of
+from jaxlife.distributions.composition import recipe_of
+from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.parameters import held_families
+from jaxlife.inference.fit import fit_of
 from jaxlife.inference.stored_fits import read_fit
 from jaxlife.simulation.result import Result
 from jaxlife.simulation.stored_results import read_cells, read_run
 from jaxlife.storage.files import Inconsistent, Reader
 
 
-def load(path: Any, *own: Any) -> Fit | Result:
+def load(path: str | os.PathLike[str], *own: object) -> Any:
     """Open a file from `fit.save` or `result.save`, of this or any earlier version of jaxlife. It runs no code from it.
 
     Args:
         path: the file.
         own: whatever of your own the file names: families, models, schemes and distances, or lists of them. A result
             opens without them, and needs them only for `sample` and `save`.
+
+    Returns:
+        the `Fit` or the `Result`.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -38,4 +45,14 @@ def _flattened(things: Iterable[Any]) -> Iterable[Any]:
         if isinstance(thing, list | tuple | set | Mapping):
             yield from _flattened(thing.values() if isinstance(thing, Mapping) else thing)
         else:
+            yield from _classes_within(thing if isinstance(thing, type) else type(thing))
             yield thing
+
+
+def _classes_within(family: type) -> Iterable[type]:
+    """The generators and the families that a composed family is made of."""
+    if issubclass(family, Distribution) and recipe_of(family):
+        yield family.__base__  # type: ignore[misc]
+        for part in held_families(family).values():
+            yield from _classes_within(part)
+            yield part

@@ -53,6 +53,10 @@ class Own(jl.Distribution):
 fit: jl.Fit = jl.mle(jl.Weibull, [1.0, 2.0], fixed={"shape": 2.0})
 truth = jl.Weibull(shape=2.0, scale=1.0)
 study = jl.Study(Own(rate=1.0, shape=2.0, weight=0.5), jl.schemes.TypeII(12, 8), {"mle": jl.estimators.MLE()})
+jl.shifted(jl.Weibull)(shape=2.0, scale=1.0, threshold=0.5).cdf(1.0)
+jl.mle(jl.regression(Own.of(base=jl.Weibull), rate="x").for_covariates(x=[1, 2]), [1.0]).dist.at(x=1).shape
+Own.of(base=jl.Weibull)(rate=1.0, base_shape=2.0)
+jl.load("fit.npz", Own).params
 
 jl.mle(jl.Weibull, [1.0, 2.0], fixd={"shape": 2.0})  # call-arg
 jl.Weibull(shape=2.0, scal=1.0)  # call-arg

@@ -40,6 +40,7 @@ def public(module, prefix):
         yield from public(value, f"{prefix}{name}.") if inspect.ismodule(value) else [(prefix + name, value)]
 
 
+PINNED = Path(__file__).with_name("public_api.txt")  # running this file rewrites it
 PUBLIC = dict(public(jl, "jl."))
 # Users receive these and never build them, so their constructors are not part of the contract.
 RETURNED = {
@@ -71,7 +72,7 @@ def line(name, value):
 
 
 def test_names_and_signatures_are_pinned():
-    assert [line(*item) for item in everything()] == Path(__file__).with_name("public_api.txt").read_text().splitlines()
+    assert [line(*item) for item in everything()] == PINNED.read_text().splitlines()
 
 
 def test_what_the_manual_promises_of_classes_that_have_no_public_name():
@@ -119,3 +120,7 @@ def test_import_is_light_and_respects_the_users_precision(imports):
     for environment, expected in ((plain, "True None"), (plain | {"JAX_ENABLE_X64": "0"}, "False 0")):
         output = subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True, text=True)
         assert output.stdout.strip() == expected
+
+
+if __name__ == "__main__":
+    PINNED.write_text("".join(line(*item) + "\n" for item in everything()))

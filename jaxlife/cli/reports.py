@@ -8,7 +8,7 @@ from typing import Any
 
 from jaxlife.data.reading import Reading
 from jaxlife.formatting import pages
-from jaxlife.formatting.tables import Block, Grid
+from jaxlife.formatting.tables import Block, TextTable
 
 Report = dict[str, Any]
 
@@ -101,7 +101,7 @@ def _checks(report: Report) -> list[Block]:
         return [report.get("untested", "")]
     tests = report["goodness"].items()
     rows = [[name, _number(test["statistic"], ".4f"), _number(test["p_value"], ".3g")] for name, test in tests]
-    return [Grid(["test of fit", "statistic", "p-value"], rows), "A small p-value is evidence against the family."]
+    return [TextTable(["test of fit", "statistic", "p-value"], rows), "A small p-value is evidence against the family."]
 
 
 def _fit(report: Report) -> list[Block]:
@@ -138,7 +138,7 @@ def _fit(report: Report) -> list[Block]:
     if report["targets"] and report.get("at"):
         conditions = (f"{name}={x if isinstance(x, str) else format(x, 'g')}" for name, x in report["at"].items())
         below.insert(0, f"{', '.join(report['targets'])}: at {', '.join(conditions)}")
-    return [title, Grid(header, rows), "\n".join(below)]
+    return [title, TextTable(header, rows), "\n".join(below)]
 
 
 def _comparison(report: Report) -> list[Block]:
@@ -165,8 +165,8 @@ def _comparison(report: Report) -> list[Block]:
         if row["status"] == "ok"
     ]
     return [
-        Grid(header, rows),
-        Grid(["family", "estimates"], estimates, left=2) if estimates else "",
+        TextTable(header, rows),
+        TextTable(["family", "estimates"], estimates, left=2) if estimates else "",
         "\n".join(failed),
     ]
 

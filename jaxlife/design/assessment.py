@@ -17,11 +17,11 @@ from jaxlife.simulation.risk import risk
 from jaxlife.simulation.simulate import simulate
 from jaxlife.simulation.study import Study
 
-# Sets the keys of a search apart from those of `jl.simulate`, which begin with the high word of a replication.
+# Folded into the seed, so that a search and `jl.simulate` never share a random stream.
 SEARCH_STREAM = np.uint32(0xFFFFFFFF)
 
 
-class Choice(NamedTuple):
+class RiskSelector(NamedTuple):
     """The labels of one risk."""
 
     estimator: str
@@ -29,7 +29,7 @@ class Choice(NamedTuple):
     metric: str
 
     @classmethod
-    def of(cls, study: Study, estimator: str | None, target: str | None, metric: str | None) -> "Choice":
+    def of(cls, study: Study, estimator: str | None, target: str | None, metric: str | None) -> "RiskSelector":
         """Check the labels, and fill in those for which the study leaves no doubt."""
         check_instance("what make_study returns", study, Study, "jl.Study(truth, scheme, estimators)")
         return cls(
@@ -38,14 +38,14 @@ class Choice(NamedTuple):
             _pick("metric", metric, study.losses or ["mse"], ["mse", *study.losses]),
         )
 
-    def estimate(self, study: Study, key: Array, replications: int) -> Array:
+    def differentiable_risk(self, study: Study, key: Array, replications: int) -> Array:
         """The risk, as a differentiable function of the study."""
         table = risk(self._narrowed(study), key, replications)[self.estimator]
         if self.target not in table:
             raise ValueError(f"{self.estimator!r} has no estimate of {self.target!r}; choose another estimator.")
         return table[self.target][self.metric]
 
-    def measure(self, study: Study, seed: int, replications: int) -> Row:
+    def simulated_risk(self, study: Study, seed: int, replications: int) -> Row:
         """The risk with its standard error and its failures, as `jl.simulate` gives them."""
         chunk = 1 << (replications - 1).bit_length() if replications < 1 << 13 else None
         dtype = float_dtype(study.truth)

@@ -21,7 +21,7 @@ from jaxlife.core.status import Answer, Code, Status, nan_unless_ok, status_wher
 from jaxlife.core.tree import replace
 from jaxlife.design.stages import matmul
 from jaxlife.design.timeline import Timeline
-from jaxlife.distributions.causes import cause_labels, log_shares_at
+from jaxlife.distributions.causes import cause_labels, log_cause_probabilities_at
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import flat_params
@@ -42,7 +42,10 @@ def scores(free: tuple[str, ...], model: Distribution, columns: Columns, log_cum
     def logs(values: Array) -> tuple[Array, Array]:
         moved, start = given(replace(model, **dict(zip(free, values, strict=True))), columns).split_threshold()
         at = Points.of(times - (start - threshold))
-        tail, shares = moved.log_tails(at), log_shares_at(moved, at) if cause_labels(type(moved)) else [0.0]
+        tail, shares = (
+            moved.log_tails(at),
+            log_cause_probabilities_at(moved, at) if cause_labels(type(moved)) else [0.0],
+        )
         parts = [*(tail.log_hazard + share for share in shares), tail.log_cumhazard], [*shares, 0.0]
         return tuple(
             jnp.stack([jnp.broadcast_to(x, times.shape) for x in one], axis=1, dtype=times.dtype) for one in parts

@@ -18,7 +18,7 @@ from jaxlife.core.arrays import CountLike, ScalarLike, cast, epsilon, float_dtyp
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.core.tree import Node, replace
-from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
+from jaxlife.design.assessment import SEARCH_STREAM, RiskSelector, caveats
 from jaxlife.design.criteria import as_criterion, variance, weights_of
 from jaxlife.design.expectations import check_plannable, expected_duration, fisher_information, free_names, seed_key
 from jaxlife.design.integrals import evaluate, last_term, lifetimes, negligible_share, of_hazards, outer_total, scores
@@ -256,7 +256,7 @@ def _simulated(
 ) -> tuple[Problem, Callable[[tuple[int, ...]], Plan]]:
     """The search problem for a simulated risk, and the figures of one plan."""
     replications = whole_number("replications", replications, least=32)
-    choice, dist = Choice.of(study, None, None, None), study.truth
+    choice, dist = RiskSelector.of(study, None, None, None), study.truth
     grid, times = _tabulate(dist, failures)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
 
@@ -264,11 +264,11 @@ def _simulated(
         return replace(study, scheme=Progressive(removals))
 
     def objective(count: int, removals: Array, stream: CountLike) -> Array:
-        risk = choice.estimate(planned(removals), jax.random.fold_in(key, stream), count)
+        risk = choice.differentiable_risk(planned(removals), jax.random.fold_in(key, stream), count)
         return risk + _time_cost(progressive(at_risk(removals), grid), times, price) if price else risk
 
     def assess(removals: tuple[int, ...]) -> Plan:
-        row = choice.measure(planned(removals), seed, replications)
+        row = choice.simulated_risk(planned(removals), seed, replications)
         duration = expected_duration(dist, Progressive(removals))
         label = f"{choice.metric} of {choice.target}"
         return Plan(removals, row.value, float(duration), label, row.mcse, replications, row.failed, row.heavy_tail)

@@ -24,16 +24,20 @@ from jaxlife.models.model_columns import groups_for
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.schemes.scheme import Scheme, draw_test
 
-NOISE = 0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
+MAX_RELATIVE_MCSE = (
+    0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
+)
 _BLOCK = 125
-_STEPS = "under step stress the information is simulated, and has no derivatives; compare some values instead."
+_STEP_STRESS_MESSAGE = (
+    "under step stress the information is simulated, and has no derivatives; compare some values instead."
+)
 
 
 @functools.partial(bounded_jit, static_argnums=(0, 4))
 def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: Array, replications: int) -> Answer:
-    """The average observed information at the true parameters."""
+    """A Monte Carlo estimate of the expected Fisher information."""
     if has_steps(type(dist)):
-        dist, scheme = without_derivatives((dist, scheme), _STEPS)
+        dist, scheme = without_derivatives((dist, scheme), _STEP_STRESS_MESSAGE)
     scalars = flat_params(dist)
 
     def observed(data: Any) -> Array:
@@ -50,7 +54,9 @@ def information(free: tuple[str, ...], dist: Distribution, scheme: Scheme, key: 
         return -jax.jacfwd(jax.jacfwd(at))(jnp.stack([scalars[name] for name in free]))
 
     mean, error = _average(observed, dist, scheme, key, replications)
-    status = status_where(jnp.all(jnp.diag(error) <= NOISE * jnp.diag(mean)), Status.OK, Status.NOT_CONVERGED)
+    status = status_where(
+        jnp.all(jnp.diag(error) <= MAX_RELATIVE_MCSE * jnp.diag(mean)), Status.OK, Status.NOT_CONVERGED
+    )
     return Answer(nan_unless_ok((mean + mean.T) / 2, status), status)
 
 
@@ -64,7 +70,7 @@ def duration(dist: Distribution, scheme: Scheme, key: Array, replications: int) 
         return end_of_test(cast(data, float_dtype(dist)))
 
     mean, error = _average(end, dist, scheme, key, replications)
-    status = status_where(error <= NOISE * mean, Status.OK, Status.NOT_CONVERGED)
+    status = status_where(error <= MAX_RELATIVE_MCSE * mean, Status.OK, Status.NOT_CONVERGED)
     return Answer(nan_unless_ok(mean, status), status)
 
 

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxlife.core.arrays import ScalarLike, ValuesLike, cast, float_dtype
 from jaxlife.core.checks import whole_number
 from jaxlife.core.status import warn
-from jaxlife.design.assessment import SEARCH_STREAM, Choice, caveats
+from jaxlife.design.assessment import SEARCH_STREAM, RiskSelector, caveats
 from jaxlife.design.descent import Risks, default_optimizer, descend
 from jaxlife.design.expectations import checked_seed, seed_key
 from jaxlife.design.tuned_parameters import TunedParameters, checked_truths
@@ -135,11 +135,11 @@ def tune(
         raise ValueError(f"optimizer must be one of optax's, such as optax.adam(0.05), got {optimizer!r}.")
 
     first, *_ = [make_study(**tuned.start, **case) for case in cases]  # concrete numbers are checked; traced are not
-    choice, dtype = Choice.of(first, estimator, target, metric), float_dtype(getattr(first, "truth", None))
+    choice, dtype = RiskSelector.of(first, estimator, target, metric), float_dtype(getattr(first, "truth", None))
 
     def objective(point: Array, case: dict[str, Array], key: Array) -> Array:
         study = make_study(**tuned.at(point), **case)
-        return choice.estimate(study, key, each) + _price(cost, study, dtype)
+        return choice.differentiable_risk(study, key, each) + _price(cost, study, dtype)
 
     risks = _over_truths(objective, cast(cases, dtype), each, common=worst_case)
     key = jax.random.fold_in(seed_key(seed), SEARCH_STREAM)
@@ -151,7 +151,9 @@ def tune(
 
     # The errors of an average add only if its samples are independent. Common ones make the worst truth stand out.
     studies = [make_study(**values, **case) for case in cases]
-    rows = [choice.measure(s, (seed + (0 if worst_case else i)) % (1 << 64), final) for i, s in enumerate(studies)]
+    rows = [
+        choice.simulated_risk(s, (seed + (0 if worst_case else i)) % (1 << 64), final) for i, s in enumerate(studies)
+    ]
     measured, costs = np.array([row.value for row in rows]), np.array([_price(cost, s, dtype) for s in studies])
     counted = [int(np.argmax(measured + costs))] if worst_case else list(range(len(rows)))
     tuning = Tuning(
@@ -204,6 +206,6 @@ def _dominated(heavy: list[Row], rows: list[Row], worst_case: bool) -> bool:
     return not sum(row.mcse**2 for row in heavy) < sum(row.mcse**2 for row in rows) / 2
 
 
-def _title(choice: Choice, count: int, worst_case: bool) -> str:
+def _title(choice: RiskSelector, count: int, worst_case: bool) -> str:
     over = "" if count == 1 else f", {'in the worst of' if worst_case else 'averaged over'} {count:,} truths"
     return f"Tuned for the {choice.metric} of {choice.estimator} in estimating {choice.target}{over}"

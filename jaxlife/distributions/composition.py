@@ -14,9 +14,10 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 
+from jaxlife.core.arrays import Column
 from jaxlife.core.tree import build
 from jaxlife.distributions.blocks import Block
-from jaxlife.distributions.conditions import covariate_names, is_model
+from jaxlife.distributions.conditions import Covariates, covariate_names, is_model
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import Parametric, check_family, from_fields, held_families, skeleton_of
 
@@ -77,12 +78,12 @@ class Composable(Parametric):
         return specialise(cls, cls._title(parts, shared), cls._skeleton_for(parts, shared), parts, recipe, members)
 
     @classmethod
-    def _lift(cls, generic: Any, parts: Parts, shared: tuple[str, ...]) -> Any:
+    def _lift(cls, generic: "type[Composable]", parts: Parts, shared: tuple[str, ...]) -> Any:
         """The model that gives, under any conditions, a `generic` of the distributions that its parts give."""
         raise NotImplementedError
 
     @classmethod
-    def _bound(cls, covariates: Any, counts: Any) -> Any:
+    def _bound(cls, covariates: Covariates | None, counts: Column | None) -> Any:
         """The family with the coefficients of its regressions settled by the covariates of some units."""
         if (recipe := recipe_of(cls)) is None:
             return cls
@@ -138,7 +139,7 @@ def _restored(family: Any, fields: dict[str, Any]) -> Any:
     return from_fields(family.function(*family.arguments) if isinstance(family, Recipe) else family, fields)
 
 
-def renamed(family: Any, prefix: str, without: tuple[str, ...] = ()) -> Any:
+def renamed(family: type[Parametric], prefix: str, without: tuple[str, ...] = ()) -> Any:
     """A family's skeleton as part of a larger one."""
 
     def rename(block: Block) -> Block | None:
@@ -148,7 +149,12 @@ def renamed(family: Any, prefix: str, without: tuple[str, ...] = ()) -> Any:
 
 
 def specialise(
-    generic: Any, name: str, skeleton: Mapping[str, Any], parts: Parts, recipe: Recipe, members: Mapping[str, Any]
+    generic: type[Composable],
+    name: str,
+    skeleton: Mapping[str, Any],
+    parts: Parts,
+    recipe: Recipe,
+    members: Mapping[str, Any],
 ) -> Any:
     """The subclass whose fields hold what the skeleton says."""
     namespace = {"__doc__": f"{name}. {generic.__doc__ or ''}", "__module__": __name__}
@@ -158,23 +164,24 @@ def specialise(
     return family
 
 
-def recipe_of(family: Any) -> Recipe | None:
+def recipe_of(family: type) -> Recipe | None:
     """None for a class that someone wrote, even as a subclass of a composed one."""
     return vars(family).get("_recipe")
 
 
 @functools.cache
-def compose(generic: Any, parts: Parts, shared: tuple[str, ...], /) -> Any:
+def compose(generic: type[Composable], parts: Parts, shared: tuple[str, ...], /) -> Any:
     """The family in which a generic class holds these families. The parameters in `shared` are common to them."""
     return generic._compose(parts, shared)
 
 
-def family_of(cls: Any, families: Mapping[str, Any]) -> Any:
+def family_of(cls: type[Composable], families: Mapping[str, Any]) -> Any:
     """`compose`, for the fields that a class annotates as distributions."""
     generic = recipe.arguments[0] if (recipe := recipe_of(cls)) and cls._holds else cls
     if families.keys() != generic._holds.keys():
         wanted = " and ".join(map(repr, generic._holds)) or "none; annotate a field as `base: jl.Distribution`"
-        raise ValueError(f"give a family for each distribution that {generic.__name__} holds: {wanted}.")
+        unknown = "".join(f" It holds none named {name!r}." for name in families if name not in generic._holds)
+        raise ValueError(f"give a family for each distribution that {generic.__name__} holds: {wanted}.{unknown}")
     for name, kind in generic._holds.items():
         check_family(family := families[name])
         if not issubclass(family, kind) and not covariate_names(family):
@@ -182,7 +189,7 @@ def family_of(cls: Any, families: Mapping[str, Any]) -> Any:
     return compose(generic, tuple((name, families[name]) for name in generic._holds), ())
 
 
-def assemble(generic: Any, parts: Mapping[Any, Parametric], own: Mapping[str, Any]) -> Any:
+def assemble(generic: type[Composable], parts: Mapping[Any, Parametric], own: Mapping[str, Any]) -> Any:
     """The distribution of a generic class that holds these, with its own parameters. Nothing is validated."""
     family = compose(generic, tuple((label, type(part)) for label, part in parts.items()), ())
     flat = {generic._prefix(label) + name: x for label, part in parts.items() for name, x in part.params.items()}
@@ -194,12 +201,12 @@ def held_in(dist: Composable) -> dict[Any, Any]:
     return dist._held()
 
 
-def name_in_whole(family: Any, label: Any, name: str) -> str:
+def name_in_whole(family: type[Composable], label: Any, name: str) -> str:
     """The flat name of a part's parameter."""
     shared = (family._skeleton.get("shared") or {}) if family._construction else {}
     return name if name.partition("[")[0] in shared else family._prefix(label) + name
 
 
-def bound(family: Any, covariates: Any, counts: Any = None) -> Any:
+def bound(family: Any, covariates: Covariates | None, counts: Column | None = None) -> Any:
     """A family with the coefficients of any regression in it settled by the covariates of some units."""
     return family._bound(covariates, counts) if isinstance(family, type) and issubclass(family, Composable) else family

@@ -6,7 +6,7 @@ A family is the model that has no covariates, so these functions take either.
 from __future__ import annotations
 
 import inspect
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeAlias, TypeGuard
 
 import jax
@@ -85,7 +85,7 @@ def _require_covariates(family: Family, given: Covariates) -> None:
         raise ValueError(no_conditions(family, missing, given))
 
 
-def no_conditions(family: Family, missing: Any, given: Any = ()) -> str:
+def no_conditions(family: Family, missing: Iterable[str], given: Iterable[str] = ()) -> str:
     conditions = ", ".join(f"{name}=..." for name in covariate_names(family))
     others = f", and is given only {', '.join(map(repr, given))}" if given else ""
     return (
@@ -122,7 +122,7 @@ def given(model: Any, columns: Columns) -> Any:
     return given(cast(dist, float_dtype(model)), None)
 
 
-def family_within(family: Family) -> Any:
+def family_within(family: Family) -> Family:
     """The family of the distributions that a model gives, if it gives any."""
     if not (is_model(family) and has_lifetimes(family)):
         return family
@@ -133,7 +133,7 @@ def family_within(family: Family) -> Any:
     return family._within
 
 
-def families_in(family: Family) -> Iterator[Any]:
+def families_in(family: Family) -> Iterator[Family]:
     """A family or a model, and all those that it is made of."""
     yield family
     inner = list(held_families(family).values())

@@ -102,7 +102,7 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
             raise ValueError(f"{cls.__name__} cannot have a parameter named {taken[0]!r}, like a method; rename it.")
 
     @classmethod
-    def of(cls, **families: type["Distribution"]) -> type[Self]:
+    def of(cls, **families: type["Distribution"]) -> "ComposedFamily":
         """The family in which the fields that are annotated `jl.Distribution` hold members of these families.
 
         It has its own parameters, and theirs after the field's name.
@@ -230,6 +230,7 @@ class Distribution(Composable, required=_FORMULAS, derive=_derive):
 
 
 Family: TypeAlias = type[Distribution]
+ComposedFamily: TypeAlias = type[Any]  # a family whose parameters a type checker cannot know
 
 
 def _by_root(family: Family) -> Family:

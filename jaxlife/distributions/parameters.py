@@ -324,7 +324,7 @@ def needs_data(family: type[Parametric]) -> bool:
     return family._needs_data or any(map(needs_data, family._held_families.values()))
 
 
-def example_of(family: type[P], dtype: Any) -> P:
+def example_of(family: type[P], dtype: np.dtype) -> P:
     """An instance with the right shapes and types, to trace on."""
     return jax.tree.map(lambda block: np.ones(block.shape, dtype), skeleton_of(family))
 
@@ -341,11 +341,12 @@ def fixed_in(template: Parametric) -> dict[str, Any]:
     return {name: value for name, value in flat_params(template).items() if value is not None}
 
 
-def check_family(family: Any) -> None:
+def check_family(family: object) -> None:
     """Require a class of distributions, such as `jl.Weibull`."""
     if isinstance(family, Parametric):
         name = type(family).__name__
-        raise ValueError(f"family must be a class, got an instance; pass {name} itself, and known values as fixed=.")
+        itself = f"{name} itself" if name.isidentifier() else "its family, type(distribution)"
+        raise ValueError(f"family must be a class, got an instance; pass {itself}, and known values as a fit's fixed=.")
     if not (isinstance(family, type) and issubclass(family, Parametric)):
         raise ValueError(f"family must be a subclass of jl.Distribution, such as jl.Weibull, got {family!r}.")
     if reason := family._unfinished():
@@ -378,7 +379,7 @@ def _is_in_closure(value: Any, declared: Declaration) -> bool:
     return array.dtype.kind in "fiu" and bool(np.all(np.isfinite(array) & (np.clip(array, *declared) == array)))
 
 
-def free_parameters(family: type[Parametric], fixed: Any) -> tuple[str, ...]:
+def free_parameters(family: type[Parametric], fixed: object) -> tuple[str, ...]:
     """Check a family and its known values, and name the scalars that are left."""
     check_family(family)
     names = parameter_names(family)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from jaxlife.formatting.export import latex_label, write_text
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.pages import as_html
-from jaxlife.formatting.tables import HEAVY_NOTE, Average, Grid, aligned, failed_note
+from jaxlife.formatting.tables import HEAVY_NOTE, Average, TextTable, aligned, failed_note
 
 
 class Column(NamedTuple):
@@ -75,7 +75,7 @@ class Table:
     def _repr_html_(self) -> str:
         marks = "*", "!"
         above, header, *body = self._rows(str, str, marks)
-        return as_html([Grid(above, [header, *body], len(self._names)), *self._notes(marks, str)])
+        return as_html([TextTable(above, [header, *body], len(self._names)), *self._notes(marks, str)])
 
     def to_latex(self, path: str | os.PathLike | None = None) -> str:
         """A `booktabs` tabular, which is also written to `path` if one is given."""

@@ -4,7 +4,7 @@ import html
 from collections.abc import Iterable, Sequence
 
 from jaxlife.core.control_codes import printable, printable_line
-from jaxlife.formatting.tables import Block, Grid, text_table
+from jaxlife.formatting.tables import Block, TextTable, text_table
 
 
 def as_text(blocks: Iterable[Block], between: str = "\n") -> str:
@@ -21,7 +21,7 @@ def _paragraph(text: str) -> str:
     return "<p>" + "<br>".join(map(html.escape, printable(text).split("\n"))) + "</p>"
 
 
-def _table(grid: Grid) -> str:
+def _table(grid: TextTable) -> str:
     def row(cells: Sequence[str], tag: str) -> str:
         sides = ("left" if column < grid.left else "right" for column in range(len(cells)))
         shown = (

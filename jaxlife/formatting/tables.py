@@ -10,7 +10,7 @@ HEAVY_NOTE = "a few replications dominate this average; trust neither it nor its
 _MOST_LINES = 100
 
 
-class Grid(NamedTuple):
+class TextTable(NamedTuple):
     """A table. Its first `left` columns are labels, and the others numbers."""
 
     header: Sequence[str]
@@ -18,7 +18,7 @@ class Grid(NamedTuple):
     left: int = 1
 
 
-Block = str | Grid  # a paragraph or a table
+Block = str | TextTable  # a paragraph or a table
 
 
 def failed_note(share: float, of: str) -> str:
@@ -44,13 +44,13 @@ def text_table(header: Sequence[str], rows: Sequence[Sequence[str]], left: int =
     return "\n".join(aligned([header, rule, *rows], left))
 
 
-def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> Grid:
-    """A line for each parameter. Those without an error were fixed."""
+def coefficient_table(estimates: Mapping[str, Any], errors: Mapping[str, Any]) -> TextTable:
+    """A line for each parameter. Those without a standard error were fixed."""
     rows = [[name, f"{x:.6g}", f"{errors[name]:.4g}" if name in errors else "fixed"] for name, x in estimates.items()]
-    return Grid(["parameter", "estimate", "std. error"], rows)
+    return TextTable(["parameter", "estimate", "std. error"], rows)
 
 
-def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -> Grid:
+def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -> TextTable:
     """From each parameter's estimate, standard error, 95% interval, z and p-value."""
 
     def cells(name: str, numbers: Sequence[float]) -> list[str]:
@@ -59,11 +59,11 @@ def regression_table(rows: Mapping[str, Sequence[float]], free: Sequence[str]) -
         return [name, shown[0], shown[1] if name in free else "fixed", *shown[2:]]
 
     header = ["parameter", "estimate", "std. error", "2.5%", "97.5%", "z", "p-value"]
-    return Grid(header, [cells(*row) for row in rows.items()])
+    return TextTable(header, [cells(*row) for row in rows.items()])
 
 
 def round_by_error(value: float, error: float) -> tuple[str, str, int]:
-    """A value and its standard error, down to the error's second digit, and the power of ten to multiply both by."""
+    """A value and its standard error, rounded to two digits of that error, and the power of ten that scales both."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         mantissa, _, power = f"{value:.4g}".partition("e")
         return mantissa, "0" if error == 0 else "", int(power or 0)
@@ -119,4 +119,4 @@ def averages_blocks(table: AveragesTable) -> list[Block]:
     if len(body) > _MOST_LINES:
         body[_MOST_LINES // 2 : -_MOST_LINES // 2] = [["..."] * len(header)]
     notes = "Monte Carlo standard errors are in parentheses.", f"* Heavy tail: {HEAVY_NOTE}" * table.has_heavy_tail
-    return [Grid(header, body, len(table.names)), *notes]
+    return [TextTable(header, body, len(table.names)), *notes]

@@ -1,7 +1,7 @@
 """What a user's formulas traced to when they were fitted, so that a fit can tell if they have changed since."""
 
 import hashlib
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.derived_methods import family_digest
 from jaxlife.distributions.parameters import example_of
 from jaxlife.inference.fitting.estimate import Estimate
+from jaxlife.schemes.scheme import Data
 
 
 class CodeVersion(NamedTuple):
@@ -26,7 +27,7 @@ class CodeVersion(NamedTuple):
 _last_digest = until_retired(lambda family, dtype, default: family_digest(family, dtype))
 
 
-def code_version(found: Estimate, data: Any, just_refreshed: bool = False) -> CodeVersion:
+def code_version(found: Estimate, data: Data, just_refreshed: bool = False) -> CodeVersion:
     """If the family has just been refreshed, any change has retired the last digest, and a trace can be spared."""
     family, dtype = type(found.dist), found.cov.dtype
     traces = _last_digest(family, dtype, default_dtype()) if just_refreshed else family_digest(family, dtype)

@@ -51,6 +51,7 @@ from jaxlife.inference.intervals.bootstrap import Batches, bootstrap_fits, boots
 from jaxlife.inference.intervals.percentiles import check_enough
 from jaxlife.inference.intervals.traceable import confidence_interval, or_constant
 from jaxlife.models.model_columns import model_for
+from jaxlife.schemes.scheme import Data
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -79,11 +80,11 @@ class Fit(Node):
     """
 
     _estimate: Estimate
-    data: Any
+    data: Data
     _code: CodeVersion | None = static(default=None)
 
     @property
-    def dist(self) -> Any:
+    def dist(self) -> Any:  # a `Distribution`, whose parameters a type checker cannot know
         """The fitted distribution, or the fitted model, whose `at` gives distributions."""
         self._check_unchanged()
         return self._estimate.dist
@@ -143,7 +144,7 @@ class Fit(Node):
         return {name: self._estimate.stderr[..., index][()] for index, name in enumerate(self.free)}
 
     @property
-    def _family(self) -> Any:
+    def _family(self) -> Family:
         return type(self._estimate.dist)
 
     @property
@@ -452,14 +453,14 @@ def _bound_as_text(name: str, lower: float, upper: float) -> str:
     return f"One-sided 95% confidence bound: {name} lies between {lower:.6g} and {upper:.6g}."
 
 
-def fit_of(found: Estimate, data: Any) -> Fit:
+def fit_of(found: Estimate, data: Data) -> Fit:
     """The fit that has these numbers, for the family's code as it was when its problem was posed."""
     return Fit(found, data, code_version(found, data, just_refreshed=True))
 
 
 def mle(
     family: type[Distribution],
-    sample: Any,
+    sample: Data,
     fixed: Mapping[str, ValuesLike] | None = None,
     *,
     start: Mapping[str, ValuesLike] | None = None,
@@ -482,7 +483,7 @@ def mle(
 
 def mps(
     family: type[Distribution],
-    sample: Any,
+    sample: Data,
     fixed: Mapping[str, ValuesLike] | None = None,
     *,
     start: Mapping[str, ValuesLike] | None = None,
@@ -502,7 +503,7 @@ def mps(
 def maximise(
     objective: Objective,
     family: Family,
-    data: Any,
+    data: Data,
     fixed: Mapping[str, ValuesLike] | None,
     start: Mapping[str, ValuesLike] | None = None,
 ) -> Fit:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from typing import Any
 
 from jaxlife.core.arrays import ValuesLike
+from jaxlife.data.sample import SampleLike
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.inference.fit import Fit, maximise
 from jaxlife.inference.fitting.distances import as_distance, on_probability_paper
@@ -11,7 +12,7 @@ from jaxlife.inference.fitting.distances import as_distance, on_probability_pape
 
 def minimum_distance(
     family: type[Distribution],
-    sample: Any,
+    sample: SampleLike,
     distance: str | Callable[..., Any],
     fixed: Mapping[str, ValuesLike] | None = None,
     *,
@@ -37,7 +38,7 @@ def minimum_distance(
 
 
 def rank_regression(
-    family: type[Distribution], sample: Any, on: str = "x", fixed: Mapping[str, ValuesLike] | None = None
+    family: type[Distribution], sample: SampleLike, on: str = "x", fixed: Mapping[str, ValuesLike] | None = None
 ) -> Fit:
     """Fit a family by least squares on probability paper. `family`, `sample` and `fixed` are as in `jl.mle`.
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxlife.core.arrays import is_concrete
 from jaxlife.data.groups import Groups
 from jaxlife.data.sample import Sample, causes_of, covariates_of, groups_of, remembered, split
-from jaxlife.distributions.causes import cause_labels, kind_labels
+from jaxlife.distributions.causes import cause_labels, component_labels
 from jaxlife.distributions.composition import bound
 from jaxlife.distributions.conditions import CAUSE, Covariates, columns_of, covariate_names, families_in, is_model
 from jaxlife.distributions.distribution import Family
@@ -16,7 +16,7 @@ from jaxlife.models.regression import Regression, WithFunctions
 from jaxlife.numerics.rows import Columns
 
 
-def model_for(family: Family, sample: Sample) -> Any:
+def model_for(family: Family, sample: Sample) -> Family:
     """The family or the model, with its parameters settled by the sample's covariates if they depend on them."""
     return bound(family, covariates_of(sample), sample.counts)
 
@@ -24,7 +24,7 @@ def model_for(family: Family, sample: Sample) -> Any:
 def reads_causes(family: Family, sample: Sample) -> bool:
     """Whether the likelihood is that of the times and of their causes, which to a mixture are the kinds of unit."""
     causes = causes_of(sample)
-    return causes is not None and bool(cause_labels(family) or (causes.levels and kind_labels(family)))
+    return causes is not None and bool(cause_labels(family) or (causes.levels and component_labels(family)))
 
 
 def check_no_label_is_lost(family: Family, sample: Sample) -> None:
@@ -32,7 +32,7 @@ def check_no_label_is_lost(family: Family, sample: Sample) -> None:
     if (causes := causes_of(sample)) is None or reads_causes(family, sample):
         return
     for inner in families_in(family):
-        if named := [label for label in (*cause_labels(inner), *kind_labels(inner)) if label in causes.levels]:
+        if named := [label for label in (*cause_labels(inner), *component_labels(inner)) if label in causes.levels]:
             raise ValueError(
                 f"the sample has the cause {named[0]!r}, which {family.__name__} would ignore; apply the construction "
                 "to each of the parts instead, or give a sample without causes."
@@ -54,7 +54,7 @@ def columns_for(family: Family, sample: Sample) -> Columns:
         columns = jax.tree.map(lambda row: np.tile(row.astype(sample.times.dtype), (sample.times.size, 1)), columns)
     if reads_causes(family, sample):
         causes: Any = causes_of(sample)
-        labels = cause_labels(family) or kind_labels(family)
+        labels = cause_labels(family) or component_labels(family)
         if unknown := [level for level in causes.levels if level not in labels]:
             raise ValueError(
                 f"the sample has the cause {unknown[0]!r}, but those of {family.__name__} are {list(labels)}; add it "

@@ -18,13 +18,14 @@ from jaxlife.distributions.starts import number_of_starts, own_starts
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.multistart import Starts
 from jaxlife.numerics.points import Point, as_point
+from jaxlife.schemes.scheme import Data
 
 # Each coordinate of a guess is normal, with one of these standard deviations: the data's units are unknown.
 _SPREADS = (0.5, 1.5, 4.0, 12.0)
 _GUESSES, _RESTARTS = 256, 24
 
 
-def as_data(data: Any, dtype: np.dtype) -> Any:
+def as_data(data: Data, dtype: np.dtype) -> Data:
     """The data with each list of numbers and each column of a DataFrame as an array. Integers stay integers."""
     if isinstance(data, Sample):
         return data
@@ -47,12 +48,12 @@ def as_data(data: Any, dtype: np.dtype) -> Any:
     return jax.tree.map_with_path(convert, data, is_leaf=is_numbers)
 
 
-def total(data: Any, model: Model) -> Scalar:
+def total(data: Data, model: Model) -> Scalar:
     """A model's `log_likelihood` may return one number, or the terms of the sum."""
     return jnp.sum(type(model).log_likelihood(model, data))
 
 
-def refresh_likelihood(family: type[Model], data: Any, dtype: np.dtype) -> list[Any]:
+def refresh_likelihood(family: type[Model], data: Data, dtype: np.dtype) -> list[Any]:
     """Require a likelihood in JAX. Its digest is returned, and no compiled program keeps an earlier one."""
     example = example_of(family, dtype)
     try:
@@ -65,7 +66,7 @@ def refresh_likelihood(family: type[Model], data: Any, dtype: np.dtype) -> list[
     return watch([family.log_likelihood], example, data)
 
 
-def starts_for(space: ParameterSpace, data: Any, dtype: np.dtype) -> Starts:
+def starts_for(space: ParameterSpace, data: Data, dtype: np.dtype) -> Starts:
     """The model's `initial_values`, with what they leave out at the centre of its range; then the best guesses."""
     space, data = lax.stop_gradient((space, data))
     size = len(space.free)

@@ -26,9 +26,10 @@ from jaxlife.models.model_columns import check_no_label_is_lost, columns_for
 from jaxlife.models.own_likelihood import as_data
 from jaxlife.models.terms import has_causes, terms_of
 from jaxlife.numerics.rows import Columns, Rows
+from jaxlife.schemes.scheme import Data
 
 
-def log_likelihood(model: Distribution, data: Any, *, pointwise: bool = False) -> Values:
+def log_likelihood(model: Distribution, data: Data, *, pointwise: bool = False) -> Values:
     """The log-likelihood that fits, posteriors and studies use, without combinatorial constants.
 
     A failure adds log f(t), a survivor log S(t) and an interval its log probability; an entry takes log S away. It can

@@ -23,14 +23,14 @@ from jaxlife.data.groups import Groups
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import base_family, fixed_in, flat_values, parameter_names
-from jaxlife.models.regression import design_matrix, designs_of, from_predictors, offsets_in
+from jaxlife.models.regression import Regression, design_matrix, designs_of, from_predictors, offsets_in
 from jaxlife.models.terms import Term, terms_of
 from jaxlife.numerics.linalg import product
 from jaxlife.numerics.rows import BLOCK, Rows
 from jaxlife.numerics.whitening import Whitening
 
 
-def design_blocks(model: Any, name: str, groups: Groups) -> list[Array]:
+def design_blocks(model: type[Regression], name: str, groups: Groups) -> list[Array]:
     """A parameter's design matrix, for each kind of row that stands for units."""
     kinds = groups.failures, groups.censored, groups.intervals
     return [design_matrix(model, name, rows) for rows in kinds if rows is not None]
@@ -44,11 +44,11 @@ class _Data(Node):
     kinds: list[_Kind]
     known: dict[str, Scalar]
     terms: tuple[Term, ...] = static()
-    model: Any = static()
+    model: type[Regression] = static()
     moving: tuple[str, ...] = static()  # the predictors, and the free parameters that have no formula
 
 
-def by_predictors(template: Distribution, groups: Groups) -> Callable[[Distribution], Scalar]:
+def by_predictors(template: Regression, groups: Groups) -> Callable[[Distribution], Scalar]:
     model, designs = type(template), designs_of(type(template))
     whitenings = {
         name: Whitening.of(design_blocks(model, name, groups), one.has_intercept) for name, one in designs.items()
@@ -67,7 +67,7 @@ def by_predictors(template: Distribution, groups: Groups) -> Callable[[Distribut
     return Partial(_of_model, whitenings, data)
 
 
-def _of_model(whitenings: dict[str, Whitening], data: _Data, model: Any) -> Scalar:
+def _of_model(whitenings: dict[str, Whitening], data: _Data, model: Regression) -> Scalar:
     values = flat_values(base_family(data.model), model.parameters)
 
     def block(name: str) -> Array:

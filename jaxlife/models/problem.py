@@ -1,7 +1,6 @@
 """An estimation problem: a model, the parameters of it that are known, and the data."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +28,7 @@ from jaxlife.models.space import ParameterSpace
 from jaxlife.models.terms import has_causes
 from jaxlife.numerics.bounds import Bounds
 from jaxlife.numerics.multistart import Starts
+from jaxlife.schemes.scheme import Data
 
 
 class Problem(Node):
@@ -105,7 +105,7 @@ class LifetimeProblem(Problem):
 class ModelProblem(Problem):
     """The parameters of a model that writes its own likelihood, given data of any kind."""
 
-    data: Any
+    data: Data
     _dtype: np.dtype = static()  # the data may be all integers
 
     @property
@@ -113,7 +113,7 @@ class ModelProblem(Problem):
         return self._dtype
 
     @classmethod
-    def of(cls, family: type[Model], data: Any, fixed: Mapping[str, ValuesLike]) -> "ModelProblem":
+    def of(cls, family: type[Model], data: Data, fixed: Mapping[str, ValuesLike]) -> "ModelProblem":
         dtype = device_dtype(default_dtype() if is_concrete(data) else float_dtype(data))
         data = as_data(data, dtype)
         refresh_family(family, dtype)
@@ -128,7 +128,7 @@ class ModelProblem(Problem):
         return space, starts_for(space, self.data, self.dtype)
 
 
-def problem_for(family: Family, data: Any, fixed: Mapping[str, ValuesLike]) -> Problem:
+def problem_for(family: Family, data: Data, fixed: Mapping[str, ValuesLike]) -> Problem:
     """The problem of a caller's family or model, data and known parameters, which are validated here."""
     check_family(family)
     if has_own_likelihood(family):

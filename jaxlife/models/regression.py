@@ -27,7 +27,7 @@ from jaxlife.distributions.conditions import (
     given,
     no_conditions,
 )
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import ComposedFamily, Distribution, Family
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.model import Model
 from jaxlife.distributions.parameters import (
@@ -69,7 +69,7 @@ class Regression(Model):
         return given(self, columns_of(type(self), as_covariates(covariates, float_dtype(self))))
 
     @classmethod
-    def for_covariates(cls, /, **covariates: Any) -> Any:
+    def for_covariates(cls, /, **covariates: Any) -> ComposedFamily:
         """The model with its coefficients settled by these values, as a fit to one unit at each would settle them."""
         return bound(_regression(base_family(cls), cls._formulas, ()), as_covariates(covariates, default_dtype()))
 
@@ -94,7 +94,7 @@ class Regression(Model):
         return model, named
 
     @classmethod
-    def _bound(cls, covariates: Covariates | None, counts: Column | None) -> Any:
+    def _bound(cls, covariates: Covariates | None, counts: Column | None) -> Family:
         if covariates is not None or not cls._designs:
             check_units(cls, covariates)
         if cls._designs:
@@ -142,7 +142,7 @@ class Regression(Model):
         return design.matrix(covariates, dtype)
 
     @classmethod
-    def _example_columns(cls, dtype: Any) -> dict[str, Any]:
+    def _example_columns(cls, dtype: np.dtype) -> dict[str, Any]:
         one = jnp.ones((), dtype)
         if is_small(cls):
             return {name: (one,) * (len(design.names) - design.has_intercept) for name, design in cls._designs.items()}
@@ -158,7 +158,7 @@ class Regression(Model):
             predictors[name] += offset
         return from_predictors(type(self), self.parameters | predictors)
 
-    def _predictor(self, name: str, columns: Any) -> Values:
+    def _predictor(self, name: str, columns: Values | tuple[Values, ...]) -> Values:
         if not isinstance(columns, tuple):
             return jnp.vecdot(columns, self.parameters[name], precision=lax.Precision.HIGHEST)
         coefficients = list(jnp.unstack(self.parameters[name], axis=-1))
@@ -173,15 +173,15 @@ class WithFunctions(Regression):
     at = Regression.at
 
 
-def is_small(model: Any) -> bool:
+def is_small(model: type[Regression]) -> bool:
     return len(parameter_names(model)) <= MAX_UNROLLED
 
 
-def designs_of(model: Any) -> Mapping[str, Design]:
+def designs_of(model: type[Regression]) -> Mapping[str, Design]:
     return model._designs
 
 
-def design_matrix(model: Any, name: str, rows: Rows) -> Values:
+def design_matrix(model: type[Regression], name: str, rows: Rows) -> Values:
     """A parameter's, for some rows of a sample."""
     if not isinstance(columns := rows.columns[name], tuple):  # type: ignore[index]
         return columns
@@ -193,31 +193,31 @@ def _offset_key(name: str) -> str:
     return f"{name} offset"
 
 
-def offsets_in(model: Any, columns: Mapping[str, Any] | None) -> dict[str, Values]:
+def offsets_in(model: type[Regression], columns: Mapping[str, Any] | None) -> dict[str, Values]:
     """By parameter, the offsets among the columns of some rows."""
     return {name: columns[_offset_key(name)] for name in model._designs if columns and _offset_key(name) in columns}
 
 
-def formulas_of(model: Any) -> Formulas:
+def formulas_of(model: type[Regression]) -> Formulas:
     return model._formulas
 
 
-def coefficient_names(model: Any, name: str) -> list[str]:
+def coefficient_names(model: type[Regression], name: str) -> list[str]:
     return [f"{name}.{column}" for column in model._designs[name].names]
 
 
-def link_of(model: Any, name: str) -> Bounds:
+def link_of(model: type[Regression], name: str) -> Bounds:
     """The map from a parameter's linear predictor onto its range."""
     return Bounds.between(*declarations(base_family(model))[name])
 
 
-def from_predictors(model: Any, values: Mapping[str, Values]) -> Distribution:
+def from_predictors(model: type[Regression], values: Mapping[str, Values]) -> Distribution:
     """The distribution with these values of the linear predictors, and of the other parameters."""
     linked = {name: link_of(model, name).constrain(values[name]) for name in model._designs}
     return build(base_family(model), **{**values, **linked})
 
 
-def regression(family: type[Distribution], /, **formulas: str) -> Any:
+def regression(family: type[Distribution], /, **formulas: str) -> ComposedFamily:
     """The model in which some parameters of a family follow formulas in the covariates.
 
     A positive parameter has a log link, a real one none, and a bounded one a logit. Coefficients are named as in
@@ -251,14 +251,14 @@ def regression(family: type[Distribution], /, **formulas: str) -> Any:
     return with_formulas(family, {name: Formula.of(text, namespace) for name, text in formulas.items()})
 
 
-def with_formulas(family: Any, formulas: Mapping[str, Formula]) -> Any:
+def with_formulas(family: Family, formulas: Mapping[str, Formula]) -> type[Regression]:
     model = _regression(
         family, tuple((name, formulas[name]) for name in parameter_names(family) if name in formulas), ()
     )
     return model if covariate_names(model) else bound(model, None)
 
 
-def in_version(model: Any, version: int) -> Any:
+def in_version(model: type[Regression], version: int) -> type[Regression]:
     """The regression whose transforms have the meaning that they had in this version of the formulas."""
     formulas = tuple((name, formula._replace(version=version)) for name, formula in model._formulas)
     designs = tuple(
@@ -268,7 +268,7 @@ def in_version(model: Any, version: int) -> Any:
 
 
 @functools.lru_cache(maxsize=1024)
-def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...]) -> Any:
+def _regression(family: Family, formulas: Formulas, designs: tuple[Design, ...]) -> type[Regression]:
     settled = dict(zip(dict(formulas), designs, strict=bool(designs)))
     blocks = Labelled(blocks_of(family) if designs else {})
     for name, design in settled.items():
@@ -286,7 +286,7 @@ def _regression(family: Any, formulas: Formulas, designs: tuple[Design, ...]) ->
     return specialise(parent, label, {"parameters": blocks}, (("base", family),), recipe, members)
 
 
-def check_units(model: Any, covariates: Covariates | None) -> None:
+def check_units(model: Family, covariates: Covariates | None) -> None:
     """Refuse covariates whose unit a regression may mistake."""
     for inner in families_in(model) if not needs_data(model) else [model]:
         for _, formula in inner._formulas if issubclass(inner, Regression) else ():

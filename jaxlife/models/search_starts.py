@@ -96,7 +96,7 @@ def _initial_values(
     template: Distribution, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]
 ) -> _InitialValues:
     family, free, fixed = type(template), free_in(template), fixed_in(template)
-    if issubclass(family, Regression):
+    if isinstance(template, Regression):
         return _of_regression(template, groups, pilot, limits)
 
     def of_free(start: Start) -> Point:
@@ -118,9 +118,7 @@ def _guesses(family: Family, pilot: Pilot, fixed: Start, of_free: Callable[[Star
     return _Guesses(lambda rank: of_free(ranked(rank)), min(family.formula_traits.restarts, guesses.count))
 
 
-def _of_regression(
-    template: Distribution, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]
-) -> _InitialValues:
+def _of_regression(template: Regression, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:
     """Each predictor starts as near as it can to its parameter's start for the pooled data."""
     model, fixed = type(template), fixed_in(template)
     family, axes = base_family(model), {name: axis for axis, name in enumerate(free_in(template))}
@@ -149,7 +147,9 @@ def _of_regression(
     return _InitialValues(list(map(of_free, pooled)), _guesses(family, pilot, known, of_free), units, basis)
 
 
-def _projection(model: Any, name: str, groups: Groups, fixed: Start) -> tuple[Matrix, Callable[[Scalar], Array]]:
+def _projection(
+    model: type[Regression], name: str, groups: Groups, fixed: Start
+) -> tuple[Matrix, Callable[[Scalar], Array]]:
     """The basis of a formula's free coefficients, and their least-squares fit to a constant predictor."""
     design, names, blocks = designs_of(model)[name], coefficient_names(model, name), design_blocks(model, name, groups)
     own = np.array([i for i, one in enumerate(names) if one not in fixed], np.int32)
@@ -220,7 +220,7 @@ def _to_product(point: Point) -> Point:
     return jnp.zeros_like(point[0]), -point[0]
 
 
-def _units(start: Any, free: tuple[str, ...], pilot: Pilot, limits: Mapping[str, Bounds]) -> dict[str, Scalar]:
+def _units(start: Distribution, free: tuple[str, ...], pilot: Pilot, limits: Mapping[str, Bounds]) -> dict[str, Scalar]:
     """How large a change is a large one, for each free parameter that may be any real number."""
     units = {}
     for name, (low, high) in declarations(type(start)).items():

@@ -14,6 +14,7 @@ from jaxlife.core.arrays import Flag, Matrix, ScalarLike, Values, ValuesLike, ca
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
 from jaxlife.distributions.blocks import Block
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
     as_vector,
     declarations,
@@ -36,7 +37,7 @@ class ParameterSpace(Node):
     parameter then has one of the `plain` ones. The *values* of the free parameters have the form of a point too.
     """
 
-    template: Any
+    template: Any  # of a family, or of any other pytree of parameters
     ranges: tuple[Bounds, ...]  # of each run of parameters that share one
     basis: Basis | None = None
     sizes: tuple[int, ...] = static(default=(1,))  # of those runs
@@ -44,7 +45,7 @@ class ParameterSpace(Node):
     @classmethod
     def of(
         cls,
-        template: Any,
+        template: Distribution,
         dtype: np.dtype,
         units: Mapping[str, ScalarLike] | None = None,
         limits: Mapping[str, Bounds] | None = None,
@@ -68,7 +69,7 @@ class ParameterSpace(Node):
         return free_in(self.template)
 
     @property
-    def family(self) -> Any:
+    def family(self) -> Family:
         return type(self.template)
 
     @property
@@ -114,7 +115,7 @@ class ParameterSpace(Node):
 
         return jax.tree.map(fill, skeleton_of(self.family), self.template)
 
-    def values_in(self, dist: Any) -> Point:
+    def values_in(self, dist: Distribution) -> Point:
         """The inverse of `member`."""
         if len(free := self.free) <= MAX_UNROLLED:
             return tuple(map(flat_params(dist).__getitem__, free))
@@ -127,7 +128,7 @@ class ParameterSpace(Node):
         plain = self._by_range(lambda bounds, x: bounds.near(x), values)
         return plain if self.basis is None else self.basis.solve(plain)
 
-    def point_at(self, dist: Any) -> Point:
+    def point_at(self, dist: Distribution) -> Point:
         """The inverse of `at`."""
         return self.unconstrain(self.values_in(dist))
 
@@ -151,7 +152,7 @@ class ParameterSpace(Node):
         size = sum(self.sizes)
         return jnp.eye(size, dtype=dtype) if self.basis is None else self.basis.dense(size, dtype)
 
-    def flatten(self, dist: Any) -> Array:
+    def flatten(self, dist: Distribution) -> Array:
         """The free parameters of a batch, along the first axis."""
         return jnp.stack(list(map(flat_params(dist).__getitem__, self.free)))
 
@@ -165,7 +166,7 @@ class ParameterSpace(Node):
         return in_form_of(point, parts if isinstance(point, tuple) else jnp.concatenate(parts))
 
 
-def limits_from_data(family: Any, span: Span) -> dict[str, Bounds]:
+def limits_from_data(family: Family, span: Span) -> dict[str, Bounds]:
     """A parameter that sets an end of the support must leave the data inside it."""
     limits: dict[str, Bounds] = {}
     for law, time, outwards in zip(edges_of(family).laws, (span.earliest, span.latest), (-1, 1), strict=True):

@@ -10,7 +10,7 @@ from jax import lax
 
 from jaxlife.core.arrays import Column, Flag, Scalar, Values
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.causes import kind_labels
+from jaxlife.distributions.causes import component_labels
 from jaxlife.distributions.combinators.mixture import exchangeable, order_by_medians, parts_in, reordered, weights_in
 from jaxlife.distributions.conditions import CAUSE, given
 from jaxlife.distributions.distribution import Distribution
@@ -32,7 +32,7 @@ def is_spike(space: ParameterSpace, groups: Groups, point: Point) -> Flag:
 
     def of_kind(columns: Any) -> Values:
         kinds = columns[CAUSE]
-        return jnp.stack([kinds == j for j in range(len(kind_labels(type(model))))]).astype(kinds.dtype)
+        return jnp.stack([kinds == j for j in range(len(component_labels(type(model))))]).astype(kinds.dtype)
 
     def claims(log_chance: Callable[[Distribution], Values], columns: Any) -> tuple[Values, Values, Any]:
         dist = given(model, columns)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Mask, Values, epsilon
 from jaxlife.data.groups import Groups
-from jaxlife.distributions.causes import log_shares_at, of_cause, shares_between
+from jaxlife.distributions.causes import cause_probabilities_between, log_cause_probabilities_at, of_cause
 from jaxlife.distributions.conditions import CAUSE
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.tail import log_between
@@ -52,13 +52,13 @@ def log_within(dist: Distribution, row: Ends) -> Values:
 def of_interval(dist: Distribution, row: Ends) -> Values:
     if not has_causes(columns := row.lower.columns):
         return log_within(dist, row)
-    shares = shares_between(dist, jnp.where(row.left_censored, 0, row.lower.x), row.upper.x, columns)
+    shares = cause_probabilities_between(dist, jnp.where(row.left_censored, 0, row.lower.x), row.upper.x, columns)
     return log_within(dist, row) + of_cause(log(shares), columns[CAUSE])  # type: ignore[index]
 
 
 def of_known_cause(dist: Distribution, t: Points) -> Values:
     """The log chance of a failure's cause, given its time."""
-    return of_cause(log_shares_at(dist, t), t.columns[CAUSE])  # type: ignore[index]
+    return of_cause(log_cause_probabilities_at(dist, t), t.columns[CAUSE])  # type: ignore[index]
 
 
 def _of_failure(dist: Distribution, t: Points) -> Values:

@@ -12,7 +12,7 @@ from jaxlife.core.arrays import Column, Scalar
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.tree import replace
 from jaxlife.data.sample import Sample, covariates_of, has_failed, most_failures, with_causes, with_rows_repeated
-from jaxlife.distributions.causes import cause_labels, log_shares_at, of_cause, shares_between
+from jaxlife.distributions.causes import cause_labels, cause_probabilities_between, log_cause_probabilities_at, of_cause
 from jaxlife.distributions.conditions import columns_of
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.numerics.derivatives import only_derivatives
@@ -43,12 +43,14 @@ def _log_shares(sample: Sample, dist: Distribution) -> Array:
     columns, lower = columns_of(type(dist), covariates_of(sample)), sample.times
     upper = lower if sample.upper is None else jnp.where(sample.upper < np.inf, sample.upper, lower)
     upper = jnp.where(upper > 0, upper, jnp.max(upper))
-    exact = jnp.stack([jnp.broadcast_to(one, lower.shape) for one in log_shares_at(dist, Points.of(upper, columns))])
+    exact = jnp.stack(
+        [jnp.broadcast_to(one, lower.shape) for one in log_cause_probabilities_at(dist, Points.of(upper, columns))]
+    )
     if sample.upper is None:
         return exact
     wide = lower < upper
     return jnp.where(
-        wide[None], jnp.log(shares_between(dist, jnp.where(wide, lower, upper / 2), upper, columns)), exact
+        wide[None], jnp.log(cause_probabilities_between(dist, jnp.where(wide, lower, upper / 2), upper, columns)), exact
     )
 
 

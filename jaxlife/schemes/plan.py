@@ -37,6 +37,10 @@ class CensoringPlan(Node):
     latest: ScalarLike | None = None
     least: int = 0
 
+    def __post_init__(self) -> None:
+        if self.removals is not None and self.earliest is not None:
+            raise ValueError("a plan with removals cannot go on beyond its last failure; write the scheme's `draw`.")
+
     @property
     def is_timed(self) -> bool:
         return any(time is not None for time in (self.threshold_time, self.earliest, self.latest))

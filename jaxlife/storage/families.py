@@ -6,11 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxlife.core.arrays import Column
 from jaxlife.core.tree import build
 from jaxlife.distributions.combinators import competing, cure, exponentiated, mixture
 from jaxlife.distributions.combinators.shifted import Shifted
 from jaxlife.distributions.composition import bound, compose, recipe_of
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.conditions import Covariates
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.families import burr, gamma, gompertz, inverse_weibull, loglogistic, lognormal
 from jaxlife.distributions.families.exponential import Exponential
 from jaxlife.distributions.families.weibull import Weibull
@@ -19,6 +21,7 @@ from jaxlife.models import exposure
 from jaxlife.models.formula import VERSION, Formula, is_plain_formula
 from jaxlife.models.regression import Regression, designs_of, formulas_of, in_version, with_formulas
 from jaxlife.storage.files import NotGiven, Reader, Writer, expect
+from jaxlife.storage.schema import Json
 
 _MAX_FAMILIES = 200  # of which a stored one is built. Each is a class to make, and a formula to compile
 
@@ -49,7 +52,7 @@ _OF_PARTS: dict[str, Any] = {
 }
 
 
-def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
+def stored_distribution(dist: Distribution, writer: Writer) -> dict[str, Any]:
     params = [[name, writer.array(value)] for name, value in flat_params(dist).items()]
     if _count_families(family := _stored_family(type(dist), writer)) > _MAX_FAMILIES:
         raise ValueError(
@@ -58,7 +61,9 @@ def stored_distribution(dist: Any, writer: Writer) -> dict[str, Any]:
     return {"family": family, "params": params}
 
 
-def read_distribution(stored: Any, reader: Reader, covariates: Any = None, counts: Any = None) -> Any:
+def read_distribution(
+    stored: Json, reader: Reader, covariates: Covariates | None = None, counts: Column | None = None
+) -> Distribution:
     """A regression's coefficients are settled by these covariates and counts, as they were when it was made."""
     expect(_count_families(stored["family"]) <= _MAX_FAMILIES, f"models, built of over {_MAX_FAMILIES} families")
     family = _read_family(stored["family"], reader, covariates, counts)
@@ -79,7 +84,7 @@ def _count_families(stored: object) -> int:
     return sum(map(_count_families, stored)) if isinstance(stored, list) else 0
 
 
-def _stored_family(family: Any, writer: Writer) -> dict[str, Any]:
+def _stored_family(family: Family, writer: Writer) -> dict[str, Any]:
     name = family.__name__
     if _BUILT_IN.get(name) is family:
         return {"built_in": name}
@@ -114,7 +119,7 @@ def _constructed(name: str, *arguments: Any) -> Any:
     return compose(generic, arguments[0], arguments[1] if arguments[1:] else ())
 
 
-def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> Any:
+def _read_family(stored: Json, reader: Reader, covariates: Covariates | None, counts: Column | None) -> Any:
     if isinstance(stored, list):
         return tuple(_read_family(part, reader, covariates, counts) for part in stored)
     if "label" in stored:
@@ -134,7 +139,8 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> A
     if version not in range(1, VERSION + 1):
         raise NotGiven(f"{reader.path} has formulas of version {version!r}, from a later jaxlife; upgrade this one.")
     if reader.has(name) or not all(map(is_plain_formula, stored["formulas"].values())):
-        model = _class_of(reader.given(name, "model"))
+        if not issubclass(model := _class_of(reader.given(name, "model")), Regression):
+            raise NotGiven(f"{reader.path} has a regression named {name}; pass the model that jl.regression gave.")
     else:
         formulas = {parameter: Formula(text) for parameter, text in stored["formulas"].items()}
         model = with_formulas(_read_family(stored["of"], reader, covariates, counts), formulas)
@@ -147,14 +153,14 @@ def _read_family(stored: Any, reader: Reader, covariates: Any, counts: Any) -> A
     return model
 
 
-def _class_of(thing: Any) -> Any:
+def _class_of(thing: object) -> Family:
     family = thing if isinstance(thing, type) else type(thing)
     if not issubclass(family, Distribution):
         raise NotGiven(f"{thing!r} has the name of a family in the file, but is none; pass the family.")
     return family
 
 
-def _state(model: Any) -> np.ndarray:
+def _state(model: type[Regression]) -> np.ndarray:
     """The numbers that transforms such as `center(x)` took from the data."""
     leaves = jax.tree.leaves([design.state for design in designs_of(model).values()])
     numbers = [np.ravel(leaf).astype(float) for leaf in leaves if np.asarray(leaf).dtype.kind in "biuf"]

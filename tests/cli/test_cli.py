@@ -41,11 +41,7 @@ def test_help_imports_nothing_heavy():
 
 
 def test_every_family_can_be_named():
-    public = [
-        value
-        for value in map(jl.__getattr__, jl.__all__)
-        if isinstance(value, type) and issubclass(value, jl.Distribution)
-    ]
+    public = [value for value in vars(jl).values() if isinstance(value, type) and issubclass(value, jl.Distribution)]
     assert set(parsing.FAMILIES.values()) == {family.__name__ for family in public} - {"Distribution", "Model"}
     assert parsing.family("Shifted-exponentiated_LogLogistic") == ("LogLogistic", "exponentiated", "shifted")
 

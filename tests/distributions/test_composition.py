@@ -148,7 +148,7 @@ def test_a_generated_family_is_fitted_in_any_unit_and_saved(tmp_path):
         fit = jl.mle(MarshallOlkinG.of(base=jl.Weibull), unit * lives)
         assert_allclose(list(fit.params.values()), np.exp(best.x) * [1, 1, unit], rtol=1e-5)
     fit.save(tmp_path / "fit.npz")
-    for given in (MarshallOlkinG, type(fit.dist)):
+    for given in (MarshallOlkinG, type(fit.dist), jl.shifted(MarshallOlkinG.of(base=jl.Gamma))):
         assert jl.load(tmp_path / "fit.npz", given).params == fit.params
 
 

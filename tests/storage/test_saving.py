@@ -157,6 +157,13 @@ def test_a_missing_or_changed_family_is_refused(tmp_path):
         jl.load(tmp_path / "fit", changed)
 
 
+def test_a_composed_family_stands_for_the_classes_in_it(tmp_path):
+    fit = FITS["own family, built on"]()
+    fit.save(tmp_path / "fit")
+    for given in (jl.cured(Chen), fit.dist, jl.mixture({"a": jl.shifted(Chen), "b": jl.Weibull})):
+        assert jl.load(tmp_path / "fit", given).params == fit.params
+
+
 def test_other_files_are_refused_with_the_reason(tmp_path):
     path = tmp_path / "file"
     with pytest.raises(ValueError, match="cannot read"):

@@ -10,11 +10,11 @@ from jaxlife.backend.jit import quick_jit
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, cast, float_dtype
 from jaxlife.core.checks import as_numbers, check_range
 from jaxlife.core.lazy import computed
-from jaxlife.distributions.causes import HasCauses, cause_labels, log_sum, shares_between
+from jaxlife.distributions.causes import HasCauses, cause_labels, cause_probabilities_between, logsumexp_of
 from jaxlife.distributions.combinators.composite import Composite, checked_parts
 from jaxlife.distributions.composition import compose, held_in
 from jaxlife.distributions.conditions import CAUSE
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import ComposedFamily, Distribution
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import held_families
 from jaxlife.distributions.pilot import Pilot
@@ -43,8 +43,8 @@ class Competing(Composite, HasCauses):
         tails = [part.log_tails(t) for part in held_in(self).values()]
         return Tail(
             log_p=lambda: sum(tail.log_p for tail in tails),
-            log_cumhazard=lambda: log_sum([tail.log_cumhazard for tail in tails]),
-            log_hazard=lambda: log_sum([tail.log_hazard for tail in tails]),
+            log_cumhazard=lambda: logsumexp_of([tail.log_cumhazard for tail in tails]),
+            log_hazard=lambda: logsumexp_of([tail.log_hazard for tail in tails]),
         )
 
     def cumulative_incidence(self, x: Numbers) -> dict[Any, Values]:
@@ -75,11 +75,11 @@ def cumulative_incidence(dist: Distribution, x: Numbers) -> dict[Any, Values]:
 
 @quick_jit
 def _shares_by(dist: Distribution, x: Values) -> Values:
-    shares = shares_between(dist, 0 * x, jnp.where(x > 0, x, 1))
+    shares = cause_probabilities_between(dist, 0 * x, jnp.where(x > 0, x, 1))
     return jnp.where((dist.log_tails(Points.of(x)).log_cumhazard == -np.inf)[None], 0, shares)
 
 
-def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = ()) -> type[Distribution]:
+def competing(parts: Mapping[Any, type[Distribution]], shared: Iterable[str] = ()) -> ComposedFamily:
     """The family of the earliest of independent causes, each with a family of its own.
 
     A parameter is named by its label, as in `wear_scale`, but one in `shared` keeps its name and is common to the

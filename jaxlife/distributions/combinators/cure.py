@@ -8,8 +8,8 @@ import numpy as np
 from jaxlife.backend.elementary import log
 from jaxlife.core.arrays import Numbers, ScalarLike, Values
 from jaxlife.core.lazy import computed
-from jaxlife.distributions.causes import KeepsCauses, log_sum
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.causes import KeepsCauses, logsumexp_of
+from jaxlife.distributions.distribution import ComposedFamily, Distribution
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
 from jaxlife.distributions.parameters import base_family, parameter
 from jaxlife.distributions.pilot import Pilot
@@ -39,7 +39,7 @@ class Cured(Distribution, KeepsCauses):
         def logsf() -> Values:
             logcdf = susceptible + base.other.log_p
             early = logcdf < _LOG_HALF
-            late = log_sum([log(fraction) + jnp.zeros_like(logcdf), susceptible + base.log_p])
+            late = logsumexp_of([log(fraction) + jnp.zeros_like(logcdf), susceptible + base.log_p])
             return jnp.where(early, log1p(-jnp.exp(jnp.where(early, logcdf, -1))), late)
 
         return Tail.pair(logsf, lambda: susceptible + base.other.log_p, lambda: susceptible + base.log_pdf)
@@ -67,7 +67,7 @@ class Cured(Distribution, KeepsCauses):
         return [start(0.98), start(0.4)]
 
 
-def cured(family: type[Distribution]) -> type[Distribution]:
+def cured(family: type[Distribution]) -> ComposedFamily:
     """The family in which a share `cure_fraction` never fails, and the others follow `family`.
 
     Quantiles beyond that share, and the mean, are infinite. Without a level stretch at the end of the data, there is

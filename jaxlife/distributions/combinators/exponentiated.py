@@ -15,7 +15,7 @@ from jaxlife.core.tree import build
 from jaxlife.distributions.combinators.shifted import Shifted, shifted
 from jaxlife.distributions.composition import Parts
 from jaxlife.distributions.derived_methods import closed_form
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import ComposedFamily, Distribution
 from jaxlife.distributions.families.erlang import Erlang
 from jaxlife.distributions.families.exponential import Exponential
 from jaxlife.distributions.families.weibull import Weibull
@@ -194,7 +194,7 @@ class Exponentiated(_PowerOfCDF):
         return named.get(family) or super()._compose(parts, shared)
 
 
-def exponentiated(family: type[Distribution]) -> type[Distribution]:
+def exponentiated(family: type[Distribution]) -> ComposedFamily:
     """The family whose CDF is that of `family` raised to a new parameter, `power`.
 
     >>> jl.exponentiated(jl.LogLogistic)(shape=2.0, scale=1.0, power=3.0).cdf(1.0).round(12).item()

@@ -15,11 +15,11 @@ from jaxlife.core.arrays import ScalarLike, Values, float_dtype, is_concrete
 from jaxlife.core.lazy import computed
 from jaxlife.core.tree import replace
 from jaxlife.distributions.blocks import Block, Declaration
-from jaxlife.distributions.causes import HasKinds, log_pdf_unless_spent, log_sum, log_survival_unless_spent
+from jaxlife.distributions.causes import HasComponents, guarded_log_pdf, guarded_log_survival, logsumexp_of
 from jaxlife.distributions.combinators.composite import Composite, checked_parts
 from jaxlife.distributions.composition import compose, held_in, name_in_whole
 from jaxlife.distributions.conditions import CAUSE
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import ComposedFamily, Distribution
 from jaxlife.distributions.likelihood_defaults import FormulaTraits, times_at
 from jaxlife.distributions.parameters import flat_params, held_families, parameter_names
 from jaxlife.distributions.pilot import Pilot
@@ -35,7 +35,7 @@ _BINS = 64
 _LOG_HALF = float(np.log(0.5))
 
 
-class Mixture(Composite, HasKinds):
+class Mixture(Composite, HasComponents):
     """The density is a weighted sum of the parts' own."""
 
     _construction = "mixture"
@@ -50,7 +50,7 @@ class Mixture(Composite, HasKinds):
         if is_concrete(self) and np.any(np.asarray(weights_in(self)[-1]) <= 0):
             raise ValueError(f"the weights of {type(self).__name__} must leave some for the last part; lower them.")
 
-    def _kinds(self) -> list[tuple[Values, Any]]:
+    def _weighted_components(self) -> list[tuple[Values, Any]]:
         return list(zip(weights_in(self), parts_in(self), strict=True))
 
     @computed
@@ -69,9 +69,9 @@ class Mixture(Composite, HasKinds):
         tails, log_weights = [part.log_tails(t) for part in parts_in(self)], list(map(log, weights_in(self)))
 
         def mixed(logs: Any) -> Values:
-            return log_sum([weight + one for weight, one in zip(log_weights, logs, strict=True)])
+            return logsumexp_of([weight + one for weight, one in zip(log_weights, logs, strict=True)])
 
-        upper = functools.cache(lambda: mixed(map(log_survival_unless_spent, tails)))
+        upper = functools.cache(lambda: mixed(map(guarded_log_survival, tails)))
         lower = functools.cache(lambda: mixed(tail.other.log_p for tail in tails))
 
         def accurate(own: Values, other: Values) -> Values:
@@ -81,7 +81,7 @@ class Mixture(Composite, HasKinds):
         survival = Tail.pair(
             lambda: accurate(upper(), lower()),
             lambda: accurate(lower(), upper()),
-            lambda: mixed(map(log_pdf_unless_spent, tails)),
+            lambda: mixed(map(guarded_log_pdf, tails)),
         )
         return Tail(
             log_p=lambda: survival.log_p,
@@ -192,7 +192,7 @@ def reordered(dist: Mixture, sets: list[list[int]], order: Array) -> Mixture:
     return replace(dist, **changes)
 
 
-def mixture(parts: Mapping[Any, type[Distribution]]) -> type[Distribution]:
+def mixture(parts: Mapping[Any, type[Distribution]]) -> ComposedFamily:
     """The family of a population in which each unit is of one of several kinds, each with a family of its own.
 
     A parameter is named by its label, as in `weak_scale`, and each part but the last has a share, `weak_weight`. A fit

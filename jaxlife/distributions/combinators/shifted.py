@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from jaxlife.core.arrays import Numbers, ScalarLike, Values, ValuesLike, epsilon
 from jaxlife.core.lazy import computed
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import ComposedFamily, Distribution
 from jaxlife.distributions.likelihood_defaults import WELL_KNOWN
 from jaxlife.distributions.parameters import base_family, parameter
 from jaxlife.distributions.pilot import Pilot
@@ -61,7 +61,7 @@ class Shifted(Distribution):
         return [{**starting_values(base_family(cls), pilot.shifted(t), fixed)[0], "threshold": t} for t in thresholds]
 
 
-def shifted(family: type[Distribution]) -> type[Distribution]:
+def shifted(family: type[Distribution]) -> ComposedFamily:
     """The family of `threshold + X`, with X from `family` and `threshold` a new, real parameter.
 
     The likelihood of such a family is often unbounded as the threshold nears the first failure. `jl.mle`

@@ -40,7 +40,7 @@ from jaxlife.distributions.parameters import (
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
-from jaxlife.formatting.tables import Block, Grid
+from jaxlife.formatting.tables import Block, TextTable
 from jaxlife.inference.bayes import invalid_mass
 from jaxlife.inference.bayes.dispatch import representation_for
 from jaxlife.inference.bayes.integration_rules import (
@@ -71,7 +71,7 @@ from jaxlife.priors import (
     refresh_prior,
     with_joints_traced,
 )
-from jaxlife.schemes.scheme import SchemeParameters
+from jaxlife.schemes.scheme import Data, SchemeParameters
 from jaxlife.targets import (
     At,
     FutureFailure,
@@ -312,7 +312,7 @@ class Posterior(Node):
         with warnings.catch_warnings(action="ignore", category=NoAnswerWarning):
             rows = [[name, repr(one), *(f"{x:.6g}" for x in summaries(name))] for name, one in self.prior.items()]
         columns = [f"mean by {self._rule}"] if approximate else ["median", "2.5%", "97.5%"]
-        table = Grid(["parameter", "prior", *columns], rows, left=2)
+        table = TextTable(["parameter", "prior", *columns], rows, left=2)
         return [title, table, self._representation.description() or f"log evidence {float(self.log_evidence):.4f}"]
 
 
@@ -340,7 +340,7 @@ def _maximum_likelihood(problem: Problem) -> Answer:
     if isinstance(problem, ModelProblem) and isinstance(problem.template, SchemeParameters):
         return Answer(*problem.template.maximum(problem.data))  # type: ignore[arg-type]
     optimum = Likelihood().maximise(problem)
-    return Answer(optimum.dist, optimum.result.status)
+    return Answer(optimum.dist, optimum.result.status)  # type: ignore[arg-type]
 
 
 @waiting("computing a posterior")
@@ -415,7 +415,7 @@ def _check_overlap(name: str, prior: Prior, low: float, high: float) -> None:
 
 def posterior(
     family: Family,
-    sample: Any,
+    sample: Data,
     prior: Mapping[Any, Any],
     fixed: Mapping[str, ScalarLike] | None = None,
     rule: NamedRule | None = None,

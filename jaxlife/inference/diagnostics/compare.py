@@ -15,12 +15,13 @@ from jaxlife.core.status import NoAnswerWarning, warn
 from jaxlife.data.sample import Sample, groups_of, to_fit
 from jaxlife.distributions.conditions import has_own_likelihood
 from jaxlife.distributions.derived_methods import refresh_family
-from jaxlife.distributions.distribution import Distribution
+from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import check_family, parameter_names
 from jaxlife.formatting.progress import waiting
 from jaxlife.inference.fit import Fit, mle
 from jaxlife.models.model_columns import model_for, reads_causes
 from jaxlife.models.problem import ModelProblem
+from jaxlife.schemes.scheme import Data
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -29,7 +30,7 @@ _CRITERIA = ("aic", "aicc", "bic")
 _MOST_THREADS = 4  # tracing holds the interpreter, and is a quarter of the work
 
 
-def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribution]], sample: Any) -> "pd.DataFrame":
+def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribution]], sample: Data) -> "pd.DataFrame":
     """Fit each family by maximum likelihood, and rank them by AIC, AICc and BIC. Smaller is better.
 
     A family that has no estimate, or whose code raises an error, comes last with NaN, and `message` says why.
@@ -60,7 +61,7 @@ def compare(families: Iterable[type[Distribution]] | Mapping[str, type[Distribut
 
 
 @waiting("comparing families")
-def ranked(families: Any, data: Any) -> list[tuple[dict[str, Any], Fit | None]]:
+def ranked(families: Iterable[Family] | Mapping[str, Family], data: Data) -> list[tuple[dict[str, Any], Fit | None]]:
     """The rows of `compare`, each beside its fit."""
     named = _named(families)
     of_lifetimes = [family for _, family in named if not has_own_likelihood(family)]
@@ -100,7 +101,7 @@ def _score(fit: Fit | None, key: str) -> float:
     return float(getattr(fit, key))
 
 
-def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
+def _named(families: Iterable[Family] | Mapping[str, Family]) -> list[tuple[str, type[Distribution]]]:
     if isinstance(families, str | Sample) or not isinstance(families, Iterable):
         raise ValueError(f"families must be a list, such as [jl.Weibull, jl.LogNormal], got {families!r}.")
     given = list(families.items()) if isinstance(families, Mapping) else [(None, family) for family in families]
@@ -111,7 +112,7 @@ def _named(families: Any) -> list[tuple[str, type[Distribution]]]:
     return [(family.__name__ if name is None else str(name), family) for name, family in given]
 
 
-def _side_by_side(families: list[type[Distribution]], sample: Any, data: Any) -> list[tuple[Fit | None, str, str]]:
+def _side_by_side(families: list[type[Distribution]], sample: Data, data: Data) -> list[tuple[Fit | None, str, str]]:
     """Each family compiles in a thread, while the next is traced. A model's own likelihood gets the `data`."""
     dtype, device = default_dtype(), jax.config.jax_default_device  # type: ignore[attr-defined]
     for family in families:  # finding that a formula has changed would disturb the other threads' traces
@@ -130,7 +131,7 @@ def _side_by_side(families: list[type[Distribution]], sample: Any, data: Any) ->
         return list(pool.map(attempt, families))
 
 
-def _attempt(family: type[Distribution], sample: Any) -> tuple[Fit | None, str, str]:
+def _attempt(family: type[Distribution], sample: Data) -> tuple[Fit | None, str, str]:
     try:
         fit = mle(family, sample)
     except Exception as error:  # a user's formula can raise anything, and must not cost the other families

@@ -1,6 +1,6 @@
 """The Kolmogorov-Smirnov test of a given distribution, with exact critical values."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +10,7 @@ from jaxlife.backend.vectors import cumsum
 from jaxlife.core.arrays import cast, float_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar
 from jaxlife.core.status import warn
-from jaxlife.data.sample import as_sample, groups_of
+from jaxlife.data.sample import SampleLike, as_sample, groups_of
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.numerics.rows import Points, Rows
 
@@ -39,7 +39,7 @@ def critical_distance(n: int, alpha: float) -> float:
     return float(kstwo.isf(alpha, n))
 
 
-def ks_test(dist: Distribution, sample: Any, alpha: float = 0.05) -> KSTest:
+def ks_test(dist: Distribution, sample: SampleLike, alpha: float = 0.05) -> KSTest:
     """Test, on both sides and at the significance level `alpha`, whether a complete sample comes from `dist`.
 
     The p-value is exact for a distribution that was chosen before the data were seen. For one fitted to the same

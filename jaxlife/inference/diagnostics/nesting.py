@@ -17,7 +17,7 @@ from jaxlife.core.arrays import Scalar, epsilon
 from jaxlife.core.labels import UNKNOWN, Labels
 from jaxlife.core.status import Code
 from jaxlife.data.sample import Sample, covariates_of
-from jaxlife.distributions.causes import cause_labels, shares_between
+from jaxlife.distributions.causes import cause_labels, cause_probabilities_between
 from jaxlife.distributions.conditions import (
     Covariates,
     columns_of,
@@ -129,7 +129,7 @@ def _intervals(model: Distribution, columns: dict[str, Any], chances: Array, by_
     failed = jnp.pad(jnp.where(cuts < np.inf, dist.cdf(cuts), 1), ((0, 0), (1, 1)), constant_values=(0, 1))
     shares = jnp.diff(failed)[None]
     if by_cause:  # a survivor has none, and is counted under the first
-        of_causes = shares_between(dist, lower, upper)
+        of_causes = cause_probabilities_between(dist, lower, upper)
         shares *= jnp.where(upper < np.inf, of_causes, np.eye(len(of_causes), 1, dtype=cuts.dtype)[..., None])
     return lower, upper, shares
 

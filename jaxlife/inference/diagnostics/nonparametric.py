@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxlife.core.arrays import is_concrete
 from jaxlife.core.checks import check_scalar
-from jaxlife.data.sample import Sample, as_sample, causes_of, distinct_units, groups_of, has_failed
+from jaxlife.data.sample import Sample, SampleLike, as_sample, causes_of, distinct_units, groups_of, has_failed
 from jaxlife.formatting.progress import waiting
 from jaxlife.numerics.rows import Rows
 
@@ -41,13 +41,13 @@ class Curve(NamedTuple):
     end: float
 
 
-def survival_curve(data: Any, level: float = 0.95) -> Curve:
+def survival_curve(data: SampleLike, level: float = 0.95) -> Curve:
     """Kaplan-Meier's estimate, or Turnbull's if any failure is known only to an interval."""
     sample = _concrete(data)
     return product_limit(sample, level) if groups_of(sample).intervals is None else turnbull(sample)
 
 
-def kaplan_meier(sample: Any, level: float = 0.95) -> "pd.DataFrame":
+def kaplan_meier(sample: SampleLike, level: float = 0.95) -> "pd.DataFrame":
     """The nonparametric survival curve of `jl.plots.survival`: Kaplan-Meier's, or for interval data Turnbull's.
 
     If every unit entered late, it is conditional on survival to the earliest entry. Covariates and causes are pooled.
@@ -74,7 +74,7 @@ def kaplan_meier(sample: Any, level: float = 0.95) -> "pd.DataFrame":
     return pd.DataFrame({"time": curve.times, **others, "n_failures": curve.failed})
 
 
-def product_limit(data: Any, level: float = 0.95) -> Curve:
+def product_limit(data: SampleLike, level: float = 0.95) -> Curve:
     """The product-limit estimate, with Greenwood's variance on the scale of log(-log S).
 
     A unit censored at the time of a failure was at risk for it, and one that entered at that time was not.
@@ -127,7 +127,7 @@ def from_time(rows: Rows | None, times: np.ndarray) -> np.ndarray:
 
 
 @waiting("computing Turnbull's estimate")
-def turnbull(data: Any) -> Curve:
+def turnbull(data: SampleLike) -> Curve:
     """The nonparametric maximum-likelihood estimate under any censoring and left truncation (Turnbull, 1976).
 
     >>> turnbull(jl.Sample.interval([0, 0, 1, 2], [1, 2, 2, np.inf])).survival.round(6).tolist()
@@ -199,7 +199,7 @@ def _masses(first: np.ndarray, last: np.ndarray, seen: np.ndarray, counts: np.nd
     return mass
 
 
-def _concrete(data: Any) -> Sample:
+def _concrete(data: SampleLike) -> Sample:
     sample = as_sample(data)
     if not is_concrete(sample):
         raise ValueError("a nonparametric estimate needs a concrete sample; call it outside jit, vmap and grad.")

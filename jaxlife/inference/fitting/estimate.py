@@ -1,6 +1,6 @@
 """The numbers of a fit, without its data."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +11,7 @@ from jaxlife.core.arrays import Flag, Mask, Matrix, Scalar, library_of
 from jaxlife.core.status import Code, Status, nan_unless_ok, status_where
 from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.groups import Span
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.inference.fitting.objectives import Objective
 from jaxlife.models.problem import LifetimeProblem, Problem
@@ -30,7 +31,7 @@ class InBasis(NamedTuple):
 class Estimate(Node):
     """The estimates that maximise an objective. All are NaN unless the status is OK."""
 
-    dist: Any
+    dist: Distribution
     stderr: Float[Array, " size"]  # kept beside `cov`, whose squares may overflow
     cov: Matrix
     loglik: Scalar
@@ -44,7 +45,7 @@ class Estimate(Node):
     in_basis: InBasis | None = None
 
     @property
-    def template(self) -> Any:
+    def template(self) -> Distribution:
         return replace(self.dist, **dict.fromkeys(self.free))
 
 

@@ -24,7 +24,10 @@ def start_vector(template: Distribution, start: Mapping[str, ValuesLike], dtype:
     family, known = type(template), fixed_in(template)
     names, declared = parameter_names(family), declarations(family)
     if not isinstance(start, Mapping):
-        raise ValueError(f"start must map names to starting values, as in {{{names[-1]!r}: 1.0}}, got {start!r}.")
+        raise ValueError(
+            f"start must map names to starting values, as {{{names[-1]!r}: 1.0}} or a fit's params do, got a "
+            f"{type(start).__name__}."
+        )
     formulas = {block.name: block for block in leaf_blocks(family) if block.labels}
     choices = dict.fromkeys((*parameter_shapes(family), *formulas, *names))
     values: dict[str, ValuesLike] = {}

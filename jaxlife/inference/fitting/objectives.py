@@ -63,7 +63,7 @@ class Optimum(NamedTuple):
         return space.constrain(space.plain(point if bounds is None else bounds.on_edge(point)))
 
     @property
-    def dist(self) -> Any:
+    def dist(self) -> Distribution:
         return self.criterion.space.member(self.values)
 
     @property

@@ -20,7 +20,7 @@ from jaxlife.core.status import warn
 from jaxlife.core.tree import replace
 from jaxlife.data.groups import Groups, Table, padded_size, split_concrete
 from jaxlife.data.sample import Sample, causes_of, distinct_units, groups_of, has_failed, with_causes, without_scheme
-from jaxlife.distributions.causes import kind_labels
+from jaxlife.distributions.causes import component_labels
 from jaxlife.distributions.conditions import covariate_names
 from jaxlife.distributions.derived_methods import refresh_family
 from jaxlife.distributions.distribution import Distribution
@@ -124,7 +124,7 @@ def _lifetimes_drawn(scheme: Scheme) -> int:
 
 def _redraws_columns(sample: Sample, dist: Distribution) -> bool:
     """Whether the sample's scheme gives the covariates that the model needs, and no cause of a failure is unknown."""
-    if reads_causes(type(dist), sample) and kind_labels(type(dist)):  # no scheme draws a mixture's kinds
+    if reads_causes(type(dist), sample) and component_labels(type(dist)):  # no scheme draws a mixture's kinds
         return False
     if reads_causes(type(dist), sample) and is_concrete(sample):
         unknown = causes_of(sample).codes == UNKNOWN  # type: ignore[union-attr]

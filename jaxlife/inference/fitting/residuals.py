@@ -1,7 +1,5 @@
 """Residuals: under the right model, a unit's cumulative hazard at its failure is a standard exponential."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 
@@ -10,12 +8,14 @@ from jaxlife.core.arrays import Column, cast, float_dtype
 from jaxlife.data.sample import Sample, covariates_of
 from jaxlife.distributions.conditions import columns_of, given
 from jaxlife.distributions.derived_methods import refresh_family
+from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.likelihood_defaults import log_survival_to
+from jaxlife.numerics.rows import Columns
 
 KINDS = ("cox_snell", "martingale", "deviance")
 
 
-def cumulative_hazards(model: Any, sample: Sample) -> tuple[Column, Column]:
+def cumulative_hazards(model: Distribution, sample: Sample) -> tuple[Column, Column]:
     """For each row: the hazard from its entry to its time, and to its upper end, which is infinite for a survivor."""
     dtype = float_dtype(model)
     refresh_family(type(model), dtype)
@@ -26,14 +26,14 @@ def cumulative_hazards(model: Any, sample: Sample) -> tuple[Column, Column]:
 
 
 @quick_jit
-def _cumulative_hazards(model: Any, columns: Any, times: Any) -> tuple[Column, Column]:
+def _cumulative_hazards(model: Distribution, columns: Columns, times: Column) -> tuple[Column, Column]:
     dist, (entry, lower, upper) = given(model, columns), times
     before, endless = log_survival_to(dist, entry), upper == np.inf
     to_upper = before - log_survival_to(dist, jnp.where(endless, 0, upper))
     return before - log_survival_to(dist, lower), jnp.where(endless, np.inf, to_upper)
 
 
-def residuals(model: Any, sample: Sample, kind: str) -> Column:
+def residuals(model: Distribution, sample: Sample, kind: str) -> Column:
     return _of_kind(KINDS.index(kind), *cumulative_hazards(model, sample))
 
 

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -29,12 +28,13 @@ from jaxlife.inference.target_coordinates import among_parameters
 from jaxlife.models.model_columns import groups_for
 from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem
 from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.schemes.scheme import Data
 from jaxlife.targets import Parameter, Target, parameter_name, valid_anywhere
 
 _USUAL_LEVEL = 0.95
 
 
-def confidence_interval(found: Estimate, data: Any, target: Target, level: ScalarLike, method: str) -> Answer:
+def confidence_interval(found: Estimate, data: Data, target: Target, level: ScalarLike, method: str) -> Answer:
     """The "wald", "normal" or "profile" interval of one target."""
     problem = problem_of(found, data) if method == "profile" else None
     may_be_one_sided = problem is not None and found.stderr.size == 1
@@ -104,7 +104,7 @@ def _normal_interval(found: Estimate, targets: tuple[Target, ...], index: CountL
     return Answer(ends[index], statuses[index])
 
 
-def problem_of(found: Estimate, data: Any) -> Problem:
+def problem_of(found: Estimate, data: Data) -> Problem:
     """The problem that a fit has solved, from its validated data."""
     if has_own_likelihood(type(found.dist)):
         return ModelProblem(found.template, data, found.stderr.dtype)
