@@ -25,6 +25,14 @@ def test_a_rule_that_declares_nothing_may_read_anything():
     assert_allclose(jl.posterior(jl.Exponential, FIVE, PRIOR).estimate("rate", Halfway()), (7 / 16 + 1 / 3) / 2)
 
 
+def test_a_rule_may_average_what_overflows_at_the_far_nodes():
+    class Weighted(jl.losses.Squared):
+        def posterior_rule(self, posterior):
+            return posterior.mean(posterior.values**3) / posterior.mean(posterior.values**2)
+
+    assert_allclose(jl.posterior(jl.Exponential, FIVE, PRIOR).estimate("rate", Weighted()), 9 / 16)
+
+
 @pytest.mark.slow
 def test_only_what_a_rule_reads_can_fail():
     survivors = jl.Sample([4.0, 5.0], [0, 0])  # they have no MLE

@@ -36,6 +36,7 @@ class Composable(Parametric):
 
     formula_traits: ClassVar[FormulaTraits] = FormulaTraits()
     _construction: ClassVar[str] = ""  # the name of the function that makes a built-in one
+    _skeleton: ClassVar[Mapping[str, Any]]
     _holds: ClassVar[Mapping[str, type]] = {}  # the annotation of each field that holds a distribution
 
     @classmethod
@@ -162,6 +163,16 @@ def specialise(
     for key, member in {**members, "_held_families": dict(parts), "_recipe": recipe}.items():
         setattr(family, key, member)
     return family
+
+
+def title_of(generic: type[Composable], parts: Parts, shared: tuple[str, ...]) -> str:
+    """The name of the family in which a generic class holds these."""
+    return generic._title(parts, shared)
+
+
+def prefix_in(generic: type[Composable], label: Any) -> str:
+    """What the flat names of a part's parameters begin with."""
+    return generic._prefix(label)
 
 
 def recipe_of(family: type) -> Recipe | None:

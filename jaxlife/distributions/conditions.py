@@ -28,9 +28,14 @@ CAUSE = " cause"  # the column that holds each row's position among the causes o
 
 
 class Conditional:
-    """What the engine calls on a model. A regression replaces the first four."""
+    """What the engine calls on a model. A regression replaces those that read covariates."""
 
     _within: ClassVar[Family]  # the family of the distributions that it gives, once that is known
+
+    @classmethod
+    def _writes(cls, method: str) -> bool:
+        """Whether the class has a method of its own in place of `Model`'s."""
+        raise NotImplementedError
 
     @classmethod
     def _covariate_names(cls) -> tuple[str, ...]:

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 from jaxlife.core.arrays import Values
 from jaxlife.core.lazy import computed
 from jaxlife.distributions.combinators.composite import Composite, composite_skeleton
-from jaxlife.distributions.composition import Parts, Recipe, assemble, compose, held_in, specialise
+from jaxlife.distributions.composition import Parts, Recipe, assemble, compose, held_in, specialise, title_of
 from jaxlife.distributions.conditions import Conditional, Covariates, columns_of, covariate_names, family_within, given
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.likelihood_defaults import FormulaTraits
@@ -78,7 +78,7 @@ class Model(Distribution, Conditional):
     @classmethod
     def _lift(cls, generic: Any, parts: Parts, shared: tuple[str, ...]) -> Any:
         within = compose(generic, tuple((label, family_within(family)) for label, family in parts), ())
-        name, skeleton = generic._title(parts, shared), composite_skeleton(generic, parts, shared)
+        name, skeleton = title_of(generic, parts, shared), composite_skeleton(generic, parts, shared)
         recipe = Recipe(compose, (generic, parts, shared))
         return specialise(ComposedModel, name, skeleton, parts, recipe, {"_generic": generic, "_within": within})
 

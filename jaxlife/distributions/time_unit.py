@@ -62,11 +62,11 @@ def scaling_of(family: Family) -> Scaling | None:
         return None
     log_cumhazards, (slopes, time_slopes) = evaluate(values, log_times)
     usable = np.isfinite(slopes.sum(axis=1) + time_slopes) & (np.abs(log_cumhazards) < 5)
+    if usable.sum() < 4 * len(declared) * (len(declared) + 1):
+        return None
     terms = np.column_stack([np.ones(_POINTS), values])[usable, None, :]
     real = np.array([one.low == -math.inf for one in declared.values()])
     columns = [(part[usable, :, None] * terms).reshape(usable.sum(), -1) for part in (slopes * values, slopes * real)]
-    if usable.sum() < 4 * columns[0].shape[1]:
-        return None
     columns[1][:, np.eye(real.size, real.size + 1, 1, dtype=bool).ravel()] = 0  # a shift by θ itself is a power
     solution = np.linalg.lstsq(np.hstack(columns), -time_slopes[usable], rcond=1e-9)[0]
     scaling = Scaling(*solution.round(5).reshape(2, real.size, -1))

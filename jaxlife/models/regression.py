@@ -17,7 +17,7 @@ from jaxlife.core.lazy import computed
 from jaxlife.core.tree import Labelled, build
 from jaxlife.data.covariates import as_covariates
 from jaxlife.distributions.blocks import Block, Declaration
-from jaxlife.distributions.composition import Parts, Recipe, bound, compose, specialise
+from jaxlife.distributions.composition import Parts, Recipe, bound, compose, prefix_in, specialise
 from jaxlife.distributions.conditions import (
     Covariates,
     columns_of,
@@ -115,7 +115,7 @@ class Regression(Model):
         found: dict[str, tuple[Formula, Design | None]] = {}
         for label, model in models.items():
             for name, formula in model._formulas:
-                whole = name if name in shared else generic._prefix(label) + name
+                whole = name if name in shared else prefix_in(generic, label) + name
                 if found.setdefault(whole, (formula, model._designs.get(name)))[0] != formula:
                     raise ValueError(f"the shared parameter {name!r} has two formulas; give the parts the same one.")
         names = [name for name in parameter_names(family) if name in found]

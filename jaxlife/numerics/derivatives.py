@@ -116,7 +116,8 @@ def _refuse(reason: str, primals: Any, tangents: Any) -> Any:
 @jax.custom_jvp
 def only_derivatives(x: Values) -> Values:
     """Zero, with the derivatives of `x`. Where none is taken, XLA drops the work behind `x`."""
-    return jnp.zeros_like(x)
+    zero = jnp.zeros((), x.dtype)
+    return jnp.where(x == x, zero, zero)  # under `vmap` it must be batched as its tangent is, or JAX's rule fails
 
 
 only_derivatives.defjvp(lambda x, dx: (only_derivatives(*x), dx[0]))

@@ -1,7 +1,7 @@
 """The base class of families that are made of any number of labelled parts."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, ClassVar
 
 from jaxlife.core.tree import Labelled, replace
 from jaxlife.distributions.blocks import Block, Declaration
@@ -22,6 +22,8 @@ class Composite(Distribution):
     shared: Labelled
     components: Labelled
     own: Labelled
+
+    _construction: ClassVar[str]
 
     @classmethod
     def _prefix(cls, label: Any) -> str:

@@ -493,7 +493,11 @@ class _OnNodes(CheckedPosterior):
 
     def mean(self, values: Array) -> Array:
         self.statuses.append(status_where(self._nodes.infinite & ~self._always_finite, Status.NO_MOMENT))
-        return self.record(_mean(self._nodes, values))
+        nodes = self._nodes
+        if values is not nodes.values:  # a function of the target may overflow where the target does not
+            nodes = _summands(nodes.grid, nodes.status, values)
+            self.statuses.append(nodes.status)
+        return self.record(_mean(nodes, nodes.values))
 
     def log_mean_exp(self, values: Array) -> Array:
         return self.record(_log_mean_exp(self._nodes.grid, values))

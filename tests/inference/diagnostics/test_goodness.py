@@ -93,7 +93,7 @@ def test_a_fit_without_an_answer_has_no_tests():
 def test_refusals():
     fit = jl.mle(jl.Exponential, [1.0, 2.0])
     with pytest.raises(ValueError, match="interval-censored"):
-        jl.goodness_of_fit(dataclasses.replace(fit, sample=jl.Sample.interval([1.0, 2.0], [3.0, 4.0])))
+        jl.goodness_of_fit(dataclasses.replace(fit, data=jl.Sample.interval([1.0, 2.0], [3.0, 4.0])))
     with pytest.raises(ValueError, match="must be a Fit"):
         jl.goodness_of_fit(fit.dist)
     with pytest.raises(ValueError, match="whole counts"):
