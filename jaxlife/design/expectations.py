@@ -28,9 +28,8 @@ from jaxlife.schemes.stratified import Stratified
 
 _ROUGH = "the quadrature could not reach its accuracy; the hazard may have a jump or a corner"
 _NOISY = (
-    f"its simulation is not finite, or has a standard error above "
-    f"{simulated.MAX_RELATIVE_MCSE:.0%}; it may not exist, or may "
-    "need more replications"
+    f"its simulation is not finite, or has a standard error above {simulated.MAX_RELATIVE_MCSE:.0%}; "
+    "it may not exist, or may need more replications"
 )
 _IRREGULAR = (
     "its integral does not die away within the range of floats. A threshold has a finite information only if the "

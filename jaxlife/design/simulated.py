@@ -24,9 +24,7 @@ from jaxlife.models.model_columns import groups_for
 from jaxlife.numerics.derivatives import without_derivatives
 from jaxlife.schemes.scheme import Scheme, draw_test
 
-MAX_RELATIVE_MCSE = (
-    0.05  # the largest standard error, as a share of the value, at which an average still counts as an answer
-)
+MAX_RELATIVE_MCSE = 0.05  # an average with a larger standard error, as a share of its value, is no answer
 _BLOCK = 125
 _STEP_STRESS_MESSAGE = (
     "under step stress the information is simulated, and has no derivatives; compare some values instead."
