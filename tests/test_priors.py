@@ -9,18 +9,10 @@ from scipy import integrate, optimize, special, stats
 
 import jaxlife as jl
 from jaxlife.priors import by_name, sharing_key
+from tests.corpus.families import Dagum
 from tests.support import assert_same_result, assert_within_error, expect_over_exposure, rows
 
 FIVE = [1.0, 2.0, 3.0, 4.0, 5.0]  # the likelihood of a rate is rate ** 5 exp(-15 rate)
-
-
-class Dagum(jl.Distribution):
-    a: float
-    b: float
-    p: float
-
-    def cdf(self, x):
-        return (1 + (x / self.b) ** -self.a) ** -self.p
 
 
 class Kumaraswamy(jl.Distribution):

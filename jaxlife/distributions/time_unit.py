@@ -54,7 +54,8 @@ def scaling_of(family: Family) -> Scaling | None:
     A change of unit leaves H(x) as it is, so x ∂H/∂x + Σ (power · θ + shift) ∂H/∂θ = 0. That is a linear regression.
     """
     declared, rng = declarations(family), np.random.default_rng(0)
-    if 4 * len(declared) * (len(declared) + 1) > _POINTS:  # there are too few points for the regression
+    needed = 4 * len(declared) * (len(declared) + 1)  # points, for the regression
+    if needed > _POINTS:
         return None
     values = np.stack([_typical(one, rng.uniform(0.3, 0.7, _POINTS)) for one in declared.values()], axis=1)
     log_times = rng.uniform(-1.5, 1.0, _POINTS)
@@ -62,7 +63,7 @@ def scaling_of(family: Family) -> Scaling | None:
         return None
     log_cumhazards, (slopes, time_slopes) = evaluate(values, log_times)
     usable = np.isfinite(slopes.sum(axis=1) + time_slopes) & (np.abs(log_cumhazards) < 5)
-    if usable.sum() < 4 * len(declared) * (len(declared) + 1):
+    if usable.sum() < needed:
         return None
     terms = np.column_stack([np.ones(_POINTS), values])[usable, None, :]
     real = np.array([one.low == -math.inf for one in declared.values()])

@@ -12,6 +12,7 @@ from scipy import stats
 import jaxlife as jl
 from jaxlife.backend.selection import order_statistics
 from jaxlife.metrics import Coverage, Width
+from tests.corpus.families import Dagum
 from tests.support import BEARINGS, Chen, assert_same_result, assert_within_error, rows
 
 R, MLE = 8, {"mle": jl.estimators.MLE()}
@@ -126,15 +127,6 @@ def test_grouped_statistics_by_hand():
 def test_too_few_resamples_for_the_level():
     with pytest.raises(ValueError, match="give at least 199"):
         Coverage(0.99, "percentile", replications=100)
-
-
-class Dagum(jl.Distribution):
-    a: float
-    b: float
-    p: float
-
-    def cdf(self, x):
-        return (1 + (x / self.b) ** -self.a) ** -self.p
 
 
 @pytest.mark.parametrize(

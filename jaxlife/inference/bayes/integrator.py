@@ -438,10 +438,6 @@ def _summands(grid: Grid, status: Code, values: Array) -> _Summands:
     return _Summands(jnp.where(known, values, 0), restricted, weights, first_fault(status, hidden), infinite)
 
 
-def _mean(nodes: _Summands, values: Array) -> Answer:
-    return nodes.grid.total(nodes.weights * values, Status.NO_MOMENT, signed=True)
-
-
 def _log_mean_exp(grid: Grid, values: Array) -> Answer:
     return grid.log_mean_exp(values, Status.NO_MOMENT)
 
@@ -497,7 +493,7 @@ class _OnNodes(CheckedPosterior):
         if values is not nodes.values:  # a function of the target may overflow where the target does not
             nodes = _summands(nodes.grid, nodes.status, values)
             self.statuses.append(nodes.status)
-        return self.record(_mean(nodes, nodes.values))
+        return self.record(nodes.grid.total(nodes.weights * nodes.values, Status.NO_MOMENT, signed=True))
 
     def log_mean_exp(self, values: Array) -> Array:
         return self.record(_log_mean_exp(self._nodes.grid, values))

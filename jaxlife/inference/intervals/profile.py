@@ -205,13 +205,10 @@ def profile_interval(
     space, peak, covariance = optimum.criterion.space, optimum.result.point, objective.covariance(optimum)
     criterion: Function = optimum.criterion
     linked = ChosenTarget(space, targets, index)
-    if (
-        reparametrisation := optimum.reparametrisation
-    ) is not None:  # along a curved ridge, the covariance at the peak would be no guide
-        criterion, linked = (
-            Partial(Reparametrisation.evaluate, reparametrisation, criterion),
-            replace(linked, reparametrisation=reparametrisation),
-        )
+    # Along a curved ridge, the covariance at the peak would be no guide.
+    if (reparametrisation := optimum.reparametrisation) is not None:
+        criterion = Partial(Reparametrisation.evaluate, reparametrisation, criterion)
+        linked = replace(linked, reparametrisation=reparametrisation)
         jacobian = jacobian_of(reparametrisation.forward, peak)
         peak, covariance = reparametrisation.forward(peak), product(product(jacobian, covariance), jacobian.T)
     criterion = simplified(criterion, peak)  # it then holds where only the log of a parameter is a float
