@@ -1,5 +1,5 @@
 """Rules for a posterior that can be named in place of the default."""
 
-from jaxlife.inference.bayes.integration_rules import NUTS, GaussLaguerre, Lindley, TierneyKadane
+from jaxlife.inference.bayes.integration_rules import NUTS, GaussLaguerre, Lindley, Quadrature, TierneyKadane
 
-__all__ = ["NUTS", "GaussLaguerre", "Lindley", "TierneyKadane"]
+__all__ = ["NUTS", "GaussLaguerre", "Lindley", "Quadrature", "TierneyKadane"]

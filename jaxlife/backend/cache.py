@@ -17,18 +17,21 @@ class ProgramCache:
 
     def __init__(self, capacity: float) -> None:
         self.capacity = capacity
-        self._entries: collections.OrderedDict[Hashable, tuple[Any, float]] = collections.OrderedDict()
+        self._entries: collections.OrderedDict[Hashable, tuple[Any, Callable[[Any], float]]] = collections.OrderedDict()
         self._lock = threading.RLock()
 
-    def get(self, key: Hashable, make: Callable[[], T], weight: float = 1) -> T:
-        """The entry for `key`, made if need be. `make` holds the lock, so it should leave compiling for later."""
+    def get(self, key: Hashable, make: Callable[[], T], weight: Callable[[T], float] = lambda _: 1) -> T:
+        """The entry for `key`, made if need be. `make` holds the lock, so it should leave compiling for later.
+
+        An entry's `weight` is read whenever another is added, since it may have compiled more by then.
+        """
         with self._lock:
             if (entry := self._entries.get(key)) is not None:
                 self._entries.move_to_end(key)
                 return entry[0]
             made = make()
             self._entries[key] = made, weight
-            while sum(entry[1] for entry in self._entries.values()) > self.capacity:
+            while len(self._entries) > 1 and sum(of(one) for one, of in self._entries.values()) > self.capacity:
                 self._entries.popitem(last=False)
             return made
 

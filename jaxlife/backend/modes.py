@@ -12,6 +12,7 @@ from jaxlife.core.arrays import ValuesLike
 on_accelerator = jax.make_user_context(False)  # the program is for a GPU or a TPU
 whole_vectors = jax.make_user_context(False)  # it is for a CPU's vectors, and its running time counts for most
 on_grid = jax.make_user_context(False)  # the parameters are the axes of a grid, so work on one alone costs little
+rough_integrals = jax.make_user_context(False)  # a moment of a distribution takes few nodes, and may then be NaN
 
 
 def is_on_vectors(x: ValuesLike) -> bool:

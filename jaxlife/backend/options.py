@@ -32,6 +32,7 @@ def compile_for_cpu(lowered: stages.Lowered, dtype: np.dtype, optimisation: Opti
     # Every core has its own chunk already. JAX 0.10 would drop the barriers of `optimization_barrier` before it fuses.
     skipped = ["cpu-parallel-task-assigner", "cse_barrier_expander"]
     skipped.append("reshape-mover")  # it and the simplifier undo each other's work, for all 25 rounds that they get
+    skipped.append("small-while-loop-hoisting")  # it aborts the process at a barrier in a loop of scalars
     if dtype == np.float64:  # it needs no sums in stages, which cost more than a short sum does
         skipped.append("tree_reduction_rewriter")
     if optimisation < Optimisation.FULL:  # whatever it hoists out of the loop over blocks becomes one more kernel

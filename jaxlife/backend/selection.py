@@ -60,3 +60,34 @@ def order_statistics(values: Column, ranks: Array) -> Array:
     steps = (np.uint64(1) << np.arange(width, dtype=np.uint64)[::-1]).astype(integers)
     found = lax.scan(halve, jnp.full(ranks.shape, -top - 1, integers), jnp.asarray(steps))[0]
     return values[lax.argmax(keys[None, :] == found[:, None], 1, np.int32)]
+
+
+def weighted_quantiles(values: Column, weights: Column, levels: Array, rough: bool = False) -> Array:
+    """For each level, the least value at or below which that share of the weight lies. NaN counts as the largest.
+
+    The leading 32 bits of the values' offsets from a central one are bisected, which tells a millionth of those apart.
+    A `rough` search takes a third of the time. It tells a four-thousandth apart, and sums the weights in float32.
+    """
+    values, weights = lax.stop_gradient((jnp.asarray(values), jnp.asarray(weights)))
+    # Values that spread over decades keep their own digits, and those that huddle far from zero need the offset.
+    weights /= jnp.sum(weights)
+    known, depth = jnp.isfinite(values) & (weights > 0), 24 if rough else 32
+    mean = jnp.sum(jnp.where(known, weights * values, 0))
+    offsets = values - jnp.where(jnp.sum(jnp.where(known, weights * (values / mean - 1) ** 2, 0)) < 1e-2, mean, 0)
+    bits = lax.bitcast_convert_type(offsets, np.dtype(f"int{8 * values.dtype.itemsize}"))
+    bits, top = (bits >> (8 * values.dtype.itemsize - 32)).astype(np.int32), np.iinfo(np.int32).max
+    keys = optimization_barrier(jnp.where(jnp.isnan(values), top, bits ^ ((bits >> 31) & top)))
+
+    weights = optimization_barrier(weights.astype(np.float32)) if rough else weights
+
+    def halve(found: Array, step: Array) -> tuple[Array, None]:
+        below = jnp.sum(jnp.where(keys[None, :] < (found + step)[:, None], weights[None, :], 0), axis=1)
+        return jnp.where(below < wanted, found + step, found), None
+
+    wanted = levels.astype(weights.dtype) * (1 - 16 * jnp.finfo(weights.dtype).eps)
+    steps = (np.uint32(1) << np.arange(32, dtype=np.uint32)[::-1][:depth]).astype(np.int32)
+    found = lax.scan(halve, jnp.full(levels.shape, -top - 1, np.int32), jnp.asarray(steps))[0]
+    return jnp.min(
+        jnp.where(keys[None, :] >= found[:, None], jnp.where(jnp.isnan(values), np.inf, values)[None, :], np.inf),
+        axis=1,
+    )

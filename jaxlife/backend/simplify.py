@@ -5,6 +5,7 @@ a loop inside `vmap`, that is most of the time before compilation starts.
 """
 
 import functools
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
@@ -13,29 +14,36 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, JaxprEqn, Literal
 from jax.tree_util import Partial
 
+from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.elementary import is_vector_log
 from jaxlife.backend.jaxprs import Atom, apply_equation, called_program, open_jaxpr, type_of
 from jaxlife.backend.tracing import abstract, contents, digest, largest_array, operation_count
 from jaxlife.core.arrays import is_concrete
 
 _SHORT_CALL = 8  # a `jit` of more operations stays a call, since JAX then transforms it once for all its uses
+# XLA copies no such operation into several kernels. A `cond` here is the choice of a `log` for the platform.
+_NEVER_COPIED = frozenset({"div", "exp", "log", "cond", "optimization_barrier"})
+_FREE = frozenset({"broadcast_in_dim", "convert_element_type"})
+_KERNEL_COST, _SHORTEST_STORED = 40, 3  # in elementwise operations
 
 
 class _Step(NamedTuple):
     eqn: JaxprEqn
     inputs: list[int]  # places in the list of values
     outputs: list[int]
+    stored: bool = False  # behind a barrier
 
 
 class _Program:
     """A function as straight-line steps, with one step for all that compute the same thing."""
 
-    def __init__(self, function: Callable[..., Any], example: Any, last_derivative: bool) -> None:
+    def __init__(self, function: Callable[..., Any], example: Any, last_derivative: bool, flat: bool = False) -> None:
         closed, result = jax.make_jaxpr(lambda *values: function(*values), return_shape=True)(*abstract(example))
         self.constants = list(closed.consts)
         self.structure: Any = jax.tree.structure(result)
         self._last_derivative, self._seen, self.steps = last_derivative, dict[Any, list[int]](), list[_Step]()
         self._values: list[Any] = []
+        self._longest_inlined = np.inf if flat else _SHORT_CALL
         self._exponents: dict[int, int] = {}  # for the place of each exp(u), that of u
         self.inputs = [self._new() for _ in (*closed.consts, *closed.in_avals)]
         constants = [self._first_equal(*pair) for pair in zip(self.constants, self.inputs, strict=False)]
@@ -70,7 +78,7 @@ class _Program:
         # This also keeps the derivatives where exp(u) underflows.
         if (name == "log" or (body is not None and is_vector_log(body))) and inputs[0] in self._exponents:
             return [self._exponents[inputs[0]]]
-        if body is not None and (len(body.eqns) <= _SHORT_CALL if name == "jit" else self._last_derivative):
+        if body is not None and (len(body.eqns) <= self._longest_inlined if name == "jit" else self._last_derivative):
             return self._add(body, [*map(self._new, body.consts), *inputs])
         # A custom rule is a new closure at each trace, so the function's name and body stand for it.
         custom = body if name == "custom_jvp_call" else None
@@ -88,9 +96,9 @@ class _Program:
         values = self._values.copy()
         for place, value in zip(given, jax.tree.leaves(arguments), strict=True):
             values[place] = value
-        for eqn, inputs, outputs in steps:
+        for eqn, inputs, outputs, stored in steps:
             for place, result in zip(outputs, apply_equation(eqn, *(values[i] for i in inputs)), strict=True):
-                values[place] = result
+                values[place] = optimization_barrier(result) if stored else result
         return [values[place] for place in wanted]
 
     def finish(self, steps: list[_Step], given: list[int], *arguments: Any) -> Any:
@@ -113,6 +121,38 @@ def simplified(function: Callable[..., Any], *example: Any, last_derivative: boo
     """
     program = _Program(function, example, last_derivative)
     steps = _needed(program.steps, program.outputs)
+    return Partial(functools.partial(program.finish, steps, program.inputs), program.constants)
+
+
+def with_shared_work_stored(function: Callable[..., Any], *example: Any) -> Callable[..., Any]:
+    """`simplified`, for a function that takes many sums over the same rows and is not differentiated.
+
+    On a CPU each sum is a kernel, into which XLA copies all the cheap operations behind it. Here an array is stored
+    where its copies would cost more than a kernel of its own.
+    """
+    program = _Program(function, example, last_derivative=True, flat=True)
+    steps = _needed(program.steps, program.outputs)
+    kernels, readers = defaultdict[int, set[int]](set), defaultdict[int, set[int]](set)  # by place, as indices of steps
+
+    def is_copied(index: int) -> bool:
+        eqn, _, (place, *others), _ = steps[index]
+        on_rows = not others and all(type_of(var).shape for var in eqn.outvars)
+        return on_rows and (eqn.primitive.name not in _NEVER_COPIED or len(kernels[place]) < 2)
+
+    for index, step in reversed(list(enumerate(steps))):
+        for place in step.inputs:
+            readers[place].add(index)
+            kernels[place] |= kernels[step.outputs[0]] if is_copied(index) else {index}
+    behind = defaultdict[int, set[int]](set)  # the steps that would be copied with an array
+    for index, step in enumerate(steps):
+        if is_copied(index):
+            (place,), own = step.outputs, set() if step.eqn.primitive.name in _FREE else {index}
+            chain = own.union(*(behind[one] for one in step.inputs))
+            worth = len(chain) >= _SHORTEST_STORED and len(chain) * (len(kernels[place]) - 1) >= _KERNEL_COST
+            if worth and len(readers[place]) > 1 and type_of(step.eqn.outvars[0]).dtype != bool:
+                steps[index] = step._replace(stored=True)
+            else:
+                behind[place] = chain
     return Partial(functools.partial(program.finish, steps, program.inputs), program.constants)
 
 

@@ -41,6 +41,10 @@ def largest_array(eqn: Any) -> int:
     return max([0, *(var.aval.size for var in eqn.outvars), *inner])
 
 
+def largest_array_in(function: Callable[..., Any], *arguments: Any) -> int:
+    return max(map(largest_array, _trace(function, *abstract(arguments)).eqns), default=1)
+
+
 def operation_count(eqn: Any) -> int:
     """One, and the operations inside it."""
     return 1 + sum(operation_count(part) for program in inner_programs(eqn.params.values()) for part in program.eqns)

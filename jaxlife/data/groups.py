@@ -89,6 +89,15 @@ class Groups(Node):
         """The same rows, padded to suit a CPU."""
         return self.map(lambda rows: _padded(rows, vector_padding(rows.counts.shape[0]), jnp))
 
+    def tightened(self) -> "Groups":
+        """Concrete rows with less padding, for work that takes longer than its compilation."""
+
+        def shorter(rows: Rows) -> Rows:
+            used, least = np.flatnonzero(rows.counts).max(initial=0) + 1, 32 if rows is self.failures else 8
+            return _take(rows, slice(max(least, 1 << (int(used) - 1).bit_length())))
+
+        return self if self.paired or not is_concrete(self) else self.map(shorter)
+
     def with_rows(self, failures: int) -> "Groups":
         """The same rows, with padding for at least so many rows of failures."""
         extra = max(failures - self.failures.counts.shape[0], 0)

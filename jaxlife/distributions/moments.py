@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from jaxlife.backend.modes import rough_integrals
 from jaxlife.backend.simplify import simplified
 from jaxlife.core.arrays import Count, Flag, Mask, Scalar, Values, epsilon, float_dtype, is_single
 from jaxlife.distributions.density import INTEGRATION_COST
@@ -36,7 +37,7 @@ _CHORD = 0.12  # in t, over which the slope of a tail is measured
 def mean_nodes(family: "Family") -> int:
     """Few for a formula without a kink. One that is integrated has none, or its tails are NaN in any case."""
     traits = family.formula_traits
-    return 161 if traits.smooth or traits.cost == INTEGRATION_COST else 2561
+    return 161 if traits.smooth or traits.cost == INTEGRATION_COST or rough_integrals.value else 2561
 
 
 class _Rule(NamedTuple):

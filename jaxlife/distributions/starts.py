@@ -54,6 +54,15 @@ def starting_values(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike
     return starts
 
 
+def guesses_among_starts(family: Family, pilot: Pilot, fixed: Mapping[str, ScalarLike]) -> int:
+    """How many of the best guesses `starting_values` gives as they are."""
+    known = {name: fixed[name] for name in parameter_names(family) if name in fixed}
+    free = len(parameter_names(family)) - len(known)
+    if free < _SEVERAL_FROM or all(len(values) > len(known) for values in own_starts(family, pilot, known)):
+        return 0
+    return number_of_starts(free)
+
+
 def own_starts(family: Family, data: Any, known: Start, dtype: np.dtype | None = None) -> list[Start]:
     """What a family's `initial_values` makes of a pilot or of data, with the known parameters. Some may be missing."""
     on_class = isinstance(inspect.getattr_static(family, "initial_values"), classmethod | staticmethod)

@@ -6,7 +6,8 @@ from typing import Any
 from jaxlife.core.arrays import Scalar
 from jaxlife.core.status import nan_unless_ok, warn_if_failed
 from jaxlife.data.sample import Sample
-from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior_of
+from jaxlife.inference.bayes.posterior import Posterior, posterior_of
+from jaxlife.inference.bayes.prior_checks import check_priors
 from jaxlife.models.problem import ModelProblem
 from jaxlife.priors import Prior
 from jaxlife.schemes.binomial import RemovalProbability

@@ -26,7 +26,7 @@ from jaxlife.distributions.parameters import (
     parameter_names,
 )
 from jaxlife.distributions.pilot import Pilot
-from jaxlife.distributions.starts import Start, guesses_for, natural_unit, starting_values
+from jaxlife.distributions.starts import Start, guesses_among_starts, guesses_for, natural_unit, starting_values
 from jaxlife.distributions.support_ends import edges_of
 from jaxlife.distributions.time_unit import Scaling, scaling_of
 from jaxlife.models.matching import matched_starts
@@ -114,8 +114,9 @@ def _guesses(family: Family, pilot: Pilot, fixed: Start, of_free: Callable[[Star
     if not family.formula_traits.restarts or len(fixed) == len(parameter_names(family)):
         return None
     guesses = guesses_for(family, pilot, fixed)
-    ranked = guesses.ranking()
-    return _Guesses(lambda rank: of_free(ranked(rank)), min(family.formula_traits.restarts, guesses.count))
+    ranked, count = guesses.ranking(), min(family.formula_traits.restarts, guesses.count)
+    tried = 0 if is_model(family) else guesses_among_starts(family, pilot, fixed)
+    return _Guesses(lambda rank: of_free(ranked(rank + tried)), max(count - tried, 1))
 
 
 def _of_regression(template: Regression, groups: Groups, pilot: Pilot, limits: Mapping[str, Bounds]) -> _InitialValues:

@@ -31,9 +31,11 @@ from jaxlife.numerics.reparametrisation import Reparametrisation
 from jaxlife.numerics.second_maximum import rising_point
 
 T = TypeVar("T")
-Solver: TypeAlias = Callable[[Function, Point, CountLike], NewtonResult]
+Solver: TypeAlias = Callable[..., NewtonResult]
 
 _LATER_STEPS = 100  # a later search that needs more would hold up a whole block of replications
+_PENALISED_STEPS = 40  # such a search only finds the start of the next, and settles in half as many if it ever does
+_HOPELESS = 2.0  # far along a ridge a log-likelihood has nearly reached its limit, and will not rise by so much
 _TIE = 1e-5  # two values of a log-likelihood that are closer than this count as one
 # A maximum is flat if a coordinate has this standard error. Ridges that dip and rise again need three to be common.
 _FLAT_PAIR, _FLAT = 0.75, 0.3
@@ -188,9 +190,13 @@ def is_one_search(starts: Starts) -> bool:
 def _in_rounds(solver: Solver, function: Function, schedule: _Schedule, max_steps: CountLike) -> Multistart:
     starts, width, end = schedule.starts, schedule.width, schedule.end
 
-    def search(points: list[Point], penalties: list[_Penalty] | None, limit: CountLike) -> NewtonResult:
+    def search(
+        points: list[Point], penalties: list[_Penalty] | None, limit: CountLike, to_beat: Scalar | None = None
+    ) -> NewtonResult:
         def one(point: Point, penalty: _Penalty | None) -> NewtonResult:
-            result = solver(Partial(_penalised, function, penalty) if penalty else function, point, limit)
+            result = solver(
+                Partial(_penalised, function, penalty) if penalty else function, point, limit, to_beat=to_beat
+            )
             if starts.is_spike is None:
                 return result
             spike = starts.is_spike(result.point)
@@ -215,8 +221,11 @@ def _in_rounds(solver: Solver, function: Function, schedule: _Schedule, max_step
         points, penalties, counts = schedule.round(state.round, old, [unpack(row).point for row in rows])
         if state.scan is not None:
             points = select(state.round < schedule.first_on_ridge, points, [(state.scan.point,)] * width)
-        limit = jnp.where(first, max_steps, np.int32(_LATER_STEPS))
-        found = search(points, penalties, jnp.where(state.round < end, limit, 0))  # under vmap, finished ones idle
+        later = jnp.where(counts | (state.round < 0), np.int32(_LATER_STEPS), np.int32(_PENALISED_STEPS))
+        limit = jnp.where(first, max_steps, later if width > 1 else np.int32(_LATER_STEPS))
+        limit = jnp.where(state.round < end, limit, 0)  # under vmap, finished ones idle
+        to_beat = jnp.where((state.round > 0) & counts, _to_beat(old, state.highest), -np.inf) if width > 1 else None
+        found = search(points, penalties, limit, to_beat)
         new = _best(found)
         better = compute_flags_once(first | (counts & _betters(new, old)), state.round + 2, blank.dtype)
         best = jnp.where(better, packed(new._replace(steps=jnp.where(first, new.steps, old.steps)))[0], state.best)
@@ -291,6 +300,11 @@ def _is_above(value: Array, other: Array) -> Array:
 
 def _is_local(best: NewtonResult, highest: Scalar) -> Flag:
     return (best.status == 0) & _is_above(highest, best.value)
+
+
+def _to_beat(best: NewtonResult, highest: Scalar) -> Scalar:
+    """The value below which a search that has left for a boundary can tell nothing new."""
+    return jnp.where((best.status != 0) | _is_local(best, highest), highest + _TIE, best.value - _HOPELESS)
 
 
 def _betters(new: NewtonResult, old: NewtonResult) -> Flag:

@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from jaxlife.backend.barriers import compute_flags_once, optimization_barrier
-from jaxlife.backend.simplify import simplified
+from jaxlife.backend.simplify import simplified, with_shared_work_stored
 from jaxlife.core.arrays import Count, CountLike, Flag, Scalar, epsilon, is_single, select
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.numerics.derivatives import Function, value_grad_hessian
@@ -72,13 +72,14 @@ def newton(
     tolerance: float = 0.0,
     polish: bool = False,
     exact_gradients: bool = False,
+    to_beat: Scalar | None = None,
 ) -> NewtonResult[P]:
     """Maximise a function from `start`.
 
     The search converges when the function is firmly concave and the Newton step is below `tolerance`. That last step
     is taken too, so the error is near the square of the tolerance. With `polish`, the value and the curvature are
     those of the final point and not of the one before it. With `exact_gradients`, float32 trusts as small a curvature
-    as float64 does.
+    as float64 does. A search that has gone far, and is still below the value `to_beat`, is abandoned.
     """
     function, origin = lax.stop_gradient((function, as_point(start)))
     function, eps = simplified(function, origin), epsilon(origin[0])
@@ -86,7 +87,10 @@ def newton(
     passes_needed = 2 if polish else 1
 
     def unfinished(state: _State) -> Flag:
-        return (state.passes < passes_needed) & (state.passes != _ON_PLATEAU) & (state.radius > eps**0.75)
+        going = (state.passes < passes_needed) & (state.passes != _ON_PLATEAU) & (state.radius > eps**0.75)
+        if to_beat is None:
+            return going
+        return going & ((state.best.value >= to_beat) | (distance(state.best.point, origin) < 2 * _FAR))
 
     def running(state: _State) -> Flag:
         return unfinished(state) & (state.steps < max_steps)
@@ -110,7 +114,9 @@ def newton(
         return select(tests.accepted, accepted, rejected)
 
     first = _first_state(origin)
-    end = lax.while_loop(running, simplified(advance, first, last_derivative=True), first)
+    many_sums = to_beat is not None and isinstance(origin, tuple) and len(origin) > 2  # and many steps, to repay it
+    step = with_shared_work_stored(advance, first) if many_sums else simplified(advance, first, last_derivative=True)
+    end = lax.while_loop(running, step, first)
     best, converged = end.best, end.passes >= passes_needed
     point = elementwise(lambda u, d: jnp.where(converged, u + d, u), best.point, best.step)
     status = status_where(converged, Status.OK, _why_not(end, distance(best.point, origin)))

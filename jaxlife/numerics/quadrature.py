@@ -14,8 +14,9 @@ from jaxtyping import Float
 
 from jaxlife.backend.barriers import optimization_barrier
 from jaxlife.backend.elementary import bounded_exp, log_of_total
-from jaxlife.backend.modes import on_grid
+from jaxlife.backend.modes import on_accelerator, on_grid, rough_integrals
 from jaxlife.backend.simplify import simplified
+from jaxlife.backend.tracing import largest_array_in
 from jaxlife.core.arrays import Scalar, ValuesLike, is_single
 from jaxlife.core.status import Answer, Status, status_where
 from jaxlife.core.tree import Node, replace, static
@@ -25,6 +26,8 @@ from jaxlife.numerics.trapezoid import TrapezoidSum, beside_a_hole, border, rim
 
 SLAB = 1 << 18  # the most elements, nodes times rows of data, that one sample evaluates at once
 _DIVERGENT_EDGE = 1e-3  # with this share of a sum at the edge of a long grid, the integral is taken to be infinite
+INTEGRAL = 128  # a function of a node that works on so many numbers is evaluated only where it matters
+_WEIGHTLESS, _LIGHT = -36.0, -27.0  # log shares. The nodes that are left out then count as the edge of the grid
 
 
 class Checks(NamedTuple):
@@ -139,13 +142,38 @@ def _evaluate(
     function: Callable[[Vector], Array], coordinates: Vector, centre: Vector, log_weight: Array | None, cost: int
 ) -> Array:
     """Without weights, the function is the log density itself."""
+    frozen = lax.stop_gradient((function, coordinates))
     with on_grid(True):
-        values = _at_nodes(cost, True, *lax.stop_gradient((function, coordinates)))
+        size = 1 if log_weight is None or cost == 1 else largest_array_in(frozen[0], centre)
+        cost = max(cost, size)
+        if size >= INTEGRAL and log_weight is not None and log_weight.ndim > 1 and not on_accelerator.value:
+            values = _where_it_matters(*frozen, lax.stop_gradient(log_weight), size)
+        else:
+            values = _at_nodes(cost, True, *frozen)
     logs = lax.stop_gradient(values if log_weight is None else log_weight)
     logs = jnp.where(jnp.isfinite(logs), logs, -np.inf)
     matters = jnp.isfinite(values) & (logs > jnp.max(logs) - (40 if is_single(values) else 150))
     integrand = Partial(functools.partial(_at_nodes, cost, False), function)
     return with_safe_derivatives(values, integrand, lax.stop_gradient(coordinates), matters, centre)
+
+
+def _where_it_matters(function: Callable[[Vector], Array], coordinates: Vector, log_weight: Array, size: int) -> Array:
+    """A function that is itself an integral of `size` terms, node by node. It is NaN at the nodes without weight.
+
+    It is first taken with few nodes of its own, and again with all of them where that gives no value.
+    """
+    points = tuple(jnp.broadcast_to(u, log_weight.shape).ravel() for u in coordinates)
+    example, shares = tuple(u[0] for u in points), (log_weight - jnp.max(log_weight)).ravel()
+    with rough_integrals(True):
+        rough = simplified(function, example, last_derivative=True)
+    exact = simplified(function, example, last_derivative=True) if largest_array_in(rough, example) < size else None
+
+    def at(node: tuple[Vector, Scalar]) -> Scalar:
+        point, share = node
+        value = lax.cond(share > _WEIGHTLESS, rough, lambda point: point[0] * np.nan, point)
+        return value if exact is None else lax.cond(jnp.isnan(value) & (share > _LIGHT), exact, lambda _: value, point)
+
+    return lax.map(at, (points, shares)).reshape(log_weight.shape)
 
 
 def _at_nodes(cost: int, last_derivative: bool, function: Callable[[Vector], Array], coordinates: Vector) -> Array:

@@ -71,6 +71,7 @@ class Stream(enum.IntEnum):
     CAUSES = 0xFFFFFFFB
     STRATA = 0xFFFFFFFA
     CHAINS = 0xFFFFFFF9
+    LATTICE = 0xFFFFFFF8
 
 
 def stream_key(key: Array, stream: Stream, number: Any = None) -> Array:

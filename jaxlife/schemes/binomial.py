@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxlife.backend.elementary import log
-from jaxlife.core.arrays import Scalar, ScalarLike, float_dtype
+from jaxlife.core.arrays import Column, Scalar, ScalarLike, float_dtype
 from jaxlife.core.checks import check_scalar
 from jaxlife.core.status import Code, Status, status_where
 from jaxlife.core.tree import build
@@ -43,7 +43,9 @@ class RemovalProbability(SchemeParameters):
         if not isinstance(sample, Sample) or sample.removed is None:
             raise ValueError("the removal probability needs the removals; make the sample with jl.Sample.progressive.")
         removed = jnp.asarray(sample.removed)
-        return RemovalCounts(removed[:-1].sum(), (removed * np.arange(removed.shape[0], dtype=removed.dtype)).sum())
+        stages = np.arange(removed.shape[0], dtype=removed.dtype)
+        early = stages < jnp.sum(sample.events * sample.counts) - 1  # a sample may be padded beyond its last failure
+        return RemovalCounts(jnp.where(early, removed, 0).sum(), (removed * stages).sum())
 
     def log_likelihood(self, statistics: RemovalCounts) -> Scalar:
         return weighted_log(statistics.left, log(self.p)) + weighted_log(statistics.stayed, log1p(-self.p))
@@ -80,14 +82,10 @@ class BinomialRemovals(Scheme):
         return build(RemovalProbability, p=self.p)
 
     def weighted_draw(self, key: Array, distribution: Distribution) -> Draw:
-        # Each spare unit leaves at a geometric stage, capped at the last, so no binomial is ever drawn.
         m, spare, dtype = self.m, self.n - self.m, float_dtype(distribution)
         variates = exponentials(key, (self.n,), dtype)
-        stages = jnp.minimum(jnp.floor(variates[m:] / jnp.abs(log1p(-lax.stop_gradient(self.p)))), m - 1)
-        if m * spare <= _MOST_COMPARISONS:
-            removed = jnp.sum(stages[None, :] == lax.iota(dtype, m)[:, None], axis=1, dtype=dtype)
-        else:
-            removed = jnp.zeros(m, dtype).at[stages.astype(np.int32)].add(1)
+        stages = removal_stages(variates[m:], lax.stop_gradient(self.p), m)
+        removed = removals_at(stages, m)
         times = failure_times(distribution, variates[:m], at_risk(removed))
         if _by_units(self):
             sample = withdrawn_sample(times, times[stages.astype(np.int32)], np.ones(spare, dtype), removed)
@@ -96,6 +94,18 @@ class BinomialRemovals(Scheme):
         chance = build(RemovalProbability, p=_interior(self.p))
         log_probability = chance.log_likelihood(chance.statistics(sample))
         return Draw(sample, log_probability - lax.stop_gradient(log_probability))
+
+
+def removal_stages(variates: Column, p: ScalarLike, failures: ScalarLike) -> Array:
+    """Each spare unit leaves at a geometric stage, capped at the last, so no binomial is ever drawn."""
+    return jnp.minimum(jnp.floor(variates / jnp.abs(log1p(-p))), failures - 1)
+
+
+def removals_at(stages: Array, count: int) -> Array:
+    """How many units leave at each of the first so many stages."""
+    if count * stages.size <= _MOST_COMPARISONS:
+        return jnp.sum(stages[None, :] == lax.iota(stages.dtype, count)[:, None], axis=1, dtype=stages.dtype)
+    return jnp.zeros(count, stages.dtype).at[stages.astype(np.int32)].add(1, mode="drop")
 
 
 def _by_units(scheme: BinomialRemovals) -> bool:

@@ -13,6 +13,7 @@ from jaxlife.core.tree import gather_parts, map_alike, replace
 from jaxlife.distributions.conditions import given
 from jaxlife.distributions.distribution import Distribution
 from jaxlife.distributions.parameters import as_vector, flat_values, free_in
+from jaxlife.inference.bayes.divergence import Paths, is_beyond_nodes, unless_missing
 from jaxlife.inference.bayes.integration_rules import STUDY_LINES, Resolution
 from jaxlife.inference.bayes.members import Members, OneMember
 from jaxlife.inference.bayes.order_statistic import TIME, Future, on_line
@@ -24,6 +25,7 @@ from jaxlife.inference.fitting.objectives import Objective, Optimum
 from jaxlife.inference.intervals.traceable import problem_of, profile_intervals, resumed
 from jaxlife.inference.intervals.wald import NormalApproximation, normal_intervals, wald_intervals
 from jaxlife.losses import Loss, Squared
+from jaxlife.models.problem import Problem
 from jaxlife.numerics.rows import Columns
 from jaxlife.simulation.replication import Replication
 from jaxlife.targets import FutureFailure, Parameter, parameter_name, value_of
@@ -148,8 +150,8 @@ class FitEstimates(Estimates):
 class PosteriorEstimates(Estimates):
     """Each target's own Bayes estimate under a loss."""
 
-    def __init__(self, posterior: Representation, loss: Loss, mle: Answer | None = None) -> None:
-        self._posterior, self._loss, self._mle = posterior, loss, mle
+    def __init__(self, posterior: Representation, problem: Problem, loss: Loss, mle: Answer | None = None) -> None:
+        self._posterior, self._problem, self._loss, self._mle = posterior, problem, loss, mle
 
     def fitted(self) -> tuple[Distribution, Code]:
         space = self._posterior.space
@@ -157,7 +159,12 @@ class PosteriorEstimates(Estimates):
         return replace(space.template, **dict(zip(space.free, values, strict=True))), first_fault(*statuses)
 
     def estimates(self, targets: Targets) -> Answer:
-        return self._posterior.estimates(targets, self._loss, self._mle)
+        answer = self._posterior.estimates(targets, self._loss, self._mle)
+        centre = self._posterior.centre
+        if centre is None or not is_beyond_nodes(self._posterior, self._problem, self._loss, targets):
+            return answer
+        paths = self._posterior.once(Paths, lambda: Paths(self._posterior.log_posterior, centre))
+        return Answer(answer.value, unless_missing(answer.status, paths.missing_moments(targets, self._loss)))
 
     def intervals(self, targets: Targets, level: ScalarLike, method: str) -> Answer:
         return self._posterior.intervals(targets, jnp.asarray(level), method)

@@ -13,12 +13,14 @@ from jaxlife.core.status import Answer
 from jaxlife.core.tree import assign, static
 from jaxlife.data.sample import Sample
 from jaxlife.distributions.distribution import Distribution, Family
-from jaxlife.distributions.parameters import parameter_names, template_of
+from jaxlife.distributions.parameters import free_in, parameter_names, template_of
 from jaxlife.inference.bayes.dispatch import representation_for
-from jaxlife.inference.bayes.integration_rules import NamedRule, rule_for
-from jaxlife.inference.bayes.posterior import Posterior, check_priors, posterior
+from jaxlife.inference.bayes.integration_rules import NamedRule, Quadrature, rule_for, rule_in_study
+from jaxlife.inference.bayes.posterior import Posterior, check_trim, posterior
 from jaxlife.inference.bayes.predictive import check_predicts
+from jaxlife.inference.bayes.prior_checks import check_priors
 from jaxlife.inference.bayes.representation import Capability
+from jaxlife.inference.bayes.sampled import Trimmed
 from jaxlife.inference.fit import Fit, maximise, mle, mps
 from jaxlife.inference.fitting.distances import Distance, as_distance, on_probability_paper
 from jaxlife.inference.fitting.objectives import Likelihood, ProductOfSpacings
@@ -52,7 +54,9 @@ class Capabilities(NamedTuple):
     grid_nodes: tuple[int, ...] = ()  # of its quadrature at each level
     fit_key: Hashable = None  # estimators with equal keys share their search or posterior, and their intervals
     optimises: bool = False  # whether a `Solution` holds all that its estimates and Wald intervals need
+    reads_rows: bool = False  # whether its numbers may change if a sample gains rows without units
     draws: int = 0  # how many it keeps, if it samples
+    has_far_nodes: bool = False  # whether its nodes are a grid's
 
 
 def _derive(cls: type, written: frozenset[str]) -> dict[str, object]:
@@ -101,7 +105,7 @@ class Estimator(Interface, required=["fit", "fit_random"], derive=_derive):
 
         :meta private:
         """
-        return Capabilities()
+        return Capabilities(reads_rows=True)
 
 
 def plain_fits(estimator: Estimator) -> list[Callable[..., Fitted]]:
@@ -158,7 +162,7 @@ class _ByDistance(Estimator):
         if task.is_auxiliary:
             return None
         self._objective.check_reads(task.family, task.causes)
-        return Capabilities(self._objective.interval_methods, optimises=True)
+        return Capabilities(self._objective.interval_methods, optimises=True, reads_rows=self._objective.needs_sample)
 
 
 class MinimumDistance(_ByDistance):
@@ -195,9 +199,12 @@ class _Bayesian(Estimator):
         prior = priors_for(family, self.prior, parameter_names(family))
         return posterior(family, sample, prior, fixed, rule)
 
-    def _capabilities(self, task: Task, rule: NamedRule | None = None, modes: bool = False) -> Capabilities:
+    def _rule(self, template: Distribution, is_auxiliary: bool) -> NamedRule | None:
+        return rule_for(None, template)
+
+    def _capabilities(self, task: Task, modes: bool = False) -> Capabilities:
         check_priors(task.family, self.prior, task.free, task.other_names)
-        rule = rule_for(rule, task.template)
+        rule = self._rule(task.template, task.is_auxiliary)
         kind, priors = representation_for(rule), list(priors_for(task.family, self.prior, task.free).values())
         if task.predicts:
             kind.require(rule, Capability.PREDICTION)
@@ -207,7 +214,9 @@ class _Bayesian(Estimator):
             kind.interval_methods(),
             kind.grid_nodes(rule, priors, modes),
             fit_key=(rule, *map(sharing_key, priors)),
+            reads_rows=bool(kind.draw_count(rule)),  # rounding sends a chain elsewhere
             draws=kind.draw_count(rule),
+            has_far_nodes=kind.has_far_nodes,
         )
 
 
@@ -219,31 +228,44 @@ class Bayes(_Bayesian):
     Args:
         prior: the priors of the free parameters, as in `jl.posterior`, and one for "p" if that is a target.
         loss: one of `jl.losses`.
-        rule: one of `jl.rules` for the parameters of the lifetimes, as in `jl.posterior`.
+        rule: one of `jl.rules` for the parameters of the lifetimes. By default it is quadrature for one or two of
+            them, and importance sampling for three to eight.
+        trim: the share of a target's posterior to leave out at each end, as in `Posterior.estimate`.
     """
 
     loss: Loss
     rule: NamedRule | None = None
+    trim: ScalarLike | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         check_instance("loss", self.loss, Loss, "jl.losses.Squared()")
+        check_trim(self.trim, self.rule)
+        if self.trim is not None and isinstance(self.rule, Quadrature):
+            raise ValueError("a study trims a posterior by sampling it; leave out rule=jl.rules.Quadrature().")
+
+    def _rule(self, template: Distribution, is_auxiliary: bool) -> NamedRule | None:
+        priors = priors_for(type(template), self.prior, free_in(template)).values()
+        return rule_in_study(None if is_auxiliary else self.rule, template, priors, self.trim is not None)
 
     def fit(self, family: Family, sample: Sample, fixed: Mapping[str, ScalarLike]) -> dict[str, Scalar]:
         post = self._posterior(family, sample, fixed, self.rule)
-        return {name: post.estimate(name, self.loss) for name in post.free}
+        return {name: post.estimate(name, self.loss, trim=self.trim) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        rule = rule_for(None if replication.is_auxiliary else self.rule, replication.problem.template)
+        rule = self._rule(replication.problem.template, replication.is_auxiliary)
+        loss = self.loss if self.trim is None else Trimmed(self.loss, self.trim)
         mle = Answer(*replication.mle()) if "mle" in summaries_needed(self.loss) else None  # type: ignore[arg-type]
-        return PosteriorEstimates(replication.posterior(self.prior, rule), self.loss, mle)
+        return PosteriorEstimates(replication.posterior(self.prior, rule), replication.problem, loss, mle)
 
     def study_capabilities(self, task: Task) -> Capabilities:
         rule = None if task.is_auxiliary else self.rule
         representation_for(rule).check_loss(rule, self.loss)
         if task.predicts:
             check_predicts(self.loss)
-        return self._capabilities(task, rule)
+        if task.predicts and self.trim is not None:
+            raise ValueError("a prediction is not trimmed; predict by the median, under jl.losses.Absolute().")
+        return self._capabilities(task)
 
 
 class MarginalMode(_Bayesian):
@@ -254,7 +276,7 @@ class MarginalMode(_Bayesian):
         return {name: post.mode(name) for name in post.free}
 
     def study_estimates(self, replication: Replication) -> Estimates:
-        return ModeEstimates(replication.posterior(self.prior, None), Squared())
+        return ModeEstimates(replication.posterior(self.prior, None), replication.problem, Squared())
 
     def study_capabilities(self, task: Task) -> Capabilities:
         return self._capabilities(task, modes=True)

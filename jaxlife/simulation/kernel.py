@@ -82,7 +82,7 @@ def trace_pass(setup: Setup, batch: Batch, plan: Pass, pad: bool) -> list[Stage]
         return jnp.concatenate([found.values.ravel(), found.statuses.ravel(), found.steps[None]], dtype=setup.dtype)
 
     if plan.search_block:
-        with on_accelerator(not pad):
+        with on_accelerator(not pad), whole_vectors(pad):
             return in_stages(replicate, (setup, batch), np.int32(0), plan.grid_size, _SEARCH_LENGTH if pad else np.inf)
     with whole_vectors(pad), on_accelerator(not pad):
         whole = simplified(replicate, (setup, batch), np.int32(0), last_derivative=True)
@@ -95,7 +95,7 @@ def run_searches(stage: Stage, plan: Pass, setup: Setup, batch: Batch, earlier: 
 
     def run_block(start: Count, offsets: Array, found: list[Array]) -> list[Array]:
         given = [lax.dynamic_slice_in_dim(x, start, plan.search_block, allow_negative_indices=False) for x in earlier]
-        pairs = zip(found, jax.vmap(search)(offsets, given), strict=True)
+        pairs = zip(found, _of_each(search, offsets, given), strict=True)
         return [lax.dynamic_update_slice_in_dim(old, new, start, 0, allow_negative_indices=False) for old, new in pairs]
 
     blank = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes_found(stage, plan, batch)]
@@ -114,7 +114,7 @@ def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: lis
 
     def run_block(start: Count, offsets: Array, records: Array) -> Array:
         found = [column.at[_places(batch, start, plan.block)].get(mode="promise_in_bounds") for column in searches]
-        new = jax.vmap(finish, out_axes=1)(offsets, found)
+        new = _of_each(finish, offsets, found, axis=1)
         if plan.resamples:
             wanted = np.array([setup.is_resampled(quantity) for quantity in setup.quantities] * 2)
             entries = np.arange(records.shape[0] - 1, dtype=np.int32).reshape(-1, len(setup.estimators))
@@ -127,6 +127,13 @@ def run_pass(stage: Stage, plan: Pass, setup: Setup, batch: Batch, searches: lis
         return records.at[:, offsets].set(new, mode="promise_in_bounds")
 
     return _in_blocks(run_block, batch, plan.block, records)
+
+
+def _of_each(function: Callable[[Array, list[Array]], T], offsets: Array, found: list[Array], axis: int = 0) -> T:
+    """For each replication of a block. A block of one is not batched, which would only lengthen its compilation."""
+    if offsets.size > 1:
+        return jax.vmap(function, out_axes=axis)(offsets, found)
+    return jax.tree.map(lambda x: jnp.expand_dims(x, axis), function(offsets[0], [column[0] for column in found]))
 
 
 def _places(batch: Batch, start: Count, block: int) -> Array:

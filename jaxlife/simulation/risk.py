@@ -30,6 +30,7 @@ from jaxlife.models.exposure import has_steps
 from jaxlife.numerics.long_sums import Orders, differentiable_sum, sum_in_chunks
 from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.random import as_key, key_words
+from jaxlife.simulation.default_rules import with_grids_or_chains
 from jaxlife.simulation.differentiability import check_differentiable
 from jaxlife.simulation.replication import Effort, replication_key
 from jaxlife.simulation.running.sizing import choose_risk_block
@@ -84,7 +85,7 @@ def risk(
         raise ValueError(f"jl.risk takes at most 2,000,000,000 replications, got {replications}; use jl.simulate.")
     chunk = None if chunk is None else whole_number("chunk", chunk)
     with working_precision(dtype):
-        setup = Setup.of(study, dtype, with_metrics=False)
+        setup = Setup.of(with_grids_or_chains(study), dtype, with_metrics=False)
         backend = describe_backend()
         chunks = math.ceil(replications / block_of(setup, backend, chunk))
         leaves, structure = jax.tree.flatten(setup)

@@ -25,6 +25,7 @@ from jaxlife.numerics.random import Stream, stream_key
 from jaxlife.priors import with_joints_traced
 from jaxlife.schemes.binomial import are_single_units
 from jaxlife.schemes.scheme import Data, Draw, Scheme
+from jaxlife.simulation.default_rules import with_draws_at_jumps
 from jaxlife.simulation.estimands import Estimands
 from jaxlife.simulation.estimation_methods import Capabilities, Estimator
 from jaxlife.simulation.performance_measures import (
@@ -79,7 +80,7 @@ class Setup(Node):
 
     @classmethod
     def of(cls, study: Study, dtype: np.dtype, with_metrics: bool = True) -> "Setup":
-        study = study if with_metrics else replace(study, metrics=Labelled())
+        study = with_draws_at_jumps(study if with_metrics else replace(study, metrics=Labelled()), dtype)
         setup = cls.unchecked(study, dtype)._with_user_code_traced()
         for submodel in setup.submodels:
             for group in submodel.estimands:

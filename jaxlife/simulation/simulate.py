@@ -14,12 +14,14 @@ from jaxlife.core.arrays import default_dtype, is_concrete
 from jaxlife.core.checks import check_instance, check_scalar, whole_number
 from jaxlife.core.status import warn
 from jaxlife.formatting.progress import waiting
+from jaxlife.simulation.default_rules import with_grids_or_chains
 from jaxlife.simulation.result import Result
 from jaxlife.simulation.result_rows import Cell, Layout, Source
 from jaxlife.simulation.running.checkpoint import Checkpoint
 from jaxlife.simulation.running.cluster import ClusterExecutor
 from jaxlife.simulation.running.executors import Executor, LocalExecutor
 from jaxlife.simulation.running.jobs import Request
+from jaxlife.simulation.running.padding import paddings
 from jaxlife.simulation.running.runner import Run
 from jaxlife.simulation.study import Study
 from jaxlife.simulation.summary import Summary
@@ -89,9 +91,9 @@ def sweep(
     A list may be a dict, as in `{"plan": {"early": [5, 0, 0], "late": [0, 0, 5]}}`. The result then shows the labels,
     and `make_study` is given their values.
 
-    Cells of the same shape share one compilation, and all use the same random numbers, so that differences between
-    them are precise and curves are smooth. The frame gains a column for each key. The other arguments are those of
-    `jl.simulate`, and apply to each cell.
+    Cells of the same shape share one compilation, as in a short run tests of several sizes do. All use the same random
+    numbers, so that differences between them are precise and curves are smooth. The frame gains a column for each key.
+    The other arguments are those of `jl.simulate`, and apply to each cell.
 
     >>> def make_study(rate):
     ...     return jl.Study(jl.Exponential(rate=rate), jl.schemes.TypeII(10, 8), {"mle": jl.estimators.MLE()})
@@ -133,7 +135,13 @@ def _run(
     total = replications * len(studies)
     with waiting("simulating", total, progress) as report, contextlib.closing(_executor(devices, client)) as executor:
         floats, share = choose_dtype(dtype, executor.platform, default_dtype()), -(-replications // executor.devices())
-        setups = executor.prepare([Request(study, floats, seed, chunk, share, total) for _, study in studies])
+        store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, floats)
+        if store and store.began_on_grids:
+            studies = [(keys, with_grids_or_chains(study)) for keys, study in studies]
+        padded = zip(studies, paddings([study for _, study in studies], share), strict=True)
+        setups = executor.prepare(
+            [Request(one, floats, seed, chunk, share, total, shape) for (_, one), shape in padded]
+        )
         _check_concrete(setups)  # a target may close over a traced number
 
         layouts = [Layout.of(study, setup) for (_, study), setup in zip(studies, setups, strict=True)]
@@ -144,7 +152,6 @@ def _run(
         def is_precise(index: int, summary: Summary) -> bool:
             return cell(index, summary).relative_error() <= precision  # type: ignore[operator]
 
-        store = None if checkpoint is None else Checkpoint(checkpoint, [study for _, study in studies], seed, floats)
         with store.locked() if store else contextlib.nullcontext():
             run = Run(setups, replications, executor, store, None if precision is None else is_precise)
             finished = run.finish(report)

@@ -28,5 +28,12 @@ def test_a_heavy_entry_displaces_several_light_ones():
     cache = ProgramCache(4)
     for key in "abca":
         cache.get(key, lambda: "old")
-    cache.get("study", lambda: "old", weight=3)
+    cache.get("study", lambda: "old", weight=lambda _: 3)
     assert [cache.get(key, lambda: "new") for key in ("study", "a", "b")] == ["old", "old", "new"]
+
+
+def test_an_entry_that_has_grown_weighs_more():
+    cache = ProgramCache(4)
+    cache.get("study", list, weight=len).extend(range(4))
+    cache.get("a", list)
+    assert cache.get("study", list) == []

@@ -71,7 +71,7 @@ class Expansion(Representation):
 
     @classmethod
     def _refusal(cls, rule: NamedRule | None, capability: Capability) -> str:
-        remedy = "give rule=jl.rules.NUTS()" if capability is Capability.DRAWS else "use the default rule"
+        remedy = "give rule=jl.rules.NUTS()" if capability is Capability.DIAGNOSTICS else "use the default rule"
         return f"{rule} gives point estimates only, and no {capability.value}; {remedy}."
 
     @classmethod

@@ -34,11 +34,13 @@ from jaxlife.numerics.linalg import Vector, apply, cholesky, factor
 from jaxlife.numerics.newton import curvature_floor, newton
 from jaxlife.numerics.quadrature import Grid, over_nodes
 from jaxlife.numerics.trapezoid import along, sinh_nodes
+from jaxlife.priors import Joint
 
 _SIDE = 2.0  # the skewness is read from the density this many standard deviations from the mode
 _LEAST_BEND, _MOST_BEND = 0.01, 0.3  # less would lose digits, and more would cut off the short tail
 _SEEN_WITHIN = 2.0  # standard deviations. With a node so near a mode, the checks of the sums can judge it
 _HIDDEN_BY_EDGE = -5.0  # a log share. It is a loose bound, since the likelihood falls much further
+_FAR, _NO_MASS = 30.0, -20.0  # an improper posterior has more than this log share at some node so far from its mode
 
 
 class LaidGrid(NamedTuple):
@@ -109,6 +111,12 @@ def lay_grid(laplace: LaplaceApproximation, rule: Rule, axes: Axes | None = None
     log_mass, summed = grid.log_mean_exp(0, Status.INACCURATE if short else log_posterior.if_unbounded)
     log_evidence = log_mass + sum(prior.log_density_constant() for prior in log_posterior.priors)
     grid = replace(grid, log_weight=grid.log_weight - log_mass)
+    if any(isinstance(prior, Joint) for prior in log_posterior.priors):  # its cliff is an edge too, but a near one
+        far = functools.reduce(
+            jnp.logical_or, (jnp.abs(u - at) > _FAR for u, at in zip(coordinates, frozen.mode, strict=True))
+        )
+        compact = jnp.max(jnp.where(far, grid.log_weight, -np.inf)) < _NO_MASS
+        summed = status_where((summed == Status.IMPROPER.value) & compact, Status.INACCURATE, summed)
     missed = status_where(_may_miss_a_mode(frozen, lax.stop_gradient(grid)), Status.INACCURATE)
     invalid = invalid_mass.on_grid(log_posterior, grid)
     status = first_fault(invalid, evaluated, missed, summed, status_where(~jnp.isfinite(log_mass), Status.UNDEFINED))

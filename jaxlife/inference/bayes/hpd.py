@@ -36,14 +36,18 @@ def _density_gap(posterior: TargetCDF, level: Array, log_odds: Array) -> Array:
     return jnp.where(posterior.width > 0, lower - upper + 1e3 * beyond, log_odds)
 
 
-def shortest_interval(posterior: TargetCDF, level: Array) -> Answer:
-    """The interval of this probability whose ends have equal densities, or that starts at an end of the range."""
+def shortest_interval(posterior: TargetCDF, level: Array, one_sided: bool = True) -> Answer:
+    """The interval of this probability whose ends have equal densities, or that starts at an end of the range.
+
+    Without `one_sided`, one that leaves a tail empty is INACCURATE, and the program takes half as long to compile.
+    """
     zero = jnp.zeros_like(level)
     log_odds = find_root(Partial(_density_gap, posterior, level), zero, 0.5, tolerance=epsilon(level) ** 0.5)
     empty = jnp.stack([log_odds <= -_ONE_SIDED, log_odds >= _ONE_SIDED])
     q = jnp.where(empty[0], level, jnp.where(empty[1], 1 - level, _tails(level, log_odds)))
     ends, codes = jax.vmap(quantile, (None, 0))(posterior, q)
-    if (checks := posterior.grid.checks) and checks.probes:  # a short grid does not reach an empty tail's end
+    checks = posterior.grid.checks
+    if not one_sided or (checks and checks.probes):  # a short grid does not reach an empty tail's end
         return Answer(ends, first_fault(*codes, status_where(jnp.any(empty), Status.INACCURATE)))
     side = jnp.where(empty[0], -1, jnp.ones_like(level))
     far, found = _far_end(posterior, posterior.score_at(q[0]), side, jnp.any(empty))

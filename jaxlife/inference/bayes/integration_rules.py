@@ -36,14 +36,24 @@ class GaussLaguerre(Node):
         return self.nodes
 
 
-class Approximation(Node):
-    """An expansion about a maximum. It gives point estimates only, and is applied as given, with no check."""
-
+class _WithoutArguments(Node):
     def __eq__(self, other: object) -> bool:
         return type(other) is type(self)
 
     def __hash__(self) -> int:
         return hash(type(self))
+
+
+class Quadrature(_WithoutArguments):
+    """The checked trapezoid rule, for up to four free parameters. In a study it is good to about five digits.
+
+    It is the default for one sample, and in a study for one or two parameters. With more it is far slower than the
+    importance sampling that a study uses otherwise.
+    """
+
+
+class Approximation(_WithoutArguments):
+    """An expansion about a maximum. It gives point estimates only, and is applied as given, with no check."""
 
 
 class Lindley(Approximation):
@@ -152,7 +162,7 @@ GRID_LEVELS: dict[int, tuple[Resolution, ...]] = {
     ),
 }
 # Few failures give one parameter a long tail, which the line for quantiles has to reach.
-_FEW, _WIDE = 16, _SKEWED_LINE._replace(for_quantiles=_LONG_LINE)
+FEW_FAILURES, _WIDE = 16, _SKEWED_LINE._replace(for_quantiles=_LONG_LINE)
 SINGLE_SAMPLE_LEVEL = {1: 2, 2: 2, 3: 2, 4: 0}
 RISK_LEVEL = {1: 1, 2: 1, 3: 2, 4: 1}  # a traced status cannot send a replication on, so all start on a finer grid
 _SEVERAL_PEAKS = {1: 2, 2: 2, 3: 1, 4: 0}  # the levels to skip, since a coarse grid would step over a second peak
@@ -163,28 +173,69 @@ STUDY_LINES = (_LONG_LINE, _LONG_LINE._replace(nodes=(126,), reach=100), Resolut
 
 
 class Attempt(NamedTuple):
-    """Two numbers that adjust a grid without compiling it again. A study tries some before it goes up a level."""
+    """Numbers that adjust a grid without compiling it again. A study tries some before it goes up a level."""
 
     stretch: ScalarLike  # of the nodes about the mode
     # Of the series for a distribution function, in mean absolute deviations. A wide one neglects heavy tails, and a
     # narrow one needs close nodes.
     series_width: ScalarLike
+    number: ScalarLike
 
 
-ATTEMPTS = (Attempt(1.0, 3.4), Attempt(0.8, 3.8), Attempt(1.0, 2.5), Attempt(1.3, 3.4))
+ATTEMPTS = (Attempt(1.0, 3.4, 0), Attempt(0.8, 3.8, 1), Attempt(1.0, 2.5, 2), Attempt(1.3, 3.4, 3))
+
+
+class SampleSize(NamedTuple):
+    """One level of importance sampling."""
+
+    nodes: int
+    rounds: int  # of adaptation, each on an eighth as many nodes
+    stretch: float  # of the last map. A narrower one would miss the tails of a curved ridge, and bias a risk
+    tolerance: float  # for the error of an estimate, in posterior standard deviations
+    variance_tolerance: float = 0.0  # for the relative error of the variances, if so few nodes need that check too
+
+
+STUDY_SAMPLE_SIZES = (
+    SampleSize(1 << 12, 2, 1.55, 0.01, variance_tolerance=0.009),
+    SampleSize(1 << 15, 5, 1.7, 0.01),
+    SampleSize(1 << 18, 6, 1.8, 0.01),
+)
+SAMPLE_SIZES = (SampleSize(1 << 16, 5, 1.55, 0.003), SampleSize(1 << 20, 6, 1.7, 0.005))  # of one posterior
+MOST_SAMPLED = 8  # free parameters, beyond which a transport map fits too poorly
+
+
+class ImportanceSampling(Node):
+    """A study's default from three free parameters on. It has no public name."""
+
+    after_a_grid: bool = False  # whether it is only for what a first grid fails at, such as a jump
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, ImportanceSampling) and self.after_a_grid == other.after_a_grid
+
+    def __hash__(self) -> int:
+        return hash(self.after_a_grid)
+
 
 Rule = GaussLaguerre | Resolution
-NamedRule = GaussLaguerre | Approximation | NUTS
+NamedRule = GaussLaguerre | Quadrature | ImportanceSampling | Approximation | NUTS
 
 
 def resolution(dimension: int, level: int, failures: int = 0, priors: Iterable[Prior] = ()) -> Resolution:
     """A level of the default rule, or its top one, for samples with at most so many failures."""
     if not all(prior.unimodal for prior in priors):
         level += _SEVERAL_PEAKS[dimension]
-    if dimension == 1 and level == 0 and failures < _FEW:
+    if dimension == 1 and level == 0 and failures < FEW_FAILURES:
         return _WIDE
     ladder = GRID_LEVELS[dimension]
     return ladder[min(level, len(ladder) - 1)]
+
+
+def to_five_digits(rule: Rule) -> Rule:
+    """The same nodes under a study's checks, for where a finer grid is impossible or too dear."""
+    if isinstance(rule, GaussLaguerre):
+        return rule
+    tolerance, edge = map(max, rule.checks[:2], _STUDY)
+    return rule._replace(checks=rule.checks._replace(tolerance=tolerance, edge=edge))
 
 
 def rule_for(rule: NamedRule | None, template: Distribution, known_kinds: bool = False) -> NamedRule | None:
@@ -196,11 +247,25 @@ def rule_for(rule: NamedRule | None, template: Distribution, known_kinds: bool =
     return rule
 
 
+def rule_in_study(
+    rule: NamedRule | None, template: Distribution, priors: Iterable[Prior], trims: bool
+) -> NamedRule | None:
+    """`rule_for`, but with importance sampling where that is the default.
+
+    Nodes that follow the mass cannot show that a posterior is improper, or find a second peak of a prior.
+    """
+    size = len(free_in(template))
+    suits = trims or (size > 2 and all(prior.proper and prior.unimodal for prior in priors))
+    if rule is None and suits and size <= MOST_SAMPLED and not exchangeable(template):
+        return ImportanceSampling()
+    return rule_for(rule, template)
+
+
 def _check_rule(rule: object, family: Family, free: tuple[str, ...]) -> None:
     if rule is not None and not isinstance(rule, NamedRule):
         raise ValueError(
-            "rule must be None, for the default, or jl.rules.GaussLaguerre(nodes), Lindley(), TierneyKadane() or "
-            f"NUTS(), got {rule!r}."
+            "rule must be None, for the default, or jl.rules.Quadrature(), GaussLaguerre(nodes), Lindley(), "
+            f"TierneyKadane() or NUTS(), got {rule!r}."
         )
     if isinstance(rule, Approximation | NUTS):
         return
@@ -209,11 +274,13 @@ def _check_rule(rule: object, family: Family, free: tuple[str, ...]) -> None:
             f"quadrature covers at most {max(GRID_LEVELS)} free parameters, and there are {len(free)} "
             f"({', '.join(free)}); fix some of them, or use the default rule, which samples."
         )
-    if rule is not None and rule.nodes ** len(free) > MAX_NODES:
+    if not isinstance(rule, GaussLaguerre):
+        return
+    if rule.nodes ** len(free) > MAX_NODES:
         raise ValueError(
             f"{rule.nodes} nodes on {len(free)} parameters make {rule.nodes ** len(free):,}, and the limit is "
             f"{MAX_NODES:,}; use at most {int(MAX_NODES ** (1 / len(free)))} nodes."
         )
     for name, declared in declarations(family).items():
-        if name in free and rule is not None and declared.low < 0:
+        if name in free and declared.low < 0:
             raise ValueError(f"GaussLaguerre covers (0, ∞), but {name} may be negative; use the default rule.")

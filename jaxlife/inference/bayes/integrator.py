@@ -3,7 +3,7 @@
 import functools
 import math
 import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
@@ -45,6 +45,7 @@ from jaxlife.inference.bayes.integration_rules import (
     Resolution,
     Rule,
     resolution,
+    to_five_digits,
 )
 from jaxlife.inference.bayes.laplace import LaplaceApproximation, LogPosterior, Search, find_mode
 from jaxlife.inference.bayes.marginal import marginal_mode, marginal_pdf, marginalise
@@ -55,30 +56,33 @@ from jaxlife.inference.bayes.representation import (
     Capability,
     CheckedPosterior,
     Estimate,
+    Interval,
     Priors,
     Question,
     Representation,
     Targets,
     compiled_answer,
     declared,
+    log_at,
     target_at,
+    value_at,
 )
 from jaxlife.inference.bayes.series import cdf_by_series, straightened
 from jaxlife.inference.target_coordinates import ChosenTarget, LinkedTarget, among_parameters
 from jaxlife.losses import Loss, summaries_needed
 from jaxlife.models.problem import Problem
-from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.linalg import Vector
 from jaxlife.numerics.logspace import SERIES_RANGE, log1p, small_expm1
 from jaxlife.numerics.quadrature import Grid
 from jaxlife.numerics.rows import Columns
 from jaxlife.priors import Joint, Prior
-from jaxlife.targets import Target, one_number, parameter_name, value_of
+from jaxlife.targets import Target, parameter_name
 
 T = TypeVar("T")
 Grids = dict[tuple[Rule, int], LaidGrid]  # by rule and outermost axis
 _Batch = tuple[list[int], quantiles.TargetCDF, Code]  # the positions of some targets, their CDFs and statuses
 
+_TWO_SIDED_HPD = "two-sided hpd"
 _find_mode = quick_jit(find_mode, static_argnums=2)
 
 
@@ -94,7 +98,8 @@ class Integrator(Representation):
     finer: tuple[Rule, ...] = static(default=())  # for one sample, the rules to fall back on
     level: int = 0  # in a study
     attempt: Attempt | None = None
-    capabilities = frozenset({Capability.QUANTILES, Capability.MODES, Capability.PREDICTION})
+    capabilities = frozenset({Capability.QUANTILES, Capability.MODES, Capability.PREDICTION, Capability.DRAWS})
+    has_far_nodes = True
 
     def __post_init__(self) -> None:
         if self.attempt is not None:
@@ -102,13 +107,14 @@ class Integrator(Representation):
 
     @classmethod
     def of_sample(cls, problem: Problem, priors: Priors, rule: NamedRule | None) -> tuple[Self, Answer]:
-        laplace, status, _ = _find_mode(problem, priors, Search.NONE if rule else Search.THOROUGH)
+        search = Search.NONE if isinstance(rule, GaussLaguerre) else Search.THOROUGH
+        laplace, status, _ = _find_mode(problem, priors, search)
         size = len(laplace.mode)
         first = SINGLE_SAMPLE_LEVEL[size]
         if size == 1 and not laplace.log_posterior.priors[0].unimodal:  # where nodes are cheap, look for narrow peaks
             first += 1
         rules = (rule,) if isinstance(rule, GaussLaguerre) else GRID_LEVELS[size][first:]
-        coarsest = cls(laplace, status, rules[0], rules[1:])
+        coarsest = cls(laplace, status, rules[0] if is_concrete(laplace) else to_five_digits(rules[0]), rules[1:])
         log_evidence, accurate = coarsest._refine(lambda integrator: Answer(*integrator.grid()[1:]))
         return accurate.with_grids(coarsest.grids), log_evidence
 
@@ -135,11 +141,15 @@ class Integrator(Representation):
 
     @classmethod
     def _refusal(cls, rule: NamedRule | None, capability: Capability) -> str:
-        return f"this posterior was not sampled, so it has no {capability.value}; give rule=jl.rules.NUTS()."
+        return f"this posterior is a quadrature, so it has no {capability.value}; give rule=jl.rules.NUTS()."
 
     @property
     def log_posterior(self) -> LogPosterior:
         return self.laplace.log_posterior
+
+    @property
+    def centre(self) -> Vector | None:
+        return None if isinstance(self.rule, GaussLaguerre) else self.laplace.mode
 
     @property
     def grids(self) -> Grids:
@@ -168,6 +178,9 @@ class Integrator(Representation):
 
     def answer(self, question: Question, target: Target) -> Answer:
         """The grids are laid first, by one program for all targets. A second answers for any of the parameters."""
+        rough = to_five_digits(self.rule)
+        if rough != self.rule and (not is_concrete(question, target) or self.is_integral(target)):
+            return self.with_grids({}, rule=rough).answer(question, target)
         targets, index = among_parameters(target, self.space.free)
         shared = own = None
         if "quantiles" in question.needs and needs_axes(self.laplace, self.rule):
@@ -175,12 +188,16 @@ class Integrator(Representation):
         if question.needs - {"quantiles"} or own is None:
             shared = self.grid()
         given = _OnGivenGrids(self.laplace, self.mode_status, self.rule, shared=shared, own=own, index=index)
+        if isinstance(question, Interval) and question.method == "hpd" and is_concrete(given, question, targets):
+            usual = compiled_answer(given, replace(question, method=_TWO_SIDED_HPD), targets)
+            if not usual.status:
+                return usual
         return compiled_answer(given, question, targets)
 
     def why_no_posterior(self, status: Status) -> str:
         priors = self.log_posterior.priors
         if any(isinstance(prior, Joint) for prior in priors):
-            return "; a joint prior must be smooth over the whole range of its parameters"
+            return "; check that the joint prior has a finite integral, or that the data make up for it"
         if not all(prior.unimodal for prior in priors):
             return "; a prior of yours that is zero somewhere must declare its `support`"
         return ""
@@ -204,15 +221,6 @@ class Integrator(Representation):
     @property
     def prediction_line(self) -> Resolution:
         return STUDY_LINES[min(self.level, len(STUDY_LINES) - 1)]
-
-    def _once(self, key: Hashable, make: Callable[[], T]) -> T:
-        memory = vars(self).setdefault("_memory", {})
-        if key not in memory:
-            memory[key] = make()
-        return memory[key]
-
-    def _of_targets(self, kind: str, targets: Targets, make: Callable[[], T]) -> T:
-        return self._once((kind, *map(id, targets)), lambda: (make(), targets))[0]  # held, so that no id is reused
 
     def _checked(self, laid: LaidGrid) -> LaidGrid:
         return laid._replace(status=first_fault(self.mode_status, laid.status))
@@ -265,7 +273,7 @@ class Integrator(Representation):
             of_others = self._on_own_grids if needs_axes(self.laplace, rule) else self._on_shared_grid
             return [batch(*kind) for kind in ((parameters, self._on_marginals), (others, of_others)) if kind[0]]
 
-        return self._of_targets("cdfs", targets, make)
+        return self.of_targets("cdfs", targets, make)
 
     def _on_shared_grid(self, targets: Targets) -> tuple[quantiles.TargetCDF, Code]:
         grid, _, status = self.grid(self._rule_for_quantiles)
@@ -323,12 +331,12 @@ class Integrator(Representation):
         grid, _, status = self.grid()
 
         def values(target: Target, _: CountLike) -> Array:
-            return self._at_nodes(grid, Partial(_log_at if logs else _value_at, self.space, target), target)
+            return self._at_nodes(grid, Partial(log_at if logs else value_at, self.space, target), target)
 
         def make() -> _Summands:
             return jax.vmap(_summands, (None, None, 0))(grid, status, self._asked(map_alike(values, targets)))
 
-        return self._of_targets("logs" if logs else "values", targets, make)
+        return self.of_targets("logs" if logs else "values", targets, make)
 
     def _from_cdfs(self, question: Callable[..., Answer], targets: Targets, *more: Any) -> Answer:
         """`question(cdf, status, *others)` for each target, with its own entry of each of `more`."""
@@ -353,6 +361,10 @@ class Integrator(Representation):
             return self._from_cdfs(estimate, targets, *each)
         return jax.vmap(functools.partial(estimate, None, self.mode_status))(*each)
 
+    def errors(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
+        values, statuses = self.estimates(targets, loss, mle)
+        return Answer(jnp.zeros_like(values), statuses)
+
     def quantiles_at(self, targets: Targets, levels: Float[Array, " levels"]) -> Answer:
         def each_level(cdf: quantiles.TargetCDF, status: Code) -> Answer:
             values, codes = lax.map(functools.partial(quantiles.quantile, cdf), levels)
@@ -362,7 +374,10 @@ class Integrator(Representation):
 
     def intervals(self, targets: Targets, level: Scalar, method: str) -> Answer:
         def interval(cdf: quantiles.TargetCDF, status: Code) -> Answer:
-            ends, found = (shortest_interval if method == "hpd" else quantiles.equal_tailed_interval)(cdf, level)
+            if method == "equal":
+                ends, found = quantiles.equal_tailed_interval(cdf, level)
+            else:
+                ends, found = shortest_interval(cdf, level, one_sided=method != _TWO_SIDED_HPD)
             return Answer(ends, first_fault(status, found))
 
         return self._from_cdfs(interval, targets)
@@ -377,7 +392,7 @@ class Integrator(Representation):
             value, found = marginal_mode(marginal, self.space.bounds_of(name))
             return Answer(value, first_fault(status, found))
 
-        return self._once(("mode", name), make)
+        return self.once(("mode", name), make)
 
     def pdf(self, name: str, x: Values) -> Answer:
         marginal, status = self._marginal(self.space.free.index(name))
@@ -412,14 +427,6 @@ class _OnGivenGrids(Integrator):
 
     def _asked(self, each: T) -> T:
         return jax.tree.map(lambda array: array[self.index][None], each)
-
-
-def _value_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
-    return value_of(target, space.at(u))
-
-
-def _log_at(space: ParameterSpace, target: Target, u: Vector) -> Scalar:
-    return one_number(target, target.log_of_target(space.at(u)))
 
 
 class _Summands(NamedTuple):

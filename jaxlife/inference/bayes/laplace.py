@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 
 from jaxlife.core.arrays import Count, CountLike, Mask, Matrix, Scalar, ScalarLike, ValuesLike, cast
 from jaxlife.core.status import Code, Status, status_where
-from jaxlife.core.tree import Node
+from jaxlife.core.tree import Node, replace
 from jaxlife.distributions.parameters import Parametric, flat_params, free_in
+from jaxlife.models.likelihood import LogLikelihood
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
 from jaxlife.numerics.bounds import Bounds
@@ -107,6 +108,11 @@ class LogPosterior(Node):
             for value, bounds, u in zip(values, self.space.bounds, otherwise, strict=True)
         )
 
+    def conflict_at(self, point: Vector) -> Scalar:
+        """How much higher the log prior is at its centre than at a point."""
+        pairs = zip(self.log_priors(self.prior_centre(point)), self.log_priors(point), strict=True)
+        return functools.reduce(jnp.add, (jnp.fmax(there - here, 0) for there, here in pairs))
+
 
 def _joint_priors(density: LogPosterior, point: Vector) -> Scalar:
     terms = zip(density.priors, density.log_priors(point), point, strict=True)
@@ -151,6 +157,7 @@ class Search(enum.Enum):
     NONE = enum.auto()  # for a fixed rule
     QUICK = enum.auto()  # from the data's starting values. Where more might succeed, its failure is INACCURATE
     THOROUGH = enum.auto()  # from the prior's centre too
+    FOR_NODES = enum.auto()  # from the data's starts alone, since an importance sample adapts to what it finds
     FOR_CHAINS = enum.auto()  # from the data's starts and that centre alone, for however many parameters
 
 
@@ -164,9 +171,13 @@ def log_posterior_of(problem: Problem, priors: Mapping[str, Prior]) -> tuple[Log
 
 
 def find_mode(
-    problem: Problem, priors: Mapping[str, Prior], search: Search, max_steps: CountLike = MAX_STEPS
+    problem: Problem,
+    priors: Mapping[str, Prior],
+    search: Search,
+    max_steps: CountLike = MAX_STEPS,
+    surrogate: LogLikelihood | None = None,
 ) -> ModeSearch:
-    """The mode and the inverse Hessian there, which centre and scale the grid."""
+    """The mode and the inverse Hessian there, which place the nodes. The search reads any `surrogate` likelihood."""
     log_posterior, starts = log_posterior_of(problem, priors)
     start, frozen = tuple(starts.first[0]), lax.stop_gradient(log_posterior)
     if search is Search.NONE:
@@ -179,27 +190,30 @@ def find_mode(
         starts = starts._replace(first=[*starts.first, frozen.prior_centre(start)])
     # Restarts would lengthen the compilation of every study, for the sake of a rare replication.
     hasty = search is Search.QUICK and len(starts.first) == 1 and starts.restarts > 0
-    starts = Starts(starts.first, reparametrisation=starts.reparametrisation) if hasty else starts
-    best, local, searches = multistart(log_posterior, starts, max_steps, tolerance=_MODE_TOLERANCE)
+    starts = (
+        Starts(starts.first, reparametrisation=starts.reparametrisation)
+        if hasty or search is Search.FOR_NODES
+        else starts
+    )
+    searched = log_posterior if surrogate is None else replace(log_posterior, log_likelihood=surrogate)
+    best, local, searches = multistart(searched, starts, max_steps, tolerance=_MODE_TOLERANCE)
     escaped = (
         local & (search is not Search.FOR_CHAINS)
         | (best.status == Status.NO_MAXIMUM.value)
         | (best.status == Status.UNBOUNDED.value)
     )
     centre, other = best, None
-    conflict: Any = None
-    if search in (Search.THOROUGH, Search.FOR_CHAINS) and len(starts.first) > 1:
+    conflict = None
+    if search is not Search.QUICK and len(starts.first) > 1:
         centre, other = _two_modes(best, searches)
-    elif search is Search.QUICK:
-        mode = tuple(best.point)
-        pairs = zip(frozen.log_priors(frozen.prior_centre(mode)), frozen.log_priors(mode), strict=True)
-        conflict = sum(jnp.fmax(there - here, 0) for there, here in pairs)
+    if search is Search.QUICK:
+        conflict = frozen.conflict_at(tuple(best.point))
     laplace = LaplaceApproximation(
         log_posterior, tuple(centre.point), factor(centre.curvature).inverse(), other, conflict
     )
     if_escaped = Status.IMPROPER if search is Search.FOR_CHAINS else log_posterior.if_unbounded
     status = status_where(escaped, if_escaped, best.status)
-    if log_posterior.is_valid is not None and search is not Search.QUICK:
+    if log_posterior.is_valid is not None and search in (Search.THOROUGH, Search.FOR_CHAINS):
         # Where the formula does not hold, a likelihood may rise without bound.
         strayed = (status != 0) & ~log_posterior.valid_at(tuple(u[None] for u in best.point))[0]
         status = status_where(strayed, Status.NOT_A_DISTRIBUTION, status)

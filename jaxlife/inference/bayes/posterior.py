@@ -2,15 +2,16 @@
 
 import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxlife.backend.jit import quick_jit
-from jaxlife.core.arrays import Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
+from jaxlife.backend.tracing import may_jump
+from jaxlife.core.arrays import CountLike, Numbers, Scalar, ScalarLike, cast, float_dtype, is_concrete
 from jaxlife.core.checks import as_numbers, check_choice, check_range, check_scalar
 from jaxlife.core.status import (
     Answer,
@@ -22,32 +23,39 @@ from jaxlife.core.status import (
     readable,
     warn_if_failed,
 )
-from jaxlife.core.tree import Node, static
+from jaxlife.core.tree import Node, replace, static
 from jaxlife.data.sample import Sample, end_of_test, to_fit
 from jaxlife.distributions.conditions import has_lifetimes, has_own_likelihood
 from jaxlife.distributions.distribution import Distribution, Family
 from jaxlife.distributions.parameters import (
-    Declaration,
-    Parametric,
     check_family,
     declarations,
     element_names,
+    example_of,
     fixed_in,
     free_in,
     grouped,
-    parameter_shapes,
 )
-from jaxlife.distributions.support_ends import edges_of
 from jaxlife.formatting.pages import as_html, as_text
 from jaxlife.formatting.progress import waiting
 from jaxlife.formatting.tables import Block, TextTable
 from jaxlife.inference.bayes import invalid_mass
+from jaxlife.inference.bayes.cliffs import cutting_parameters, grid_or_draws, may_have_cliff
 from jaxlife.inference.bayes.dispatch import representation_for
+from jaxlife.inference.bayes.divergence import Paths, is_beyond_nodes, unless_missing
+from jaxlife.inference.bayes.importance import ImportanceSample
+from jaxlife.inference.bayes.importance_nodes import AT_A_CLIFF
 from jaxlife.inference.bayes.integration_rules import (
+    Approximation,
+    GaussLaguerre,
     NamedRule,
+    Quadrature,
     rule_for,
 )
+from jaxlife.inference.bayes.integrator import Integrator
+from jaxlife.inference.bayes.laplace import LogPosterior
 from jaxlife.inference.bayes.predictive import Predictive, order_of
+from jaxlife.inference.bayes.prior_checks import check_priors
 from jaxlife.inference.bayes.representation import (
     Capability,
     Estimate,
@@ -56,17 +64,20 @@ from jaxlife.inference.bayes.representation import (
     Quantiles,
     Question,
     Representation,
+    Targets,
 )
+from jaxlife.inference.bayes.sampled import Sampled, Trimmed
 from jaxlife.inference.elementwise import for_each_element, warn_of_failures
 from jaxlife.inference.fitting.objectives import Likelihood
+from jaxlife.inference.target_coordinates import among_parameters
 from jaxlife.losses import Loss, checked_loss, summaries_needed
 from jaxlife.models.problem import LifetimeProblem, ModelProblem, Problem, problem_for
+from jaxlife.numerics.derivatives import without_derivatives
+from jaxlife.numerics.linalg import Vector
 from jaxlife.priors import (
-    Joint,
     Prior,
     by_name,
     may_lack_mass,
-    prior_support,
     priors_for,
     refresh_prior,
     with_joints_traced,
@@ -81,10 +92,16 @@ from jaxlife.targets import (
     as_target,
     element_of,
     names_of_targets,
+    parameter_name,
     ready_to_compile,
 )
 from jaxlife.targets.future_failure import covariates_read_by
 
+_NO_DERIVATIVES = "an answer from draws has no derivatives; use a smooth target and prior, and leave out trim."
+_FAR_DIVERGENCE = (
+    "; far from the mode, the likelihood falls too slowly for these priors. The median (jl.losses.Absolute()) needs no "
+    "moment, and neither does an estimate with trim="
+)
 _SAMPLE_INSTEAD = "; rule=jl.rules.NUTS() samples instead"
 
 
@@ -94,7 +111,7 @@ class Posterior(Node):
     Attributes:
         log_evidence: the log of the integral of likelihood times prior. A parameter's prior that reaches beyond its
             range is normalised within it, and a joint prior is taken as written. With an improper prior it holds an
-            arbitrary constant, and cannot compare families. A sampled posterior has none, and gives NaN.
+            arbitrary constant, and cannot compare families. A posterior by NUTS has none, and gives NaN.
     """
 
     log_evidence: Scalar
@@ -103,6 +120,7 @@ class Posterior(Node):
     _representation: Representation
     _rule: NamedRule | None = static()
     _end: Scalar | None = None  # of the test
+    _at_cliff: Sampled | None = None  # of a traced posterior that may be cut off: what answers if the grid cannot
 
     @property
     def free(self) -> tuple[str, ...]:
@@ -135,14 +153,19 @@ class Posterior(Node):
         cut_off = _why_cut_off(self._problem) if status is Status.INACCURATE else ""
         return cut_off or self._representation.why_no_posterior(status)
 
-    def estimate(self, target: TargetLike, loss: Loss | None = None) -> Array:
+    def estimate(self, target: TargetLike, loss: Loss | None = None, *, trim: ScalarLike | None = None) -> Array:
         """The Bayes estimate of the target under the loss. By default it is the posterior mean.
 
         Here and in the other methods, a target with several numbers, as at a grid of times, gets an answer for each.
+
+        `trim` leaves out that share of the target's posterior at each end. Where a moment does not exist, that is
+        the number to set beside the average of a paper's Markov chain.
         """
         if future := as_future(target):
+            if trim is not None:
+                raise ValueError("a prediction is not trimmed; predict by the median, under jl.losses.Absolute().")
             return self._predictive(future).estimate(loss)
-        chosen, question = self._target(target), Estimate(*self._loss_and_mle(loss))
+        chosen, question = self._target(target), Estimate(*self._loss_and_mle(loss, trim))
         answer = self._answer(question, chosen)
 
         def advice(status: Status) -> str:
@@ -151,39 +174,44 @@ class Posterior(Node):
             codes, one = np.ravel(answer.status), chosen
             if np.ndim(answer.status):
                 one = element_of(chosen, np.int32(np.argmax(codes == status.value)), codes.size, family_of(self))
-            return self._representation.why_no_estimate(question, one, status)
+            if status is Status.NO_MOMENT and _is_among(self._missing(question.loss, one), (status,)):
+                return _FAR_DIVERGENCE
+            source = self._representation if trim is None else self._sampled()
+            return source.why_no_estimate(question, one, status)
 
         warn_of_failures(f"the estimate of {chosen.name_in_messages()} under {question.loss}", answer.status, advice)
         return nan_unless_ok(*answer)
 
-    def diagnose(self, target: TargetLike, loss: Loss | None = None) -> Any:
+    def diagnose(self, target: TargetLike, loss: Loss | None = None, *, trim: ScalarLike | None = None) -> Any:
         """The `jl.Status` of `estimate(target, loss)`, without a warning."""
-        return readable(self._answer(Estimate(*self._loss_and_mle(loss)), self._target(target)).status)
+        return readable(self._answer(Estimate(*self._loss_and_mle(loss, trim)), self._target(target)).status)
 
-    def mcse(self, target: TargetLike, loss: Loss | None = None) -> Array:
-        """The Monte Carlo standard error of `estimate(target, loss)` in a sampled posterior, by batch means."""
+    def mcse(self, target: TargetLike, loss: Loss | None = None, *, trim: ScalarLike | None = None) -> Array:
+        """The Monte Carlo standard error of `estimate(target, loss)`, by batch means; 0 if quadrature gave it."""
         self._require(Capability.DRAWS)
         chosen = self._target(target)
-        answer = self._answer(MonteCarloError(*self._loss_and_mle(loss)), chosen)
+        answer = self._answer(MonteCarloError(*self._loss_and_mle(loss, trim)), chosen)
         return self._reported(f"the Monte Carlo error of {chosen.name_in_messages()}", answer)
 
     def draws(self) -> Mapping[str, Array | np.ndarray]:
-        """The draws of a sampled posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
+        """Draws from the posterior: by free parameter, an array of the shape (chains, draws), as ArviZ reads.
 
         An array parameter has its own axes after those. They are given whatever the status, so that chains which have
-        not mixed can be looked at.
+        not mixed can be looked at. A posterior without chains gives 4 rows of 1,000 independent draws.
         """
-        self._require(Capability.DRAWS)
-        representation = self._representation
-        if is_concrete(representation):  # on the host, where nothing compiles
+        self._check_one()
+        representation = self._sampled()
+        if representation is not self._representation:
+            warn_if_failed("the draws' posterior", first_fault(self._code, representation.status))
+        elif is_concrete(representation):  # on the host, where nothing compiles
             representation = jax.device_get(representation)
         found = fixed_in(representation.space.template) | representation.draws()
         free, family = set(self.free), family_of(self)
         return {name: x for name, x in grouped(family, found).items() if free.intersection(element_names(family, name))}
 
     def diagnostics(self) -> dict[str, Any]:
-        """Of a sampled posterior: each parameter's "rhat" and effective size, "ess", and the "divergences"."""
-        self._require(Capability.DRAWS)
+        """Of a posterior by NUTS: each parameter's "rhat" and effective size, "ess", and the "divergences"."""
+        self._require(Capability.DIAGNOSTICS)
         found = self._representation.diagnostics()
         rhat, ess, divergences = (np.asarray(part).tolist() for part in found) if is_concrete(found) else found
         by_parameter = {"rhat": rhat, "ess": ess}
@@ -267,22 +295,66 @@ class Posterior(Node):
         if np.ndim(self._code):
             raise ValueError("this Posterior is a batch; ask for its estimates inside the function given to jax.vmap.")
 
-    def _loss_and_mle(self, loss: Loss | None) -> tuple[Loss, Answer | None]:
+    def _loss_and_mle(self, loss: Loss | None, trim: ScalarLike | None) -> tuple[Loss, Answer | None]:
         self._check_one()
         loss = checked_loss(loss, self._dtype)
         self._representation.check_loss(self._rule, loss)
+        check_trim(trim, self._rule)
+        loss = loss if trim is None else Trimmed(loss, cast(trim, self._dtype))
         return loss, _maximum_likelihood(self._problem) if "mle" in summaries_needed(loss) else None
 
+    def _sampled(self) -> Sampled:
+        """The same posterior as draws, for what nodes cannot do."""
+        if isinstance(own := self._representation, Sampled):
+            return own
+        if (found := vars(self).get("_importance")) is None:
+            own, problem, priors = without_derivatives((own, self._problem, self.prior), _NO_DERIVATIVES)
+            has_mode = own.centre is not None
+            found = _importance_sample(own) if has_mode else ImportanceSample.of_sample(problem, priors, None)[0]
+        return vars(self).setdefault("_importance", found) if is_concrete(found) else found
+
     @waiting("integrating over a posterior")
-    def _ask(self, ask: Callable[[Representation], Answer]) -> Answer:
-        value, code = self._representation.refined(ask)
+    def _ask(self, ask: Callable[[Representation], Answer], of: Representation | None = None) -> Answer:
+        value, code = (of or self._representation).refined(ask)
         return Answer(value, first_fault(self._code, code))
 
     def _answer(self, question: Question, target: Target) -> Answer:
         def of_one(one: Target) -> Answer:
-            return self._ask(lambda posterior: posterior.answer(question, one))
+            missing = self._missing(question.loss, one) if isinstance(question, Estimate) else None
+            if _is_among(missing, (Status.NO_MOMENT,)):
+                return Answer(np.asarray(np.nan, self._dtype), first_fault(self._code, missing))  # type: ignore[arg-type]
+            found = self._by_nodes_or_draws(question, one)
+            if missing is None or is_concrete(missing):
+                return found
+            return Answer(found.value, unless_missing(found.status, missing))
 
         return for_each_element(of_one, target, family_of(self), self._dtype)
+
+    def _by_nodes_or_draws(self, question: Question, target: Target) -> Answer:
+        """Draws serve to trim, and for a target that jumps, as an indicator does, if the first grid finds it rough."""
+
+        def ask(posterior: Representation) -> Answer:
+            return posterior.answer(question, target)
+
+        if isinstance(question, Estimate) and isinstance(question.loss, Trimmed):
+            return self._ask(ask, self._sampled())
+        on_grid = self._rule is None and not isinstance(self._representation, Sampled)
+        jumps = on_grid and not (target.smooth or parameter_name(target))
+        jumps = jumps and may_jump(target, example_of(family_of(self), self._dtype))
+        if not jumps and self._at_cliff is None:
+            return self._ask(ask)
+        first = ask(self._representation)
+        if self._at_cliff is None and is_concrete(first):
+            return self._ask(ask, self._sampled() if _is_among(first.status, (Status.INACCURATE,)) else None)
+        draws = self._at_cliff or _importance_sample(lax.stop_gradient(self._representation))
+        value, code = grid_or_draws(first, draws.answer(*lax.stop_gradient((question, target))))
+        return Answer(value, first_fault(self._code, code))
+
+    def _missing(self, loss: Loss, target: Target) -> Code | None:
+        if not is_beyond_nodes(self._representation, self._problem, loss, (target,)):
+            return None
+        targets, index = among_parameters(target, self.free)
+        return _missing_moment(self._representation.log_posterior, self._representation.centre, targets, index, loss)
 
     def _reported(self, what: str, answer: Answer) -> Array:
         def advice(status: Status) -> str:
@@ -317,12 +389,7 @@ class Posterior(Node):
 
 
 def _why_cut_off(problem: Problem) -> str:
-    """An end of the support that is no power of one parameter makes a cliff, on which a sampler diverges too."""
-    if not isinstance(problem, LifetimeProblem):
-        return ""
-    edges = edges_of(type(problem.template))
-    cutting = edges.moving - {law.name for law in edges.laws if law}
-    names = [name for name in free_in(problem.template) if name in cutting]
+    names = cutting_parameters(problem.template)
     if not names:
         return ""
     return (
@@ -333,6 +400,11 @@ def _why_cut_off(problem: Problem) -> str:
 
 def family_of(post: Posterior) -> Family:
     return post._representation.space.family
+
+
+@quick_jit
+def _missing_moment(density: LogPosterior, centre: Vector, targets: Targets, index: CountLike, loss: Loss) -> Code:
+    return Paths(density, centre).missing_moments(targets, loss)[index]
 
 
 @quick_jit
@@ -357,12 +429,35 @@ def posterior_of(
     for prior in priors.values():
         refresh_prior(prior, dtype)
     priors = with_joints_traced(cast(priors, dtype), type(problem.template), dtype)
+    if isinstance(problem, LifetimeProblem) and rule in (None, Quadrature()) and len(priors) > 2:
+        problem = replace(problem, groups=problem.groups.tightened())
     representation, (log_evidence, code) = representation_for(rule).of_sample(problem, priors, rule)
+    at_cliff = None
+    if (
+        rule is None
+        and (not is_concrete(code) or _is_among(code, AT_A_CLIFF))
+        and may_have_cliff(problem.template, priors.values(), dtype)
+    ):
+        draws = _importance_sample(lax.stop_gradient(representation))
+        by_draws = Answer(draws.nodes.log_evidence, draws.status)
+        if is_concrete(code):
+            representation, (log_evidence, code) = draws, by_draws
+        else:
+            at_cliff, (log_evidence, code) = draws, grid_or_draws(Answer(log_evidence, code), by_draws)
     log_evidence = nan_unless_ok(_normalised(log_evidence, problem, priors), code)
-    post = Posterior(log_evidence, code, problem, representation, rule, end)
+    post = Posterior(log_evidence, code, problem, representation, rule, end, at_cliff)
     if isinstance(post.status, Status):
         warn_if_failed(what, code, post._cause(post.status))
     return post
+
+
+def _is_among(code: Code | None, statuses: tuple[Status, ...]) -> bool:
+    return code is not None and isinstance(status := readable(code), Status) and status in statuses
+
+
+def _importance_sample(grid: Representation) -> ImportanceSample:
+    assert isinstance(grid, Integrator)
+    return ImportanceSample.about(grid.laplace, grid.mode_status)
 
 
 def _normalised(log_evidence: Scalar, problem: Problem, priors: Mapping[str, Prior]) -> Scalar:
@@ -379,38 +474,12 @@ def _log_mass(prior: Prior, low: float, high: float) -> ScalarLike:
     return prior.log_mass_between(low, high)
 
 
-def check_priors(family: type[Parametric], prior: object, free: Iterable[str], extra: Iterable[str] = ()) -> None:
-    """Require one prior for each free parameter, with mass in the parameter's range. `extra` names are allowed."""
-    free, declared = tuple(free), declarations(family)
-    owners = {element: name for name in parameter_shapes(family) for element in element_names(family, name)}
-    examples = {owners[name]: _example_prior(declared[name]) for name in free}
-    example = "{" + ", ".join(f"{name!r}: jl.priors.{one}" for name, one in examples.items()) + "}"
-    if not isinstance(prior, Mapping):
-        raise ValueError(f"prior must be a dict by parameter name, such as {example}, got {prior!r}.")
-    given, names = by_name(prior), [*parameter_shapes(family), *declared]
-    for name, one in given.items():
-        check_choice(f"{family.__name__} parameter", name, dict.fromkeys((*names, *extra)))
-        if isinstance(one, Joint) and len({other in names for other in one.names}) > 1:
-            raise ValueError(f"a joint prior cannot span the lifetimes and the scheme, as that of {one.names} does.")
-        if name in names and set(free).isdisjoint(element_names(family, name)):
-            raise ValueError(f"{name} is fixed and also has a prior; remove one of the two.")
-        if isinstance(whole := given.get(owners.get(name, name)), Joint) and name not in whole.names:
-            raise ValueError(f"{name} has two priors, since that of {whole.names} covers it; keep it under one key.")
-    for name, one in (given := priors_for(family, given, free)).items():
-        _check_overlap(name, one, declared[name].low, declared[name].high)
-    if missing := [name for name in free if name not in given]:
-        raise ValueError(f"there is no prior for {' or '.join(missing)}; add one, as in {example}, or fix the value.")
-
-
-def _example_prior(declared: Declaration) -> str:
-    return "Normal(0.0, 10.0)" if declared.low < 0 else "Beta(1.0, 1.0)" if declared.high == 1 else "Gamma(1.0, 1.0)"
-
-
-def _check_overlap(name: str, prior: Prior, low: float, high: float) -> None:
-    """Require a prior that has mass in a parameter's range."""
-    start, end = prior_support(prior).ends
-    if is_concrete(start, end) and not (start < high and end > low):
-        raise ValueError(f"the prior {prior!r} has no mass where {name} lies, in ({low:g}, {high:g}); move it.")
+def check_trim(trim: ScalarLike | None, rule: NamedRule | None) -> None:
+    if trim is None:
+        return
+    check_scalar("trim", trim, 0, 0.5)
+    if isinstance(rule, GaussLaguerre | Approximation):
+        raise ValueError(f"{rule!r} has no draws to trim; use the default rule.")
 
 
 def posterior(
@@ -431,7 +500,7 @@ def posterior(
             as in `{("shape", "scale"): log_density}`, with a JAX function of those parameters.
         fixed: the values of parameters that are known, by name.
         rule: by default, nodes placed for this sample, which check their accuracy and are refined if need be.
-            Under `jit`, `vmap` or `grad` they are checked but not refined. Or one of `jl.rules`.
+            Under `jit`, `vmap` or `grad` they are checked to five digits, and not refined. Or one of `jl.rules`.
 
     >>> post = jl.posterior(jl.Exponential, [1.0, 2.0, 3.0], {"rate": jl.priors.Gamma(1.0, 2.0)})
     >>> round(float(post.estimate("rate", jl.losses.Squared())), 10)

@@ -2,15 +2,17 @@
 
 import abc
 import enum
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import ClassVar, NamedTuple, Self, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jaxtyping import Float
 
 from jaxlife.backend.jit import quick_jit
+from jaxlife.backend.tracing import largest_array_in
 from jaxlife.core.arrays import Count, CountLike, Scalar, Values
 from jaxlife.core.status import Answer, Code, Status, first_fault, status_where
 from jaxlife.core.tree import Node
@@ -21,9 +23,11 @@ from jaxlife.inference.bayes.sampling import Diagnostics
 from jaxlife.losses import Loss, TargetPosterior, summaries_needed
 from jaxlife.models.problem import Problem
 from jaxlife.models.space import ParameterSpace
+from jaxlife.numerics.linalg import Vector
+from jaxlife.numerics.quadrature import INTEGRAL
 from jaxlife.numerics.rows import Columns
 from jaxlife.priors import Prior
-from jaxlife.targets import Target, value_of
+from jaxlife.targets import Target, one_number, value_of
 
 T = TypeVar("T")
 Targets = tuple[Target, ...]
@@ -36,7 +40,8 @@ class Capability(enum.Enum):
     QUANTILES = "quantiles, intervals or densities"
     MODES = "marginal modes"
     PREDICTION = "predictive distribution"
-    DRAWS = "draws, diagnostics or Monte Carlo errors"
+    DRAWS = "draws, Monte Carlo errors or trimmed estimates"
+    DIAGNOSTICS = "diagnostics of chains"
 
 
 class Budget(NamedTuple):
@@ -56,6 +61,7 @@ class Representation(Node, abc.ABC):
     """
 
     capabilities: ClassVar[frozenset[Capability]]
+    has_far_nodes: ClassVar[bool] = False  # at which a moment that does not exist shows, unless failures are many
 
     @classmethod
     @abc.abstractmethod
@@ -66,7 +72,7 @@ class Representation(Node, abc.ABC):
     @abc.abstractmethod
     def of_replication(
         cls, problem: Problem, priors: Priors, rule: NamedRule | None, key: Array, budget: Budget
-    ) -> tuple[Self, Count]:
+    ) -> tuple["Representation", Count]:
         """The posterior in one replication of a study, and the length of its search."""
 
     @classmethod
@@ -104,6 +110,11 @@ class Representation(Node, abc.ABC):
     @property
     def space(self) -> ParameterSpace:
         return self.log_posterior.space
+
+    @property
+    def centre(self) -> Vector | None:
+        """A point in the bulk; None for a rule that is applied as given, with no check."""
+        return None
 
     @abc.abstractmethod
     def estimates(self, targets: Targets, loss: Loss, mle: Answer | None = None) -> Answer:
@@ -152,6 +163,23 @@ class Representation(Node, abc.ABC):
     def refined(self, ask: Callable[["Representation"], Answer]) -> Answer:
         """`ask` of this representation and then, while the answer is inaccurate, of any finer one."""
         return ask(self)
+
+    def is_integral(self, target: Target) -> bool:
+        """Whether the target is so dear that a grid leaves out its far nodes."""
+        if self.centre is None or target.evaluation_cost(self.space.family) == 1:
+            return False
+        function = Partial(value_at, self.space, target)
+        return self.of_targets("integral", (target,), lambda: largest_array_in(function, self.centre) >= INTEGRAL)
+
+    def once(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` gave when this key was first asked for. It is no part of the pytree."""
+        memory = vars(self).setdefault("_memory", {})
+        if key not in memory:
+            memory[key] = make()
+        return memory[key]
+
+    def of_targets(self, kind: Hashable, targets: Targets, make: Callable[[], T]) -> T:
+        return self.once((kind, *map(id, targets)), lambda: (make(), targets))[0]  # held, so that no id is reused
 
     def description(self) -> str | None:
         """A line to print in place of the evidence."""
@@ -222,6 +250,14 @@ def declared(summary: T | None, name: str) -> T:
     if summary is None:
         raise ValueError(f"the loss's posterior_rule reads the {name}; add {name!r} to its `needs`.")
     return summary
+
+
+def value_at(space: ParameterSpace, target: Target, point: Vector) -> Scalar:
+    return value_of(target, space.at(point))
+
+
+def log_at(space: ParameterSpace, target: Target, point: Vector) -> Scalar:
+    return one_number(target, target.log_of_target(space.at(point)))
 
 
 def target_at(target: Target, mle: Answer | None) -> Answer | None:

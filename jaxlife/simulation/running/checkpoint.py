@@ -3,6 +3,7 @@
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from jaxlife.core.status import warn
 from jaxlife.formatting.file_kinds import Kind
 from jaxlife.formatting.writing import WriteError, as_path, write_file
-from jaxlife.numerics.archives import archive_bytes, read_archive
+from jaxlife.numerics.archives import archive_bytes, read_archive, read_header
 from jaxlife.numerics.random import seed_words, threefry
 from jaxlife.simulation.running.fingerprint import changed_parts, fingerprints
 from jaxlife.simulation.stored_results import read_summary
@@ -48,6 +49,14 @@ def _description(study: Study) -> Json:
     }
 
 
+def _samples_by_default(path: Path) -> bool:
+    """Whether the run there uses importance sampling, as a new one does. `load` reports a file that is unreadable."""
+    try:
+        return read_header(path).get("importance_sampling", False) is True
+    except Exception:
+        return True
+
+
 class Checkpoint:
     """One file that holds the progress of a run. It is replaced whole or not at all."""
 
@@ -60,9 +69,15 @@ class Checkpoint:
             "stream": _stream(seed),
             "studies": [_description(study) for study in studies],
             "code": fingerprints(studies),
+            "importance_sampling": _samples_by_default(self.path),
         }
         self.version_read = CHECKPOINT.version
         self._warned = False
+
+    @property
+    def began_on_grids(self) -> bool:
+        """Whether it is from jaxlife 0.2 or earlier. Such a run keeps the default rule for posteriors that it had."""
+        return not self._header["importance_sampling"]
 
     def refusal(self, reason: str) -> ValueError:
         return ValueError(

@@ -11,6 +11,8 @@ import numpy as np
 
 from jaxlife.backend.devices import Backend
 from jaxlife.core.arrays import working_precision
+from jaxlife.core.tree import replace
+from jaxlife.schemes.padded import Padded, Padding
 from jaxlife.simulation.running.chunks import Chunk
 from jaxlife.simulation.running.programs import forget_programs, programs_for
 from jaxlife.simulation.running.sizing import Sizes, choose_sizes, halved
@@ -33,6 +35,7 @@ class Request(NamedTuple):
     chunk: int | None
     share: int  # the most replications of it that one device may have to run
     total: int  # replications in the whole run
+    padding: Padding | None = None  # the shape that it shares with other studies of the run
 
 
 class Span(NamedTuple):
@@ -64,8 +67,10 @@ class Job:
     def __init__(self, request: Request, backend: Backend, abandoned: threading.Event | None = None) -> None:
         self.request, self.backend, self.abandoned = request, backend, abandoned or threading.Event()
         with working_precision(request.dtype):
-            self.setup = Setup.of(request.study, request.dtype)
-            self.sizes = choose_sizes(self.setup, backend, request.chunk, request.share)
+            self.setup = self._compiled = Setup.of(request.study, request.dtype)
+            if request.padding and (plan := self.setup.scheme.standard_plan()) is not None:
+                self._compiled = replace(self.setup, scheme=Padded.of(plan, request.padding, request.dtype))
+            self.sizes = choose_sizes(self._compiled, backend, request.chunk, request.share)
         self._lock = threading.Lock()
 
     def run(self, span: Span, device: jax.Device) -> Part:
@@ -90,7 +95,9 @@ class Job:
             sizes = self.sizes
             size = min(sizes.chunk, end - start, _WORD - start % _WORD)
             try:
-                chunk = Chunk(programs_for(self.setup, sizes, device), self.setup, self.request.seed, start, size)
+                chunk = Chunk(
+                    programs_for(self._compiled, sizes, device), self._compiled, self.request.seed, start, size
+                )
                 summary = chunk.run(self.request.total)
             except (jax.errors.JaxRuntimeError, MemoryError, ValueError) as error:
                 if not _is_out_of_memory(error):
@@ -106,7 +113,7 @@ class Job:
                 f"{device} has no memory left for even one replication; free some, or use smaller samples, fewer "
                 "targets or fewer threads."
             ) from error
-        forget_programs(self.setup, sizes, device)
+        forget_programs(self._compiled, sizes, device)
         with self._lock:
             if self.sizes is sizes:  # another thread may have met the same shortage
                 self.sizes = halved(sizes)

@@ -32,7 +32,7 @@ from jaxlife.simulation.setup import Setup
 
 T = TypeVar("T")
 
-_PROGRAMS_IN_A_STUDY = 8  # its weight in the cache
+_PROGRAMS_IN_A_LEVEL = 8  # its weight in the cache
 
 
 class Compiled(NamedTuple):
@@ -62,6 +62,11 @@ class Programs:
         self._started: dict[tuple[str, Pass | None, Optimisation], Future[stages.Compiled]] = {}
         self._ready: dict[tuple[int, bool, bool], Compiled] = {}
         self._lock = threading.Lock()
+
+    @property
+    def levels(self) -> int:
+        """How many it has compiled, or is about to."""
+        return max(len({level for level, *_ in list(self._ready)}), 1)
 
     def new_chunk(self) -> tuple[Array, Array]:
         """The queue of all its replications, and their blank records. Both are made on the device."""
@@ -190,7 +195,9 @@ def shape_of(setup: Setup) -> Hashable:
 
 
 def programs_for(setup: Setup, sizes: Sizes, device: Device) -> Programs:
-    weight = _PROGRAMS_IN_A_STUDY / jax.local_device_count()  # every device has its own copy
+    def weight(programs: Programs) -> float:
+        return _PROGRAMS_IN_A_LEVEL * programs.levels / jax.local_device_count()  # every device has its own copy
+
     return PROGRAMS.get((shape_of(setup), sizes, device), lambda: Programs(setup, sizes, device), weight)
 
 

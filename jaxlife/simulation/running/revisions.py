@@ -1,11 +1,13 @@
-"""Which averages of a version-1 checkpoint came from methods that have since been corrected."""
+"""Which averages of an earlier release's checkpoint came from methods that have since been corrected."""
 
 import numpy as np
 
+from jaxlife.core.status import Status
 from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.intervals.ranges import needs_range
 from jaxlife.simulation.setup import Setup
+from jaxlife.simulation.summary import Summary
 
 
 def surely_revised(setup: Setup) -> np.ndarray:
@@ -22,6 +24,11 @@ def surely_revised(setup: Setup) -> np.ndarray:
 def perhaps_revised(setup: Setup) -> np.ndarray:
     """The same for what changed in some samples only: an HPD interval's far end, and the highest of several maxima."""
     return _of_intervals(setup, "hpd") | (number_of_starts(len(free_in(setup.template))) > 1)
+
+
+def lacks_moment(setup: Setup, first: Summary) -> np.ndarray:
+    """The same for an estimate whose moment does not exist, which 0.2 missed among many failures."""
+    return first.status_counts[[series.quantity for series in setup.series], :, Status.NO_MOMENT.value] > 0
 
 
 def _of_intervals(setup: Setup, method: str) -> np.ndarray:

@@ -10,7 +10,7 @@ from jaxlife.simulation.running.checkpoint import Checkpoint, Saved
 from jaxlife.simulation.running.executors import Executor
 from jaxlife.simulation.running.jobs import Part, Span
 from jaxlife.simulation.running.pacing import Backlog, Task
-from jaxlife.simulation.running.revisions import perhaps_revised, surely_revised
+from jaxlife.simulation.running.revisions import lacks_moment, perhaps_revised, surely_revised
 from jaxlife.simulation.setup import Setup
 from jaxlife.simulation.summary import Summary
 
@@ -76,7 +76,7 @@ class Run:
             self.cells[index] = Saved()
             self._stopped.discard(index)
         outcome = "its replications are run again" if going_on else "they are reported as they were stored"
-        what = "an earlier kind of Wald interval for a function, of HPD interval or of search"
+        what = "an earlier kind of Wald interval for a function, of HPD interval, of search or of posterior mean"
         warn(f"the checkpoint holds the results of {what}, so {outcome}.", RuntimeWarning)
 
     def _done(self, index: int) -> int:
@@ -99,10 +99,12 @@ class Run:
         saved, checkpoint = self.cells[index].probe, self.checkpoint
         assert saved is not None and checkpoint is not None
         probe, setup = _counts_and_means(first), self.setups[index]
-        if saved.shape == probe.shape and checkpoint.version_read == 1:
-            # Its studies made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
-            saved = np.where(probe[0] > saved[0], probe, saved)
-            revised = surely_revised(setup) | (perhaps_revised(setup) & ~_reproduces(setup, first, saved))
+        if saved.shape == probe.shape and checkpoint.began_on_grids:
+            revised = lacks_moment(setup, first) & (probe[0] < saved[0])
+            if checkpoint.version_read == 1:
+                # It made no restarts, and took no intervals from a returned Fit, so more estimates may exist now.
+                saved = np.where(probe[0] > saved[0], probe, saved)
+                revised |= surely_revised(setup) | (perhaps_revised(setup) & ~_reproduces(setup, first, saved))
             saved = np.where(revised, probe, saved)
             self.cells[index] = self.cells[index]._replace(probe=saved)
             self._outdated += [index] if revised.any() else []

@@ -14,6 +14,7 @@ from jaxlife.distributions.parameters import free_in
 from jaxlife.distributions.starts import number_of_starts
 from jaxlife.inference.bayes.integration_rules import ATTEMPTS, STUDY_LINES
 from jaxlife.numerics.linalg import MAX_UNROLLED
+from jaxlife.numerics.newton import MAX_STEPS
 from jaxlife.numerics.quadrature import SLAB
 from jaxlife.simulation.kernel import Pass
 from jaxlife.simulation.setup import Setup
@@ -35,9 +36,10 @@ _NARROW_SHARE, _LEAST_NARROW = 128, 512  # the stragglers' block, as a share of 
 _REFINING_BLOCK, _REFINING_NODES = 1024, 1 << 23  # few replications reach a finer grid, whose nodes fill the device
 # Optimising the searches takes some 4 s, and saves about 4 µs for each row. A short sample costs as much as 64 rows.
 _LONG_RUN_ELEMENTS, _LEAST_ELEMENTS = 1 << 20, 64
+_DEAR_TARGET = 1024  # numbers at each node. Only a replication by itself can skip the nodes that have no weight
 _SMALL_GRID = 256  # nodes. Beside a larger grid the searches cost little, and get a program of their own
 # A replication that runs out of Newton steps pays for its grid again, and beside so many nodes the steps cost little.
-_HUGE_GRID, _STEPS_BESIDE_HUGE_GRID = 1 << 14, 100
+_HUGE_GRID = 1 << 11
 _CPU_CHUNK_RESAMPLES = 1 << 17  # some tenths of a second, between reports of progress and checkpoints
 _ACCELERATOR_RESAMPLES, _ACCELERATOR_CHUNK_RESAMPLES = 1024, 1 << 26
 
@@ -101,15 +103,21 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications
     def plan(level: int) -> Pass:
         everyone, searches, nodes = range(len(setup.estimators)), _without_grids(setup, rows), _nodes(setup, level)
         search_block = min(block(elements[level] if level else searches, level), _CPU_VECTOR_BLOCK if on_cpu else chunk)
-        large = nodes > _SMALL_GRID
+        large, uneven = nodes > _SMALL_GRID, _has_uneven_searches(setup)
+        own_block = block(elements[level], level, nodes if large and (not level or _samples(setup)) else 0)
+        if on_cpu and uneven:
+            search_block, own_block = 1, own_block if large else 1
+        if on_cpu and large and any(one.evaluation_cost(setup.family) > _DEAR_TARGET for one in setup.targets):
+            own_block = 1
+        at_once = nodes > _HUGE_GRID or setup.draws() or (uneven and (on_cpu or large))
         return Pass(
             estimators=tuple(filter(setup.is_refinable, everyone) if level else everyone),
             level=level,
-            block=block(elements[level], level, nodes if large and not level else 0),
+            block=own_block,
             search_block=search_block if large else 0,
             grid_size=max(nodes, 8 * searches),
             attempts=len(ATTEMPTS) if large and not level and len(elements) > 1 else 1,
-            first_steps=_STEPS_BESIDE_HUGE_GRID if nodes > _HUGE_GRID or setup.draws() else 0,
+            first_steps=MAX_STEPS if at_once else 0,
         )
 
     def bootstrap() -> Pass:
@@ -124,6 +132,7 @@ def choose_sizes(setup: Setup, backend: Backend, chunk: int | None, replications
         return Pass(tuple(resampled), 0, 1 if on_cpu else min(chunk, _power_of_two(budget // need)), 0, 0, 1, 0, inner)
 
     long_run = _LONG_RUN_ELEMENTS // max(_without_grids(setup, rows), _LEAST_ELEMENTS) if on_cpu else 0
+    long_run = 0 if _has_uneven_searches(setup) else long_run
     passes, narrow = tuple(map(plan, range(len(elements)))), chunk // _NARROW_SHARE
     if on_cpu or not _LEAST_NARROW <= narrow < max(passes[0].block, passes[0].search_block):
         narrow = 0
@@ -145,6 +154,21 @@ def _cpu_block(elements: int, nodes: int) -> int:
         return _CACHED_NODES // nodes
     for_vectors = min(_CPU_VECTOR_BLOCK, _VECTOR_BLOCK_ELEMENTS // elements)
     return min(_CPU_BLOCK, max(_CACHED_ELEMENTS // elements, for_vectors))
+
+
+def _samples(setup: Setup) -> bool:
+    """Whether the finer levels are importance samples. Unlike nested grids, those have no short loops to batch."""
+    return any(one and one.grid_nodes and not one.has_far_nodes for one in setup.capabilities[0])
+
+
+def _has_uneven_searches(setup: Setup) -> bool:
+    """Whether an estimator follows ridges from guessed starts, which may take ten steps or 1,000.
+
+    A block would wait for its slowest. The starts and the rows of one replication fill a CPU's vectors by themselves.
+    """
+    family, optimises = setup.family, any(one and one.optimises for one in setup.capabilities[0])
+    restarts = family.formula_traits.restarts and not is_model(family)
+    return bool(optimises and restarts) and number_of_starts(len(free_in(setup.template))) > 1
 
 
 def _sample_rows(setup: Setup) -> int:

@@ -90,8 +90,8 @@ def test_what_draws_cannot_give(post):
         jax.grad(lambda x: jl.posterior(FIVE, SAMPLE, PRIOR | {"a_rate": jl.priors.Gamma(x, 1)}).estimate("a_rate"))(
             1.0
         )
-    with pytest.raises(ValueError, match="was not sampled"):
-        jl.posterior(jl.Exponential, TIMES, {"rate": jl.priors.Reciprocal()}).draws()
+    with pytest.raises(ValueError, match="no diagnostics of chains"):
+        jl.posterior(jl.Exponential, TIMES, {"rate": jl.priors.Reciprocal()}).diagnostics()
     assert np.isnan(post.log_evidence)
 
 

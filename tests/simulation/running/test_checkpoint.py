@@ -72,6 +72,31 @@ def test_a_run_that_was_made_on_another_grid_resumes(tmp_path):
     assert_refused(path, "has changed", lambda: jl.simulate(table_study(), 400, checkpoint=path))
 
 
+@pytest.mark.slow
+def test_a_run_that_began_on_grids_goes_on_with_them(tmp_path):
+    def three_parameters(rule=None):
+        prior = dict.fromkeys(("shape", "scale", "power"), jl.priors.Gamma(8.0, 5.0))
+        truth = jl.ExponentiatedWeibull(shape=1.5, scale=1.5, power=1.5)
+        return jl.Study(truth, jl.schemes.TypeII(20, 16), {"b": jl.estimators.Bayes(prior, jl.losses.Squared(), rule)})
+
+    path = Path(shutil.copy(Path(__file__).with_name("checkpoint-v2-three-parameters.npz"), tmp_path))
+    for count in (30, 40):
+        resumed = jl.simulate(three_parameters(), count, checkpoint=path)
+    assert_same_result(resumed, jl.simulate(three_parameters(jl.rules.Quadrature()), 40), rtol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_run_that_averaged_a_mean_which_does_not_exist_opens_and_then_starts_again(tmp_path):
+    prior = dict.fromkeys(("shape", "scale"), jl.priors.Reciprocal())
+    estimators = {"b": jl.estimators.Bayes(prior, jl.losses.Squared())}
+    large = jl.Study(jl.Weibull(shape=2.0, scale=1.0), jl.schemes.Complete(400), estimators)
+    path = Path(shutil.copy(Path(__file__).with_name("checkpoint-v2-many-failures.npz"), tmp_path))
+    with pytest.warns(RuntimeWarning, match="as they were stored"):
+        assert jl.simulate(large, 20, checkpoint=path).failures().empty
+    with pytest.warns(RuntimeWarning, match="run again"):
+        assert jl.simulate(large, 30, checkpoint=path).failures()["failed"].tolist() == [30]
+
+
 def test_a_sweep_resumes(tmp_path):
     grid = {"rate": [1.0, 2.0]}
     jl.sweep(study, grid, 1000, checkpoint=tmp_path / "run")
