@@ -37,6 +37,7 @@ docs: $(VENV)/.dev
 	$(BIN)/python -m sphinx --quiet --fresh-env --fail-on-warning docs build/docs
 
 benchmark: $(VENV)/.benchmarks
+	$(BIN)/python -m experiments.benchmarks paper
 	$(BIN)/python -m experiments.benchmarks waits
 	$(BIN)/python -m experiments.benchmarks speed
 

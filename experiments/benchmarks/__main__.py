@@ -15,16 +15,20 @@ from experiments.benchmarks import (
     gpu,
     lanes,
     models,
+    sampling_error,
     scale,
     speed,
     tpu_errors,
     tricks,
     waits,
+    whole_paper,
 )
 from experiments.benchmarks.device import command as device
 
 PARTS = {
+    "paper": whole_paper.run,
     "waits": waits.run,
+    "sampling-error": sampling_error.run,
     "speed": speed.run,
     "bootstrap": bootstrap.run,
     "models": models.run,
@@ -45,10 +49,10 @@ PARTS = {
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m experiments.benchmarks", description=__doc__)
     parser.add_argument("part", nargs="?", default="speed", choices=PARTS, help="what to measure (default: speed)")
-    parser.add_argument("only", nargs="*", help="for device, gpu and tricks: only the rows with all these words")
+    parser.add_argument("only", nargs="*", help="for some parts: only the rows with these words")
     parser.add_argument("--output", type=Path, default=Path("build/device"), help="for device: where it writes")
     options = parser.parse_intermixed_args()
-    if options.only and options.part not in ("device", "gpu", "tricks"):
+    if options.only and options.part not in ("device", "gpu", "tricks", "paper", "sampling-error"):
         parser.error(f"{options.part} takes no further words")
     if options.part == "device":  # its processes share the device
         os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"

@@ -20,9 +20,9 @@ from jax import lax
 from jax.tree_util import Partial
 
 import jaxlife as jl
-from experiments.benchmarks import studies
+from experiments.benchmarks import studies, whole_paper
 from experiments.benchmarks.timing import heading, show
-from jaxlife.backend import barriers, elementary, options, selection, vectors
+from jaxlife.backend import barriers, elementary, options, selection, simplify, vectors
 from jaxlife.formula import evaluation
 from jaxlife.numerics import logspace
 from jaxlife.simulation import kernel
@@ -36,6 +36,10 @@ def _study(make: Callable[[], jl.Study], first: int, second: int) -> tuple[Work,
     return lambda: jl.simulate(make(), first, progress=False), lambda: jl.simulate(make(), second, progress=False)
 
 
+def _printed_mle() -> jl.Study:
+    return jl.Study(whole_paper.truth(4), jl.schemes.Progressive([20] + [0] * 39), {"mle": jl.estimators.MLE()})
+
+
 def _fit() -> jl.Fit:
     return jl.mle(studies.PrintedExponentiatedWeibull, np.random.default_rng(0).weibull(1.5, 100))
 
@@ -45,6 +49,7 @@ WORKLOADS: dict[str, tuple[Work, Work]] = {
     "paper 4's study": _study(studies.paper4, 1000, 1 << 18),
     "power Lindley table": _study(studies.power_lindley_table, 1000, 3000),
     "exponentiated Weibull study": _study(studies.exponentiated_weibull, 1000, 1 << 16),
+    "four-parameter study": _study(_printed_mle, 20, 200),
     "bootstrap study": _study(lambda: studies.progressive_mle(jl.Weibull, 20, "percentile"), 16, 512),
     "three-parameter fit": (_fit, lambda: [_fit() for _ in range(100)]),
 }
@@ -118,6 +123,12 @@ TRICKS: dict[str, dict[str, Callable[[], None]]] = {
         "padded rows": lambda: _replace((vectors.vector_padding, lambda size: 0)),
         "draws on whole vectors": lambda: _replace(
             (vectors.cumsum, jnp.cumsum), (vectors.on_whole_vectors, lambda function, x: function(x))
+        ),
+    },
+    "four-parameter study": {
+        "work that sums share is stored": lambda: setattr(simplify, "_KERNEL_COST", 1 << 30),
+        "no batch of one": lambda: setattr(
+            kernel, "_of_each", lambda run, *given, axis=0: jax.vmap(run, 0, axis)(*given)
         ),
     },
     "bootstrap study": {

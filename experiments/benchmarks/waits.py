@@ -62,9 +62,9 @@ def tables() -> None:
     ]
     cells = (f"{seconds:.2g} s, {baseline / seconds:.1f} times as fast" for seconds in times)
     show("power Lindley", *cells, f"within {max(gaps):.1f} standard errors")
-    for name, count in (("exponentiated_alpha_power_table", 8 * REPLICATIONS), ("three_parameter_table", REPLICATIONS)):
-        times, found = three_runs(name, count)
-        show(name, *(f"{seconds:.2g} s" for seconds in times), f"{max(row[2] for row in found.values())} failed")
+    times, found = three_runs("exponentiated_alpha_power_table", 8 * REPLICATIONS)
+    failed = max(row[2] for row in found.values())
+    show("exponentiated alpha power", *(f"{seconds:.2g} s" for seconds in times), f"{failed} failed")
 
 
 def first_runs() -> None:

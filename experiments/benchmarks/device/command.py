@@ -47,6 +47,11 @@ def tasks(backend: str, cores: int) -> Iterator[Task]:
     for name in list(rates.WORKLOADS)[:2]:
         for where, count in places.items():
             yield Task({"part": "wait", "name": name, "where": where}, partial(rates.first_wait, name, count, _A_PAPER))
+    for free in (3, 2) if on_cpu else (3, 4, 2):
+        labels = {"part": "paper", "name": f"{free} parameters"}
+        yield Task(labels | {"where": report.BY_HAND}, partial(rates.paper_wait_by_hand, free))
+        for where, count in places.items():
+            yield Task(labels | {"where": where}, partial(rates.paper_wait, free, count))
 
 
 def run(output: Path, *words: str) -> None:

@@ -10,12 +10,13 @@ import jax
 import numpy as np
 
 import jaxlife as jl
-from experiments.benchmarks import studies
+from experiments.benchmarks import paper_by_hand, studies, whole_paper
 from experiments.benchmarks.device.processes import Record, alone
 from experiments.benchmarks.device.profile import profile
 from experiments.benchmarks.timing import seconds
 
 _ROUNDS, _DEAREST, _PROFILED = 3, 10, 1 << 22
+_SHARE_BY_HAND = 0.025  # of its fits and of its chains, whose time is in proportion
 
 
 class Workload(NamedTuple):
@@ -29,7 +30,7 @@ class Workload(NamedTuple):
 WORKLOADS = {
     "paper 4": Workload(studies.paper4, 1 << 26, 1 << 18),
     "two parameters": Workload(studies.power_lindley_table, 1 << 19, 1 << 11),
-    "three parameters": Workload(studies.printed_three_parameter_table, 1 << 12, 16),
+    "three parameters": Workload(studies.printed_three_parameter_table, 1 << 15, 256),
 }
 
 
@@ -63,6 +64,19 @@ def first_wait(name: str, cores: int | None, replications: int) -> Iterator[Reco
     jax.devices()
     with alone():
         yield {"seconds": seconds(lambda: jl.simulate(WORKLOADS[name].study(), replications))}
+
+
+def paper_wait(free: int, cores: int | None) -> Iterator[Record]:
+    """The same for the six cells of `whole_paper`."""
+    use_cores(cores)
+    jax.devices()
+    with alone():
+        yield {"seconds": seconds(lambda: whole_paper.table(free))}
+
+
+def paper_wait_by_hand(free: int) -> Iterator[Record]:
+    with alone():
+        yield {"seconds": seconds(lambda: paper_by_hand.table(free, _SHARE_BY_HAND)) / _SHARE_BY_HAND}
 
 
 def cuda_baseline(simulated: bool) -> Iterator[Record]:

@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 
 from experiments.benchmarks.device.processes import Record
 
-TWO_CORES = "2 cores"
+TWO_CORES, BY_HAND = "2 cores", "NumPy and SciPy on one core, from a part of the work"
 
 
 def page(machine: str, records: list[Record]) -> str:
@@ -24,6 +24,9 @@ def page(machine: str, records: list[Record]) -> str:
     lines += ["", "## The wait for a first result"]
     waits = ((r["name"], r["where"], _number(r, "seconds", ".1f"), _outcome(r)) for r in part("wait"))
     lines += _table(("study", "where", "seconds", "outcome"), waits)
+    lines += ["", "## The wait for a whole paper"]
+    papers = (_paper(record, part("paper")) for record in part("paper"))
+    lines += _table(("family of", "where", "seconds", "times as fast", "outcome"), papers)
     for record in sorted(part("kernels"), key=lambda record: record["name"]):
         total = record["in_kernels"]
         lines += ["", f"## The dearest kernels: {record['name']}, {record['where']}, {record['dtype']}", ""]
@@ -47,6 +50,16 @@ def _speed(record: Record, others: list[Record]) -> tuple[str, ...]:
     ratio = f"{record['rate'] / rates[0]:,.1f}" if rates and "rate" in record else ""
     counts = (_number(record, key, ",.0f") for key in ("replications", "failed", "rate"))
     return record["name"], record["where"], record["dtype"], *counts, ratio, _outcome(record)
+
+
+def _paper(record: Record, others: list[Record]) -> tuple[str, ...]:
+    waits = [
+        one["seconds"]
+        for one in others
+        if "seconds" in one and (one["name"], one["where"]) == (record["name"], BY_HAND)
+    ]
+    ratio = f"{waits[0] / record['seconds']:.1f}" if waits and "seconds" in record else ""
+    return record["name"], record["where"], _number(record, "seconds", ".1f"), ratio, _outcome(record)
 
 
 def _number(record: Record, key: str, form: str) -> str:
