@@ -61,10 +61,6 @@ def exponentiated_alpha_power_table() -> jl.Study:
     return _table(ExponentiatedAlphaPower(rate=0.8, shape=1.5), mle=MLE(), mps=MPS())
 
 
-def three_parameter_table() -> jl.Study:
-    return _table(jl.ExponentiatedWeibull(shape=1.5, power=1.5, scale=1.0), mle=MLE())
-
-
 def printed_three_parameter_table() -> jl.Study:
     return _table(PrintedExponentiatedWeibull(shape=1.5, power=1.5, scale=1.0), mle=MLE())
 
