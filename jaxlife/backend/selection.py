@@ -66,11 +66,11 @@ def weighted_quantiles(values: Column, weights: Column, levels: Array, rough: bo
     """For each level, the least value at or below which that share of the weight lies. NaN counts as the largest.
 
     The leading 32 bits of the values' offsets from a central one are bisected, which tells a millionth of those apart.
-    A `rough` search takes a third of the time. It tells a four-thousandth apart, and sums the weights in float32.
+    A `rough` search takes fewer steps: it tells a four-thousandth apart, and sums the weights in float32.
     """
     values, weights = lax.stop_gradient((jnp.asarray(values), jnp.asarray(weights)))
-    # Values that spread over decades keep their own digits, and those that huddle far from zero need the offset.
     weights /= jnp.sum(weights)
+    # Values that spread over decades keep their own digits, and those that huddle far from zero need the offset.
     known, depth = jnp.isfinite(values) & (weights > 0), 24 if rough else 32
     mean = jnp.sum(jnp.where(known, weights * values, 0))
     offsets = values - jnp.where(jnp.sum(jnp.where(known, weights * (values / mean - 1) ** 2, 0)) < 1e-2, mean, 0)
